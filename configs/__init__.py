@@ -1,0 +1,1 @@
+"""Built-in sites, profiles, plants, scenarios and suites."""

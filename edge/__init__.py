@@ -1,0 +1,1 @@
+"""The controller. Private; the public interface is the `akooc` package."""

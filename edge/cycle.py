@@ -1,0 +1,52 @@
+"""What one cycle takes in and gives out. The recorder, the log and the status page see nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from edge.events import Event, Mode
+from edge.laws.protocol import Observation, Proposal
+from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """One DER's PMU values, as positive sequence with the site's corrections applied, but not yet checked."""
+
+    time_s: float  # the PMU's time stamp
+    arrived_at: float  # on the controller's monotonic clock
+    voltage_v: complex  # line to neutral
+    current_a: complex  # out of the DER; NaN if the site names no current channel
+    frequency_hz: float
+    valid: bool
+    synchronised: bool
+    configuration: int  # counts the changes to this station's configuration
+
+
+@dataclass(frozen=True, slots=True)
+class Inputs:
+    """All that a cycle depends on, so that the same inputs always give the same setpoints."""
+
+    now: float
+    late_s: float
+    stopping: bool
+    samples: tuple[Sample | None, ...]  # by DER; None before the first frame
+    pmu_problems: tuple[str | None, ...]  # by DER
+    inverters: tuple[InverterStatus, ...]
+    signals: tuple[bool | None, ...]  # in the order of `Site.signals`
+
+
+@dataclass(frozen=True, slots=True)
+class Cycle:
+    inputs: Inputs
+    mode: Mode
+    reason: str
+    events: tuple[Event, ...]  # all that hold now
+    raised: tuple[Event, ...]  # since the last cycle
+    cleared: tuple[Event, ...]
+    observation: Observation | None  # None without usable data
+    proposal: Proposal | None  # None if the law did not run
+    setpoints: tuple[Setpoint | None, ...]  # after the limits; None for a DER that gets nothing
+    sent: bool  # False if the setpoints were only computed, as in shadow mode
+
+
+Observer = Callable[[Cycle], None]  # called at the end of each cycle, so it must not block

@@ -1,0 +1,71 @@
+"""The controller's modes, and the named events that move it between them."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Mode(StrEnum):
+    WAITING = "waiting"
+    SHADOW = "shadow"
+    CONTROL = "control"
+    DEGRADED = "degraded"
+    HOLD = "hold"
+    FALLBACK = "fallback"
+
+
+class Guard(StrEnum):
+    """A protection that the bench can switch off, to show that its scenarios notice."""
+
+    STAT = "stat"
+    STALE = "stale"
+    RANGE = "range"
+    SPIKE = "spike"
+    FROZEN = "frozen"
+    PEERS = "peers"
+    CROSS_CHECK = "cross-check"
+    TIME_SYNC = "time-sync"
+    PERMISSIVE = "permissive"
+    DISTURBANCE = "disturbance"
+    LIMITS = "limits"
+    RATE_LIMIT = "rate-limit"
+    INVERTER_LINK = "inverter-link"
+    RESPONSE = "response"
+    OSCILLATION = "oscillation"
+    LATE_CYCLE = "late-cycle"
+    ISLANDS = "islands"
+
+
+class EventName(StrEnum):
+    PMU_MISSING = "pmu-missing"
+    PMU_INVALID = "pmu-invalid"
+    PMU_RANGE = "pmu-range"
+    PMU_SPIKE = "pmu-spike"
+    PMU_FROZEN = "pmu-frozen"
+    PMU_DISAGREES = "pmu-disagrees"
+    POWER_MISMATCH = "power-mismatch"
+    TIME_SYNC_LOST = "time-sync-lost"
+    PMU_RECONFIGURED = "pmu-reconfigured"
+    CHANNEL_ABSENT = "channel-absent"
+    DATA_STALE = "data-stale"
+    INVERTER_OFFLINE = "inverter-offline"
+    INVERTER_RESTARTED = "inverter-restarted"
+    INVERTER_NOT_ACTING = "inverter-not-acting"
+    DER_TRIPPED = "der-tripped"
+    NO_INVERTERS = "no-inverters"
+    GRID_TIED = "grid-tied"
+    DISTURBANCE = "disturbance"
+    OVERLOAD = "overload"
+    OSCILLATION = "oscillation"
+    ISLANDS_SPLIT = "islands-split"
+    CYCLE_LATE = "cycle-late"
+    LAW_FAILED = "law-failed"
+    STOPPING = "stopping"
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """A condition that holds now."""
+
+    name: EventName
+    der: str = ""  # empty for the whole site
+    detail: str = ""

@@ -1,0 +1,69 @@
+"""What a control law is given and what it returns. Arrays have one entry for each DER.
+
+Powers are per unit of one base that is common to the site. Voltages are per unit of each DER's nominal voltage.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Labels = NDArray[np.intp]
+
+
+@dataclass(frozen=True, slots=True)
+class Fleet:
+    """What the site file says of the DERs. One pair of equations holds both of the paper's droop forms:
+
+        dθ/dt = −θ/angle_tau_s − frequency_droop (P − P*)
+        voltage_tau_s dV/dt = −(V − 1) − voltage_droop (Q − Q*)
+
+    Droop (1) has an infinite `angle_tau_s` and a zero `voltage_tau_s`. Droop (4) has frequency_droop = σθ/τθ.
+    """
+
+    period_s: float
+    rating: Floats
+    frequency_droop: Floats  # rad/s per unit of power
+    voltage_droop: Floats
+    angle_tau_s: Floats
+    voltage_tau_s: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    """One cycle's checked measurements. Every value is finite."""
+
+    elapsed_s: float  # between the PMU time stamps of this cycle and the last; the period only on average
+    angle_step: Floats  # rad gained on the nominal frequency over `elapsed_s`
+    voltage: Floats
+    p: Floats
+    q: Floats
+    p_set: Floats  # the setpoints in force: the last proposal as limited and sent, or else the inverter's own
+    q_set: Floats
+    measured: Flags  # False where the values are stand-ins, which a law must not learn from
+    controlled: Flags  # False where the DER takes no setpoints now; its proposal is ignored
+    island: Labels  # DERs with the same label are electrically connected
+    pace_s: Floats  # the shortest time between two setpoints that each inverter takes
+
+
+@dataclass(frozen=True, slots=True)
+class Proposal:
+    """Setpoints P* and Q*, before the site's limits, and the health of the model behind them, if there is one."""
+
+    p: Floats
+    q: Floats
+    prediction_error: float = math.nan  # (35)
+    no_change_error: float = math.nan  # (35) for the prediction that nothing changes
+    spectral_radius: float = math.nan  # of the model's closed loop
+    learned: bool = False  # whether the learned model is in use
+
+
+class Law(Protocol):
+    def reset(self, observation: Observation) -> None:
+        """Take over from the setpoints in force, without a bump. Called before the first step after any pause."""
+
+    def step(self, observation: Observation) -> Proposal: ...

@@ -1,0 +1,229 @@
+"""The site file: all that the controller knows besides what arrives on the wire."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, StringConstraints, model_validator
+
+from edge.droop import Droop
+from edge.events import Guard
+from edge.laws.protocol import Fleet
+from edge.operations import ProcessSettings, RecorderSettings, StatusSettings
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.builtin import locate
+from firmware_bridge.files.toml import Section, read_toml, validate
+from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
+from firmware_bridge.pmu.source import PmuSettings
+
+MAX_DERS = 256
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=100)]
+
+
+class Control(Section):
+    mode: Literal["shadow", "control"] = "shadow"
+    law: str = "akooc"
+    period_s: float = Field(0.06, ge=0.005, le=2.0)
+    start_after_s: float = Field(0.5, ge=0.0)  # of good data, before the first setpoint
+    options: dict[str, bool | float | str] = Field(default_factory=dict)  # the law's own
+
+
+class Safety(Section):
+    stale_s: float = Field(0.25, gt=0.0, le=10.0)
+    hold_s: float = Field(1.0, ge=0.0, le=60.0)
+    resume_s: float = Field(0.5, ge=0.0, le=600.0)
+    slew_pct_per_s: PositiveFloat = 600.0  # of the rating, in control
+    ramp_pct_per_s: PositiveFloat = 50.0  # of the rating, when control begins or ends
+    missing_pmu: Literal["mean", "random"] = "mean"
+    disabled_guards: tuple[Guard, ...] = ()
+
+
+class Measurement(Section):
+    pmu: str
+    station: str | None = None  # needed if the stream has several
+    voltage: tuple[str, ...]  # the positive sequence, or phases A, B and C
+    current: tuple[str, ...] = ()
+    voltage_ratio: PositiveFloat = 1.0
+    current_ratio: PositiveFloat = 1.0
+    reverse_current: bool = False
+    voltage_shift_deg: float = Field(0.0, ge=-360, le=360)
+    current_shift_deg: float = Field(0.0, ge=-360, le=360)
+
+    @model_validator(mode="after")
+    def _one_or_three(self) -> Self:
+        if len(self.voltage) not in (1, 3) or len(self.current) not in (0, 1, 3):
+            raise ValueError("voltage and current each name one positive-sequence channel or three phases")
+        return self
+
+
+class DigitalBit(Section):
+    """A status bit that is read from a PMU's digital channel."""
+
+    pmu: str
+    station: str | None = None
+    channel: str
+
+
+class Signal(Section):
+    digital: DigitalBit | None = None
+    modbus: RegisterBit | None = None
+    invert: bool = False
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.digital is None) == (self.modbus is None):
+            raise ValueError("give exactly one of digital and modbus")
+        return self
+
+
+class Breaker(Signal):
+    """Its signal is true while the breaker is closed and joins its two zones."""
+
+    name: Name
+    zones: tuple[Name, Name]
+
+
+class Der(Section):
+    name: Name
+    rating_kva: float = Field(ge=0.1, le=1e6)
+    voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line
+    droop: Droop
+    p_min_kw: float | None = None
+    p_max_kw: float | None = None
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+    fallback_p_kw: float = 0.0
+    fallback_q_kvar: float = 0.0
+    neighbours: tuple[str, ...] = ()
+    zone: Name | None = None
+    measurement: Measurement
+    inverter: InverterSettings
+
+    @property
+    def p_range_kw(self) -> tuple[float, float]:
+        return self._range(self.p_min_kw, self.p_max_kw)
+
+    @property
+    def q_range_kvar(self) -> tuple[float, float]:
+        return self._range(self.q_min_kvar, self.q_max_kvar)
+
+    def _range(self, low: float | None, high: float | None) -> tuple[float, float]:
+        return -self.rating_kva if low is None else low, self.rating_kva if high is None else high
+
+    @model_validator(mode="after")
+    def _limits_fit(self) -> Self:
+        for axis, unit, (low, high), fallback in (
+            ("p", "kw", self.p_range_kw, self.fallback_p_kw),
+            ("q", "kvar", self.q_range_kvar, self.fallback_q_kvar),
+        ):
+            if not -self.rating_kva <= low <= fallback <= high <= self.rating_kva:
+                raise ValueError(
+                    f"{axis}_min_{unit} ({low:g}), fallback_{axis}_{unit} ({fallback:g}) and {axis}_max_{unit} "
+                    f"({high:g}) must be in that order and within the rating of {self.rating_kva:g} kVA"
+                )
+        if math.hypot(self.fallback_p_kw, self.fallback_q_kvar) > self.rating_kva:
+            raise ValueError(f"fallback_p_kw and fallback_q_kvar together exceed the {self.rating_kva:g} kVA rating")
+        return self
+
+
+class Site(Section):
+    format: Literal[1]
+    name: Name = "site"
+    nominal_hz: Literal[50, 60]
+    control: Control = Control()
+    safety: Safety = Safety()
+    permissive: Signal | None = None  # true while the site is islanded
+    recorder: RecorderSettings | None = None
+    status: StatusSettings | None = None
+    process: ProcessSettings = ProcessSettings()
+    pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
+    ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)
+    breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
+
+    @property
+    def base_va(self) -> float:
+        """The base of per-unit power inside the controller: the mean rating."""
+        return 1000 * sum(der.rating_kva for der in self.ders) / len(self.ders)
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (*self.breakers, self.permissive) if self.permissive else self.breakers
+
+    @property
+    def register_bits(self) -> tuple[RegisterBit, ...]:
+        return tuple(signal.modbus for signal in self.signals if signal.modbus)
+
+    def fleet(self) -> Fleet:
+        ders = self.ders
+        rating = np.array([1000 * der.rating_kva / self.base_va for der in ders])
+        return Fleet(
+            period_s=self.control.period_s,
+            rating=rating,
+            frequency_droop=np.array([d.droop.rated_rad_s(d.rating_kva, self.nominal_hz) for d in ders]) / rating,
+            voltage_droop=np.array([d.droop.rated_pu(d.rating_kva, d.voltage_v) for d in ders]) / rating,
+            angle_tau_s=np.array([d.droop.angle_tau_s or math.inf for d in ders]),
+            voltage_tau_s=np.array([d.droop.voltage_tau_s or 0.0 for d in ders]),
+        )
+
+    def inverters(self) -> tuple[Inverter, ...]:
+        return tuple(
+            Inverter(
+                name=der.name,
+                settings=der.inverter,
+                rating_va=1000 * der.rating_kva,
+                nominal_hz=self.nominal_hz,
+                nominal_v=der.voltage_v,
+                hz_per_w=der.droop.rated_rad_s(der.rating_kva, self.nominal_hz) / math.tau / (1000 * der.rating_kva),
+                v_per_var=der.droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v / (1000 * der.rating_kva),
+                fallback=Setpoint(1000 * der.fallback_p_kw, 1000 * der.fallback_q_kvar),
+            )
+            for der in self.ders
+        )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        pmus, ders = [pmu.name for pmu in self.pmus], [der.name for der in self.ders]
+        problems = [
+            f"{table}: the name '{name}' is used {count} times"
+            for table, names in (("pmu", pmus), ("der", ders))
+            for name, count in Counter(names).items()
+            if count > 1
+        ]
+        streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in self.ders]
+        streams += [("digital.pmu", signal.digital.pmu) for signal in self.signals if signal.digital]
+        problems += [f"{key}: no [[pmu]] is named '{name}'" for key, name in streams if name not in pmus]
+        for der in self.ders:
+            others = set(ders) - {der.name}
+            problems += [
+                f"der[{der.name}].neighbours: no other DER is '{n}'" for n in der.neighbours if n not in others
+            ]
+            if self.breakers and der.zone is None:
+                problems.append(f"der[{der.name}].zone: every DER needs a zone once the site has a [[breaker]]")
+            try:
+                der.droop.check_units(der.rating_kva, self.nominal_hz, der.voltage_v)
+            except ValueError as error:
+                problems.append(f"der[{der.name}].droop: {error}")
+        if problems:
+            raise ValueError("\n".join(problems))
+        return self
+
+
+def load_site(path: Path) -> Site:
+    return site_from(read_toml(path), path)
+
+
+def site_from(tables: Mapping[str, Any], path: Path) -> Site:
+    """Check a site's tables. `path` names them in messages, and profiles are found beside it."""
+    site = validate(Site, tables, path)
+    ders = []
+    for der in site.ders:
+        try:
+            profile = locate("profiles", der.inverter.profile, beside=path).resolve()
+        except InputError as error:
+            raise InputError(f"{path}: der[{der.name}].inverter.profile: {error}") from None
+        ders.append(der.model_copy(update={"inverter": der.inverter.model_copy(update={"profile": str(profile)})}))
+    return site.model_copy(update={"ders": tuple(ders)})

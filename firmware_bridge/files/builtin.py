@@ -1,0 +1,27 @@
+"""Finding a file by its built-in name or by its path."""
+
+import difflib
+from pathlib import Path
+
+import configs
+from firmware_bridge.errors import InputError
+
+_ROOT = Path(configs.__file__).parent
+
+
+def builtin_files(folder: str) -> dict[str, Path]:
+    """The files in `configs/<folder>` and below, by name."""
+    return {path.stem: path for path in sorted((_ROOT / folder).rglob("*.toml"))}
+
+
+def locate(folder: str, name: str | Path, beside: Path | None = None) -> Path:
+    """Resolve a built-in name, or else a path, which is relative to the file `beside` if that is given."""
+    builtin = builtin_files(folder)
+    if str(name) in builtin:
+        return builtin[str(name)]
+    path = (beside.parent if beside else Path()) / Path(name).expanduser()
+    if path.exists():
+        return path
+    nearest = difflib.get_close_matches(str(name), builtin, n=1)
+    hint = f"; did you mean '{nearest[0]}'?" if nearest else ""
+    raise InputError(f"{path}: no such file, and not one of the built-in {folder}{hint}")

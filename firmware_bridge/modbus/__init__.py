@@ -1,0 +1,1 @@
+"""Inverters over Modbus."""

@@ -1,0 +1,91 @@
+"""What the controller needs from its inverters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from pydantic import Field
+
+from firmware_bridge.files.toml import Section
+
+
+class InverterSettings(Section):
+    """A `[der.inverter]` table."""
+
+    url: str
+    unit: int = Field(1, ge=0, le=255)
+    profile: str = "akooc"  # a built-in name or a path; an absolute path once the site is loaded
+
+
+class RegisterBit(Section):
+    """A status bit that is read from a holding register."""
+
+    url: str
+    unit: int = Field(1, ge=0, le=255)
+    address: int = Field(ge=0, le=0xFFFF)
+    bit: int = Field(0, ge=0, le=15)
+
+
+@dataclass(frozen=True, slots=True)
+class Setpoint:
+    """The droop's reference powers P* and Q*. Generation is positive."""
+
+    p_w: float
+    q_var: float
+
+
+@dataclass(frozen=True, slots=True)
+class Inverter:
+    """One device, with what it takes to express a setpoint in percent, or as a frequency and a voltage."""
+
+    name: str
+    settings: InverterSettings
+    rating_va: float
+    nominal_hz: float
+    nominal_v: float  # line to line
+    hz_per_w: float
+    v_per_var: float
+    fallback: Setpoint  # what it runs on without the controller
+
+
+@dataclass(frozen=True, slots=True)
+class Readings:
+    """An inverter's own measurements. NaN where it has none."""
+
+    at: float
+    p_w: float
+    q_var: float
+    frequency_hz: float
+    voltage_v: float  # line to line
+    running: bool  # False only if the device says that it has tripped or stopped
+
+
+@dataclass(frozen=True, slots=True)
+class InverterStatus:
+    online: bool  # it answers, and has not been refusing writes
+    problem: str | None = None  # why it is not online
+    setpoint: Setpoint | None = None  # in force, by the last whole write or read-back; None if unknown
+    written_at: float | None = None  # when the last whole setpoint was acknowledged
+    readings: Readings | None = None
+    pace_s: float = 0.0  # the shortest time between its setpoints
+    restarts: int = 0  # times it was found to have rebooted or lost its start-up writes
+    writes: int = 0
+    failures: int = 0
+
+
+class Inverters(Protocol):
+    """All of a site's Modbus devices. No method waits for I/O."""
+
+    def offer(self, setpoints: Sequence[Setpoint | None], now: float) -> None:
+        """Replace each device's pending setpoint. None withdraws it.
+
+        Start-up writes and heartbeats follow offers alone, so a device that is offered nothing gets no write of any
+        kind, and one whose controller stalls reverts.
+        """
+
+    def status(self, now: float) -> tuple[InverterStatus, ...]: ...
+
+    def bits(self, now: float) -> tuple[bool | None, ...]:
+        """The watched `RegisterBit`s, in order. None where a bit could not be read lately."""
+
+    def close(self) -> None: ...

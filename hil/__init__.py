@@ -1,0 +1,1 @@
+"""The bench. Private; the public interface is `akooc.bench`."""

@@ -1,0 +1,1 @@
+"""Plant files and the models that run them."""

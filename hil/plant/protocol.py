@@ -1,0 +1,59 @@
+"""What the bench needs from a running plant. Arrays have one entry for each DER, in the plant file's order."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edge.laws.protocol import Flags, Floats
+from firmware_bridge.modbus.inverters import Setpoint
+
+TRACE_STEP_S = 0.01
+
+
+@dataclass(frozen=True, slots=True)
+class Terminals:
+    """Noise-free positive-sequence RMS phasors at the DERs, against a reference that turns at nominal frequency."""
+
+    voltage_v: NDArray[np.complex128]  # line to neutral
+    current_a: NDArray[np.complex128]  # out of the DER
+    frequency_hz: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Trace:
+    """The plant's true values, with one row for every `TRACE_STEP_S` and one column for each DER."""
+
+    time_s: Floats
+    frequency_hz: Floats
+    voltage_pu: Floats
+    p_kw: Floats
+    q_kvar: Floats
+    running: Flags  # False while a DER is tripped
+
+
+class Plant(Protocol):
+    @property
+    def time_s(self) -> float: ...
+
+    @property
+    def grid_tied(self) -> bool: ...
+
+    @property
+    def running(self) -> Flags: ...
+
+    def closed(self, branch: str) -> bool:
+        """Whether the named line or breaker is closed."""
+
+    def advance(self, until_s: float) -> None:
+        """Run to the last step at or before `until_s`, playing the plant's faults. Cheap if there is no such step."""
+
+    def command(self, der: int, setpoint: Setpoint) -> None:
+        """Change one droop's P* and Q* from now on."""
+
+    def terminals(self, window_s: float) -> Terminals:
+        """The mean over the last `window_s`, which is at most 0.5 s."""
+
+    def take_trace(self) -> Trace:
+        """The rows since the last call."""
