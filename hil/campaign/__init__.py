@@ -1,0 +1,1 @@
+"""Many runs at once: suites, sweeps, random fault mixes and searches."""

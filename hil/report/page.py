@@ -1,0 +1,91 @@
+"""The page that reports, comparisons and campaigns share, and the blocks that it is made of.
+
+A plain string is always shown as text. Only the `Markup` that these functions return is taken as HTML.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path, PurePath
+from urllib.parse import quote
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from firmware_bridge.errors import InputError
+from hil.outcome import Verdict
+
+Cell = str | float | None
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("hil.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+)
+_WORDS = {"pass": "Pass", "fail": "Fail", "error": "No verdict"}
+
+
+def write_page(path: Path, title: str, blocks: Iterable[str]) -> None:
+    """Write one file that needs no script, font or network."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(render("page.html", title=title, blocks=blocks), "utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def render(template: str, **values: object) -> Markup:
+    return Markup(_TEMPLATES.get_template(template).render(values))
+
+
+def banner(verdict: Verdict, summary: str) -> Markup:
+    return Markup('<p class="banner {}"><strong>{}</strong> <span>{}</span></p>').format(
+        verdict, _WORDS[verdict], summary
+    )
+
+
+def badge(verdict: Verdict) -> Markup:
+    return Markup('<b class="badge {}">{}</b>').format(verdict, _WORDS[verdict])
+
+
+def heading(text: str) -> Markup:
+    return Markup("<h2>{}</h2>").format(text)
+
+
+def paragraph(*parts: str) -> Markup:
+    return Markup("<p>{}</p>").format(Markup().join(parts))
+
+
+def note(text: str) -> Markup:
+    """Small print, on a line of its own."""
+    return Markup("<small>{}</small>").format(text) if text else Markup()
+
+
+def link(text: str, target: str | PurePath) -> Markup:
+    """A link to a file, relative to the page."""
+    return Markup('<a href="{}">{}</a>').format(quote(PurePath(target).as_posix()), text)
+
+
+def code(text: str) -> Markup:
+    return Markup("<pre>{}</pre>").format(text)
+
+
+def folded(summary: str, *blocks: str) -> Markup:
+    return Markup("<details><summary>{}</summary>{}</details>").format(summary, Markup().join(blocks))
+
+
+def facts(values: Mapping[str, str]) -> Markup:
+    rows = (Markup("<dt>{}</dt><dd>{}</dd>").format(name, value) for name, value in values.items())
+    return Markup("<dl>{}</dl>").format(Markup().join(rows))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], *, numeric: Iterable[int] = ()) -> Markup:
+    """Columns that hold numbers, and those listed in `numeric`, are set flush right."""
+    rows = list(rows)
+    right = {i for row in rows for i, cell in enumerate(row) if isinstance(cell, int | float)}.union(numeric)
+    cells = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
+    return render("table.html", header=header, rows=cells, right=right)
+
+
+def number(value: float | None, unit: str = "", digits: int = 4) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0:.{digits}g}"
+    return f"{text}\N{NO-BREAK SPACE}{unit}" if unit else text
