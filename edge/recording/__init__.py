@@ -1,0 +1,1 @@
+"""Recording cycles to disk, and replaying them."""

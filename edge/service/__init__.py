@@ -1,0 +1,1 @@
+"""Running as a service: watchdogs, scheduling, and the observers of each cycle."""

@@ -1,0 +1,87 @@
+"""Real-time priority, CPU pinning and locked memory. Each is optional, and a refusal never stops the controller."""
+
+import ctypes
+import logging
+import os
+import re
+import sys
+import threading
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from edge.operations import ProcessSettings
+
+_log = logging.getLogger("akooc")
+
+_SWITCH_INTERVAL_S = 0.0005  # the longest that a busy thread keeps the cycle waiting; Python's default is 5 ms
+_MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
+_CAP_IPC_LOCK = 14
+
+
+def apply_process_settings(settings: ProcessSettings, side_threads: Collection[threading.Thread] = ()) -> None:
+    """Apply `settings` to every thread. Threads that start later inherit them."""
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    if sys.platform != "linux":
+        if settings.priority or settings.cpus or settings.lock_memory:
+            _log.warning("process: priority, cpus and lock_memory work on Linux only; running without them")
+        return
+    if settings.cpus:
+        _pin(set(settings.cpus))
+    if settings.priority:
+        _raise_priority(settings.priority, side_threads)
+    if settings.lock_memory and (refusal := _lock_memory()):
+        _log.warning(
+            "process.lock_memory: %s; running with memory unlocked. "
+            "Allow it with LimitMEMLOCK=infinity in the systemd unit, or `ulimit -l unlimited`",
+            refusal,
+        )
+
+
+def _pin(cpus: set[int]) -> None:
+    before = os.sched_getaffinity(0)
+    for thread in threading.enumerate():
+        with suppress(OSError):  # judged by the result below
+            os.sched_setaffinity(thread.native_id or 0, cpus)
+    if missing := cpus - (granted := os.sched_getaffinity(0)):
+        _log.warning(
+            "process.cpus: CPU %s is not available here, where the controller was given %s; running on %s",
+            *(", ".join(map(str, sorted(group))) for group in (missing, before, granted)),
+        )
+
+
+def _raise_priority(priority: int, side_threads: Collection[threading.Thread]) -> None:
+    # Side threads share Python's lock with the cycle. At an ordinary priority, any other program could suspend one
+    # while it holds the lock, so they run just below the cycle.
+    try:
+        for thread in threading.enumerate():
+            level = max(priority - 1, 1) if thread in side_threads else priority
+            with suppress(ProcessLookupError):  # it has just ended
+                os.sched_setscheduler(thread.native_id or 0, os.SCHED_FIFO, os.sched_param(level))
+    except OSError as error:
+        _log.warning(
+            "process.priority: real-time priority %d is not allowed here (%s); running at ordinary priority. "
+            "Allow it with LimitRTPRIO=%d in the systemd unit, or `ulimit -r %d`",
+            *(priority, error.strerror, priority, priority),
+        )
+
+
+def _lock_memory() -> str | None:
+    """Returns the reason if it is not allowed."""
+    import resource  # absent on Windows
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_MEMLOCK)
+    # Under a finite limit the lock could succeed now and make some later allocation fail, in the middle of control.
+    if limit != resource.RLIM_INFINITY and not _may_exceed_the_lock_limit():
+        return f"only {limit // 1024} kB may be locked here"
+    # On fault, so that the untouched parts of libraries and thread stacks take no memory.
+    if ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT | _MCL_FUTURE | _MCL_ONFAULT):
+        return f"locking is not allowed here ({os.strerror(ctypes.get_errno())})"
+    return None
+
+
+def _may_exceed_the_lock_limit() -> bool:
+    with suppress(OSError):
+        if found := re.search(r"^CapEff:\s*(\w+)", Path("/proc/self/status").read_text(), re.MULTILINE):
+            return bool(int(found[1], 16) >> _CAP_IPC_LOCK & 1)
+    return False
