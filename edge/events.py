@@ -45,7 +45,6 @@ class EventName(StrEnum):
     POWER_MISMATCH = "power-mismatch"
     TIME_SYNC_LOST = "time-sync-lost"
     PMU_RECONFIGURED = "pmu-reconfigured"
-    CHANNEL_ABSENT = "channel-absent"
     DATA_STALE = "data-stale"
     INVERTER_OFFLINE = "inverter-offline"
     INVERTER_RESTARTED = "inverter-restarted"
@@ -53,11 +52,13 @@ class EventName(StrEnum):
     DER_TRIPPED = "der-tripped"
     NO_INVERTERS = "no-inverters"
     GRID_TIED = "grid-tied"
+    PERMISSIVE_UNKNOWN = "permissive-unknown"
     DISTURBANCE = "disturbance"
     OVERLOAD = "overload"
     OSCILLATION = "oscillation"
     ISLANDS_SPLIT = "islands-split"
     CYCLE_LATE = "cycle-late"
+    CYCLE_STALLED = "cycle-stalled"
     LAW_FAILED = "law-failed"
     STOPPING = "stopping"
 
@@ -69,3 +70,7 @@ class Event:
     name: EventName
     der: str = ""  # empty for the whole site
     detail: str = ""
+
+    def describe(self) -> str:
+        subject = f"{self.name} at {self.der}" if self.der else str(self.name)
+        return f"{subject}: {self.detail}" if self.detail else subject

@@ -61,9 +61,9 @@ class Measurement(Section):
 
 
 class DigitalBit(Section):
-    """A status bit that is read from a PMU's digital channel."""
+    """A status bit that is read from a PMU's digital channel, or from every PMU that has the channel."""
 
-    pmu: str
+    pmu: str | None = None
     station: str | None = None
     channel: str
 
@@ -194,7 +194,7 @@ class Site(Section):
             if count > 1
         ]
         streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in self.ders]
-        streams += [("digital.pmu", signal.digital.pmu) for signal in self.signals if signal.digital]
+        streams += [("digital.pmu", s.digital.pmu) for s in self.signals if s.digital and s.digital.pmu]
         problems += [f"{key}: no [[pmu]] is named '{name}'" for key, name in streams if name not in pmus]
         for der in self.ders:
             others = set(ders) - {der.name}

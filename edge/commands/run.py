@@ -1,0 +1,113 @@
+"""`akooc run`."""
+
+import fcntl
+import gc
+import json
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from edge.controller import Controller
+from edge.cycle import Cycle, Observer
+from edge.laws.registry import make_law
+from edge.log import Log
+from edge.loop import StartCheck, run_loop
+from edge.service.observers import start_observers
+from edge.site import Site, load_site
+from firmware_bridge.errors import InputError
+from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.pmu.sources import open_source
+
+logger = logging.getLogger("akooc")
+
+
+def command(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
+    connect_timeout: Annotated[
+        float, typer.Option(min=0, help="Give up if a device has not answered in this many seconds. 0 waits for ever.")
+    ] = 10.0,
+    log_json: Annotated[bool, typer.Option("--log-json", help="Log one JSON object for each change.")] = False,
+) -> None:
+    """Run the controller until SIGTERM or Ctrl-C."""
+    logging.basicConfig(format="akooc: %(message)s")
+    logger.setLevel(logging.INFO)
+    site = load_site(site_file)
+    try:
+        law = make_law(site.control.law, site.fleet(), site.control.options)
+    except InputError as error:
+        raise InputError(f"{site_file}: control: {error}") from None
+    _warn(site)
+    start_check, tally = StartCheck(site, str(site_file), connect_timeout), _Tally()
+    with ExitStack() as stack:
+        stack.enter_context(_only_controller(site_file))
+        observers: list[Observer] = [
+            *stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None)))
+        ]
+        log = stack.enter_context(closing(Log(sys.stdout, log_json)))
+        sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
+        inverters = open_inverters(site.inverters(), site.register_bits, site.control.period_s)
+        stack.callback(inverters.close)
+        controller = Controller(site, sources, inverters, observers, law)
+        observers += [log, tally, partial(start_check.watch, controller)]
+        _stop_on_signals(controller)
+        sys.setswitchinterval(0.001)  # the cycle waits this long at most for another thread to give way
+        gc.freeze()  # so that a collection never walks all that was imported
+        run_loop(controller, sources)
+        if start_check.error:
+            raise start_check.error
+        log.say(tally.summary(log_json))
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self._cycles = self._late = 0
+        self._worst_s = 0.0
+
+    def __call__(self, cycle: Cycle) -> None:
+        self._cycles += 1
+        self._late += cycle.inputs.late_s > 0.005
+        self._worst_s = max(self._worst_s, cycle.inputs.late_s)
+
+    def summary(self, as_json: bool) -> str:
+        worst_ms = round(1000 * self._worst_s, 3)
+        if as_json:
+            return json.dumps(
+                {"kind": "timing", "cycles": self._cycles, "late_cycles": self._late, "max_late_ms": worst_ms}
+            )
+        return f"stopped after {self._cycles} cycles, of which {self._late} began late"
+
+
+def _warn(site: Site) -> None:
+    if site.control.law == "akooc-paper":
+        logger.warning("warning: akooc-paper is the method as printed. It fails on the bench and is for study only")
+    if guards := site.safety.disabled_guards:
+        logger.warning("warning: these guards are off, which is for the bench only: %s", ", ".join(guards))
+
+
+@contextmanager
+def _only_controller(site_file: Path) -> Iterator[None]:
+    """The kernel drops the lock however the process ends, so none is ever left behind."""
+    with site_file.open("rb") as handle:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{site_file}: another controller is already running on this site file") from None
+        yield
+
+
+def _stop_on_signals(controller: Controller) -> None:
+    def stop(number: int, _: FrameType | None) -> None:
+        controller.stop()
+        signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the ramp
+
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup ignores it
+            signal.signal(number, stop)
