@@ -34,6 +34,7 @@ class Interval:
     low: float
     high: float
     colour: str = "#2e8b57"
+    during: tuple[float, float] = (-math.inf, math.inf)  # the range of x in which a band applies
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +51,7 @@ class Chart:
 def charts(*each: Chart) -> Markup:
     """The charts side by side, two to a row where there is room, below one legend."""
     keys = {("line", s.label): colour for chart in each for s, colour in coloured(chart) if s.label}
-    keys |= {("band", band.label): band.colour for chart in each for band in chart.bands}
+    keys |= {("band", band.label): band.colour for chart in each for band in chart.bands if band.label}
     keys |= {("strip", part.label): part.colour for chart in each for part in chart.strip}
     return render("charts.html", keys=keys, charts=[_layout(chart) for chart in each], grid=_GRID)
 
@@ -116,7 +117,7 @@ def _layout(chart: Chart) -> dict[str, object]:
         "x_label": chart.x_label,
         "x_ticks": x.ticks(),
         "y_ticks": y.ticks(),
-        "bands": y.place(chart.bands),
+        "bands": [(b.colour, *map(x.percent, b.during), y.percent(b.high), y.percent(b.low)) for b in chart.bands],
         "spans": _boxes(spans),
         "span_labels": labelled,
         "strip": _boxes(x.place(chart.strip)),

@@ -3,6 +3,7 @@
 A plain string is always shown as text. Only the `Markup` that these functions return is taken as HTML.
 """
 
+import base64
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path, PurePath
@@ -65,6 +66,12 @@ def link(text: str, target: str | PurePath) -> Markup:
 
 def code(text: str) -> Markup:
     return Markup("<pre>{}</pre>").format(text)
+
+
+def download(name: str, text: str) -> Markup:
+    """A link that saves `text`, which travels inside the page, as a file."""
+    encoded = base64.b64encode(text.encode()).decode()
+    return Markup('<a download="{0}" href="data:application/octet-stream;base64,{1}">{0}</a>').format(name, encoded)
 
 
 def folded(summary: str, *blocks: str) -> Markup:

@@ -1,0 +1,163 @@
+"""The charts of one run: what is drawn, with which limits, faults and modes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edge.laws.protocol import Floats
+from hil.metrics import SETTLED_HZ, SETTLED_PU
+from hil.outcome import Outcome
+from hil.report.charts import COLOURS, Chart, Interval, Series, coloured, y_range
+from hil.scenario import Scenario
+
+MAX_LINES = 8  # a larger fleet is drawn as its mean and its range
+MAX_BANDS = 20  # of a scenario's own, on one chart
+CLOSE_UP_S = (-0.2, 1.3)  # around the event
+
+QUANTITIES = {
+    "frequency_hz": "Frequency (Hz)",
+    "voltage_pu": "Voltage (pu)",
+    "p_kw": "Active power (kW)",
+    "q_kvar": "Reactive power (kvar)",
+    "loading_pu": "Loading (pu of rating)",
+}
+_MODE_COLOURS = {
+    "waiting": "#c3c9d2",
+    "shadow": "#8fb8de",
+    "control": "#3d9a63",
+    "degraded": "#f0c03c",
+    "hold": "#e8772e",
+    "fallback": "#c0281f",
+    "stopped": "#1c2430",
+}
+_FAULT, _STANDARD, _OWN = "#b36b00", "#b3261e", "#6a3d9a"
+
+
+def whole_run(scenario: Scenario, outcome: Outcome, quantity: str) -> list[Chart]:
+    """One quantity, and beside it the same on droop alone, to the same scale."""
+    bands = [*_limits(scenario, outcome, quantity), *_guides(outcome, quantity)]
+    chart = _chart(scenario, outcome, quantity, slice(None), bands)
+    pair = [chart]
+    if outcome.droop_alone:
+        alone = _chart(scenario, outcome.droop_alone, quantity, slice(None), bands)
+        pair = [replace(chart, title=f"{chart.title}, with {outcome.controller}")]
+        pair += [replace(alone, title=f"{chart.title}, on droop alone", strip=())]
+    scale = y_range((s for each in pair for s in each.series), (end for b in bands for end in (b.low, b.high)))
+    return [replace(each, y_range=scale) for each in pair]
+
+
+def close_up(scenario: Scenario, outcome: Outcome) -> list[Chart]:
+    """Frequency and voltage around the event; nothing if the whole run shows that as well."""
+    rows = slice(*np.searchsorted(outcome.trace.time_s, np.add(scenario.event_s, CLOSE_UP_S)))
+    if not 1 < rows.stop - rows.start < len(outcome.trace.time_s) / 2:
+        return []
+    pair = []
+    for quantity in ("frequency_hz", "voltage_pu"):
+        settled = next(_guides(outcome, quantity))
+        chart = _chart(scenario, outcome, quantity, rows, [settled])
+        pair.append(replace(chart, y_range=y_range(chart.series, (settled.low, settled.high))))
+    return pair
+
+
+def model_health(outcome: Outcome) -> list[Chart]:
+    model = outcome.model
+    if model is None or not np.isfinite(model.prediction_error).any():
+        return []
+    errors = [
+        Series("learned model", model.time_s, model.prediction_error),
+        Series('predicting "no change"', model.time_s, model.no_change_error, colour=COLOURS[-1]),
+    ]
+    radius = [Series("learned model", model.time_s, model.spectral_radius)]
+    stable = [Interval("stable model", -math.inf, 1.0)]
+    return [
+        Chart("One-step prediction error", errors),
+        Chart("Closed-loop spectral radius", radius, stable, y_range=y_range(radius, [1.0])),
+    ]
+
+
+def save_overview(scenario: Scenario, outcome: Outcome, png_path: Path) -> None:
+    """A picture of frequency and voltage, with and without control, for a README or a slide."""
+    from matplotlib.figure import Figure  # takes longer to import than a report takes to write
+
+    rows = [whole_run(scenario, outcome, quantity) for quantity in ("frequency_hz", "voltage_pu")]
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    grid = figure.subplots(len(rows), len(rows[0]), sharex=True, sharey="row", squeeze=False)
+    for axes, chart in zip(grid.flat, (chart for row in rows for chart in row), strict=True):
+        for series, colour in coloured(chart):
+            axes.plot(series.x, series.y, color=colour, linewidth=1.2, label=series.label.replace("$", r"\$"))
+            if series.low is not None and series.high is not None:
+                axes.fill_between(series.x, series.low, series.high, color=colour, alpha=0.25, linewidth=0)
+        settled = next(band for band in chart.bands if band.label.startswith("settled"))
+        axes.axhspan(settled.low, settled.high, color=settled.colour, alpha=0.12, linewidth=0)
+        axes.axvline(scenario.event_s, color=_FAULT, linewidth=0.8)
+        axes.set_title(chart.title, loc="left", fontsize=10, parse_math=False)
+        axes.set_xlim(0, scenario.duration_s)
+        axes.grid(color="#e3e7ec")
+    for axes in grid[-1]:
+        axes.set_xlabel("time (s)")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=MAX_LINES, frameon=False)
+    figure.savefig(png_path, dpi=110)
+
+
+def _chart(scenario: Scenario, outcome: Outcome, quantity: str, rows: slice, bands: Sequence[Interval]) -> Chart:
+    trace, end_s = outcome.trace, scenario.duration_s
+    time_s = trace.time_s[rows]
+    if quantity == "loading_pu":
+        values = np.hypot(trace.p_kw[rows], trace.q_kvar[rows]) / [der.rating_kva for der in scenario.spec.ders]
+    else:
+        values = getattr(trace, quantity)[rows]
+    if quantity in ("frequency_hz", "voltage_pu"):  # those of a tripped DER mean nothing
+        values = np.where(trace.running[rows], values, np.nan)
+    modes = [change for change in outcome.changes if change.kind == "mode"]
+    ends = [*(change.time_s for change in modes[1:]), end_s]
+    return Chart(
+        QUANTITIES[quantity],
+        _fleet(outcome.ders, time_s, values),
+        bands,
+        spans=[Interval(f"F{n}", f.start_s, min(f.end_s, end_s), _FAULT) for n, f in enumerate(scenario.faults, 1)],
+        strip=[
+            Interval(f"mode: {mode.name}", mode.time_s, until_s, _MODE_COLOURS[mode.name])
+            for mode, until_s in zip(modes, ends, strict=False)
+        ],
+    )
+
+
+def _fleet(names: Sequence[str], time_s: Floats, values: Floats) -> list[Series]:
+    if len(names) <= MAX_LINES:
+        return [Series(name, time_s, column) for name, column in zip(names, values.T, strict=True)]
+    known = np.isfinite(values)
+    mean = values.sum(axis=1, where=known) / np.where(known.any(axis=1), known.sum(axis=1), np.nan)
+    label = f"mean of {len(names)} DERs, shaded from the lowest to the highest"
+    return [Series(label, time_s, mean, np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))]
+
+
+def _limits(scenario: Scenario, outcome: Outcome, quantity: str) -> Iterator[Interval]:
+    """The bands that the run is judged against."""
+    if scenario.limits.ieee_1547 or scenario.limits.no_worse_than_droop:
+        yield from _ieee_1547(outcome, quantity)
+    if scenario.limits.ansi_range_a and quantity == "voltage_pu":
+        yield Interval("ANSI C84.1 range A (sustained)", 0.95, 1.05, COLOURS[-1])
+    for band in [band for band in scenario.limits.bands if band.quantity == quantity][:MAX_BANDS]:
+        low, high = -math.inf if band.min is None else band.min, math.inf if band.max is None else band.max
+        label = f"scenario limit for {band.der}" if band.der else "scenario limit"
+        yield Interval(label, low, high, _OWN, (band.after_s, band.until_s or math.inf))
+
+
+def _guides(outcome: Outcome, quantity: str) -> Iterator[Interval]:
+    label = f"settled: ±{SETTLED_HZ:g} Hz, ±{100 * SETTLED_PU:g} %"
+    if quantity == "frequency_hz":
+        yield Interval(label, outcome.nominal_hz - SETTLED_HZ, outcome.nominal_hz + SETTLED_HZ)
+    elif quantity == "voltage_pu":
+        yield Interval(label, 1 - SETTLED_PU, 1 + SETTLED_PU)
+    elif quantity == "loading_pu":
+        yield Interval("within rating", -math.inf, 1.0, COLOURS[0])
+
+
+def _ieee_1547(outcome: Outcome, quantity: str) -> Iterator[Interval]:
+    scale = outcome.nominal_hz / 60
+    ranges = {"frequency_hz": (58.8 * scale, 61.2 * scale), "voltage_pu": (0.88, 1.10)}
+    if quantity in ranges:
+        yield Interval("IEEE 1547 continuous operation", *ranges[quantity], _STANDARD)

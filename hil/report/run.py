@@ -1,0 +1,221 @@
+"""The report of one run."""
+
+import hashlib
+import math
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from hil import results
+from hil.faults.base import ALL, Fault
+from hil.metrics import METRICS
+from hil.outcome import Check, Outcome
+from hil.report import page, plots
+from hil.report.charts import charts
+from hil.scenario import Scenario
+
+MAX_ROWS = 100  # of faults and of the log; result.json has them all
+MAX_PRINTED_LINES = 80  # of the scenario file
+
+SIMULATION = (
+    "This is a simulation. The plant, PMUs and inverters are models, which leave out unbalance, harmonics, switching "
+    "and protection. It is no type test and no certificate."
+)
+_CLOCKS = {
+    "lockstep": "lockstep: the controller and the plant share a simulated clock",
+    "realtime": "real time: the controller is a separate process, on sockets or serial lines",
+}
+_METRIC_WORDS = {
+    "settling_s": "Settling time",
+    "frequency_rms_hz": "Frequency error, RMS over 2 s from the event",
+    "voltage_rms_pu": "Voltage error, RMS over 2 s from the event",
+    "steady_frequency_rms_hz": "Frequency error, RMS over the last 2 s",
+    "steady_voltage_rms_pu": "Voltage error, RMS over the last 2 s",
+    "sharing_error": "Active-power sharing error in the last 2 s",
+    "peak_loading_pu": "Peak loading in the last 2 s",
+    "rs_mean": "Deviation index after the event, mean",
+    "rs_peak": "Deviation index after the event, peak",
+    "frequency_min_hz": "Lowest frequency",
+    "frequency_max_hz": "Highest frequency",
+    "voltage_min_pu": "Lowest voltage",
+    "voltage_max_pu": "Highest voltage",
+}
+_TIMING_UNITS = {"s": "s", "ms": "ms", "us": "µs", "pct": "%", "mb": "MB", "count": ""}
+
+
+def write_report(scenario: Scenario, outcome: Outcome, path: Path) -> None:
+    sections = (_verdict, _limits, _faults, _response, _metrics, _log, _model, _timing, _repeat)
+    blocks = [block for section in sections for block in section(scenario, outcome)]
+    page.write_page(path, f"Bench report: {scenario.name}", blocks)
+
+
+def allowed(check: Check) -> str:
+    low, high = page.number(check.low, check.unit), page.number(check.high, check.unit)
+    if check.low is None:
+        return "–" if check.high is None else f"≤\N{NO-BREAK SPACE}{high}"
+    return f"≥\N{NO-BREAK SPACE}{low}" if check.high is None else f"{page.number(check.low)} to {high}"
+
+
+def margin(check: Check) -> float | None:
+    """How far the value is inside its nearer limit. Negative if it is outside."""
+    if check.value is None or (check.low is None and check.high is None):
+        return None
+    above = math.inf if check.low is None else check.value - check.low
+    return min(above, math.inf if check.high is None else check.high - check.value)
+
+
+def describe(fault: Fault) -> str:
+    """A fault's own settings, defaults included."""
+    settings = fault.model_dump(exclude=set(Fault.model_fields), exclude_none=True)
+    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items())
+
+
+def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
+    total, failed = len(outcome.checks), [check.name for check in outcome.failures]
+    judged = f"Judged against {total} limit{'' if total == 1 else 's'}, stated before the run."
+    missed = f"It missed {len(failed)}: {'; '.join(failed[:4])}{'; …' if failed[4:] else '.'}"
+    summaries = {"pass": f"{judged} None was missed.", "fail": f"{judged} {missed}", "error": outcome.error or ""}
+    yield page.banner(outcome.verdict, summaries[outcome.verdict])
+    if scenario.description:
+        yield page.paragraph(scenario.description)
+    spec = scenario.spec
+    options = ", ".join(f"{key} = {value}" for key, value in outcome.options.items())
+    yield page.facts(
+        {
+            "Plant": f"{spec.name}: {len(spec.ders)} DERs of {page.number(sum(d.rating_kva for d in spec.ders), 'kVA')}"
+            f" in all, {len(spec.buses)} buses, {outcome.nominal_hz:g} Hz",
+            "Controller": f"{outcome.controller} ({options})" if options else outcome.controller,
+            "Clock": _CLOCKS.get(outcome.clock, outcome.clock),
+            "Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s",
+        }
+    )
+    yield page.note(SIMULATION)
+
+
+def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
+    if outcome.checks:
+        yield page.heading("Limits")
+        rows = [
+            (
+                page.badge("pass" if check.passed else "fail") if outcome.verdict != "error" else "–",
+                _METRIC_WORDS.get(check.name, check.name) + page.note(check.detail),
+                page.number(check.value, check.unit),
+                allowed(check),
+                page.number(margin(check), check.unit, digits=3),
+            )
+            for check in sorted(outcome.checks, key=lambda check: check.passed)
+        ]
+        yield page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4))
+    if outcome.not_judged:
+        yield page.paragraph(f"Not judged, for want of the controller's log: {'; '.join(outcome.not_judged)}.")
+
+
+def _faults(scenario: Scenario, _: Outcome) -> Iterator[str]:
+    if not scenario.faults:
+        return
+    yield page.heading("Faults and events applied")
+    rows = [
+        (
+            f"F{number}",
+            fault.kind + page.note(describe(fault)),
+            "–" if fault.target == ALL and fault.aimed_at == "site" else fault.target,
+            page.number(fault.start_s, "s", digits=7),
+            page.number(fault.end_s, "s", digits=7) if fault.end_s < scenario.duration_s else "end",
+        )
+        for number, fault in enumerate(scenario.faults[:MAX_ROWS], 1)
+    ]
+    yield page.table(("Mark", "Fault", "Target", "From", "Until"), rows, numeric=(3, 4))
+    if len(scenario.faults) > MAX_ROWS:
+        yield page.note(f"These are the first {MAX_ROWS} of {len(scenario.faults):,}. The scenario file has them all.")
+
+
+def _response(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
+    if len(outcome.trace.time_s) < 2:
+        return
+    yield page.heading("Response")
+    yield page.paragraph(
+        "The plant's true values at the DER terminals. F1, F2, … mark the faults, and the bar above a plot shows the "
+        "controller's mode."
+    )
+    yield charts(*(chart for quantity in plots.QUANTITIES for chart in plots.whole_run(scenario, outcome, quantity)))
+    if close := plots.close_up(scenario, outcome):
+        yield page.heading("Around the event")
+        yield charts(*close)
+
+
+def _metrics(_: Scenario, outcome: Outcome) -> Iterator[str]:
+    runs = {outcome.controller: outcome} | ({"Droop alone": outcome.droop_alone} if outcome.droop_alone else {})
+    if any(value is not None for value in outcome.metrics.values()):
+        yield page.heading("Metrics")
+        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in _METRIC_WORDS.items()]
+        yield page.table(("Metric", *runs), rows, numeric=(1, 2))
+
+
+def _metric(outcome: Outcome, name: str) -> str:
+    value = outcome.metrics.get(name)
+    return "never" if value is None and name == "settling_s" else page.number(value, METRICS[name])
+
+
+def _log(_: Scenario, outcome: Outcome) -> Iterator[str]:
+    changes = outcome.changes
+    if not changes:
+        return
+    yield page.heading("Controller's log")
+    if len(changes) > MAX_ROWS:
+        counts = Counter(
+            f"{c.name} {c.kind}" if c.kind == "raised" else f"mode {c.name}" for c in changes if c.kind != "cleared"
+        )
+        yield page.table(("Over the whole run", "Times"), counts.most_common())
+        yield page.note(f"Below are the first {MAX_ROWS} of {len(changes):,} lines. result.json has them all.")
+    rows = [
+        (
+            f"{c.time_s:.3f}\N{NO-BREAK SPACE}s",
+            f"mode {c.name}" if c.kind == "mode" else f"{c.name} {c.kind}",
+            c.der,
+            c.detail,
+        )
+        for c in changes[:MAX_ROWS]
+    ]
+    yield page.table(("Time", "Change", "DER", "Detail"), rows)
+
+
+def _model(_: Scenario, outcome: Outcome) -> Iterator[str]:
+    if outcome.model and (health := plots.model_health(outcome)):
+        yield page.heading("Learned model")
+        yield page.paragraph(
+            f"It was in use in {100 * outcome.model.learned.mean():.0f} % of the cycles. These figures describe the "
+            "model, and not the plant."
+        )
+        yield charts(*health)
+
+
+def _timing(_: Scenario, outcome: Outcome) -> Iterator[str]:
+    if not outcome.timing:
+        return
+    yield page.heading("Timing")
+    if outcome.clock == "lockstep":
+        yield page.paragraph(
+            "In lockstep the controller's computing takes no plant time. Only a real-time run tests it."
+        )
+    shown = {}
+    for key, value in outcome.timing.items():
+        stem, _last, suffix = key.rpartition("_")
+        name, unit = (stem, _TIMING_UNITS[suffix]) if stem and suffix in _TIMING_UNITS else (key, "")
+        shown[name.replace("_", " ").capitalize()] = page.number(value, unit)
+    yield page.facts(shown)
+
+
+def _repeat(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
+    yield page.heading("To repeat this run")
+    yield page.code(results.repeat_command(scenario, outcome))
+    yield page.paragraph(", ".join(f"{name} {version}" for name, version in results.versions().items()))
+    files = results.run_files(scenario, outcome)
+    first = next(iter(files))
+    yield page.paragraph(
+        f"The files are inside this page. Save them in one folder, and give the command ./{first} as its scenario. "
+        "The site file is what the controller was told; the bench generates it again."
+    )
+    rows = [(page.download(name, text), hashlib.sha256(text.encode()).hexdigest()[:16]) for name, text in files.items()]
+    yield page.table(("File", "SHA-256 begins"), rows)
+    if files[first].count("\n") <= MAX_PRINTED_LINES:
+        yield page.code(files[first])
