@@ -31,6 +31,8 @@ class Fleet:
     voltage_droop: Floats
     angle_tau_s: Floats
     voltage_tau_s: Floats
+    p_range: tuple[Floats, Floats] | None = None  # the site's lowest and highest P*; ±rating if None
+    q_range: tuple[Floats, Floats] | None = None
 
 
 @dataclass(frozen=True, slots=True)
