@@ -1,0 +1,142 @@
+"""Faults in the power system itself."""
+
+import math
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from hil.faults.base import Fault
+
+DEFAULT_CHANGE_PCT = 50.0
+
+
+class PlantFault(Fault):
+    where = "plant"
+
+    def next_change(self, time_s: float) -> float:
+        """The first time after `time_s` at which the fault does something new."""
+        return min((edge for edge in self._edges(time_s) if edge > time_s), default=math.inf)
+
+    def _edges(self, time_s: float) -> tuple[float, ...]:
+        return self.start_s, self.end_s
+
+
+class LoadChange(PlantFault):
+    """`p_kw` and `q_kvar` are shared among the loads by their size. `pct` is of each load's own P and Q."""
+
+    aimed_at = "load"
+    severity: ClassVar = {"pct": (-60.0, 150.0)}
+
+    also: tuple[str, ...] = ()  # more loads, besides the target
+    p_kw: float = Field(0.0, ge=-1e6, le=1e6)
+    q_kvar: float = Field(0.0, ge=-1e6, le=1e6)
+    pct: float | None = Field(None, ge=-100, le=1e5)  # 50, unless p_kw or q_kvar is given
+
+    @property
+    def fraction(self) -> float:
+        if self.pct is None and not self.model_fields_set & {"p_kw", "q_kvar"}:
+            return DEFAULT_CHANGE_PCT / 100
+        return (self.pct or 0) / 100
+
+    def hits(self, name: str) -> bool:
+        return super().hits(name) or name in self.also
+
+    def level(self, time_s: float) -> tuple[float, float]:
+        """How much of the change is in force, from 0 to 1, and how fast that grows."""
+        return float(self.active(time_s)), 0.0
+
+
+class LoadStep(LoadChange):
+    """A load grows or shrinks at once, by p_kw and q_kvar or by pct."""
+
+    kind: Literal["load-step"] = "load-step"
+
+
+class LoadRamp(LoadChange):
+    """A load changes steadily for ramp_s, and stays there until the fault ends."""
+
+    severity: ClassVar = {**LoadChange.severity, "ramp_s": (0.2, 3.0)}
+
+    kind: Literal["load-ramp"] = "load-ramp"
+    ramp_s: float = Field(1.0, ge=0.01)
+
+    def level(self, time_s: float) -> tuple[float, float]:
+        if self.active(time_s) and time_s < self.start_s + self.ramp_s:
+            return (time_s - self.start_s) / self.ramp_s, 1 / self.ramp_s
+        return super().level(time_s)
+
+    def _edges(self, time_s: float) -> tuple[float, ...]:
+        return self.start_s, self.start_s + self.ramp_s, self.end_s
+
+
+class LoadPulse(LoadChange):
+    """A load change is switched on and off, once in each period_s."""
+
+    severity: ClassVar = {"pct": (10.0, 100.0), "period_s": (0.1, 1.5)}
+
+    kind: Literal["load-pulse"] = "load-pulse"
+    period_s: float = Field(0.5, ge=0.01)
+    duty_pct: float = Field(50.0, gt=0, lt=100)
+
+    def level(self, time_s: float) -> tuple[float, float]:
+        return float(self.active(time_s) and time_s < self._pulse(time_s)[0]), 0.0
+
+    def _edges(self, time_s: float) -> tuple[float, ...]:
+        return self.start_s, self.end_s, *(self._pulse(time_s) if self.active(time_s) else ())
+
+    def _pulse(self, time_s: float) -> tuple[float, float]:
+        """When the present period's pulse ends, and when the next begins."""
+        began = self.start_s + (time_s - self.start_s) // self.period_s * self.period_s
+        return began + self.period_s * self.duty_pct / 100, began + self.period_s
+
+
+class Overload(PlantFault):
+    """All loads grow, until at nominal voltage they ask for loading_pu of the sources' total rating."""
+
+    aimed_at = "site"
+    severity: ClassVar = {"loading_pu": (1.0, 1.4)}
+
+    kind: Literal["overload"] = "overload"
+    loading_pu: float = Field(1.2, gt=0, le=10)
+
+
+class DerTrip(PlantFault):
+    """A DER drops off. At the end it synchronises, closes and restarts on its initial setpoints."""
+
+    aimed_at = "der"
+
+    kind: Literal["der-trip"] = "der-trip"
+
+
+class LineOpen(PlantFault):
+    """A branch opens. At the end it closes again, once its two sides are within max_angle_deg."""
+
+    aimed_at = "branch"
+
+    kind: Literal["line-open"] = "line-open"
+    max_angle_deg: float = Field(20.0, ge=1, le=180)  # 180 closes at once, however far out of phase
+
+
+class ShortCircuit(PlantFault):
+    """A three-phase short circuit at a bus, cleared at the end."""
+
+    aimed_at = "bus"
+    severity: ClassVar = {"resistance_pu": (0.02, 0.3)}
+
+    kind: Literal["short-circuit"] = "short-circuit"
+    resistance_pu: float = Field(0.02, ge=1e-4, le=100)  # on the mean rating of the DERs
+
+
+class GridTie(PlantFault):
+    """The utility closes onto a bus, in phase, and opens at the end."""
+
+    aimed_at = "bus"
+    severity: ClassVar = {"offset_hz": (-0.05, 0.05), "voltage_pu": (0.98, 1.02)}
+
+    kind: Literal["grid-tie"] = "grid-tie"
+    offset_hz: float = Field(0.0, ge=-3, le=3)  # from nominal
+    voltage_pu: float | None = Field(None, ge=0.5, le=1.5)  # that of the plant's [[grid]], or 1
+    short_circuit_kva: float | None = Field(None, gt=0, le=1e9)  # that of the [[grid]], or 10 times the sources' rating
+
+
+FAULTS: tuple[type[Fault], ...] = (LoadStep, LoadRamp, LoadPulse, Overload, DerTrip, LineOpen, ShortCircuit, GridTie)

@@ -1,0 +1,208 @@
+"""The tables of a plant file. Volts are line-to-line RMS, powers are for all three phases, and ohms are per phase."""
+
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from edge.droop import Droop
+from edge.site import Name
+from firmware_bridge.files.toml import Section
+
+MAX_KVA = 1e6
+
+
+class Element(Section):
+    name: Name
+
+
+class Bus(Element):
+    voltage_v: float = Field(ge=50, le=1e6)
+
+
+class Branch(Element):
+    from_bus: Name = Field(alias="from")
+    to_bus: Name = Field(alias="to")
+    closed: bool = True
+
+
+class Line(Branch):
+    """Its values are for the whole line, or for each kilometre together with `length_km`."""
+
+    r_ohm: NonNegativeFloat | None = None
+    x_ohm: NonNegativeFloat | None = None
+    b_us: NonNegativeFloat | None = None
+    length_km: PositiveFloat | None = None
+    r_ohm_per_km: NonNegativeFloat | None = None
+    x_ohm_per_km: NonNegativeFloat | None = None
+    b_us_per_km: NonNegativeFloat | None = None
+
+    @property
+    def ohms(self) -> complex:
+        if self.length_km:
+            return self.length_km * complex(self.r_ohm_per_km or 0, self.x_ohm_per_km or 0)
+        return complex(self.r_ohm or 0, self.x_ohm or 0)
+
+    @property
+    def charging_siemens(self) -> float:
+        return 1e-6 * (self.length_km * (self.b_us_per_km or 0) if self.length_km else self.b_us or 0)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        whole = (self.r_ohm, self.x_ohm, self.b_us)
+        per_km = (self.length_km, self.r_ohm_per_km, self.x_ohm_per_km, self.b_us_per_km)
+        if not any(
+            None not in used[:-1] and set(other) == {None} for used, other in ((whole, per_km), (per_km, whole))
+        ):
+            raise ValueError("give either r_ohm and x_ohm, or length_km, r_ohm_per_km and x_ohm_per_km")
+        if self.ohms == 0:
+            raise ValueError("a line needs some impedance; a [[breaker]] joins two buses directly")
+        return self
+
+
+class Transformer(Branch):
+    """Its rated voltages are those of its two buses."""
+
+    rating_kva: float = Field(gt=0, le=MAX_KVA)
+    r_pct: float = Field(1.0, ge=0, le=50)
+    x_pct: float = Field(gt=0, le=100)
+    ratio: float = Field(1.0, ge=0.5, le=2)  # per-unit voltage on the `from` side over that on the `to` side
+    no_load_kw: NonNegativeFloat = 0.0
+    no_load_kvar: NonNegativeFloat = 0.0
+
+
+class Breaker(Branch):
+    """A switch without impedance, whose position the PMUs report."""
+
+
+class Shunt(Element):
+    bus: Name
+
+
+class Capacitor(Shunt):
+    q_kvar: float = Field(gt=0, le=MAX_KVA)  # at nominal voltage
+
+
+class Profile(Section):
+    """A column of a CSV file, in kW."""
+
+    file: str
+    column: str
+    time_column: str | None = None  # the first, unless named
+    scale: float = 1.0
+    start_s: NonNegativeFloat = 0.0  # how far into the file the run begins
+
+
+class Load(Shunt):
+    p_kw: float = Field(ge=0, le=MAX_KVA)  # at nominal voltage
+    q_kvar: float = Field(0.0, ge=-MAX_KVA, le=MAX_KVA)
+    model: Literal["impedance", "power", "recovering"] = "impedance"
+    recovery_s: float = Field(3.0, ge=0.02)
+    wander_pct: float = Field(0.0, ge=0, le=20)  # a Wiener process: the deviation of P and of Q after one second
+    profile: Profile | None = None  # replaces p_kw, and keeps the power factor
+
+
+class Pv(Shunt):
+    """A grid-following inverter."""
+
+    rating_kva: float = Field(gt=0, le=MAX_KVA)
+    p_kw: float = 0.0
+    q_kvar: float = 0.0
+    profile: Profile | None = None  # replaces p_kw
+
+    @model_validator(mode="after")
+    def _within_rating(self) -> Self:
+        if abs(complex(self.p_kw, self.q_kvar)) > self.rating_kva * (1 + 1e-9):
+            raise ValueError(f"p_kw and q_kvar together exceed the {self.rating_kva:g} kVA rating")
+        return self
+
+
+class Coupling(Section):
+    """The impedance between an inverter's terminals and its bus, in ohms or in percent on its rating."""
+
+    r_ohm: NonNegativeFloat | None = None
+    x_ohm: PositiveFloat | None = None
+    r_pct: NonNegativeFloat | None = None
+    x_pct: PositiveFloat | None = None
+
+    def per_unit(self, base_ohm: float) -> complex:
+        if self.x_ohm:
+            return complex(self.r_ohm or 0, self.x_ohm) / base_ohm
+        return complex(self.r_pct or 0, self.x_pct or 0) / 100
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if sorted([(self.r_ohm, self.x_ohm).count(None), (self.r_pct, self.x_pct).count(None)]) != [0, 2]:
+            raise ValueError("give either r_ohm and x_ohm, or r_pct and x_pct")
+        return self
+
+
+class InnerLoops(Section):
+    """The LC filter and the PI loops of the dq model. What is left out is scaled from the rating."""
+
+    filter_mh: PositiveFloat | None = None
+    filter_ohm: NonNegativeFloat | None = None
+    capacitor_uf: PositiveFloat | None = None
+    damping_ohm: NonNegativeFloat | None = None
+    voltage_kp: PositiveFloat | None = None  # A/V
+    voltage_ki: PositiveFloat | None = None  # A/(V s)
+    current_kp: PositiveFloat | None = None  # V/A
+    current_ki: PositiveFloat | None = None  # V/(A s)
+    current_feedforward: float = Field(0.75, ge=0, le=1)
+    voltage_feedforward: float = Field(1.0, ge=0, le=1)
+
+
+class Inverter(Shunt):
+    """A grid-forming inverter: one of the controller's DERs."""
+
+    rating_kva: float = Field(ge=0.1, le=MAX_KVA)
+    voltage_v: float = Field(ge=50, le=1e6)  # that of its bus, which the plant fills in
+    droop: Droop
+    coupling: Coupling = Coupling(r_pct=3.0, x_pct=15.0)
+    inner: InnerLoops = InnerLoops()
+    power_filter_rad_s: float = Field(31.4, ge=1, le=400)
+    current_limit_pu: float = Field(1.5, ge=1, le=100)
+    p_kw: float | None = None  # P* on droop alone; if left out, its share of the load at nominal frequency
+    q_kvar: float | None = None  # Q* on droop alone; 0 if left out
+    start_voltage_pu: float | None = Field(None, ge=0.8, le=1.2)  # sets Q* so that it starts at this voltage
+    p_min_kw: float | None = None
+    p_max_kw: float | None = None
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+
+    @model_validator(mode="after")
+    def _one_start(self) -> Self:
+        if self.q_kvar is not None and self.start_voltage_pu is not None:
+            raise ValueError("give q_kvar or start_voltage_pu, not both")
+        return self
+
+
+class Diesel(Shunt):
+    """A synchronous machine with a governor and a voltage regulator. Per-unit values are on its rating."""
+
+    rating_kva: float = Field(gt=0, le=MAX_KVA)
+    p_kw: NonNegativeFloat  # at nominal frequency
+    q_kvar: float = 0.0  # at the start
+    inertia_s: float = Field(2.0, ge=0.1, le=30)
+    r_pct: float = Field(2.0, ge=0, le=50)
+    x_pct: float = Field(25.0, ge=1, le=300)
+    damper_pu: float = Field(40.0, ge=0, le=200)  # against the slip from its bus
+    damping_pu: float = Field(0.0, ge=0, le=200)  # against the deviation from nominal speed
+    droop_pct: float = Field(5.0, ge=0.1, le=100)
+    governor_s: float = Field(0.5, ge=0.01)
+    regulator_gain: float = Field(10.0, ge=0, le=500)
+    regulator_s: float = Field(2.0, ge=0.01)
+
+    @model_validator(mode="after")
+    def _within_rating(self) -> Self:
+        if self.p_kw > self.rating_kva:
+            raise ValueError(f"p_kw exceeds the {self.rating_kva:g} kVA rating")
+        return self
+
+
+class Grid(Shunt):
+    """The utility, behind its short-circuit impedance and a breaker of the same name."""
+
+    short_circuit_kva: float = Field(gt=0, le=1e9)
+    x_over_r: float = Field(5.0, gt=0, le=1000)
+    voltage_pu: float = Field(1.0, ge=0.8, le=1.2)
+    closed: bool = False

@@ -1,0 +1,468 @@
+"""One compiled stepper for both fidelities.
+
+Every inductor, capacitor and inner loop is discretised by BDF2, x = H(x) + b dx/dt with H(x) = (4 x[n] - x[n-1]) / 3
+and b = 2h/3. That turns each element into an admittance and a known current, so a step is one sparse solve. BDF2 is of
+second order, and unlike the trapezoidal rule it does not ring after a switching. The phasor model is the same network
+with 1/b = 0. Droops, governors and loads are slow, and are stepped explicitly.
+
+All of the compiled code is in this file, because numba's cache does not notice a change in another.
+"""
+
+import cmath
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+Array = Any  # of the records in records.py, or of numbers
+
+AMBIENT_CORRELATION_S = 0.06
+LOWEST_RECOVERY_PU = 0.7  # below it, every load is an impedance
+PV_CEASES_PU = 0.5
+SHAFT_LIMIT_PU = 1.1
+EXCITATION_LIMIT_PU = 2.0
+DAMPER_LAG_S = 0.02
+PV_LAG_S = 0.02
+PLL_KP, PLL_KI, PLL_RANGE_RAD_S = 40.0, 400.0, 60.0
+LEAKAGE_PU = 1e-9  # keeps a dead bus solvable
+DIVERGED_PU = 1e3
+LIMIT_PASSES = 30
+# At its current limit an inverter acts as a source behind an impedance of this angle. Droop needs some reactance there
+# to stay in step.
+LIMIT_ANGLE = cmath.rect(1.0, math.radians(45))
+UNWIND_PER_S = 2000.0
+
+_compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+_inner = njit(error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False)
+
+
+@_compiled
+def run(  # type: ignore[no-untyped-def]
+    until, clocks, buses, branches, loads, inverters, diesels, pvs, columns, rows, updates, matrix, v, history, trace
+) -> int:
+    """Step to `until`, or until the trace is full. Return the step reached, or -1 if the plant has diverged."""
+    clock = clocks[0]
+    while clock.step < until and clock.rows < len(trace):
+        if clock.ambient > 0 and clock.step % clock.steps_per_noise == 0:
+            _shake_references(clock, inverters)
+        _step_droops(clock, inverters)
+        _step_machines(clock, buses, branches, diesels)
+        _step_pvs(clock, buses, pvs)
+        if clock.varying:
+            _step_loads(clock, buses, loads)
+        for _ in range(LIMIT_PASSES):
+            if clock.stale:
+                _stamp(clock, buses, branches, loads, inverters, matrix)
+                _factorise(columns, updates, matrix)
+            _inject(clock, buses, branches, loads, inverters, pvs, v)
+            _solve(columns, rows, matrix, v)
+            _update(clock, buses, branches, loads, inverters, v)
+            if clock.dq or not clock.stale:
+                break
+        clock.step += 1
+        _remember(clock, inverters, history)
+        if clock.step % clock.steps_per_row == 0:
+            _wander(clock, loads)
+            if not _write_row(clock, inverters, history, trace):
+                return -1
+    return clock.step
+
+
+@_compiled
+def measure(window_s, late_s, clocks, inverters, history):  # type: ignore[no-untyped-def]
+    """Mean voltage, current and frequency over a window that ends `late_s` after the last step."""
+    clock = clocks[0]
+    steps = min(max(round(window_s / clock.step_s), 1), len(history) - 1)
+    span = steps * clock.step_s
+    new, old = history[clock.head], history[clock.head - steps]
+    count = len(inverters)
+    voltage, current, frequency = np.empty(count, np.complex128), np.empty(count, np.complex128), np.empty(count)
+    for k in range(count):
+        slip = (new[k, 2].real - old[k, 2].real) / span
+        # The mean of a turning phasor is too short by sin(x)/x. Its centre also lies up to a step from the window's.
+        x = min(abs(slip) * span / 2, 1.0) + 1e-9
+        scale = cmath.rect(x / math.sin(x) / steps, slip * (late_s + (span - clock.step_s - window_s) / 2))
+        voltage[k] = (new[k, 0] - old[k, 0]) * scale * inverters[k].base_v
+        current[k] = (new[k, 1] - old[k, 1]) * scale * inverters[k].base_a
+        frequency[k] = (clock.nominal_rad_s + slip) / math.tau
+    return voltage, current, frequency
+
+
+@_inner
+def _step_droops(clock: Array, inverters: Array) -> None:
+    """dθ/dt = -θ/τθ - σω (P - P*) and τV dV/dt = 1 - V - σV (Q - Q*), on filtered powers: (1) and (4) in one."""
+    h = clock.slow_s
+    for k in range(len(inverters)):
+        der = inverters[k]
+        power = der.v * der.i.conjugate()
+        weight = _lag(h * der.filter_rate)
+        der.p += weight * (power.real - der.p)
+        der.q += weight * (power.imag - der.q)
+        der.slip = -der.angle_leak * der.angle - der.frequency_droop * (der.p - der.p_set)
+        der.angle += h * der.slip
+        if der.angle_leak == 0:
+            der.angle = _wrapped(der.angle)
+        aim = 1 - der.voltage_droop * (der.q - der.q_set)
+        der.magnitude += (_lag(h * der.voltage_rate) if der.voltage_rate else 1.0) * (aim - der.magnitude)
+        angle = der.angle_set + der.angle + der.angle_noise
+        der.reference = _times(max(der.magnitude + der.voltage_noise, 0.0), _turn(angle))
+
+
+@_inner
+def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) -> None:
+    """2H dω/dt = Pm - Pe - D ω - Dd (ω - ω of the bus), with first-order governor and regulator."""
+    h = clock.slow_s
+    for k in range(len(diesels)):
+        diesel = diesels[k]
+        stator = branches[diesel.branch]
+        v = buses[stator.b].v
+        air_gap = (stator.emf * stator.i.conjugate()).real / diesel.rating
+        parting = ((_turn(diesel.angle) * v.conjugate()).imag - diesel.load_angle) / DAMPER_LAG_S
+        diesel.load_angle += h * parting
+        braking = air_gap + diesel.damping * diesel.speed + diesel.damper * parting / clock.nominal_rad_s
+        diesel.speed += h * (diesel.shaft - braking) / (2 * diesel.inertia_s)
+        diesel.angle = _wrapped(diesel.angle + h * clock.nominal_rad_s * diesel.speed)
+        aim = diesel.p_set - diesel.governor_gain * diesel.speed
+        diesel.shaft += _lag(h * diesel.governor_rate) * (min(max(aim, 0.0), SHAFT_LIMIT_PU) - diesel.shaft)
+        aim = diesel.emf_set + diesel.regulator_gain * (diesel.v_set - math.sqrt(_square(v)))
+        diesel.emf += _lag(h * diesel.regulator_rate) * (min(max(aim, 0.0), EXCITATION_LIMIT_PU) - diesel.emf)
+        stator.emf = _times(diesel.emf, _turn(diesel.angle))
+    utility = branches[len(branches) - 1]
+    if utility.slip:
+        utility.emf *= _turn(h * utility.slip)
+
+
+@_inner
+def _step_pvs(clock: Array, buses: Array, pvs: Array) -> None:
+    """A current source that lags its order, in the frame of a phase-locked loop."""
+    h = clock.slow_s
+    for k in range(len(pvs)):
+        pv = pvs[k]
+        v = buses[pv.bus].v
+        size = math.sqrt(_square(v)) + 1e-12
+        error = (v * _turn(-pv.angle)).imag
+        pv.slip = min(max(pv.slip + h * PLL_KI * error, -PLL_RANGE_RAD_S), PLL_RANGE_RAD_S)
+        pv.angle = _wrapped(pv.angle + h * (pv.slip + PLL_KP * error))
+        pv.power += _times(h, pv.slope)
+        amps = min(1 / size, pv.current_limit / (math.sqrt(_square(pv.power)) + 1e-12))
+        amps *= pv.live * min(max(10 * (size - PV_CEASES_PU), 0.0), 1.0)
+        pv.order += _times(_lag(h / PV_LAG_S), _times(amps, pv.power.conjugate()) - pv.order)
+        pv.i = pv.order * _turn(pv.angle)
+
+
+@_inner
+def _step_loads(clock: Array, buses: Array, loads: Array) -> None:
+    """τ dg/dt = 1 - g V²: an impedance at first, and constant power in the end."""
+    h = clock.slow_s
+    for k in range(len(loads)):
+        load = loads[k]
+        load.power += _times(h, load.slope)
+        squared = min(max(_square(buses[load.bus].v), LOWEST_RECOVERY_PU**2), 4.0)
+        load.recovery += h * load.recovery_rate * (1 - load.recovery * squared)
+    clock.stale = 1
+
+
+@_inner
+def _shake_references(clock: Array, inverters: Array) -> None:
+    """Ornstein-Uhlenbeck noise on each reference's angle and magnitude."""
+    keep = math.exp(-clock.steps_per_noise * clock.step_s / AMBIENT_CORRELATION_S)
+    size = clock.ambient * math.sqrt(1 - keep * keep)
+    for k in range(len(inverters)):
+        der, noise = inverters[k], _normals(clock)
+        der.angle_noise = keep * der.angle_noise + size * noise.real
+        der.voltage_noise = keep * der.voltage_noise + size * noise.imag
+
+
+@_inner
+def _wander(clock: Array, loads: Array) -> None:
+    for k in range(len(loads)):
+        load = loads[k]
+        if load.wander:
+            drift = load.drift + _times(load.wander * math.sqrt(clock.steps_per_row * clock.step_s), _normals(clock))
+            load.drift = complex(min(max(drift.real, -1.0), 1.0), min(max(drift.imag, -1.0), 1.0))
+            clock.stale = 1
+
+
+@_inner
+def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters: Array, matrix: Array) -> None:
+    """Fill the nodal matrix: the diagonal first, then one slot for each pair of joined buses."""
+    rate = _reactance_rate(clock)
+    matrix[:] = 0
+    for k in range(len(buses)):
+        buses[k].charge = buses[k].susceptance
+    for k in range(len(loads)):
+        load = loads[k]
+        p = max(load.power.real * (1 + load.drift.real), 0.0) * load.recovery
+        q = load.power.imag * (1 + load.drift.imag) * load.recovery
+        if clock.dq and q > 1e-12:  # R and L in series
+            z = _inverse(complex(p, -q))
+            load.memory = rate * z.imag
+            load.y = _inverse(z + load.memory)
+        else:
+            load.memory, load.y = 0.0, p
+            buses[load.bus].charge -= q
+        matrix[load.bus] += load.y
+    for k in range(len(buses)):
+        bus = buses[k]
+        matrix[k] += complex(LEAKAGE_PU + bus.conductance + bus.fault + rate * bus.charge, bus.charge)
+    for k in range(len(branches)):
+        branch = branches[k]
+        branch.y = _inverse(branch.z + rate * branch.z.imag) if branch.closed else 0j
+        matrix[branch.a] += _times(branch.gain**2, branch.y)
+        matrix[branch.b] += branch.y
+        matrix[branch.slot] -= _times(branch.gain, branch.y)
+    for k in range(len(inverters)):
+        der = inverters[k]
+        if clock.dq:
+            _reduce_inner_loops(clock, der)
+        else:
+            der.series = _times(der.virtual, LIMIT_ANGLE)
+        der.y = _inverse(der.series + der.coupling + rate * der.coupling.imag) if der.running else 0j
+        matrix[der.bus] += der.y
+    clock.stale = 0
+
+
+@_inner
+def _reduce_inner_loops(clock: Array, der: Array) -> None:
+    """Reduce the loops and the filter to v = emf - series i. With φ and γ as the two integrals, they are
+
+        demand = F i + jB v + Kpv (reference - v) + φ       dφ/dt = Kiv (reference - v)
+        bridge = Fv v + jX iL + Kpi (demand - iL) + γ       dγ/dt = Kii (demand - iL)
+        L diL/dt = bridge - v - (R + jX) iL                 C dvC/dt = iL - i - jB vC,  v = vC + Rd (iL - i)
+
+    so that iL = drive + from_i i + from_v v. At the current limit the demand is given, and part of the drive.
+    """
+    b, rate = clock.step_s / 1.5, _reactance_rate(clock)
+    gain = der.current_kp + b * der.current_ki
+    total = gain + der.filter_r + rate * der.filter_x
+    free = 0.0 if der.limited else gain / total
+    der.from_i = free * der.current_feedforward
+    der.from_v = (
+        _times(free, complex(-der.voltage_kp - b * der.voltage_ki, der.capacitor_b))
+        - (1 - der.voltage_feedforward) / total
+    )
+    der.cap_y = _inverse(complex(rate * der.capacitor_b, der.capacitor_b))
+    der.cap_z = der.damping_r + der.cap_y
+    der.divider = _inverse(1 - der.cap_z * der.from_v)
+    der.series = der.divider * der.cap_z * (1 - der.from_i)
+
+
+@_inner
+def _inject(clock: Array, buses: Array, branches: Array, loads: Array, inverters: Array, pvs: Array, v: Array) -> None:
+    """Put the known current into each bus in `v`."""
+    rate = _reactance_rate(clock)
+    for k in range(len(buses)):
+        v[k] = _times(rate * buses[k].charge, _past(buses[k].v, buses[k].v_old))
+    for k in range(len(branches)):
+        branch = branches[k]
+        branch.norton = branch.y * (branch.emf + _times(rate * branch.z.imag, _past(branch.i, branch.i_old)))
+        v[branch.a] -= _times(branch.gain, branch.norton)
+        v[branch.b] += branch.norton
+    for k in range(len(loads)):
+        load = loads[k]
+        load.norton = load.y * _times(load.memory, _past(load.i, load.i_old))
+        v[load.bus] -= load.norton
+    for k in range(len(pvs)):
+        v[pvs[k].bus] += pvs[k].i
+    for k in range(len(inverters)):
+        der = inverters[k]
+        if clock.dq:
+            _begin_inner_loops(clock, der)
+        else:
+            der.emf = der.reference
+        v[der.bus] += der.y * (der.emf + _times(rate * der.coupling.imag, _past(der.i, der.i_old)))
+
+
+@_inner
+def _begin_inner_loops(clock: Array, der: Array) -> None:
+    """Work out the emf from the past. The integrals are kept in the inverter's frame, so they turn at its slip."""
+    b, rate = clock.step_s / 1.5, _reactance_rate(clock)
+    der.voltage_sum, der.voltage_sum_old = _turned(der.voltage_sum, der.voltage_sum_old, b * der.slip), der.voltage_sum
+    der.current_sum, der.current_sum_old = _turned(der.current_sum, der.current_sum_old, b * der.slip), der.current_sum
+    if der.limited:
+        der.order = _times(der.current_limit / math.sqrt(_square(der.demand)), der.demand)
+    else:
+        der.order = _times(der.voltage_kp + b * der.voltage_ki, der.reference) + der.voltage_sum
+    gain, memory = der.current_kp + b * der.current_ki, rate * der.filter_x
+    push = _times(gain, der.order) + der.current_sum + _times(memory, _past(der.inductor, der.inductor_old))
+    der.drive = _times(1 / (gain + der.filter_r + memory), push)
+    der.rest = der.cap_y * _times(rate * der.capacitor_b, _past(der.capacitor, der.capacitor_old))
+    der.emf = der.divider * (der.cap_z * der.drive + der.rest)
+
+
+@_inner
+def _update(clock: Array, buses: Array, branches: Array, loads: Array, inverters: Array, v: Array) -> None:
+    """Take the new currents from the solved voltages."""
+    rate = _reactance_rate(clock)
+    for k in range(len(buses)):
+        buses[k].v, buses[k].v_old = v[k], buses[k].v
+    for k in range(len(branches)):
+        branch = branches[k]
+        branch.i, branch.i_old = branch.norton + branch.y * (_times(branch.gain, v[branch.a]) - v[branch.b]), branch.i
+    for k in range(len(loads)):
+        load = loads[k]
+        load.i, load.i_old = load.norton + load.y * v[load.bus], load.i
+    for k in range(len(inverters)):
+        der = inverters[k]
+        behind = der.emf + _times(rate * der.coupling.imag, _past(der.i, der.i_old))
+        der.i, der.i_old = der.y * (behind - v[der.bus]), der.i
+        if not der.running:
+            der.v = v[der.bus]
+            continue
+        der.v = der.emf - der.series * der.i
+        if clock.dq:
+            _end_inner_loops(clock, der)
+        else:
+            _adapt_virtual_impedance(clock, der)
+
+
+@_inner
+def _end_inner_loops(clock: Array, der: Array) -> None:
+    b = clock.step_s / 1.5
+    der.inductor, der.inductor_old = der.drive + der.from_i * der.i + der.from_v * der.v, der.inductor
+    der.capacitor, der.capacitor_old = der.v - _times(der.damping_r, der.inductor - der.i), der.capacitor
+    error = der.reference - der.v
+    der.voltage_sum += _times(b * der.voltage_ki, error)
+    der.demand = _times(der.current_feedforward, der.i) + _times(der.voltage_kp, error) + der.voltage_sum
+    der.demand += _times(der.capacitor_b, complex(-der.v.imag, der.v.real))
+    der.current_sum += _times(b * der.current_ki, (der.order if der.limited else der.demand) - der.inductor)
+    limited = _square(der.demand) > der.current_limit**2
+    if limited:  # anti-windup by back-calculation
+        excess = _times(1 - der.current_limit / math.sqrt(_square(der.demand)), der.demand)
+        der.voltage_sum -= excess * (1 - _inverse(1 + b * UNWIND_PER_S * LIMIT_ANGLE))
+    if limited != der.limited:
+        der.limited, clock.stale = limited, 1
+
+
+@_inner
+def _adapt_virtual_impedance(clock: Array, der: Array) -> None:
+    """The phasor model's current limit: as much impedance as brings the current down to it."""
+    if der.virtual > 0 or _square(der.i) > der.current_limit**2:
+        over = math.sqrt(_square(der.i)) / der.current_limit - 1
+        der.virtual = max(der.virtual + over * math.sqrt(_square(der.series + der.coupling)), 0.0)
+        if abs(over) > 1e-3 or der.virtual == 0:
+            clock.stale = 1
+
+
+@_inner
+def _factorise(columns: Array, updates: Array, matrix: Array) -> None:
+    """L D Lᵀ in place, leaving 1/D on the diagonal. A network of R, L and C needs no pivoting."""
+    for k in range(len(columns) - 1):
+        pivot = _inverse(matrix[k])
+        matrix[k] = pivot
+        for u in range(columns[k, 1], columns[k + 1, 1]):
+            matrix[updates[u, 2]] -= matrix[updates[u, 0]] * matrix[updates[u, 1]] * pivot
+        for slot in range(columns[k, 0], columns[k + 1, 0]):
+            matrix[slot] *= pivot
+
+
+@_inner
+def _solve(columns: Array, rows: Array, matrix: Array, v: Array) -> None:
+    count = len(columns) - 1
+    for k in range(count):
+        for slot in range(columns[k, 0], columns[k + 1, 0]):
+            v[rows[slot]] -= matrix[slot] * v[k]
+    for k in range(count - 1, -1, -1):
+        total = v[k] * matrix[k]
+        for slot in range(columns[k, 0], columns[k + 1, 0]):
+            total -= matrix[slot] * v[rows[slot]]
+        v[k] = total
+    v[count] = 0
+
+
+@_inner
+def _remember(clock: Array, inverters: Array, history: Array) -> None:
+    """Keep running sums of voltage, current and angle gained, so that a mean over any window is one difference."""
+    last = clock.head
+    head = clock.head = last + 1 if last + 1 < len(history) else 0
+    for k in range(len(inverters)):
+        der = inverters[k]
+        turn = der.v * der.v_seen.conjugate()
+        der.v_seen = der.v
+        if abs(turn.imag) < 0.01 * turn.real:
+            tangent = turn.imag / turn.real
+            gained = tangent - tangent**3 / 3
+        else:
+            gained = math.atan2(turn.imag, turn.real) if _square(turn) > 1e-24 else 0.0
+        history[head, k, 0] = history[last, k, 0] + der.v
+        history[head, k, 1] = history[last, k, 1] + der.i
+        history[head, k, 2] = history[last, k, 2] + gained
+
+
+@_inner
+def _write_row(clock: Array, inverters: Array, history: Array, trace: Array) -> bool:
+    """A tripped DER has no frequency of its own, so its row has that of its bus."""
+    row, span = clock.rows, clock.steps_per_row
+    for k in range(len(inverters)):
+        der = inverters[k]
+        power = der.v * der.i.conjugate()
+        if not _square(der.v) + _square(der.i) / der.current_limit**2 < DIVERGED_PU**2:
+            return False
+        bus_slip = (history[clock.head, k, 2] - history[clock.head - span, k, 2]).real / (span * clock.step_s)
+        trace[row, 0, k] = (clock.nominal_rad_s + (der.slip if der.running else bus_slip)) / math.tau
+        trace[row, 1, k] = math.sqrt(_square(der.v))
+        trace[row, 2, k], trace[row, 3, k], trace[row, 4, k] = power.real, power.imag, der.running
+    clock.rows += 1
+    return True
+
+
+@_inner
+def _normals(clock: Array) -> complex:
+    """Two standard normals, from SplitMix64 and Box-Muller. Its whole state is in the clock."""
+    clock.random += -0x61C8864680B583EB
+    z = np.uint64(clock.random)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z ^= z >> np.uint64(31)
+    high, low = (float(z >> np.uint64(32)) + 0.5) / 2**32, float(z & np.uint64(0xFFFFFFFF)) / 2**32
+    return _times(math.sqrt(-2 * math.log(high)), _turn(math.tau * low))
+
+
+@_inner
+def _reactance_rate(clock: Array) -> float:
+    """A reactance times this is L/b, and a susceptance times it is C/b."""
+    return clock.dq * 1.5 / (clock.step_s * clock.nominal_rad_s)
+
+
+@_inner
+def _past(x: complex, old: complex) -> complex:
+    return x + _times(1 / 3, x - old)
+
+
+@_inner
+def _turned(x: complex, old: complex, angle: float) -> complex:
+    ahead = x + x - old
+    return _past(x, old) + _times(angle, complex(-ahead.imag, ahead.real))
+
+
+@_inner
+def _lag(x: float) -> float:
+    """1 - exp(-x), to second order."""
+    return x / (1 + x / 2)
+
+
+@_inner
+def _wrapped(angle: float) -> float:
+    return angle if abs(angle) < 4 else angle - math.copysign(math.tau, angle)
+
+
+@_inner
+def _turn(angle: float) -> complex:
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@_inner
+def _times(x: float, z: complex) -> complex:
+    """Half the work of numba's product, which makes x complex first."""
+    return complex(x * z.real, x * z.imag)
+
+
+@_inner
+def _square(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@_inner
+def _inverse(z: complex) -> complex:
+    return _times(1 / _square(z), z.conjugate())

@@ -1,0 +1,108 @@
+"""The plant's modes on droop alone, from the kernel's own step, so that they are those of the model that is run."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hil.plant import kernel
+from hil.plant.circuit import Circuit
+from hil.plant.spec import label
+
+UNSTABLE_PER_S = 1e-3
+_NUDGE = 1e-6
+
+
+@dataclass(frozen=True, slots=True)
+class Mode:
+    rate: complex  # the eigenvalue, in 1/s
+    mostly_in: str  # the element that takes the largest part in it
+
+    @property
+    def frequency_hz(self) -> float:
+        return self.rate.imag / math.tau
+
+    @property
+    def damping_pct(self) -> float:
+        return -100 * self.rate.real / max(abs(self.rate), 1e-12)
+
+    @property
+    def unstable(self) -> bool:
+        return self.rate.real > UNSTABLE_PER_S
+
+
+def find_modes(settled: Circuit) -> tuple[Mode, ...]:
+    """One mode of each conjugate pair, the least damped first. The free turning of an island is left out."""
+    circuit = settled.copy()
+    states = _States(circuit)
+    step_s = float(circuit.clock["step_s"][0])
+    columns = [
+        (states.after_step(k, _NUDGE) - states.after_step(k, -_NUDGE)) / (2 * _NUDGE) for k in range(states.count)
+    ]
+    growth, shapes = np.linalg.eig(np.array(columns).T)
+    parts = np.abs(shapes * np.linalg.pinv(shapes).T)
+    # BDF2 adds roots near 1/3 that are no part of the plant. Nothing that dies within two steps is resolved anyway.
+    kept = np.flatnonzero((np.abs(growth) > 0.6) & (growth.imag >= 0))
+    modes = [Mode(complex(np.log(complex(growth[k])) / step_s), states.owners[parts[:, k].argmax()]) for k in kept]
+    if not (circuit.utility["closed"] or circuit.inverters["angle_leak"].any()):
+        modes.remove(min(modes, key=lambda mode: abs(mode.rate)))
+    return tuple(sorted(modes, key=lambda mode: (not mode.unstable, round(mode.damping_pct, 6), -mode.rate.real)))
+
+
+class _States:
+    """The states as places in the circuit's memory."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, spec = circuit, circuit.spec
+        self.owners: list[str] = []
+        self.places: list[int] = []
+        self.turning: list[int] = []  # the real parts of phasors
+        self.dq = bool(circuit.clock["dq"][0])
+        ders, loads = [label(der) for der in spec.ders], [label(load) for load in spec.loads]
+        self._add(circuit.inverters, ders, "p q angle magnitude")
+        self._add(circuit.diesels, [label(diesel) for diesel in spec.diesels], "angle speed shaft emf load_angle")
+        self._add(circuit.pvs, [label(pv) for pv in spec.pvs], "angle slip order", turning=False)
+        self._add(circuit.loads, loads, "recovery", only=circuit.loads["recovery_rate"] > 0)
+        if self.dq:
+            loops = "inductor capacitor voltage_sum current_sum i"
+            self._add(circuit.inverters, ders, f"v {loops} {loops.replace(' ', '_old ')}_old")
+            self._add(circuit.loads, loads, "i i_old", only=circuit.loads["power"].imag > 0)
+            buses = [f"bus[{name}]" for name in sorted(circuit.bus_index, key=circuit.bus_index.__getitem__)]
+            self._add(circuit.buses, buses, "v v_old")
+            cores = [core for core in spec.transformers if core.no_load_kvar]
+            branches = [label(element) for element in (*spec.branches, *cores, *spec.diesels, *spec.grids)]
+            self._add(circuit.branches, branches, "i i_old", only=circuit.branches["closed"])
+            stators = np.isin(np.arange(len(circuit.branches)), circuit.diesels["branch"])
+            self._add(circuit.branches, branches, "emf", only=stators)
+        self.count = len(self.places)
+        self.index, self.real = np.array(self.places), np.array(self.turning, dtype=int)
+        self.back = np.exp(-1j * circuit.inverters["slip"][0] * circuit.clock["step_s"][0])
+        self.arguments = circuit.kernel_arguments(history_steps=1, trace_rows=1)
+        circuit.clock["steps_per_row"] = 1000
+        self.start = circuit.memory.copy()
+
+    def after_step(self, state: int, nudge: float) -> Any:
+        """The states one step after a nudge to one, in the frame that turns with the steady state."""
+        circuit, memory = self.circuit, self.circuit.memory
+        memory[:] = self.start
+        memory[self.places[state]] += nudge
+        if not self.dq:  # the network has no states, and must first follow the nudge
+            circuit.clock["slow_s"] = 0
+            kernel.run(1, *self.arguments)
+            circuit.clock["slow_s"] = circuit.clock["step_s"]
+        kernel.run(1 if self.dq else 2, *self.arguments)
+        phasors = (memory[self.real] + 1j * memory[self.real + 1]) * self.back
+        memory[self.real], memory[self.real + 1] = phasors.real, phasors.imag
+        return memory[self.index]
+
+    def _add(self, table: Any, names: list[str], fields: str, only: Any = None, turning: bool = True) -> None:
+        first = table.ctypes.data - self.circuit.memory.ctypes.data
+        for row in range(len(table)) if only is None else np.flatnonzero(only):
+            for field in fields.split():
+                kind, offset = table.dtype.fields[field]
+                place = (first + row * table.dtype.itemsize + offset) // 8
+                self.places += range(place, place + kind.itemsize // 8)
+                self.owners += [names[row]] * (kind.itemsize // 8)
+                if kind.itemsize == 16 and turning:
+                    self.turning.append(place)

@@ -1,0 +1,51 @@
+"""The part of a site file that follows from the plant: what an engineer would copy from the nameplates."""
+
+import heapq
+from collections import defaultdict
+from typing import Any
+
+from hil.plant.build import initial_setpoints, steady_state
+from hil.plant.spec import PlantSpec
+
+_LIMITS = {"p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"}
+
+
+def site_tables(spec: PlantSpec) -> dict[str, Any]:
+    ders = [
+        {
+            **der.model_dump(include={"name", "rating_kva", "voltage_v", "droop", *_LIMITS}, exclude_defaults=True),
+            "fallback_p_kw": round(setpoint.p_w / 1000, 6),
+            "fallback_q_kvar": round(setpoint.q_var / 1000, 6),
+            "neighbours": neighbours,
+        }
+        for der, setpoint, neighbours in zip(spec.ders, initial_setpoints(spec), _neighbours(spec), strict=True)
+    ]
+    return {"format": 1, "name": spec.name, "nominal_hz": spec.nominal_hz, "der": ders}
+
+
+def _neighbours(spec: PlantSpec) -> list[list[str]]:
+    """Give each bus to the DER that is nearest in impedance. Two DERs are neighbours where their parts touch.
+
+    So the relation is mutual, and joins all the DERs.
+    """
+    circuit = steady_state(spec)
+    links = [(a, b, abs(z)) for a, b, z, closed in circuit.branches[["a", "b", "z", "closed"]].tolist() if closed]
+    links = [link for link in links if link[0] != circuit.ground]
+    links += [(~k, bus, 0.0) for k, bus in enumerate(circuit.inverters["bus"].tolist())]
+    joined = defaultdict(list)
+    for a, b, length in links:
+        joined[a].append((b, length))
+        joined[b].append((a, length))
+    owner: dict[int, int] = {}
+    queue = sorted((0.0, ~k, k) for k in range(len(spec.ders)))
+    while queue:
+        distance, node, der = heapq.heappop(queue)
+        if node not in owner:
+            owner[node] = der
+            for other, length in joined[node]:
+                heapq.heappush(queue, (distance + length, other, der))
+    touching = {(owner[a], owner[b]) for a, b, _ in links if owner[a] != owner[b]}
+    return [
+        [other.name for j, other in enumerate(spec.ders) if (k, j) in touching or (j, k) in touching]
+        for k in range(len(spec.ders))
+    ]

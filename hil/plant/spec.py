@@ -1,0 +1,172 @@
+"""The plant file: a microgrid in engineering units."""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from edge.site import MAX_DERS, Name
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.toml import Section, read_toml, validate
+from hil.plant.elements import (
+    Branch,
+    Breaker,
+    Bus,
+    Capacitor,
+    Diesel,
+    Element,
+    Grid,
+    Inverter,
+    Line,
+    Load,
+    Pv,
+    Shunt,
+    Transformer,
+)
+from hil.plant.profiles import Curve, read_curves
+
+Fidelity = Literal["dq", "phasor"]
+
+MAX_BUSES = 2000
+MAX_ELEMENTS = 4000  # of one kind
+TABLES = ("bus", "line", "transformer", "breaker", "capacitor", "load", "pv", "inverter", "diesel", "grid")
+
+
+class PlantSpec(Section):
+    format: Literal[1]
+    name: Name = "plant"
+    description: str = ""
+    nominal_hz: Literal[50, 60]
+    fidelity: Fidelity = "dq"
+    buses: tuple[Bus, ...] = Field(alias="bus", min_length=1, max_length=MAX_BUSES)
+    lines: tuple[Line, ...] = Field((), alias="line", max_length=MAX_ELEMENTS)
+    transformers: tuple[Transformer, ...] = Field((), alias="transformer", max_length=MAX_ELEMENTS)
+    switches: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
+    capacitors: tuple[Capacitor, ...] = Field((), alias="capacitor", max_length=MAX_ELEMENTS)
+    loads: tuple[Load, ...] = Field((), alias="load", max_length=MAX_ELEMENTS)
+    pvs: tuple[Pv, ...] = Field((), alias="pv", max_length=MAX_ELEMENTS)
+    ders: tuple[Inverter, ...] = Field(alias="inverter", min_length=1, max_length=MAX_DERS)
+    diesels: tuple[Diesel, ...] = Field((), alias="diesel", max_length=MAX_DERS)
+    grids: tuple[Grid, ...] = Field((), alias="grid", max_length=1)
+
+    _origin: str = PrivateAttr("plant")
+    _curves: dict[str, Curve] = PrivateAttr(default_factory=dict)
+
+    @property
+    def origin(self) -> str:
+        """The file's name, for messages."""
+        return self._origin
+
+    @property
+    def curves(self) -> Mapping[str, Curve]:
+        """The profiles that were read, by the name of their load or PV."""
+        return self._curves
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        return (*self.lines, *self.transformers, *self.switches)
+
+    @property
+    def shunts(self) -> tuple[Shunt, ...]:
+        return (*self.ders, *self.diesels, *self.grids, *self.pvs, *self.loads, *self.capacitors)
+
+    @property
+    def breakers(self) -> tuple[str, ...]:
+        return tuple(switch.name for switch in self.switches)
+
+    @property
+    def base_kva(self) -> float:
+        """The base of per-unit power inside the models."""
+        return sum(der.rating_kva for der in self.ders) / len(self.ders)
+
+    @property
+    def capacity_kva(self) -> float:
+        """Of the sources that can hold up an island."""
+        return sum(der.rating_kva for der in self.ders) + sum(diesel.rating_kva for diesel in self.diesels)
+
+    def names(self, aimed_at: str) -> tuple[str, ...]:
+        """What the `target` of a fault can be."""
+        groups: dict[str, tuple[Element, ...]] = {
+            "der": self.ders,
+            "load": self.loads,
+            "bus": self.buses,
+            "branch": (*self.branches, *self.grids),
+            "site": (),
+        }
+        return tuple(element.name for element in groups[aimed_at])
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if problems := [*self._repeated_names(), *self._wrong_buses(), *self._unit_slips()]:
+            raise ValueError("\n".join(problems))
+        return self
+
+    def _repeated_names(self) -> Iterator[str]:
+        for group in (self.buses, (*self.branches, *self.shunts)):
+            for name, count in Counter(element.name for element in group).items():
+                if count > 1:
+                    yield f"the name '{name}' is used {count} times"
+
+    def _wrong_buses(self) -> Iterator[str]:
+        volts = {bus.name: bus.voltage_v for bus in self.buses}
+        ends: list[tuple[Element, str, str]] = [(shunt, "bus", shunt.bus) for shunt in self.shunts]
+        ends += [(b, key, bus) for b in self.branches for key, bus in (("from", b.from_bus), ("to", b.to_bus))]
+        for element, key, bus in [end for end in ends if end[2] not in volts][:50]:
+            hint = "".join(f"; did you mean '{near}'?" for near in difflib.get_close_matches(bus, volts, n=1))
+            yield f"{label(element)}.{key}: no [[bus]] is named '{bus}'{hint}"
+        for branch in self.branches:
+            start, end = volts.get(branch.from_bus), volts.get(branch.to_bus)
+            if branch.from_bus == branch.to_bus:
+                yield f"{label(branch)}: both ends are at '{branch.to_bus}'"
+            elif start and end and start != end and not isinstance(branch, Transformer):
+                yield f"{label(branch)}: it joins {start:g} V to {end:g} V, which takes a [[transformer]]"
+        for der in self.ders:
+            if volts.get(der.bus, der.voltage_v) != der.voltage_v:
+                yield f"{label(der)}.voltage_v: its bus is at {volts[der.bus]:g} V; leave the key out"
+
+    def _unit_slips(self) -> Iterator[str]:
+        for der in self.ders:
+            try:
+                der.droop.check_units(der.rating_kva, self.nominal_hz, der.voltage_v)
+            except ValueError as error:
+                yield f"{label(der)}.droop: {error}"
+
+
+def label(element: Element) -> str:
+    """An element as messages name it."""
+    return f"{type(element).__name__.lower()}[{element.name}]"
+
+
+def load_plant(path: Path) -> PlantSpec:
+    return plant_from(read_toml(path), path)
+
+
+def plant_from(tables: Mapping[str, Any], path: Path = Path("plant")) -> PlantSpec:
+    """Check a plant's tables. `path` names them in messages, and CSV profiles are found beside it."""
+    spec = validate(PlantSpec, _completed({"name": path.stem[:100], **tables}, path), path)
+    spec._origin = str(path)
+    spec._curves = read_curves((*spec.loads, *spec.pvs), path)
+    return spec
+
+
+def _completed(tables: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Apply `[defaults.TABLE]`, and give each inverter the voltage of its bus."""
+    defaults = tables.pop("defaults", {})
+    if not isinstance(defaults, dict) or not all(k in TABLES and isinstance(v, dict) for k, v in defaults.items()):
+        raise InputError(f"{path}: defaults: it takes only tables named {', '.join(TABLES)}")
+    for kind in TABLES:
+        if isinstance(tables.get(kind), list):
+            tables[kind] = [{**defaults.get(kind, {}), **row} if isinstance(row, dict) else row for row in tables[kind]]
+
+    def rows(kind: str) -> list[dict[str, Any]]:
+        return [row for row in tables[kind] if isinstance(row, dict)] if isinstance(tables.get(kind), list) else []
+
+    volts = {str(bus.get("name")).strip(): bus.get("voltage_v") for bus in rows("bus")}
+    for inverter in rows("inverter"):
+        # A bus that is missing or wrong is reported under its own key, so any valid voltage will do here.
+        voltage = volts.get(str(inverter.get("bus")).strip())
+        inverter.setdefault("voltage_v", voltage if isinstance(voltage, int | float) and 50 <= voltage <= 1e6 else 400)
+    return tables
