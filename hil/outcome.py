@@ -1,7 +1,7 @@
 """What a run leaves behind. Reports, comparisons and campaigns read nothing else."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from edge.laws.protocol import Floats
 from hil.plant.protocol import Trace
@@ -20,6 +20,15 @@ class Check:
     high: float | None
     unit: str
     detail: str = ""
+
+    @property
+    def bounds(self) -> str:
+        sides = [f"{word} {bound:g}" for word, bound in (("min", self.low), ("max", self.high)) if bound is not None]
+        return ", ".join(sides)
+
+    def __str__(self) -> str:
+        value = "no value" if self.value is None else f"{self.value:.4g} {self.unit}".strip()
+        return f"{self.name}: {value}" + "".join(f"; {part}" for part in (self.bounds, self.detail) if part)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,3 +71,10 @@ class Outcome:
     model: ModelHealth | None  # in lockstep only
     timing: dict[str, float | None]  # keys end in their unit
     droop_alone: "Outcome | None"  # the same run without a controller, if it was asked for or a limit needs it
+    options: dict[str, Any] = field(default_factory=dict)  # of the law, as far as the caller gave them
+    site: dict[str, Any] = field(default_factory=dict)  # the tables of the site file that the controller had
+    not_judged: tuple[str, ...] = ()  # expectations that need a controller's log, in a run that has none
+
+    @property
+    def failures(self) -> tuple[Check, ...]:
+        return tuple(check for check in self.checks if not check.passed)

@@ -1,0 +1,48 @@
+"""`akooc-hil run`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.files.tables import parse_settings
+from hil.results import prepare_folder
+from hil.results_console import finish, live_progress
+from hil.runner import run_scenario
+from hil.scenario import load_scenario, vary
+
+
+class Clock(StrEnum):
+    LOCKSTEP = "lockstep"
+    REALTIME = "realtime"
+
+
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name, or a file.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="For all noise and random faults.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="For the results.  [default: out/SCENARIO]")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenario, such as duration_s=10. Repeatable."),
+]
+
+
+def command(
+    scenario: ScenarioName,
+    controller: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A law from `akooc-hil list`, or none.  [default: akooc]")
+    ] = None,
+    clock: Annotated[Clock, typer.Option(help="Simulated time, or two processes on real sockets.")] = Clock.LOCKSTEP,
+    seed: Seed = 0,
+    out: Out = None,
+    settings: Settings = None,
+) -> None:
+    """Run one scenario and judge it against its limits."""
+    loaded = vary(load_scenario(scenario), parse_settings(settings or ()))
+    folder = out or Path("out", loaded.name)
+    prepare_folder(folder)
+    with live_progress() as progress:
+        outcome = run_scenario(
+            loaded, controller=controller, clock=clock.value, seed=seed, droop_alone=True, progress=progress
+        )
+    finish(loaded, outcome, folder)

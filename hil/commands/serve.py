@@ -1,0 +1,59 @@
+"""`akooc-hil serve`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.tables import parse_settings
+from hil.commands.run import Out, ScenarioName, Seed, Settings
+from hil.realtime.serve import Listener, serve_scenario
+from hil.results import prepare_folder
+from hil.results_console import finish, live_progress
+from hil.scenario import load_scenario, vary
+from hil.scenario_site import SITE_HEADER
+
+EVERY_INTERFACE = ("0.0.0.0", "::", "")
+
+
+def command(
+    scenario: ScenarioName,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="To listen on: this machine's, on the controller's network.")
+    ] = "127.0.0.1",
+    pmu_port: Annotated[
+        int, typer.Option(min=0, max=65000, metavar="PORT", help="Of the first PMU stream; 0 takes free ones.")
+    ] = 4712,
+    modbus_port: Annotated[
+        int, typer.Option(min=0, max=65000, metavar="PORT", help="Of the first inverter; 0 takes free ones.")
+    ] = 5020,
+    wait: Annotated[
+        float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for the controller; 0 is for ever.")
+    ] = 0,
+    seed: Seed = 0,
+    out: Out = None,
+    settings: Settings = None,
+) -> None:
+    """Run the plant alone, for a controller on another machine."""
+    if host in EVERY_INTERFACE:
+        raise InputError(f"--host {host}: give the address that the controller will use, since the site file names it")
+    loaded = vary(load_scenario(scenario), parse_settings(settings or ()))
+    folder = out or Path("out", loaded.name)
+    prepare_folder(folder)
+    site = folder / "site.toml"
+    if site.exists() and not (site.is_file() and site.read_bytes().startswith(SITE_HEADER.encode())):
+        raise InputError(f"{site} was not written by the bench, so it will not be replaced; choose another --out")
+
+    def offer_site(text: str) -> None:
+        draft = site.with_suffix(".part")  # so that whoever waits for the file never reads half of it
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(site)
+        typer.echo(f"The devices and their addresses are in {site}. The plant starts when a controller has connected:")
+        typer.echo(f"  akooc run {shlex.quote(str(site))}")
+
+    with live_progress() as progress:
+        listener = Listener(host, pmu_port, modbus_port, wait)
+        outcome = serve_scenario(loaded, listener, offer_site, seed=seed, progress=progress)
+    finish(loaded, outcome, folder)

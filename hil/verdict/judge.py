@@ -1,0 +1,101 @@
+"""From the record of a run to its outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from edge.events import EventName
+from hil.metrics import METRICS, measure
+from hil.outcome import Check, Outcome, Verdict
+from hil.rig import Record
+from hil.scenario import Scenario
+from hil.verdict.expectations import expectation_checks
+from hil.verdict.limits import limit_checks
+from hil.verdict.trips import no_worse_check, trip_checks
+
+
+@dataclass(frozen=True, slots=True)
+class Run:
+    """How a record came about."""
+
+    controller: str
+    clock: str
+    seed: int
+    logged: bool  # whether the bench had the controller's log
+    timing: dict[str, float | None] = field(default_factory=dict)
+    error: str | None = None  # why the bench cannot vouch for the record
+    options: dict[str, Any] = field(default_factory=dict)
+    site: dict[str, Any] = field(default_factory=dict)
+
+
+def judge(
+    scenario: Scenario, run: Run, record: Record, droop_alone: Callable[[], Outcome] | None, keep_droop: bool = False
+) -> Outcome:
+    """`droop_alone` makes the same run without a controller. It is None if this is that run."""
+    spec, trace = scenario.spec, record.trace
+    ders, nominal_hz = tuple(der.name for der in spec.ders), spec.nominal_hz
+    error = run.error
+    finite = all(np.isfinite(values[trace.running]).all() for values in (trace.frequency_hz, trace.voltage_pu))
+    if not (error or finite):
+        error = "the plant model diverged; a smaller step_s may help"
+    trips = [] if error else trip_checks(trace, ders, nominal_hz)
+    needs_droop = scenario.limits.no_worse_than_droop and not all(check.passed for check in trips)
+    droop = droop_alone() if droop_alone and not error and (keep_droop or needs_droop) else None
+    if droop and droop.error and needs_droop:
+        error = f"on droop alone, {droop.error}"
+
+    metrics: dict[str, float | None] = dict.fromkeys(METRICS)
+    checks, not_judged = [], []
+    if not error:
+        droops = [der.droop.rated_rad_s(der.rating_kva, nominal_hz) / der.rating_kva for der in spec.ders]
+        metrics = measure(trace, scenario.event_s, nominal_hz, [der.rating_kva for der in spec.ders], droops)
+        checks += [_controller_check(scenario, record)] if run.logged else []
+        checks += [_setpoint_check(record), *limit_checks(scenario, record, metrics)]
+        checks += trips if scenario.limits.ieee_1547 else []
+        if scenario.limits.no_worse_than_droop and droop_alone:
+            checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
+        for check, needs_log in expectation_checks(scenario, record):
+            if run.logged or not needs_log:
+                checks.append(check)
+            else:
+                not_judged.append(check.name)
+    verdict: Verdict = "error" if error else "pass" if all(check.passed for check in checks) else "fail"
+    return Outcome(
+        verdict=verdict,
+        error=error,
+        metrics=metrics,
+        checks=tuple(checks),
+        controller=run.controller,
+        clock=run.clock,
+        seed=run.seed,
+        ders=ders,
+        nominal_hz=nominal_hz,
+        trace=trace,
+        p_set_kw=record.p_set_kw,
+        q_set_kvar=record.q_set_kvar,
+        changes=record.changes,
+        model=record.model,
+        timing=run.timing,
+        droop_alone=droop,
+        options=run.options,
+        site=run.site,
+        not_judged=tuple(not_judged),
+    )
+
+
+def _controller_check(scenario: Scenario, record: Record) -> Check:
+    """The controller survives an exception in its law, but a run fails by it unless the scenario expects that."""
+    problems = [record.crash] if record.crash else []
+    if not any(EventName.LAW_FAILED in expect.event for expect in scenario.expectations):
+        failures = (c for c in record.changes if c.kind == "raised" and c.name == EventName.LAW_FAILED)
+        problems += [f"at {change.time_s:.2f} s the law failed: {change.detail}" for change in failures]
+    return Check("controller errors", not problems, len(problems), None, 0, "", problems[0] if problems else "")
+
+
+def _setpoint_check(record: Record) -> Check:
+    detail = record.first_bad_setpoint or f"of {record.setpoints} received"
+    return Check(
+        "setpoints not finite or out of limits", not record.bad_setpoints, record.bad_setpoints, None, 0, "", detail
+    )
