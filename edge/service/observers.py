@@ -1,27 +1,49 @@
 """Starting and stopping all that watches the cycle."""
 
+import logging
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from edge.cycle import Observer
+from edge.laws.lqr import Design
 from edge.operations import beside
+from edge.recording.recorder import Recorder
+from edge.service.lull import Lull
 from edge.service.process import apply_process_settings
 from edge.service.systemd import notify_systemd
 from edge.service.watchdog import hardware_watchdog
 from edge.site import Site
 
+_log = logging.getLogger("akooc")
+
 
 @contextmanager
-def start_observers(site: Site, site_path: Path, design: Callable[[], Any]) -> Iterator[list[Observer]]:
+def start_observers(site: Site, site_path: Path, design: Callable[[], Design | None]) -> Iterator[list[Observer]]:
     """Start what the site asks for. The watchdogs run from here on, so cycles must follow at once."""
     with ExitStack() as stack:
-        observers: list[Observer] = []
-        apply_process_settings(site.process)
+        lull = Lull(site.control.period_s)
+        observers: list[Observer] = [lull.observe]
+        side_threads: list[threading.Thread] = []
+        recorder = None
+        if site.recorder:
+            recorder = stack.enter_context(Recorder(site, site_path, lull))
+            observers.append(recorder.observe)
+            side_threads.append(recorder.thread)
+        if site.status:
+            # Imported here so that a site without a status page does not hold it in memory.
+            from edge.status.routes import status_server
+
+            server, observer = status_server(site, site.status, design, recorder, lull)
+            side_threads.append(stack.enter_context(server).thread)
+            observers.append(observer)
+            _log.info("status page at http://%s/", site.status.listen)
+        apply_process_settings(site.process, side_threads)
         if os.environ.get("NOTIFY_SOCKET"):
             observers.append(stack.enter_context(notify_systemd(os.environ)))
+        # Last, so that it is disarmed before a stop waits for the disk.
         if device := site.process.watchdog_device:
             observers.append(stack.enter_context(hardware_watchdog(beside(site_path, device))))
         yield observers

@@ -19,7 +19,9 @@ def notify_systemd(environment: Mapping[str, str]) -> Iterator[Observer]:
     """Report to the socket that `environment` names in NOTIFY_SOCKET."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as connection:
         connection.setblocking(False)
-        yield _Notifier(connection, environment).observe
+        notifier = _Notifier(connection, environment)
+        yield notifier.observe
+        notifier.finish()
 
 
 class _Notifier:
@@ -45,6 +47,10 @@ class _Notifier:
             self._told = state
             if feed:
                 self._fed_at = now
+
+    def finish(self) -> None:
+        if "STOPPING" not in self._told:
+            self._send({"STOPPING": "1"})
 
     def _send(self, fields: Mapping[str, str]) -> bool:
         message = "\n".join(f"{key}={value}" for key, value in fields.items())

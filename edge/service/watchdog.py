@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,8 @@ def hardware_watchdog(path: Path) -> Iterator[Observer]:
         descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK | os.O_APPEND | os.O_NOCTTY)
     except OSError as error:
         raise InputError(f"process.watchdog_device: cannot open {path}: {error.strerror}") from None
+    if not stat.S_ISCHR(os.fstat(descriptor).st_mode):
+        _log.warning("process.watchdog_device: %s is not a device, so it will never reset the board", path)
     watchdog = _Watchdog(path, descriptor)
     try:
         yield watchdog.observe

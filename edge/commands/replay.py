@@ -1,0 +1,116 @@
+"""`akooc replay`."""
+
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import track
+
+from edge.recording.export import CsvExport, utc
+from edge.recording.reader import RecordedFile, open_recording
+from edge.recording.replay import Stretch, recorded_site, replay
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.tables import parse_settings, with_settings
+
+
+def command(
+    recording: Annotated[list[Path], typer.Argument(help="The recorder's directory, or files from it.")],
+    law: Annotated[str | None, typer.Option(help="Show what this control law would have sent.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the recorded site. May be repeated."),
+    ] = None,
+    csv: Annotated[Path | None, typer.Option(help="Write every cycle to this new CSV file.")] = None,
+) -> None:
+    """Run a recording through the controller again."""
+    changes = parse_settings(settings or ())
+    if law is not None:
+        changes["control.law"] = law
+
+    def change(tables: Mapping[str, Any]) -> Mapping[str, Any]:
+        control = tables.get("control", {})
+        if isinstance(control, dict) and changes.get("control.law", control.get("law")) != control.get("law"):
+            tables = {**tables, "control": {**control, "options": {}}}  # they were the other law's
+        return with_settings(tables, changes)
+
+    files = open_recording(recording, _warn)
+    names = list(dict.fromkeys(der.name for file in files for der in recorded_site(file, change).ders))
+    stretches: list[Stretch] = []
+    with _export(csv, names) as export:
+        for step in replay(_with_progress(files), _warn, change):
+            if not stretches or step.stretch is not stretches[-1]:
+                stretches.append(step.stretch)
+            if export:
+                export.add(step)
+        if not stretches:
+            raise InputError(f"{recording[0]}: holds no cycle that can be read")
+    for stretch in stretches:
+        print("\n  ".join(_describe(stretch, what_if=bool(changes))))
+    if changes:
+        print("The measurements answer the recorded setpoints, so this shows what would be sent, not its effect.")
+    if csv:
+        print(f"Wrote {csv}")
+    if not changes and any(stretch.from_start and stretch.differing for stretch in stretches):
+        raise typer.Exit(1)
+
+
+def _warn(message: str) -> None:
+    print(f"akooc: {message}", file=sys.stderr)
+
+
+def _with_progress(files: Sequence[RecordedFile]) -> Iterator[RecordedFile]:
+    console = Console(stderr=True)
+    yield from track(files, "Replaying", console=console, transient=True, disable=not console.is_terminal)
+
+
+@contextmanager
+def _export(path: Path | None, der_names: Sequence[str]) -> Iterator[CsvExport | None]:
+    if path is None:
+        yield None
+        return
+    try:
+        with path.open("x", newline="", encoding="utf-8") as file:
+            try:
+                yield CsvExport(file, der_names)
+            except BaseException:
+                path.unlink()  # half a file would pass for the whole recording
+                raise
+    except FileExistsError:
+        raise InputError(f"--csv {path}: exists already; remove it or choose another name") from None
+    except OSError as error:
+        raise InputError(f"--csv {path}: {error.strerror}") from None
+
+
+def _describe(stretch: Stretch, what_if: bool) -> Iterator[str]:
+    first, last, header = stretch.first, stretch.last, stretch.header
+    cycles = last.cycle - first.cycle + 1
+    yield (
+        f"{stretch.site.name}, run {header.run}, from {stretch.path.name} at {utc(first.wall_s)}: "
+        f"cycles {first.cycle} to {last.cycle}, {last.now - first.now:.1f} s, {stretch.with_setpoints} with setpoints"
+    )
+    if stretch.missing_before and stretch.missing_before == first.cycle:
+        yield f"The start is missing: the first {first.cycle} cycles were rotated away, lost or not given."
+    elif stretch.missing_before:
+        yield f"Gap: the {stretch.missing_before} cycles before this are missing."
+    if stretch.first_difference is None:
+        outcome = f"all {cycles} cycles have the recorded mode and setpoints"
+    else:
+        outcome = (
+            f"{stretch.differing} of {cycles} cycles differ in mode or setpoints, first at cycle "
+            f"{stretch.first_difference.cycle}; by up to {stretch.largest_w / 1000:.4g} kW "
+            f"and {stretch.largest_var / 1000:.4g} kvar"
+        )
+    if not stretch.from_start:
+        yield "Not checked: a fresh controller took over here, without what the recorded one had learned."
+        yield f"For comparison only: {outcome}."
+    elif what_if:
+        yield f"With the changes: {outcome}."
+    else:
+        yield f"{'NOT reproduced' if stretch.differing else 'Reproduced'}: {outcome}."
+    if header.version != version("akooc"):
+        yield f"It was recorded by akooc {header.version}, and this is {version('akooc')}."

@@ -1,0 +1,131 @@
+"""`akooc status`."""
+
+import http.client
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from edge.operations import DEFAULT_LISTEN, StatusSettings, split_address
+from firmware_bridge.errors import InputError, LinkError
+from firmware_bridge.files.toml import read_toml, validate
+
+_TIMEOUT_S = 5.0
+_MAX_BYTES = 10_000_000
+_RECENT = 8
+_LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def command(
+    where: Annotated[str, typer.Argument(help="A site file, or the HOST:PORT of the status page.")] = DEFAULT_LISTEN,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the whole status as JSON.")] = False,
+) -> None:
+    """Show what a running controller is doing. Exits 1 if it is not healthy, and 3 if it does not answer."""
+    address = _address(where)
+    try:
+        status = json.loads(_fetch(address))
+        healthy, parts = status["healthy"], _parts(status)
+    except (ValueError, LookupError, TypeError, RecursionError, http.client.HTTPException):
+        raise LinkError(f"{address} answers, but not with the status of an akooc controller") from None
+    if as_json:
+        print(json.dumps(status))
+    else:
+        console = Console()
+        for part in parts:
+            console.print(part, soft_wrap=isinstance(part, Text))
+    if not healthy:
+        raise typer.Exit(1)
+
+
+def _address(where: str) -> str:
+    address = where.removeprefix("http://").rstrip("/")
+    try:
+        split_address(address)
+    except ValueError as error:
+        if not where.endswith(".toml") and not Path(where).is_file():
+            raise InputError(f"{error}, and is not a site file") from None
+    else:
+        return address
+    if "status" not in (tables := read_toml(Path(where))):
+        raise InputError(f"{where}: has no [status] table, so its controller serves no status. Add one, and restart it")
+    return validate(StatusSettings, tables["status"], f"{where} [status]").listen
+
+
+def _fetch(address: str) -> bytes:
+    host, port = split_address(address)
+    try:
+        connection = http.client.HTTPConnection(_LOOPBACK_OF.get(host, host), port, timeout=_TIMEOUT_S)
+        try:
+            connection.request("GET", "/status.json")
+            return connection.getresponse().read(_MAX_BYTES)
+        finally:
+            connection.close()
+    except OSError as error:
+        raise LinkError(
+            f"no controller answers at {address} ({error.strerror or error}). "
+            "Is it running, with a [status] table in its site file?"
+        ) from None
+
+
+def _parts(status: dict[str, Any]) -> list[Text | Table]:
+    lines = [f"STALE: no cycle for {status['cycle_age_s']:.0f} s, so these values are old"] if status["stale"] else []
+    reason = f" ({status['reason']})" if status["reason"] else ""
+    lines += [
+        f"{status['site']}: {status['mode']} for {status['mode_age_s']:.0f} s{reason}",
+        f"{_shown(status['frequency_hz'], '.3f')} Hz, {_shown(status['voltage_pu'], '.3f')} pu",
+    ]
+    return [*map(_text, lines), _der_table(status["ders"]), *map(_text, _notes(status))]
+
+
+def _der_table(ders: list[dict[str, Any]]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    table.add_column("DER", overflow="fold")
+    for heading in ("Loading", "kW", "kvar", "Set kW", "Set kvar"):
+        table.add_column(heading, justify="right", no_wrap=True)
+    table.add_column("PMU")
+    table.add_column("Inverter")
+    for der in ders:
+        table.add_row(
+            _text(der["name"]),
+            _shown(der["loading_pu"], ".0%"),
+            *(_shown(der[key], ".1f") for key in ("p_kw", "q_kvar", "p_set_kw", "q_set_kvar")),
+            "ok" if der["pmu"]["usable"] else "unusable",
+            "ok" if der["inverter"]["online"] else "offline",
+        )
+    return table
+
+
+def _notes(status: dict[str, Any]) -> list[str]:
+    lines = []
+    if model := status["model"]:
+        lines.append(
+            f"Model: {'in use' if model['learned'] else 'not in use'}, error {_shown(model['prediction_error'], '.2g')}"
+            f" (no change {_shown(model['no_change_error'], '.2g')}),"
+            f" spectral radius {_shown(model['spectral_radius'], '.3f')}"
+        )
+        if (margins := model["margins"]) and margins["gain_low"] < margins["gain_high"]:
+            lines.append(
+                "Margins: gain x{gain_low:.2f} to x{gain_high:.2f}, phase {phase_deg:.0f} deg".format(**margins)
+            )
+    if (recorder := status["recorder"]) and recorder["problem"]:
+        lines.append(f"Recorder: {recorder['problem']}")
+    lines += [f"Now: {_event(event)}" for event in status["events"]]
+    lines += [f"{c['age_s']:6.0f} s ago  {c['kind']} {_event(c)}" for c in status["recent"][:_RECENT]]
+    return lines
+
+
+def _event(event: dict[str, Any]) -> str:
+    return ": ".join(filter(None, (" at ".join(filter(None, (event["name"], event["der"]))), event["detail"])))
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _text(line: str) -> Text:
+    """Names come from files and devices, so they carry no markup or terminal codes."""
+    return Text("".join(character if character.isprintable() else " " for character in line))

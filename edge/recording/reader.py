@@ -1,0 +1,133 @@
+"""Reading recordings, including those that a power cut or a worn card has damaged."""
+
+import json
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import TypeAdapter, ValidationError
+
+from edge.recording.layout import FORMAT, Header, Row, numbered_files
+from firmware_bridge.errors import InputError
+
+MAX_BYTES = 256_000_000  # of a file, and of a block once unpacked; the recorder's files are 16 MB at most
+_MAX_HEADER_BYTES = 4_000_000
+_MAX_FALSE_STARTS = 200  # while looking for the next sound block in one file
+_CHUNK_BYTES = 1 << 14
+_MAGIC = b"\x1f\x8b\x08"
+_GZIP = 31
+
+_HEADER = TypeAdapter(Header)
+_ROW = TypeAdapter(Row)
+
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True, slots=True)
+class RecordedFile:
+    path: Path
+    header: Header
+
+    def rows(self, warn: Warn) -> Iterator[Row]:
+        """Every cycle that can be read."""
+        lines = (line for block in _blocks(self.path, warn) for line in block.splitlines() if line.strip())
+        next(lines, None)
+        for number, line in enumerate(lines, 2):
+            try:
+                yield _ROW.validate_python(json.loads(line))
+            except (ValueError, RecursionError):
+                raise InputError(f"{self.path}: line {number} is not a cycle in format {FORMAT}") from None
+
+
+def open_recording(paths: Sequence[Path], warn: Warn) -> list[RecordedFile]:
+    """The files that `paths` name, with each directory's in their order."""
+    files = []
+    for path in paths:
+        if not path.is_dir():
+            files.append(RecordedFile(path, _header(path)))
+            continue
+        before = len(files)
+        for member in _listed(path):
+            try:
+                files.append(RecordedFile(member, _header(member)))
+            except InputError as error:
+                warn(f"{error}; skipped")
+        if len(files) == before:
+            raise InputError(f"{path}: holds no recording that can be read (files named akooc-NUMBER.jsonl.gz)")
+    return files
+
+
+def _listed(directory: Path) -> list[Path]:
+    try:
+        return [path for _, path in numbered_files(directory)]
+    except OSError as error:
+        raise InputError(f"{directory}: {error.strerror}") from None
+
+
+def _header(path: Path) -> Header:
+    start = _read(path, _MAX_HEADER_BYTES)
+    try:
+        if start.startswith(_MAGIC):
+            start = zlib.decompressobj(_GZIP).decompress(start, _MAX_HEADER_BYTES)
+        fields = json.loads(start.partition(b"\n")[0])
+        if isinstance(fields, dict) and isinstance(found := fields.get("format"), int) and found != FORMAT:
+            raise InputError(f"{path}: is in format {found}, and this version of akooc reads format {FORMAT}")
+        return _HEADER.validate_python(fields)
+    except InputError:
+        raise
+    except (ValidationError, ValueError, RecursionError, zlib.error):
+        raise InputError(f"{path}: is not a recording from akooc, or its header is damaged") from None
+
+
+def _read(path: Path, limit: int) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: is not a regular file")
+        if (size := path.stat().st_size) > MAX_BYTES:
+            raise InputError(f"{path}: is larger than the {MAX_BYTES // 1_000_000} MB that one file may be")
+        with path.open("rb") as file:
+            return file.read(min(size, limit))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _blocks(path: Path, warn: Warn) -> Iterator[bytes]:
+    try:
+        data = _read(path, MAX_BYTES)
+    except InputError as error:  # a running controller may have rotated it away since it was listed
+        warn(f"{error}; skipped")
+        return
+    if not data.startswith(_MAGIC):  # somebody has unpacked it
+        yield data
+        return
+    position = damaged = false_starts = 0
+    while position < len(data):
+        if member := _member(data, position, path):
+            block, position = member
+            yield block
+            continue
+        false_starts += 1
+        following = data.find(_MAGIC, position + 1) if false_starts < _MAX_FALSE_STARTS else -1
+        following = len(data) if following < 0 else following
+        damaged += following - position
+        position = following
+    if damaged:
+        warn(f"{path}: {damaged} bytes are damaged or cut short, as after a power cut; the rest was read")
+
+
+def _member(data: bytes, position: int, path: Path) -> tuple[bytes, int] | None:
+    """The gzip member at `position` and where it ends, or None unless it is whole and its checksum holds."""
+    unpacker, parts, size = zlib.decompressobj(_GZIP), [], 0
+    while not unpacker.eof:
+        chunk = data[position : position + _CHUNK_BYTES]
+        if not chunk:
+            return None
+        position += len(chunk)
+        try:
+            parts.append(unpacker.decompress(chunk))
+        except zlib.error:
+            return None
+        if (size := size + len(parts[-1])) > MAX_BYTES:
+            raise InputError(f"{path}: unpacks to more than the {MAX_BYTES // 1_000_000} MB that one block may be")
+    return b"".join(parts), position - len(unpacker.unused_data)

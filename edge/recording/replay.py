@@ -1,0 +1,91 @@
+"""Feeding recorded inputs to the controller's core, and comparing what comes out with what was recorded."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from edge.core import Core
+from edge.cycle import Cycle
+from edge.recording.layout import Header, Row, inputs_of
+from edge.recording.reader import RecordedFile, Warn
+from edge.site import Site
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.toml import validate
+
+TOLERANCE_PU = 1e-6  # of the rating: another processor rounds differently, and no register resolves this
+
+Change = Callable[[Mapping[str, Any]], Mapping[str, Any]]
+
+
+@dataclass(slots=True)
+class Stretch:
+    """Consecutive cycles of one run. Each stretch is replayed by a fresh controller."""
+
+    path: Path
+    header: Header
+    site: Site
+    first: Row
+    last: Row
+    missing_before: int  # cycles of this run between the previous stretch, or the start, and this one
+    with_setpoints: int = 0  # cycles
+    differing: int = 0
+    first_difference: Row | None = None
+    largest_w: float = 0.0
+    largest_var: float = 0.0
+
+    @property
+    def from_start(self) -> bool:
+        """Only then does the replay know all that the controller knew."""
+        return self.first.cycle == 0
+
+    def compare(self, row: Row, cycle: Cycle) -> None:
+        same = row.mode == cycle.mode and row.sent == cycle.sent
+        for der, recorded, replayed in zip(
+            self.site.ders, (d.setpoint for d in row.ders), cycle.setpoints, strict=True
+        ):
+            if recorded is None or replayed is None:
+                same &= recorded is None and replayed is None
+                continue
+            off_w, off_var = abs(recorded.p_w - replayed.p_w), abs(recorded.q_var - replayed.q_var)
+            self.largest_w, self.largest_var = max(self.largest_w, off_w), max(self.largest_var, off_var)
+            same &= math.hypot(off_w, off_var) <= TOLERANCE_PU * 1000 * der.rating_kva
+        self.last = row
+        self.with_setpoints += any(der.setpoint for der in row.ders)
+        if not same:
+            self.differing += 1
+            self.first_difference = self.first_difference or row
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    stretch: Stretch
+    recorded: Row
+    replayed: Cycle
+
+
+def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> Iterator[Step]:
+    """Run every recorded cycle again. `change` may alter the recorded site's tables."""
+    stretch = None
+    for file in files:
+        site = recorded_site(file, change)
+        for row in file.rows(warn):
+            if (len(row.ders), len(row.signals)) != (len(site.ders), len(site.signals)):
+                raise InputError(
+                    f"{file.path}: cycle {row.cycle} has {len(row.ders)} DERs and {len(row.signals)} signals, "
+                    f"but the site has {len(site.ders)} and {len(site.signals)}"
+                )
+            if not math.isfinite(row.now):
+                raise InputError(f"{file.path}: cycle {row.cycle} has no valid time")
+            expected = stretch.last.cycle + 1 if stretch and stretch.header.run == file.header.run else 0
+            if stretch is None or expected == 0 or row.cycle != expected:
+                missing = row.cycle - expected if row.cycle >= expected else row.cycle
+                stretch, core = Stretch(file.path, file.header, site, row, row, missing), Core(site)
+            cycle = core.step(inputs_of(row))
+            stretch.compare(row, cycle)
+            yield Step(stretch, row, cycle)
+
+
+def recorded_site(file: RecordedFile, change: Change = dict) -> Site:
+    return validate(Site, change(file.header.site), f"the site in {file.path}")

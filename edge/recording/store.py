@@ -1,0 +1,88 @@
+"""A directory of numbered files under a size cap. Files are only appended to and deleted, which suits flash memory."""
+
+import errno
+import os
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+
+from edge.recording.layout import file_name, numbered_files
+
+_FILES_IN_CAP = 16  # so rotation discards a sixteenth of the history at a time
+_MAX_FILE_BYTES = 16_000_000
+_KEPT_ON_A_FULL_DISK = 2  # files; another program that fills the disk must not cost the whole history
+
+
+class Store:
+    def __init__(self, directory: Path, max_bytes: int, header: bytes) -> None:
+        self._directory = directory
+        self._max_bytes = max_bytes
+        self._header = header
+        self._file: FileIO | None = None
+        self._room = 0
+
+    def append(self, block: bytes) -> None:
+        """Write and sync a block, or raise OSError. The next call tries afresh."""
+        try:
+            self._append(block)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            spare = numbered_files(self._directory)[:-_KEPT_ON_A_FULL_DISK]
+            if not spare:
+                raise
+            spare[0][1].unlink(missing_ok=True)
+            self._append(block)
+
+    def close(self) -> None:
+        file, self._file, self._room = self._file, None, 0
+        if file:
+            with suppress(OSError):  # all that it holds has been synced
+                file.close()
+
+    def _append(self, block: bytes) -> None:
+        if self._file is None or len(block) > self._room:
+            block = self._header + block
+            self._file = self._next_file(len(block))
+        file, start = self._file, self._file.tell()
+        try:
+            left = memoryview(block)
+            while left:
+                left = left[file.write(left) :]
+            os.fsync(file.fileno())
+        except OSError:
+            # Leave no half block, and no file without a cycle, however long the trouble lasts.
+            with suppress(OSError):
+                file.truncate(start)
+            self.close()
+            if start == 0:
+                Path(str(file.name)).unlink(missing_ok=True)
+            raise
+        self._room -= len(block)
+
+    def _next_file(self, first_bytes: int) -> FileIO:
+        self.close()
+        if first_bytes > self._max_bytes:
+            raise OSError(errno.EFBIG, "one write is larger than recorder.max_mb")
+        room = max(min(self._max_bytes // _FILES_IN_CAP, _MAX_FILE_BYTES), first_bytes)
+        self._directory.mkdir(parents=True, exist_ok=True)
+        files = numbered_files(self._directory)
+        total = room
+        for _, path in reversed(files):
+            total += path.stat().st_size
+            if total > self._max_bytes:
+                path.unlink(missing_ok=True)
+        file = FileIO(self._directory / file_name(files[-1][0] + 1 if files else 1), "x")
+        self._room = room
+        _sync_directory(self._directory)
+        return file
+
+
+def _sync_directory(directory: Path) -> None:
+    """Make a new file's name survive a power cut, on the file systems that allow it."""
+    with suppress(OSError):
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

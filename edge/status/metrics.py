@@ -1,0 +1,109 @@
+"""Prometheus metrics, in base units. A value that is unknown or stale is left out, never sent as zero."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate
+from typing import Any
+
+from prometheus_client import Metric, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+
+from edge.events import EventName, Mode
+from edge.status.summary import Summary
+from edge.status.tally import CYCLE_BUCKETS_S, Tally
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+@dataclass(frozen=True, slots=True)
+class _Row:
+    name: str
+    key: str  # dotted, in the summary
+    meaning: str
+    scale: float = 1.0
+
+
+_PROCESS = (
+    _Row("healthy", "healthy", "1 while cycles run and the mode is shadow, control or degraded"),
+    _Row("cycle_age_seconds", "cycle_age_s", "Time since the last cycle"),
+    _Row("recorder_lost_cycles_total", "recorder.lost_cycles", "Cycles that could not be recorded"),
+)
+_SITE = (
+    _Row("frequency_hertz", "frequency_hz", "Mean frequency over the usable PMUs"),
+    _Row("voltage_ratio", "voltage_pu", "Mean voltage over the usable PMUs, per unit"),
+    _Row("model_learned", "model.learned", "1 while the learned model is in use"),
+    _Row("model_prediction_error", "model.prediction_error", "One-step prediction error of the model"),
+    _Row("model_no_change_error", "model.no_change_error", "Error of the prediction that nothing changes"),
+    _Row("model_spectral_radius", "model.spectral_radius", "Of the model's closed loop; stable below 1"),
+    _Row("model_gain_margin_low_ratio", "model.margins.gain_low", "Least input gain that keeps the model stable"),
+    _Row("model_gain_margin_high_ratio", "model.margins.gain_high", "Greatest input gain that keeps it stable"),
+    _Row("model_phase_margin_degrees", "model.margins.phase_deg", "Input phase shift that keeps it stable"),
+)
+_DER = (
+    _Row("der_frequency_hertz", "frequency_hz", "Measured frequency"),
+    _Row("der_voltage_ratio", "voltage_pu", "Measured voltage, per unit"),
+    _Row("der_power_watts", "p_kw", "Active power", 1000),
+    _Row("der_reactive_power_vars", "q_kvar", "Reactive power", 1000),
+    _Row("der_loading_ratio", "loading_pu", "Apparent power over the rating"),
+    _Row("der_setpoint_watts", "p_set_kw", "Active power setpoint; only computed in shadow mode", 1000),
+    _Row("der_setpoint_vars", "q_set_kvar", "Reactive power setpoint; only computed in shadow mode", 1000),
+    _Row("pmu_usable", "pmu.usable", "1 while the PMU's values pass the checks"),
+    _Row("pmu_age_seconds", "pmu.age_s", "Age of the newest frame at the last cycle"),
+    _Row("inverter_online", "inverter.online", "1 while the inverter answers and takes writes"),
+    _Row("inverter_writes_total", "inverter.writes", "Setpoints written"),
+    _Row("inverter_failures_total", "inverter.failures", "Failed exchanges"),
+    _Row("inverter_restarts_total", "inverter.restarts", "Times that it was found to have restarted"),
+)
+
+
+class Metrics:
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
+        self._process = ProcessCollector(registry=None)
+        self._summary: Summary = {}
+
+    def render(self, summary: Summary) -> bytes:
+        self._summary = summary
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        summary, tally = self._summary, self._tally
+        info = GaugeMetricFamily("akooc_info", "What is running", labels=["site", "law", "version"])
+        info.add_metric([summary["site"], summary["law"], summary["version"]], 1)
+        yield info
+        yield from (_family(row, [], [([], summary)]) for row in _PROCESS)
+        bounds = [*map(str, CYCLE_BUCKETS_S), "+Inf"]
+        buckets = list(zip(bounds, accumulate(tally.cycle_counts.copy()), strict=True))
+        yield HistogramMetricFamily("akooc_cycle_seconds", "Time that a cycle took", buckets, tally.cycle_sum_s)
+        raised = CounterMetricFamily("akooc_events", "Times that each event was raised", labels=["event"])
+        for name in EventName:
+            raised.add_metric([name.value], tally.raised[name.value])
+        yield raised
+        yield from self._process.collect()
+        if not summary["stale"]:
+            yield from _live(summary)
+
+
+def _live(summary: Summary) -> Iterator[Metric]:
+    modes = GaugeMetricFamily("akooc_mode", "1 for the present mode", labels=["mode"])
+    for mode in Mode:
+        modes.add_metric([mode.value], summary["mode"] == mode)
+    yield modes
+    active = GaugeMetricFamily("akooc_event_active", "1 for each event that holds now", labels=["event", "der"])
+    for labels in dict.fromkeys((event["name"], event["der"]) for event in summary["events"]):
+        active.add_metric(labels, 1)
+    yield active
+    yield from (_family(row, [], [([], summary)]) for row in _SITE)
+    ders = [([der["name"]], der) for der in summary["ders"]]
+    yield from (_family(row, ["der"], ders) for row in _DER)
+
+
+def _family(row: _Row, labels: list[str], sources: list[tuple[list[str], Summary]]) -> Metric:
+    kind = CounterMetricFamily if row.name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"akooc_{row.name}", row.meaning, labels=labels)
+    for values, source in sources:
+        value: Any = reduce(lambda table, key: table and table[key], row.key.split("."), source)
+        if value is not None:
+            family.add_metric(values, value * row.scale)
+    return family

@@ -1,0 +1,136 @@
+"""The controller's state as plain values: the body of /status.json, and the source of all the other views."""
+
+import math
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+from edge.cycle import Cycle
+from edge.events import Mode
+from edge.laws.lqr import Design
+from edge.laws.margins import margins
+from edge.recording.recorder import Recorder
+from edge.site import Site
+from edge.status.tally import Tally, mean_frequency_and_voltage
+
+FORMAT = 1
+
+_HEALTHY_MODES = (Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED)
+_MARGINS_EVERY_S = 2.0  # they take several matrix decompositions
+
+Summary = dict[str, Any]
+
+
+class Summariser:
+    def __init__(
+        self, site: Site, tally: Tally, design: Callable[[], Design | None], recorder: Recorder | None
+    ) -> None:
+        self._site = site
+        self._tally = tally
+        self._design = design
+        self._recorder = recorder
+        self._version = version("akooc")
+        self._margins: Summary | None = None
+        self._margins_at = -math.inf
+
+    def summary(self, now: float) -> Summary:
+        site, tally, recorder = self._site, self._tally, self._recorder
+        cycle, measured = tally.latest, tally.measured
+        age_s = now - (cycle.inputs.now if cycle else tally.started_at)
+        stale = age_s > max(1.0, 5 * site.control.period_s)
+        mode = cycle.mode if cycle else Mode.WAITING
+        frequency_hz, voltage_pu = mean_frequency_and_voltage(measured)
+        return {
+            "format": FORMAT,
+            "version": self._version,
+            "site": site.name,
+            "law": site.control.law,
+            "nominal_hz": site.nominal_hz,
+            "period_s": site.control.period_s,
+            "uptime_s": round(now - tally.started_at, 1),
+            "cycle_age_s": round(age_s, 3),
+            "stale": stale,
+            "healthy": not stale and mode in _HEALTHY_MODES,
+            "mode": mode.value,
+            "reason": cycle.reason if cycle else "starting",
+            "mode_age_s": round(now - tally.mode_since, 1),
+            "frequency_hz": _number(frequency_hz),
+            "voltage_pu": _number(voltage_pu),
+            "ders": [self._der(index, cycle, measured) for index in range(len(site.ders))] if cycle else [],
+            "model": self._model(measured, now) if measured else None,
+            "recorder": recorder and {"problem": recorder.problem, "lost_cycles": recorder.lost_cycles},
+            "events": [
+                {"name": event.name.value, "der": event.der, "detail": event.detail}
+                for event in (cycle.events if cycle else ())
+            ],
+            "recent": [
+                {"age_s": round(now - c.at, 1), "kind": c.kind, "name": c.name, "der": c.der, "detail": c.detail}
+                for c in reversed(tally.recent.copy())
+            ],
+        }
+
+    def trend(self, now: float) -> list[list[float | None]]:
+        """Rows of age, frequency and voltage."""
+        return [[round(now - at, 1), _number(hz), _number(pu)] for at, hz, pu in self._tally.trend.copy()]
+
+    def _der(self, index: int, cycle: Cycle, measured: Cycle | None) -> Summary:
+        der, inputs = self._site.ders[index], cycle.inputs
+        sample, inverter, setpoint = inputs.samples[index], inputs.inverters[index], cycle.setpoints[index]
+        # Stand-ins for a missing PMU are the controller's guesses, so they are not shown as measurements.
+        frequency_hz = voltage_pu = p_kw = q_kvar = math.nan
+        if (
+            measured
+            and (seen := measured.observation)
+            and (checked := measured.inputs.samples[index])
+            and seen.measured[index]
+        ):
+            frequency_hz, voltage_pu = checked.frequency_hz, seen.voltage[index]
+            p_kw, q_kvar = (power[index] * self._site.base_va / 1000 for power in (seen.p, seen.q))
+        return {
+            "name": der.name,
+            "rating_kva": der.rating_kva,
+            "frequency_hz": _number(frequency_hz),
+            "voltage_pu": _number(voltage_pu),
+            "p_kw": _number(p_kw),
+            "q_kvar": _number(q_kvar),
+            "loading_pu": _number(math.hypot(p_kw, q_kvar) / der.rating_kva),
+            "p_set_kw": setpoint and _number(setpoint.p_w / 1000),
+            "q_set_kvar": setpoint and _number(setpoint.q_var / 1000),
+            "pmu": {
+                "usable": not math.isnan(voltage_pu),
+                "age_s": sample and _number(inputs.now - sample.arrived_at),
+                "problem": inputs.pmu_problems[index],
+            },
+            "inverter": {
+                "online": inverter.online,
+                "problem": inverter.problem,
+                "writes": inverter.writes,
+                "failures": inverter.failures,
+                "restarts": inverter.restarts,
+            },
+        }
+
+    def _model(self, cycle: Cycle, now: float) -> Summary | None:
+        if (proposal := cycle.proposal) is None:
+            return None
+        if now - self._margins_at >= _MARGINS_EVERY_S:
+            self._margins, self._margins_at = _margins(self._design()), now
+        errors = proposal.prediction_error, proposal.no_change_error, proposal.spectral_radius
+        if self._margins is None and all(map(math.isnan, errors)):
+            return None
+        return {
+            "learned": bool(proposal.learned),
+            "prediction_error": _number(proposal.prediction_error, 9),
+            "no_change_error": _number(proposal.no_change_error, 9),
+            "spectral_radius": _number(proposal.spectral_radius),
+            "margins": self._margins,
+        }
+
+
+def _margins(design: Design | None) -> Summary | None:
+    found = design and margins(design.a, design.b, design.q, design.r, design.gain, design.s)
+    return found and {name: _number(getattr(found, name)) for name in ("gain_low", "gain_high", "phase_deg")}
+
+
+def _number(value: float, digits: int = 4) -> float | None:
+    return round(float(value), digits) if math.isfinite(value) else None
