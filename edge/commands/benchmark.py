@@ -1,0 +1,60 @@
+"""`akooc benchmark`."""
+
+import json
+import platform
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from edge.benchmark import HEADROOM, PAPER_MAX_DERS, Benchmark, Times, measure
+from edge.site import MAX_DERS, Control
+
+CURVE = (2, 4, 8, 16, 32, 64)
+_ROW = "{:>4}  {:>24}  {:>24}  {:>8}  {:>11}  {:>6}"
+
+
+def command(
+    ders: Annotated[int, typer.Option(min=1, max=MAX_DERS, help="The number of DERs at the site.")] = 4,
+    steps: Annotated[int, typer.Option(min=20, max=1_000_000, help="Steps to time.")] = 1000,
+    curve: Annotated[bool, typer.Option("--curve", help="Also time 2, 4, 8, 16, 32 and 64 DERs.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Is this board fast enough? Times the controller on a simulated grid, and opens no device."""
+    if not as_json:
+        print(f"{platform.machine()}, Python {platform.python_version()}; {steps} steps; median / p99 / max in ms")
+        print(_ROW.format("DERs", "Control law", "Whole cycle", "Learned", "akooc-paper", "Ratio"), flush=True)
+    results = {}
+    for count in sorted({ders, *(CURVE if curve else ())}):
+        results[count] = measure(count, steps)
+        if not as_json:
+            print(_row(results[count]), flush=True)
+    if as_json:
+        more = {"curve": [asdict(result) for result in results.values()]} if curve else {}
+        print(json.dumps({"format": 1, **asdict(results[ders]), **more}))
+    else:
+        print(_verdict(results[ders], max(results) > PAPER_MAX_DERS))
+
+
+def _row(result: Benchmark) -> str:
+    paper, learned = result.paper_step_ms, f"{100 * result.learned_fraction:.0f} %"
+    against = (f"{paper.median:.2f}", f"{result.paper_ratio:.1f}x") if paper else ("-", "-")
+    return _ROW.format(result.ders, _times(result.step_ms), _times(result.cycle_ms), learned, *against)
+
+
+def _times(times: Times) -> str:
+    return f"{times.median:.3f} / {times.p99:.3f} / {times.max:.2f}"
+
+
+def _verdict(result: Benchmark, paper_left_out: bool) -> str:
+    default_ms = 1000 * Control().period_s
+    enough = "fast enough" if result.shortest_period_ms <= default_ms else "TOO SLOW"
+    lines = [
+        "",
+        "Learning runs in every step; 'Learned' is how often its model was the one in use.",
+        *([f"akooc-paper is timed up to {PAPER_MAX_DERS} DERs."] if paper_left_out else []),
+        f"The period should be {HEADROOM} times the cycle's p99, to leave time for frames, Modbus and the recorder.",
+        f"With {result.ders} DERs, this board is {enough} for the default period of {default_ms:g} ms.",
+        f"Shortest period that it can hold: {result.shortest_period_ms} ms",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,89 @@
+"""`akooc-hil compare`."""
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from firmware_bridge.errors import InputError, LinkError
+from firmware_bridge.files.tables import parse_settings
+from hil.campaign.pool import Pool
+from hil.compare.page import write_comparison
+from hil.compare.runs import plan, run_all
+from hil.compare.summary import by_scenario, comparison_tables
+from hil.compare.terminal import print_scenario
+from hil.compare.variants import DEFAULT, parse_variants
+from hil.results import prepare_folder
+from hil.scenario import load_scenario, vary
+from hil.tuning.file import load_tuning
+
+# The case that the rivals were tuned on, and the same plant when its network is slower than they were tuned for.
+DEFAULT_SCENARIOS = ("four-bus-load-step", "four-bus-long-delay")
+CONTROLLER_HELP = (
+    "LAW, LAW:OPTION=VALUE,..., 'all' or 'ablation'; may be repeated. The first is set against the others. "
+    f"Default: {', '.join(DEFAULT)}."
+)
+
+
+def command(
+    scenarios: Annotated[
+        list[str] | None, typer.Argument(help=f"Built-in names or paths. Default: {' '.join(DEFAULT_SCENARIOS)}.")
+    ] = None,
+    controller: Annotated[list[str] | None, typer.Option(help=CONTROLLER_HELP)] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many, counted from 0.")] = 10,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenarios.")
+    ] = None,
+    tuning: Annotated[Path | None, typer.Option(help="The rivals' gains, from `akooc-hil tune`.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for the page and the results.")] = Path("out/compare"),
+    as_json: Annotated[bool, typer.Option("--json", help="Print comparison.json in place of the tables.")] = False,
+    workers: Annotated[int | None, typer.Option(help="Runs at once. Default: one for each core.")] = None,
+    cluster: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+) -> None:
+    """Run controllers side by side on the same seeds, with a table and plots."""
+    variants, changes = parse_variants(controller or ()), parse_settings(settings or ())
+    loaded = [vary(load_scenario(name), changes) for name in dict.fromkeys(scenarios or DEFAULT_SCENARIOS)]
+    gains = load_tuning(tuning) if tuning else None
+    if gains and all(scenario.spec.name != gains.plant for scenario in loaded):
+        raise InputError(f"{tuning}: plant: these gains are for '{gains.plant}', which no scenario here runs")
+    entries = plan(loaded, variants, gains, out)
+    pool, seed_range = Pool(workers, cluster), range(seeds)
+    _prepare(out)
+    for entry in entries:
+        prepare_folder(entry.folder or out)
+
+    with pool, Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
+        task = progress.add_task("Comparing", total=len(entries) * seeds)
+        entries = run_all(entries, seed_range, pool, lambda: progress.advance(task))
+
+    text = json.dumps(comparison_tables(entries, seed_range), indent=2, allow_nan=False)
+    try:
+        (out / "comparison.json").write_text(text + "\n", "utf-8")
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
+    write_comparison(entries, seed_range, shlex.join(["akooc-hil", *sys.argv[1:]]), out / "comparison.html")
+    if as_json:
+        print(text)
+    else:
+        console = Console(width=None if sys.stdout.isatty() else 160, highlight=False)
+        for group in by_scenario(entries):
+            print_scenario(console, group)
+        print(f"\nPlots and runs: {out / 'comparison.html'}")
+    if broken := [run.result for entry in entries for run in entry.runs if run.result["verdict"] == "error"]:
+        raise LinkError(f"{len(broken)} runs gave no verdict. The first: {broken[0]['repeat']}: {broken[0]['error']}")
+
+
+def _prepare(out: Path) -> None:
+    """Refuse to replace anything but an earlier comparison."""
+    if taken := [path for name in ("comparison.json", "comparison.html") if (path := out / name).exists()]:
+        try:
+            ours = {"format", "controllers", "runs"} <= json.loads((out / "comparison.json").read_bytes()).keys()
+        except (OSError, ValueError, AttributeError):
+            ours = False
+        if not ours:
+            raise InputError(f"{taken[0]} is not from an earlier comparison, so it stays; choose another --out")
