@@ -30,7 +30,7 @@ DIVERGED_PU = 1e3
 LIMIT_PASSES = 30
 # At its current limit an inverter acts as a source behind an impedance of this angle. Droop needs some reactance there
 # to stay in step.
-LIMIT_ANGLE = cmath.rect(1.0, math.radians(45))
+LIMIT_ANGLE = cmath.rect(1.0, math.radians(60))
 UNWIND_PER_S = 2000.0
 
 _compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
@@ -392,8 +392,8 @@ def _remember(clock: Array, inverters: Array, history: Array) -> None:
 
 @_inner
 def _write_row(clock: Array, inverters: Array, history: Array, trace: Array) -> bool:
-    """A tripped DER has no frequency of its own, so its row has that of its bus."""
-    row, span = clock.rows, clock.steps_per_row
+    """A tripped DER has no frequency of its own, so its row has that of its bus, over the last five rows."""
+    row, span = clock.rows, 5 * clock.steps_per_row
     for k in range(len(inverters)):
         der = inverters[k]
         power = der.v * der.i.conjugate()

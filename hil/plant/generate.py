@@ -1,0 +1,162 @@
+"""Random microgrids, to test a controller on plants that nobody tuned it for."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from firmware_bridge.errors import InputError
+from hil.plant.build import check_stable, steady_state
+from hil.plant.spec import plant_from
+
+Tables = dict[str, Any]
+
+MAX_DQ_DERS = 8
+MAX_LOADING_PU = 0.9  # of each DER after the step, on droop alone
+MIN_VOLTAGE_PU = 0.88  # at any bus, likewise
+
+
+def generate(seed: int, ders: int, buses: int | None = None) -> Tables:
+    """A plant file's tables. Not every plant is stable: see `is_fair` and `fair_plants`."""
+    draw = _Draw(np.random.default_rng([seed, ders]))
+    count = buses or int(draw.rng.integers(ders, 3 * ders + 1))
+    typical_kva = draw.log(20, 500)
+    ratings = [round(typical_kva * draw.log(0.5, 2)) for _ in range(ders)]
+    volts = draw.pick(400, 480) if sum(ratings) < 1000 else draw.pick(4160, 11000, 12470)
+    places = draw.rng.choice(count, ders, replace=count < ders)
+    tables = {
+        "format": 1,
+        "name": f"generated-{ders}-{seed}",
+        "nominal_hz": draw.pick(50, 60),
+        "fidelity": "dq" if ders <= MAX_DQ_DERS and count <= 3 * MAX_DQ_DERS else "phasor",
+        "bus": [{"name": f"bus{k + 1}", "voltage_v": volts} for k in range(count)],
+        "line": _lines(draw, count, volts**2 / (1000 * typical_kva) * math.sqrt(ders / count)),
+        "inverter": _inverters(draw, ratings, places),
+        "load": _loads(draw, count, sum(ratings) * draw.between(0.25, 0.45)),
+    }
+    for table, chance, output in (("pv", 0.4, 0.8), ("diesel", 0.2, 0.5)):
+        if draw.rng.random() < chance:
+            rating = round(sum(ratings) * draw.between(0.05, 0.2), 1)
+            where = f"bus{draw.rng.integers(count) + 1}"
+            tables[table] = [{"name": table, "bus": where, "rating_kva": rating, "p_kw": round(output * rating, 1)}]
+    return tables
+
+
+def load_step(seed: int, tables: Tables, start_s: float = 1.0) -> Tables:
+    """A `[[fault]]` table that adds 15 to 30 % of the inverters' rating to a third of the loads."""
+    draw = _Draw(np.random.default_rng([seed, len(tables["load"]), 1]))
+    names = [load["name"] for load in tables["load"]]
+    target, *also = draw.rng.choice(names, math.ceil(len(names) / 3), replace=False).tolist()
+    kva = draw.power(sum(der["rating_kva"] for der in tables["inverter"]) * draw.between(0.15, 0.3))
+    return {"kind": "load-step", "target": target, "also": also, "start_s": start_s, **kva}
+
+
+def is_fair(tables: Tables, step: Tables) -> bool:
+    """Whether the plant is stable on droop alone before and after the step, and has the capacity for it."""
+    hit = [load for load in tables["load"] if load["name"] in (step["target"], *step["also"])]
+    total = sum(math.hypot(load["p_kw"], load["q_kvar"]) for load in hit)
+    added = [
+        {**load, "name": f"step at {load['name']}"}
+        | {key: step[key] * math.hypot(load["p_kw"], load["q_kvar"]) / total for key in ("p_kw", "q_kvar")}
+        for load in hit
+    ]
+    try:
+        before, after = plant_from(tables), plant_from({**tables, "load": tables["load"] + added})
+        circuit = steady_state(after)
+        ders = circuit.inverters
+        loading = np.hypot(ders["p"], ders["q"]) * after.base_kva / [der.rating_kva for der in after.ders]
+        if loading.max() > MAX_LOADING_PU or np.abs(circuit.buses["v"]).min() < MIN_VOLTAGE_PU:
+            return False
+        check_stable(before)
+        check_stable(after)
+    except InputError:
+        return False
+    return True
+
+
+def fair_plants(first_seed: int = 0) -> Iterator[tuple[Tables, Tables]]:
+    """Endless pairs of a plant and its load step that pass `is_fair`, with 2 to 32 DERs spread evenly in ratio."""
+    for seed in itertools.count(first_seed):
+        ders = round(_Draw(np.random.default_rng(seed)).log(2, 32))
+        tables = generate(seed, ders)
+        if is_fair(tables, step := load_step(seed, tables)):
+            yield tables, step
+
+
+def write_scenario(tables: Tables, step: Tables, folder: Path, duration_s: float = 8.0) -> Path:
+    """Save a plant, and a scenario that asks for it to be restored after the step. Return the scenario's path."""
+    plant, scenario = folder / f"{tables['name']}.plant.toml", folder / f"{tables['name']}.toml"
+    limits = {"steady_frequency_rms_hz": 0.02, "steady_voltage_rms_pu": 0.01, "peak_loading_pu": 1.0}
+    folder.mkdir(parents=True, exist_ok=True)
+    plant.write_text(tomli_w.dumps(tables), "utf-8")
+    run = {"format": 1, "plant": plant.name, "duration_s": duration_s, "fault": [step], "limits": limits}
+    scenario.write_text(tomli_w.dumps(run), "utf-8")
+    return scenario
+
+
+class _Draw:
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def between(self, low: float, high: float) -> float:
+        return float(self.rng.uniform(low, high))
+
+    def log(self, low: float, high: float) -> float:
+        return low * (high / low) ** float(self.rng.random())
+
+    def pick(self, *choices: Any) -> Any:
+        return choices[self.rng.integers(len(choices))]
+
+    def power(self, kva: float) -> Tables:
+        angle = math.acos(self.between(0.85, 0.99))
+        return {"p_kw": _short(kva * math.cos(angle)), "q_kvar": _short(kva * math.sin(angle))}
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+def _lines(draw: _Draw, count: int, base_ohm: float) -> list[Tables]:
+    """A random tree, in half of the plants with a few loops."""
+    pairs = [(int(draw.rng.integers(k // 2, k)), k) for k in range(1, count)]
+    if count > 2 and draw.rng.random() < 0.5:
+        pairs += [tuple(draw.rng.choice(count, 2, replace=False).tolist()) for _ in range(1 + count // 25)]
+    size, x_over_r = base_ohm * draw.log(0.004, 0.05), draw.log(0.3, 5)
+    lines = []
+    for k, (a, b) in enumerate(pairs, 1):
+        ohms, angle = size * draw.log(0.4, 2.5), math.atan(x_over_r * draw.log(0.7, 1.4))
+        impedance = {"r_ohm": _short(ohms * math.cos(angle)), "x_ohm": _short(ohms * math.sin(angle))}
+        lines.append({"name": f"line{k}", "from": f"bus{a + 1}", "to": f"bus{b + 1}", **impedance})
+    return lines
+
+
+def _inverters(draw: _Draw, ratings: list[int], places: Any) -> list[Tables]:
+    """One plant in six has droop (4). Each inverter's droops stray from those of its plant."""
+    angle_droop = draw.rng.random() < 1 / 6
+    frequency_pct, voltage_pct, x_pct = draw.log(0.5, 4), draw.log(2, 10), draw.log(5, 25)
+    angle_tau_s, voltage_tau_s = _short(draw.log(2, 8)), _short(draw.log(1, 4))
+    inverters = []
+    for k, (rating, bus) in enumerate(zip(ratings, places, strict=True), 1):
+        steep, sagging, x = (value * draw.log(0.8, 1.25) for value in (frequency_pct, voltage_pct, x_pct))
+        droop = {"frequency_pct": _short(steep), "voltage_pct": _short(sagging)}
+        if angle_droop:
+            droop = {"angle_rad": _short(steep), "angle_tau_s": angle_tau_s}
+            droop |= {"voltage_pct": _short(10 * sagging), "voltage_tau_s": voltage_tau_s}
+        coupling = {"r_pct": _short(x * draw.between(0.1, 0.3)), "x_pct": _short(x)}
+        inverter = {"name": f"DER{k}", "bus": f"bus{bus + 1}", "rating_kva": rating, "droop": droop}
+        inverters.append(inverter | {"coupling": coupling} | ({"start_voltage_pu": 1.0} if angle_droop else {}))
+    return inverters
+
+
+def _loads(draw: _Draw, count: int, total_kva: float) -> list[Tables]:
+    places = np.sort(draw.rng.choice(count, math.ceil(0.7 * count), replace=False))
+    shares = draw.rng.uniform(0.3, 1.7, len(places))
+    return [
+        {"name": f"load{bus + 1}", "bus": f"bus{bus + 1}", "model": draw.pick("impedance", "power", "recovering")}
+        | draw.power(total_kva * share / shares.sum())
+        for bus, share in zip(places, shares, strict=True)
+    ]
