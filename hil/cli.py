@@ -57,7 +57,7 @@ def require(extra: str) -> None:
 def install_hint(package: str) -> str:
     extra = EXTRAS[package]
     return (
-        f"this needs the '{extra}' extra, and its package {package} is not installed. Add it the way you installed akooc:\n"
+        f"{package} is not installed. It comes with the '{extra}' extra; add that the way you installed akooc:\n"
         f'  from a checkout:  pip install ".[{extra}]"\n'
         f'  from a wheel:     pip install "PATH/TO/WHEEL.whl[{extra}]"\n'
         f'  from a git URL:   pip install "akooc[{extra}] @ git+URL"'

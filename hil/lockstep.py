@@ -154,8 +154,7 @@ class _Process:
         now = cycle.inputs.now
         if cycle.raised or cycle.cleared or cycle.mode is not self._mode:
             self._changes += [
-                Change(now, line["kind"], line["name"], line["der"], line["detail"])
-                for line in changes(cycle, self._mode)
+                Change(now, line.kind, line.name, line.der, line.detail) for line in changes(cycle, self._mode)
             ]
             self._mode = cycle.mode
         if p := cycle.proposal:

@@ -1,1 +1,39 @@
-"""The pytest fixture."""
+"""The `akooc_bench` fixture. pytest loads this wherever akooc is installed, so it imports the bench only when used."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+import pytest
+
+if TYPE_CHECKING:
+    from hil.outcome import Outcome
+
+_RUN_KEYS = ("controller", "options", "clock", "seed", "droop_alone")
+
+
+class Bench(Protocol):
+    def __call__(self, based_on: str | Path | None = None, *, check: bool = True, **keys: Any) -> Outcome: ...
+
+
+@pytest.fixture
+def akooc_bench(tmp_path: Path) -> Bench:
+    """Run a scenario, and fail the test with the reasons and a report unless it passes or `check` is false.
+
+    It takes the arguments of `akooc.bench.scenario` and the keywords of `akooc.bench.run`.
+    """
+    from akooc import bench
+
+    def run(based_on: str | Path | None = None, *, check: bool = True, **keys: Any) -> Outcome:
+        how = {key: keys.pop(key) for key in _RUN_KEYS if key in keys}
+        scenario = bench.scenario(based_on, **keys)
+        outcome = bench.run(scenario, **how)
+        if check and outcome.verdict != "pass":
+            folder = tmp_path / scenario.name
+            bench.save(scenario, outcome, folder)
+            reasons = [f"no verdict: {outcome.error}"] if outcome.error else map(str, outcome.failures)
+            pytest.fail("\n".join([*reasons, f"report: {folder / 'report.html'}"]), pytrace=False)
+        return outcome
+
+    return run

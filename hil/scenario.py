@@ -187,8 +187,10 @@ def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float
         problems.append(f"start_s: {fault.start_s:g} s is not before the end of the run, at {duration_s:g} s")
     if fault.aimed_at == "site" and fault.target != ALL:
         problems.append("target: this kind of fault takes none")
-    elif spec and fault.target != ALL and fault.target not in (names := spec.names(fault.aimed_at)):
-        problems.append(f"target: {_unknown(fault.aimed_at, fault.target, names)}")
+    elif spec and fault.aimed_at != "site":
+        names = spec.names(fault.aimed_at)
+        targets = [("target", fault.target), *(("also", name) for name in getattr(fault, "also", ()))]
+        problems += [f"{key}: {_unknown(fault.aimed_at, n, names)}" for key, n in targets if n not in (ALL, *names)]
     if problems:
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
     return fault

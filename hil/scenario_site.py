@@ -13,6 +13,7 @@ from hil.bank import Bank
 from hil.faults.base import ALL
 from hil.plant.site import site_tables
 from hil.scenario import Scenario
+from hil.tuning import tuned_options
 
 DEFAULT_LAW = "akooc"
 SITE_HEADER = "# Written by akooc-hil to match the devices of one run. Another run may replace it.\n\n"
@@ -27,18 +28,13 @@ def own_law(scenario: Scenario) -> str | None:
 
 def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options: Mapping[str, Any]) -> Tables:
     """What the plant and the banks imply, under the scenario's `[site]`, under the caller's law and options."""
-    # Tuning runs scenarios, so it cannot be imported before this module is.
-    from hil.tuning import tuned_options
-
     tables = site_tables(scenario.spec)
     ders = tables.pop("der")
     for bank in banks:
         part = dict(bank.site_tables())
         ders = [merged(der, more) for der, more in zip(ders, part.pop("der"), strict=True)]
         tables = merged(tables, part)
-    first = ders[0]["measurement"]
-    stream = {key: first[key] for key in ("pmu", "station") if first.get(key)}
-    tables["permissive"] = {"digital": {**stream, "channel": "ISLANDED"}}
+    tables["permissive"] = {"digital": {"channel": "ISLANDED"}}
     control = {
         "mode": "control",
         "start_after_s": scenario.control_start_s,

@@ -118,7 +118,7 @@ class ControllerProcess:
             self._current.process.kill()
 
     def terminate(self) -> None:
-        if self._current:
+        if self._current and not self._current.asked_to_end:  # a second SIGTERM would cut its ramp short
             self._current.asked_to_end = True
             self._current.process.terminate()
 
