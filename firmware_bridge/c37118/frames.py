@@ -1,13 +1,28 @@
 """What C37.118 frames say, in engineering units."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
+
+ABSENT = complex(math.nan, math.nan)
+
+STAT_ERROR = 0xC000
+STAT_UNSYNCHRONISED = 0x2000
+STAT_TIME_BY_ARRIVAL = 0x1000
+STAT_TRIGGER = 0x0800
+STAT_CONFIGURATION_CHANGE = 0x0400
+CLOCK_FAILED = 0x0F  # in a frame's time quality byte
+
+Component = Literal["zero", "positive", "negative", "a", "b", "c"]
 
 
 @dataclass(frozen=True, slots=True)
 class PhasorChannel:
     name: str
     kind: Literal["voltage", "current"]
+    scale: float = 1.0  # volts or amperes for each count; floats ignore it
+    angle_offset_rad: float = 0.0  # CFG-3 only; subtracted from integer phasors
+    component: Component | None = None  # CFG-3 only
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,6 +32,12 @@ class StationConfig:
     nominal_hz: float
     phasors: tuple[PhasorChannel, ...]
     digital_names: tuple[str, ...] = ()  # 16 for each word, least significant bit first
+    analog_names: tuple[str, ...] = ()
+    polar: bool = True
+    float_phasors: bool = True
+    float_analogs: bool = True
+    float_frequency: bool = True
+    change_count: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,15 +56,16 @@ class StationData:
     frequency_hz: float
     phasors: tuple[complex, ...]  # RMS volts or amperes, in the order of the configuration
     digitals: tuple[int, ...] = ()
+    analogs: tuple[float, ...] = ()  # as sent, since their scaling is the vendor's own
 
     @property
     def data_valid(self) -> bool:
-        return not self.stat & 0xC000
+        return not self.stat & STAT_ERROR
 
     @property
     def synchronised(self) -> bool:
         """False once the PMU has lost its time source or stamps frames by arrival."""
-        return not self.stat & 0x3000
+        return not self.stat & (STAT_UNSYNCHRONISED | STAT_TIME_BY_ARRIVAL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,3 +74,4 @@ class DataFrame:
     soc: int
     fraction_s: float
     stations: tuple[StationData, ...]
+    time_quality: int = 0  # FRACSEC's top byte: the leap-second flags and the clock's state

@@ -1,0 +1,179 @@
+"""The client's side of one connection, without I/O: bytes and a time go in, frames and commands come out."""
+
+import math
+
+from firmware_bridge.c37118.envelope import (
+    Command,
+    FrameError,
+    FrameType,
+    decode_header,
+    encode_command,
+    stream_id_of,
+    type_of,
+)
+from firmware_bridge.c37118.frames import STAT_CONFIGURATION_CHANGE, Configuration, DataFrame
+from firmware_bridge.c37118.splitter import Splitter
+from firmware_bridge.c37118.stream import StreamState
+
+RETRY_S = 0.5
+_TRIES_FOR_EACH_KIND = 2  # of configuration, before the other kind is asked for
+_SILENCE_S = 2.0
+_SILENT_FRAMES = 3
+
+
+class Session:
+    """Fetches the configuration, switches the data on, and fetches again whenever the layout is in doubt.
+
+    While it is in doubt, data frames are dropped: a layout can change and keep its size.
+    """
+
+    def __init__(
+        self,
+        stream_id: int | None,
+        now: float,
+        *,
+        commanded: bool = True,
+        datagrams: bool = False,
+        cfg3: bool = False,
+        ask_header: bool = False,
+    ) -> None:
+        """Without a `stream_id`, commands go to id 1 and the first stream to speak is taken."""
+        self.stream_id = stream_id
+        self.header: str | None = None
+        self.splitter = Splitter()
+        self._commanded, self._datagrams, self._ask_header = commanded, datagrams, ask_header
+        self._requests = (Command.CFG3, Command.CFG2) if cfg3 else (Command.CFG2, Command.CFG3)
+        self._state = StreamState()
+        self._in_doubt = True
+        self._just_configured = False
+        self._change_flags: list[int] | None = None
+        self._tries = 0
+        self._command_at = now if commanded else math.inf
+        self._streaming = False
+        self._progress_at = now
+        self._patience_s = _SILENCE_S
+        self._complaint: str | None = None
+
+    @property
+    def configuration(self) -> Configuration | None:
+        return self._state.codec.configuration if self._state.codec else None
+
+    def stalled(self, now: float) -> bool:
+        """Whether usable data has been overdue for so long that a new connection is worth a try."""
+        return now - self._progress_at > self._patience_s
+
+    def problem(self, now: float) -> str | None:
+        """Why no data frames come out."""
+        if self._streaming and not self._in_doubt and not self.stalled(now):
+            return None
+        if self._complaint:
+            return self._complaint
+        if not self._in_doubt:
+            return "the device sent its configuration, but no data is coming"
+        if self._state.codec:
+            return "the configuration may have changed, and the new one has not come yet"
+        if self.splitter.skipped:
+            return "bytes arrive, but they are not C37.118 frames"
+        if self._commanded:
+            return f"no answer to the configuration request for stream id {self._address}; is that the device's id?"
+        return "nothing has arrived from the configured senders"
+
+    def receive(self, data: bytes, now: float) -> list[DataFrame]:
+        frames = []
+        for frame in self.splitter.feed(data):
+            kind = type_of(frame)
+            if kind == FrameType.DATA and stream_id_of(frame) == self.stream_id:
+                if decoded := self._take_data(frame, now):
+                    frames.append(decoded)
+            elif kind == FrameType.HEADER:  # whatever its id, which some devices leave at 0
+                self.header = decode_header(frame)
+            elif kind != FrameType.COMMAND:  # which some serial adapters echo
+                self._take_other(frame, now)
+        if self._datagrams:
+            self.splitter.flush()
+        elif self._in_doubt and self.splitter.arriving in (FrameType.CFG2, FrameType.CFG3):
+            # On a slow serial line a configuration takes seconds, and asking again would queue another.
+            self._progress_at, self._command_at = now, max(self._command_at, now + RETRY_S)
+        return frames
+
+    def command(self, now: float) -> bytes | None:
+        """The command that is due, if any. Some servers take only one for each write."""
+        if now < self._command_at:
+            return None
+        self._command_at = now + RETRY_S
+        if self._in_doubt:
+            command = self._requests[self._tries // _TRIES_FOR_EACH_KIND % 2]
+            self._tries += 1
+        elif not self._streaming:
+            command = Command.ON
+        else:
+            self._command_at = math.inf
+            if not self._ask_header:
+                return None
+            command, self._ask_header = Command.HEADER, False
+        return encode_command(self._address, command)
+
+    def farewell(self) -> bytes | None:
+        """What stops the data, which a UDP or serial device would otherwise send for ever."""
+        return encode_command(self._address, Command.OFF) if self._commanded and self._state.codec else None
+
+    @property
+    def _address(self) -> int:
+        return 1 if self.stream_id is None else self.stream_id
+
+    def _take_data(self, frame: bytes, now: float) -> DataFrame | None:
+        codec = self._state.codec
+        if codec is None:
+            self._complaint = self._complaint or "data is coming, but no configuration to read it with"
+        if codec is None or self._in_doubt:
+            return None
+        try:
+            decoded = codec.decode(frame)
+        except FrameError as error:
+            self._complaint = str(error)
+            self._doubt(now + RETRY_S if self._just_configured else now)
+            return None
+        flags = [station.stat & STAT_CONFIGURATION_CHANGE for station in decoded.stations]
+        edge = flags != self._change_flags and self._change_flags is not None
+        self._change_flags = flags
+        # A sender that takes no commands can only announce its new layout just ahead of the data.
+        if edge and (self._commanded or not self._just_configured):
+            self._doubt(now)
+            return None
+        self._streaming, self._just_configured, self._progress_at, self._complaint = True, False, now, None
+        return decoded
+
+    def _take_other(self, frame: bytes, now: float) -> None:
+        sender = stream_id_of(frame)
+        if self.stream_id is None:
+            self.stream_id = sender
+            self._doubt(now)
+        if sender != self.stream_id:
+            if self._state.codec is None:
+                self._complaint = f"the stream's id is {sender}, not {self.stream_id}"
+            return
+        before = self.configuration
+        try:
+            if not self._state.configure(frame):
+                return
+        except FrameError as error:
+            self._complaint, self._in_doubt = str(error), True
+            self._command_at = min(self._command_at, now + RETRY_S) if self._commanded else math.inf
+            return
+        assert self.configuration
+        if before is None:
+            self._progress_at = now
+        if before and len(self.configuration.stations) != len(before.stations):
+            self._change_flags = None
+        if self._in_doubt and self._commanded:
+            self._command_at, self._streaming = now if before is None else now + RETRY_S, False
+            self._tries = 0
+            if (type_of(frame) == FrameType.CFG3) != (self._requests[0] is Command.CFG3):
+                self._requests = self._requests[::-1]  # stay with the kind that worked
+        self._patience_s = max(_SILENCE_S, _SILENT_FRAMES / self.configuration.frames_per_s)
+        self._in_doubt, self._just_configured, self._complaint = False, True, None
+
+    def _doubt(self, ask_at: float) -> None:
+        self._in_doubt = True
+        if self._commanded:
+            self._command_at = ask_at

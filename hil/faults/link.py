@@ -1,0 +1,111 @@
+"""Faults on the link from a PMU to the controller. Aimed at a DER behind a concentrator, they hit its whole stream."""
+
+import random
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from hil.faults.base import Fault
+
+
+@dataclass(frozen=True, slots=True)
+class Parcel:
+    """Bytes on their way."""
+
+    data: bytes
+    delay_s: float = 0.0  # later parcels queue behind this
+    overtaken_s: float = 0.0  # a further delay, during which later parcels pass
+
+
+class LinkFault(Fault):
+    where = "link"
+    aimed_at = "der"
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        """What becomes of a data frame. `interval_s` is the time between frames."""
+        raise NotImplementedError
+
+
+class Delay(LinkFault):
+    """Every frame arrives later."""
+
+    severity: ClassVar = {"delay_s": (0.01, 0.5)}
+
+    kind: Literal["link-delay"] = "link-delay"
+    delay_s: float = Field(0.1, ge=0, le=60)
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return [replace(parcel, delay_s=parcel.delay_s + self.delay_s)]
+
+
+class Jitter(LinkFault):
+    """Each frame is delayed by a random time up to `jitter_s`. Frames keep their order."""
+
+    severity: ClassVar = {"jitter_s": (0.005, 0.2)}
+
+    kind: Literal["link-jitter"] = "link-jitter"
+    jitter_s: float = Field(0.04, ge=0, le=60)
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return [replace(parcel, delay_s=parcel.delay_s + dice.uniform(0, self.jitter_s))]
+
+
+class _Occasional(LinkFault):
+    severity: ClassVar = {"probability": (0.05, 0.9)}
+
+    probability: float = Field(0.2, ge=0, le=1)
+
+
+class Loss(_Occasional):
+    """Frames are lost at random."""
+
+    kind: Literal["link-loss"] = "link-loss"
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return [] if dice.random() < self.probability else [parcel]
+
+
+class Duplicate(_Occasional):
+    """Frames arrive twice."""
+
+    kind: Literal["link-duplicate"] = "link-duplicate"
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return [parcel, parcel] if dice.random() < self.probability else [parcel]
+
+
+class Reorder(_Occasional):
+    """Frames are overtaken by the next one to three."""
+
+    kind: Literal["link-reorder"] = "link-reorder"
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        if dice.random() >= self.probability:
+            return [parcel]
+        return [replace(parcel, overtaken_s=(dice.randint(1, 3) + 0.5) * interval_s)]
+
+
+class Corrupt(_Occasional):
+    """One byte of a frame is wrong, be it in the sync word, the size, the data or the CRC."""
+
+    kind: Literal["link-corrupt"] = "link-corrupt"
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        if dice.random() >= self.probability:
+            return [parcel]
+        data = bytearray(parcel.data)
+        data[dice.randrange(len(data))] ^= dice.randrange(1, 256)
+        return [replace(parcel, data=bytes(data))]
+
+
+class Disconnect(LinkFault):
+    """The link is down: connections are reset and refused, and nothing passes either way."""
+
+    kind: Literal["link-disconnect"] = "link-disconnect"
+
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return []
+
+
+FAULTS: tuple[type[Fault], ...] = (Delay, Jitter, Loss, Duplicate, Reorder, Corrupt, Disconnect)
