@@ -75,8 +75,8 @@ def _position(name: str, offered: Sequence[str], what: str, owner: str) -> int:
     matches = [i for i, other in enumerate(offered) if name == other]
     matches = matches or [i for i, other in enumerate(offered) if _same(name, other)]
     if len(matches) != 1:
-        count = len(matches) or "no"
-        raise AbsentChannelError(f"{owner} has {count} {what}s named '{name}'; it has {', '.join(offered) or 'none'}")
+        count = f"{len(matches)} {what}s" if matches else f"no {what}"
+        raise AbsentChannelError(f"{owner} has {count} named '{name}'; it has {', '.join(offered) or 'none'}")
     return matches[0]
 
 

@@ -2,19 +2,22 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
-from pydantic import Field, PositiveFloat, StringConstraints, model_validator
+from pydantic import Field, PositiveFloat, StringConstraints, field_validator, model_validator
 
 from edge.droop import Droop
 from edge.events import Guard
 from edge.laws.protocol import Fleet
+from edge.laws.registry import LAWS
 from edge.operations import ProcessSettings, RecorderSettings, StatusSettings
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.builtin import locate
+from firmware_bridge.files.hints import nearest
 from firmware_bridge.files.toml import Section, read_toml, validate
 from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
 from firmware_bridge.pmu.source import PmuSettings
@@ -30,6 +33,13 @@ class Control(Section):
     period_s: float = Field(0.06, ge=0.005, le=2.0)
     start_after_s: float = Field(0.5, ge=0.0)  # of good data, before the first setpoint
     options: dict[str, bool | float | str] = Field(default_factory=dict)  # the law's own
+
+    @field_validator("law")
+    @classmethod
+    def _known(cls, law: str) -> str:
+        if law not in LAWS:
+            raise ValueError(f"'{law}' is not one of {', '.join(LAWS)}{nearest(law, LAWS)}")
+        return law
 
 
 class Safety(Section):
@@ -160,6 +170,7 @@ class Site(Section):
     def fleet(self) -> Fleet:
         ders = self.ders
         rating = np.array([1000 * der.rating_kva / self.base_va for der in ders])
+        p_min, p_max, q_min, q_max = np.array([d.p_range_kw + d.q_range_kvar for d in ders]).T * 1000 / self.base_va
         return Fleet(
             period_s=self.control.period_s,
             rating=rating,
@@ -167,6 +178,8 @@ class Site(Section):
             voltage_droop=np.array([d.droop.rated_pu(d.rating_kva, d.voltage_v) for d in ders]) / rating,
             angle_tau_s=np.array([d.droop.angle_tau_s or math.inf for d in ders]),
             voltage_tau_s=np.array([d.droop.voltage_tau_s or 0.0 for d in ders]),
+            p_range=(p_min, p_max),
+            q_range=(q_min, q_max),
         )
 
     def inverters(self) -> tuple[Inverter, ...]:
@@ -184,33 +197,6 @@ class Site(Section):
             for der in self.ders
         )
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        pmus, ders = [pmu.name for pmu in self.pmus], [der.name for der in self.ders]
-        problems = [
-            f"{table}: the name '{name}' is used {count} times"
-            for table, names in (("pmu", pmus), ("der", ders))
-            for name, count in Counter(names).items()
-            if count > 1
-        ]
-        streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in self.ders]
-        streams += [("digital.pmu", s.digital.pmu) for s in self.signals if s.digital and s.digital.pmu]
-        problems += [f"{key}: no [[pmu]] is named '{name}'" for key, name in streams if name not in pmus]
-        for der in self.ders:
-            others = set(ders) - {der.name}
-            problems += [
-                f"der[{der.name}].neighbours: no other DER is '{n}'" for n in der.neighbours if n not in others
-            ]
-            if self.breakers and der.zone is None:
-                problems.append(f"der[{der.name}].zone: every DER needs a zone once the site has a [[breaker]]")
-            try:
-                der.droop.check_units(der.rating_kva, self.nominal_hz, der.voltage_v)
-            except ValueError as error:
-                problems.append(f"der[{der.name}].droop: {error}")
-        if problems:
-            raise ValueError("\n".join(problems))
-        return self
-
 
 def load_site(path: Path) -> Site:
     return site_from(read_toml(path), path)
@@ -218,12 +204,58 @@ def load_site(path: Path) -> Site:
 
 def site_from(tables: Mapping[str, Any], path: Path) -> Site:
     """Check a site's tables. `path` names them in messages, and profiles are found beside it."""
-    site = validate(Site, tables, path)
-    ders = []
+    try:
+        site = validate(Site, tables, path)
+    except InputError as error:
+        # The DERs that are well formed can still be checked, so that one pass shows all that is wrong.
+        ders, nominal_hz = tables.get("der"), tables.get("nominal_hz")
+        problems = []
+        for table in ders if isinstance(ders, list) and nominal_hz in (50, 60) else ():
+            with suppress(InputError):
+                problems += _der_problems(validate(Der, table, path), cast(int, nominal_hz), path)
+        raise InputError("\n".join([str(error), *(f"{path}: {problem}" for problem in problems)])) from None
+    problems = [problem for der in site.ders for problem in _der_problems(der, site.nominal_hz, path)]
+    if problems := problems + list(_reference_problems(site)):
+        raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
+    return site.model_copy(update={"ders": tuple(_with_profile_path(der, path) for der in site.ders)})
+
+
+def _with_profile_path(der: Der, site_path: Path) -> Der:
+    profile = str(locate("profiles", der.inverter.profile, beside=site_path).resolve())
+    return der.model_copy(update={"inverter": der.inverter.model_copy(update={"profile": profile})})
+
+
+def _der_problems(der: Der, nominal_hz: float, site_path: Path) -> Iterator[str]:
+    try:
+        der.droop.check_units(der.rating_kva, nominal_hz, der.voltage_v)
+    except ValueError as error:
+        yield f"der[{der.name}].droop: {error}"
+    try:
+        _with_profile_path(der, site_path)
+    except InputError as error:
+        yield f"der[{der.name}].inverter.profile: {error}"
+
+
+def _reference_problems(site: Site) -> Iterator[str]:
+    pmus, ders = [pmu.name for pmu in site.pmus], [der.name for der in site.ders]
+    for table, names in (("pmu", pmus), ("der", ders)):
+        yield from (f"{table}: the name '{name}' is used {n} times" for name, n in Counter(names).items() if n > 1)
+    streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in site.ders]
+    streams += [("digital.pmu", s.digital.pmu) for s in site.signals if s.digital and s.digital.pmu]
+    yield from (
+        f"{key}: no [[pmu]] is named '{name}'{nearest(name, pmus)}" for key, name in streams if name not in pmus
+    )
+    users: dict[object, str] = {}
     for der in site.ders:
-        try:
-            profile = locate("profiles", der.inverter.profile, beside=path).resolve()
-        except InputError as error:
-            raise InputError(f"{path}: der[{der.name}].inverter.profile: {error}") from None
-        ders.append(der.model_copy(update={"inverter": der.inverter.model_copy(update={"profile": str(profile)})}))
-    return site.model_copy(update={"ders": tuple(ders)})
+        for name in der.neighbours:
+            if name not in ders or name == der.name:
+                yield f"der[{der.name}].neighbours: no other DER is named '{name}'"
+        if site.breakers and der.zone is None:
+            yield f"der[{der.name}].zone: every DER needs a zone once the site has a [[breaker]]"
+        # A table that was copied for the next DER and not finished.
+        inverter, measurement = der.inverter, der.measurement
+        if (first := users.setdefault((inverter.url, inverter.unit), der.name)) != der.name:
+            yield f"der[{der.name}].inverter: {first} has the same inverter, at the same url and unit"
+        channels = (measurement.pmu, measurement.station, measurement.current)
+        if measurement.current and (first := users.setdefault(channels, der.name)) != der.name:
+            yield f"der[{der.name}].measurement: {first} has the same current channels"
