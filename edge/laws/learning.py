@@ -1,0 +1,78 @@
+"""The rolling window (19)-(20) and the ensemble (26)-(30), fitted to what the prior gets wrong."""
+
+import numpy as np
+
+from edge.laws.model import COSINE, LINEAR, NONLINEAR, STATES
+from edge.laws.protocol import Flags, Floats
+from edge.laws.settings import Settings
+
+MIN_SAMPLES, MAX_SAMPLES = 12, 400
+PASSES, GAMMA = 6, 5.0  # N_ITER and γ of Table I
+RIDGE = 10.0  # a state must vary with this many times the noise's power before half of its effect is believed
+OFFSET_DOUBT = 2.0  # samples' worth of belief that there is no offset
+LEAST_NOISE = 1e-4
+
+
+class Window:
+    """The last samples of each DER, in arrays of fixed size."""
+
+    def __init__(self, ders: int, samples: int) -> None:
+        self.size = min(max(samples, MIN_SAMPLES), MAX_SAMPLES)
+        self.chi = np.zeros((ders, self.size, STATES + 1))
+        self.residual = np.zeros((ders, self.size, STATES))  # the next state less the prior's prediction of it
+        self.miss = np.zeros((ders, self.size, 2))  # the same for Δθ and ΔV and the model that was newest then
+        self.valid = np.zeros((ders, self.size), dtype=bool)
+        self._next = 0
+
+    def clear(self) -> None:
+        self.valid[:] = False
+
+    def append(self, chi: Floats, residual: Floats, miss: Floats, valid: Flags) -> None:
+        at, self._next = self._next, (self._next + 1) % self.size
+        self.chi[:, at], self.residual[:, at], self.miss[:, at], self.valid[:, at] = chi, residual, miss, valid
+
+
+def learn(window: Window, settings: Settings) -> tuple[Floats, bool]:
+    """What to add to the prior's A, and whether the models learned so far have predicted better than the prior."""
+    count = window.valid.sum(axis=1)
+    power = np.square(window.residual[..., LINEAR]).sum(axis=2)
+    ranked = np.sort(np.where(window.valid, power, np.inf), axis=1)
+    median = np.where(count > 0, ranked[np.arange(len(count)), count // 2], 0.0) + LEAST_NOISE**2
+    weight = 1.0 * (window.valid & (count >= MIN_SAMPLES)[:, None])
+    if settings.weighting:  # the square of min(1, 2 × median residual / residual): a load step is not dynamics
+        weight *= 4 * median[:, None] / np.maximum(power, 4 * median[:, None])
+    better = np.vdot(weight, np.square(window.miss).sum(axis=2) - power) < 0
+
+    weighted = (window.chi * weight[..., None]).mT
+    gram, cross = weighted @ window.chi, (weighted @ window.residual).mT
+    change = np.zeros_like(cross)
+    if settings.offset:  # the cosine is nearly 1, so its column is the constant error of the prior
+        change[..., COSINE] = cross[..., COSINE] / (gram[:, COSINE, COSINE, None] + OFFSET_DOUBT)
+        cross = cross - change[..., COSINE, None] * gram[:, None, COSINE]
+    ridge = RIDGE * window.size * median / 2 if settings.ridge else np.full_like(median, 1e-12)
+    gram = gram[:, :STATES, :STATES] + ridge[:, None, None] * np.eye(STATES)
+    cross = cross[..., :STATES]
+    change[..., :STATES] = _ensemble(gram, cross) if settings.ensemble else cross @ np.linalg.inv(gram)
+    return change, bool(better)
+
+
+def _ensemble(gram: Floats, cross: Floats) -> Floats:
+    """(26)-(30) for the residuals X′ and Z′, with M† = Mᵀ(MMᵀ + λ²I)⁻¹, C_M = XZ† and ZX† in place of C_M†:
+
+        A_EM ← (1 − η) A_EM + η (Z′ − C_M† A_E X) Z†
+        A_E  ← (1 − η) A_E + η (X′ − C_M A_EM Z) X†
+
+    `gram` is χχᵀ + λ²I and `cross` is χ′χᵀ, so the passes cost the same for any length of window.
+    """
+    x, z = LINEAR, NONLINEAR
+    x_inverse, z_inverse = np.linalg.inv(np.array([gram[:, x, x], gram[:, z, z]]))
+    c, c_back = gram[:, x, z] @ z_inverse, gram[:, z, x] @ x_inverse
+    x_alone, z_alone = cross[:, x, x] @ x_inverse, cross[:, z, z] @ z_inverse
+    a_e, a_em = np.zeros_like(c), np.zeros_like(c)
+    for done in range(PASSES):
+        eta = GAMMA / (GAMMA + done)
+        a_em += eta * (z_alone - c_back @ a_e @ c - a_em)
+        a_e += eta * (x_alone - c @ a_em @ c_back - a_e)
+    a = np.empty_like(cross)
+    a[:, x, x], a[:, x, z], a[:, z, x], a[:, z, z] = a_e, c @ a_em, c_back @ a_e, a_em
+    return a
