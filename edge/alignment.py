@@ -12,6 +12,7 @@ from firmware_bridge.c37118.frames import Configuration, DataFrame
 
 MAX_WAIT_S = 0.1  # for a stream that lags the others; past this it is left out of the alignment
 CLOCK_STEP_S = 0.5  # a time stamp further back than this is a leap second or a reset clock, not a late frame
+_BEHIND_S = 0.08  # so is a smaller step, once nothing newer has come for this long
 _FRAMES_KEPT = 64  # covers MAX_WAIT_S at any reporting rate in use
 
 
@@ -29,10 +30,20 @@ class _Stream:
         self.changes = 0
         self.interval_s = 0.0
 
-    def at(self, time_s: float) -> _Arrival:
-        """The newest frame that is not after `time_s`, by rounded frame number."""
-        limit = time_s + min(self.interval_s / 2, 0.002)
-        return next((arrival for arrival in reversed(self.arrivals) if arrival.time_s <= limit), self.arrivals[0])
+    def append(self, arrival: _Arrival) -> None:
+        if self.arrivals and (back_s := self.arrivals[-1].time_s - arrival.time_s) >= 0:
+            waited_s = arrival.at - self.arrivals[-1].at
+            if back_s == 0 or (back_s < CLOCK_STEP_S and waited_s < max(_BEHIND_S, 1.5 * self.interval_s)):
+                return  # a duplicate, or overtaken
+            self.arrivals.clear()
+        self.arrivals.append(arrival)
+
+    def advance(self, time_s: float) -> _Arrival:
+        """The newest frame that is not after `time_s`. Older ones go, so only a clock step takes the time back."""
+        limit = time_s + min(self.interval_s / 2, 0.002)  # time bases round the same instant differently
+        while len(self.arrivals) > 1 and self.arrivals[1].time_s <= limit:
+            self.arrivals.popleft()
+        return self.arrivals[0]
 
 
 class Aligner:
@@ -61,12 +72,7 @@ class Aligner:
         for frame in frames:
             if frame.configuration is not stream.configuration:
                 self._configure(pmu_index, frame.configuration)
-            time_s = frame.soc + frame.fraction_s
-            if stream.arrivals and time_s <= stream.arrivals[-1].time_s:
-                if time_s > stream.arrivals[-1].time_s - CLOCK_STEP_S:
-                    continue  # a duplicate, or overtaken
-                stream.arrivals.clear()
-            stream.arrivals.append(_Arrival(time_s, now, frame))
+            stream.append(_Arrival(frame.soc + frame.fraction_s, now, frame))
 
     def complete_s(self) -> float | None:
         """The newest time stamp that every stream worth waiting for has reached."""
@@ -81,7 +87,7 @@ class Aligner:
             if binding is None or not stream.arrivals:
                 samples.append(None)
                 continue
-            arrival = stream.at(complete_s) if stream in in_step else stream.arrivals[-1]
+            arrival = stream.advance(complete_s if stream in in_step else math.inf)
             station = arrival.frame.stations[binding.station]
             voltage_v, current_a = binding.phasors(arrival.frame)
             samples.append(

@@ -164,7 +164,7 @@ class Islands:
         self._inferred = np.unique(inferred, return_inverse=True)[1]
         self.labels = np.unique(self._by_breakers() * len(inferred) + self._inferred, return_inverse=True)[1]
         most = self._inferred.max()
-        self.probe_rad_s = PROBE_RAD_S * (self._inferred / most - 0.5) if most and self._can_slip else 0.0 * inferred
+        self.probe_rad_s[:] = PROBE_RAD_S * (self._inferred / most - 0.5) if most and self._can_slip else 0.0
 
     def _by_breakers(self) -> Labels:
         zones = {der.zone for der in self._site.ders} | {zone for b in self._site.breakers for zone in b.zones}

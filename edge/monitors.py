@@ -107,7 +107,8 @@ class OscillationMonitor:
             rate, voltage = snapshot.rate, snapshot.voltage - 1
             signals = np.concatenate(((rate.sum() / len(rate), voltage.sum() / len(rate)), rate, voltage))
             signals /= self._thresholds
-            if any([self._swings(now, i, signals[i]) for i in np.flatnonzero(np.abs(signals) > 1)]):  # noqa: C419
+            verdicts = [self._swings(now, i, value) for i, value in enumerate(signals.tolist()) if abs(value) > 1]
+            if any(verdicts):
                 calm = now - self._until > RETRY_S[1]
                 self._wait_s = RETRY_S[0] if calm else min(2 * self._wait_s, RETRY_S[1])
                 self._until = now + self._wait_s

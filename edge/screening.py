@@ -73,7 +73,7 @@ class Screen:
     def _age_s(self, now: float, sample: Sample) -> float:
         """Age beyond the quickest delivery so far, which needs no agreement between the two clocks."""
         offset_s = sample.arrived_at - sample.time_s
-        if self._seen and sample.time_s < self._seen.time_s - self._stale_s:
+        if self._seen and sample.time_s < self._seen.time_s:
             self._clock_offset_s = offset_s  # its clock stepped back
         elif offset_s - self._clock_offset_s < self._stale_s / 2:
             self._clock_offset_s = min(offset_s, self._clock_offset_s + _CLOCK_WANDER * self._period_s)

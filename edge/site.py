@@ -209,7 +209,7 @@ def site_from(tables: Mapping[str, Any], path: Path) -> Site:
     except InputError as error:
         # The DERs that are well formed can still be checked, so that one pass shows all that is wrong.
         ders, nominal_hz = tables.get("der"), tables.get("nominal_hz")
-        problems = []
+        problems: list[str] = []
         for table in ders if isinstance(ders, list) and nominal_hz in (50, 60) else ():
             with suppress(InputError):
                 problems += _der_problems(validate(Der, table, path), cast(int, nominal_hz), path)

@@ -56,6 +56,14 @@ def test_late_and_repeated_frames_are_dropped_but_a_leap_second_is_followed():
     assert stamps(aligner) == [0.0]
 
 
+def test_a_small_step_back_is_followed_once_nothing_newer_comes():
+    aligner = Aligner(make_site("A"))
+    aligner.take(0, [frame(0.9)], 5.0)
+    for k in range(1, 6):
+        aligner.take(0, [frame(0.6 + k / 50)], 5.0 + k / 50)
+    assert stamps(aligner) == [0.7]
+
+
 def test_three_phases_give_their_positive_sequence_with_the_sites_corrections():
     measurement = {
         "pmu": "A",
