@@ -2,28 +2,43 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Annotated, Protocol
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from firmware_bridge.files.toml import Section
+from firmware_bridge.modbus.endpoint import parse_endpoint
+
+
+def _checked(url: str) -> str:
+    parse_endpoint(url)
+    return url
+
+
+Url = Annotated[str, AfterValidator(_checked)]
 
 
 class InverterSettings(Section):
     """A `[der.inverter]` table."""
 
-    url: str
+    url: Url
     unit: int = Field(1, ge=0, le=255)
     profile: str = "akooc"  # a built-in name or a path; an absolute path once the site is loaded
+    # These replace the profile's values.
+    min_interval_s: float | None = Field(None, ge=0, le=60)
+    request_gap_s: float | None = Field(None, ge=0, le=5)
+    timeout_s: float | None = Field(None, gt=0, le=10)
+    reversion_s: float | None = Field(None, ge=0.05, le=3600)
 
 
 class RegisterBit(Section):
     """A status bit that is read from a holding register."""
 
-    url: str
+    url: Url
     unit: int = Field(1, ge=0, le=255)
     address: int = Field(ge=0, le=0xFFFF)
     bit: int = Field(0, ge=0, le=15)
+    timeout_s: float | None = Field(None, gt=0, le=10)  # for a unit that is not also an inverter
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +86,9 @@ class InverterStatus:
     restarts: int = 0  # times it was found to have rebooted or lost its start-up writes
     writes: int = 0
     failures: int = 0
+    lacks: tuple[
+        str, ...
+    ] = ()  # what control needs and it does not have; it goes offline once it is offered a setpoint
 
 
 class Inverters(Protocol):

@@ -1,0 +1,169 @@
+"""A blocking Modbus client for one endpoint.
+
+pymodbus frames and decodes. Its own clients retry, wait on the wall clock, hide why a connection failed and accept
+any write's echo, so the waiting and the checks are here.
+"""
+
+import logging
+import math
+import os
+import select
+import socket
+import termios
+import time
+from typing import Any
+
+import serial
+from pymodbus.exceptions import ModbusException
+from pymodbus.framer import FramerRTU, FramerSocket
+from pymodbus.pdu import DecodePDU, ModbusPDU
+
+from firmware_bridge.modbus.endpoint import Endpoint, Line
+from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, mismatch, refusal, silence
+
+_MAX_BUFFER = 1024  # four of the longest frames
+_RESOLVE_EVERY = 20  # failed connections; by then the unit is offline, so a slow name server holds nothing up
+
+# Every failure is reported through its outcome.
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())
+logging.getLogger("pymodbus").propagate = False
+
+
+class Client:
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._framer = (FramerRTU if endpoint.rtu else FramerSocket)(DecodePDU(is_server=False))
+        self._port: socket.socket | serial.Serial | None = None
+        self._readable = select.poll()
+        self._addresses: list[Any] = []
+        self._attempts = self._transaction = 0
+        self._idle_at = 0.0
+
+    def ask(self, unit: int, request: Request, timeout_s: float, expires_at: float = math.inf) -> Outcome:
+        """Send a request once, unless `expires_at` on the monotonic clock has passed, and wait for its reply."""
+        try:
+            descriptor = self._open(timeout_s)
+        except (OSError, ValueError, termios.error) as error:
+            verb = "open" if self._endpoint.scheme == "serial" else "connect to"
+            return Failure("broken", f"cannot {verb} {self._endpoint}: {reason(error)}")
+        self._transaction = self._framer.next_transaction_id(self._transaction)
+        frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
+        try:
+            if self._endpoint.rtu:
+                self._clear_line(descriptor)
+            if time.monotonic() > expires_at:
+                return Failure("expired", "it waited too long")
+            if os.write(descriptor, frame) < len(frame):
+                raise BlockingIOError("it takes no more data")
+            outcome = self._receive(descriptor, unit, request, timeout_s)
+        except OSError as error:
+            self.close()
+            return Failure("broken", f"the connection broke: {reason(error)}")
+        # Otherwise old setpoints would queue in the connection, and act when it comes back to life.
+        if isinstance(outcome, Failure) and not outcome.code and self._endpoint.scheme != "serial":
+            self.close()
+        return outcome
+
+    def close(self) -> None:
+        port, self._port = self._port, None
+        if isinstance(port, socket.socket):
+            port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1\0\0\0\0\0\0\0")  # drop what is unsent
+        if port is not None:
+            port.close()
+
+    def _open(self, timeout_s: float) -> int:
+        if self._port is None:
+            line = self._endpoint.line
+            on_serial = line is not None and self._endpoint.scheme == "serial"
+            self._port = open_serial(self._endpoint.host, line) if line and on_serial else self._connect(timeout_s)
+            self._readable = select.poll()
+            self._readable.register(self._port.fileno(), select.POLLIN)
+        return self._port.fileno()
+
+    def _connect(self, timeout_s: float) -> socket.socket:
+        if not self._addresses or self._attempts % _RESOLVE_EVERY == _RESOLVE_EVERY - 1:
+            self._addresses = socket.getaddrinfo(self._endpoint.host, self._endpoint.port, type=socket.SOCK_STREAM)
+        self._attempts += 1
+        failure = OSError("the name has no address")
+        for family, kind, protocol, _, address in self._addresses:
+            connection = socket.socket(family, kind, protocol)
+            try:
+                connection.settimeout(timeout_s)
+                connection.connect(address)
+            except OSError as error:
+                connection.close()
+                failure = error
+                continue
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.setblocking(False)
+            self._attempts = 0
+            return connection
+        raise failure
+
+    def _clear_line(self, descriptor: int) -> None:
+        """Keep the pause between frames, and drop any late reply: RTU has nothing to tell it from the next one."""
+        if (wait_s := self._idle_at - time.monotonic()) > 0:
+            time.sleep(wait_s)
+        for _ in range(16):
+            if not self._readable.poll(0):
+                return
+            _read(descriptor)
+
+    def _receive(self, descriptor: int, unit: int, request: Request, timeout_s: float) -> Outcome:
+        deadline, data, heard = time.monotonic() + timeout_s, b"", False
+        while self._readable.poll(max(0.0, 1000 * (deadline - time.monotonic()))):
+            data, heard = (data + _read(descriptor))[-_MAX_BUFFER:], True
+            if self._endpoint.scheme == "serial" and self._endpoint.line:
+                self._idle_at = time.monotonic() + self._endpoint.line.pause_s
+            try:
+                used, reply = self._framer.handleFrame(data, unit, self._transaction)
+            except ModbusException:
+                return mismatch(request)
+            if reply:
+                return _outcome(request, reply)
+            data = data[used:]
+            if time.monotonic() > deadline:
+                break
+        return (
+            Failure("silent", "what came back is not a reply; check the framing and line settings")
+            if heard
+            else silence(timeout_s)
+        )
+
+
+def open_serial(path: str, line: Line) -> serial.Serial:
+    return serial.Serial(path, line.baud, parity=line.parity, stopbits=line.stopbits, timeout=0, exclusive=True)
+
+
+def reason(error: Exception) -> str:
+    if isinstance(error, serial.SerialException) and "lock" in str(error):
+        return "another program is using it"
+    if isinstance(error, termios.error):
+        return "the port refuses these line settings"
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number and number > 0 else getattr(error, "strerror", None) or str(error)
+
+
+def _read(descriptor: int) -> bytes:
+    data = os.read(descriptor, _MAX_BUFFER)
+    if not data:
+        raise ConnectionError("the other end closed it")
+    return data
+
+
+def _pdu(request: Request, unit: int, transaction: int) -> ModbusPDU:
+    kind = DecodePDU.pdu_table[request.function][0]
+    return kind(
+        dev_id=unit, transaction_id=transaction, address=request.address, count=request.size, registers=request.values
+    )
+
+
+def _outcome(request: Request, reply: ModbusPDU) -> Outcome:
+    if reply.function_code & 0x7F != request.function:
+        return mismatch(request)
+    if reply.isError():
+        return refusal(request, reply.exception_code) if reply.exception_code else mismatch(request)
+    if not request.values:
+        return tuple(reply.registers) if len(reply.registers) == request.size else mismatch(request)
+    echoed = tuple(reply.registers) == request.values if request.function == WRITE_ONE else reply.count == request.size
+    return () if echoed and reply.address == request.address else mismatch(request)

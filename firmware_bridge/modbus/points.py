@@ -1,0 +1,179 @@
+"""Values in registers, and the requests that carry them."""
+
+import math
+import struct
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from firmware_bridge.modbus.messages import (
+    MAX_READ,
+    MAX_WRITE,
+    READ_HOLDING,
+    READ_INPUT,
+    WRITE_MANY,
+    WRITE_ONE,
+    Conversation,
+    Request,
+    Words,
+)
+
+INPUT = 0x10000  # added to the address of an input register, so that one dict holds both tables
+
+Registers = dict[int, int]
+NumberType = Literal["int16", "uint16", "int32", "uint32", "float32"]
+
+_FLOAT32_MAX = 3.4028234e38
+# Lowest count, highest count, and the bit pattern that means "not implemented".
+_TYPES: dict[NumberType, tuple[float, float, int]] = {
+    "int16": (-0x7FFF, 0x7FFF, 0x8000),
+    "uint16": (0, 0xFFFE, 0xFFFF),
+    "int32": (-0x7FFFFFFF, 0x7FFFFFFF, 0x80000000),
+    "uint32": (0, 0xFFFFFFFE, 0xFFFFFFFF),
+    "float32": (-_FLOAT32_MAX, _FLOAT32_MAX, 0x7FC00000),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """A number: offset + scale × 10^(scale factor) × count."""
+
+    address: int
+    type: NumberType = "uint16"
+    scale: float = 1.0
+    offset: float = 0.0
+    scale_factor: int | None = None  # the address of a register that holds a power of ten
+    low_word_first: bool = False
+    size: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", 1 if self.type.endswith("16") else 2)
+
+    def bits(self, registers: Mapping[int, int]) -> int:
+        """The registers' bit pattern, for counters and flags, in which every pattern is valid."""
+        first = registers[self.address]
+        if self.size == 1:
+            return first
+        second = registers[self.address + 1]
+        return second << 16 | first if self.low_word_first else first << 16 | second
+
+    def words(self, bits: int) -> Words:
+        if self.size == 1:
+            return (bits & 0xFFFF,)
+        high, low = bits >> 16 & 0xFFFF, bits & 0xFFFF
+        return (low, high) if self.low_word_first else (high, low)
+
+    def step(self, registers: Mapping[int, int]) -> float:
+        """What one count is worth. NaN if the scale factor is not implemented or outside ±10."""
+        if self.scale_factor is None:
+            return self.scale
+        exponent = (registers[self.scale_factor] ^ 0x8000) - 0x8000
+        return self.scale * 10.0**exponent if -10 <= exponent <= 10 else math.nan
+
+    def decode(self, registers: Mapping[int, int]) -> float:
+        """A finite number, or NaN where the device has none."""
+        bits = self.bits(registers)
+        lowest, highest, absent = _TYPES[self.type]
+        count: float = bits
+        if bits == absent:
+            return math.nan
+        if self.type == "float32":
+            count = struct.unpack(">f", bits.to_bytes(4))[0]
+        elif lowest and bits > highest:
+            count = bits - 2 * absent
+        value = self.offset + self.step(registers) * count
+        return value if math.isfinite(value) else math.nan
+
+    def encode(self, value: float, registers: Mapping[int, int]) -> Words:
+        """The nearest value that the type holds: it saturates and never wraps. NaN gives "not implemented"."""
+        lowest, highest, absent = _TYPES[self.type]
+        count = (value - self.offset) / self.step(registers)
+        if math.isnan(count):
+            return self.words(absent)
+        count = lowest if count < lowest else highest if count > highest else count
+        return self.words(int.from_bytes(struct.pack(">f", count)) if self.type == "float32" else round(count))
+
+    def store(self, value: float, registers: Registers) -> None:
+        put(registers, self.address, self.encode(value, registers))
+
+    def span(self, registers: Mapping[int, int]) -> tuple[float, float]:
+        """The lowest and highest value that it can hold."""
+        lowest, highest, _ = _TYPES[self.type]
+        ends = self.offset + self.step(registers) * lowest, self.offset + self.step(registers) * highest
+        return min(ends), max(ends)
+
+
+@dataclass(frozen=True, slots=True)
+class Text:
+    address: int
+    size: int
+
+    def decode(self, registers: Mapping[int, int]) -> str:
+        data = b"".join(registers[self.address + i].to_bytes(2) for i in range(self.size))
+        text = data.split(b"\0")[0].rstrip(b"\xff").decode(errors="replace")
+        return "".join(c if c.isprintable() else "\ufffd" for c in text)
+
+    def store(self, text: str, registers: Registers) -> None:
+        data = text.encode()[: 2 * self.size].ljust(2 * self.size, b"\0")
+        put(registers, self.address, struct.unpack(f">{self.size}H", data))
+
+
+@dataclass(frozen=True, slots=True)
+class Flag:
+    """True while one bit is set or, without a bit, while the register holds one of `values`."""
+
+    point: Point
+    bit: int | None = None
+    values: tuple[int, ...] = ()
+    invert: bool = False
+
+    def decode(self, registers: Mapping[int, int]) -> bool:
+        bits = self.point.bits(registers)
+        return (bits in self.values if self.bit is None else bool(bits >> self.bit & 1)) != self.invert
+
+
+def put(registers: Registers, address: int, words: Iterable[int]) -> None:
+    registers.update(enumerate(words, address))
+
+
+def first_address(request: Request) -> int:
+    """Where a request's first register stands in `Registers`."""
+    return request.address + INPUT if request.function == READ_INPUT else request.address
+
+
+def plan_reads(points: Iterable[Point | Text], gap: int = 0, fences: Sequence[int] = ()) -> tuple[Request, ...]:
+    """The fewest reads that cut no point, skip at most `gap` registers at a time and cross no fence."""
+    spans = set()
+    for point in points:
+        spans.add((point.address, point.address + point.size))
+        if isinstance(point, Point) and point.scale_factor is not None:
+            spans.add((point.scale_factor, point.scale_factor + 1))
+    blocks: list[list[int]] = []
+    for start, end in sorted(spans):
+        if blocks:
+            first, last = blocks[-1]
+            fenced = any(first < fence <= start for fence in (*fences, INPUT))
+            if start - last <= gap and end - first <= MAX_READ and not fenced:
+                blocks[-1][1] = max(last, end)
+                continue
+        blocks.append([start, end])
+    return tuple(Request(READ_INPUT if a >= INPUT else READ_HOLDING, a % INPUT, b - a) for a, b in blocks)
+
+
+def plan_writes(values: Iterable[tuple[int, Words]], function: int) -> list[Request]:
+    """Writes in the given order. With function 16, values that follow one another go in one request."""
+    requests: list[Request] = []
+    for address, words in values:
+        if function == WRITE_ONE and len(words) == 1:
+            requests.append(Request(WRITE_ONE, address, 1, words))
+            continue
+        last = requests[-1] if requests else None
+        if last and function == WRITE_MANY and last.address + last.size == address and last.size < MAX_WRITE - 1:
+            address, words = last.address, requests.pop().values + words
+        requests.append(Request(WRITE_MANY, address, len(words), words))
+    return requests
+
+
+def fetch(requests: Iterable[Request], registers: Registers) -> Conversation[None]:
+    for request in requests:
+        put(registers, first_address(request), (yield request))

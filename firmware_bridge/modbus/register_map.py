@@ -1,0 +1,92 @@
+"""One device's registers in SI units, whether a profile listed them or SunSpec discovery found them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from firmware_bridge.modbus.messages import WRITE_MANY, Request
+from firmware_bridge.modbus.points import Flag, Point, Text, plan_reads, plan_writes
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """A value that a register must hold."""
+
+    name: str
+    point: Point
+    value: float
+    verify: bool = True  # it can be read back
+    flash: bool = False
+    after_setpoint: bool = False
+    hint: str = ""  # the likely cause of a refusal
+
+    def holds(self, registers: Mapping[int, int]) -> bool:
+        words = self.point.encode(self.value, registers)
+        return all(registers[address] == word for address, word in enumerate(words, self.point.address))
+
+
+@dataclass(frozen=True, slots=True)
+class Axis:
+    """P* in watts or Q* in vars. A frequency or voltage setpoint differs only in its point's scale and offset."""
+
+    command: Point
+    in_force: Point | None
+    enables: tuple[Setting, ...] = ()  # unless all hold, the device runs on its own setpoint
+    mode: Setting | None = None  # unless it holds, the device follows some other register
+    timer: Point | None = None  # the reversion time, in seconds
+
+
+@dataclass(frozen=True, slots=True)
+class Heartbeat:
+    point: Point
+    interval_s: float
+    values: tuple[int, ...] = ()  # written in turn; a counter if there are none
+
+
+@dataclass(frozen=True, slots=True)
+class RegisterMap:
+    axes: tuple[Axis, ...] = ()  # P and Q, or none
+    sequence: Point | None = None
+    startup: tuple[Setting, ...] = ()
+    heartbeat: Heartbeat | None = None
+    readings: Mapping[str, Point] = field(default_factory=dict)  # p, q, frequency, voltage
+    running: Flag | None = None
+    islanded: Flag | None = None
+    uptime: Point | None = None
+    signature: tuple[Setting, ...] = ()
+    identity: Mapping[str, Text] = field(default_factory=dict)  # manufacturer, model, serial
+    ratings: Mapping[str, Point] = field(default_factory=dict)  # va, p, voltage, frequency
+    write_function: int = WRITE_MANY
+    read_gap: int = 0
+    fences: tuple[int, ...] = ()  # addresses that no read crosses
+    lacks: tuple[str, ...] = ()  # what control needs and the device does not have
+
+    def reads(self, points: Iterable[Point | Text | None]) -> tuple[Request, ...]:
+        return plan_reads(filter(None, points), self.read_gap, self.fences)
+
+    @property
+    def command_points(self) -> list[Point]:
+        """What is polled to learn the state of the commands."""
+        points = [self.sequence, self.uptime, *(axis.in_force for axis in self.axes)]
+        points += [setting.point for setting in self.startup if setting.verify]
+        written = [axis.command for axis in self.axes] + [setting.point for setting in self.startup]
+        points += [Point(point.scale_factor) for point in written if point.scale_factor is not None]
+        return [point for point in points if point]
+
+    @property
+    def poll(self) -> tuple[Request, ...]:
+        return self.reads([*self.command_points, *self.readings.values(), self.running and self.running.point])
+
+    @property
+    def setpoint_writes(self) -> list[Request]:
+        """The shape of one setpoint's requests."""
+        points = filter(None, [*(axis.command for axis in self.axes), self.sequence])
+        return plan_writes(sorted((point.address, point.words(0)) for point in points), self.write_function)
+
+    def too_narrow(self, rating_va: float, registers: Mapping[int, int]) -> list[str]:
+        """Setpoint registers that cannot hold the rating."""
+        return [
+            f"a {name} setpoint that reaches the rating of {rating_va / 1000:g} kVA: its {axis.command.type} at "
+            f"register {axis.command.address} ends at {axis.command.span(registers)[1] / 1000:.4g} {unit}"
+            for axis, name, unit in zip(self.axes, "PQ", ("kW", "kvar"), strict=False)
+            if axis.command.span(registers)[1] < 0.999 * rating_va
+        ]

@@ -1,0 +1,244 @@
+"""What is said to one inverter, and what is known of it. `Unit` decides when."""
+
+import math
+
+from firmware_bridge.modbus.device import Device
+from firmware_bridge.modbus.inverters import Readings, Setpoint
+from firmware_bridge.modbus.messages import Conversation, Failure
+from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_writes, put
+from firmware_bridge.modbus.register_map import RegisterMap, Setting
+
+MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than the device's pace demands
+_READINGS = ("p", "q", "frequency", "voltage")
+
+
+class Session:
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self.now = 0.0  # the unit sets it before it resumes a conversation
+        self.registers: Registers = {}
+        self.readings: Readings | None = None
+        self.written_at: float | None = None
+        self.lacks: tuple[str, ...] = ()
+        self.wanted = False  # it has been offered a setpoint
+        self.writes = self.restarts = 0
+        self._adopt(device.expected_map())
+        self._min_interval_s, self._reversion_s = device.min_interval_s, device.reversion_s
+        self._shelf_life_s = min(max(1.5 * device.period_s, 0.05), MAX_WAIT_S + self.pace_s)
+        self._dead_band = device.profile.dead_band_pct / 100 * device.inverter.rating_va
+        self._offer: Setpoint | None = None
+        self._offer_until = self._next_write_at = self._beat_at = -math.inf
+        self._finish_by: float | None = None
+        self._setpoint: Setpoint | None = None
+        self._sent: Setpoint | None = None  # the last whole write, while nothing has cast doubt on it
+        self._reverts_at = math.inf
+        self._keeps_writes = True  # its last read-back agreed with what it had acknowledged
+        self._identified = self._prepared = self._enabled = False
+        self._settings_hold = False  # the start-up writes were made, and no poll has found them gone
+        self._flashed: set[str] = set()
+        self._epoch = self._sequence = self._beats = 0
+        self._uptime = 0
+
+    def _adopt(self, found: RegisterMap) -> None:
+        self.map = found
+        commands = {point.address for point in found.command_points}
+        self._plain_reads, self._command_reads = [], []
+        for request in found.poll:
+            covered = range(first_address(request), first_address(request) + request.size)
+            (self._plain_reads if commands.isdisjoint(covered) else self._command_reads).append(request)
+        self.polled = {first_address(request) + i for request in found.poll for i in range(request.size)}
+        self.pace_s = max(self.device.min_interval_s, len(found.setpoint_writes) * self.device.request_gap_s)
+
+    def offer(self, setpoint: Setpoint | None, now: float) -> None:
+        if setpoint is None or not math.isfinite(setpoint.p_w + setpoint.q_var):
+            self._offer, self._offer_until = None, -math.inf
+        else:
+            self._offer, self._offer_until, self.wanted = setpoint, now + self._shelf_life_s, True
+
+    def write_at(self, now: float) -> float:
+        """When the pending setpoint may go; infinite if there is none, or if it would be stale by then."""
+        if self._offer is None or self.lacks or max(now, self._next_write_at) > self._offer_until:
+            return math.inf
+        return self._next_write_at
+
+    @property
+    def expires_at(self) -> float:
+        """The last moment for the next request of `command`. A setpoint that has been begun gets time to finish."""
+        return self._finish_by or self._offer_until
+
+    def setpoint(self, now: float) -> Setpoint | None:
+        return self.device.inverter.fallback if now > self._reverts_at else self._setpoint
+
+    def lose_contact(self) -> None:
+        """It may come back restarted, updated or replaced."""
+        self._identified = self._prepared = self._enabled = False
+        self._sent = None
+
+    def poll(self) -> Conversation[None]:
+        registers = self.registers
+        first = not self._identified
+        if first:
+            self._adopt((yield from self.device.identify(registers)))
+        yield from fetch(self._plain_reads, registers)
+        epoch = None
+        for request in self._command_reads:
+            put(registers, first_address(request), (yield request))
+            epoch = self._epoch if epoch is None else epoch
+        found = self.map
+        if first:
+            self.lacks = (*found.lacks, *found.too_narrow(self.device.inverter.rating_va, registers))
+            self._identified = True
+        points = found.readings
+        p, q, frequency, voltage = (
+            points[name].decode(registers) if name in points else math.nan for name in _READINGS
+        )
+        running = found.running is None or found.running.decode(registers)
+        self.readings = Readings(self.now, p, q, frequency, voltage, running)
+        if epoch == self._epoch:  # no write came between the reads
+            self._notice_restart()
+            self._read_back(first)
+
+    def _notice_restart(self) -> None:
+        found, registers = self.map, self.registers
+        uptime = found.uptime.bits(registers) if found.uptime else 0
+        lost = self._settings_hold and not all(s.holds(registers) for s in found.startup if s.verify)
+        if lost or uptime < self._uptime:
+            self.restarts += 1
+            self._settings_hold = self._prepared = self._enabled = False
+            self._sent = None
+        self._uptime = uptime
+
+    def _read_back(self, first: bool) -> None:
+        found, registers, fallback = self.map, self.registers, self.device.inverter.fallback
+        if found.sequence:
+            theirs = found.sequence.bits(registers)
+            if first or (theirs and (theirs - self._sequence) % 0x10000 < 0x8000):
+                self._sequence = theirs
+        values = []
+        for axis, own in zip(found.axes, (fallback.p_w, fallback.q_var), strict=False):
+            if not all(enable.holds(registers) for enable in axis.enables):
+                values.append(own)
+            elif axis.in_force:
+                values.append(
+                    axis.in_force.decode(registers) if not axis.mode or axis.mode.holds(registers) else math.nan
+                )
+        if len(values) < 2:
+            return
+        self._setpoint = None if math.isnan(sum(values)) else Setpoint(*values)
+        if self.now > self._reverts_at or self._reverts_at == math.inf:
+            self._reverts_at = self.now + self._reversion_s  # if no more is heard of it
+        elif self._sent:
+            error = max(abs(values[0] - self._sent.p_w), abs(values[1] - self._sent.q_var))
+            self._keeps_writes = error <= 0.005 * self.device.inverter.rating_va
+        if self._setpoint != self._sent and not self._keeps_writes:
+            self._sent = None
+
+    def command(self) -> Conversation[bool]:
+        """Make the start-up writes, or else send the pending setpoint. True if a setpoint went through."""
+        try:
+            if self.written_at is not None and self.now > self.written_at + self._reversion_s and self._enabled:
+                self._prepared = self._enabled = False  # reverting may have switched remote control off
+                self._sent = None
+            if not self._prepared:
+                yield from self._apply([setting for setting in self.map.startup if not setting.after_setpoint])
+                self._prepared = True
+                return False
+            setpoint, self._offer = self._offer, None
+            assert setpoint
+            due = not self._within_dead_band(setpoint)
+            if due:
+                yield from self._write(setpoint)
+            yield from self._beat()
+            return due
+        except Failure:
+            if not self._prepared:
+                self._offer = None  # try again with the next one
+            raise
+        finally:
+            self._finish_by = None
+
+    def _within_dead_band(self, setpoint: Setpoint) -> bool:
+        sent = self._sent
+        if not self._dead_band or sent is None or self.written_at is None:
+            return False
+        change = max(abs(setpoint.p_w - sent.p_w), abs(setpoint.q_var - sent.q_var))
+        return change < self._dead_band and self.now + self.device.period_s < self.written_at + self._reversion_s / 2
+
+    def _write(self, setpoint: Setpoint) -> Conversation[None]:
+        found = self.map
+        p, q = (axis.command for axis in found.axes)
+        image = {a: self.registers[a] for a in (p.scale_factor, q.scale_factor) if a is not None}
+        if math.isnan(p.step(image) + q.step(image)):
+            raise Failure("refused", "the scale factor of its setpoint is not valid")
+        values = [(p.address, p.encode(setpoint.p_w, image)), (q.address, q.encode(setpoint.q_var, image))]
+        values.sort()
+        if found.sequence:
+            self._sequence = self._sequence % 0xFFFF + 1
+            values.append((found.sequence.address, (self._sequence,)))
+        self._sent = None
+        try:
+            for request in plan_writes(values, found.write_function):
+                self._epoch += 1
+                yield request
+                self._finish_by = self.now + MAX_WAIT_S + self.pace_s
+            if not self._enabled:
+                yield from self._apply([setting for setting in found.startup if setting.after_setpoint])
+                self._enabled = self._settings_hold = True
+        except Failure:
+            if self._finish_by:  # a part of it landed
+                self._setpoint = None
+            raise
+        finally:
+            self._next_write_at = self.now + self._min_interval_s
+        for address, words in values:
+            put(image, address, words)
+        self._sent = Setpoint(p.decode(image), q.decode(image))
+        if self._keeps_writes:
+            self._setpoint = self._sent
+        self.written_at, self._reverts_at = self.now, self.now + self._reversion_s
+        self.writes += 1
+
+    def _apply(self, settings: list[Setting]) -> Conversation[None]:
+        """Write settings, and read them back."""
+        registers, needed = self.registers, []
+        for setting in settings:
+            if setting.flash and setting.holds(registers):
+                continue
+            if setting.flash and setting.name in self._flashed:
+                raise Failure("refused", f"{setting.name} changed again; it is in flash, so it is written once a run")
+            needed.append(setting)
+        values = [(s.point.address, s.point.encode(s.value, registers)) for s in needed]
+        for request in plan_writes(values, self.map.write_function):
+            carried = [s for s in needed if 0 <= s.point.address - request.address < request.size]
+            self._epoch += 1
+            try:
+                yield request
+            except Failure as failure:
+                if failure.kind != "refused":
+                    raise
+                hints = "".join(f"; {setting.hint}" for setting in carried if setting.hint)
+                names = " and ".join(setting.name for setting in carried)
+                raise Failure("refused", f"setting {names}: {failure}{hints}", failure.code) from None
+            self._flashed.update(setting.name for setting in carried if setting.flash)
+            self._extend()
+        checked = [setting for setting in needed if setting.verify]
+        yield from fetch(self.map.reads(setting.point for setting in checked), registers)
+        for setting in checked:
+            if not setting.holds(registers):
+                held = setting.point.decode(registers)
+                raise Failure("refused", f"{setting.name} was set to {setting.value:g} and reads back {held:g}")
+
+    def _extend(self) -> None:
+        if self._finish_by:
+            self._finish_by = self.now + MAX_WAIT_S + self.pace_s
+
+    def _beat(self) -> Conversation[None]:
+        beat = self.map.heartbeat
+        if beat is None or self.now < self._beat_at:
+            return
+        self._beats += 1
+        count = beat.values[self._beats % len(beat.values)] if beat.values else self._beats % 0x7FFF
+        words = beat.point.encode(count, {}) if beat.point.type == "float32" else beat.point.words(count)
+        yield plan_writes([(beat.point.address, words)], self.map.write_function)[0]
+        # Beats ride on setpoints, so the next is due half an interval early to be on time on average.
+        self._beat_at = self.now + beat.interval_s - self.device.interval_s / 2

@@ -1,0 +1,219 @@
+"""One Modbus unit on a bus: when it is spoken to, and whether it is online."""
+
+import math
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
+from firmware_bridge.modbus.messages import READ_HOLDING, Conversation, Failure, Outcome, Request
+from firmware_bridge.modbus.session import Session
+
+POLL_S = 0.1  # the shortest time between polls
+POLL_LAG_S = 0.005  # after an offer, so that every device has its setpoint before any is polled
+POLL_SLACK_S = 0.04  # how long a due poll waits for an offer to follow
+RETRY_S = 0.02
+PATIENCE_S = 0.18  # of nothing but failures, before a unit is offline
+QUIET_S = 0.15  # after a timeout on RTU, where a late reply would pass for the next one
+FORGIVE_S = 1.0  # after its last refused write, a unit that answers reads is online again
+MAX_BACK_OFF_S = {False: 0.25, True: 1.0}  # by whether its timeouts hold up other units
+
+
+class Rank(IntEnum):
+    """Who gets the bus first."""
+
+    REST_OF_WRITE = 0
+    STARVED_READ = 1
+    WRITE = 2
+    DOUBTFUL_WRITE = 3
+    READ = 4
+    DOUBTFUL_READ = 5
+
+
+@dataclass(slots=True)
+class _Streak:
+    """Failures in a row."""
+
+    count: int = 0
+    since: float = 0.0
+    until: float = 0.0
+    problem: str = ""
+
+    def add(self, failure: Failure, sent_at: float, now: float) -> None:
+        self.since = self.since if self.count else sent_at
+        self.count, self.until, self.problem = self.count + 1, now, str(failure)
+
+    @property
+    def too_long(self) -> bool:
+        return self.count > 1 and self.until - self.since >= PATIENCE_S
+
+
+@dataclass(slots=True)
+class _Job:
+    conversation: Conversation[Any]
+    request: Request
+
+
+class Unit:
+    def __init__(self, number: int, session: Session | None, timeout_s: float, rtu: bool) -> None:
+        self.number, self.session, self.timeout_s = number, session, timeout_s
+        self.watched: dict[int, tuple[int, float]] = {}  # by address: the word, and when it was read
+        self.poll_s = POLL_S
+        self.shares_bus = False
+        self._gap_s = session.device.request_gap_s if session else 0.0
+        self._forgive_s = max(FORGIVE_S, 2 * session.device.interval_s) if session else 0.0
+        self._quiet_s = QUIET_S if rtu else 0.0
+        self._writing: _Job | None = None
+        self._reading: _Job | None = None
+        self._in_write = False  # which job the request in flight belongs to
+        self._free_at = self._poll_at = self._polled_at = self._wrote_at = -math.inf
+        self._sent_at = 0.0
+        self._link, self._refusals = _Streak(), _Streak()
+        self._offline: str | None = "no reply yet"
+        self._proven = True  # one good poll is enough to bring it online
+        self._back_off_s = POLL_S
+        self._failures = 0
+
+    def offer(self, setpoint: Setpoint | None, now: float) -> None:
+        assert self.session
+        self.session.offer(setpoint, now)
+        if not self._offline and self._polled_at + self.poll_s <= now + POLL_LAG_S < self._poll_at:
+            self._poll_at = now + POLL_LAG_S
+
+    def write_at(self, now: float) -> float:
+        if self._writing:
+            return self._free_at
+        return math.inf if self._offline or not self.session else max(self.session.write_at(now), self._free_at)
+
+    def wake_at(self, now: float) -> float:
+        if self._writing or self._reading:
+            return self._free_at
+        return min(self.write_at(now), max(self._poll_at, self._free_at))
+
+    def claim(self, now: float) -> tuple[Rank, float]:
+        """Its claim on the bus, once `wake_at` has come. Within a rank, who has waited longest goes first."""
+        if self._writing:
+            return Rank.REST_OF_WRITE, 0.0
+        doubtful = self._offline or self._link.count
+        if not doubtful and now > self._poll_at + 2 * self.poll_s:
+            return Rank.STARVED_READ, self._poll_at
+        if self.write_at(now) <= now:
+            return Rank.DOUBTFUL_WRITE if doubtful else Rank.WRITE, self._wrote_at
+        return Rank.DOUBTFUL_READ if doubtful else Rank.READ, self._poll_at
+
+    def begin(self, rank: Rank, now: float) -> tuple[Request, float] | None:
+        """The request for a granted claim and when it expires, or None if there turns out to be nothing to send."""
+        self._sent_at = now
+        self._in_write = rank in (Rank.REST_OF_WRITE, Rank.WRITE, Rank.DOUBTFUL_WRITE)
+        if self.session:
+            self.session.now = now
+        if not self._in_write:
+            if self._reading is None:
+                self._polled_at = now
+                self._reading = self._step(self._poll(), None, now)
+            return (self._reading.request, math.inf) if self._reading else None
+        assert self.session
+        if self._writing is None:
+            self._wrote_at = now
+            self._writing = self._step(self.session.command(), None, now)
+        elif now > self.session.expires_at:
+            self._writing = self._step(self._writing.conversation, Failure("expired", "it waited too long"), now)
+        return (self._writing.request, self.session.expires_at) if self._writing else None
+
+    def finish(self, outcome: Outcome, now: float) -> None:
+        self._free_at = now + self._gap_s
+        if isinstance(outcome, Failure) and outcome.kind in ("silent", "broken"):
+            self._free_at = now + max(self._gap_s, self._quiet_s)
+        if self.session:
+            self.session.now = now
+        if self._in_write:
+            assert self._writing
+            self._writing = self._step(self._writing.conversation, outcome, now)
+        else:
+            assert self._reading
+            self._reading = self._step(self._reading.conversation, outcome, now)
+
+    def status(self, now: float) -> InverterStatus:
+        session = self.session
+        assert session
+        problem = self._offline
+        if problem is None and session.lacks and session.wanted:
+            problem = "it lacks " + "; ".join(session.lacks)
+        if problem is None and self._refusals.too_long and now < self._refusals.until + self._forgive_s:
+            problem = self._refusals.problem
+        return InverterStatus(
+            problem is None,
+            problem,
+            session.setpoint(now),
+            session.written_at,
+            session.readings,
+            session.pace_s,
+            session.restarts,
+            session.writes,
+            self._failures,
+            session.lacks,
+        )
+
+    def _poll(self) -> Conversation[None]:
+        session = self.session
+        if session:
+            yield from session.poll()
+        for address in self.watched:
+            if session and address in session.polled:
+                word = session.registers[address]
+            else:
+                try:
+                    (word,) = yield Request(READ_HOLDING, address, 1)
+                except Failure as failure:
+                    if failure.kind == "refused":  # a wrong address for a bit says nothing of the inverter
+                        continue
+                    raise
+            self.watched[address] = word, self._sent_at
+
+    def _step(self, conversation: Conversation[Any], outcome: Outcome | None, now: float) -> _Job | None:
+        try:
+            if outcome is None:
+                request = next(conversation)
+            elif isinstance(outcome, Failure):
+                request = conversation.throw(outcome)
+            else:
+                request = conversation.send(outcome)
+        except StopIteration as end:
+            if not self._in_write:
+                self._polled(now)
+            elif end.value:
+                self._link.count = self._refusals.count = 0
+            return None
+        except Failure as failure:
+            self._failed(failure, now)
+            return None
+        return _Job(conversation, request)
+
+    def _polled(self, now: float) -> None:
+        self._link.count = 0
+        self._poll_at = self._polled_at + self.poll_s + POLL_SLACK_S
+        if not self._proven:
+            # One reply may be a late one to an earlier request. Two in a row are not.
+            self._proven, self._poll_at = True, now
+        else:
+            self._offline, self._back_off_s = None, POLL_S
+
+    def _failed(self, failure: Failure, now: float) -> None:
+        self._failures += 1
+        self._poll_at = now + RETRY_S  # to learn what is in force, and whether the unit is still there
+        if failure.kind == "expired":
+            return
+        if self._in_write:
+            if now > self._refusals.until + self._forgive_s:
+                self._refusals.count = 0
+            self._refusals.add(failure, self._sent_at, now)
+            if failure.kind == "refused":
+                return
+        self._link.add(failure, self._sent_at, now)
+        if self._offline or self._link.too_long:
+            self._offline, self._proven, self._refusals.count = str(failure), False, 0
+            self._poll_at = now + self._back_off_s
+            self._back_off_s = min(2 * self._back_off_s, MAX_BACK_OFF_S[self.shares_bus])
+            self._reading = None
+            if self.session:
+                self.session.lose_contact()

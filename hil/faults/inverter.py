@@ -1,0 +1,72 @@
+"""Faults of an inverter's Modbus interface. The emulated inverter plays them, so they are alike on both clocks."""
+
+from typing import ClassVar, Literal
+
+from pydantic import Field, PositiveFloat
+
+from hil.faults.base import Fault
+
+
+class InverterFault(Fault):
+    where = "inverter"
+    aimed_at = "der"
+
+
+class RequestFault(InverterFault):
+    """It strikes each request with a probability."""
+
+    severity: ClassVar = {"probability": (0.2, 1.0)}
+
+    probability: float = Field(1.0, gt=0, le=1)
+    writes_only: bool = False
+
+
+class Silent(RequestFault):
+    """An inverter neither acts on requests nor answers them."""
+
+    kind: Literal["inverter-silent"] = "inverter-silent"
+
+
+class Late(RequestFault):
+    """An inverter acts on requests at once, and answers delay_s late."""
+
+    severity: ClassVar = {"delay_s": (0.01, 0.5)}
+
+    kind: Literal["inverter-late"] = "inverter-late"
+    delay_s: float = Field(0.2, gt=0, le=60)
+
+
+class Refuses(RequestFault):
+    """An inverter refuses requests with a Modbus exception code."""
+
+    kind: Literal["inverter-exception"] = "inverter-exception"
+    code: int = Field(4, ge=1, le=255)
+
+
+class Reset(RequestFault):
+    """An inverter resets its TCP connection at each request. On a serial line it stays silent."""
+
+    kind: Literal["inverter-reset"] = "inverter-reset"
+
+
+class HalfWrite(InverterFault):
+    """An inverter takes the P half of each setpoint, and refuses the Q half or drops it unannounced."""
+
+    kind: Literal["inverter-half-write"] = "inverter-half-write"
+    acknowledges: bool = False
+
+
+class Ignores(InverterFault):
+    """An inverter acknowledges setpoints and reads them back, but does not act on them."""
+
+    kind: Literal["inverter-ignores"] = "inverter-ignores"
+
+
+class Reboot(InverterFault):
+    """An inverter's communications card is silent for duration_s, and returns with default registers and setpoints."""
+
+    kind: Literal["inverter-reboot"] = "inverter-reboot"
+    duration_s: PositiveFloat | None = 1.0
+
+
+FAULTS: tuple[type[Fault], ...] = (Silent, Late, Refuses, Reset, HalfWrite, Ignores, Reboot)

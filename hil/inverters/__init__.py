@@ -1,0 +1,1 @@
+"""Emulated inverters: Modbus registers in front of the plant's droops."""

@@ -1,0 +1,150 @@
+"""The registers that an emulated inverter holds when it starts."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+from firmware_bridge.modbus import sunspec
+from firmware_bridge.modbus.device import Device
+from firmware_bridge.modbus.inverters import Inverter
+from firmware_bridge.modbus.points import Flag, Point, Registers, Text, first_address, put
+from firmware_bridge.modbus.register_map import RegisterMap
+
+SPARE_ISLANDED = Flag(Point(65000), bit=0)  # for a map that has no such bit of its own
+
+_LENGTHS = {1: 66, 103: 50, 701: 153, 702: 50, 704: 65, 715: 7}
+# Points that the emulator leaves out read 0xFFFF, but for these: signed words, signed pairs, and those that read 0.
+_INT16 = {
+    1: (67,),
+    103: (6, *range(13, 16), *range(17, 24), 26, 28, 30, *range(31, 38)),
+    701: (*range(10, 15), *range(35, 46), *range(64, 69), *range(87, 92), *range(113, 123)),
+    702: tuple(range(45, 52)),
+    704: (28, 29, 42, 43, *range(53, 59)),
+}
+_ZERO = {1: range(2, 66), 103: (24, 25, *range(40, 44)), 701: range(123, 155)}
+
+
+@dataclass(slots=True)
+class Image:
+    map: RegisterMap
+    registers: Registers
+    writable: set[int] = field(default_factory=set)
+    inner: set[int] = field(default_factory=set)  # addresses that are not the first of their point
+    controls: dict[str, Point] = field(default_factory=dict)  # SunSpec model 704, by name
+
+
+def build_image(device: Device, quirks: Collection[str]) -> Image:
+    image = _sunspec_image(device, quirks) if device.profile.sunspec else _listed_image(device)
+    found, registers, inverter = image.map, image.registers, device.inverter
+    if found.islanded is None:
+        found = image.map = replace(found, islanded=SPARE_ISLANDED)
+        registers.setdefault(SPARE_ISLANDED.point.address, 0)
+    texts = {"manufacturer": "akooc-hil", "model": "Emulated inverter", "serial": inverter.name}
+    for name, text in found.identity.items():
+        text.store(texts[name], registers)
+    rated = {"va": inverter.rating_va, "p": inverter.rating_va, "voltage": inverter.nominal_v}
+    for name, point in found.ratings.items():
+        point.store(rated.get(name, inverter.nominal_hz), registers)
+    written = [found.sequence, found.heartbeat and found.heartbeat.point, *(axis.command for axis in found.axes)]
+    for point in filter(None, (*written, *(setting.point for setting in found.startup))):
+        image.writable.update(range(point.address, point.address + point.size))
+    image.inner.update(
+        address for part in _parts(found) for address in range(part.address + 1, part.address + part.size)
+    )
+    return image
+
+
+def set_flag(flag: Flag, true: bool, registers: Registers) -> None:
+    bits, raised = flag.point.bits(registers), true != flag.invert
+    if flag.bit is not None:
+        bits = bits & ~(1 << flag.bit) | raised << flag.bit
+    elif raised:
+        bits = flag.values[0]
+    else:
+        bits = next(value for value in range(min(flag.values), 0xFFFF) if value not in flag.values)
+    put(registers, flag.point.address, flag.point.words(bits))
+
+
+def _parts(found: RegisterMap) -> list[Point | Text]:
+    parts = [*found.command_points, *found.readings.values(), *found.identity.values(), *found.ratings.values()]
+    parts += [axis.command for axis in found.axes] + [entry.point for entry in (*found.startup, *found.signature)]
+    return parts + [part.point for part in (found.running, found.islanded, found.heartbeat) if part]
+
+
+def _fit(point: Point, largest: float, registers: Registers) -> None:
+    """Give a point the finest scale factor under which it holds `largest`."""
+    if point.scale_factor is not None:
+        registers[point.scale_factor] = 0
+        exponent = math.ceil(math.log10(largest / point.span(registers)[1]))
+        registers[point.scale_factor] = max(exponent, -3) & 0xFFFF
+
+
+def _fit_all(found: RegisterMap, inverter: Inverter, registers: Registers) -> None:
+    largest = {"frequency": 2 * inverter.nominal_hz, "voltage": 2 * inverter.nominal_v}
+    for name, point in (*found.ratings.items(), *found.readings.items()):
+        _fit(point, largest.get(name, 2 * inverter.rating_va), registers)
+    for axis in found.axes:
+        _fit(axis.command, 2 * inverter.rating_va, registers)
+
+
+def _listed_image(device: Device) -> Image:
+    found, fallback = device.expected_map(), device.inverter.fallback
+    registers = {
+        first_address(read) + i: 0 for read in (*found.reads(_parts(found)), *found.poll) for i in range(read.size)
+    }
+    _fit_all(found, device.inverter, registers)
+    for mark in found.signature:
+        mark.point.store(mark.value, registers)
+    for axis, own in zip(found.axes, (fallback.p_w, fallback.q_var), strict=True):
+        for point in filter(None, (axis.command, axis.in_force)):
+            point.store(own, registers)
+        if axis.timer:
+            axis.timer.store(device.reversion_s, registers)
+    return Image(found, registers)
+
+
+def _sunspec_image(device: Device, quirks: Collection[str]) -> Image:
+    base = 0 if "base-0" in quirks else 50000 if "base-50000" in quirks else 40000
+    ids = [1, 103 if "model-103" in quirks else 701, 702, *(() if "no-controls" in quirks else (704, 715))]
+    registers: Registers = {}
+    put(registers, base, sunspec.MARKER)
+    models, address = [], base + 2
+    for model_id in ids:
+        length = _LENGTHS[model_id] - (model_id == 1 and "short-common-model" in quirks)
+        signed, zero = _INT16.get(model_id, ()), _ZERO.get(model_id, ())
+        body = (0x8000 if i in signed else 0 if i in zero else 0xFFFF for i in range(2, length + 2))
+        put(registers, address, (model_id, length, *body))
+        models.append(sunspec.Model(model_id, address, length))
+        address += 2 + length
+    put(registers, address, (sunspec.END, 0))
+    chain = sunspec.Chain(tuple(models), None)
+    inverter, var_mode = device.inverter, 3 if "old-var-mode" in quirks else 4
+    found = sunspec.register_map(chain, inverter.fallback, 1.0, var_mode)
+    _fit_all(found, inverter, registers)
+    registers[models[0].address + 66] = inverter.settings.unit
+    if model := chain.first(701):
+        # Three-phase, on, running, connected, no alarm, grid-forming.
+        put(registers, model.address + 2, (2, 1, 3, 1, 0, 0, 0, 2))
+    if model := chain.first(715):
+        put(registers, model.address + 2, (0, 0, 0, 0, 0))
+    image = Image(found, registers, controls=chain.points(704))
+    if image.controls:
+        _preset_controls(image, inverter, quirks)
+    return image
+
+
+def _preset_controls(image: Image, inverter: Inverter, quirks: Collection[str]) -> None:
+    stale = (
+        "stale-timer" in quirks
+    )  # as an earlier controller left it: in a second it would go to a tenth of its rating
+    for name, axis in zip(("WSet", "VarSet"), image.map.axes, strict=True):
+        assert axis.mode
+        left = inverter.rating_va / 10 * stale
+        values = {"Ena": 0, "Mod": axis.mode.value, "": left, "Rvrt": left, "EnaRvrt": stale, "RvrtTms": stale}
+        values["RvrtRem"] = 0
+        if "no-reversion" in quirks:
+            values.update(dict.fromkeys(("Rvrt", "EnaRvrt", "RvrtTms", "RvrtRem"), math.nan))
+        for suffix, value in values.items():
+            point = image.controls[name + suffix]
+            point.store(value, image.registers)
+            image.inner.update(range(point.address + 1, point.address + point.size))
