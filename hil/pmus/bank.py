@@ -166,7 +166,7 @@ def _problems(settings: PmuBench, spec: PlantSpec) -> Iterator[str]:
             yield f"pmus.der.{name}: the plant has no such DER{nearest(name, names)}"
         elif settings.device(name).concentrator:
             for key in sorted(override.model_fields_set - _STATION_KEYS):
-                yield f"pmus.der.{name}.{key}: the concentrator sets this; for a stream of its own add concentrator = false"
+                yield f"pmus.der.{name}.{key}: the concentrator sets this, unless you add concentrator = false"
 
 
 def _check_wire(stream: Stream) -> None:
