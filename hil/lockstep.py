@@ -15,7 +15,6 @@ from edge.events import Mode
 from edge.laws.protocol import Fleet, Law
 from edge.log import changes
 from edge.site import Site
-from firmware_bridge.errors import InputError
 from hil.faults.controller import Timetable
 from hil.outcome import Change, ModelHealth
 from hil.rig import Progress, Record, Rig
@@ -93,8 +92,6 @@ class _Process:
         try:
             law = self._build_law(self._site.fleet()) if self._build_law else None
             self._controller = Controller(self._site, self._sources, self._inverters, [self._observe], law)
-        except InputError:
-            raise
         except Exception as error:
             self._crashed(now, error)
         else:

@@ -97,8 +97,8 @@ def _strict(value: Any) -> Any:
 def prepare_folder(folder: Path) -> None:
     """Make sure, before a run, that its results can go there and will replace nothing but earlier results."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+        tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
     taken = [name for name in FILES if (folder / name).exists()]

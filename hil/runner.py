@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from edge.laws.registry import make_law
 from edge.site import Site
 from firmware_bridge.errors import InputError, LinkError
 from firmware_bridge.files.tables import Tables
@@ -89,10 +88,12 @@ def prepare(
         raise InputError(f"the seed is a whole number from 0 up to 2^63, not {seed}")
     named = isinstance(controller, str) and controller != NO_CONTROLLER
     law = str(controller) if named else own_law(scenario) or DEFAULT_LAW
-    rig = Rig(scenario, seed)
+    try:
+        rig = Rig(scenario, seed)
+    except InputError as error:
+        raise InputError("\n".join(f"{scenario.path}: {line}" for line in str(error).splitlines())) from None
     tables = matching_tables(scenario, rig.banks, law, options or {})
     site = checked_site(scenario, tables)
-    make_law(law, site.fleet(), site.control.options)
     rig.hold_to(site)
     return rig, tables, site
 

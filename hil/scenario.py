@@ -1,30 +1,43 @@
 """Scenario files: a plant, its devices, what happens to them, and what the run is judged against."""
 
-import difflib
+import contextlib
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import tomli_w
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, ValidationError, create_model
 
+from edge.site import Control, Safety, Site
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.builtin import builtin_files, locate
+from firmware_bridge.files.hints import nearest
 from firmware_bridge.files.tables import Tables, merged, with_settings
 from firmware_bridge.files.toml import Section, read_toml, validate
-from hil import faults as fault_kinds
+from hil.faults import KINDS
 from hil.faults.base import ALL, Fault
 from hil.inverters.settings import InverterBench
-from hil.plant.spec import PlantSpec, load_plant
+from hil.plant.spec import PlantSpec, load_plant, portable_tables
 from hil.pmus.settings import PmuBench
-from hil.scenario_limits import Expect, Limits, LimitsTable
+from hil.scenario_limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
 
 MAX_BASES = 16
 MAX_FAULTS = 20_000
 MAX_DURATION_S = 7 * 86_400
 
 T = TypeVar("T")
+S = TypeVar("S", bound=Section)
+
+
+# The rest of it can be checked only once it has been laid over the generated site.
+_SITE_KEYS: dict[str, Any] = {info.alias or name: (Any, None) for name, info in Site.model_fields.items()} | {
+    "control": (Control, Control()),
+    "safety": (Safety, Safety()),
+    "der": (dict[str, dict[str, Any]], {}),
+}
+_SiteTable = create_model("_SiteTable", __base__=Section, **_SITE_KEYS)
 
 
 class _File(Section):
@@ -41,10 +54,10 @@ class _File(Section):
     site_droop_factor: float = Field(1.0, ge=0.01, le=100.0)
     pmus: PmuBench = PmuBench()
     inverters: InverterBench = InverterBench()
-    site: dict[str, Any] = Field(default_factory=dict)
+    site: _SiteTable = _SiteTable()  # type: ignore[valid-type]
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
     limits: LimitsTable = LimitsTable()  # type: ignore[valid-type]
-    expect: tuple[Expect, ...] = Field((), max_length=1000)
+    expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,10 +86,10 @@ class Scenario:
     @property
     def files(self) -> dict[str, str]:
         """TOML text by file name. Saved in one folder, these repeat the run."""
-        plant = f"{self.plant_path.stem}.plant.toml"
+        plant = f"{self.plant_path.stem}.toml" if self.plant_path.stem != self.name else f"{self.name}.plant.toml"
         return {
-            f"{self.name}.toml": tomli_w.dumps({**self.tables, "plant": plant}),
-            plant: tomli_w.dumps(read_toml(self.plant_path)),
+            f"{self.name}.toml": tomli_w.dumps({**_anchored(self.tables, self.path), "plant": plant}),
+            plant: tomli_w.dumps(portable_tables(self.plant_path)),
         }
 
 
@@ -108,18 +121,22 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     file = attempt(validate, _File, flat, path)
     plant_path = attempt(_locate, "plants", "plant", flat["plant"], path) if _has(flat, "plant", str) else None
     spec = attempt(load_plant, plant_path) if plant_path else None
-    duration_s = flat["duration_s"] if _has(flat, "duration_s", int | float) else MAX_DURATION_S
+    duration_s = _number(flat, "duration_s", MAX_DURATION_S)
     listed = flat["fault"][:MAX_FAULTS] if _has(flat, "fault", list) else []
     faults = [
         attempt(_fault, table, f"{path}: fault[{number}]", spec, duration_s)
         for number, table in enumerate(listed, 1)
         if isinstance(table, dict)
     ]
-    if file is None or plant_path is None or spec is None:
-        raise InputError("\n".join(problems))
     good = tuple(fault for fault in faults if fault)
-    start_s = file.control_start_s if file.control_start_s < file.duration_s else 0.0
-    scenario = Scenario(
+    first_s = min((fault.start_s for fault in good), default=0.0)
+    event_s = _number(flat, "event_s", first_s)
+    if spec:
+        problems += [f"{path}: {p}" for p in _misfits(flat, duration_s, event_s, [der.name for der in spec.ders])]
+    inverters = attempt(_profiles_found, file.inverters, path) if file else None
+    if problems or file is None or plant_path is None or spec is None or inverters is None:
+        raise InputError("\n".join(problems))
+    return Scenario(
         name=path.stem,
         path=path,
         tables=flat,
@@ -130,24 +147,28 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         step_s=file.step_s,
         duration_s=file.duration_s,
         control_start_s=file.control_start_s,
-        event_s=min((fault.start_s for fault in good), default=start_s) if file.event_s is None else file.event_s,
+        event_s=first_s if file.event_s is None else file.event_s,
         ambient=file.ambient,
         site_droop_factor=file.site_droop_factor,
         pmus=file.pmus,
-        inverters=file.inverters,
-        site=file.site,
+        inverters=inverters,
+        site=flat.get("site", {}),
         faults=good,
         limits=file.limits,
         expectations=file.expect,
     )
-    problems += [f"{path}: {problem}" for problem in _misfits(scenario)]
-    if problems:
-        raise InputError("\n".join(problems))
-    return scenario
 
 
 def _has(tables: Tables, key: str, kind: Any) -> bool:
     return isinstance(tables.get(key), kind)
+
+
+def _number(tables: Tables, key: str, default: float) -> float:
+    """A time, before the file is known to be well formed."""
+    try:
+        return float(tables[key])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return default
 
 
 def _locate(folder: str, key: str, name: str, beside: Path) -> Path:
@@ -155,6 +176,13 @@ def _locate(folder: str, key: str, name: str, beside: Path) -> Path:
         return locate(folder, name, beside=beside)
     except InputError as error:
         raise InputError(f"{beside}: {key}: {error}") from None
+
+
+def _profiles_found(inverters: InverterBench, path: Path) -> InverterBench:
+    try:
+        return inverters.beside(path)
+    except InputError as error:
+        raise InputError(f"{path}: inverters.profile: {error}") from None
 
 
 def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -> Tables:
@@ -167,21 +195,29 @@ def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -
     base = _flattened(read_toml(base_path), base_path, (*above, base_path))
     for key in ("format", "description"):
         base.pop(key, None)
-    if _has(base, "plant", str) and base["plant"] not in builtin_files("plants"):
-        base["plant"] = str(base_path.parent / Path(base["plant"]).expanduser())
+    base = _anchored(base, base_path)
     if _has(base, "fault", list) and _has(own, "fault", list) and own["fault"]:
         own["fault"] = [*base["fault"], *own["fault"]]
     return merged(base, own)
 
 
+def _anchored(tables: Tables, path: Path) -> Tables:
+    """The same tables, with the files that they name beside `path` given in full."""
+    anchored = {key: _anchored(value, path) if isinstance(value, dict) else value for key, value in tables.items()}
+    for key in ("plant", "profile"):
+        if _has(tables, key, str) and tables[key] not in builtin_files(f"{key}s"):
+            anchored[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
+    return anchored
+
+
 def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float) -> Fault:
-    kinds, kind = fault_kinds.KINDS, table.get("kind")
+    kind = table.get("kind")
     if kind is None:
         raise InputError(f"{origin}: kind: this key is required; `akooc-hil list` shows the kinds")
-    if not isinstance(kind, str) or kind not in kinds:
-        raise InputError(f"{origin}: kind: {_unknown('fault', str(kind), list(kinds))}")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"{origin}: kind: {_unknown('fault', str(kind), list(KINDS))}")
     origin = f"{origin} ({kind})"
-    fault = validate(kinds[kind], table, origin)
+    fault = validate(KINDS[kind], table, origin)
     problems = []
     if fault.start_s >= duration_s:
         problems.append(f"start_s: {fault.start_s:g} s is not before the end of the run, at {duration_s:g} s")
@@ -196,20 +232,19 @@ def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float
     return fault
 
 
-def _misfits(scenario: Scenario) -> Iterator[str]:
+def _misfits(tables: Tables, end_s: float, event_s: float, ders: Sequence[str]) -> Iterator[str]:
     """Times and names that are well formed, but lie outside this run or this plant."""
-    end_s, ders = scenario.duration_s, [der.name for der in scenario.spec.ders]
-    if scenario.event_s >= end_s:
-        yield f"event_s: {scenario.event_s:g} s is not before the end of the run, at {end_s:g} s"
-    limits = scenario.limits
+    if "event_s" in tables and event_s >= end_s:
+        yield f"event_s: {event_s:g} s is not before the end of the run, at {end_s:g} s"
+    limits, site = (tables[key] if _has(tables, key, dict) else {} for key in ("limits", "site"))
     windows = [
         (f"limits.{key}[{number}]", window.der, window.after_s, 0.0, window.until_s)
-        for key, listed in (("band", limits.bands), ("bumpless", limits.bumpless))
-        for number, window in enumerate(listed, 1)
+        for key, model in (("band", Band), ("bumpless", Bumpless))
+        for number, window in _well_formed(limits, key, model)
     ]
     windows += [
-        (f"expect[{number}]", expect.der, expect.start_s(scenario.event_s), expect.within_s or 0.0, expect.until_s)
-        for number, expect in enumerate(scenario.expectations, 1)
+        (f"expect[{number}]", expect.der, expect.start_s(event_s), expect.within_s or 0.0, expect.until_s)
+        for number, expect in _well_formed(tables, "expect", Expect)
     ]
     for key, der, after_s, within_s, until_s in windows:
         if der is not None and der not in ders:
@@ -219,15 +254,17 @@ def _misfits(scenario: Scenario) -> Iterator[str]:
         elif after_s >= (until_s or end_s) or after_s + within_s > (until_s or end_s) + 1e-9:
             last = "until_s" if until_s else "the end of the run"
             yield f"{key}: it applies from {after_s + within_s:g} s, which is not before {last}, {until_s or end_s:g} s"
-    overrides = scenario.site.get("der", {})
-    if not isinstance(overrides, dict) or not all(isinstance(table, dict) for table in overrides.values()):
-        yield "site.der: write [site.der.NAME] or [site.der.all]"
-    else:
-        yield from (f"site.der.{n}: {_unknown('der', n, ders)}" for n in overrides if n not in (ALL, *ders))
+    if _has(site, "der", dict):
+        yield from (f"site.der.{n}: {_unknown('der', n, ders)}" for n in site["der"] if n not in (ALL, *ders))
+
+
+def _well_formed(tables: Tables, key: str, model: type[S]) -> Iterator[tuple[int, S]]:
+    for number, table in enumerate(tables[key][:MAX_CHECKS] if _has(tables, key, list) else (), 1):
+        with contextlib.suppress(ValidationError):
+            yield number, model.model_validate(table)
 
 
 def _unknown(what: str, name: str, names: Sequence[str]) -> str:
-    nearest = difflib.get_close_matches(name.lower(), folded := {n.lower(): n for n in names}, n=1)
     known = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
-    hint = f"did you mean '{folded[nearest[0]]}'?" if nearest else f"there are: {known or 'none'}"
-    return f"no {'DER' if what == 'der' else what} is named '{name}'; {hint}"
+    hint = nearest(name, names) or f"; there are: {known or 'none'}"
+    return f"no {'DER' if what == 'der' else what} is named '{name}'{hint}"

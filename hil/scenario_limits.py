@@ -8,6 +8,8 @@ from edge.events import EventName, Mode
 from firmware_bridge.files.toml import Section
 from hil.metrics import METRICS
 
+MAX_CHECKS = 1000  # in each list
+
 STOPPED = "stopped"  # the bench's word for the mode of a controller that is not running
 MODES = (*(mode.value for mode in Mode), STOPPED)
 EVENTS = tuple(event.value for event in EventName)
@@ -48,8 +50,8 @@ class Limits(Section):
     ieee_1547: bool = False
     ansi_range_a: bool = False
     no_worse_than_droop: bool = False
-    bands: tuple[Band, ...] = Field((), alias="band", max_length=1000)
-    bumpless: tuple[Bumpless, ...] = Field((), max_length=1000)
+    bands: tuple[Band, ...] = Field((), alias="band", max_length=MAX_CHECKS)
+    bumpless: tuple[Bumpless, ...] = Field((), max_length=MAX_CHECKS)
 
     @property
     def metrics(self) -> dict[str, Bounds]:

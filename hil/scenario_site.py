@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from edge.laws.registry import LAWS, make_law
 from edge.site import Site, site_from
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.builtin import builtin_files
@@ -34,7 +35,7 @@ def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options
         part = dict(bank.site_tables())
         ders = [merged(der, more) for der, more in zip(ders, part.pop("der"), strict=True)]
         tables = merged(tables, part)
-    tables["permissive"] = {"digital": {"channel": "ISLANDED"}}
+    tables.setdefault("permissive", {"digital": {"channel": "ISLANDED"}})
     control = {
         "mode": "control",
         "start_after_s": scenario.control_start_s,
@@ -57,9 +58,15 @@ def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options
 
 def checked_site(scenario: Scenario, tables: Tables) -> Site:
     try:
-        return site_from(tables, scenario.path)
+        site = site_from(tables, scenario.path)
     except InputError as error:
-        raise InputError(str(error).replace(f"{scenario.path}: ", f"{scenario.path}: [site] ")) from None
+        raise InputError(str(error).replace(f"{scenario.path}: ", f"{scenario.path}: site.")) from None
+    try:
+        make_law(site.control.law, site.fleet(), site.control.options)
+    except InputError as error:
+        own = site.control.law in LAWS or site.control.law == own_law(scenario)
+        raise InputError(f"{scenario.path}: site.control: {error}" if own else f"{error}, none") from None
+    return site
 
 
 def site_text(scenario: Scenario, tables: Tables) -> str:

@@ -1,5 +1,6 @@
 """`akooc-hil serve`."""
 
+import os
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -47,7 +48,8 @@ def command(
         raise InputError(f"{site} was not written by the bench, so it will not be replaced; choose another --out")
 
     def offer_site(text: str) -> None:
-        draft = site.with_suffix(".part")  # so that whoever waits for the file never reads half of it
+        folder.mkdir(parents=True, exist_ok=True)
+        draft = folder / f".site.{os.getpid()}"  # so that whoever waits for the file never reads half of it
         draft.write_text(text, encoding="utf-8")
         draft.replace(site)
         typer.echo(f"The devices and their addresses are in {site}. The plant starts when a controller has connected:")

@@ -30,7 +30,6 @@ class WallClock:
         self.origin: float | None = None  # the monotonic time at which the plant started
         self.timetable: Timetable | None = None
         self.now = 0.0
-        self.contacted = False  # whether any peer has sent anything
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
         self._over = asyncio.Event()
@@ -130,7 +129,6 @@ class WallClock:
         return min(self._rig.next_at, self.timetable.next_at if self.timetable else math.inf, self._end_s)
 
     def _peer_spoke(self) -> float:
-        self.contacted = True
         asyncio.get_running_loop().call_soon(self._schedule)
         return self.sync()
 

@@ -62,8 +62,7 @@ async def _serve(
         if progress:
             progress(Progress(0.0, scenario.duration_s, "waiting for the controller"))
         started = time.monotonic()
-        # A spontaneous stream has nobody to switch it on, so some device must also have heard from the controller.
-        while not (rig.pmus.connected and clock.contacted):
+        while not rig.pmus.connected:
             if 0 < listener.wait_s < time.monotonic() - started:
                 error = f"no controller switched on every PMU stream within {listener.wait_s:g} s"
                 return replace(run, error=error, site=tables), rig.take()
