@@ -24,10 +24,18 @@ _WORDS = {"pass": "Pass", "fail": "Fail", "error": "No verdict"}
 
 
 def write_page(path: Path, title: str, blocks: Iterable[str]) -> None:
-    """Write one file that needs no script, font or network."""
+    save(path, page_html(title, blocks))
+
+
+def page_html(title: str, blocks: Iterable[str]) -> str:
+    """One file that needs no script, font or network."""
+    return str(render("page.html", title=title, blocks=blocks))
+
+
+def save(path: Path, html: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(render("page.html", title=title, blocks=blocks), "utf-8", errors="replace")
+        path.write_text(html, "utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 

@@ -25,7 +25,7 @@ _CLOCKS = {
     "lockstep": "lockstep: the controller and the plant share a simulated clock",
     "realtime": "real time: the controller is a separate process, on sockets or serial lines",
 }
-_METRIC_WORDS = {
+METRIC_WORDS = {
     "settling_s": "Settling time",
     "frequency_rms_hz": "Frequency error, RMS over 2 s from the event",
     "voltage_rms_pu": "Voltage error, RMS over 2 s from the event",
@@ -44,9 +44,13 @@ _TIMING_UNITS = {"s": "s", "ms": "ms", "us": "µs", "pct": "%", "mb": "MB", "cou
 
 
 def write_report(scenario: Scenario, outcome: Outcome, path: Path) -> None:
+    page.save(path, report_html(scenario, outcome))
+
+
+def report_html(scenario: Scenario, outcome: Outcome) -> str:
     sections = (_verdict, _limits, _faults, _response, _metrics, _log, _model, _timing, _repeat)
     blocks = [block for section in sections for block in section(scenario, outcome)]
-    page.write_page(path, f"Bench report: {scenario.name}", blocks)
+    return page.page_html(f"Bench report: {scenario.name}", blocks)
 
 
 def allowed(check: Check) -> str:
@@ -98,7 +102,7 @@ def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
         rows = [
             (
                 page.badge("pass" if check.passed else "fail") if outcome.verdict != "error" else "–",
-                _METRIC_WORDS.get(check.name, check.name) + page.note(check.detail),
+                METRIC_WORDS.get(check.name, check.name) + page.note(check.detail),
                 page.number(check.value, check.unit),
                 allowed(check),
                 page.number(margin(check), check.unit, digits=3),
@@ -147,7 +151,7 @@ def _metrics(_: Scenario, outcome: Outcome) -> Iterator[str]:
     runs = {outcome.controller: outcome} | ({"Droop alone": outcome.droop_alone} if outcome.droop_alone else {})
     if any(value is not None for value in outcome.metrics.values()):
         yield page.heading("Metrics")
-        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in _METRIC_WORDS.items()]
+        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in METRIC_WORDS.items()]
         yield page.table(("Metric", *runs), rows, numeric=(1, 2))
 
 

@@ -1,0 +1,91 @@
+"""A campaign's folder, and the journal in it that lets the campaign resume."""
+
+import fcntl
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from firmware_bridge.errors import InputError
+from hil.campaign.cases import digest
+from hil.campaign.worker import Done, Result
+
+FORMAT = 1
+JOURNAL = "journal.jsonl"
+SUMMARIES = ("result.json", "junit.xml", "report.html")
+RUNS = "runs"
+_FILES = {"html": "report", "toml": "scenario_file"}  # the field of a result that names each
+
+
+class Journal:
+    """One line for each finished job. The last line with a name stands, and a line that was cut short is ignored."""
+
+    def __init__(self, folder: Path, file: BinaryIO) -> None:
+        self._folder, self._file = folder, file
+        self._entries: dict[str, tuple[str, Result]] = {}
+        file.seek(0)
+        lines = file.readlines()
+        for line in lines:
+            try:
+                entry = json.loads(line)
+                if entry["format"] == FORMAT:
+                    self._entries[entry["result"]["name"]] = entry["key"], entry["result"]
+            except (ValueError, KeyError, TypeError):
+                continue
+        if len(lines) != len(self._entries) or (lines and not lines[-1].endswith(b"\n")):
+            file.truncate(0)
+            file.writelines(_line(*entry) for entry in self._entries.values())
+            file.flush()
+
+    def reusable(self, name: str, key: str) -> Result | None:
+        """The earlier result, if it has a verdict, its files are there, and nothing that it came from has changed."""
+        old_key, result = self._entries.get(name, ("", {}))
+        if old_key != key or result["verdict"] == "error":
+            return None
+        return result if all((self._folder / result[f]).is_file() for f in _FILES.values() if f in result) else None
+
+    def add(self, key: str, done: Done) -> Result:
+        result = dict(done.result)
+        name = result["name"]
+        stem = name if re.fullmatch(r"[\w.-]{1,120}", name, re.ASCII) else digest(name)
+        for suffix, field in _FILES.items():
+            path = self._folder / RUNS / f"{stem}.{suffix}"
+            if suffix in done.files:
+                path.parent.mkdir(exist_ok=True)
+                path.write_text(done.files[suffix], "utf-8")
+                result[field] = f"{RUNS}/{path.name}"
+            else:
+                path.unlink(missing_ok=True)
+        self._file.write(_line(key, result))
+        self._file.flush()
+        return result
+
+
+def _line(key: str, result: Result) -> bytes:
+    return json.dumps({"format": FORMAT, "key": key, "result": result}).encode() + b"\n"
+
+
+@contextmanager
+def open_journal(folder: Path) -> Iterator[Journal]:
+    """Take the folder for one campaign. Nothing is replaced there but what an earlier campaign wrote."""
+    try:
+        taken = [name for name in (*SUMMARIES, RUNS) if (folder / name).exists()]
+        if taken and not (folder / JOURNAL).exists():
+            raise InputError(
+                f"{folder / taken[0]} is not from a campaign and will not be replaced; choose another --out"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        file = (folder / JOURNAL).open("a+b")
+    except OSError as error:
+        raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
+    with file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"{folder}: another campaign is writing there; choose another --out") from None
+        # If this campaign is killed, the verdict of the last one must not pass for its own.
+        for name in SUMMARIES:
+            (folder / name).unlink(missing_ok=True)
+        yield Journal(folder, file)

@@ -1,0 +1,34 @@
+"""A campaign's results as JUnit XML, for a CI server."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+from xml.etree import ElementTree
+
+from hil.report.campaign import reasons
+
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def junit_xml(tables: Mapping[str, Any]) -> bytes:
+    results = [*tables["runs"], *tables["guards"]]
+    if tables["error"] and not any(result["verdict"] == "error" for result in results):
+        results.append({"name": "campaign", "verdict": "error", "error": tables["error"], "repeat": tables["repeat"]})
+    verdicts = [result["verdict"] for result in results]
+    seconds = [result.get("timing", {}).get("wall_s") or 0.0 for result in results]
+    totals = {"tests": len(results), "failures": verdicts.count("fail"), "errors": verdicts.count("error")}
+    attributes = {"name": tables["suite"], "time": f"{sum(seconds):.3f}"} | {k: str(n) for k, n in totals.items()}
+    root = ElementTree.Element("testsuites", attributes)
+    suite = ElementTree.SubElement(root, "testsuite", attributes)
+    for result, wall_s in zip(results, seconds, strict=True):
+        case = ElementTree.SubElement(suite, "testcase", classname=tables["suite"], name=result["name"])
+        case.set("time", f"{wall_s:.3f}")
+        if result["verdict"] != "pass":
+            why = reasons(result)
+            problem = ElementTree.SubElement(
+                case, "failure" if result["verdict"] == "fail" else "error", message=why[0]
+            )
+            problem.text = "\n".join([*why, result.get("repeat", "")])
+    ElementTree.indent(root)
+    text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, encoding="unicode"))
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n'.encode()

@@ -1,0 +1,100 @@
+"""Random mixes of faults: a suite's `[random]` table, and drawing from it."""
+
+import random
+from typing import Any, Literal, Self, get_args, get_origin
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.hints import nearest
+from firmware_bridge.files.toml import Section, validate
+from hil import faults as fault_kinds
+from hil.faults.base import ALL, Fault
+from hil.scenario import Scenario
+
+MAX_MIXES = 100_000
+MAX_FAULTS_IN_A_MIX = 12
+EVERY_DEVICE = 0.2  # the chance that a fault of a PMU, a link or an inverter hits them all
+
+
+class Mixes(Section):
+    """Each pair is a range to draw from."""
+
+    mixes: int = Field(ge=1, le=MAX_MIXES)
+    seed: int = Field(0, ge=0)
+    kinds: tuple[str, ...] = ()  # by default, all that the plant has a target for
+    faults: tuple[int, int] = (1, 4)
+    start_s: tuple[NonNegativeFloat, NonNegativeFloat] = (1.0, 1.5)
+    overlap_s: tuple[PositiveFloat, PositiveFloat] = (0.05, 2.0)  # how long each lasts after the last one has begun
+    permanent: float = Field(0.25, ge=0, le=1)  # the chance that a fault lasts to the end of the run
+    severity: dict[str, dict[str, tuple[float, float]]] = Field(default_factory=dict)  # by kind and setting
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        kinds = fault_kinds.KINDS
+        ranges: dict[str, tuple[float, float]] = {k: getattr(self, k) for k in ("faults", "start_s", "overlap_s")}
+        ranges |= {f"severity.{kind}.{k}": pair for kind, own in self.severity.items() for k, pair in own.items()}
+        problems = [f"{key}: write [least, most]" for key, (low, high) in ranges.items() if low > high]
+        if self.faults[0] < 1 or self.faults[1] > MAX_FAULTS_IN_A_MIX:
+            problems.append(f"faults: a mix has from 1 to {MAX_FAULTS_IN_A_MIX} faults")
+        problems += [
+            f"{key}: no fault is named '{name}'{nearest(name, kinds)}"
+            for key, names in (("kinds", self.kinds), ("severity", self.severity))
+            for name in names
+            if name not in kinds
+        ]
+        for kind in self.severity.keys() & kinds.keys():
+            for end in (0, 1):
+                try:
+                    ends = {key: pair[end] for key, pair in self.severity[kind].items()}
+                    validate(kinds[kind], {"start_s": 0, **ends}, f"severity.{kind}")
+                except InputError as error:
+                    problems.append(str(error))
+        if problems:
+            raise ValueError("\n".join(dict.fromkeys(problems)))
+        return self
+
+
+def draw_mixes(settings: Mixes, scenario: Scenario) -> list[list[dict[str, Any]]]:
+    """The `[[fault]]` tables of each mix. A mix depends on its number, and not on how many are drawn."""
+    known, spec = fault_kinds.KINDS, scenario.spec
+    if settings.start_s[1] >= scenario.duration_s:
+        raise InputError(f"random.start_s: {scenario.name} ends at {scenario.duration_s:g} s, before the latest start")
+    targets = {name: (ALL,) if kind.aimed_at == "site" else spec.names(kind.aimed_at) for name, kind in known.items()}
+    if aimless := [name for name in settings.kinds if not targets[name]]:
+        raise InputError(f"random.kinds: the plant of {scenario.name} has no target for {', '.join(aimless)}")
+    names = sorted(settings.kinds or filter(targets.get, known))
+
+    def draw(number: int) -> list[dict[str, Any]]:
+        rng = random.Random(f"{settings.seed}/{number}")
+        # Taking the first kind in turn makes even a short campaign cover them all.
+        chosen = [names[number % len(names)], *rng.choices(names, k=rng.randint(*settings.faults) - 1)]
+        starts = [round(rng.uniform(*settings.start_s), 3) for _ in chosen]
+        tables = []
+        for name, start_s in zip(chosen, starts, strict=True):
+            table: dict[str, Any] = {"kind": name}
+            if known[name].aimed_at != "site":
+                everywhere = known[name].where != "plant" and rng.random() < EVERY_DEVICE
+                table["target"] = ALL if everywhere else rng.choice(targets[name])
+            table["start_s"] = start_s
+            if rng.random() >= settings.permanent:
+                table["duration_s"] = max(0.001, round(max(starts) - start_s + rng.uniform(*settings.overlap_s), 3))
+            tables.append(table | _draw_settings(known[name], settings.severity.get(name, {}), rng))
+        return tables
+
+    return [draw(number) for number in range(settings.mixes)]
+
+
+def _draw_settings(kind: type[Fault], own: dict[str, tuple[float, float]], rng: random.Random) -> dict[str, Any]:
+    """Numbers come from their range of severity, and each flag or choice takes any of its values."""
+    ranges, drawn = kind.severity | own, dict[str, Any]()
+    for key, field in kind.model_fields.items():
+        if key in ranges:
+            low, high = ranges[key]
+            value = min(max(float(f"{rng.uniform(low, high):.4g}"), low), high)
+            drawn[key] = round(value) if field.annotation is int else value
+        elif field.annotation is bool:
+            drawn[key] = rng.random() < 0.5
+        elif get_origin(field.annotation) is Literal and key != "kind":
+            drawn[key] = rng.choice(get_args(field.annotation))
+    return drawn

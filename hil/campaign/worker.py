@@ -1,0 +1,119 @@
+"""What a worker does with one case: run it, cut a failure down, and draw its report."""
+
+import re
+import traceback
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from firmware_bridge.errors import InputError, LinkError
+from firmware_bridge.files.builtin import builtin_files
+from hil.campaign.cases import Case, code_digest
+from hil.campaign.shrink import fewest
+from hil.outcome import Outcome
+from hil.plant.protocol import Trace
+from hil.report.run import report_html
+from hil.results import repeat_command, result_tables
+from hil.rig import Record
+from hil.runner import NO_CONTROLLER, run_on_droop_alone
+from hil.scenario import Scenario
+from hil.scenario_site import DEFAULT_LAW, own_law
+from hil.verdict.judge import Run, judge
+
+Result = dict[str, Any]  # an entry of `runs` or `guards` in result.json
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    case: Case
+    report: bool  # even if it passes
+    code: str | None  # the `code_digest` that a worker on another machine must share
+
+
+@dataclass(frozen=True, slots=True)
+class Done:
+    """Files travel as text, so a worker needs no access to the campaign's folder."""
+
+    result: Result
+    files: dict[str, str]  # by suffix
+
+
+def run_case(job: Job) -> Done:
+    check_code(job.code)
+    case, scenario = job.case, job.case.scenario()
+    outcome = attempt(case, scenario)
+    result, files = result_of(case, scenario, outcome), {}
+    if result["verdict"] != "pass" and case.clock == "lockstep" and (cut := _cut_down(case, scenario, outcome)):
+        small = cut.scenario()
+        result |= {"repeat": repeat_command(small, outcome), "fewest_faults": cut.settings["fault"]}
+        files["toml"] = _scenario_file(small, case.seed)
+    if job.report or outcome.verdict != "pass":
+        files["html"] = draw_report(scenario, outcome)
+    return Done(result, files)
+
+
+def check_code(expected: str | None) -> None:
+    if expected not in (None, code_digest()):
+        raise LinkError("a worker has other versions of akooc or its packages than this machine; install the same")
+
+
+def attempt(case: Case, scenario: Scenario) -> Outcome:
+    """A crash of the bench gives an outcome with no verdict, since one crash must not end a campaign."""
+    try:
+        return case.run(scenario)
+    except InputError:
+        raise
+    except Exception as crash:
+        place = traceback.extract_tb(crash.__traceback__)[-1]
+        error = f"{type(crash).__name__}: {crash} ({Path(place.filename).name}, line {place.lineno})"
+    none = np.empty((0, len(scenario.spec.ders)))
+    record = Record(Trace(none[:, 0], none, none, none, none, none.astype(bool)), none, none, none[:, 0], 0, 0, "")
+    run = Run(case.controller or own_law(scenario) or DEFAULT_LAW, case.clock, case.seed, logged=False, error=error)
+    return judge(scenario, run, record, None)
+
+
+def result_of(case: Case, scenario: Scenario, outcome: Outcome) -> Result:
+    tables = result_tables(scenario, outcome)
+    kept = {key: value for key, value in tables.items() if key not in ("format", "files", "versions", "changes")}
+    return {"name": case.name, "summary": case.summary, **kept}
+
+
+def draw_report(scenario: Scenario, outcome: Outcome) -> str:
+    if outcome.droop_alone is None and outcome.controller != NO_CONTROLLER and not outcome.error:
+        outcome = replace(outcome, droop_alone=run_on_droop_alone(scenario, outcome.seed))
+    return report_html(scenario, outcome)
+
+
+def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:
+    """The case with the fewest of its faults that fail in the same way, if that is fewer."""
+    symptoms, faults = _symptoms(outcome), scenario.tables.get("fault", [])
+    # Without its fault, an expected reaction is missed as a matter of course, which would prove nothing.
+    expect = scenario.tables.get("expect", [])
+    kept = [table for table in expect if table.get("absent")]
+    others = {key: value for key, value in case.settings.items() if key.partition(".")[0] not in ("fault", "expect")}
+    fixed = {} if "event_s" in scenario.tables else {"event_s": scenario.event_s}
+    fixed |= {"expect": kept} if expect else {}
+
+    def having(part: list[Any]) -> Case:
+        return replace(case, settings={**others, **fixed, "fault": part})
+
+    def fails(part: list[Any]) -> bool:
+        return bool(symptoms & _symptoms(attempt(having(part), having(part).scenario())))
+
+    if not faults or (kept != expect and not fails(faults)):
+        return None
+    part = fewest(faults, fails)
+    return having(part) if len(part) < len(faults) else None
+
+
+def _symptoms(outcome: Outcome) -> set[str]:
+    return {re.split(r"[:\d]", outcome.error)[0]} if outcome.error else {check.name for check in outcome.failures}
+
+
+def _scenario_file(scenario: Scenario, seed: int) -> str:
+    plant = scenario.tables["plant"]
+    plant = plant if plant in builtin_files("plants") else str(scenario.plant_path.resolve())
+    return f"# Found by a campaign, with --seed {seed}.\n" + tomli_w.dumps({**scenario.tables, "plant": plant})

@@ -1,0 +1,92 @@
+"""`akooc-hil boundary`."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.hints import nearest
+from firmware_bridge.files.tables import parse_settings
+from hil.campaign.boundary import STRESSES, Boundary, Search, Stress, find_boundary
+from hil.campaign.cases import Case, code_digest, source_of
+from hil.campaign.pool import run_jobs
+from hil.campaign.progress import counting
+from hil.scenario import load_scenario
+
+
+def command(
+    scenario: Annotated[str, typer.Argument(help="A built-in name or a path.")],
+    of: Annotated[
+        list[str] | None,
+        typer.Option(metavar="STRESS", help=f"{', '.join(STRESSES)} (the default is all), or KEY=FROM,TO."),
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="The answer is that of the worst seed.")] = 3,
+    controller: Annotated[str | None, typer.Option(help="Default: the scenario's own.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenario.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print what each seed found, as JSON.")] = False,
+    workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
+    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+) -> None:
+    """Find how much delay, noise or loss a scenario takes and still meets its limits."""
+    stresses = list({stress.name: stress for stress in map(_stress, of or STRESSES)}.values())
+    source, changed = source_of(load_scenario(scenario).path), parse_settings(settings or ())
+    cases = [Case(source, changed, seed, controller) for seed in range(seeds)]
+    base = cases[0].scenario()
+    if not any(base.limits.model_dump().values()):
+        raise InputError(f"{base.path}: it has no [limits] to miss; state some, or add --set limits.settling_s=1")
+    for stress in stresses:
+        for value in (stress.low, stress.high):
+            stress.applied(cases[0], base, value).scenario()
+    searches = [Search(stress, case, code_digest() if cluster else None) for stress in stresses for case in cases]
+    found = []
+    with counting(base.name, len(searches)) as advance:
+        for boundary in run_jobs(find_boundary, searches, workers=workers, cluster=cluster):
+            found.append(boundary)
+            advance()
+    found.sort(key=lambda boundary: (boundary.stress, boundary.seed))
+    if as_json:
+        print(json.dumps({"format": 1, "scenario": base.name, "boundaries": list(map(asdict, found))}, indent=1))
+    else:
+        for stress in stresses:
+            _show(stress, [boundary for boundary in found if boundary.stress == stress.name])
+    if any(boundary.verdict == "error" for boundary in found):
+        raise typer.Exit(3)
+    raise typer.Exit(1 if any(boundary.passes_at is None for boundary in found) else 0)
+
+
+def _stress(text: str) -> Stress:
+    if text in STRESSES:
+        return STRESSES[text]
+    key, _, ends = (part.strip() for part in text.partition("="))
+    try:
+        low, high = map(float, ends.split(","))
+    except ValueError:
+        low = high = math.nan
+    if not (key and math.isfinite(high - low)) or low == high:
+        hint = (
+            nearest(text, STRESSES) or f"; give {', '.join(STRESSES)}, or a range such as fault.load-step.p_kw=10,200"
+        )
+        raise InputError(f"--of {text}: this is neither a stress nor a key with two different numbers{hint}")
+    return Stress(key, key, low, high)
+
+
+def _show(stress: Stress, found: list[Boundary]) -> None:
+    def amount(value: float) -> str:
+        return f"{value:g} {stress.unit}".strip() if stress.key else f"{100 * value:.3g} % of frames"
+
+    ranked = sorted(found, key=lambda b: -1 if b.passes_at is None else abs(b.passes_at - stress.low))
+    worst, best = ranked[0], ranked[-1]
+    if worst.passes_at is None:
+        print(f"{stress.name}: does not pass even at {amount(stress.low)}")
+    elif worst.fails_at is None:
+        print(f"{stress.name}: takes {amount(stress.high)}, the most that was tried")
+    else:
+        spread = f" (the best seed takes {amount(best.passes_at)})" if best.passes_at and len(found) > 1 else ""
+        print(f"{stress.name}: takes {amount(worst.passes_at)}, not {amount(worst.fails_at)}{spread}")
+    if worst.repeat:
+        print(f"  {worst.reason}\n  {worst.repeat}")

@@ -1,0 +1,116 @@
+"""`akooc-hil campaign`."""
+
+import shlex
+import signal
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from edge.events import Guard
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.hints import nearest
+from firmware_bridge.files.tables import parse_settings
+from hil.campaign.progress import counting
+from hil.campaign.run import MAX_REPORTED_RUNS, Plan, run_campaign
+from hil.campaign.suite import load_suite
+from hil.campaign.worker import Result
+from hil.report.campaign import cut_down, headline, reasons
+from hil.results import EXIT_CODES
+from hil.runner import CLOCKS
+
+
+class Reports(StrEnum):
+    ALL = "all"
+    FAILED = "failed"
+
+
+def command(
+    suite: Annotated[str, typer.Argument(help="A suite or a scenario, by built-in name or by path.")],
+    out: Annotated[Path | None, typer.Option(help="Default: out/campaign-SUITE. A campaign resumes from it.")] = None,
+    seeds: Annotated[int | None, typer.Option(min=1, help="How many seeds to run each scenario on.")] = None,
+    mixes: Annotated[int | None, typer.Option(min=1, help="How many random fault mixes to add to each.")] = None,
+    controller: Annotated[list[str] | None, typer.Option(help="May be repeated. Default: each scenario's.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key in every scenario.")
+    ] = None,
+    sweep: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,...", help="Run each value; several keys make a grid.")
+    ] = None,
+    without_guard: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME|each", help="Then switch this guard off, and find a run that notices."),
+    ] = None,
+    reports: Annotated[
+        Reports | None, typer.Option(help=f"Which runs get a report. Default: all, up to {MAX_REPORTED_RUNS} runs.")
+    ] = None,
+    clock: Annotated[str, typer.Option(metavar="|".join(CLOCKS), help="Real-time runs go one by one.")] = "lockstep",
+    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
+    workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
+    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+) -> None:
+    """Run many scenarios, seeds, settings or random fault mixes."""
+    if clock not in CLOCKS:
+        raise InputError(f"--clock is {' or '.join(CLOCKS)}, not '{clock}'")
+    changes: dict[str, Any] = {
+        "seeds": seeds,
+        "random": mixes and {"mixes": mixes},
+        "controllers": controller,
+        "set": parse_settings(settings or ()),
+        "sweep": dict(map(_swept, sweep or ())),
+    }
+    loaded = load_suite(suite, {key: value for key, value in changes.items() if value}, clock)
+    plan = Plan(
+        suite=loaded,
+        folder=out or Path("out") / f"campaign-{loaded.name}",
+        command=shlex.join(["akooc-hil", *sys.argv[1:]]),
+        reports=None if reports is None else "all" if reports is Reports.ALL else "failed",
+        guards=_guards(without_guard or []),
+        fresh=fresh,
+        workers=1 if clock == "realtime" and not (workers or cluster) else workers,
+        cluster=cluster,
+    )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    reused = 0
+    with counting(loaded.name, len(loaded.cases) + len(plan.guards)) as advance:
+
+        def show(result: Result, earlier: bool) -> None:
+            nonlocal reused
+            reused += earlier
+            advance(_lines(result), failed=result["verdict"] != "pass")
+
+        tables = run_campaign(plan, show)
+    if reused:
+        print(f"Reused {reused:,} results from {plan.folder}, whose scenarios and code have not changed.")
+    print(f"{tables['verdict'].upper()}: {headline(tables)}\nSummary: {plan.folder / 'report.html'}")
+    raise typer.Exit(EXIT_CODES[tables["verdict"]])
+
+
+def _lines(result: Result) -> list[str]:
+    if result["verdict"] != "pass":
+        details = [*reasons(result), cut_down(result), result.get("repeat")]
+        return [f"{result['verdict'].upper()} {result['name']}", *(f"  {line}" for line in details if line)]
+    if run := result.get("run"):
+        return [f"Without the guard {result['guard']}, {run['name']} fails: {reasons(run)[0]}"]
+    return []
+
+
+def _swept(argument: str) -> tuple[str, list[Any]]:
+    key, _, text = argument.partition("=")
+    if not (key.strip() and text.strip()):
+        raise InputError(f"--sweep {argument}: write KEY=A,B,..., such as fault.load-step.p_kw=5,10,15")
+    listed = parse_settings([f"values={text if text.lstrip().startswith('[') else f'[{text}]'}"])["values"]
+    if not isinstance(listed, list):  # some are bare words
+        listed = [parse_settings([f"value={word}"])["value"] for word in text.split(",")]
+    return key.strip(), listed
+
+
+def _guards(names: list[str]) -> list[Guard]:
+    known = [guard.value for guard in Guard]
+    for name in names:
+        if name not in (*known, "each"):
+            hint = nearest(name, known) or f"; give each, or one of {', '.join(known)}"
+            raise InputError(f"--without-guard: no guard is named '{name}'{hint}")
+    return [guard for guard in Guard if guard in names or "each" in names]

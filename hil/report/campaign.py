@@ -1,0 +1,142 @@
+"""The summary page of a campaign, drawn from the tables of its result.json."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hil.outcome import Check
+from hil.report import page
+from hil.report.run import METRIC_WORDS, SIMULATION, allowed, margin
+
+MAX_FAILURES = 50  # that are set out in full
+MAX_RUNS = 2000  # in the table of runs
+MAX_SHARED_LIMITS = 30
+
+Tables = Mapping[str, Any]
+
+
+def write_summary(tables: Tables, path: Path) -> None:
+    sections = (_verdict, _failures, _guards, _closest, _runs, _repeat)
+    page.write_page(path, f"Campaign: {tables['suite']}", [block for section in sections for block in section(tables)])
+
+
+def headline(tables: Tables) -> str:
+    counts, guards = tables["counts"], tables["guards"]
+    parts = [f"{counts['pass']:,} of {counts['planned']:,} runs passed"]
+    parts += [f"{counts[v]:,} {words}" for v, words in (("fail", "failed"), ("error", "had no verdict")) if counts[v]]
+    text = ", ".join(parts) + "."
+    if guards:
+        noticed = sum(guard["verdict"] == "pass" for guard in guards)
+        text += f" The suite noticed the loss of {noticed} of {len(guards)} guards."
+    unfinished = tables["error"] and not counts["error"]
+    return f"{text} Cut short: {tables['error']}." if unfinished else text
+
+
+def reasons(result: Tables) -> list[str]:
+    """Why a run, or the search for a guard's scenario, did not pass."""
+    if "guard" in result:
+        return [f"none of {result['tried']} runs fails with the guard '{result['guard']}' switched off"]
+    if result["error"]:
+        return [result["error"]]
+    return [str(Check(**check)) for check in result["checks"] if not check["passed"]]
+
+
+def cut_down(result: Tables) -> str:
+    """What is left of a failure's faults, if fewer of them fail too."""
+    if "fewest_faults" not in result:
+        return ""
+    faults = [" at ".join(filter(None, (fault["kind"], fault.get("target")))) for fault in result["fewest_faults"]]
+    return f"It also fails with only: {', '.join(faults)}." if faults else "It also fails with no fault at all."
+
+
+def _named(result: Tables, text: str | None = None) -> str:
+    text = text or result["name"]
+    return page.link(text, result["report"]) if "report" in result else text
+
+
+def _verdict(tables: Tables) -> Iterator[str]:
+    yield page.banner(tables["verdict"], headline(tables))
+    yield page.paragraph(tables["description"])
+    yield page.note(f"Each run is judged against the limits of its scenario. {SIMULATION}")
+
+
+def _failures(tables: Tables) -> Iterator[str]:
+    failures = [run for run in tables["runs"] if run["verdict"] != "pass"]
+    if failures:
+        yield page.heading("Runs that did not pass")
+    for run in failures[:MAX_FAILURES]:
+        yield page.paragraph(page.badge(run["verdict"]), " ", _named(run), *map(page.note, reasons(run)))
+        if "scenario_file" in run:
+            yield page.paragraph(cut_down(run), " ", page.link("As a scenario file", run["scenario_file"]))
+        yield page.code(run["repeat"])
+    if len(failures) > MAX_FAILURES:
+        yield page.note(f"These are the first {MAX_FAILURES} of {len(failures):,}. result.json has them all.")
+
+
+def _guards(tables: Tables) -> Iterator[str]:
+    if not tables["guards"]:
+        return
+    yield page.heading("With each guard switched off")
+    yield page.paragraph("A guard passes if a run that passes with it fails without it.")
+    rows = [
+        (
+            page.badge(guard["verdict"]),
+            guard["guard"],
+            page.paragraph(_named(guard, run["name"]), page.note(reasons(run)[0])) if run else reasons(guard)[0],
+        )
+        for guard in tables["guards"]
+        for run in [guard["run"]]
+    ]
+    yield page.table(("Result", "Guard", "First run to fail"), rows)
+
+
+def _closest(tables: Tables) -> Iterator[str]:
+    """For each limit that several runs share, how its value is spread and which run came off worst."""
+    by_limit = defaultdict[tuple[str, str], list[tuple[float, float, Tables, str]]](list)
+    for run in tables["runs"]:
+        for check in (Check(**check) for check in run["checks"]):
+            if (room := margin(check)) is not None and check.value is not None:
+                by_limit[check.name, allowed(check)].append((room, check.value, run, check.unit))
+    rows = []
+    for (name, limit), found in sorted(by_limit.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]:
+        if len(found) > 1:
+            values = [value for _, value, _, _ in found]
+            _, worst, run, unit = min(found, key=lambda entry: entry[0])
+            where = f"{len(found):,} runs" + (page.note(_named(run)) if len(set(values)) > 1 else "")
+            median = page.number(float(np.median(values)), unit)
+            rows.append((METRIC_WORDS.get(name, name), limit, median, page.number(worst, unit), where))
+    if rows:
+        yield page.heading("Limits that runs share")
+        yield page.table(("Limit", "Allowed", "Median", "Worst", "Runs, and the worst"), rows, numeric=(1, 2, 3))
+
+
+def _runs(tables: Tables) -> Iterator[str]:
+    runs = sorted(tables["runs"], key=lambda run: run["verdict"] == "pass")
+    if not runs:
+        return
+    yield page.heading("Runs")
+    if not all("report" in run for run in runs):
+        yield page.paragraph(
+            "A run without a link has no report. Its command is in result.json; --reports all draws them."
+        )
+    metrics = {"settling_s": "Settling (s)", "frequency_rms_hz": "RMS (Hz)", "voltage_rms_pu": "RMS (pu)"}
+    rows = [
+        (
+            page.badge(run["verdict"]),
+            _named(run) + page.note(run["summary"]),
+            *(page.number(run["metrics"].get(name), digits=3) for name in metrics),
+        )
+        for run in runs[:MAX_RUNS]
+    ]
+    table = page.table(("Result", "Run", *metrics.values()), rows, numeric=(2, 3, 4))
+    yield table if len(runs) <= 200 else page.folded(f"{len(rows):,} of {len(runs):,} runs", table)
+
+
+def _repeat(tables: Tables) -> Iterator[str]:
+    yield page.heading("To repeat this campaign")
+    yield page.code(tables["repeat"])
+    yield page.paragraph(", ".join(f"{name} {version}" for name, version in tables["versions"].items()))
+    yield page.paragraph(page.link("result.json", "result.json"), ", ", page.link("junit.xml", "junit.xml"))
