@@ -56,9 +56,9 @@ def check_stable(spec: PlantSpec, fidelity: Fidelity | None = None) -> None:
     if growing := [mode for mode in plant_modes(spec, fidelity) if mode.unstable]:
         worst = max(growing, key=lambda mode: mode.rate.real)
         raise InputError(
-            f"{spec.origin}: unstable on droop alone: a mode at {worst.frequency_hz:.3g} Hz, mostly in {worst.mostly_in}, "
-            f"doubles every {math.log(2) / worst.rate.real:.2g} s. Flatter droops or more coupling reactance usually "
-            "cure one below 30 Hz; above that, look at the inner loops"
+            f"{spec.origin}: unstable on droop alone: a mode at {worst.frequency_hz:.3g} Hz, "
+            f"mostly in {worst.mostly_in}, doubles every {math.log(2) / worst.rate.real:.2g} s. Flatter droops or more "
+            "coupling reactance usually cure one below 30 Hz; above that, look at the inner loops"
         )
 
 

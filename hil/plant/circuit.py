@@ -33,7 +33,7 @@ _INNER_DEFAULTS = {
 
 
 class Circuit:
-    """Its tables are views of `memory`. Branches are the file's, then the magnetising ones, the diesels and the grid."""
+    """Its tables are views of `memory`. Branches are the file's, then transformer cores, diesels and the grid."""
 
     def __init__(self, spec: PlantSpec, fidelity: Fidelity, step_s: float) -> None:
         self.spec, self.base_kva = spec, spec.base_kva
@@ -102,6 +102,12 @@ class Circuit:
         links = self.branches[: len(self.spec.branches)]
         return islands(self.ground, links[links["closed"] == 1][["a", "b"]].tolist())
 
+    def charge_buses(self) -> None:
+        """Give each bus its capacitors, and half the charging of each of its closed lines."""
+        lines = self.branches[: len(self.charging)]
+        ends = sum(np.bincount(lines[end], lines["closed"] * self.charging / 2, self.ground) for end in "ab")
+        self.buses["susceptance"] = self._capacitors + ends
+
     def grid_impedance(self, short_circuit_kva: float, x_over_r: float) -> complex:
         return self.base_kva / short_circuit_kva * complex(1, x_over_r) / math.hypot(1, x_over_r)
 
@@ -129,15 +135,16 @@ class Circuit:
             a, b = self.bus_index[branch.from_bus], self.bus_index[branch.to_bus]
             slot = self.pattern.slots[min(a, b), max(a, b)]
             fill(record, a=a, b=b, slot=slot, closed=branch.closed, z=self._impedance(branch))
-            if isinstance(branch, Line):
-                self.buses["susceptance"][[a, b]] += branch.charging_siemens * self._base_ohm[branch.to_bus] / 2
-            elif isinstance(branch, Transformer):
+            if isinstance(branch, Transformer):
                 record["gain"] = 1 / branch.ratio
                 self.buses["conductance"][b] += branch.no_load_kw / self.base_kva
         for record, core in zip(self.branches[len(self.spec.branches) :], cores, strict=False):
             fill(record, b=self.bus_index[core.to_bus], z=1j * self.base_kva / core.no_load_kvar)
+        self.charging = np.array([line.charging_siemens * self._base_ohm[line.to_bus] for line in self.spec.lines])
+        self._capacitors = np.zeros(self.ground)
         for capacitor in self.spec.capacitors:
-            self.buses["susceptance"][self.bus_index[capacitor.bus]] += capacitor.q_kvar / self.base_kva
+            self._capacitors[self.bus_index[capacitor.bus]] += capacitor.q_kvar / self.base_kva
+        self.charge_buses()
 
     def _impedance(self, branch: Branch) -> complex:
         if isinstance(branch, Line):

@@ -114,6 +114,8 @@ class Disturbances:
             if self._in_step(k, self._waiting[k]):
                 circuit.branches["closed"][k] = 1
                 del self._waiting[k]
+        if self._all(LineOpen):
+            circuit.charge_buses()
         return time_s + SYNCHRO_CHECK_S if self._waiting.keys() - opened else math.inf
 
     def _in_step(self, k: int, max_angle: float) -> bool:

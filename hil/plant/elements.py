@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from edge.droop import Droop
 from edge.site import Name
@@ -72,6 +72,13 @@ class Transformer(Branch):
 
 class Breaker(Branch):
     """A switch without impedance, whose position the PMUs report."""
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_channel(cls, name: str) -> str:
+        if len(name) > 16 or not name.isascii() or name.upper() == "ISLANDED":
+            raise ValueError("it names a PMU channel, so it takes at most 16 ASCII characters, and not ISLANDED")
+        return name
 
 
 class Shunt(Element):

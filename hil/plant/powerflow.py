@@ -114,10 +114,10 @@ class _Flow:
             self.v = (size + step[count:]) * v / size * np.exp(1j * step[:count])
             if largest < 1e-8:
                 return
-        circuit = self.circuit
+        circuit, load_kva = self.circuit, abs(self.circuit.loads["power"].sum()) * self.circuit.base_kva
         raise InputError(
             f"{circuit.spec.origin}: no steady state: the power flow does not converge, with "
-            f"{abs(circuit.loads['power'].sum()) * circuit.base_kva:.4g} kVA of load on {circuit.spec.capacity_kva:g} kVA "
+            f"{load_kva:.4g} kVA of load on {circuit.spec.capacity_kva:g} kVA "
             "of sources. Check the units of the loads and of the impedances"
         )
 
@@ -213,7 +213,7 @@ def _beyond_limits(circuit: Circuit) -> list[str]:
         setpoint_kva = abs(complex(record["p_set"], record["q_set"])) * base_kva
         if kva > der.rating_kva or abs(record["inductor" if circuit.clock["dq"][0] else "i"]) > record["current_limit"]:
             problems.append(
-                f"{label(der)} would carry {kva:.4g} kVA at {abs(record['v']):.2f} pu, and is rated {der.rating_kva:g} kVA"
+                f"{label(der)} would carry {kva:.4g} of its {der.rating_kva:g} kVA, at {abs(record['v']):.2f} pu"
             )
         elif setpoint_kva > der.rating_kva:
             problems.append(f"{label(der)} needs a setpoint of {setpoint_kva:.4g} kVA, above its rating")

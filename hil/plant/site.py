@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 from hil.plant.build import initial_setpoints, steady_state
+from hil.plant.graph import islands
 from hil.plant.spec import PlantSpec
 
 _LIMITS = {"p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"}
@@ -20,7 +21,28 @@ def site_tables(spec: PlantSpec) -> dict[str, Any]:
         }
         for der, setpoint, neighbours in zip(spec.ders, initial_setpoints(spec), _neighbours(spec), strict=True)
     ]
-    return {"format": 1, "name": spec.name, "nominal_hz": spec.nominal_hz, "der": ders}
+    tables = {"format": 1, "name": spec.name, "nominal_hz": spec.nominal_hz, "der": ders}
+    zone = _zones(spec)
+    breakers = [
+        {
+            "name": switch.name,
+            "zones": [zone[switch.from_bus], zone[switch.to_bus]],
+            "digital": {"channel": switch.name},
+        }
+        for switch in spec.switches
+        if zone[switch.from_bus] != zone[switch.to_bus]
+    ]
+    if not breakers:
+        return tables
+    zoned = [{**table, "zone": zone[der.bus]} for table, der in zip(ders, spec.ders, strict=True)]
+    return {**tables, "der": zoned, "breaker": breakers}
+
+
+def _zones(spec: PlantSpec) -> dict[str, str]:
+    """Each bus's zone: what stays joined with every breaker open. A zone is named after its first bus."""
+    index = {bus.name: k for k, bus in enumerate(spec.buses)}
+    links = [(index[b.from_bus], index[b.to_bus]) for b in (*spec.lines, *spec.transformers) if b.closed]
+    return {name: spec.buses[first].name for name, first in zip(index, islands(len(index), links), strict=True)}
 
 
 def _neighbours(spec: PlantSpec) -> list[list[str]]:

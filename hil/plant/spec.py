@@ -1,6 +1,5 @@
 """The plant file: a microgrid in engineering units."""
 
-import difflib
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from edge.site import MAX_DERS, Name
 from firmware_bridge.errors import InputError
+from firmware_bridge.files.hints import nearest
 from firmware_bridge.files.toml import Section, read_toml, validate
 from hil.plant.elements import (
     Branch,
@@ -26,7 +26,7 @@ from hil.plant.elements import (
     Shunt,
     Transformer,
 )
-from hil.plant.profiles import Curve, read_curves
+from hil.plant.profiles import Curve, profile_path, read_curves
 
 Fidelity = Literal["dq", "phasor"]
 
@@ -115,8 +115,7 @@ class PlantSpec(Section):
         ends: list[tuple[Element, str, str]] = [(shunt, "bus", shunt.bus) for shunt in self.shunts]
         ends += [(b, key, bus) for b in self.branches for key, bus in (("from", b.from_bus), ("to", b.to_bus))]
         for element, key, bus in [end for end in ends if end[2] not in volts][:50]:
-            hint = "".join(f"; did you mean '{near}'?" for near in difflib.get_close_matches(bus, volts, n=1))
-            yield f"{label(element)}.{key}: no [[bus]] is named '{bus}'{hint}"
+            yield f"{label(element)}.{key}: no [[bus]] is named '{bus}'{nearest(bus, volts)}"
         for branch in self.branches:
             start, end = volts.get(branch.from_bus), volts.get(branch.to_bus)
             if branch.from_bus == branch.to_bus:
@@ -150,6 +149,16 @@ def plant_from(tables: Mapping[str, Any], path: Path = Path("plant")) -> PlantSp
     spec._origin = str(path)
     spec._curves = read_curves((*spec.loads, *spec.pvs), path)
     return spec
+
+
+def portable_tables(path: Path) -> dict[str, Any]:
+    """A valid plant file's tables, naming their CSV profiles so that a copy in another folder finds them."""
+    tables = read_toml(path)
+    defaults = tables.get("defaults", {}).values()
+    for row in (*tables.get("load", ()), *tables.get("pv", ()), *defaults):
+        if "file" in row.get("profile", {}):
+            row["profile"]["file"] = str(profile_path(row["profile"]["file"], path).resolve())
+    return tables
 
 
 def _completed(tables: dict[str, Any], path: Path) -> dict[str, Any]:

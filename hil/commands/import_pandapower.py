@@ -1,0 +1,57 @@
+"""`akooc-hil import-pandapower`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import tomli_w
+import typer
+
+from firmware_bridge.errors import InputError
+from hil.plant.build import check_stable
+from hil.plant.pandapower_file import read_network
+from hil.plant.pandapower_import import convert
+from hil.plant.saving import Force, Out, save
+from hil.plant.spec import plant_from
+
+
+def command(
+    network: Annotated[Path, typer.Argument(metavar="NET.json", help="Saved with pandapower.to_json.")],
+    inverter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="BUS=KVA", help="Add a grid-forming inverter at a bus, by its name or index. Repeatable."),
+    ] = None,
+    tied: Annotated[bool, typer.Option("--tied", help="Start with the grid's breaker closed.")] = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Turn a pandapower network into a plant file, and list what was left out."""
+    net, added = read_network(network), [_bus_and_rating(text) for text in inverter or ()]
+    try:
+        imported = convert(net, added, tied=tied)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise InputError(f"{network}: {error}") from None
+    spec = plant_from(imported.tables, network)
+    notes = [
+        *("Left out:", *(f"  {line}" for line in imported.left_out or ["nothing"])),
+        *("Assumed:", *(f"  {line}" for line in imported.assumed)),
+    ]
+    notes = ["".join(c if c.isprintable() else "?" for c in line) for line in notes]
+    header = "".join(f"# {line}\n" for line in ("Imported from pandapower.", *notes))
+    save(f"{header}\n{tomli_w.dumps(imported.tables)}", out, replace=force)
+    try:
+        check_stable(spec)
+    except InputError as error:
+        notes += ["The plant needs editing before it will run:", *(f"  {line}" for line in str(error).splitlines())]
+    typer.echo("\n".join(notes), err=True)
+
+
+def _bus_and_rating(text: str) -> tuple[str, float]:
+    bus, _, rating = text.rpartition("=")
+    try:
+        kva = float(rating)
+    except ValueError:
+        kva = math.nan
+    if not (bus and 0 < kva < math.inf):
+        raise InputError(f"--inverter {text}: give a bus and a rating in kVA, such as 3=250")
+    return bus.strip(), kva

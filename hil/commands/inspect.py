@@ -1,0 +1,81 @@
+"""`akooc-hil inspect`."""
+
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.builtin import locate
+from hil.plant.build import check_stable, plant_modes, steady_state
+from hil.plant.flows import flows
+from hil.plant.spec import load_plant
+from hil.plant.view.drawing import one_line_svg
+from hil.plant.view.tables import Listing, flow_listings, mode_listings
+from hil.plant.view.text import one_line
+from hil.report import page
+
+PlantName = Annotated[str, typer.Argument(metavar="PLANT", help="A built-in plant's name, or a plant file.")]
+
+
+class Model(StrEnum):
+    dq = "dq"
+    phasor = "phasor"
+
+
+def command(
+    plant: PlantName,
+    fidelity: Annotated[Model | None, typer.Option(help="The model; the plant file's, unless given.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write it all as a page.")] = None,
+) -> None:
+    """Show a plant's one-line diagram, its power flow and its least damped modes."""
+    if out and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out {out}: the page's name has to end in .html")
+    spec = load_plant(locate("plants", plant))
+    if fidelity:
+        spec = spec.model_copy(update={"fidelity": fidelity.value})
+    state, listings, problem = None, [], None
+    summary = ""
+    try:
+        circuit = steady_state(spec)
+        state = flows(circuit)
+        listings = flow_listings(spec, state) + mode_listings(plant_modes(spec))
+        hz = spec.nominal_hz + circuit.inverters["slip"][0] / math.tau
+        summary = (
+            f"Stable on droop alone in the {spec.fidelity} model, at {hz:.3f} Hz. Losses: {state.losses_kw:.3g} kW."
+        )
+        check_stable(spec)
+    except InputError as error:
+        problem = error
+
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.print(f"{spec.name}: {spec.description}" if spec.description else spec.name, style="bold")
+    console.print(f"\n{one_line(spec)}\n", soft_wrap=True)
+    for listing in listings:
+        console.print(listing.title, style="bold")
+        console.print(_table(listing))
+    if out:
+        blocks = [page.banner("fail", str(problem)) if problem else page.banner("pass", summary)]
+        blocks += [page.heading("One-line diagram"), one_line_svg(spec, state)]
+        for listing in listings:
+            numeric = range(listing.text_columns, len(listing.header))
+            blocks += [page.heading(listing.title), page.table(listing.header, listing.rows, numeric=numeric)]
+        page.write_page(out, spec.name, blocks)
+    if problem:
+        raise problem
+    console.print(summary, soft_wrap=True)
+
+
+def _table(listing: Listing) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for k, heading in enumerate(listing.header):
+        table.add_column(heading, justify="left" if k < listing.text_columns else "right", overflow="fold")
+    for row in listing.rows:
+        table.add_row(*map(Text, row))
+    return table

@@ -1,0 +1,24 @@
+"""`akooc-hil site`."""
+
+from firmware_bridge.files.builtin import locate
+from hil.commands.inspect import PlantName
+from hil.plant.saving import Force, Out, save
+from hil.rig import Rig
+from hil.scenario import scenario_from
+from hil.scenario_site import DEFAULT_LAW, SITE_HEADER, matching_tables, site_text
+
+HEADER = """\
+# Ratings, droops, fallback setpoints and neighbours come from the plant file. The addresses, channel names and inverter
+# profiles are those of the bench: put in your devices' own, then run `akooc check` on this file.
+# In shadow mode the controller writes to no device.
+
+"""
+
+
+def command(plant: PlantName, out: Out = None, force: Force = False) -> None:
+    """Write the site file that matches a plant, in shadow mode."""
+    path = locate("plants", plant)
+    scenario = scenario_from({"format": 1, "plant": str(path.absolute()), "duration_s": 1}, path)
+    tables = matching_tables(scenario, Rig(scenario, seed=0).banks, DEFAULT_LAW, {})
+    text = site_text(scenario, {**tables, "control": {"mode": "shadow"}})
+    save(HEADER + text.removeprefix(SITE_HEADER), out, replace=force)

@@ -1,0 +1,1 @@
+"""A plant as people see it: its one-line diagram, power flow and modes."""

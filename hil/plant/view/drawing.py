@@ -1,0 +1,95 @@
+"""The one-line diagram as SVG: busbars in rows by their depth, with what they feed hanging below."""
+
+from collections.abc import Iterator
+
+from markupsafe import Markup
+
+from hil.plant.elements import Branch, Breaker, Transformer
+from hil.plant.flows import Flows
+from hil.plant.spec import PlantSpec
+from hil.plant.view.text import kind, size
+from hil.plant.view.tree import Node, forest
+
+SLOT, ROW, MARGIN = 92, 132, 48
+_MAX_LABEL = 14
+# Each is drawn below the origin, where it leaves its bus.
+_SYMBOLS = {
+    "inverter": "M0 0v16M-12 16h24v24h-24zM-12 40l24-24M-9 21h7m-7 3h7M1 35q2-4 4 0t4 0",
+    "diesel": "M0 0v16a12 12 0 0 0 0 24a12 12 0 0 0 0-24M-7 28q3.5-8 7 0t7 0",
+    "PV": "M0 0v16M-10 16h20v24h-20zM-10 16l10 11l10-11",
+    "grid": "M0 0v16M-12 16h24v24h-24zM-12 16l24 24m0-24l-24 24M0 16l12 12l-12 12l-12-12z",
+    "load": "M0 0v26M-7 26h14l-7 14z",
+    "capacitor": "M0 0v22m-9 0h18m-18 6h18m-9 0v8m-6 0h12m-9 4h6",
+}
+
+
+def one_line_svg(spec: PlantSpec, flows: Flows | None) -> Markup:
+    nodes = forest(spec)
+    width: dict[str, int] = {}  # in slots, of a bus with all that is below it
+    for node in reversed(nodes):
+        below = (offset + width[child.bus.name] for child, offset in _offsets(node, width))
+        width[node.bus.name] = max([1 + len(node.shunts), 2, *below])
+    left: dict[str, int] = {}
+    right = 0
+    for node in nodes:
+        name = node.bus.name
+        if not node.fed_by:
+            left[name], right = right, right + width[name]
+        for child, offset in _offsets(node, width):
+            left[child.bus.name] = left[name] + offset
+    corner = {node.bus.name: (MARGIN + SLOT * left[node.bus.name], MARGIN + ROW * node.depth) for node in nodes}
+    shapes = [shape for node in nodes for shape in _bus(node, corner, flows)]
+    total_x, total_y = 2 * MARGIN + SLOT * right, ROW * (1 + max(node.depth for node in nodes))
+    return Markup(
+        '<div style="overflow-x:auto"><svg role="img" aria-label="One-line diagram" width="{0}" height="{1}" '
+        'viewBox="0 0 {0} {1}" style="max-width:none" fill="none" stroke="currentColor" stroke-width="1.3" '
+        'font-size="11">{2}</svg></div>'
+    ).format(total_x, total_y, Markup().join(shapes))
+
+
+def _offsets(node: Node, width: dict[str, int]) -> Iterator[tuple[Node, int]]:
+    """The largest child goes straight down from the first slot. Then come the bus's own elements, then the others."""
+    offset = 0
+    for child in reversed(node.children):
+        yield child, offset
+        offset = max(offset + width[child.bus.name], 1 + len(node.shunts))
+
+
+def _bus(node: Node, corner: dict[str, tuple[int, int]], flows: Flows | None) -> Iterator[Markup]:
+    x, y = corner[node.bus.name]
+    end = max([x + SLOT * len(node.shunts), x + 30, *(corner[child.bus.name][0] for child in node.children)])
+    yield Markup('<path d="M{} {}H{}" stroke-width="4"/>').format(x - 24, y, end + 14)
+    reading = f"{abs(flows.voltage_pu[node.bus.name]):.3f} pu" if flows else f"{node.bus.voltage_v:g} V"
+    yield _text(x + 6, y - 8, node.bus.name, f"  {reading}", weight="bold")
+    for slot, shunt in enumerate(node.shunts, 1):
+        at = x + SLOT * slot
+        yield Markup('<path transform="translate({} {})" d="{}"/>').format(at, y, _SYMBOLS[kind(shunt)])
+        yield _text(at, y + 54, shunt.name, anchor="middle") + _text(at, y + 67, size(shunt), anchor="middle")
+    for child in node.children:
+        if child.fed_by:
+            yield _branch(child.fed_by, corner[child.bus.name][0], y)
+    for loop in node.loops:
+        to_x, to_y = corner[loop.to_bus]
+        low = max(y, to_y) + 76
+        yield Markup('<path d="M{} {}V{}H{}V{}" stroke-dasharray="4 3"/>').format(x - 16, y, low, to_x - 10, to_y)
+        yield _text(min(x, to_x) + 26, low + 12, loop.name, "" if loop.closed else ", open")
+
+
+def _branch(branch: Branch, x: int, y: int) -> Markup:
+    path = f"M{x} {y}v{ROW}"
+    if isinstance(branch, Transformer):
+        ring = "a9 9 0 0 0 0 18a9 9 0 0 0 0-18"
+        path = f"M{x} {y}v80{ring}m0 11{ring}m0 18V{y + ROW}"
+    elif isinstance(branch, Breaker):
+        path = f"M{x} {y}v92m-6 0h12v12h-12zm6 12V{y + ROW}"
+    return Markup('<path d="{}"/>').format(path) + _text(
+        x + (5 if path.endswith(f"v{ROW}") else 13), y + 103, branch.name
+    )
+
+
+def _text(x: int, y: int, name: str, more: str = "", anchor: str = "start", weight: str = "normal") -> Markup:
+    shown = name if len(name) <= _MAX_LABEL else name[: _MAX_LABEL - 1] + "…"
+    return Markup(
+        '<text x="{}" y="{}" text-anchor="{}" font-weight="{}" fill="currentColor" stroke="none">'
+        "<title>{}</title>{}{}</text>"
+    ).format(x, y, anchor, weight, name, shown, more)

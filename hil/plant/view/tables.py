@@ -1,0 +1,78 @@
+"""The power flow and the modes as tables, for a terminal or a page."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hil.plant.flows import Flows
+from hil.plant.modes import Mode
+from hil.plant.spec import PlantSpec
+from hil.plant.view.text import kind
+
+SHOWN_MODES = 6
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    title: str
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    text_columns: int = 1  # the rest are numbers
+
+
+def flow_listings(spec: PlantSpec, flows: Flows) -> list[Listing]:
+    drawn = dict.fromkeys(flows.voltage_pu, 0j)
+    for shunt in (*spec.loads, *spec.capacitors):
+        drawn[shunt.bus] += flows.drawn_kva[shunt.name]
+    reference = flows.voltage_pu[spec.buses[0].name]
+    buses = [
+        (name, f"{abs(v):.4f}", f"{math.degrees(cmath.phase(v / reference)):z.2f}", *_power(drawn[name]))
+        for name, v in flows.voltage_pu.items()
+    ]
+    sources = [
+        (source.name, kind(source), *_power(kva := flows.supplied_kva[source.name]), _loading(source, kva))
+        for source in (*spec.ders, *spec.diesels, *spec.pvs, *spec.grids)
+    ]
+    branches = [
+        (
+            branch.name,
+            branch.from_bus,
+            branch.to_bus,
+            *_power(kva := flows.sent_kva[branch.name]),
+            _loading(branch, kva),
+        )
+        for branch in spec.branches
+    ]
+    listings = [
+        Listing("Buses", ("bus", "V pu", "angle °", "load kW", "load kvar"), buses),
+        Listing("Sources", ("source", "kind", "kW", "kvar", "loading %"), sources, 2),
+        Listing("Branches", ("branch", "from", "to", "kW", "kvar", "loading %"), branches, 3),
+    ]
+    return [listing for listing in listings if listing.rows]
+
+
+def mode_listings(modes: Sequence[Mode]) -> list[Listing]:
+    """The fast resonances are often the least damped, but the slow modes are those that the controller meets."""
+    header = ("mostly in", "Hz", "damping %", "decay 1/s")
+    slowest = sorted(modes, key=lambda mode: -mode.rate.real)
+    return [
+        Listing(title, header, [_mode(mode) for mode in shown])
+        for title, shown in (
+            ("Least damped modes", modes[:SHOWN_MODES]),
+            ("Slowest modes", slowest[: SHOWN_MODES // 2]),
+        )
+    ]
+
+
+def _mode(mode: Mode) -> tuple[str, ...]:
+    return mode.mostly_in, f"{mode.frequency_hz:.2f}", f"{mode.damping_pct:z.1f}", f"{-mode.rate.real:z.2f}"
+
+
+def _power(kva: complex) -> tuple[str, str]:
+    return f"{kva.real:z.2f}", f"{kva.imag:z.2f}"
+
+
+def _loading(element: object, kva: complex) -> str:
+    rating = getattr(element, "rating_kva", None)
+    return f"{100 * abs(kva) / rating:.0f}" if rating else ""

@@ -1,0 +1,53 @@
+"""The one-line diagram for a terminal."""
+
+from collections.abc import Iterator
+
+from hil.plant.elements import Branch, Element, Grid, Load, Shunt
+from hil.plant.spec import PlantSpec
+from hil.plant.view.tree import Node, forest
+
+
+def one_line(spec: PlantSpec) -> str:
+    """The longest run of each feeder stays in one column, and its laterals step to the right."""
+    lines: list[str] = []
+    for root in (node for node in forest(spec) if not node.fed_by):
+        lines += ["", *_feeder(root, "")]
+    return "\n".join(lines[1:])
+
+
+def kind(element: Element) -> str:
+    name = type(element).__name__.lower()
+    return "PV" if name == "pv" else name
+
+
+def _feeder(node: Node, indent: str) -> Iterator[str]:
+    while True:
+        yield f"{indent}■ {node.bus.name}  {node.bus.voltage_v:g} V"
+        hanging = [_shunt(shunt) for shunt in node.shunts]
+        hanging += [f"{_branch(loop)} ┄ to {loop.to_bus}" for loop in node.loops]
+        for k, text in enumerate(hanging, 1):
+            yield f"{indent}{'└' if k == len(hanging) and not node.children else '├'}─ {text}"
+        if not node.children:
+            return
+        *laterals, node = node.children
+        for lateral in laterals:
+            yield f"{indent}├───┐ {_branch(lateral.fed_by)}"
+            yield from _feeder(lateral, f"{indent}│   ")
+        yield f"{indent}│ {_branch(node.fed_by)}"
+
+
+def _branch(branch: Branch | None) -> str:
+    return f"{kind(branch)} {branch.name}{'' if branch.closed else ', open'}" if branch else ""
+
+
+def _shunt(shunt: Shunt) -> str:
+    return f"{kind(shunt)} {shunt.name}, {size(shunt)}"
+
+
+def size(shunt: Shunt) -> str:
+    if isinstance(shunt, Grid):
+        return "closed" if shunt.closed else "open"
+    if isinstance(shunt, Load):
+        return "from a profile" if shunt.profile else f"{shunt.p_kw:g} kW"
+    values = shunt.model_dump()
+    return f"{values['rating_kva']:g} kVA" if "rating_kva" in values else f"{values['q_kvar']:g} kvar"
