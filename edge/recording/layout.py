@@ -63,6 +63,7 @@ class InverterRow(NamedTuple):
     restarts: int
     writes: int
     failures: int
+    lacks: tuple[str, ...]
 
 
 class DerRow(NamedTuple):
@@ -185,6 +186,7 @@ def _inverter_row(status: InverterStatus) -> InverterRow:
         status.restarts,
         status.writes,
         status.failures,
+        status.lacks,
     )
 
 
@@ -199,6 +201,7 @@ def _inverter(row: InverterRow) -> InverterStatus:
         restarts=row.restarts,
         writes=row.writes,
         failures=row.failures,
+        lacks=row.lacks,
     )
 
 

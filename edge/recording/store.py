@@ -23,16 +23,14 @@ class Store:
 
     def append(self, block: bytes) -> None:
         """Write and sync a block, or raise OSError. The next call tries afresh."""
-        try:
-            self._append(block)
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            spare = numbered_files(self._directory)[:-_KEPT_ON_A_FULL_DISK]
-            if not spare:
-                raise
-            spare[0][1].unlink(missing_ok=True)
-            self._append(block)
+        while True:
+            try:
+                return self._append(block)
+            except OSError as error:
+                full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+                if not full or len(files := numbered_files(self._directory)) <= _KEPT_ON_A_FULL_DISK:
+                    raise
+                files[0][1].unlink(missing_ok=True)
 
     def close(self) -> None:
         file, self._file, self._room = self._file, None, 0

@@ -29,7 +29,7 @@ def status_server(
     site: Site, settings: StatusSettings, design: Callable[[], Design | None], recorder: Recorder | None, lull: Lull
 ) -> tuple[Server, Observer]:
     """A server that is yet to be started, and the observer that keeps it up to date."""
-    tally = Tally(site.safety.stale_s)
+    tally = Tally(site.control.period_s, site.safety.stale_s)
     routes = _Routes(Summariser(site, tally, design, recorder), Metrics(tally))
     return Server(settings.listen, routes.answer, lull), tally.observe
 

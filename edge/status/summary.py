@@ -11,7 +11,7 @@ from edge.laws.lqr import Design
 from edge.laws.margins import margins
 from edge.recording.recorder import Recorder
 from edge.site import Site
-from edge.status.tally import Tally, mean_frequency_and_voltage
+from edge.status.tally import Measured, Tally, mean_of, measured_ders
 
 FORMAT = 1
 
@@ -35,11 +35,12 @@ class Summariser:
 
     def summary(self, now: float) -> Summary:
         site, tally, recorder = self._site, self._tally, self._recorder
-        cycle, measured = tally.latest, tally.measured
+        cycle, window = tally.latest, tally.window.copy()
         age_s = now - (cycle.inputs.now if cycle else tally.started_at)
         stale = age_s > max(1.0, 5 * site.control.period_s)
         mode = cycle.mode if cycle else Mode.WAITING
-        frequency_hz, voltage_pu = mean_frequency_and_voltage(measured)
+        ders = measured_ders(window) or [None] * len(site.ders)
+        mean = mean_of(ders)
         return {
             "format": FORMAT,
             "version": self._version,
@@ -54,10 +55,10 @@ class Summariser:
             "mode": mode.value,
             "reason": cycle.reason if cycle else "starting",
             "mode_age_s": round(now - tally.mode_since, 1),
-            "frequency_hz": _number(frequency_hz),
-            "voltage_pu": _number(voltage_pu),
-            "ders": [self._der(index, cycle, measured) for index in range(len(site.ders))] if cycle else [],
-            "model": self._model(measured, now) if measured else None,
+            "frequency_hz": _number(mean.frequency_hz),
+            "voltage_pu": _number(mean.voltage_pu),
+            "ders": [self._der(index, cycle, measured) for index, measured in enumerate(ders)] if cycle else [],
+            "model": self._model(window[-1], now) if window else None,
             "recorder": recorder and {"problem": recorder.problem, "lost_cycles": recorder.lost_cycles},
             "events": [
                 {"name": event.name.value, "der": event.der, "detail": event.detail}
@@ -73,19 +74,11 @@ class Summariser:
         """Rows of age, frequency and voltage."""
         return [[round(now - at, 1), _number(hz), _number(pu)] for at, hz, pu in self._tally.trend.copy()]
 
-    def _der(self, index: int, cycle: Cycle, measured: Cycle | None) -> Summary:
+    def _der(self, index: int, cycle: Cycle, measured: Measured | None) -> Summary:
         der, inputs = self._site.ders[index], cycle.inputs
         sample, inverter, setpoint = inputs.samples[index], inputs.inverters[index], cycle.setpoints[index]
-        # Stand-ins for a missing PMU are the controller's guesses, so they are not shown as measurements.
-        frequency_hz = voltage_pu = p_kw = q_kvar = math.nan
-        if (
-            measured
-            and (seen := measured.observation)
-            and (checked := measured.inputs.samples[index])
-            and seen.measured[index]
-        ):
-            frequency_hz, voltage_pu = checked.frequency_hz, seen.voltage[index]
-            p_kw, q_kvar = (power[index] * self._site.base_va / 1000 for power in (seen.p, seen.q))
+        frequency_hz, voltage_pu, *powers_pu = measured or Measured()
+        p_kw, q_kvar = (power * self._site.base_va / 1000 for power in powers_pu)
         return {
             "name": der.name,
             "rating_kva": der.rating_kva,
@@ -97,7 +90,7 @@ class Summariser:
             "p_set_kw": setpoint and _number(setpoint.p_w / 1000),
             "q_set_kvar": setpoint and _number(setpoint.q_var / 1000),
             "pmu": {
-                "usable": not math.isnan(voltage_pu),
+                "usable": measured is not None,
                 "age_s": sample and _number(inputs.now - sample.arrived_at),
                 "problem": inputs.pmu_problems[index],
             },
@@ -133,4 +126,5 @@ def _margins(design: Design | None) -> Summary | None:
 
 
 def _number(value: float, digits: int = 4) -> float | None:
-    return round(float(value), digits) if math.isfinite(value) else None
+    """Adding zero turns -0.0 into 0.0."""
+    return round(float(value), digits) + 0.0 if math.isfinite(value) else None

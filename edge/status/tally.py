@@ -4,6 +4,8 @@ import bisect
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from edge.cycle import Cycle
 from edge.log import Change, changes
@@ -12,14 +14,24 @@ CYCLE_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 TREND_S = 120.0
 _TREND_STEP_S = 0.5
 _RECENT_CHANGES = 40
+_AVERAGE_S = 0.5  # one frame's frequency is too noisy to read
+_MAX_AVERAGED = 10  # cycles
+
+
+class Measured(NamedTuple):
+    frequency_hz: float = math.nan
+    voltage_pu: float = math.nan
+    p_pu: float = math.nan
+    q_pu: float = math.nan
 
 
 class Tally:
-    def __init__(self, stale_s: float) -> None:
+    def __init__(self, period_s: float, stale_s: float) -> None:
         self._stale_s = stale_s
         self.started_at = self.mode_since = time.monotonic()
         self.latest: Cycle | None = None
-        self.measured: Cycle | None = None  # the latest with data, while that is fresh; not every cycle has new frames
+        # The last cycles that had new frames, until those are stale.
+        self.window: deque[Cycle] = deque(maxlen=min(math.ceil(_AVERAGE_S / period_s), _MAX_AVERAGED))
         self.recent: deque[Change] = deque(maxlen=_RECENT_CHANGES)
         self.raised: Counter[str] = Counter()
         self.trend: deque[tuple[float, float, float]] = deque(maxlen=round(TREND_S / _TREND_STEP_S))
@@ -37,20 +49,33 @@ class Tally:
             self.recent.extend(changes(cycle, previous_mode))
             self.raised.update(event.name.value for event in cycle.raised)
         if cycle.observation is not None:
-            self.measured = cycle
-        elif self.measured and now - self.measured.inputs.now > self._stale_s:
-            self.measured = None
+            self.window.append(cycle)
+        elif self.window and now - self.window[-1].inputs.now > self._stale_s:
+            self.window.clear()
         if not self.trend or now - self.trend[-1][0] >= _TREND_STEP_S:
-            self.trend.append((now, *mean_frequency_and_voltage(self.measured)))
+            mean = mean_of(measured_ders(self.window))
+            self.trend.append((now, mean.frequency_hz, mean.voltage_pu))
         self.latest = cycle
 
 
-def mean_frequency_and_voltage(cycle: Cycle | None) -> tuple[float, float]:
-    """In Hz and per unit, over the DERs whose PMUs passed the checks. NaN if none did."""
-    if cycle is None or (seen := cycle.observation) is None:
-        return math.nan, math.nan
-    ders = zip(cycle.inputs.samples, seen.voltage.tolist(), seen.measured.tolist(), strict=True)
-    good = [(sample.frequency_hz, voltage) for sample, voltage, measured in ders if sample and measured]
-    if not good:
-        return math.nan, math.nan
-    return sum(f for f, _ in good) / len(good), sum(v for _, v in good) / len(good)
+def measured_ders(window: Sequence[Cycle]) -> list[Measured | None]:
+    """Each DER's mean over the window, or None if its PMU is not in use now.
+
+    The stand-ins for a missing PMU are the controller's guesses, so they are never shown as measurements.
+    """
+    by_der = zip(*map(_measured, window), strict=True)
+    return [values[-1] and mean_of(values) for values in by_der]
+
+
+def mean_of(values: Iterable[Measured | None]) -> Measured:
+    known = [value for value in values if value]
+    return Measured(*(sum(column) / len(known) for column in zip(*known, strict=True)))
+
+
+def _measured(cycle: Cycle) -> list[Measured | None]:
+    seen = cycle.observation
+    assert seen is not None
+    ders = zip(
+        cycle.inputs.samples, seen.measured, seen.voltage.tolist(), seen.p.tolist(), seen.q.tolist(), strict=True
+    )
+    return [Measured(sample.frequency_hz, *rest) if sample and usable else None for sample, usable, *rest in ders]

@@ -1,0 +1,144 @@
+import csv
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import typer
+
+from edge.commands.replay import command
+from edge.controller import Controller
+from edge.recording.recorder import Recorder
+from firmware_bridge.errors import InputError
+from firmware_bridge.modbus.inverters import Setpoint
+from tests.edge.cycles import run_core
+from tests.edge.recording.recordings import feed, record
+from tests.edge.sites import der_table, make_site
+
+SITE = make_site()
+CYCLES = run_core(SITE, 60)
+FORMAT_1 = Path(__file__).with_name("format-1")
+
+
+@pytest.fixture
+def recording(tmp_path):
+    return record(SITE, tmp_path, CYCLES)
+
+
+def table(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def bench_cycles(faults, duration_s):
+    """The site and the cycles of the default law in closed loop with the bench's four-bus plant."""
+    pytest.importorskip("numba")
+    from hil.runner import prepare
+    from hil.scenario import load_scenario, scenario_from
+
+    base = load_scenario("four-bus-steady")
+    tables = base.tables | {"fault": faults, "control_start_s": 0.3}
+    rig, _, site = prepare(scenario_from(tables, base.path), None, None, 1)
+    cycles = []
+    controller = Controller(
+        site, rig.pmus.lockstep_sources(site), rig.inverters.lockstep_inverters(site), [cycles.append]
+    )
+    while (now := max(0.0, min(rig.next_at, controller.wake_at))) < duration_s:
+        rig.advance(now)
+        controller.poll(now)
+    return site, cycles
+
+
+def test_a_closed_loop_run_with_faults_is_reproduced(tmp_path, capsys):
+    site, cycles = bench_cycles(
+        [
+            {"kind": "load-step", "target": "load3", "start_s": 1.5, "p_kw": 10},
+            {"kind": "pmu-nan", "target": "DER1", "start_s": 2.0, "duration_s": 0.5},
+            {"kind": "inverter-silent", "target": "DER2", "start_s": 3.0, "duration_s": 1.0},
+            {"kind": "pmu-dropout", "start_s": 5.0, "duration_s": 0.5},
+        ],
+        7.0,
+    )
+    assert {"control", "degraded", "hold"} <= {cycle.mode for cycle in cycles}
+    command([record(site, tmp_path, cycles)])
+    assert f"Reproduced: all {len(cycles)} cycles" in capsys.readouterr().out
+
+
+def test_each_run_in_a_directory_is_replayed_with_its_own_site(recording, tmp_path, capsys):
+    other = make_site("AE", name="later")
+    record(other, tmp_path, run_core(other, 30))
+    command([recording], csv=tmp_path / "out.csv")
+    out = capsys.readouterr().out
+    assert out.index("Reproduced: all 60 cycles") < out.index("later") < out.index("Reproduced: all 30 cycles")
+    rows = table(tmp_path / "out.csv")
+    assert (rows[0]["E.p_kw"], rows[-1]["B.p_kw"], rows[60]["E.p_kw"]) == ("", "", "40.000000")
+
+
+def test_a_setpoint_that_the_core_would_not_send_fails_the_replay(tmp_path, capsys):
+    cycles, (first, *others) = list(CYCLES), CYCLES[40].setpoints
+    cycles[40] = replace(cycles[40], setpoints=(Setpoint(first.p_w + 5, first.q_var), *others))
+    with pytest.raises(typer.Exit) as stop:
+        command([record(SITE, tmp_path, cycles)])
+    assert stop.value.exit_code == 1
+    assert "NOT reproduced: 1 of 60 cycles differ in mode or setpoints, first at cycle 40; by up to 0.005 kW" in (
+        capsys.readouterr().out
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "site"),
+    [
+        ({"law": "pi"}, make_site(control={"mode": "control", "law": "pi"})),
+        ({"settings": ["der.B.p_max_kw=41"]}, make_site(["A", der_table("B", p_max_kw=41), "C", "D"])),
+    ],
+)
+def test_a_change_shows_what_a_controller_with_it_would_have_sent(recording, tmp_path, capsys, arguments, site):
+    command([recording], csv=tmp_path / "out.csv", **arguments)
+    assert "With the changes: " in capsys.readouterr().out
+    row, expected_w = table(tmp_path / "out.csv")[20], run_core(site, 21)[20].setpoints[1].p_w
+    assert float(row["B.replayed_p_set_kw"]) == pytest.approx(expected_w / 1000, abs=1e-6)
+    assert float(row["B.p_set_kw"]) == pytest.approx(CYCLES[20].setpoints[1].p_w / 1000, abs=1e-6)
+    assert row["B.p_set_kw"] != row["B.replayed_p_set_kw"]
+
+
+def test_a_missing_start_and_a_gap_are_named_and_never_called_reproduced(tmp_path, capsys):
+    recorder, cycles = Recorder(SITE, tmp_path / "site.toml"), run_core(SITE, 430)
+    feed(recorder, cycles, block=215)  # the queue holds 200
+    recorder.close()
+    command([tmp_path / "recordings"], csv=tmp_path / "out.csv")
+    out = capsys.readouterr().out
+    assert "The start is missing: the first 15 cycles" in out
+    assert "Gap: the 15 cycles before this are missing" in out
+    assert (out.count("Not checked"), "eproduced" in out) == (2, False)
+    assert {row["from_start"] for row in table(tmp_path / "out.csv")} == {"0"}
+
+
+def test_the_csv_is_in_engineering_units_and_a_name_is_no_formula(tmp_path):
+    site = make_site(["A", der_table("=B,1")])
+    command([record(site, tmp_path, run_core(site, 10, start_s=500.0))], csv=tmp_path / "out.csv")
+    row = table(tmp_path / "out.csv")[9]
+    assert (row["time_s"], row["cycle"], row["A.frequency_hz"]) == ("0.5400", "9", "49.950000")
+    measured = [float(row[f"'=B,1.{column}"]) for column in ("voltage_pu", "p_kw", "q_kvar")]
+    assert measured == pytest.approx([1.0, 40 + 3 * math.sin(1), 10], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"law": "pid"}, "pid"),
+        ({"settings": ["safety.hold=1"]}, r"safety\.hold"),
+        ({"settings": ["hold_s"]}, "KEY=VALUE"),
+        ({"settings": ["permissive.digital.channel=X"]}, "has 4 DERs and 0 signals, but the site has 4 and 1"),
+    ],
+)
+def test_a_bad_change_is_refused_and_leaves_no_csv(recording, tmp_path, arguments, message):
+    with pytest.raises(InputError, match=message):
+        command([recording], csv=tmp_path / "out.csv", **arguments)
+    assert not (tmp_path / "out.csv").exists()
+
+
+def test_an_existing_file_is_not_overwritten(recording, tmp_path):
+    (tmp_path / "out.csv").write_text("mine")
+    with pytest.raises(InputError, match="exists already"):
+        command([recording], csv=tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "mine"

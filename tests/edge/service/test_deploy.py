@@ -1,0 +1,39 @@
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[3]
+UNIT = ROOT / "deploy" / "akooc.service"
+
+
+def analyze(*arguments):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd-analyze is not on PATH")
+    done = subprocess.run(["systemd-analyze", *arguments], capture_output=True, text=True)
+    return done.returncode, done.stdout + done.stderr
+
+
+def test_systemd_finds_no_fault_in_the_unit(tmp_path):
+    unit = tmp_path / UNIT.name  # `verify` wants the program to exist
+    unit.write_text(UNIT.read_text().replace("/opt/akooc/current/bin/akooc", sys.executable))
+    code, output = analyze("verify", str(unit))
+    assert (code, [line for line in output.splitlines() if "akooc" in line]) == (0, [])
+
+
+def test_systemd_rates_the_unit_as_well_confined():
+    code, output = analyze("security", "--offline=true", "--threshold=25", str(UNIT))
+    if "unrecognized option" in output:
+        pytest.skip("this systemd is older than 250")
+    assert code == 0, output
+
+
+def test_every_dependency_is_pinned_to_a_version_that_the_package_accepts():
+    pins = dict(re.findall(r"^([\w-]+)==(\S+)$", (ROOT / "deploy" / "requirements.txt").read_text(), re.MULTILINE))
+    for needed in map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]):
+        assert pins[needed.name] in needed.specifier, needed

@@ -1,0 +1,154 @@
+import json
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import typer
+from prometheus_client.parser import text_string_to_metric_families
+
+from edge.commands.status import command
+from edge.events import Event, EventName, Mode
+from edge.laws.lqr import Design
+from edge.service.lull import Lull
+from edge.status.server import Response, Server
+from firmware_bridge.errors import InputError, LinkError
+from firmware_bridge.modbus.inverters import InverterStatus
+from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
+from tests.edge.cycles import ODD_NAME, eventually, free_address
+
+P_KW = 40 + 3 * sum(math.sin(number / 9) for number in (*range(11, 19), 18)) / 9  # over the last half second
+SILENT = Event(EventName.INVERTER_OFFLINE, "B", "no answer in <1 s>")
+
+# For a = b = q = r = 1, the Riccati equation gives s = φ and a gain of 1/φ. Then (58) has its centre at 1 + 1/φ = φ,
+# and its radius² is φ² + (φ² − 1)/φ − 1 = φ², so the gain may lie between 0 and 2φ.
+PHI = (1 + math.sqrt(5)) / 2
+ONE = np.ones((1, 1))
+DESIGN = Design(a=ONE, b=ONE, q=ONE, r=ONE, gain=ONE / PHI, s=ONE * PHI)
+
+
+def degraded(cycle):
+    """A's PMU is replaced by a stand-in, B's inverter is silent, and the law has a model."""
+    first, _, last = cycle.inputs.inverters
+    return replace(
+        cycle,
+        inputs=replace(cycle.inputs, inverters=(first, InverterStatus(False, "no answer", failures=7), last)),
+        mode=Mode.DEGRADED,
+        reason="inverter-offline at B",
+        events=(SILENT,),
+        raised=(SILENT,),
+        observation=replace(cycle.observation, measured=np.array([False, True, True])),
+        proposal=replace(
+            cycle.proposal, prediction_error=1e-4, no_change_error=3e-4, spectral_radius=0.9, learned=True
+        ),
+    )
+
+
+@pytest.fixture
+def troubled(served):
+    cycles = served.cycles()
+    served.design = DESIGN
+    served.show(*cycles, degraded(cycles[-1]))
+    return served
+
+
+def scrape(served):
+    families = text_string_to_metric_families(served.get("/metrics")[1])
+    return {(s.name, *sorted(s.labels.values())): s.value for family in families for s in family.samples}
+
+
+def test_before_the_first_cycle_every_route_answers(served):
+    assert served.get("/health") == (503, "waiting\n")
+    assert json.loads(served.get("/status.json")[1])["frequency_hz"] is None
+    assert scrape(served)["akooc_healthy",] == 0
+
+
+@pytest.mark.parametrize("mode", Mode)
+def test_health_follows_the_mode(served, mode):
+    served.show(replace(served.cycles()[-1], mode=mode))
+    assert served.get("/health") == (503 if mode in ("waiting", "hold", "fallback") else 200, f"{mode}\n")
+
+
+def test_a_stuck_cycle_is_unhealthy_and_its_old_values_are_not_scraped(served, capsys):
+    served.show(*served.cycles(ending_in_s=-5))
+    assert served.get("/health") == (503, "stale\n")
+    metrics = scrape(served)
+    assert metrics["akooc_cycle_age_seconds",] >= 5
+    assert not any(key[0] in ("akooc_mode", "akooc_frequency_hertz", "akooc_der_power_watts") for key in metrics)
+    with pytest.raises(typer.Exit) as stop:
+        command(served.address)
+    assert (stop.value.exit_code, capsys.readouterr().out[:5]) == (1, "STALE")
+
+
+def test_the_status_gives_measurements_links_model_and_events(troubled):
+    status = json.loads(troubled.get("/status.json")[1])
+    assert (status["mode"], status["frequency_hz"], status["voltage_pu"]) == ("degraded", 49.95, 1.0)
+    a, b, _ = status["ders"]
+    assert (a["p_kw"], a["pmu"]["usable"], a["inverter"]["online"]) == (None, False, True)
+    assert (b["p_kw"], b["q_kvar"], b["loading_pu"]) == pytest.approx((P_KW, 10, math.hypot(P_KW, 10) / 100), abs=1e-3)
+    margins = status["model"]["margins"]
+    assert margins == pytest.approx({"gain_low": 0, "gain_high": 2 * PHI, "phase_deg": 72}, abs=1e-3)
+    assert [change["name"] for change in status["recent"][:3]] == ["degraded", "inverter-offline", "control"]
+
+
+@pytest.mark.parametrize(("later_s", "frequency_hz"), [(0.06, 49.95), (0.3, None)])
+def test_measurements_outlast_a_cycle_without_frames_until_they_are_stale(served, later_s, frequency_hz):
+    last = served.cycles()[-1]
+    served.show(last, replace(last, observation=None, inputs=replace(last.inputs, now=last.inputs.now + later_s)))
+    assert json.loads(served.get("/status.json")[1])["frequency_hz"] == frequency_hz
+
+
+def test_metrics_are_in_base_units_and_leave_out_what_is_unknown(troubled):
+    metrics = scrape(troubled)
+    assert metrics["akooc_der_power_watts", ODD_NAME] == pytest.approx(1000 * P_KW, abs=1)
+    assert ("akooc_der_power_watts", "A") not in metrics
+    assert (metrics["akooc_mode", "degraded"], metrics["akooc_mode", "control"]) == (1, 0)
+    assert (metrics["akooc_inverter_online", "B"], metrics["akooc_inverter_failures_total", "B"]) == (0, 7)
+    assert (
+        metrics["akooc_event_active", "B", "inverter-offline"] == metrics["akooc_events_total", "inverter-offline"] == 1
+    )
+    assert metrics["akooc_cycle_seconds_count",] == 20
+    assert metrics["process_resident_memory_bytes",] > 1e7
+
+
+def test_the_command_finds_the_controller_by_its_site_file(troubled, tmp_path, capsys):
+    (tmp_path / "site.toml").write_text(f'[status]\nlisten = "{troubled.address}"\n')
+    command(str(tmp_path / "site.toml"))
+    out = capsys.readouterr().out
+    for expected in ("Harbour <i>: degraded", "49.950 Hz, 1.000 pu", ODD_NAME, "44%", "offline", "to x3.24"):
+        assert expected in out
+    command(f"http://{troubled.address}/", as_json=True)
+    assert json.loads(capsys.readouterr().out)["mode"] == "degraded"
+
+
+def test_the_command_says_why_it_has_no_status(tmp_path):
+    address = free_address()
+    with pytest.raises(LinkError, match=f"no controller answers at {address}"):
+        command(address)
+    with Server(address, lambda _: Response(b"{}"), Lull(0.06)), pytest.raises(LinkError, match="not with the status"):
+        command(address)
+    (tmp_path / "site.toml").write_text("format = 1\n")
+    with pytest.raises(InputError, match=r"has no \[status\] table"):
+        command(str(tmp_path / "site.toml"))
+    with pytest.raises(InputError, match="is not HOST:PORT"):
+        command("9480")
+
+
+def test_the_page_is_live_fits_a_phone_and_turns_stale(served):
+    with open_page(f"http://{served.address}/") as page:
+        shown = page.locator("body").inner_text
+        served.show(*served.cycles(ending_in_s=-5))
+        eventually(lambda: "STALE. The controller has run no cycle" in shown())
+        served.design = DESIGN
+        cycles = served.cycles()
+        served.show(*cycles, degraded(cycles[-1]))
+        eventually(lambda: "STALE" not in shown() and "× 0.00 to × 3.24" in shown())
+        for expected in ("Harbour <i>", ODD_NAME, "Degraded", "49.950 Hz", "44 %", "Offline", "no answer in <1 s>"):
+            assert expected in shown()
+        for name, viewport in (("status-phone", PHONE), ("status-desktop", DESKTOP)):
+            assert fits(page, viewport)
+            screenshot(page, name)
+        served.stop()
+        eventually(lambda: "STALE. No answer from the controller" in shown())
+        assert page.title().startswith("STALE")
+        screenshot(page, "status-stale")
