@@ -243,7 +243,7 @@ def _misfits(tables: Tables, end_s: float, event_s: float, ders: Sequence[str]) 
         for number, window in _well_formed(limits, key, model)
     ]
     windows += [
-        (f"expect[{number}]", expect.der, expect.start_s(event_s), expect.within_s or 0.0, expect.until_s)
+        (f"expect[{number}]", expect.der, expect.start_s(event_s, 0.0), expect.within_s or 0.0, expect.until_s)
         for number, expect in _well_formed(tables, "expect", Expect)
     ]
     for key, der, after_s, within_s, until_s in windows:

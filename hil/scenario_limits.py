@@ -88,11 +88,13 @@ class Expect(Section):
     absent: bool = False
     at_end: bool = False
 
-    def start_s(self, event_s: float) -> float:
-        """When its clock starts. A reaction time with no `after_s` is counted from the scenario's event."""
+    def start_s(self, event_s: float, control_start_s: float) -> float:
+        """When its clock starts, given the scenario's times."""
         if self.after_s is not None:
             return self.after_s
-        return 0.0 if self.within_s is None else event_s
+        if self.within_s is not None:
+            return event_s
+        return control_start_s if self.event else 0.0  # at start-up, every device is missing for a moment
 
     @model_validator(mode="after")
     def _says_something(self) -> Self:

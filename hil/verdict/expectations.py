@@ -32,7 +32,7 @@ def expectation_checks(scenario: Scenario, record: Record) -> Iterator[tuple[Che
 
 
 def _judge(subject: str, spans: Spans, expect: Expect, scenario: Scenario) -> Check:
-    end_s, start_s = scenario.duration_s, expect.start_s(scenario.event_s)
+    end_s, start_s = scenario.duration_s, expect.start_s(scenario.event_s, scenario.control_start_s)
     seen = "held " + ", ".join(f"{a:.2f}-{min(b, end_s):.2f} s" for a, b in spans[:8]) if spans else "never held"
     if expect.at_end:
         wrong = any(last == math.inf for _, last in spans) == expect.absent
@@ -54,7 +54,9 @@ def _judge(subject: str, spans: Spans, expect: Expect, scenario: Scenario) -> Ch
 
 
 def _window(expect: Expect, scenario: Scenario) -> tuple[float, float]:
-    return expect.start_s(scenario.event_s) + (expect.within_s or 0.0), expect.until_s or scenario.duration_s
+    return expect.start_s(scenario.event_s, scenario.control_start_s) + (
+        expect.within_s or 0.0
+    ), expect.until_s or scenario.duration_s
 
 
 def _no_writes(record: Record, expect: Expect, scenario: Scenario) -> Check:

@@ -11,13 +11,11 @@ from akooc import bench
 from edge.core import Core
 from edge.laws.protocol import Proposal
 from firmware_bridge.errors import InputError, LinkError
-from firmware_bridge.files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.pmus.bank import PmuBank
 from hil.runner import prepare
 
-FOUR_BUS = [name for name, path in builtin_files("scenarios").items() if path.parent.name == "scenarios"]
-FOUR_BUS = [name for name in FOUR_BUS if name.startswith("four-bus")]
+CASES = "steady load-step ambient ambient-high missing-pmu long-delay sensor-bias droop-half droop-double stiff steep"
 
 
 def short(**keys):
@@ -45,9 +43,9 @@ class Still:
         return Proposal(observation.p_set, observation.q_set)
 
 
-@pytest.mark.parametrize("name", FOUR_BUS)
-def test_the_default_controller_passes_the_built_in_scenario(name, akooc_bench):
-    assert len(akooc_bench(name).checks) > 3
+@pytest.mark.parametrize("case", CASES.split())
+def test_the_default_controller_passes_the_built_in_scenario(case, akooc_bench):
+    assert len(akooc_bench(f"four-bus-{case}").checks) > 3
 
 
 def test_droop_alone_ends_where_an_independent_model_does():
