@@ -76,7 +76,7 @@ def _decode_channel(reader: _Reader, name: str) -> PhasorChannel:
         return PhasorChannel(name, "current" if unit >> 24 else "voltage", (unit & 0xFFFFFF) * _UNIT)
     kind, scale, offset = reader.take("2xBxff")
     if not math.isfinite(scale + offset):
-        raise FrameError(f"channel '{name}' has no finite scale and angle offset")
+        raise FrameError("a channel's scale or angle offset is not finite")
     return PhasorChannel(name, "current" if kind & 8 else "voltage", scale, offset, _COMPONENTS[kind & 7])
 
 

@@ -40,6 +40,8 @@ class Session:
         """Without a `stream_id`, commands go to id 1 and the first stream to speak is taken."""
         self.stream_id = stream_id
         self.header: str | None = None
+        self.heard = False  # whether any bytes have come
+        self.unread = 0  # data frames dropped since the last configuration, for want of a new one
         self.splitter = Splitter()
         self._commanded, self._datagrams, self._ask_header = commanded, datagrams, ask_header
         self._requests = (Command.CFG3, Command.CFG2) if cfg3 else (Command.CFG2, Command.CFG3)
@@ -79,7 +81,7 @@ class Session:
         return "nothing has arrived from the configured senders"
 
     def receive(self, data: bytes, now: float) -> list[DataFrame]:
-        frames = []
+        frames, self.heard = [], True
         for frame in self.splitter.feed(data):
             kind = type_of(frame)
             if kind == FrameType.DATA and stream_id_of(frame) == self.stream_id:
@@ -126,6 +128,7 @@ class Session:
         if codec is None:
             self._complaint = self._complaint or "data is coming, but no configuration to read it with"
         if codec is None or self._in_doubt:
+            self.unread += 1
             return None
         try:
             decoded = codec.decode(frame)
@@ -147,7 +150,8 @@ class Session:
         sender = stream_id_of(frame)
         if self.stream_id is None:
             self.stream_id = sender
-            self._doubt(now)
+            if sender != 1:  # the requests so far went to the wrong id
+                self._doubt(now)
         if sender != self.stream_id:
             if self._state.codec is None:
                 self._complaint = f"the stream's id is {sender}, not {self.stream_id}"
@@ -171,7 +175,7 @@ class Session:
             if (type_of(frame) == FrameType.CFG3) != (self._requests[0] is Command.CFG3):
                 self._requests = self._requests[::-1]  # stay with the kind that worked
         self._patience_s = max(_SILENCE_S, _SILENT_FRAMES / self.configuration.frames_per_s)
-        self._in_doubt, self._just_configured, self._complaint = False, True, None
+        self._in_doubt, self._just_configured, self._complaint, self.unread = False, True, None, 0
 
     def _doubt(self, ask_at: float) -> None:
         self._in_doubt = True

@@ -47,10 +47,17 @@ class StreamSource:
         return self._session.splitter.skipped if self._session else 0
 
     @property
+    def awaits_announcement(self) -> bool:
+        """Whether spontaneous data is coming that cannot be read until the sender repeats its configuration."""
+        return bool(self.settings.senders and self._session and self._session.unread)
+
+    @property
     def problem(self) -> str | None:
         cause = self._session.problem(self._now) if self._session else self._failure or "connecting"
         if cause is None:
             return None
+        if self._failure and self._session and not self._session.heard:
+            cause = self._failure  # a new connection that has said nothing yet explains less than the last
         if isinstance(self._transport, UdpTransport) and self._transport.stranger and not self.configuration:
             cause += f" (datagrams from {self._transport.stranger} are ignored, as it is not a configured sender)"
         return f"{self.settings.url}: {cause}"

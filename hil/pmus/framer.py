@@ -7,8 +7,9 @@ from firmware_bridge.c37118.configuration import NAME_BYTES, encode_cfg3, encode
 from firmware_bridge.c37118.data import DataCodec
 from firmware_bridge.c37118.envelope import Command, FrameError, FrameType, encode_header
 from firmware_bridge.c37118.frames import CLOCK_FAILED, Configuration, PhasorChannel, StationConfig, StationData
+from firmware_bridge.pmu.health import DEAD_INPUT_HZ
 from hil.pmus.settings import PmuDevice, Quirk
-from hil.pmus.station import DEAD_INPUT_HZ, Station
+from hil.pmus.station import Station
 
 LOCKSTEP_EPOCH = 1_700_000_000
 

@@ -17,13 +17,13 @@ from firmware_bridge.c37118.frames import (
     StationConfig,
     StationData,
 )
+from firmware_bridge.pmu.health import DEAD_INPUT_HZ
 from hil.faults.base import Fault
 from hil.faults.pmu import Episode, PmuFault, Reading
 from hil.plant.spec import PlantSpec
 from hil.pmus.settings import PmuDevice, Quirk, Wiring
 
 ISLANDED = "ISLANDED"
-DEAD_INPUT_HZ = 65.536  # what a real device reported, under a good STAT, with nothing on its inputs
 
 _STAT_ABSENT = 0x8000
 _STAT_CLOCK_FAILED = 0x21F0

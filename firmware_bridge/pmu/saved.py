@@ -1,0 +1,72 @@
+"""Frames from a file: the bytes that a PMU sent, or a CSV recording."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+from firmware_bridge.c37118.envelope import FrameError, FrameType, stream_id_of, type_of
+from firmware_bridge.c37118.frames import DataFrame
+from firmware_bridge.c37118.splitter import Splitter
+from firmware_bridge.c37118.stream import StreamState
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.text import unreadable
+from firmware_bridge.pmu.csv_recording import read_recording
+
+MAX_STREAMS = 256  # in one file
+
+_CHUNK_BYTES = 1 << 18
+_CAPTURE_MARKS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\x0a\x0d\x0d\x0a")
+
+
+def read_saved(path: Path, note: Callable[[str], None], nominal_hz: float | None = None) -> Iterator[DataFrame]:
+    """The content decides what the file is, not its name. `note` hears of all that was left out."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(_CHUNK_BYTES)
+            if start.startswith(_CAPTURE_MARKS):
+                raise InputError(
+                    f"{path}: this is a packet capture; in Wireshark, follow the stream and save the PMU's side as raw"
+                )
+            if not start.startswith(b"\xaa") and not _holds_frames(start):
+                yield from read_recording(path, nominal_hz)
+                return
+            yield from _stream_frames(path, chain([start], iter(partial(file.read, _CHUNK_BYTES), b"")), note)
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def _holds_frames(start: bytes) -> bool:
+    """One good CRC could be chance in a long text."""
+    return len(Splitter().feed(start)) > 1
+
+
+def _stream_frames(path: Path, chunks: Iterable[bytes], note: Callable[[str], None]) -> Iterator[DataFrame]:
+    splitter, decoded = Splitter(), 0
+    streams: defaultdict[int, StreamState] = defaultdict(StreamState)
+    left_out: Counter[str] = Counter()
+    for frame in chain.from_iterable(map(splitter.feed, chunks)):
+        stream = streams[stream_id_of(frame)]
+        if len(streams) > MAX_STREAMS:
+            raise InputError(f"{path}: more than the limit of {MAX_STREAMS} stream ids")
+        if type_of(frame) != FrameType.DATA:
+            try:
+                stream.configure(frame)
+            except FrameError as error:
+                stream.codec = None
+                left_out[f"malformed configurations ({error})"] += 1
+        elif stream.codec is None:
+            left_out["data frames with no CFG-2 or CFG-3 before them"] += 1
+        elif len(frame) != stream.codec.size:
+            left_out["data frames whose size does not fit their configuration"] += 1
+        else:
+            decoded += 1
+            yield stream.codec.decode(frame)
+    splitter.flush()
+    left_out["bytes outside any good frame"] = splitter.skipped
+    losses = "; ".join(f"{what}: {count}" for what, count in left_out.items() if count)
+    if not decoded:
+        raise InputError(f"{path}: no C37.118 data frame could be read" + (f"; {losses}" if losses else ""))
+    if losses:
+        note(f"{path}: left out {losses}")
