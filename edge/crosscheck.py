@@ -3,18 +3,21 @@
 import math
 from collections import deque
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from edge.debounce import Debounce
 from edge.events import Event, EventName, Guard
 from edge.screening import Reading
 from edge.site import Der, Site
 
-# A change of this size in one cycle counts as a move of 1. Powers are in per unit of the rating.
+# Changes in one cycle: the least that is not noise, and the least that is suspect. Powers are of the rating.
+STIR_VOLTAGE, STIR_POWER, STIR_RAD_S = 0.025, 0.05, math.tau * 0.25
 JUMP_VOLTAGE, JUMP_POWER, JUMP_RAD_S = 0.06, 0.4, math.tau * 1.0
 NOISY_VOLTAGE = 0.045  # mean change from cycle to cycle
 # How far a PMU may be from its inverter, and from the median of the other PMUs.
-INVERTER_VOLTAGE, INVERTER_POWER, INVERTER_RAD_S = 0.03, 0.1, math.tau * 0.1
+INVERTER_VOLTAGE, INVERTER_POWER, INVERTER_RAD_S = 0.03, 0.1, math.tau * 0.07
 PEER_VOLTAGE = 0.08
+_SETTLED_SAMPLES = 3
 _LOOK_BACK_S = 0.15  # an inverter filters its readings, so they match some recent PMU value and not the newest
 
 
@@ -28,12 +31,18 @@ class OwnReading:
     rate: float
 
 
+@dataclass(frozen=True, slots=True)
+class Move:
+    size: float  # above 1 it is more than noise
+    jump: bool
+
+
 class CrossCheck:
     def __init__(self, site: Site, der: Der) -> None:
         self._name = der.name
         self._off = frozenset(site.safety.disabled_guards)
         self._rating = 1000 * der.rating_kva / site.base_va
-        self._history: deque[tuple[float, Reading]] = deque(maxlen=math.ceil(1.0 / site.control.period_s) + 1)
+        self._history: deque[tuple[float, Reading]] = deque(maxlen=math.ceil(1.0 / site.control.period_s) + 3)
         self._accepted: Reading | None = None
         self._compared_at = -math.inf
         self._roughness = 0.0
@@ -43,11 +52,16 @@ class CrossCheck:
         self._mismatch = Debounce(0.2, 0.5)
         self._reversed = Debounce(0.0, 0.5)
 
-    def move(self, now: float, reading: Reading) -> float:
-        """How far the reading is from both the last one and the last accepted one. Above 1 it is a jump."""
+    def move(self, now: float, reading: Reading) -> Move:
+        """From the last accepted reading, unless the readings have since settled somewhere else."""
         if not self._accepted or now - self._history[-1][0] > 0.5:
-            return 0.0
-        return min(self._distance(reading, self._accepted), self._distance(reading, self._history[-1][1]))
+            return Move(0.0, False)
+        move = self._between(reading, self._accepted)
+        if move.jump:
+            recent = [self._between(reading, past) for _, past in islice(reversed(self._history), _SETTLED_SAMPLES)]
+            if not any(step.jump for step in recent):
+                return recent[0]
+        return move
 
     def check(
         self,
@@ -86,12 +100,12 @@ class CrossCheck:
         events.append(objection)
         return None
 
-    def _distance(self, one: Reading, other: Reading) -> float:
-        power = abs(one.power - other.power) if one.power is not None and other.power is not None else 0.0
-        return max(
-            abs(one.voltage - other.voltage) / JUMP_VOLTAGE,
-            power / self._rating / JUMP_POWER,
-            abs(one.rate - other.rate) / JUMP_RAD_S,
+    def _between(self, one: Reading, other: Reading) -> Move:
+        voltage, rate = abs(one.voltage - other.voltage), abs(one.rate - other.rate)
+        power = 0.0 if one.power is None or other.power is None else abs(one.power - other.power) / self._rating
+        return Move(
+            size=max(voltage / STIR_VOLTAGE, power / STIR_POWER, rate / STIR_RAD_S),
+            jump=voltage > JUMP_VOLTAGE or power > JUMP_POWER or rate > JUMP_RAD_S,
         )
 
     def _compare(self, now: float, reading: Reading, own: OwnReading) -> None:
@@ -105,10 +119,11 @@ class CrossCheck:
             return
         self._compared_at = own.at
         recent = [past for at, past in self._history if at >= min(own.at - _LOOK_BACK_S, now)]
+        ease = 0.5 if self._disagrees.raised else 1.0  # hysteresis, for an error near the tolerance
         self._disagrees.update(
             now,
-            _outside(own.voltage, [past.voltage for past in recent], INVERTER_VOLTAGE)
-            or _outside(own.rate, [past.rate for past in recent], INVERTER_RAD_S),
+            _outside(own.voltage, [past.voltage for past in recent], ease * INVERTER_VOLTAGE)
+            or _outside(own.rate, [past.rate for past in recent], ease * INVERTER_RAD_S),
         )
         if powers := [past.power for past in recent if past.power is not None]:
             self._mismatch.update(

@@ -28,7 +28,7 @@ class _History:
     def __init__(self, count: int, period_s: float) -> None:
         self._period_s = period_s
         size = round(SLIP_TESTS[-1][0] / period_s) + 3
-        self._angles = np.zeros((size, 2, count))  # by the phasors, and by the frequency fields
+        self._angles = np.zeros((size, 2, count))  # by the phasors, and by the second opinion
         self._loading = np.zeros((size, count), dtype=complex)
         self._gaps = np.zeros((size, count))  # seconds without the DER's own PMU
         self._row = 0
@@ -36,7 +36,7 @@ class _History:
     def append(self, snapshot: Snapshot, rating: Floats) -> None:
         last, row = self._row % len(self._gaps), (self._row + 1) % len(self._gaps)
         self._angles[row, 0] = self._angles[last, 0] + snapshot.rate * snapshot.elapsed_s
-        self._angles[row, 1] = self._angles[last, 1] + snapshot.reported_rate * snapshot.elapsed_s
+        self._angles[row, 1] = self._angles[last, 1] + snapshot.second_rate * snapshot.elapsed_s
         self._loading[row] = snapshot.power / rating
         self._gaps[row] = self._gaps[last] + ~snapshot.seen * snapshot.elapsed_s
         self._row += 1

@@ -19,7 +19,7 @@ from firmware_bridge.modbus.inverters import InverterStatus
 
 Powers = NDArray[np.complex128]  # P + jQ in per unit, by DER
 
-DISTURBANCE_PU = (0.78, 1.2)  # a median voltage outside this is a short circuit or the like, not a load change
+DISTURBED_VOLTAGE, DISTURBED_CURRENT = (0.78, 1.2), 1.3
 READINGS_MAX_AGE_S = 1.0
 
 
@@ -30,11 +30,11 @@ class Snapshot:
     elapsed_s: float
     voltage: Floats
     rate: Floats
-    reported_rate: Floats  # by the PMUs' frequency fields, which do not depend on their clocks
+    second_rate: Floats  # a second opinion: the inverter's own frequency, or else the PMU's frequency field
     power: Powers
+    own_power: Powers  # by the inverter; NaN where it gives none
     seen: Flags  # voltage and rate come from the DER's own PMU
-    metered: Flags  # so does the power
-    power_known: Flags  # it comes from the PMU or the inverter, and not from the droop law
+    power_known: Flags  # the power comes from the PMU or the inverter, and not from the droop law
 
 
 class Measurements:
@@ -75,7 +75,13 @@ class Measurements:
             elapsed_s=median(reading.elapsed_s for reading in usable),
             voltage=np.array([reading.voltage for reading in filled]),
             rate=np.array([reading.rate for reading in filled]),
-            reported_rate=np.array([reading.reported_rate for reading in filled]),
+            second_rate=np.array(
+                [
+                    witness.rate if witness and math.isfinite(witness.rate) else reading.reported_rate
+                    for witness, reading in zip(own, filled, strict=True)
+                ]
+            ),
+            own_power=np.array([witness.power if witness else cmath.nan for witness in own], dtype=complex),
             power=np.array(
                 [
                     self._by_droop(i, filled[i], in_force[i]) if power is None else power
@@ -83,7 +89,6 @@ class Measurements:
                 ]
             ),
             seen=np.array([reading is not None for reading in readings]),
-            metered=np.array([reading.power is not None for reading in filled]),
             power_known=np.array([power is not None for power in powers]),
         )
 
@@ -131,22 +136,25 @@ class Measurements:
             voltage = median(reading.voltage for reading in members.values()) if len(members) > 2 else math.nan
             for i, reading in members.items():
                 # A real step in load reaches every DER of the island in the same frame.
-                lone_jump = (
-                    moves[i] > 1
-                    and len(members) > 1
-                    and (max(move for j, move in moves.items() if j != i) < max(0.4, 0.15 * moves[i]))
+                lone_jump = moves[i].jump and (
+                    max((move.size for j, move in moves.items() if j != i), default=math.inf)
+                    < max(1.0, 0.1 * moves[i].size)
                 )
                 checked[i] = self._cross_checks[i].check(now, reading, lone_jump, voltage, own[i], events)
         return checked
 
     def _disturbed(self, running: list[bool], events: list[Event]) -> bool:
-        voltages = [s.voltage for s, runs in zip(self._screens, running, strict=True) if runs and s.voltage is not None]
-        if not voltages or Guard.DISTURBANCE in self._off:
+        """Whether there is a short circuit or the like. One PMU's word is not enough, unless it is the only one."""
+        low, high = DISTURBED_VOLTAGE
+        stressed = [
+            not low <= screen.voltage <= high or screen.current > DISTURBED_CURRENT
+            for screen, runs in zip(self._screens, running, strict=True)
+            if runs and screen.voltage is not None
+        ]
+        if not any(stressed) or sum(stressed) < min(2, len(stressed)) or Guard.DISTURBANCE in self._off:
             return False
-        voltage = median(voltages)
-        if DISTURBANCE_PU[0] <= voltage <= DISTURBANCE_PU[1]:
-            return False
-        events.append(Event(EventName.DISTURBANCE, detail=f"the median voltage is {voltage:.3g} pu"))
+        detail = f"{sum(stressed)} DERs are at fault current or far from nominal voltage"
+        events.append(Event(EventName.DISTURBANCE, detail=detail))
         return True
 
     def _stand_in(self, index: int, readings: list[Reading | None], island: Labels) -> Reading:

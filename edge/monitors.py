@@ -13,7 +13,8 @@ from edge.site import Site
 from firmware_bridge.modbus.inverters import InverterStatus
 
 REJOIN_S = 0.5
-RESPONSE_P, RESPONSE_Q = 0.1, 0.25  # of the rating, between a DER's power and what its droop law predicts
+RESPONSE_P, RESPONSE_Q = 0.05, 0.25  # of the rating, between a DER's power and what its droop law predicts
+METERING_P = 0.05  # more, for a meter's error, unless the PMU and the inverter agree better than that
 RESPONSE_S = 0.6
 SWING_RAD_S, SWING_VOLTAGE = math.tau * 0.15, 0.035  # of the fleet's mean; one DER may swing further
 SWINGS, SWING_MAX_S = 5, 1.5
@@ -78,7 +79,8 @@ class ResponseMonitor:
         error = snapshot.power - in_force + p_shift + 1j * q_shift * snapshot.seen
         self._error += min(1.0, snapshot.elapsed_s / 0.2) * (error * judged - self._error)
         # The allowances cover a droop gain that the site file has wrong by a factor of two.
-        off_p = np.abs(self._error.real) > self._p_tolerance + np.abs(p_shift)
+        metering = np.fmin(np.abs(snapshot.power.real - snapshot.own_power.real), METERING_P * fleet.rating)
+        off_p = np.abs(self._error.real) > self._p_tolerance + metering + np.abs(p_shift)
         off_q = np.abs(self._error.imag) > RESPONSE_Q * fleet.rating + np.abs(q_shift)
         off = ((off_p | off_q & snapshot.seen) & self._guarded).tolist()
         self.idle = np.array([flag.update(now, value) for flag, value in zip(self._idle, off, strict=True)])

@@ -38,6 +38,7 @@ class Screen:
         self._off = frozenset(site.safety.disabled_guards)
         self._base_v = der.voltage_v / math.sqrt(3)
         self._base_va = site.base_va
+        self._rated_a = 1000 * der.rating_kva / 3 / self._base_v
         self._max_power = POWER_RANGE_PU * 1000 * der.rating_kva / site.base_va
         self._has_current = bool(der.measurement.current)
         self._seen: Sample | None = None
@@ -49,6 +50,7 @@ class Screen:
         self._angle_error = self._reported_error = 0.0
         self._drifting = Debounce(0.0, 1.0)
         self.voltage: float | None = None  # of the last valid sample, even if out of range
+        self.current = math.nan  # likewise, in per unit of the rated current
 
     def check(self, now: float, sample: Sample | None, reference_rate: float, events: list[Event]) -> Reading | None:
         """Return the reading if the sample is new and sound. `reference_rate` is the frequency by another source."""
@@ -90,6 +92,7 @@ class Screen:
         if self._repeats >= 2:
             return Event(EventName.PMU_FROZEN, self._name, "its values do not change in the last bit")
         self.voltage = math.hypot(sample.voltage_v.real, sample.voltage_v.imag) / self._base_v
+        self.current = math.hypot(sample.current_a.real, sample.current_a.imag) / self._rated_a
         if Guard.RANGE in self._off:
             return None
         if not VOLTAGE_RANGE_PU[0] <= self.voltage <= VOLTAGE_RANGE_PU[1]:
@@ -128,8 +131,8 @@ class Screen:
         if Guard.TIME_SYNC in self._off:
             return rate
         # Clipped, so that one jump does not pass for a drift.
-        gap = max(-6 * DRIFT_RAD_S, min(6 * DRIFT_RAD_S, excess / elapsed_s))
-        weight = min(1.0, elapsed_s / DRIFT_TAU_S)
+        gap = max(-3 * DRIFT_RAD_S, min(3 * DRIFT_RAD_S, excess / elapsed_s))
+        weight = min(1.0, self._period_s / DRIFT_TAU_S)
         self._reported_error += weight * (reported - reference - self._reported_error)
         self._angle_error += weight * (reported + gap - reference - self._angle_error)
         if self._drifting.update(now, abs(self._angle_error - self._reported_error) > DRIFT_RAD_S):

@@ -8,6 +8,8 @@ from enum import IntEnum
 from edge.events import Event, EventName, Mode
 from edge.site import Site
 
+CONNECTING_S = 1.0  # at the start, devices get this long to answer before their absence is news
+
 
 class Severity(IntEnum):
     CLEAR = 0  # worth telling the operator, but control is whole
@@ -101,13 +103,15 @@ class Supervisor:
             "resume_s": site.safety.resume_s,
         }
         self._standing: dict[tuple[EventName, str], tuple[Event, float]] = {}
+        self._told: dict[tuple[EventName, str], Event] = {}
+        self._quiet_until = math.inf
         self._sound = False
         self._since = -math.inf  # when the events last turned sound or unsound
         self._slack_s = site.control.period_s / 2  # a dwell ends in the nearest cycle
         self.mode = Mode.WAITING
 
     def update(self, now: float, seen: Iterable[Event]) -> Decision:
-        raised, cleared = self._latch(now, seen)
+        self._latch(now, seen)
         events = tuple(event for event, _ in self._standing.values())
         worst = max(events, key=lambda event: EVENT_CLASSES[event.name].severity, default=None)
         severity = EVENT_CLASSES[worst.name].severity if worst else Severity.CLEAR
@@ -118,24 +122,28 @@ class Supervisor:
                 if now - self._since + self._slack_s >= self._dwell_s[row.dwell]:
                     self.mode = row.target
                 break
-        return Decision(self.mode, self._reason(worst, severity), events, raised, cleared)
+        return Decision(self.mode, self._reason(worst, severity), events, *self._news(now))
 
-    def _latch(self, now: float, seen: Iterable[Event]) -> tuple[tuple[Event, ...], tuple[Event, ...]]:
-        raised = []
-        for event in seen:
-            if (event.name, event.der) not in self._standing:
-                raised.append(event)
-            self._standing[event.name, event.der] = event, now
-        # Nothing was sound before the first data, so there is nothing to be slow about in believing it.
-        starting = self._since == -math.inf
-        cleared = tuple(
-            event
-            for event, at in self._standing.values()
-            if now - at > (0.0 if starting else EVENT_CLASSES[event.name].linger_s)
+    def _latch(self, now: float, seen: Iterable[Event]) -> None:
+        self._standing |= {(event.name, event.der): (event, now) for event in seen}
+        # While devices connect, there is no need to be slow in believing that they have.
+        lingers = self.mode is not Mode.WAITING or (self._since > -math.inf and now >= self._quiet_until)
+        self._standing = {
+            key: (event, at)
+            for key, (event, at) in self._standing.items()
+            if now - at <= lingers * EVENT_CLASSES[event.name].linger_s
+        }
+
+    def _news(self, now: float) -> tuple[tuple[Event, ...], tuple[Event, ...]]:
+        """The events raised and those cleared since the operator was last told."""
+        self._quiet_until = min(self._quiet_until, now + CONNECTING_S if self.mode is Mode.WAITING else now)
+        if now < self._quiet_until:
+            return (), ()
+        told, self._told = self._told, {key: event for key, (event, _) in self._standing.items()}
+        return (
+            tuple(event for key, event in self._told.items() if key not in told),
+            tuple(event for key, event in told.items() if key not in self._told),
         )
-        for event in cleared:
-            del self._standing[event.name, event.der]
-        return tuple(raised), cleared
 
     def _reason(self, worst: Event | None, severity: Severity) -> str:
         if self.mode in (Mode.WAITING, Mode.FALLBACK) and severity in _SOUND:
