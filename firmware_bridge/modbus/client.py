@@ -9,6 +9,7 @@ import math
 import os
 import select
 import socket
+import struct
 import termios
 import time
 from typing import Any
@@ -21,6 +22,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 from firmware_bridge.modbus.endpoint import Endpoint, Line
 from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, mismatch, refusal, silence
 
+ABORT = struct.pack("ii", 1, 0)  # SO_LINGER: closing resets the connection and drops what is unsent
 _MAX_BUFFER = 1024  # four of the longest frames
 _RESOLVE_EVERY = 20  # failed connections; by then the unit is offline, so a slow name server holds nothing up
 
@@ -32,6 +34,7 @@ logging.getLogger("pymodbus").propagate = False
 class Client:
     def __init__(self, endpoint: Endpoint) -> None:
         self._endpoint = endpoint
+        self._own_line = endpoint.line if endpoint.scheme == "serial" else None  # not one behind a gateway
         self._framer = (FramerRTU if endpoint.rtu else FramerSocket)(DecodePDU(is_server=False))
         self._port: socket.socket | serial.Serial | None = None
         self._readable = select.poll()
@@ -44,7 +47,7 @@ class Client:
         try:
             descriptor = self._open(timeout_s)
         except (OSError, ValueError, termios.error) as error:
-            verb = "open" if self._endpoint.scheme == "serial" else "connect to"
+            verb = "open" if self._own_line else "connect to"
             return Failure("broken", f"cannot {verb} {self._endpoint}: {reason(error)}")
         self._transaction = self._framer.next_transaction_id(self._transaction)
         frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
@@ -60,22 +63,20 @@ class Client:
             self.close()
             return Failure("broken", f"the connection broke: {reason(error)}")
         # Otherwise old setpoints would queue in the connection, and act when it comes back to life.
-        if isinstance(outcome, Failure) and not outcome.code and self._endpoint.scheme != "serial":
+        if isinstance(outcome, Failure) and not outcome.code and isinstance(self._port, socket.socket):
+            self._port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, ABORT)
             self.close()
         return outcome
 
     def close(self) -> None:
         port, self._port = self._port, None
-        if isinstance(port, socket.socket):
-            port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1\0\0\0\0\0\0\0")  # drop what is unsent
         if port is not None:
             port.close()
 
     def _open(self, timeout_s: float) -> int:
         if self._port is None:
-            line = self._endpoint.line
-            on_serial = line is not None and self._endpoint.scheme == "serial"
-            self._port = open_serial(self._endpoint.host, line) if line and on_serial else self._connect(timeout_s)
+            line = self._own_line
+            self._port = open_serial(self._endpoint.host, line) if line else self._connect(timeout_s)
             self._readable = select.poll()
             self._readable.register(self._port.fileno(), select.POLLIN)
         return self._port.fileno()
@@ -113,8 +114,8 @@ class Client:
         deadline, data, heard = time.monotonic() + timeout_s, b"", False
         while self._readable.poll(max(0.0, 1000 * (deadline - time.monotonic()))):
             data, heard = (data + _read(descriptor))[-_MAX_BUFFER:], True
-            if self._endpoint.scheme == "serial" and self._endpoint.line:
-                self._idle_at = time.monotonic() + self._endpoint.line.pause_s
+            if self._own_line:
+                self._idle_at = time.monotonic() + self._own_line.pause_s
             try:
                 used, reply = self._framer.handleFrame(data, unit, self._transaction)
             except ModbusException:

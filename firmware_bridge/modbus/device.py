@@ -172,6 +172,8 @@ def load_device(inverter: Inverter, period_s: float, profile: Profile | None = N
     problems = []
     if all(axis.command.scale_factor is None for axis in expected.axes):
         problems += [f"its profile lacks {lack}" for lack in expected.too_narrow(inverter.rating_va, {})]
+    if inverter.settings.reversion_s and not device.profile.reverts:
+        problems.append("reversion_s is given, but its profile says that it never reverts")
     if device.reversion_s < 2 * device.interval_s:
         problems.append(
             f"it reverts after {device.reversion_s:g} s, which must be at least twice the {device.interval_s:g} s "

@@ -58,6 +58,7 @@ class RegisterMap:
     write_function: int = WRITE_MANY
     read_gap: int = 0
     fences: tuple[int, ...] = ()  # addresses that no read crosses
+    models: tuple[int, ...] = ()  # SunSpec's
     lacks: tuple[str, ...] = ()  # what control needs and the device does not have
 
     def reads(self, points: Iterable[Point | Text | None]) -> tuple[Request, ...]:

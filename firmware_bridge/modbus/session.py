@@ -9,6 +9,7 @@ from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_
 from firmware_bridge.modbus.register_map import RegisterMap, Setting
 
 MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than the device's pace demands
+KEPT_PU = 0.005  # of the rating: how far a read-back may be from what was written
 _READINGS = ("p", "q", "frequency", "voltage")
 
 
@@ -31,7 +32,8 @@ class Session:
         self._finish_by: float | None = None
         self._setpoint: Setpoint | None = None
         self._sent: Setpoint | None = None  # the last whole write, while nothing has cast doubt on it
-        self._reverts_at = math.inf
+        self._known_at = math.inf
+        self._readable = False
         self._keeps_writes = True  # its last read-back agreed with what it had acknowledged
         self._identified = self._prepared = self._enabled = False
         self._settings_hold = False  # the start-up writes were made, and no poll has found them gone
@@ -67,7 +69,10 @@ class Session:
         return self._finish_by or self._offer_until
 
     def setpoint(self, now: float) -> Setpoint | None:
-        return self.device.inverter.fallback if now > self._reverts_at else self._setpoint
+        """A device that cannot be asked is taken to have reverted on time."""
+        if now > self._known_at + self._reversion_s and not (self._readable and self._identified):
+            return self.device.inverter.fallback
+        return self._setpoint
 
     def lose_contact(self) -> None:
         """It may come back restarted, updated or replaced."""
@@ -122,21 +127,25 @@ class Session:
                 values.append(
                     axis.in_force.decode(registers) if not axis.mode or axis.mode.holds(registers) else math.nan
                 )
-        if len(values) < 2:
+        self._readable = len(values) == 2
+        if not self._readable:
             return
-        self._setpoint = None if math.isnan(sum(values)) else Setpoint(*values)
-        if self.now > self._reverts_at or self._reverts_at == math.inf:
-            self._reverts_at = self.now + self._reversion_s  # if no more is heard of it
-        elif self._sent:
-            error = max(abs(values[0] - self._sent.p_w), abs(values[1] - self._sent.q_var))
-            self._keeps_writes = error <= 0.005 * self.device.inverter.rating_va
-        if self._setpoint != self._sent and not self._keeps_writes:
-            self._sent = None
+        # A frequency register that was never written may read 0 Hz, which is no setpoint.
+        rating_va, sent = self.device.inverter.rating_va, self._sent
+        self._setpoint = Setpoint(*values) if all(abs(value) <= 2 * rating_va for value in values) else None
+        self._known_at = self.now
+        if sent and not self._lapsed:
+            self._keeps_writes = abs(values[0] - sent.p_w) + abs(values[1] - sent.q_var) <= KEPT_PU * rating_va
+            self._sent = sent if self._keeps_writes else None
+
+    @property
+    def _lapsed(self) -> bool:
+        return self.written_at is not None and self.now > self.written_at + self._reversion_s
 
     def command(self) -> Conversation[bool]:
         """Make the start-up writes, or else send the pending setpoint. True if a setpoint went through."""
         try:
-            if self.written_at is not None and self.now > self.written_at + self._reversion_s and self._enabled:
+            if self._lapsed and self._enabled:
                 self._prepared = self._enabled = False  # reverting may have switched remote control off
                 self._sent = None
             if not self._prepared:
@@ -195,7 +204,7 @@ class Session:
         self._sent = Setpoint(p.decode(image), q.decode(image))
         if self._keeps_writes:
             self._setpoint = self._sent
-        self.written_at, self._reverts_at = self.now, self.now + self._reversion_s
+        self.written_at = self._known_at = self.now
         self.writes += 1
 
     def _apply(self, settings: list[Setting]) -> Conversation[None]:

@@ -10,7 +10,7 @@ from typing import Any
 
 from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.messages import MAX_READ, READ_HOLDING, Conversation, Failure, Request
-from firmware_bridge.modbus.points import Flag, NumberType, Point, Registers, Text, fetch, plan_reads
+from firmware_bridge.modbus.points import Flag, NumberType, Point, Registers, Text, fetch, plan_reads, put
 from firmware_bridge.modbus.register_map import Axis, Heartbeat, RegisterMap, Setting
 
 BASES = (40000, 0, 50000)
@@ -118,7 +118,7 @@ COMPLETE = Chain((Model(701, 40070, 153), Model(704, 40277, 65), Model(715, 4034
 
 def discover(registers: Registers) -> Conversation[Chain]:
     """Walk the chain, and read the known points into `registers`."""
-    address = (yield from _find_base()) + 2
+    address = (yield from _find_base(registers)) + 2
     models: list[Model] = []
     while address < 0xFFFF:
         try:
@@ -140,11 +140,13 @@ def discover(registers: Registers) -> Conversation[Chain]:
     return chain
 
 
-def _find_base() -> Conversation[int]:
-    unanswered = []
-    for base in BASES:
+def _find_base(registers: Registers) -> Conversation[int]:
+    """A base that is known from an earlier visit is the only one tried, so that a dead unit costs one timeout."""
+    known, unanswered = [base for base in BASES if registers.get(base) == MARKER[0]], []
+    for base in known or BASES:
         try:
             if (yield Request(READ_HOLDING, base, 2)) == MARKER:
+                put(registers, base, MARKER)
                 return base
         except Failure as failure:
             # Some devices stay silent about an address that they do not have.
@@ -152,8 +154,10 @@ def _find_base() -> Conversation[int]:
                 unanswered.append(failure)
             elif not _absent(failure):
                 raise
-    if len(unanswered) == len(BASES):
+    if len(unanswered) == len(known or BASES):
         raise unanswered[0]
+    for base in known:
+        del registers[base]
     raise Failure("refused", 'it is not a SunSpec device: there is no "SunS" at register 40000, 0 or 50000')
 
 
@@ -171,6 +175,7 @@ def register_map(chain: Chain, fallback: Setpoint, reversion_s: float, var_mode:
         ratings={name: point for name, point in ratings.items() if point},
         read_gap=MAX_READ,
         fences=tuple(model.address for model in chain.models),
+        models=tuple(model.id for model in chain.models),
         lacks=_lacks(chain, reverts=math.isfinite(reversion_s)),
     )
     if found.lacks:

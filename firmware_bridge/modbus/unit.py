@@ -16,6 +16,7 @@ RETRY_S = 0.02
 PATIENCE_S = 0.18  # of nothing but failures, before a unit is offline
 QUIET_S = 0.15  # after a timeout on RTU, where a late reply would pass for the next one
 FORGIVE_S = 1.0  # after its last refused write, a unit that answers reads is online again
+MAX_FORGIVE_S = 30.0  # that wait doubles up to this, once three retries have been refused
 MAX_BACK_OFF_S = {False: 0.25, True: 1.0}  # by whether its timeouts hold up other units
 
 
@@ -61,7 +62,7 @@ class Unit:
         self.poll_s = POLL_S
         self.shares_bus = False
         self._gap_s = session.device.request_gap_s if session else 0.0
-        self._forgive_s = max(FORGIVE_S, 2 * session.device.interval_s) if session else 0.0
+        self._relapses = 0
         self._quiet_s = QUIET_S if rtu else 0.0
         self._writing: _Job | None = None
         self._reading: _Job | None = None
@@ -154,6 +155,11 @@ class Unit:
             session.lacks,
         )
 
+    @property
+    def _forgive_s(self) -> float:
+        assert self.session
+        return max(min(FORGIVE_S * 2 ** max(0, self._relapses - 2), MAX_FORGIVE_S), 2 * self.session.device.interval_s)
+
     def _poll(self) -> Conversation[None]:
         session = self.session
         if session:
@@ -182,7 +188,7 @@ class Unit:
             if not self._in_write:
                 self._polled(now)
             elif end.value:
-                self._link.count = self._refusals.count = 0
+                self._link.count = self._refusals.count = self._relapses = 0
             return None
         except Failure as failure:
             self._failed(failure, now)
@@ -205,6 +211,7 @@ class Unit:
             return
         if self._in_write:
             if now > self._refusals.until + self._forgive_s:
+                self._relapses = min(self._relapses + self._refusals.too_long, 10)
                 self._refusals.count = 0
             self._refusals.add(failure, self._sent_at, now)
             if failure.kind == "refused":

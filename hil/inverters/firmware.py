@@ -102,8 +102,9 @@ class Firmware:
         if sequence:
             axes = [] if sequence.address not in values else [0] if half else [0, 1]
         self._obey(axes, values, now, running, ignored)
-        if self._beat and self._beat.bits(self.registers) != beat:
-            for axis in (0, 1):
+        beaten = self._beat and self._beat.bits(self.registers) != beat
+        for axis, timer in enumerate(entry.timer for entry in self.map.axes):
+            if beaten or (self._image.controls and timer and timer.address in values):
                 self._drive.feed(axis, now, self._timeout_s(axis))
         return DEVICE_FAILURE if refused else ()
 

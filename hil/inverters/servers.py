@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import os
 import socket
-import struct
 import termios
 import tty
 from collections.abc import AsyncIterator, Callable
@@ -19,7 +18,7 @@ from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import SimData, SimDevice
 
 from firmware_bridge.errors import LinkError
-from firmware_bridge.modbus.client import open_serial, reason
+from firmware_bridge.modbus.client import ABORT, open_serial, reason
 from firmware_bridge.modbus.endpoint import Line
 from firmware_bridge.modbus.messages import (
     ILLEGAL_FUNCTION,
@@ -106,9 +105,7 @@ class _Handler(ServerRequestHandler):
         if self.transport and reply:
             self.pdu_send(reply)
         elif self.transport:
-            self.transport.get_extra_info("socket").setsockopt(
-                socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
-            )
+            self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, ABORT)
             self.close()
 
 

@@ -1,0 +1,62 @@
+"""`akooc scan`."""
+
+import json
+import math
+from typing import Annotated
+
+import typer
+
+from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, identify
+
+
+def command(
+    url: Annotated[str, typer.Argument(help="tcp://HOST[:PORT], rtu+tcp://HOST:PORT or serial:///dev/PORT?baud=RATE.")],
+    unit: Annotated[int, typer.Option(min=0, max=255, help="The Modbus unit number.")] = 1,
+    timeout: Annotated[float, typer.Option(min=0.01, max=60, help="Seconds to wait for each reply.")] = TIMEOUT_S,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show what a SunSpec device offers. Writes nothing to it."""
+    found = identify(url, unit, timeout if math.isfinite(timeout) else TIMEOUT_S)
+    print(json.dumps(_fields(found)) if as_json else _text(found))
+
+
+def _fields(found: Probe) -> dict[str, object]:
+    readings = found.readings
+    return {
+        "manufacturer": found.manufacturer,
+        "model": found.model,
+        "models": list(found.models),
+        "p_w": _number(readings.p_w),
+        "q_var": _number(readings.q_var),
+        "frequency_hz": _number(readings.frequency_hz),
+        "voltage_v": _number(readings.voltage_v),
+        "rating_va": _number(found.rating_va),
+        "lacks": list(found.lacks),
+    }
+
+
+def _number(value: float | None) -> float | None:
+    """Rid of the rounding that a power of ten leaves."""
+    return None if value is None or math.isnan(value) else float(f"{value:.12g}")
+
+
+def _text(found: Probe) -> str:
+    def shown(value: float | None, unit: str, scale: float = 1.0) -> str:
+        return "not given" if value is None or math.isnan(value) else f"{value / scale:.6g} {unit}"
+
+    readings = found.readings
+    rows = {
+        "Device": found.identity or "no name given",
+        "Models": ", ".join(map(str, found.models)) or "none",
+        "Rating": shown(found.rating_va, "kVA", 1000),
+        "State": "running" if readings.running else "stopped",
+        "P": shown(readings.p_w, "kW", 1000),
+        "Q": shown(readings.q_var, "kvar", 1000),
+        "Frequency": shown(readings.frequency_hz, "Hz"),
+        "Voltage": shown(readings.voltage_v, "V"),
+        "Round trip": f"{1000 * found.round_trip_s:.1f} ms",
+        "Control": "it lacks " + "; ".join(found.lacks)
+        if found.lacks
+        else f'possible, with profile = "{found.profile}"',
+    }
+    return "\n".join(f"{name:<12}{value}" for name, value in rows.items())

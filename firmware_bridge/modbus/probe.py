@@ -1,0 +1,131 @@
+"""Looking at a device without writing to it. These calls block."""
+
+import math
+import statistics
+import time
+from contextlib import closing
+from dataclasses import dataclass
+
+from firmware_bridge.errors import LinkError
+from firmware_bridge.modbus.client import Client
+from firmware_bridge.modbus.device import Device, load_device
+from firmware_bridge.modbus.endpoint import parse_endpoint
+from firmware_bridge.modbus.inverters import Inverter, InverterSettings, Readings, Setpoint
+from firmware_bridge.modbus.messages import BUSY, Conversation, Failure, Outcome, Request, converse
+from firmware_bridge.modbus.points import fetch
+from firmware_bridge.modbus.session import Session
+
+TIMEOUT_S = 1.0
+_PATIENT_GAP_S = 0.1  # between requests, once a device has said that it is busy
+RECOGNISABLE = ("sunspec", "akooc")  # the built-in profiles whose devices say what they are
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """None where the device or its profile does not say."""
+
+    profile: str
+    manufacturer: str | None
+    model: str | None
+    serial: str | None
+    models: tuple[int, ...]  # SunSpec's
+    rating_va: float | None
+    nominal_v: float | None
+    nominal_hz: float | None
+    readings: Readings
+    setpoint: Setpoint | None
+    round_trip_s: float  # the median, less any time on a serial line
+    timeout_s: float  # what the controller allows for that
+    pace_s: float
+    reversion_s: float  # infinite if a dead controller's last setpoint would stay
+    lacks: tuple[str, ...]  # what control needs and the device does not have
+
+    @property
+    def identity(self) -> str:
+        return " ".join(text.strip() for text in (self.manufacturer, self.model, self.serial) if text)
+
+
+class WrongDevice(LinkError):
+    """It answers, but not as its profile says."""
+
+
+def probe(inverter: Inverter, period_s: float = 0.06, timeout_s: float = TIMEOUT_S) -> Probe:
+    """Read a site's inverter through its profile. Raises LinkError with the cause, and InputError for the profile."""
+    try:
+        return _probe(load_device(inverter, period_s), timeout_s)
+    except Failure as failure:
+        raise _error(inverter.settings, failure) from None
+
+
+def identify(url: str, unit: int = 1, timeout_s: float = TIMEOUT_S) -> Probe:
+    """Read a device of which nothing is known. Raises WrongDevice if it needs a profile of its own, else LinkError."""
+    parse_endpoint(url)
+    failures = []
+    for profile in RECOGNISABLE:
+        settings = InverterSettings(url=url, unit=unit, profile=profile)
+        unknown = Inverter("device", settings, 0.0, math.nan, math.nan, math.nan, math.nan, Setpoint(0.0, 0.0))
+        try:
+            return _probe(load_device(unknown, 0.06), timeout_s)
+        except Failure as failure:
+            failures.append(failure)
+            if failure.kind != "refused":
+                break
+    raise _error(settings, failures[0])
+
+
+def _error(settings: InverterSettings, failure: Failure) -> LinkError:
+    endpoint = parse_endpoint(settings.url)
+    if str(endpoint) in str(failure):
+        return LinkError(str(failure))
+    hint = "; check the unit number" if failure.kind == "silent" else ""
+    hint += ", the line settings and the wiring" if hint and endpoint.rtu else ""
+    kind = WrongDevice if failure.kind == "refused" else LinkError
+    return kind(f"{endpoint}, unit {settings.unit}: {failure}{hint}")
+
+
+def _probe(device: Device, timeout_s: float) -> Probe:
+    settings, session, round_trips = device.inverter.settings, Session(device), []
+    endpoint, gap_s = parse_endpoint(settings.url), device.request_gap_s
+
+    def ask(request: Request) -> Outcome:
+        nonlocal gap_s
+        time.sleep(gap_s)
+        started, wire_s = time.monotonic(), endpoint.exchange_s(request)
+        outcome = client.ask(settings.unit, request, max(timeout_s, device.timeout_s) + wire_s)
+        session.now = time.monotonic()
+        if not isinstance(outcome, Failure):
+            round_trips.append(max(0.0, session.now - started - wire_s))
+        elif outcome.code == BUSY and gap_s < _PATIENT_GAP_S:
+            gap_s = _PATIENT_GAP_S
+            return ask(request)
+        return outcome
+
+    with closing(Client(endpoint)) as client:
+        converse(_look(session), ask)
+    found, registers = session.map, session.registers
+    texts = {name: text.decode(registers) or None for name, text in found.identity.items()}
+    rated = {name: value for name, point in found.ratings.items() if (value := point.decode(registers)) > 0}
+    assert session.readings
+    return Probe(
+        profile=settings.profile,
+        manufacturer=texts.get("manufacturer"),
+        model=texts.get("model"),
+        serial=texts.get("serial"),
+        models=found.models,
+        rating_va=rated.get("va") or rated.get("p"),
+        nominal_v=rated.get("voltage"),
+        nominal_hz=rated.get("frequency"),
+        readings=session.readings,
+        setpoint=session.setpoint(session.readings.at),
+        round_trip_s=statistics.median(round_trips) if round_trips else 0.0,
+        timeout_s=device.timeout_s,
+        pace_s=session.pace_s,
+        reversion_s=device.reversion_s,
+        lacks=session.lacks,
+    )
+
+
+def _look(session: Session) -> Conversation[None]:
+    yield from session.poll()
+    found = session.map
+    yield from fetch(found.reads([*found.identity.values(), *found.ratings.values()]), session.registers)
