@@ -41,7 +41,7 @@ class Baseline:
             self._first = np.array([observation.p_set, observation.q_set])
         self._regroup(observation)
         self._ratings.reset()
-        self._usual_voltage = self.peers.mean @ observation.voltage
+        self._lasting_sag = np.zeros_like(observation.voltage)
         self._circulating = observation.q_set - self._shares.value[1]
 
     def setpoints(self, observation: Observation, dp: Floats | float, dq: Floats | float) -> tuple[Floats, Floats]:
@@ -94,7 +94,7 @@ class Baseline:
 
     def _recovery(self, observation: Observation) -> Floats:
         """The factor by which the load will grow once a sag in voltage is over."""
-        sag = self._usual_voltage - self.peers.mean @ observation.voltage
-        self._usual_voltage = self._usual_voltage - min(observation.elapsed_s / USUAL_VOLTAGE_S, 1.0) * sag
-        size = np.minimum(np.maximum(np.abs(sag) - SAG_PU[0], 0.0), SAG_PU[1])
+        sag = 1 - self.peers.mean @ observation.voltage
+        size = np.minimum(np.maximum(np.abs(sag) - self._lasting_sag - SAG_PU[0], 0.0), SAG_PU[1])
+        self._lasting_sag += min(observation.elapsed_s / USUAL_VOLTAGE_S, 1.0) * (np.abs(sag) - self._lasting_sag)
         return 1 + LOAD_EXPONENT * np.copysign(size, sag)

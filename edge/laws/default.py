@@ -18,7 +18,7 @@ from edge.laws.smoothing import Smoother
 from firmware_bridge.files.toml import validate
 
 REFIT_S = 0.3
-VOLTAGE_SMOOTHING_S = 1.0
+VOLTAGE_SMOOTHING_S = 0.6
 LONGEST_STEP = 2.5  # periods; a pair of samples further apart is not one step of the model
 CURRENT_LIMITED = 1.2  # of the rating; beyond it an inverter may have left its droop law
 
@@ -107,14 +107,15 @@ class Akooc:
         self._window.append(last_chi, residual, miss, valid)
 
         a, b = self._prior.a[:, VOLTAGE, VOLTAGE], self._prior.b[:, VOLTAGE, 1]
-        self._voltage.update(chi[:, VOLTAGE], a * self._voltage.value + b * applied[:, 1])
+        offset = self._candidate.a[:, VOLTAGE, -1] * self._learned
+        self._voltage.update(chi[:, VOLTAGE], a * self._voltage.value + b * applied[:, 1] + offset)
         in_use = miss if self._learned else residual[:, LINEAR]
         return _rms(in_use[measured]), _rms((chi - last_chi)[measured, LINEAR])
 
     def _refit(self) -> None:
         self._learned, regulator = False, self._prior_regulator
         try:
-            change, better = learn(self._window, self._settings)
+            change, better = learn(self._window, self._prior, self._settings)
             self._candidate = Model(self._prior.a + change, self._prior.b)
             if better or not self._settings.guard:
                 proposed = regulate(self._candidate, *self._costs, self._doublings)

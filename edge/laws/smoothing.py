@@ -6,9 +6,9 @@ import numpy as np
 
 from edge.laws.protocol import Floats
 
-JUMP = 3.0  # standard deviations; anything further from the estimate is believed to be real
+JUMP = 3.5  # standard deviations; anything further from the estimate is believed to be real
 FIRST_NOISE, LEAST_NOISE = 2e-3, 1e-6
-NOISE_STEP = 1.08  # the most that one sample moves the estimate of the noise, so that events do not count as noise
+NOISE_STEP = (0.02, 0.15)  # one sample moves the noise's estimate by this part: the larger at first, then the smaller
 SECOND_DIFFERENCE = 0.6745 * math.sqrt(6)  # its median size in white noise of unit deviation
 
 
@@ -22,6 +22,7 @@ class Smoother:
         self._least_gain = 1 - math.exp(-period_s / time_constant_s)
         self._drift = self._least_gain**2 / (1 - self._least_gain)
         self.noise = np.full(shape, FIRST_NOISE)
+        self._noise_step = NOISE_STEP[1]
         self.reset(np.zeros(shape))
 
     def reset(self, value: Floats) -> None:
@@ -33,7 +34,9 @@ class Smoother:
         """`expected` is what a model makes of the last value; without one, that value is expected to stay."""
         slope = sample - self._sample
         louder = np.abs(slope - self._slope) > SECOND_DIFFERENCE * self.noise
-        self.noise = np.maximum(self.noise * np.where(louder, NOISE_STEP, 1 / NOISE_STEP), LEAST_NOISE)
+        factor = 1 + self._noise_step
+        self.noise = np.maximum(self.noise * np.where(louder, factor, 1 / factor), LEAST_NOISE)
+        self._noise_step = max(0.97 * self._noise_step, NOISE_STEP[0])
         self._sample, self._slope = sample, slope
 
         expected = self.value if expected is None else expected
