@@ -36,7 +36,7 @@ def main() -> None:
             file = stack.enter_context(open(offset_file, "rb"))
             shared = mmap.mmap(file.fileno(), OFFSET.size, access=mmap.ACCESS_READ)
             stack.enter_context(shifted_wall_clock(lambda: OFFSET.unpack_from(shared)[0]))
-        for module in ("edge.cli", "edge.commands.run", "edge.laws.registry"):
+        for module in ("edge.cli", "edge.commands.run", "edge.laws.default"):
             importlib.import_module(module)
         print(READY, flush=True)
         if sys.stdin.readline():

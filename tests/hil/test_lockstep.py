@@ -48,6 +48,10 @@ def test_the_default_controller_passes_the_built_in_scenario(case, akooc_bench):
     assert len(akooc_bench(f"four-bus-{case}").checks) > 3
 
 
+def test_the_load_step_settles_within_a_quarter_of_a_second():
+    assert bench.run("four-bus-load-step", seed=1).metrics["settling_s"] <= 0.25
+
+
 def test_droop_alone_ends_where_an_independent_model_does():
     outcome = bench.run("four-bus-load-step", controller="none")
     assert outcome.verdict == "fail"

@@ -48,22 +48,27 @@ def test_the_demo_passes_and_lockstep_gives_nearly_the_same_metrics(tmp_path):
 def test_inverters_revert_without_the_controller_and_control_resumes_without_a_bump(kind):
     scenario = bench.scenario(
         "four-bus-load-step",
-        duration_s=7.5,
+        duration_s=7.0,
         fault=[{"kind": kind, "start_s": 1.5, "duration_s": 3.0}],
         limits={
             **dict.fromkeys(("settling_s", "steady_frequency_rms_hz", "steady_voltage_rms_pu", "sharing_error"), False),
-            "bumpless": [{"max_jump_pu": 0.08, "after_s": 4.4}],
-            "band": [{"quantity": "frequency_hz", "min": 59.9, "max": 60.1, "after_s": 7.2}],
+            "bumpless": [{"max_jump_pu": 0.25, "after_s": 4.4}],  # there is 0.68 pu to make up
+            "band": [
+                {"quantity": "frequency_hz", "min": 59.45, "max": 60.15, "after_s": 4.4},
+                {"quantity": "frequency_hz", "min": 59.95, "max": 60.05, "after_s": 6.7},
+            ],
         },
         expect=[
             {"reverted": True, "absent": True, "after_s": 1.2, "until_s": 1.6},
             {"no_writes": True, "after_s": 1.6, "until_s": 4.5},
             {"reverted": True, "after_s": 1.5, "within_s": 2.5, "until_s": 4.5},
-            {"mode": "control", "after_s": 5.0, "within_s": 1.5, "until_s": 7.5},
+            {"mode": "control", "after_s": 5.0, "within_s": 1.5, "until_s": 7.0},
         ],
     )
     real, simulated = on_both_clocks(scenario)
     assert real.checks[-2].value == pytest.approx(simulated.checks[-2].value, abs=0.15)
+    steps_kw = np.diff(real.p_set_kw[real.trace.time_s > 4.4, 0])
+    assert 0 < steps_kw[steps_kw != 0][0] < 0.05 * 45
 
 
 def test_a_silent_inverter_does_not_delay_the_others():
