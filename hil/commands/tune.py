@@ -13,7 +13,7 @@ from hil.metrics import METRICS
 from hil.scenario import load_scenario, vary
 from hil.tuning.file import TunedLaw, kept_laws, save_tuning
 from hil.tuning.objective import BROKEN
-from hil.tuning.search import FINAL_RUNS, FIRST_SEED, TUNABLE, Search, tune
+from hil.tuning.search import FIRST_SEED, TUNABLE, Search, tune
 
 OBJECTIVES = ("balanced", *(name for name in METRICS if "_min_" not in name and "_max_" not in name))
 
@@ -26,7 +26,8 @@ def command(
     objective: Annotated[
         str, typer.Option(help="'balanced', or one metric to minimise, such as rs_mean.")
     ] = "balanced",
-    runs: Annotated[int, typer.Option(min=FINAL_RUNS + 10, max=100_000, help="Runs for each law.")] = 160,
+    points: Annotated[int, typer.Option(min=10, max=10_000, help="Sets of gains to try for each law.")] = 60,
+    seeds: Annotated[int, typer.Option(min=1, max=100, help="Runs for each set.")] = 2,
     seed: Annotated[int, typer.Option(min=FIRST_SEED, help="The first seed. Lower ones are for judging.")] = FIRST_SEED,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenario.")
@@ -46,10 +47,10 @@ def command(
     path = out or Path(f"{loaded.plant_path.stem}.tuning.toml")
     kept = kept_laws(path, plant, laws, force)
 
-    words = ["--objective", objective, "--runs", str(runs), "--seed", str(seed)]
+    words = ["--objective", objective, "--points", str(points), "--seeds", str(seeds), "--seed", str(seed)]
     words += [word for setting in settings or () for word in ("--set", setting)]
-    print(f"Tuning {', '.join(laws)} on {loaded.name}, with up to {runs} runs for each", flush=True)
-    for found in run_jobs(tune, [Search(loaded, law, objective, runs, seed) for law in laws], workers=workers):
+    print(f"Tuning {', '.join(laws)} on {loaded.name}, with up to {points} sets of gains for each", flush=True)
+    for found in run_jobs(tune, [Search(loaded, law, objective, points, seeds, seed) for law in laws], workers=workers):
         if found.cost >= BROKEN:
             raise LinkError(f"{found.law}: no run gave a verdict; `akooc-hil run` on this scenario shows why")
         repeat = shlex.join(["akooc-hil", "tune", scenario, "--controller", found.law, *words])

@@ -26,7 +26,8 @@ ABLATION = (
     Variant("akooc", "akooc"),
     Variant("no ensemble", "akooc", {"ensemble": False}),
     Variant("no learning", "akooc", {"learning": False}),
-    Variant("baseline alone", "tracking"),
+    Variant("no LQR", "akooc", {"lqr": False}),
+    Variant("no baseline", "akooc", {"baseline": False}),
     Variant("droop alone", NO_CONTROLLER),
 )
 

@@ -1,8 +1,10 @@
-"""The search for one law's gains on one scenario: Nelder-Mead on one seed, then its best points on further seeds."""
+"""The search for one law's gains on one scenario: COBYQA on a few seeds, then its best points on fresh ones."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from statistics import fmean
 
 import numpy as np
 from scipy.optimize import minimize
@@ -16,9 +18,8 @@ from hil.tuning.objective import cost
 
 TUNABLE = {"pi": PiSettings, "pi-tracking": TrackingSettings, "consensus": ConsensusSettings}
 FIRST_SEED = 1000  # comparisons use seeds from 0, so no gain is fitted to noise that it is later judged on
-FINALISTS = 4
-FINAL_SEEDS = 4
-FINAL_RUNS = (FINALISTS + 1) * FINAL_SEEDS
+FINALISTS = 3
+RADII = (0.6, 0.3, 0.9, 0.15)  # of the first steps of each start
 
 Options = dict[str, float]
 
@@ -28,7 +29,8 @@ class Search:
     scenario: Scenario
     law: str
     objective: str
-    runs: int  # in all, the finals included
+    points: int
+    seeds: int  # for each point; the finals have twice as many
     seed: int
 
 
@@ -65,15 +67,14 @@ class _Axis:
 
 
 def tune(search: Search) -> Found:
-    def evaluate(options: Options, seed: int) -> float:
-        outcome = run_scenario(search.scenario, controller=search.law, options=options, seed=seed)
-        return cost(outcome, search.objective)
+    def evaluate(options: Options, first: int, count: int) -> float:
+        run = partial(run_scenario, search.scenario, controller=search.law, options=options)
+        return fmean(cost(run(seed=seed), search.objective) for seed in range(first, first + count))
 
     start = starting_gains(search.scenario, search.law)
-    tried = explore(lambda options: evaluate(options, search.seed), start, search.runs - FINAL_RUNS)
-    seeds = range(search.seed + 1, search.seed + 1 + FINAL_SEEDS)
+    tried = explore(lambda options: evaluate(options, search.seed, search.seeds), start, search.points)
     finalists = [start, *tried[:FINALISTS]]
-    costs = [float(np.mean([evaluate(options, seed) for seed in seeds])) for options in finalists]
+    costs = [evaluate(options, search.seed + search.seeds, 2 * search.seeds) for options in finalists]
     return Found(search.law, finalists[int(np.argmin(costs))], min(costs), costs[0])
 
 
@@ -87,29 +88,21 @@ def starting_gains(scenario: Scenario, law: str) -> Options:
     return gains
 
 
-def explore(evaluate: Callable[[Options], float], start: Mapping[str, float], runs: int) -> list[Options]:
-    """The points tried, best first. A simplex that has collapsed starts again at the best point."""
+def explore(evaluate: Callable[[Options], float], start: Mapping[str, float], points: int) -> list[Options]:
+    """At most `points` settings tried, best first. The search starts again from its best point until they are spent."""
     axes = [_Axis(name, value) for name, value in start.items()]
     tried: dict[tuple[float, ...], tuple[float, Floats]] = {}
 
     def at(point: Floats) -> float:
         values = tuple(axis.value(coordinate) for axis, coordinate in zip(axes, point, strict=True))
-        if values not in tried and len(tried) < runs:
+        if values not in tried:
             tried[values] = evaluate(dict(zip(start, values, strict=True))), point.copy()
-        return tried[values][0] if values in tried else math.inf
+        return tried[values][0]
 
     best = np.array([axis.origin for axis in axes])
-    for size in (0.8, -0.6, 0.4, -0.3, 0.2, -0.1):
-        if len(tried) == runs:
-            break
-        options = {"initial_simplex": _simplex(best, size, axes), "maxfev": runs - len(tried) + 1, "adaptive": True}
-        bounds = [axis.bounds for axis in axes]
-        minimize(at, best, method="Nelder-Mead", bounds=bounds, options={**options, "xatol": 0.15, "fatol": 0.02})
-        best = min(tried.values(), key=lambda each: each[0])[1]
+    for radius in RADII:
+        if len(tried) < points:
+            options = {"maxfev": points - len(tried), "initial_tr_radius": radius, "final_tr_radius": 0.05}
+            minimize(at, best, method="COBYQA", bounds=[axis.bounds for axis in axes], options=options)
+            best = min(tried.values(), key=lambda each: each[0])[1]
     return [dict(zip(start, values, strict=True)) for values in sorted(tried, key=lambda values: tried[values][0])]
-
-
-def _simplex(centre: Floats, size: float, axes: Sequence[_Axis]) -> Floats:
-    low, high = np.array([axis.bounds for axis in axes]).T
-    steps = np.where((low <= centre + size) & (centre + size <= high), size, -size)
-    return np.vstack([centre, centre + np.diag(steps)])
