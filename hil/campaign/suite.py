@@ -92,15 +92,13 @@ def _cases(file: _File, path: Path, clock: str) -> Iterator[Case]:
     _refuse(path, problems)
 
     for source, name, words, inputs, mixes in varied:
-        for (number, (settings, kinds)), seed, law in itertools.product(
-            enumerate(mixes), range(file.seeds), controllers
-        ):
-            parts = [name, f"mix-{number + 1:04}" if file.random else "", law if len(controllers) > 1 else ""]
-            parts.append(f"seed-{file.first_seed + seed}" if file.seeds > 1 else "")
+        for number, (settings, kinds) in enumerate(mixes):
+            first_seed = file.first_seed + number * file.seeds  # each mix has noise of its own
             summary = "; ".join(filter(None, (words, kinds)))
-            # Each mix has noise of its own.
-            seed += file.first_seed + number * file.seeds
-            yield Case(source, settings, seed, law, clock, "-".join(filter(None, parts)), summary, inputs)
+            for seed, law in itertools.product(range(first_seed, first_seed + file.seeds), controllers):
+                parts = [name, f"mix-{number + 1:04}" if file.random else "", law if len(controllers) > 1 else ""]
+                parts.append(f"seed-{seed}" if file.seeds > 1 else "")
+                yield Case(source, settings, seed, law, clock, "-".join(filter(None, parts)), summary, inputs)
 
 
 def _mixed(file: _File, scenario: Scenario) -> Iterator[tuple[Mapping[str, Any], str]]:

@@ -88,7 +88,7 @@ def draw_report(scenario: Scenario, outcome: Outcome) -> str:
 
 
 def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:
-    """The case with the fewest of its faults that fail in the same way, if that is fewer."""
+    """The case with the fewest of its faults that miss all the same limits, if that is fewer."""
     symptoms, faults = _symptoms(outcome), scenario.tables.get("fault", [])
     # Without its fault, an expected reaction is missed as a matter of course, which would prove nothing.
     expect = scenario.tables.get("expect", [])
@@ -100,10 +100,15 @@ def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:
     def having(part: list[Any]) -> Case:
         return replace(case, settings={**others, **fixed, "fault": part})
 
-    def fails(part: list[Any]) -> bool:
-        return bool(symptoms & _symptoms(attempt(having(part), having(part).scenario())))
+    def symptoms_of(part: list[Any]) -> set[str]:
+        return _symptoms(attempt(having(part), having(part).scenario()))
 
-    if not faults or (kept != expect and not fails(faults)):
+    def fails(part: list[Any]) -> bool:
+        return symptoms <= symptoms_of(part)
+
+    if faults and kept != expect:
+        symptoms &= symptoms_of(faults)
+    if not (faults and symptoms):
         return None
     part = fewest(faults, fails)
     return having(part) if len(part) < len(faults) else None

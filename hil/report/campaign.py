@@ -1,15 +1,14 @@
 """The summary page of a campaign, drawn from the tables of its result.json."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hil.outcome import Check
 from hil.report import page
-from hil.report.run import METRIC_WORDS, SIMULATION, allowed, margin
+from hil.report.run import SIMULATION, allowed, limit_words, margin
 
 MAX_FAILURES = 50  # that are set out in full
 MAX_RUNS = 2000  # in the table of runs
@@ -95,22 +94,23 @@ def _guards(tables: Tables) -> Iterator[str]:
 
 def _closest(tables: Tables) -> Iterator[str]:
     """For each limit that several runs share, how its value is spread and which run came off worst."""
-    by_limit = defaultdict[tuple[str, str], list[tuple[float, float, Tables, str]]](list)
+    by_limit = defaultdict[tuple[str, str], list[tuple[float, Check, Tables]]](list)
     for run in tables["runs"]:
         for check in (Check(**check) for check in run["checks"]):
-            if (room := margin(check)) is not None and check.value is not None:
-                by_limit[check.name, allowed(check)].append((room, check.value, run, check.unit))
+            if check.low is not None or check.high is not None:
+                room = margin(check)
+                by_limit[check.name, allowed(check)].append((-math.inf if room is None else room, check, run))
     rows = []
     for (name, limit), found in sorted(by_limit.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]:
         if len(found) > 1:
-            values = [value for _, value, _, _ in found]
-            _, worst, run, unit = min(found, key=lambda entry: entry[0])
-            where = f"{len(found):,} runs" + (page.note(_named(run)) if len(set(values)) > 1 else "")
-            median = page.number(float(np.median(values)), unit)
-            rows.append((METRIC_WORDS.get(name, name), limit, median, page.number(worst, unit), where))
+            found.sort(key=lambda entry: entry[0])
+            (least, worst, run), (_, median, _) = found[0], found[(len(found) - 1) // 2]
+            where = page.note(f"{len(found):,} runs" + ("; worst: " + _named(run) if least < found[-1][0] else ""))
+            values = ("no value" if c.value is None else page.number(c.value, c.unit) for c in (median, worst))
+            rows.append((limit_words(name) + where, limit, *values))
     if rows:
         yield page.heading("Limits that runs share")
-        yield page.table(("Limit", "Allowed", "Median", "Worst", "Runs, and the worst"), rows, numeric=(1, 2, 3))
+        yield page.table(("Limit", "Allowed", "Median", "Worst"), rows, numeric=(1, 2, 3), stacked=True)
 
 
 def _runs(tables: Tables) -> Iterator[str]:
@@ -131,7 +131,7 @@ def _runs(tables: Tables) -> Iterator[str]:
         )
         for run in runs[:MAX_RUNS]
     ]
-    table = page.table(("Result", "Run", *metrics.values()), rows, numeric=(2, 3, 4))
+    table = page.table(("Result", "Run", *metrics.values()), rows, numeric=(2, 3, 4), stacked=True)
     yield table if len(runs) <= 200 else page.folded(f"{len(rows):,} of {len(runs):,} runs", table)
 
 

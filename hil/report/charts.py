@@ -13,7 +13,8 @@ from hil.report.page import render
 # Okabe and Ito's colours, which colour-blind readers can tell apart, with darker ones in place of their yellow.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#882255", "#777777")
 BINS = 300  # of a long line, each drawn by its lowest and its highest point
-_GRID = 1200  # paths are drawn on whole numbers from 0 to this, in both directions
+_THINNEST_PCT = 0.3
+_GRID = 800  # paths are drawn on whole numbers from 0 to this, in both directions
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +35,7 @@ class Interval:
     low: float
     high: float
     colour: str = "#2e8b57"
+    shaded: bool = True  # else only its edges are drawn
     during: tuple[float, float] = (-math.inf, math.inf)  # the range of x in which a band applies
 
 
@@ -43,7 +45,7 @@ class Chart:
     series: Sequence[Series]
     bands: Sequence[Interval] = ()  # of y: where the lines should be
     spans: Sequence[Interval] = ()  # of x, marked on the plot: faults
-    strip: Sequence[Interval] = ()  # of x, as a coloured bar above the plot: modes
+    strip: Sequence[Interval] = ()  # of x, as a coloured bar above the plot: modes, the gravest last
     x_label: str = "time (s)"
     y_range: tuple[float, float] | None = None  # by default, that of the lines
 
@@ -51,7 +53,7 @@ class Chart:
 def charts(*each: Chart) -> Markup:
     """The charts side by side, two to a row where there is room, below one legend."""
     keys = {("line", s.label): colour for chart in each for s, colour in coloured(chart) if s.label}
-    keys |= {("band", band.label): band.colour for chart in each for band in chart.bands if band.label}
+    keys |= {("band" if b.shaded else "limit", b.label): b.colour for c in each for b in c.bands if b.label}
     keys |= {("strip", part.label): part.colour for chart in each for part in chart.strip}
     return render("charts.html", keys=keys, charts=[_layout(chart) for chart in each], grid=_GRID)
 
@@ -83,7 +85,8 @@ class _Axis:
         return round(min(max(100 * (value - self.start) / (self.end - self.start), 0), 100), 2)
 
     def grid(self, values: Floats) -> Floats:
-        return np.rint(np.clip((values - self.start) / (self.end - self.start), -1, 2) * _GRID)
+        span = self.end - self.start
+        return np.rint(np.clip(values - self.start, -2 * abs(span), 2 * abs(span)) / span * _GRID)
 
     def ticks(self) -> list[tuple[float, str]]:
         low, high = sorted((self.start, self.end))
@@ -117,7 +120,7 @@ def _layout(chart: Chart) -> dict[str, object]:
         "x_label": chart.x_label,
         "x_ticks": x.ticks(),
         "y_ticks": y.ticks(),
-        "bands": [(b.colour, *map(x.percent, b.during), y.percent(b.high), y.percent(b.low)) for b in chart.bands],
+        "bands": [(b, *map(x.percent, b.during), y.percent(b.high), y.percent(b.low)) for b in chart.bands],
         "spans": _boxes(spans),
         "span_labels": labelled,
         "strip": _boxes(x.place(chart.strip)),
@@ -125,14 +128,16 @@ def _layout(chart: Chart) -> dict[str, object]:
     }
 
 
-def _boxes(placed: Iterable[tuple[Interval, float, float]]) -> list[tuple[str, float, float]]:
-    """Colour, start and length, leaving out a box that would only cover the last one of its colour."""
-    boxes, ends = [], dict[str, float]()
+def _boxes(placed: Sequence[tuple[Interval, float, float]]) -> list[tuple[str, float, float]]:
+    """Colour, start and length. Boxes of one colour that all but touch become one, and later colours lie on top."""
+    by_colour: dict[str, list[list[float]]] = {interval.colour: [] for interval, _, _ in placed}
     for interval, start, length in sorted(placed, key=lambda box: box[1]):
-        if start + length > ends.get(interval.colour, -1) + 0.3:
-            boxes.append((interval.colour, start, max(length, 0.3)))
-            ends[interval.colour] = start + length
-    return boxes
+        boxes, end = by_colour[interval.colour], start + max(length, _THINNEST_PCT)
+        if boxes and start <= boxes[-1][1] + _THINNEST_PCT:
+            boxes[-1][1] = max(boxes[-1][1], end)
+        else:
+            boxes.append([start, end])
+    return [(colour, start, round(end - start, 2)) for colour, boxes in by_colour.items() for start, end in boxes]
 
 
 def _binned(values: Floats, fill: float) -> Floats:
@@ -168,6 +173,8 @@ def _path(xs: Floats, ys: Floats) -> str:
     pieces = []
     for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if known.size else ():
         points = np.column_stack((xs[run], ys[run])).astype(int)
+        level = np.flatnonzero((points[:-2, 1] == points[1:-1, 1]) & (points[1:-1, 1] == points[2:, 1]))
+        points = np.delete(points, level + 1, axis=0)
         steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist())).replace(" -", "-")
         pieces.append(f"M{points[0, 0]} {points[0, 1]}l{steps or '0 0'}")
     return "".join(pieces)

@@ -91,16 +91,24 @@ def facts(values: Mapping[str, str]) -> Markup:
     return Markup("<dl>{}</dl>").format(Markup().join(rows))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Cell]], *, numeric: Iterable[int] = ()) -> Markup:
-    """Columns that hold numbers, and those listed in `numeric`, are set flush right."""
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[Cell]], *, numeric: Iterable[int] = (), stacked: bool = False
+) -> Markup:
+    """Columns that hold numbers, and those listed in `numeric`, are set flush right.
+
+    On a phone, a `stacked` table puts these on a second line of each row, instead of scrolling sideways.
+    """
     rows = list(rows)
     right = {i for row in rows for i, cell in enumerate(row) if isinstance(cell, int | float)}.union(numeric)
     cells = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
-    return render("table.html", header=header, rows=cells, right=right)
+    return render("table.html", header=header, rows=cells, right=right, stacked=stacked)
 
 
 def number(value: float | None, unit: str = "", digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return "–"
-    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0:.{digits}g}"
+    if 10 ** -(digits + 2) <= abs(value) < 1e-3:
+        text = f"{value:.{min(7, digits + 2)}f}".rstrip("0").rstrip(".")
+    else:
+        text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0:.{digits}g}"
     return f"{text}\N{NO-BREAK SPACE}{unit}" if unit else text

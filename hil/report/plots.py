@@ -12,6 +12,7 @@ from hil.metrics import SETTLED_HZ, SETTLED_PU
 from hil.outcome import Outcome
 from hil.report.charts import COLOURS, Chart, Interval, Series, coloured, y_range
 from hil.scenario import Scenario
+from hil.verdict.limits import RANGE_A_PU
 
 MAX_LINES = 8  # a larger fleet is drawn as its mean and its range
 MAX_BANDS = 20  # of a scenario's own, on one chart
@@ -71,7 +72,7 @@ def model_health(outcome: Outcome) -> list[Chart]:
         Series('predicting "no change"', model.time_s, model.no_change_error, colour=COLOURS[-1]),
     ]
     radius = [Series("learned model", model.time_s, model.spectral_radius)]
-    stable = [Interval("stable model", -math.inf, 1.0)]
+    stable = [Interval("edge of stability", -math.inf, 1.0, _STANDARD, shaded=False)]
     return [
         Chart("One-step prediction error", errors),
         Chart("Closed-loop spectral radius", radius, stable, y_range=y_range(radius, [1.0])),
@@ -117,10 +118,15 @@ def _chart(scenario: Scenario, outcome: Outcome, quantity: str, rows: slice, ban
         QUANTITIES[quantity],
         _fleet(outcome.ders, time_s, values),
         bands,
-        spans=[Interval(f"F{n}", f.start_s, min(f.end_s, end_s), _FAULT) for n, f in enumerate(scenario.faults, 1)],
+        spans=[
+            Interval(f"F{n}", f.start_s, f.end_s if f.end_s < end_s else f.start_s, _FAULT)
+            for n, f in enumerate(scenario.faults, 1)
+        ],
         strip=[
-            Interval(f"mode: {mode.name}", mode.time_s, until_s, _MODE_COLOURS[mode.name])
+            Interval(f"mode: {name}", mode.time_s, until_s, colour)
+            for name, colour in _MODE_COLOURS.items()
             for mode, until_s in zip(modes, ends, strict=False)
+            if mode.name == name
         ],
     )
 
@@ -139,11 +145,11 @@ def _limits(scenario: Scenario, outcome: Outcome, quantity: str) -> Iterator[Int
     if scenario.limits.ieee_1547 or scenario.limits.no_worse_than_droop:
         yield from _ieee_1547(outcome, quantity)
     if scenario.limits.ansi_range_a and quantity == "voltage_pu":
-        yield Interval("ANSI C84.1 range A (sustained)", 0.95, 1.05, COLOURS[-1])
+        yield Interval("ANSI C84.1 range A (sustained)", *RANGE_A_PU, COLOURS[-1], shaded=False)
     for band in [band for band in scenario.limits.bands if band.quantity == quantity][:MAX_BANDS]:
         low, high = -math.inf if band.min is None else band.min, math.inf if band.max is None else band.max
         label = f"scenario limit for {band.der}" if band.der else "scenario limit"
-        yield Interval(label, low, high, _OWN, (band.after_s, band.until_s or math.inf))
+        yield Interval(label, low, high, _OWN, False, (band.after_s, band.until_s or math.inf))
 
 
 def _guides(outcome: Outcome, quantity: str) -> Iterator[Interval]:
@@ -153,11 +159,11 @@ def _guides(outcome: Outcome, quantity: str) -> Iterator[Interval]:
     elif quantity == "voltage_pu":
         yield Interval(label, 1 - SETTLED_PU, 1 + SETTLED_PU)
     elif quantity == "loading_pu":
-        yield Interval("within rating", -math.inf, 1.0, COLOURS[0])
+        yield Interval("rating", -math.inf, 1.0, COLOURS[6], shaded=False)
 
 
 def _ieee_1547(outcome: Outcome, quantity: str) -> Iterator[Interval]:
     scale = outcome.nominal_hz / 60
     ranges = {"frequency_hz": (58.8 * scale, 61.2 * scale), "voltage_pu": (0.88, 1.10)}
     if quantity in ranges:
-        yield Interval("IEEE 1547 continuous operation", *ranges[quantity], _STANDARD)
+        yield Interval("IEEE 1547 continuous operation", *ranges[quantity], _STANDARD, shaded=False)

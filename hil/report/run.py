@@ -4,17 +4,18 @@ import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 
 from hil import results
 from hil.faults.base import ALL, Fault
 from hil.metrics import METRICS
-from hil.outcome import Check, Outcome
+from hil.outcome import Change, Check, Outcome
 from hil.report import page, plots
 from hil.report.charts import charts
 from hil.scenario import Scenario
 
-MAX_ROWS = 100  # of faults and of the log; result.json has them all
+MAX_ROWS = 100  # of faults and of the log
 MAX_PRINTED_LINES = 80  # of the scenario file
 
 SIMULATION = (
@@ -25,14 +26,14 @@ _CLOCKS = {
     "lockstep": "lockstep: the controller and the plant share a simulated clock",
     "realtime": "real time: the controller is a separate process, on sockets or serial lines",
 }
-METRIC_WORDS = {
+_METRIC_WORDS = {
     "settling_s": "Settling time",
-    "frequency_rms_hz": "Frequency error, RMS over 2 s from the event",
-    "voltage_rms_pu": "Voltage error, RMS over 2 s from the event",
-    "steady_frequency_rms_hz": "Frequency error, RMS over the last 2 s",
-    "steady_voltage_rms_pu": "Voltage error, RMS over the last 2 s",
-    "sharing_error": "Active-power sharing error in the last 2 s",
-    "peak_loading_pu": "Peak loading in the last 2 s",
+    "frequency_rms_hz": "Frequency error, RMS over 2\xa0s from the event",
+    "voltage_rms_pu": "Voltage error, RMS over 2\xa0s from the event",
+    "steady_frequency_rms_hz": "Frequency error, RMS over the last 2\xa0s",
+    "steady_voltage_rms_pu": "Voltage error, RMS over the last 2\xa0s",
+    "sharing_error": "Active-power sharing error in the last 2\xa0s",
+    "peak_loading_pu": "Peak loading in the last 2\xa0s",
     "rs_mean": "Deviation index after the event, mean",
     "rs_peak": "Deviation index after the event, peak",
     "frequency_min_hz": "Lowest frequency",
@@ -53,6 +54,10 @@ def report_html(scenario: Scenario, outcome: Outcome) -> str:
     return page.page_html(f"Bench report: {scenario.name}", blocks)
 
 
+def limit_words(name: str) -> str:
+    return _METRIC_WORDS.get(name) or (name if "_" in name else name[:1].upper() + name[1:])
+
+
 def allowed(check: Check) -> str:
     low, high = page.number(check.low, check.unit), page.number(check.high, check.unit)
     if check.low is None:
@@ -71,11 +76,11 @@ def margin(check: Check) -> float | None:
 def describe(fault: Fault) -> str:
     """A fault's own settings, defaults included."""
     settings = fault.model_dump(exclude=set(Fault.model_fields), exclude_none=True)
-    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items())
+    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items() if v != ())
 
 
 def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
-    total, failed = len(outcome.checks), [check.name for check in outcome.failures]
+    total, failed = len(outcome.checks), [limit_words(check.name) for check in outcome.failures]
     judged = f"Judged against {total} limit{'' if total == 1 else 's'}, stated before the run."
     missed = f"It missed {len(failed)}: {'; '.join(failed[:4])}{'; …' if failed[4:] else '.'}"
     summaries = {"pass": f"{judged} None was missed.", "fail": f"{judged} {missed}", "error": outcome.error or ""}
@@ -102,14 +107,14 @@ def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
         rows = [
             (
                 page.badge("pass" if check.passed else "fail") if outcome.verdict != "error" else "–",
-                METRIC_WORDS.get(check.name, check.name) + page.note(check.detail),
+                limit_words(check.name) + page.note(check.detail),
                 page.number(check.value, check.unit),
                 allowed(check),
                 page.number(margin(check), check.unit, digits=3),
             )
             for check in sorted(outcome.checks, key=lambda check: check.passed)
         ]
-        yield page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4))
+        yield page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4), stacked=True)
     if outcome.not_judged:
         yield page.paragraph(f"Not judged, for want of the controller's log: {'; '.join(outcome.not_judged)}.")
 
@@ -138,8 +143,8 @@ def _response(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         return
     yield page.heading("Response")
     yield page.paragraph(
-        "The plant's true values at the DER terminals. F1, F2, … mark the faults, and the bar above a plot shows the "
-        "controller's mode."
+        "The plant's true values at the DER terminals. F1, F2, … mark where faults begin, shaded until they end. The "
+        "bar above a plot shows the controller's mode."
     )
     yield charts(*(chart for quantity in plots.QUANTITIES for chart in plots.whole_run(scenario, outcome, quantity)))
     if close := plots.close_up(scenario, outcome):
@@ -151,7 +156,7 @@ def _metrics(_: Scenario, outcome: Outcome) -> Iterator[str]:
     runs = {outcome.controller: outcome} | ({"Droop alone": outcome.droop_alone} if outcome.droop_alone else {})
     if any(value is not None for value in outcome.metrics.values()):
         yield page.heading("Metrics")
-        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in METRIC_WORDS.items()]
+        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in _METRIC_WORDS.items()]
         yield page.table(("Metric", *runs), rows, numeric=(1, 2))
 
 
@@ -161,26 +166,28 @@ def _metric(outcome: Outcome, name: str) -> str:
 
 
 def _log(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    changes = outcome.changes
-    if not changes:
+    """The same change at several DERs at once takes one line."""
+    lines = [list(same) for _, same in groupby(outcome.changes, lambda change: (change.time_s, _words(change)))]
+    if not lines:
         return
     yield page.heading("Controller's log")
-    if len(changes) > MAX_ROWS:
-        counts = Counter(
-            f"{c.name} {c.kind}" if c.kind == "raised" else f"mode {c.name}" for c in changes if c.kind != "cleared"
-        )
+    if len(lines) > MAX_ROWS:
+        counts = Counter(_words(change) for change in outcome.changes if change.kind != "cleared")
         yield page.table(("Over the whole run", "Times"), counts.most_common())
-        yield page.note(f"Below are the first {MAX_ROWS} of {len(changes):,} lines. result.json has them all.")
+        yield page.note(f"Below are the first {MAX_ROWS} of {len(lines):,} lines.")
     rows = [
         (
-            f"{c.time_s:.3f}\N{NO-BREAK SPACE}s",
-            f"mode {c.name}" if c.kind == "mode" else f"{c.name} {c.kind}",
-            c.der,
-            c.detail,
+            f"{first.time_s:.3f}\N{NO-BREAK SPACE}s",
+            _words(first) + page.note(f"{first.der}: {first.detail}" if others and first.detail else first.detail),
+            ", ".join(c.der for c in (first, *others[:3])) + (f" and {len(others) - 3} more" if others[3:] else ""),
         )
-        for c in changes[:MAX_ROWS]
+        for first, *others in lines[:MAX_ROWS]
     ]
-    yield page.table(("Time", "Change", "DER", "Detail"), rows)
+    yield page.table(("Time", "Change", "DER"), rows)
+
+
+def _words(change: Change) -> str:
+    return f"mode {change.name}" if change.kind == "mode" else f"{change.name} {change.kind}"
 
 
 def _model(_: Scenario, outcome: Outcome) -> Iterator[str]:

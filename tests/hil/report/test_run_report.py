@@ -1,0 +1,104 @@
+import hashlib
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hil.outcome import Change, Check
+from hil.plant.generate import generate, load_step, write_scenario
+from hil.plant.protocol import Trace
+from hil.report.plots import save_overview
+from hil.report.run import margin, report_html, write_report
+from hil.runner import run_scenario
+from hil.scenario import load_scenario, vary
+from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
+
+MARKUP = '<img src=x onerror="alert(1)"> & {{ 7 * 7 }}'
+
+
+@pytest.fixture(scope="module")
+def failed():
+    """No controller settles in 10 ms."""
+    scenario = load_scenario("four-bus-load-step")
+    dropout = {"kind": "pmu-dropout", "target": "DER2", "start_s": 1.5, "duration_s": 1.0}
+    changes = {"duration_s": 4, "description": MARKUP, "limits.settling_s": 0.01}
+    scenario = vary(scenario, {**changes, "fault": [*scenario.tables["fault"], dropout]})
+    return scenario, run_scenario(scenario, seed=7, droop_alone=True)
+
+
+def test_the_report_in_a_browser(failed, tmp_path):
+    scenario, outcome = failed
+    write_report(scenario, outcome, tmp_path / "report.html")
+    with open_page(tmp_path / "report.html") as page:
+        text = page.inner_text("main").replace("\xa0", " ")
+        assert text.split("\n")[2].startswith("Fail") and "Settling time" in page.inner_text(".banner")
+        assert "Judged against" in text and "complian" not in text.lower() and "This is a simulation" in text
+        assert MARKUP in text
+        assert "--seed 7" in text and "pmu-missing raised" in text and "mode degraded" in text
+
+        settling_s = outcome.metrics["settling_s"]
+        cells = [cell.replace("\xa0", " ") for cell in page.locator("tbody tr").first.locator("td").all_inner_texts()]
+        assert cells == ["Fail", "Settling time", f"{settling_s:g} s", "≤ 0.01 s", f"{0.01 - settling_s:.3g} s"]
+
+        # The step is at 0.9 s of 4, and droop alone ends 0.487 Hz low: the drawing must agree with its own axes.
+        alone = page.locator("figure", has_text="Frequency (Hz), on droop alone")
+        frame = alone.locator(".frame").bounding_box()
+        ticks = {t.text_content(): float(t.get_attribute("y")[:-1]) for t in alone.locator("text[x='-5']").all()}
+        end = alone.locator("path.line").first.evaluate(
+            "p => p.getPointAtLength(p.getTotalLength()).matrixTransform(p.getScreenCTM()).y"
+        )
+        percent = 100 * (end - frame["y"]) / frame["height"]
+        assert 60 - (percent - ticks["60.0"]) / (ticks["59.0"] - ticks["60.0"]) == pytest.approx(59.513, abs=0.02)
+        assert (alone.locator(".span").first.bounding_box()["x"] - frame["x"]) / frame["width"] == pytest.approx(
+            0.9 / 4, abs=0.01
+        )
+
+        for link in page.locator("a[download]").all():
+            with page.expect_download() as download:
+                link.click()
+            download.value.save_as(saved := tmp_path / download.value.suggested_filename)
+            assert hashlib.sha256(saved.read_bytes()).hexdigest()[:16] in text
+
+        for name, viewport in (("desktop", DESKTOP), ("phone", PHONE)):
+            assert fits(page, viewport)
+            assert page.evaluate("[...document.querySelectorAll('.scroll')].every(e => e.scrollWidth <= e.clientWidth)")
+            assert min(page.eval_on_selector_all("text", "all => all.map(t => t.getBBox().height)")) >= 10
+            screenshot(page, f"report-{name}")
+        assert 3 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) <= 7
+
+    again = run_scenario(load_scenario(tmp_path / "four-bus-load-step.toml"), seed=7)
+    assert again.metrics == outcome.metrics
+
+
+@pytest.mark.parametrize(
+    ("value", "low", "high", "expected"),
+    [(3, None, 5, 2), (3, 4, None, -1), (0.96, 0.95, 1.05, 0.01), (1.07, 0.95, 1.05, -0.02), (None, 0, 1, None)],
+)
+def test_the_margin_is_the_distance_to_the_nearer_limit(value, low, high, expected):
+    assert margin(Check("x", True, value, low, high, "")) == pytest.approx(expected)
+
+
+def test_a_long_run_of_32_ders_with_many_faults_gives_a_small_report(failed, tmp_path):
+    tables = generate(1, 32)
+    faults = [{"kind": "pmu-dropout", "start_s": 0.5 * n, "duration_s": 0.1} for n in range(400)]
+    scenario = vary(load_scenario(write_scenario(tables, load_step(1, tables), tmp_path, 200)), {"fault": faults})
+    noise = np.random.default_rng(0).normal(0, 0.01, (20_001, 32))
+    trace = Trace(np.arange(20_001) / 100, 60 + noise, 1 + noise, 50 + noise, noise, noise < 0.03)
+    changes = tuple(Change(n / 10, "mode", ("control", "degraded")[n % 2]) for n in range(2000))
+    outcome = replace(failed[1], trace=trace, ders=tuple(d.name for d in scenario.spec.ders), changes=changes)
+    html = report_html(scenario, replace(outcome, droop_alone=outcome))
+    assert "mean of 32 DERs" in html and "first 100 of 2,000" in html
+    assert len(re.sub(r'href="data:[^"]*"', "", html)) < 200_000
+
+
+def test_a_run_with_no_verdict_says_why_and_shows_no_pass(failed):
+    scenario, outcome = failed
+    empty = Trace(*(getattr(outcome.trace, field)[:0] for field in Trace.__slots__))
+    html = report_html(scenario, replace(outcome, verdict="error", error="the bench fell behind", trace=empty))
+    assert "No verdict" in html and "the bench fell behind" in html and ">Pass<" not in html
+
+
+def test_the_overview_is_a_png(failed, tmp_path):
+    save_overview(*failed, tmp_path / "overview.png")
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
