@@ -54,12 +54,6 @@ def command(
     except InputError as error:
         problem = error
 
-    console = Console(markup=False, highlight=False, emoji=False)
-    console.print(f"{spec.name}: {spec.description}" if spec.description else spec.name, style="bold")
-    console.print(f"\n{one_line(spec)}\n", soft_wrap=True)
-    for listing in listings:
-        console.print(listing.title, style="bold")
-        console.print(_table(listing))
     if out:
         blocks = [page.banner("fail", str(problem)) if problem else page.banner("pass", summary)]
         blocks += [page.heading("One-line diagram"), one_line_svg(spec, state)]
@@ -67,6 +61,12 @@ def command(
             numeric = range(listing.text_columns, len(listing.header))
             blocks += [page.heading(listing.title), page.table(listing.header, listing.rows, numeric=numeric)]
         page.write_page(out, spec.name, blocks)
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.print(f"{spec.name}: {spec.description}" if spec.description else spec.name, style="bold")
+    console.print(f"\n{one_line(spec)}\n", soft_wrap=True)
+    for listing in listings:
+        console.print(listing.title, style="bold")
+        console.print(_table(listing))
     if problem:
         raise problem
     console.print(summary, soft_wrap=True)

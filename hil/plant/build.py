@@ -1,4 +1,4 @@
-"""From a plant file to a plant that runs. Steady states and modes are worked out once in each process."""
+"""From a plant file to a plant that runs. Its steady state and its stability are worked out once in each process."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
 from hil.plant.circuit import Circuit
-from hil.plant.modes import Mode, find_modes
+from hil.plant.modes import Mode, find_modes, is_stable
 from hil.plant.powerflow import settle
 from hil.plant.protocol import TRACE_STEP_S
 from hil.plant.simulation import Simulation
@@ -49,12 +49,12 @@ def steady_state(spec: PlantSpec, fidelity: Fidelity | None = None, step_s: floa
 
 
 def plant_modes(spec: PlantSpec, fidelity: Fidelity | None = None) -> tuple[Mode, ...]:
-    return _modes(_request(spec, fidelity, None))
+    return find_modes(steady_state(spec, fidelity))
 
 
 def check_stable(spec: PlantSpec, fidelity: Fidelity | None = None) -> None:
-    if growing := [mode for mode in plant_modes(spec, fidelity) if mode.unstable]:
-        worst = max(growing, key=lambda mode: mode.rate.real)
+    if not _stable(_request(spec, fidelity, None)):
+        worst = max(plant_modes(spec, fidelity), key=lambda mode: mode.rate.real)
         raise InputError(
             f"{spec.origin}: unstable on droop alone: a mode at {worst.frequency_hz:.3g} Hz, "
             f"mostly in {worst.mostly_in}, doubles every {math.log(2) / worst.rate.real:.2g} s. Flatter droops or more "
@@ -92,5 +92,5 @@ def _settled(request: _Request) -> Circuit:
 
 
 @functools.lru_cache(maxsize=16)
-def _modes(request: _Request) -> tuple[Mode, ...]:
-    return find_modes(_settled(request))
+def _stable(request: _Request) -> bool:
+    return is_stable(_settled(request))

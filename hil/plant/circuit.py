@@ -16,6 +16,7 @@ from hil.plant.spec import Fidelity, PlantSpec
 
 NOISE_STEP_S = 0.001
 BREAKER_PU = 1e-5
+CORE_X_OVER_R = 10.0
 POWER_LOAD_S = 0.02  # a load that held its power at once would be unstable behind any inductance
 PV_CURRENT_LIMIT_PU = 1.1
 
@@ -116,7 +117,7 @@ class Circuit:
         power = complex(element.p_kw, element.q_kvar)
         if element.name not in self.spec.curves:
             return power, 0j
-        p_kw, slope = self.spec.curves[element.name].at(time_s)
+        p_kw, slope = self.spec.curves[element.name].at(time_s, float(self.clock["step_s"][0]))
         if isinstance(element, Load) and element.p_kw:
             return p_kw * power / element.p_kw, slope * power / element.p_kw
         return complex(p_kw, element.q_kvar), slope
@@ -137,9 +138,9 @@ class Circuit:
             fill(record, a=a, b=b, slot=slot, closed=branch.closed, z=self._impedance(branch))
             if isinstance(branch, Transformer):
                 record["gain"] = 1 / branch.ratio
-                self.buses["conductance"][b] += branch.no_load_kw / self.base_kva
+                self.buses["conductance"][b] += (branch.no_load_kw - _magnetising_kva(branch).real) / self.base_kva
         for record, core in zip(self.branches[len(self.spec.branches) :], cores, strict=False):
-            fill(record, b=self.bus_index[core.to_bus], z=1j * self.base_kva / core.no_load_kvar)
+            fill(record, b=self.bus_index[core.to_bus], z=self.base_kva / _magnetising_kva(core).conjugate())
         self.charging = np.array([line.charging_siemens * self._base_ohm[line.to_bus] for line in self.spec.lines])
         self._capacitors = np.zeros(self.ground)
         for capacitor in self.spec.capacitors:
@@ -225,6 +226,11 @@ class Circuit:
                 record[field] = _INNER_DEFAULTS[field] * (1 / rating if is_impedance else rating)
             else:
                 record[field] = stated * to_ohms_or_siemens * (1 / ohm if is_impedance else ohm)
+
+
+def _magnetising_kva(transformer: Transformer) -> complex:
+    """Some of the core's loss is put in series with its inductance, which would otherwise hold a DC offset for ever."""
+    return complex(transformer.no_load_kvar / CORE_X_OVER_R, transformer.no_load_kvar)
 
 
 def fill(record: Any, **fields: Any) -> None:

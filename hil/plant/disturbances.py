@@ -11,6 +11,7 @@ from firmware_bridge.errors import InputError
 from hil.faults.base import ALL, Fault
 from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadChange, Overload, PlantFault, ShortCircuit
 from hil.plant.circuit import Circuit, fill
+from hil.plant.elements import Load, Pv
 from hil.plant.powerflow import settle_inverters
 
 SYNCHRO_CHECK_S = 0.005
@@ -33,12 +34,9 @@ class Disturbances:
         self._start = circuit.copy()
         self._waiting: dict[int, float] = {}  # open branches that are to close, with their synchro-check angle
         self._tie: GridTie | None = None
-        self._profiled = [
-            (table, k, element)
-            for table, elements in (("loads", spec.loads), ("pvs", spec.pvs))
-            for k, element in enumerate(elements)
-            if element.name in spec.curves
-        ]
+        elements: tuple[Load | Pv, ...] = (*spec.loads, *spec.pvs)
+        records = zip((*circuit.loads, *circuit.pvs), elements, strict=True)
+        self._profiled = [(record, element) for record, element in records if element.profile]
         self._hit = [
             (fault, np.array([fault.hits(load.name) for load in spec.loads], dtype=bool))
             for fault in self._all(LoadChange)
@@ -76,9 +74,9 @@ class Disturbances:
     def _set_powers(self, time_s: float) -> None:
         circuit, base_kva = self._circuit, self._circuit.base_kva
         fill(circuit.loads, power=self._start.loads["power"], slope=0)
-        for table, k, element in self._profiled:
+        for record, element in self._profiled:
             kva, slope = circuit.scheduled_kva(element, time_s)
-            fill(getattr(circuit, table)[k], power=kva / base_kva, slope=slope / base_kva)
+            fill(record, power=kva / base_kva, slope=slope / base_kva)
         own, own_slope = circuit.loads["power"].copy(), circuit.loads["slope"].copy()
         for fault, hit in self._hit:
             size = hit * (np.abs(self._start.loads["power"]) + 1e-12)

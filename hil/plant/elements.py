@@ -1,14 +1,17 @@
 """The tables of a plant file. Volts are line-to-line RMS, powers are for all three phases, and ohms are per phase."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from edge.droop import Droop
 from edge.site import Name
 from firmware_bridge.files.toml import Section
 
 MAX_KVA = 1e6
+
+Amount = Annotated[float, Field(ge=0, le=1e9)]
+Size = Annotated[float, Field(ge=1e-9, le=1e9)]
 
 
 class Element(Section):
@@ -28,13 +31,13 @@ class Branch(Element):
 class Line(Branch):
     """Its values are for the whole line, or for each kilometre together with `length_km`."""
 
-    r_ohm: NonNegativeFloat | None = None
-    x_ohm: NonNegativeFloat | None = None
-    b_us: NonNegativeFloat | None = None
-    length_km: PositiveFloat | None = None
-    r_ohm_per_km: NonNegativeFloat | None = None
-    x_ohm_per_km: NonNegativeFloat | None = None
-    b_us_per_km: NonNegativeFloat | None = None
+    r_ohm: Amount | None = None
+    x_ohm: Amount | None = None
+    b_us: Amount | None = None
+    length_km: Size | None = None
+    r_ohm_per_km: Amount | None = None
+    x_ohm_per_km: Amount | None = None
+    b_us_per_km: Amount | None = None
 
     @property
     def ohms(self) -> complex:
@@ -66,8 +69,8 @@ class Transformer(Branch):
     r_pct: float = Field(1.0, ge=0, le=50)
     x_pct: float = Field(gt=0, le=100)
     ratio: float = Field(1.0, ge=0.5, le=2)  # per-unit voltage on the `from` side over that on the `to` side
-    no_load_kw: NonNegativeFloat = 0.0
-    no_load_kvar: NonNegativeFloat = 0.0
+    no_load_kw: Amount = 0.0
+    no_load_kvar: Amount = 0.0
 
 
 class Breaker(Branch):
@@ -95,8 +98,8 @@ class Profile(Section):
     file: str
     column: str
     time_column: str | None = None  # the first, unless named
-    scale: float = 1.0
-    start_s: NonNegativeFloat = 0.0  # how far into the file the run begins
+    scale: float | None = None  # to kW; if left out, a heading that ends in W or MW is converted
+    start_s: Amount = 0.0  # how far into the file the run begins
 
 
 class Load(Shunt):
@@ -126,10 +129,10 @@ class Pv(Shunt):
 class Coupling(Section):
     """The impedance between an inverter's terminals and its bus, in ohms or in percent on its rating."""
 
-    r_ohm: NonNegativeFloat | None = None
-    x_ohm: PositiveFloat | None = None
-    r_pct: NonNegativeFloat | None = None
-    x_pct: PositiveFloat | None = None
+    r_ohm: Amount | None = None
+    x_ohm: Size | None = None
+    r_pct: Amount | None = None
+    x_pct: Size | None = None
 
     def per_unit(self, base_ohm: float) -> complex:
         if self.x_ohm:
@@ -146,14 +149,14 @@ class Coupling(Section):
 class InnerLoops(Section):
     """The LC filter and the PI loops of the dq model. What is left out is scaled from the rating."""
 
-    filter_mh: PositiveFloat | None = None
-    filter_ohm: NonNegativeFloat | None = None
-    capacitor_uf: PositiveFloat | None = None
-    damping_ohm: NonNegativeFloat | None = None
-    voltage_kp: PositiveFloat | None = None  # A/V
-    voltage_ki: PositiveFloat | None = None  # A/(V s)
-    current_kp: PositiveFloat | None = None  # V/A
-    current_ki: PositiveFloat | None = None  # V/(A s)
+    filter_mh: Size | None = None
+    filter_ohm: Amount | None = None
+    capacitor_uf: Size | None = None
+    damping_ohm: Amount | None = None
+    voltage_kp: Size | None = None  # A/V
+    voltage_ki: Size | None = None  # A/(V s)
+    current_kp: Size | None = None  # V/A
+    current_ki: Size | None = None  # V/(A s)
     current_feedforward: float = Field(0.75, ge=0, le=1)
     voltage_feedforward: float = Field(1.0, ge=0, le=1)
 
@@ -187,7 +190,7 @@ class Diesel(Shunt):
     """A synchronous machine with a governor and a voltage regulator. Per-unit values are on its rating."""
 
     rating_kva: float = Field(gt=0, le=MAX_KVA)
-    p_kw: NonNegativeFloat  # at nominal frequency
+    p_kw: Amount  # at nominal frequency
     q_kvar: float = 0.0  # at the start
     inertia_s: float = Field(2.0, ge=0.1, le=30)
     r_pct: float = Field(2.0, ge=0, le=50)

@@ -41,8 +41,9 @@ def flows(circuit: Circuit) -> Flows:
     sent = links["gain"] * v[links["a"]] * links["i"].conj()
     lines = links[: len(spec.lines)]
     sent[: len(lines)] -= 0.5j * circuit.charging * lines["closed"] * np.abs(v[lines["a"]]) ** 2
+    passive = branches[: -1 - len(spec.diesels)]
     losses = (
-        links["z"].real @ np.abs(links["i"]) ** 2
+        passive["z"].real @ np.abs(passive["i"]) ** 2
         + ders["coupling"].real @ np.abs(ders["i"]) ** 2
         + circuit.buses["conductance"] @ np.abs(v[:-1]) ** 2
     )

@@ -10,12 +10,14 @@ All of the compiled code is in this file, because numba's cache does not notice 
 
 import cmath
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numba import njit
 
 Array = Any  # of the records in records.py, or of numbers
+F = TypeVar("F")
 
 AMBIENT_CORRELATION_S = 0.06
 LOWEST_RECOVERY_PU = 0.7  # below it, every load is an impedance
@@ -33,13 +35,29 @@ LIMIT_PASSES = 30
 LIMIT_ANGLE = cmath.rect(1.0, math.radians(60))
 UNWIND_PER_S = 2000.0
 
-_compiled = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
-_inner = njit(error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False)
+_compiled: Callable[[F], F] = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
+_inner: Callable[[F], F] = njit(
+    error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False
+)  # _nrt: no reference counts
 
 
 @_compiled
-def run(  # type: ignore[no-untyped-def]
-    until, clocks, buses, branches, loads, inverters, diesels, pvs, columns, rows, updates, matrix, v, history, trace
+def run(
+    until: int,
+    clocks: Array,
+    buses: Array,
+    branches: Array,
+    loads: Array,
+    inverters: Array,
+    diesels: Array,
+    pvs: Array,
+    columns: Array,
+    rows: Array,
+    updates: Array,
+    matrix: Array,
+    v: Array,
+    history: Array,
+    trace: Array,
 ) -> int:
     """Step to `until`, or until the trace is full. Return the step reached, or -1 if the plant has diverged."""
     clock = clocks[0]
@@ -70,7 +88,9 @@ def run(  # type: ignore[no-untyped-def]
 
 
 @_compiled
-def measure(window_s, late_s, clocks, inverters, history):  # type: ignore[no-untyped-def]
+def measure(
+    window_s: float, late_s: float, clocks: Array, inverters: Array, history: Array
+) -> tuple[Array, Array, Array]:
     """Mean voltage, current and frequency over a window that ends `late_s` after the last step."""
     clock = clocks[0]
     steps = min(max(round(window_s / clock.step_s), 1), len(history) - 1)

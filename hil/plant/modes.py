@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from hil.plant import kernel
 from hil.plant.circuit import Circuit
@@ -33,21 +34,28 @@ class Mode:
 
 
 def find_modes(settled: Circuit) -> tuple[Mode, ...]:
-    """One mode of each conjugate pair, the least damped first. The free turning of an island is left out."""
-    circuit = settled.copy()
-    states = _States(circuit)
-    step_s = float(circuit.clock["step_s"][0])
-    columns = [
-        (states.after_step(k, _NUDGE) - states.after_step(k, -_NUDGE)) / (2 * _NUDGE) for k in range(states.count)
-    ]
-    growth, shapes = np.linalg.eig(np.array(columns).T)
-    parts = np.abs(shapes * np.linalg.pinv(shapes).T)
+    """One mode of each conjugate pair, the least damped first."""
+    states = _States(settled.copy())
+    growth, left, right = linalg.eig(states.jacobian(), left=True)
+    parts = np.abs(left * right).argmax(axis=0)
+    modes = [Mode(rate, states.owners[parts[k]]) for k, rate in _rates(settled, growth).items()]
+    return tuple(sorted(modes, key=lambda mode: (not mode.unstable, round(mode.damping_pct, 6), -mode.rate.real)))
+
+
+def is_stable(settled: Circuit) -> bool:
+    """Several times as fast as `find_modes`."""
+    growth = linalg.eigvals(_States(settled.copy()).jacobian())
+    return all(rate.real <= UNSTABLE_PER_S for rate in _rates(settled, growth).values())
+
+
+def _rates(circuit: Circuit, growth: Any) -> dict[int, complex]:
+    """The eigenvalues in 1/s, by their index among those of one step. The free turning of an island is left out."""
     # BDF2 adds roots near 1/3 that are no part of the plant. Nothing that dies within two steps is resolved anyway.
     kept = np.flatnonzero((np.abs(growth) > 0.6) & (growth.imag >= 0))
-    modes = [Mode(complex(np.log(complex(growth[k])) / step_s), states.owners[parts[:, k].argmax()]) for k in kept]
+    rates = dict(zip(kept.tolist(), (np.log(growth[kept]) / circuit.clock["step_s"][0]).tolist(), strict=True))
     if not (circuit.utility["closed"] or circuit.inverters["angle_leak"].any()):
-        modes.remove(min(modes, key=lambda mode: abs(mode.rate)))
-    return tuple(sorted(modes, key=lambda mode: (not mode.unstable, round(mode.damping_pct, 6), -mode.rate.real)))
+        del rates[min(rates, key=lambda k: abs(rates[k]))]
+    return rates
 
 
 class _States:
@@ -75,14 +83,17 @@ class _States:
             self._add(circuit.branches, branches, "i i_old", only=circuit.branches["closed"])
             stators = np.isin(np.arange(len(circuit.branches)), circuit.diesels["branch"])
             self._add(circuit.branches, branches, "emf", only=stators)
-        self.count = len(self.places)
         self.index, self.real = np.array(self.places), np.array(self.turning, dtype=int)
         self.back = np.exp(-1j * circuit.inverters["slip"][0] * circuit.clock["step_s"][0])
         self.arguments = circuit.kernel_arguments(history_steps=1, trace_rows=1)
         circuit.clock["steps_per_row"] = 1000
         self.start = circuit.memory.copy()
 
-    def after_step(self, state: int, nudge: float) -> Any:
+    def jacobian(self) -> Any:
+        columns = [self._after_step(k, _NUDGE) - self._after_step(k, -_NUDGE) for k in range(len(self.places))]
+        return np.array(columns).T / (2 * _NUDGE)
+
+    def _after_step(self, state: int, nudge: float) -> Any:
         """The states one step after a nudge to one, in the frame that turns with the steady state."""
         circuit, memory = self.circuit, self.circuit.memory
         memory[:] = self.start

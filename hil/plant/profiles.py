@@ -1,17 +1,31 @@
 """Load and PV power over time, from CSV files."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from edge.laws.protocol import Floats
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.hints import nearest
+from firmware_bridge.files.table import Table, read_table
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
+
+_SECONDS = {
+    "ns": 1e-9,
+    "us": 1e-6,
+    "ms": 1e-3,
+    "min": 60,
+    "minute": 60,
+    "minutes": 60,
+    "h": 3600,
+    "hour": 3600,
+    "hours": 3600,
+}
+_KILOWATTS = {"w": 1e-3, "mw": 1e3}
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -21,13 +35,12 @@ class Curve:
     time_s: Floats  # on the run's clock
     p_kw: Floats
 
-    def at(self, time_s: float) -> tuple[float, float]:
-        """The power, and its change in a second."""
-        row = int(self.time_s.searchsorted(time_s, side="right"))
-        if row == len(self.time_s):
-            return float(self.p_kw[-1]), 0.0
-        slope = (self.p_kw[row] - self.p_kw[row - 1]) / (self.time_s[row] - self.time_s[row - 1])
-        return float(self.p_kw[row - 1] + slope * (time_s - self.time_s[row - 1])), float(slope)
+    def at(self, time_s: float, step_s: float) -> tuple[float, float]:
+        """The power, and the slope that leads to its value at the first step after the next row."""
+        next_s = min(self.next_row(time_s), time_s + 1e6)
+        ahead_s = max(math.ceil((next_s - time_s) / step_s - 1e-3), 1) * step_s
+        now, then = np.interp([time_s, time_s + ahead_s], self.time_s, self.p_kw).tolist()
+        return now, (then - now) / ahead_s
 
     def next_row(self, time_s: float) -> float:
         row = int(self.time_s.searchsorted(time_s, side="right"))
@@ -40,18 +53,16 @@ def profile_path(file: str, plant_path: Path) -> Path:
 
 def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Curve]:
     """The curve of each element that has a profile. Each file is read once, and all problems are reported at once."""
-    tables: dict[Path, Any] = {}
+    tables: dict[Path, Table] = {}
     curves, problems = {}, []
     for element in elements:
         if not element.profile:
             continue
-        from firmware_bridge.files.table import read_table
-
         path = profile_path(element.profile.file, plant_path)
         try:
             if path not in tables:
                 tables[path] = read_table(path)
-            curves[element.name] = _curve(tables[path], path, element, element.profile)
+            curves[element.name] = _curve(tables[path], element, element.profile)
         except InputError as error:
             problems.append(f"{plant_path}: {type(element).__name__.lower()}[{element.name}].profile: {error}")
     if problems:
@@ -59,33 +70,44 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
     return curves
 
 
-def _curve(table: Any, path: Path, element: Load | Pv, profile: Profile) -> Curve:
-    time_column = _column(table, path, profile.time_column) if profile.time_column else 0
-    power_column = _column(table, path, profile.column)
+def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
+    time_column = _column(table, profile.time_column) if profile.time_column else 0
+    power_column = _column(table, profile.column)
     if time_column == power_column:
-        raise InputError(f"{path}: '{profile.column}' cannot be both the power and the time; name the time_column")
-    time_s, p_kw = np.array(table.seconds(time_column)), profile.scale * np.array(table.numbers(power_column))
+        raise InputError(
+            f"{table.path}: '{profile.column}' cannot be both the power and the time; name the time_column"
+        )
+    time_s = np.array(table.seconds(time_column))
+    time_s *= _unit(table, time_column, _SECONDS) if table.is_numeric(time_column) else 1
+    p_kw = np.array(table.numbers(power_column))
+    p_kw *= _unit(table, power_column, _KILOWATTS) if profile.scale is None else profile.scale
     rows = np.flatnonzero(~np.isnan(p_kw))  # a gap in the log is bridged
     if not len(rows):
-        raise InputError(f"{path}: the column '{profile.column}' has no values")
+        raise InputError(f"{table.path}: the column '{profile.column}' has no values")
     time_s, p_kw = time_s[rows], p_kw[rows]
     low, high = (0.0, MAX_KVA) if isinstance(element, Load) else (-element.rating_kva, 1.5 * element.rating_kva)
     for column, wrong, cause in (
-        (time_column, ~np.isfinite(time_s), "the time is missing"),
+        (time_column, ~np.isfinite(time_s), "the time is too large"),
         (time_column, np.diff(time_s, prepend=-math.inf) <= 0, "the time is not after that of the row before"),
         (power_column, (p_kw < low) | (p_kw > high), f"it is outside {low:g} to {high:g} kW; check profile.scale"),
     ):
         if wrong.any():
             raise InputError(f"{table.where(int(rows[wrong.argmax()]), column)}: {cause}")
     if profile.start_s > time_s[-1] - time_s[0]:
-        raise InputError(f"start_s: {path} covers only {time_s[-1] - time_s[0]:g} s")
+        raise InputError(f"start_s: {table.path} covers only {time_s[-1] - time_s[0]:g} s")
     if isinstance(element, Pv):  # an inverter clips what its panels offer
         p_kw = np.minimum(p_kw, math.sqrt(max(element.rating_kva**2 - element.q_kvar**2, 0)))
     return Curve(time_s - time_s[0] - profile.start_s, p_kw)
 
 
-def _column(table: Any, path: Path, name: str) -> int:
+def _unit(table: Table, column: int, factors: dict[str, float]) -> float:
+    """The factor for the unit that the column's heading ends with, or 1."""
+    words = re.findall(r"[^\W_]+", f"{table.header[column]} {table.units[column]}".lower())
+    return factors.get(words[-1], 1) if words else 1
+
+
+def _column(table: Table, name: str) -> int:
     column = table.find(name)
     if column is None:
-        raise InputError(f"{path}: no column is named '{name}'{nearest(name, table.header)}")
+        raise InputError(f"{table.path}: no column is named '{name}'{nearest(name, table.header)}")
     return column

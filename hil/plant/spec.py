@@ -31,6 +31,7 @@ from hil.plant.profiles import Curve, profile_path, read_curves
 Fidelity = Literal["dq", "phasor"]
 
 MAX_BUSES = 2000
+MAX_PVS = 500
 MAX_ELEMENTS = 4000  # of one kind
 TABLES = ("bus", "line", "transformer", "breaker", "capacitor", "load", "pv", "inverter", "diesel", "grid")
 
@@ -46,8 +47,8 @@ class PlantSpec(Section):
     transformers: tuple[Transformer, ...] = Field((), alias="transformer", max_length=MAX_ELEMENTS)
     switches: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
     capacitors: tuple[Capacitor, ...] = Field((), alias="capacitor", max_length=MAX_ELEMENTS)
-    loads: tuple[Load, ...] = Field((), alias="load", max_length=MAX_ELEMENTS)
-    pvs: tuple[Pv, ...] = Field((), alias="pv", max_length=MAX_ELEMENTS)
+    loads: tuple[Load, ...] = Field((), alias="load", max_length=MAX_BUSES)
+    pvs: tuple[Pv, ...] = Field((), alias="pv", max_length=MAX_PVS)
     ders: tuple[Inverter, ...] = Field(alias="inverter", min_length=1, max_length=MAX_DERS)
     diesels: tuple[Diesel, ...] = Field((), alias="diesel", max_length=MAX_DERS)
     grids: tuple[Grid, ...] = Field((), alias="grid", max_length=1)

@@ -37,9 +37,10 @@ def one_line_svg(spec: PlantSpec, flows: Flows | None) -> Markup:
             left[name], right = right, right + width[name]
         for child, offset in _offsets(node, width):
             left[child.bus.name] = left[name] + offset
-    corner = {node.bus.name: (MARGIN + SLOT * left[node.bus.name], MARGIN + ROW * node.depth) for node in nodes}
+    margin = MARGIN + SLOT * any(node.loops for node in nodes)
+    corner = {node.bus.name: (margin + SLOT * left[node.bus.name], MARGIN + ROW * node.depth) for node in nodes}
     shapes = [shape for node in nodes for shape in _bus(node, corner, flows)]
-    total_x, total_y = 2 * MARGIN + SLOT * right, ROW * (1 + max(node.depth for node in nodes))
+    total_x, total_y = margin + SLOT * right, MARGIN + ROW * (1 + max(node.depth for node in nodes))
     return Markup(
         '<div style="overflow-x:auto"><svg role="img" aria-label="One-line diagram" width="{0}" height="{1}" '
         'viewBox="0 0 {0} {1}" style="max-width:none" fill="none" stroke="currentColor" stroke-width="1.3" '
@@ -69,10 +70,16 @@ def _bus(node: Node, corner: dict[str, tuple[int, int]], flows: Flows | None) ->
         if child.fed_by:
             yield _branch(child.fed_by, corner[child.bus.name][0], y)
     for loop in node.loops:
-        to_x, to_y = corner[loop.to_bus]
-        low = max(y, to_y) + 76
-        yield Markup('<path d="M{} {}V{}H{}V{}" stroke-dasharray="4 3"/>').format(x - 16, y, low, to_x - 10, to_y)
-        yield _text(min(x, to_x) + 26, low + 12, loop.name, "" if loop.closed else ", open")
+        yield _loop(loop, (x, y), corner[loop.to_bus])
+
+
+def _loop(branch: Branch, start: tuple[int, int], end: tuple[int, int]) -> Markup:
+    """A dashed line between the left ends of two busbars, which passes below whatever hangs from them."""
+    (x1, y1), (x2, y2) = (start[0] - 36, start[1]), (end[0] - 36, end[1])
+    across = (y1 + y2) // 2 if x1 == x2 else max(y1, y2) + 76
+    path = f"M{x1 + 12} {y1}H{x1}V{across}H{x2}V{y2}h12"
+    label = _text(min(x1, x2) - 4, across, branch.name, "" if branch.closed else ", open", anchor="end")
+    return Markup('<path d="{}" stroke-dasharray="4 3"/>').format(path) + label
 
 
 def _branch(branch: Branch, x: int, y: int) -> Markup:

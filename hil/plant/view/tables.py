@@ -17,7 +17,7 @@ SHOWN_MODES = 6
 class Listing:
     title: str
     header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
     text_columns: int = 1  # the rest are numbers
 
 

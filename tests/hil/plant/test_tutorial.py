@@ -1,0 +1,85 @@
+"""docs/own-site.md and its files, and the commands that it uses."""
+
+import re
+import shlex
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+import tomli_w
+
+from edge.site import load_site
+from firmware_bridge.errors import InputError
+from hil.commands import inspect, site
+from tests.browser import PHONE, fits, open_page, screenshot
+from tests.hil.plant.plants import builtin, everything
+from tests.hil.processes import BIN, result_in
+
+ROOT = Path(__file__).parents[3]
+TUTORIAL = (ROOT / "docs" / "own-site.md").read_text("utf-8")
+
+
+def saved(tables, folder):
+    (folder / "plant.toml").write_text(tomli_w.dumps(tables), "utf-8")
+    return str(folder / "plant.toml")
+
+
+def test_the_tutorials_commands_lead_to_a_pass_and_a_site_in_shadow_mode(tmp_path):
+    folder = shutil.copytree(ROOT / "examples" / "own-site", tmp_path / "own-site")
+    commands = [shlex.split(line) for line in re.findall(r"^akooc-hil .*", TUTORIAL, re.MULTILINE)]
+    assert [command[1] for command in commands] == ["inspect", "run", "run", "site"]
+    runs = [subprocess.run([BIN / c[0], *c[1:]], cwd=folder, capture_output=True, text=True) for c in commands]
+    assert [run.returncode for run in runs] == [0, 0, 1, 0], [run.stderr for run in runs]
+    assert re.search(r"^■ yard.*?\n(?=```)", TUTORIAL, re.MULTILINE | re.DOTALL)[0] in runs[0].stdout
+    assert result_in(folder / "results")["verdict"] == "pass"
+    made = load_site(folder / "site.toml")
+    assert made.control.mode == "shadow"
+    assert [(der.name, der.rating_kva) for der in made.ders] == [("main", 150), ("lane", 60)]
+
+
+def test_the_tutorial_quotes_its_files_as_they_are():
+    files = "".join(path.read_text("utf-8") for path in (ROOT / "examples" / "own-site").glob("*.toml"))
+    quotes = re.findall(r"```toml\n(.*?)```", TUTORIAL, re.DOTALL)
+    assert quotes and all(quote in files for quote in quotes)
+
+
+def test_inspect_draws_an_unstable_plant_and_then_says_so(tmp_path, capsys):
+    tables = builtin("four-bus")
+    tables["defaults"]["inverter"]["inner"]["current_feedforward"] = 1.0
+    with pytest.raises(InputError, match="unstable on droop alone"):
+        inspect.command(saved(tables, tmp_path))
+    shown = capsys.readouterr().out
+    assert "line line34 ┄ to bus4" in shown
+    assert re.search(r"inverter\[DER\d\] +[\d.]+ +-\d", shown)
+
+
+def test_inspect_draws_each_part_of_a_disconnected_plant(tmp_path, capsys):
+    tables = everything()
+    tables["breaker"][0]["closed"] = False
+    with pytest.raises(InputError, match="disconnected"):
+        inspect.command(saved(tables, tmp_path))
+    assert "breaker CB, open ┄ to c\n\n■ c" in capsys.readouterr().out
+
+
+def test_the_page_shows_every_element_and_keeps_names_as_text(tmp_path, capsys):
+    tables = everything()
+    tables["load"][0]["name"] = "<b>[red]x</b>"
+    tables["line"].append({"name": "spare", "from": "a", "to": "c", "r_ohm": 0.1, "x_ohm": 0.1, "closed": False})
+    inspect.command(saved(tables, tmp_path), out=tmp_path / "plant.html")
+    assert "<b>[red]x</b>" in capsys.readouterr().out
+    with open_page(tmp_path / "plant.html") as page:
+        screenshot(page, "plant")
+        names = {row["name"] for rows in tables.values() if isinstance(rows, list) for row in rows}
+        assert set(page.locator("svg title").all_text_contents()) >= names
+        assert fits(page, PHONE)
+
+
+def test_site_replaces_a_file_only_when_told_to(tmp_path):
+    out = tmp_path / "site.toml"
+    out.write_text("mine")
+    with pytest.raises(InputError, match="--force"):
+        site.command("feeder-34", out=out)
+    assert out.read_text() == "mine"
+    site.command("feeder-34", out=out, force=True)
+    assert [der.droop.angle_tau_s for der in load_site(out).ders] == [8] * 6
