@@ -1,13 +1,17 @@
 """What all faults have in common."""
 
 import math
-from typing import ClassVar, Literal
+from bisect import bisect_right
+from collections.abc import Callable, Iterable
+from typing import ClassVar, Generic, Literal, TypeVar
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from firmware_bridge.files.toml import Section
 
 ALL = "all"
+
+T = TypeVar("T")
 
 
 class Fault(Section):
@@ -31,3 +35,20 @@ class Fault(Section):
 
     def hits(self, name: str) -> bool:
         return self.target in (ALL, name)
+
+
+class Roster(Generic[T]):
+    """Picks the entries whose fault is active, at a cost that does not grow with the faults of a long run."""
+
+    def __init__(self, entries: Iterable[T], fault_of: Callable[[T], Fault]) -> None:
+        self._entries = [(fault_of(entry), entry) for entry in entries]
+        self._edges = sorted({-math.inf, math.inf, *(t for f, _ in self._entries for t in (f.start_s, f.end_s))})
+        self._from_s = self._until_s = -math.inf
+        self._active: list[T] = []
+
+    def at(self, time_s: float) -> list[T]:
+        if not self._from_s <= time_s < self._until_s:
+            edge = bisect_right(self._edges, time_s)
+            self._from_s, self._until_s = self._edges[edge - 1 : edge + 1]
+            self._active = [entry for fault, entry in self._entries if fault.active(time_s)]
+        return self._active
