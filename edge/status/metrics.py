@@ -105,5 +105,5 @@ def _family(row: _Row, labels: list[str], sources: list[tuple[list[str], Summary
     for values, source in sources:
         value: Any = reduce(lambda table, key: table and table[key], row.key.split("."), source)
         if value is not None:
-            family.add_metric(values, value * row.scale)
+            family.add_metric(values, round(value * row.scale, 9))
     return family

@@ -101,7 +101,7 @@ function drawModel(model) {
 }
 
 function changeRow(change) {
-  const [tone, verb] = { mode: ["", "Mode "], raised: ["warn", ""], cleared: ["good", "Cleared "] }[change.kind];
+  const [tone, verb] = { mode: ["", "Mode "], raised: ["warn", "Raised "], cleared: ["good", "Cleared "] }[change.kind];
   return node("li", "", node("span", "quiet", `${span(change.age_s)} ago`), node("span", tone, verb + describe(change)));
 }
 

@@ -58,9 +58,9 @@ class _Routes:
         return self._rendered[path][1]
 
     def _health(self, now: float) -> Response:
-        summary = self._summariser.summary(now)
-        word = "stale" if summary["stale"] else summary["mode"]
-        status = HTTPStatus.OK if summary["healthy"] else HTTPStatus.SERVICE_UNAVAILABLE
+        health = self._summariser.health(now)
+        word = "stale" if health["stale"] else health["mode"]
+        status = HTTPStatus.OK if health["healthy"] else HTTPStatus.SERVICE_UNAVAILABLE
         return Response(f"{word}\n".encode(), status=status)
 
 

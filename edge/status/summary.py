@@ -1,6 +1,7 @@
 """The controller's state as plain values: the body of /status.json, and the source of all the other views."""
 
 import math
+import time
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
@@ -16,7 +17,8 @@ from edge.status.tally import Measured, Tally, mean_of, measured_ders
 FORMAT = 1
 
 _HEALTHY_MODES = (Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED)
-_MARGINS_EVERY_S = 2.0  # they take several matrix decompositions
+_MARGINS_EVERY_S = 2.0
+_MARGINS_SHARE = 0.01  # of a core at most; their matrix decompositions grow with the cube of the fleet
 
 Summary = dict[str, Any]
 
@@ -31,14 +33,19 @@ class Summariser:
         self._recorder = recorder
         self._version = version("akooc")
         self._margins: Summary | None = None
-        self._margins_at = -math.inf
+        self._margins_due_at = -math.inf
+
+    def health(self, now: float) -> Summary:
+        cycle = self._tally.latest
+        age_s = now - (cycle.inputs.now if cycle else self._tally.started_at)
+        stale = age_s > max(1.0, 5 * self._site.control.period_s)
+        mode = cycle.mode if cycle else Mode.WAITING
+        healthy = not stale and mode in _HEALTHY_MODES
+        return {"cycle_age_s": round(age_s, 3), "stale": stale, "healthy": healthy, "mode": mode.value}
 
     def summary(self, now: float) -> Summary:
         site, tally, recorder = self._site, self._tally, self._recorder
         cycle, window = tally.latest, tally.window.copy()
-        age_s = now - (cycle.inputs.now if cycle else tally.started_at)
-        stale = age_s > max(1.0, 5 * site.control.period_s)
-        mode = cycle.mode if cycle else Mode.WAITING
         ders = measured_ders(window) or [None] * len(site.ders)
         mean = mean_of(ders)
         return {
@@ -49,10 +56,7 @@ class Summariser:
             "nominal_hz": site.nominal_hz,
             "period_s": site.control.period_s,
             "uptime_s": round(now - tally.started_at, 1),
-            "cycle_age_s": round(age_s, 3),
-            "stale": stale,
-            "healthy": not stale and mode in _HEALTHY_MODES,
-            "mode": mode.value,
+            **self.health(now),
             "reason": cycle.reason if cycle else "starting",
             "mode_age_s": round(now - tally.mode_since, 1),
             "frequency_hz": _number(mean.frequency_hz),
@@ -106,8 +110,10 @@ class Summariser:
     def _model(self, cycle: Cycle, now: float) -> Summary | None:
         if (proposal := cycle.proposal) is None:
             return None
-        if now - self._margins_at >= _MARGINS_EVERY_S:
-            self._margins, self._margins_at = _margins(self._design()), now
+        if now >= self._margins_due_at:
+            started_s = time.thread_time()
+            self._margins = _margins(self._design())
+            self._margins_due_at = now + max(_MARGINS_EVERY_S, (time.thread_time() - started_s) / _MARGINS_SHARE)
         errors = proposal.prediction_error, proposal.no_change_error, proposal.spectral_radius
         if self._margins is None and all(map(math.isnan, errors)):
             return None

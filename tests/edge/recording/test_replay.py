@@ -1,3 +1,4 @@
+import cmath
 import csv
 import math
 from dataclasses import replace
@@ -8,6 +9,7 @@ import typer
 
 from edge.commands.replay import command
 from edge.controller import Controller
+from edge.recording.layout import inputs_of
 from edge.recording.recorder import Recorder
 from firmware_bridge.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
@@ -142,3 +144,17 @@ def test_an_existing_file_is_not_overwritten(recording, tmp_path):
     with pytest.raises(InputError, match="exists already"):
         command([recording], csv=tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == "mine"
+
+
+def test_a_recording_in_format_1_always_opens(tmp_path, capsys):
+    """Never regenerate this fixture. Its setpoints are those of the law of its day, so they need not be reproduced."""
+    rows, warnings = read(FORMAT_1)
+    assert (len(rows), warnings) == (26, [])
+    inputs = inputs_of(rows[24])
+    assert cmath.isnan(inputs.samples[0].voltage_v)
+    assert inputs.samples[1].current_a == 16.410759230684384 - 4.211800848852235j
+    assert (inputs.inverters[2].setpoint, inputs.inverters[2].readings.voltage_v) == (Setpoint(9961, 7081), 479.93)
+    command([FORMAT_1], law="tracking", csv=tmp_path / "out.csv")
+    assert "cycles 0 to 25" in capsys.readouterr().out
+    row = table(tmp_path / "out.csv")[24]
+    assert (row["mode"], row["events"], row["DER2.q_set_kvar"]) == ("degraded", "pmu-invalid DER1", "5.131757")
