@@ -40,7 +40,7 @@ printf '#!/usr/bin/env bash\nexec %q -cpu cortex-a72 -L %q -0 %q %q "$@"\n' \
 chmod +x "$venv/bin/python"
 
 install() {
-  "$python" -m pip install --quiet --disable-pip-version-check --upgrade --target "$packages" "$@"
+  "$python" -m pip install --quiet --disable-pip-version-check --no-warn-conflicts --upgrade --target "$packages" "$@"
 }
 if ! cmp -s "$repository/deploy/requirements.txt" "$venv/requirements.txt"; then
   rm -rf "$packages"

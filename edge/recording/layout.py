@@ -120,7 +120,7 @@ def row_of(number: int, wall_s: float, cycle: Cycle) -> Row:
         stopping=inputs.stopping,
         signals=list(inputs.signals),
         ders=[
-            DerRow(sample and _sample_row(sample), problem, _inverter_row(inverter), _setpoint_row(setpoint))
+            DerRow(_sample_row(sample) if sample else None, problem, _inverter_row(inverter), _setpoint_row(setpoint))
             for sample, problem, inverter, setpoint in ders
         ],
         mode=cycle.mode.value,
@@ -181,7 +181,7 @@ def _inverter_row(status: InverterStatus) -> InverterRow:
         status.problem,
         _setpoint_row(status.setpoint),
         status.written_at,
-        own and ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running),
+        ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running) if own else None,
         status.pace_s,
         status.restarts,
         status.writes,

@@ -127,8 +127,9 @@ class Summariser:
 
 
 def _margins(design: Design | None) -> Summary | None:
-    found = design and margins(design.a, design.b, design.q, design.r, design.gain, design.s)
-    return found and {name: _number(getattr(found, name)) for name in ("gain_low", "gain_high", "phase_deg")}
+    if design is None or (found := margins(design.a, design.b, design.q, design.r, design.gain, design.s)) is None:
+        return None
+    return {name: _number(getattr(found, name)) for name in ("gain_low", "gain_high", "phase_deg")}
 
 
 def _number(value: float, digits: int = 4) -> float | None:

@@ -14,7 +14,7 @@ from edge.recording.recorder import Recorder
 from firmware_bridge.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
 from tests.edge.cycles import run_core
-from tests.edge.recording.recordings import feed, record
+from tests.edge.recording.recordings import feed, read, record
 from tests.edge.sites import der_table, make_site
 
 SITE = make_site()

@@ -76,7 +76,7 @@ def test_many_viewers_share_a_few_renderings_a_second(served, monkeypatch):
 
 def test_an_error_in_one_answer_does_not_end_the_server(served, monkeypatch, caplog):
     monkeypatch.setattr(Summariser, "summary", lambda *_: 1 / 0)
-    assert [served.get(path)[0] for path in ("/status.json", "/metrics", "/health")] == [500, 500, 200]
+    assert [served.get(path)[0] for path in ("/status.json", "/metrics", "/health")] == [500, 500, 503]
     assert caplog.text.count("Control goes on") == 1
 
 
