@@ -137,7 +137,8 @@ class Session:
             self._doubt(now + RETRY_S if self._just_configured else now)
             return None
         flags = [station.stat & STAT_CONFIGURATION_CHANGE for station in decoded.stations]
-        edge = flags != self._change_flags and self._change_flags is not None
+        # The bit may also have risen between the first configuration and the first data.
+        edge = any(flags) if self._change_flags is None else flags != self._change_flags
         self._change_flags = flags
         # A sender that takes no commands can only announce its new layout just ahead of the data.
         if edge and (self._commanded or not self._just_configured):

@@ -223,12 +223,14 @@ def _header_row(rows: list[list[str]], is_header: Callable[[Sequence[str]], bool
     if accepted is not None:
         return accepted
     widths = Counter(len(cells) for cells in rows if _is_data(cells))
+    if not widths and is_header:
+        raise InputError(f"{path}: this is no table: it has neither the expected headings nor rows of numbers")
     width = max(widths, key=lambda w: (widths[w], w), default=0)
     for i, cells in enumerate(rows):
         below = rows[i + 1 : i + 3]
         if below and _is_units(below[0]):
             below = below[1:]
-        if not _is_data(cells) and 2 * len(cells) > width and (not below or _is_data(below[0])):
+        if not _is_data(cells) and 2 * len(cells) > width and below and _is_data(below[0]):
             return i
     if _is_data(rows[0]):
         raise InputError(f"{path}: the row with the columns' names is missing")

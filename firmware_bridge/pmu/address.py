@@ -38,7 +38,7 @@ def parse_url(url: str) -> NetworkAddress | SerialAddress:
         baud, stop_bits = _whole(url, options, "baud", 115200, 4_000_000), _whole(url, options, "stop_bits", 1, 2)
         address = SerialAddress(unquote(parts.netloc + parts.path), baud, parity[0].upper(), stop_bits)
         known = "baud, parity and stop_bits"
-    elif parts.scheme in _DEFAULT_PORTS and parts.hostname and parts.path in ("", "/"):
+    elif parts.scheme in _DEFAULT_PORTS and parts.path in ("", "/") and (parts.hostname or parts.scheme == "udp"):
         try:
             port = parts.port
         except ValueError:
@@ -46,7 +46,8 @@ def parse_url(url: str) -> NetworkAddress | SerialAddress:
         if port == 0:
             raise ValueError(f"'{url}': the port must be a number from 1 to 65535")
         local_port = _whole(url, options, "local_port", 0, 0xFFFF) if parts.scheme == "udp" else 0
-        address = NetworkAddress(parts.scheme, parts.hostname, port or _DEFAULT_PORTS[parts.scheme], local_port)
+        host = parts.hostname or "0.0.0.0"
+        address = NetworkAddress(parts.scheme, host, port or _DEFAULT_PORTS[parts.scheme], local_port)
         known = "local_port" if parts.scheme == "udp" else "none"
     else:
         raise ValueError(f"'{url}' is not of the form {_FORMS}")

@@ -61,7 +61,7 @@ class PmuDevice(Section):
     phases: Literal[1, 3] = 1  # 1: positive sequence
     encoding: Literal["float-polar", "float-rectangular", "integer-polar", "integer-rectangular"] = "float-polar"
     clock_offset_s: float = Field(0.0, ge=-1e9, le=1e9)  # of the time stamps, while the PMU claims to be in sync
-    leap_second_at_s: float | None = Field(None, ge=0)  # the second after the next whole one repeats its SOC
+    leap_second_at_s: float | None = Field(None, ge=0)  # from the next whole second on, the SOC is one less
     quirks: tuple[Quirk, ...] = ()
     wiring: Wiring = Wiring()
 

@@ -5,6 +5,7 @@ import math
 import random
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from firmware_bridge.c37118.frames import (
     StationData,
 )
 from firmware_bridge.pmu.health import DEAD_INPUT_HZ
-from hil.faults.base import Fault
+from hil.faults.base import Fault, Roster
 from hil.faults.pmu import Episode, PmuFault, Reading
 from hil.plant.spec import PlantSpec
 from hil.pmus.settings import PmuDevice, Quirk, Wiring
@@ -47,11 +48,12 @@ class Station:
         self._terminal = [d.name for d in spec.ders].index(device.wiring.measures or der.name)
         nominal_v = der.voltage_v / math.sqrt(3)
         rated_a = 1000 * der.rating_kva / (3 * nominal_v)
-        self._faults = [
+        episodes = [
             (fault, Episode(dice_for(fault, seed, der.name), spec.nominal_hz, nominal_v, rated_a))
             for fault in faults
             if isinstance(fault, PmuFault) and fault.hits(der.name)
         ]
+        self._faults = Roster(episodes, itemgetter(0)) if episodes else None
         self._noise: list[tuple[complex, complex, float]] = []
         self._noise_block = -1
         quirks = device.quirks
@@ -110,9 +112,8 @@ class Station:
         stat = self._stat
         if self._faults:
             reading = Reading(time_s, voltage, current, frequency, stat)
-            for fault, episode in self._faults:
-                if fault.active(time_s):
-                    fault.distort(reading, episode)
+            for fault, episode in self._faults.at(time_s):
+                fault.distort(reading, episode)
             voltage, current, frequency, stat = reading.voltage_v, reading.current_a, reading.frequency_hz, reading.stat
             self.rearranged, self.missing = reading.rearranged, reading.missing
             if reading.missing:

@@ -5,10 +5,11 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 from firmware_bridge.c37118.envelope import Command, FrameType, decode_command, stream_id_of, type_of
 from firmware_bridge.c37118.splitter import Splitter
-from hil.faults.base import Fault
+from hil.faults.base import Fault, Roster
 from hil.faults.link import Disconnect, LinkFault, Parcel
 from hil.pmus.framer import Framer
 from hil.pmus.settings import PmuDevice, Quirk
@@ -68,12 +69,12 @@ class Stream:
         self.datagrams = device.transport.startswith("udp")
         self.peers: list[Peer] = []
         self._outbox, self._quirks = outbox, frozenset(device.quirks)
-        self._faults = [
+        own = [
             (fault, dice_for(fault, seed, name))
             for fault in faults
             if isinstance(fault, LinkFault) and any(fault.hits(station.name) for station in framer.stations)
         ]
-        self._outages = [fault for fault, _ in self._faults if isinstance(fault, Disconnect)]
+        self._faults = Roster(own, itemgetter(0))
         self._byte_s = BITS_PER_BYTE / device.baud if device.transport == "serial" else 0.0
         self._free_at = 0.0  # when all that was posted in order will have arrived
         self._announce_at = 0.0
@@ -85,7 +86,7 @@ class Stream:
 
     def down(self, now: float) -> bool:
         """Before the run starts every link is up, so that the controller can connect."""
-        return now > 0 and any(outage.active(now) for outage in self._outages)
+        return now > 0 and any(isinstance(fault, Disconnect) for fault, _ in self._faults.at(now))
 
     def attach(self, peer: Peer) -> None:
         if len(self.peers) >= MAX_PEERS:
@@ -118,7 +119,8 @@ class Stream:
         """Make frame `number`, whose window ends `now`, and post it."""
         frame, new_layout = self.framer.data(number, truth, digitals)
         at = now + self.device.latency_s
-        if self._outages and self.down(now):
+        faults = self._faults.at(now)
+        if faults and self.down(now):
             for peer in [peer for peer in self.peers if peer.reset]:
                 self._evict(peer)
             return
@@ -129,13 +131,12 @@ class Stream:
                 self._post(at, peers, part, is_data=False)
         if frame is None:
             return
-        if not (self._faults or self._quirks):
+        if not (faults or self._quirks):
             self._post(at, peers, frame)
             return
         parcels = [Parcel(frame)]
-        for fault, dice in self._faults:
-            if fault.active(now):
-                parcels = [out for parcel in parcels for out in fault.carry(parcel, dice, 1 / self.framer.rate)]
+        for fault, dice in faults:
+            parcels = [out for parcel in parcels for out in fault.carry(parcel, dice, 1 / self.framer.rate)]
         for parcel in parcels:
             for piece, data in enumerate(self._in_pieces(parcel.data, number)):
                 self._post(at + parcel.delay_s + piece * _SPLIT_GAP_S, peers, data, parcel.overtaken_s)
