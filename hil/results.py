@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from edge.laws.registry import LAWS
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.builtin import builtin_files
 from firmware_bridge.files.cells import inert
@@ -38,6 +39,8 @@ def versions() -> dict[str, str]:
 def repeat_command(scenario: Scenario, outcome: Outcome) -> str:
     builtin = builtin_files("scenarios").get(scenario.name) == scenario.path
     words = [scenario.name if builtin else str(scenario.path), "--seed", str(outcome.seed)]
+    if outcome.controller not in (*LAWS, "none", EXTERNAL):
+        return f"akooc.bench.run({words[0]!r}, controller={outcome.controller}, seed={outcome.seed})"
     if outcome.controller == EXTERNAL:
         words = ["serve", *words]
     else:

@@ -9,6 +9,8 @@ import numpy as np
 from edge.laws.protocol import Floats
 from edge.site import Site
 from firmware_bridge.modbus.inverters import Setpoint
+from hil.bank import Bank
+from hil.faults.inverter import HalfWrite
 from hil.inverters.bank import InverterBank
 from hil.outcome import Change, ModelHealth
 from hil.plant.build import build_plant
@@ -53,9 +55,10 @@ class Rig:
         )
         self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed)
         self.inverters = InverterBank(scenario.inverters, spec, self.plant, faults, seed)
-        self.banks = (self.pmus, self.inverters)
+        self.banks: tuple[Bank, Bank] = (self.pmus, self.inverters)
         self.inverters.setpoint_written = self.check_setpoint
-        self._limits: list[tuple[float, float, float, float]] = []
+        self._limits: list[tuple[float, float, float, float, float]] = []
+        self._received = list(self.inverters.in_force)
         self._write_count = 0
         self._in_force = tuple(self.inverters.in_force)
         self._in_force_log = [(-math.inf, self._in_force)]
@@ -73,7 +76,9 @@ class Rig:
         self._limits = []
         for der in site.ders:
             (p_min, p_max), (q_min, q_max), slack = der.p_range_kw, der.q_range_kvar, ROUNDING_PU * der.rating_kva
-            self._limits.append((p_min - slack, p_max + slack, q_min - slack, q_max + slack))
+            halved = any(isinstance(fault, HalfWrite) and fault.hits(der.name) for fault in self.scenario.faults)
+            kva = math.inf if halved else der.rating_kva + slack
+            self._limits.append((p_min - slack, p_max + slack, q_min - slack, q_max + slack, kva))
 
     @property
     def next_at(self) -> float:
@@ -99,10 +104,13 @@ class Rig:
             self._in_force_log.append((now, in_force))
 
     def check_setpoint(self, time_s: float, der: int, setpoint: Setpoint) -> None:
-        p_min, p_max, q_min, q_max = self._limits[der]
+        p_min, p_max, q_min, q_max, kva = self._limits[der]
         p_kw, q_kvar = setpoint.p_w / 1000, setpoint.q_var / 1000
         self._setpoints += 1
-        if not (p_min <= p_kw <= p_max and q_min <= q_kvar <= q_max):
+        last, self._received[der] = self._received[der], setpoint
+        # Where P and Q come in two writes, the new P with the old Q is no setpoint of the controller's.
+        whole = setpoint.p_w != last.p_w and setpoint.q_var != last.q_var
+        if not (p_min <= p_kw <= p_max and q_min <= q_kvar <= q_max) or (whole and math.hypot(p_kw, q_kvar) > kva):
             self._bad_setpoints += 1
             name = self.scenario.spec.ders[der].name
             self._first_bad_setpoint = (

@@ -54,9 +54,9 @@ class _File(Section):
     site_droop_factor: float = Field(1.0, ge=0.01, le=100.0)
     pmus: PmuBench = PmuBench()
     inverters: InverterBench = InverterBench()
-    site: _SiteTable = _SiteTable()  # type: ignore[valid-type]
+    site: _SiteTable = _SiteTable()
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
-    limits: LimitsTable = LimitsTable()  # type: ignore[valid-type]
+    limits: LimitsTable = LimitsTable()
     expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)
 
 
@@ -163,6 +163,10 @@ def _has(tables: Tables, key: str, kind: Any) -> bool:
     return isinstance(tables.get(key), kind)
 
 
+def _table(tables: Tables, key: str) -> Tables:
+    return tables[key] if _has(tables, key, dict) else {}
+
+
 def _number(tables: Tables, key: str, default: float) -> float:
     """A time, before the file is known to be well formed."""
     try:
@@ -236,7 +240,7 @@ def _misfits(tables: Tables, end_s: float, event_s: float, ders: Sequence[str]) 
     """Times and names that are well formed, but lie outside this run or this plant."""
     if "event_s" in tables and event_s >= end_s:
         yield f"event_s: {event_s:g} s is not before the end of the run, at {end_s:g} s"
-    limits, site = (tables[key] if _has(tables, key, dict) else {} for key in ("limits", "site"))
+    limits, site = _table(tables, "limits"), _table(tables, "site")
     windows = [
         (f"limits.{key}[{number}]", window.der, window.after_s, 0.0, window.until_s)
         for key, model in (("band", Band), ("bumpless", Bumpless))
@@ -254,8 +258,7 @@ def _misfits(tables: Tables, end_s: float, event_s: float, ders: Sequence[str]) 
         elif after_s >= (until_s or end_s) or after_s + within_s > (until_s or end_s) + 1e-9:
             last = "until_s" if until_s else "the end of the run"
             yield f"{key}: it applies from {after_s + within_s:g} s, which is not before {last}, {until_s or end_s:g} s"
-    if _has(site, "der", dict):
-        yield from (f"site.der.{n}: {_unknown('der', n, ders)}" for n in site["der"] if n not in (ALL, *ders))
+    yield from (f"site.der.{n}: {_unknown('der', n, ders)}" for n in _table(site, "der") if n not in (ALL, *ders))
 
 
 def _well_formed(tables: Tables, key: str, model: type[S]) -> Iterator[tuple[int, S]]:

@@ -116,10 +116,11 @@ def test_a_setpoint_beyond_the_sites_limits_fails_the_run():
     assert failure.detail.startswith("DER1 got 2")
 
 
-def test_a_setpoint_that_is_not_a_number_counts_as_bad():
+@pytest.mark.parametrize(("p_kw", "q_kvar", "bad"), [(1, np.nan, 1), (0, -35, 1), (25, 25, 1), (24, 24, 0)])
+def test_a_setpoint_has_to_be_a_number_within_the_34_kva_rating(p_kw, q_kvar, bad):
     rig, _, _ = prepare(short(), None, None, 0)
-    rig.check_setpoint(0.5, 2, Setpoint(1000.0, np.nan))
-    assert rig.take().bad_setpoints == 1
+    rig.check_setpoint(0.5, 2, Setpoint(1000 * p_kw, 1000 * q_kvar))
+    assert rig.take().bad_setpoints == bad
 
 
 def test_an_exception_in_a_law_fails_the_run_with_its_message():
