@@ -1,5 +1,6 @@
 """`akooc replay`."""
 
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,13 @@ from edge.recording.reader import RecordedFile, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.tables import parse_settings, with_settings
+from firmware_bridge.files.text import printable
+
+# These keys act before a cycle's inputs are recorded, or not on the cycle at all.
+_BEYOND_REPLAY = re.compile(
+    r"(pmu|recorder|status|process|control\.period_s|der\..+\.(measurement|inverter)"
+    r"|(permissive|breaker\..+)\.(invert|digital|modbus))(\..*)?"
+)
 
 
 def command(
@@ -29,6 +37,10 @@ def command(
 ) -> None:
     """Run a recording through the controller again."""
     changes = parse_settings(settings or ())
+    for key in filter(_BEYOND_REPLAY.fullmatch, changes):
+        raise InputError(
+            f"--set {key}: a recording holds each cycle's inputs as they were, so this would change nothing"
+        )
     if law is not None:
         changes["control.law"] = law
 
@@ -50,7 +62,7 @@ def command(
         if not stretches:
             raise InputError(f"{recording[0]}: holds no cycle that can be read")
     for stretch in stretches:
-        print("\n  ".join(_describe(stretch, what_if=bool(changes))))
+        print("\n  ".join(printable(line, limit=1000) for line in _describe(stretch, what_if=bool(changes))))
     if changes:
         print("The measurements answer the recorded setpoints, so this shows what would be sent, not its effect.")
     if csv:

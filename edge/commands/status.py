@@ -12,6 +12,7 @@ from rich.text import Text
 
 from edge.operations import DEFAULT_LISTEN, StatusSettings, split_address
 from firmware_bridge.errors import InputError, LinkError
+from firmware_bridge.files.text import printable
 from firmware_bridge.files.toml import read_toml, validate
 
 _TIMEOUT_S = 5.0
@@ -128,4 +129,4 @@ def _shown(value: float | None, form: str) -> str:
 
 def _text(line: str) -> Text:
     """Names come from files and devices, so they carry no markup or terminal codes."""
-    return Text("".join(character if character.isprintable() else " " for character in line))
+    return Text(printable(line, limit=1000))

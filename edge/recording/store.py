@@ -39,7 +39,8 @@ class Store:
                 file.close()
 
     def _append(self, block: bytes) -> None:
-        if self._file is None or len(block) > self._room:
+        # A file that somebody has deleted has no links.
+        if self._file is None or len(block) > self._room or os.fstat(self._file.fileno()).st_nlink == 0:
             block = self._header + block
             self._file = self._next_file(len(block))
         file, start = self._file, self._file.tell()

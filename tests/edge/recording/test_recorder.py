@@ -5,6 +5,7 @@ import math
 import os
 import random
 import resource
+import shutil
 import threading
 from dataclasses import fields, replace
 
@@ -157,6 +158,15 @@ def test_a_directory_that_cannot_be_made_is_reported_and_tried_again(tmp_path):
     feed(recorder, CYCLES[:BLOCK])
     assert str(tmp_path / "recordings") in recorder.problem
     (tmp_path / "recordings").unlink()
+    feed(recorder, CYCLES[BLOCK:])
+    recorder.close()
+    assert numbers(tmp_path / "recordings") == list(range(BLOCK, 100))
+
+
+def test_recording_goes_on_after_somebody_empties_the_directory(tmp_path):
+    recorder = Recorder(SITE, tmp_path / "site.toml")
+    feed(recorder, CYCLES[:BLOCK])
+    shutil.rmtree(tmp_path / "recordings")
     feed(recorder, CYCLES[BLOCK:])
     recorder.close()
     assert numbers(tmp_path / "recordings") == list(range(BLOCK, 100))

@@ -10,8 +10,12 @@ import typer
 from edge.commands.replay import command
 from edge.controller import Controller
 from edge.recording.layout import inputs_of
+from edge.recording.reader import open_recording
 from edge.recording.recorder import Recorder
+from edge.recording.replay import recorded_site
+from edge.site import load_site
 from firmware_bridge.errors import InputError
+from firmware_bridge.files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import Setpoint
 from tests.edge.cycles import run_core
 from tests.edge.recording.recordings import feed, read, record
@@ -76,6 +80,13 @@ def test_each_run_in_a_directory_is_replayed_with_its_own_site(recording, tmp_pa
     assert (rows[0]["E.p_kw"], rows[-1]["B.p_kw"], rows[60]["E.p_kw"]) == ("", "", "40.000000")
 
 
+@pytest.mark.parametrize("path", builtin_files("sites").values(), ids=lambda path: path.stem)
+def test_a_recording_gives_back_its_whole_site(tmp_path, path):
+    site = load_site(path).model_copy(update={"recorder": None})
+    (file,) = open_recording([record(site, tmp_path, CYCLES[:1])], pytest.fail)
+    assert recorded_site(file).model_dump() == site.model_dump()
+
+
 def test_a_setpoint_that_the_core_would_not_send_fails_the_replay(tmp_path, capsys):
     cycles, (first, *others) = list(CYCLES), CYCLES[40].setpoints
     cycles[40] = replace(cycles[40], setpoints=(Setpoint(first.p_w + 5, first.q_var), *others))
@@ -130,7 +141,9 @@ def test_the_csv_is_in_engineering_units_and_a_name_is_no_formula(tmp_path):
         ({"law": "pid"}, "pid"),
         ({"settings": ["safety.hold=1"]}, r"safety\.hold"),
         ({"settings": ["hold_s"]}, "KEY=VALUE"),
-        ({"settings": ["permissive.digital.channel=X"]}, "has 4 DERs and 0 signals, but the site has 4 and 1"),
+        ({"settings": ["der.A.measurement.current_ratio=2"]}, "would change nothing"),
+        ({"settings": ["control.period_s=0.1"]}, "would change nothing"),
+        ({"settings": ["permissive={digital={channel='X'}}"]}, "has 4 DERs and 0 signals, but the site has 4 and 1"),
     ],
 )
 def test_a_bad_change_is_refused_and_leaves_no_csv(recording, tmp_path, arguments, message):
