@@ -23,7 +23,7 @@ def poll_interval_s(endpoint: Endpoint, units: Sequence[Unit], period_s: float) 
         polls += [Request(READ_HOLDING, a, 1) for a in unit.watched if not (session and a in session.polled)]
         if session:
             name, beat = session.device.inverter.name, session.map.heartbeat
-            polls += session.map.poll
+            polls += session.map.poll + session.map.ping
             rows.append((f"{name} setpoint", session.map.setpoint_writes, max(period_s, session.pace_s)))
             if beat:
                 rows.append((f"{name} heartbeat", [Request(WRITE_MANY, 0, beat.point.size)], beat.interval_s))

@@ -78,6 +78,11 @@ class RegisterMap:
         return self.reads([*self.command_points, *self.readings.values(), self.running and self.running.point])
 
     @property
+    def ping(self) -> tuple[Request, ...]:
+        """For a map with nothing to poll: a read to which even a refusal shows that the device is there."""
+        return () if self.poll or not self.axes else self.reads([self.axes[0].command])
+
+    @property
     def setpoint_writes(self) -> list[Request]:
         """The shape of one setpoint's requests."""
         points = filter(None, [*(axis.command for axis in self.axes), self.sequence])

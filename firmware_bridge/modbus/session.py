@@ -48,6 +48,7 @@ class Session:
         for request in found.poll:
             covered = range(first_address(request), first_address(request) + request.size)
             (self._plain_reads if commands.isdisjoint(covered) else self._command_reads).append(request)
+        self._ping = found.ping
         self.polled = {first_address(request) + i for request in found.poll for i in range(request.size)}
         self.pace_s = max(self.device.min_interval_s, len(found.setpoint_writes) * self.device.request_gap_s)
 
@@ -85,7 +86,13 @@ class Session:
         if first:
             self._adopt((yield from self.device.identify(registers)))
         yield from fetch(self._plain_reads, registers)
-        epoch = None
+        for request in self._ping:
+            try:
+                yield request
+            except Failure as failure:
+                if failure.kind != "refused":
+                    raise
+        epoch = None if self._command_reads else self._epoch
         for request in self._command_reads:
             put(registers, first_address(request), (yield request))
             epoch = self._epoch if epoch is None else epoch

@@ -146,9 +146,10 @@ class Firmware:
             self._shown[index] = taken[index] = value if enabled else drive.own[index]
             if axis.in_force and axis.in_force != axis.command:
                 axis.in_force.store(taken[index], registers)
-            if not self._beat or drive.deadlines[index] == math.inf:
-                drive.feed(index, now, self._timeout_s(index))
         if taken:
+            for index in taken if self._image.controls else (0, 1):  # only SunSpec has a timer for each
+                if not self._beat or drive.deadlines[index] == math.inf:
+                    drive.feed(index, now, self._timeout_s(index))
             drive.take(taken, now, ignored)
         if written:
             self.received(now, Setpoint(*received))
