@@ -9,10 +9,10 @@ from edge.laws.settings import Settings
 MIN_SAMPLES, MAX_SAMPLES = 8, 400
 PASSES, GAMMA = 6, 5.0  # N_ITER and γ of Table I
 RIDGE = 10.0  # a state must vary with this many times the noise's power before half of its effect is believed
+OUTLIER = 3.0  # times the median residual
 OFFSET_DOUBT = 2.0  # samples' worth of belief that there is no offset
+SIGNIFICANT = 3.0  # an offset is dropped while its square is below this many times its variance
 LEAST_NOISE = 1e-4
-SIGNIFICANT = 3.0
-OUTLIER = 3.0
 
 
 class Window:
@@ -22,73 +22,78 @@ class Window:
         self.size = min(max(samples, MIN_SAMPLES), MAX_SAMPLES)
         self.chi = np.zeros((ders, self.size, STATES + 1))
         self.residual = np.zeros((ders, self.size, STATES))  # the next state less the prior's prediction of it
-        self.miss = np.zeros((ders, self.size, 2))  # the same for Δθ and ΔV and the model that was newest then
+        self.miss = np.zeros((ders, self.size, 2))  # the same for x, and for the learned model that was newest then
         self.valid = np.zeros((ders, self.size), dtype=bool)
-        self._appended = 0
+        self.appended = 0
 
     def clear(self) -> None:
         self.valid[:] = False
-        self._appended = 0
+        self.appended = 0
+
+    def append(self, chi: Floats, residual: Floats, miss: Floats, valid: Flags) -> None:
+        at = self.appended % self.size
+        self.chi[:, at], self.residual[:, at], self.miss[:, at], self.valid[:, at] = chi, residual, miss, valid
+        self.appended += 1
 
     def taper(self) -> Floats:
         """Parabolic weights with a mean of 1. With them, the mean of a signal's steps is its least-squares slope."""
-        age = (self._appended - 1 - np.arange(self.size)) % self.size
-        place = (age + 0.5) / min(max(self._appended, 1), self.size)
+        age = (self.appended - 1 - np.arange(self.size)) % self.size
+        place = (age + 0.5) / min(max(self.appended, 1), self.size)
         return np.maximum(6 * place * (1 - place), 0.0)
 
-    def append(self, chi: Floats, residual: Floats, miss: Floats, valid: Flags) -> None:
-        at = self._appended % self.size
-        self._appended += 1
-        self.chi[:, at], self.residual[:, at], self.miss[:, at], self.valid[:, at] = chi, residual, miss, valid
 
-
-def learn(window: Window, prior: Model, settings: Settings) -> tuple[Floats, bool]:
-    """What to add to the prior's A, and whether the models learned so far have predicted better than the prior."""
+def learn(window: Window, prior: Model, settings: Settings) -> tuple[Model, bool]:
+    """The model that fits the window, and whether the models before it predicted no worse than the prior."""
     count = window.valid.sum(axis=1)
+    known = count >= MIN_SAMPLES
     power = np.square(window.residual[..., LINEAR]).sum(axis=2)
     ranked = np.sort(np.where(window.valid, power, np.inf), axis=1)
-    median = np.where(count > 0, ranked[np.arange(len(count)), count // 2], 0.0) + LEAST_NOISE**2
-    weight = window.taper() * (window.valid & (count >= MIN_SAMPLES)[:, None])
-    if settings.weighting:  # the square of min(1, 2 × median residual / residual): a load step is not dynamics
+    median = np.where(known, ranked[np.arange(len(count)), count // 2], 0.0) + LEAST_NOISE**2
+    weight = window.taper() * (window.valid & known[:, None])
+    if settings.weighting:  # a load step is not dynamics
         weight /= np.maximum(power / (OUTLIER**2 * median[:, None]), 1.0)
     better = np.vdot(weight, np.square(window.miss).sum(axis=2) - power) < 0
 
     weighted = (window.chi * weight[..., None]).mT
     gram, cross = weighted @ window.chi, (weighted @ window.residual).mT
-    change = np.zeros_like(cross)
-    if settings.offset:  # the cosine is nearly 1, so its column is the constant error of the prior
+    a = prior.a.copy()
+    if settings.offset:  # the cosine is nearly 1, so its column is the prior's constant error
         samples = gram[:, COSINE, COSINE, None] + OFFSET_DOUBT
         offset = cross[..., COSINE] / samples
         cross = cross - offset[..., None] * gram[:, None, COSINE]
         scatter = (weight[:, None] @ np.square(window.residual - offset[:, None]))[:, 0] / samples
-        keep = prior.a[:, VOLTAGE, VOLTAGE, None] * (np.arange(STATES) == VOLTAGE)
-        doubt = scatter * (1.2 * (1 - keep) ** 2 + 12 * keep / samples**2) / (1 + keep**2) / samples
-        change[..., COSINE] = _significant(offset, doubt, 1.0 * (count >= MIN_SAMPLES))
+        a[..., COSINE] = _significant(offset, _variance_of_mean(scatter, samples, prior), known)
     ridge = RIDGE * window.size * median / 2 if settings.ridge else np.full_like(median, 1e-12)
-    gram = gram[:, :STATES, :STATES] + ridge[:, None, None] * np.eye(STATES)
-    cross = cross[..., :STATES]
-    change[..., :STATES] = _ensemble(gram, cross) if settings.ensemble else cross @ np.linalg.inv(gram)
-    return change, bool(better)
+    gram, cross = gram[:, :STATES, :STATES] + ridge[:, None, None] * np.eye(STATES), cross[..., :STATES]
+    a[..., :STATES] += _ensemble(gram, cross) if settings.ensemble else cross @ np.linalg.inv(gram)
+    return Model(a, prior.b), bool(better)
 
 
-def _significant(offset: Floats, variance: Floats, known: Floats) -> Floats:
+def _variance_of_mean(scatter: Floats, samples: Floats, prior: Model) -> Floats:
+    """Of the tapered mean. Noise n gives a lagging voltage the residual n′ − keep·n, which largely cancels in a sum."""
+    keep = prior.a[:, VOLTAGE, VOLTAGE, None] * (np.arange(STATES) == VOLTAGE)
+    return scatter / (1 + keep**2) * (1.2 * (1 - keep) ** 2 / samples + 12 * keep / samples**3)
+
+
+def _significant(offset: Floats, variance: Floats, known: Flags) -> Floats:
     """Shrink the fleet's mean offset, and each DER's departure from it, by as much as noise could explain."""
 
     def shrunk(value: Floats, doubt: Floats) -> Floats:
         return value * np.maximum(1 - SIGNIFICANT * doubt / (value**2 + 1e-30), 0.0)
 
-    part = known / max(known.sum(), 1.0)
+    part = known / max(known.sum(), 1)
     mean = part @ offset
     return known[:, None] * (shrunk(mean, part**2 @ variance) + shrunk(offset - mean, variance))
 
 
 def _ensemble(gram: Floats, cross: Floats) -> Floats:
-    """(26)-(30) for the residuals X′ and Z′, with M† = Mᵀ(MMᵀ + λ²I)⁻¹, C_M = XZ† and ZX† in place of C_M†:
+    """(26)-(30) for the residuals X′ and Z′, with M† = Mᵀ(MMᵀ + λ²I)⁻¹, C_M = XZ†, and ZX† in place of C_M†:
 
         A_EM ← (1 − η) A_EM + η (Z′ − C_M† A_E X) Z†
         A_E  ← (1 − η) A_E + η (X′ − C_M A_EM Z) X†
 
-    `gram` is χχᵀ + λ²I and `cross` is χ′χᵀ, so the passes cost the same for any length of window.
+    `gram` is χχᵀ + λ²I and `cross` is χ′χᵀ, so the passes cost the same for any length of window. They start from
+    zero each time, so nothing outlives the window.
     """
     x, z = LINEAR, NONLINEAR
     x_inverse, z_inverse = np.linalg.inv(np.array([gram[:, x, x], gram[:, z, z]]))

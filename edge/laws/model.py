@@ -15,7 +15,6 @@ ANGLE, VOLTAGE, SINE, FREQUENCY, COSINE = range(5)  # the columns of χ; Δω is
 STATES = 4  # no input moves the cosine, so it drives the model and is not one of its states
 LINEAR, NONLINEAR = slice(ANGLE, SINE), slice(SINE, STATES)  # x and z of (13)
 LEAK_S = 0.27
-FILTER_S = 1e-3
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,11 +31,15 @@ class Model:
         return (self.a @ chi[..., None] + self.b @ u[..., None])[..., 0]
 
 
+def input_scale(fleet: Fleet) -> Floats:
+    """From [ΔP*, ΔQ*] to u."""
+    return np.column_stack([fleet.period_s * fleet.frequency_droop, fleet.voltage_droop])
+
+
 class Embedding:
     def __init__(self, fleet: Fleet, leak: bool) -> None:
         self._fleet = fleet
         self._keep = math.exp(-fleet.period_s / LEAK_S) if leak else 1.0
-        self.input_scale = np.column_stack([fleet.period_s * fleet.frequency_droop, fleet.voltage_droop])
         self.reset()
 
     def reset(self) -> None:
@@ -51,7 +54,7 @@ class Embedding:
     def prior(self) -> Model:
         """(9) with no network: the frequency follows its input at once, and the voltage with the droop's lag."""
         fleet = self._fleet
-        voltage_keep = np.exp(-fleet.period_s / np.maximum(fleet.voltage_tau_s, FILTER_S))
+        voltage_keep = np.exp(-fleet.period_s / np.maximum(fleet.voltage_tau_s, 1e-9))
         a, b = np.zeros((len(fleet.rating), STATES, STATES + 1)), np.zeros((len(fleet.rating), STATES, 2))
         a[:, ANGLE, ANGLE] = a[:, SINE, SINE] = self._keep
         a[:, VOLTAGE, VOLTAGE] = voltage_keep

@@ -1,4 +1,4 @@
-"""Sums and means over the DERs of each island."""
+"""Sums, means and shares over the DERs of each island."""
 
 import numpy as np
 
@@ -10,14 +10,15 @@ class Peers:
 
     def __init__(self, observation: Observation) -> None:
         self._key = _key(observation)
-        connected = observation.island[:, None] == observation.island
         self.controlled = observation.controlled.copy()
-        self.trusted: Flags = observation.controlled & observation.measured
-        self.blind: Flags = ~(connected & self.trusted).any(axis=1)  # no DER of the island is both
-        self._sharers = (connected & self.controlled) | np.diag(~(connected & self.controlled).any(axis=1))
-        self._witnesses = np.where(self.blind[:, None], self._sharers, connected & self.trusted)
-        self.total: Floats = self._sharers.astype(float)  # total @ x sums x over the island's controlled DERs
-        self.mean = self.share(np.ones(len(connected)))  # mean @ x averages x over those that are measured too
+        sharers = (observation.island[:, None] == observation.island) & observation.controlled
+        witnesses = sharers & observation.measured
+        self.blind: Flags = ~witnesses.any(axis=1)  # the island has nothing but stand-ins to go by
+        self.any_blind = bool(self.blind.any())
+        sharers |= np.diag(~sharers.any(axis=1))
+        self._witnesses = np.where(self.blind[:, None], sharers, witnesses)
+        self.total: Floats = sharers.astype(float)  # total @ x sums x over the island's controlled DERs
+        self.mean = self.share(np.ones(len(sharers)))  # mean @ x averages x over those that are also measured
 
     def describes(self, observation: Observation) -> bool:
         return self._key == _key(observation)
