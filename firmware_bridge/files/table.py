@@ -87,7 +87,8 @@ class Table:
                 raise InputError(f"{self.where(row, column)}: the time is missing")
         if self.is_numeric(column):
             return list(map(Decimal, self._spelled(column)))
-        days, clocks = [], []
+        days: list[str] = []
+        clocks: list[Decimal] = []
         for row, cell in enumerate(self._cells(column)):
             parts = split_time(cell)
             if parts is None or (days and bool(parts[0]) != bool(days[0])):
@@ -156,16 +157,18 @@ def read_table(path: Path, is_header: Callable[[Sequence[str]], bool] | None = N
     if not top:
         raise InputError(f"{path}: the file is empty")
     start = _header_row([cells for _, cells in top], is_header, path)
-    header = top[start][1]
+    header_line, header = top[start]
     has_units = start + 1 < len(top) and _is_units(top[start + 1][1])
     unit_row = top[start + 1][1] if has_units else []
     width, rows, lines = len(header), [], []
+    if text.split("\n", header_line)[header_line - 1].rstrip('" ').endswith(separator):  # a last column without a name
+        width += all(len(cells) == width + 1 for _, cells in top[start + 1 + has_units :])
     for line, cells in itertools.chain(top[start + 1 :], records):
         if cells in (header, unit_row) or (cells[0].startswith("#") and not any(map(readings, cells[1:]))):
             continue  # joined files repeat their headers
         if len(cells) > width:
             raise InputError(
-                f"{path}: line {line} has {len(cells)} cells, but the header on line {top[start][0]} has {width}"
+                f"{path}: line {line} has {len(cells)} cells, but the header on line {header_line} has {width}"
                 + "; with commas between cells, numbers need a decimal point" * (separator == ",")
             )
         rows.append(cells + [""] * (width - len(cells)))
@@ -173,8 +176,8 @@ def read_table(path: Path, is_header: Callable[[Sequence[str]], bool] | None = N
         if len(rows) > min(MAX_ROWS, MAX_CELLS // width):
             raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
     if not rows:
-        raise InputError(f"{path}: there are no rows below the header on line {top[start][0]}")
-    return Table(path, header, (unit_row + [""] * width)[:width], rows, lines, separator)
+        raise InputError(f"{path}: there are no rows below the header on line {header_line}")
+    return Table(path, [*header, ""][:width], (unit_row + [""] * width)[:width], rows, lines, separator)
 
 
 def _bare(name: str) -> str:
@@ -210,7 +213,7 @@ def _separator(text: str) -> str:
 
 
 def _is_units(cells: Sequence[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in cells) and not all(map(is_blank, cells))
+    return all(_UNIT.fullmatch(cell) for cell in cells)
 
 
 def _is_data(cells: Sequence[str]) -> bool:

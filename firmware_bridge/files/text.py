@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 
 from firmware_bridge.errors import InputError
@@ -71,6 +72,7 @@ def read_text(path: Path, max_mb: int = 8) -> str:
     text = text.replace("\ufeff", "").rstrip("\0\x1a")  # joined files have marks inside, and DOS ends with Ctrl-Z
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
+    text = unicodedata.normalize("NFC", text)  # macOS may store ü as u and two dots
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

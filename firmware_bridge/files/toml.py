@@ -103,6 +103,8 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
             cause = position[1][0].lower() + printable(position[1][1:], 100)
             if cause.startswith(("cannot overwrite", "cannot declare", "duplicate")):
                 cause, advice = "this key or table is given twice; a list of tables is written [[name]]", None
+            elif is_legacy(line.partition("#")[0]):
+                advice = f"this {LEGACY_ADVICE}"
             else:
                 code = line if '"' in line else line.partition("#")[0]
                 advice = next((advice for slip, advice in _SYNTAX_SLIPS if slip.search(code)), None)

@@ -93,7 +93,7 @@ def _station(
         frequencies_hz = _from_angles(volts, times, rate, nominal_hz)
     stats = _stats(table, parts["stat"]) if "stat" in parts else [0] * len(times)
     channels = tuple(PhasorChannel(column.name, column.kind) for column in columns)
-    rows = list(zip(*series, strict=True)) if series else [()] * len(times)
+    rows: list[tuple[complex, ...]] = list(zip(*series, strict=True)) if series else [()] * len(times)
     return _Station(StationConfig(printable(name, 200), 0, nominal_hz, channels), stats, frequencies_hz, rows)
 
 
@@ -134,13 +134,13 @@ def _from_angles(
 
 
 def _times(table: Table, taken: set[int]) -> list[Decimal]:
-    """In seconds. The column is the one whose heading speaks of time, or else the first."""
+    """In seconds. The column is the one whose heading speaks of time, or else one without a heading, or else the first."""
     day, clock = table.find("date"), table.find("time")
     if day is not None and clock is not None and not table.is_numeric(clock):
         joined = [[f"{row[day]} {row[clock]}"] for row in table.rows]
         return replace(table, header=[table.header[day]], rows=joined).instants(0)
     named = (i for i, heading in enumerate(table.header) if i not in taken and _TIME_HEADING.search(heading))
-    column = next(named, 0)
+    column = next(named, table.header.index("") if "" in table.header else 0)
     if column in taken:
         raise InputError(f"{table.path}: there is no time column; head it 'time', or make it the first")
     times = table.instants(column)

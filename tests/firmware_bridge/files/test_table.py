@@ -44,6 +44,10 @@ def test_another_cell_settles_what_a_mark_before_three_digits_means(tmp_path, ce
     assert table(tmp_path, f"a;b\n{cell};{other}").numbers(0) == [value]
 
 
+def test_a_last_column_needs_no_name(tmp_path):
+    assert table(tmp_path, "p,\n1,5\n2,6").numbers(1) == [5, 6]
+
+
 def test_blank_cells_are_nan(tmp_path):
     assert list(map(math.isnan, table(tmp_path, "a,b\n1,2\n2\n3,#N/A\n4,NaN").numbers(1))) == [False, True, True, True]
 

@@ -62,6 +62,10 @@ def test_every_unicode_encoding_and_line_end_gives_the_same_tables(tmp_path, enc
     assert plan.units == (Unit(name="Süd", rating_kva=1.5),)
 
 
+def test_a_letter_stored_in_parts_equals_the_whole_one(tmp_path):
+    assert load(tmp_path, CLEAN.replace("ü", "u\u0308")).units[0].name == "Süd"
+
+
 def test_a_legacy_code_page_is_harmless_in_comments_and_not_guessed_in_values(tmp_path):
     assert load(tmp_path, CLEAN.replace("Süd", "S 1°").encode("cp1252")).units[0].name == "S 1°"
     (problem,) = problems(tmp_path, CLEAN.encode("cp1252"))
@@ -110,6 +114,7 @@ def test_all_errors_come_at_once_each_with_its_key(tmp_path):
         (START + 'name = "B"', 'line 4: name = "B": this key or table is given twice'),
         ("mode = “shadow”", "line 1: mode = “shadow”: use straight quotes"),
         ('path = "C:\\Users"', 'line 1: path = "C:\\Users": a backslash starts an escape'),
+        ('name = "表示"'.encode("cp932"), 'line 1: name = "?\\??": this is in a legacy code page'),
         ("a = [1,\n2", "line 2: 2: unclosed array"),
         ("# nothing\n", "the file is empty"),
         (b"PK\x03\x04...", "this is a workbook"),

@@ -38,7 +38,7 @@ def test_a_port_in_use_is_named():
         async with Rig().serving(port):
             pass
 
-    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(LinkError, match="DER1.*already in use"):
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(LinkError, match=r"DER1.*already in use"):
         asyncio.run(serve(taken.getsockname()[1]))
 
 
@@ -125,6 +125,9 @@ def test_the_controller_reads_synchrophasors_server(tmp_path):
         with started("akooc", "run", tmp_path / "site.toml", "--connect-timeout", 0):
             samples = wait_for(lambda: recorded_samples(tmp_path / "recordings", 10), 40)
     last = samples[-1]
-    voltage, current = complex(last.voltage_re, last.voltage_im), complex(last.current_re, last.current_im)
+    voltage, current = (
+        complex(last.voltage_real_v, last.voltage_imag_v),
+        complex(last.current_real_a, last.current_imag_a),
+    )
     assert (abs(voltage), last.frequency_hz) == pytest.approx((230.94, 49.8), abs=0.01)
     assert 3 * voltage * current.conjugate() == pytest.approx(34641, rel=0.001)
