@@ -64,8 +64,11 @@ def checked_site(scenario: Scenario, tables: Tables) -> Site:
     try:
         make_law(site.control.law, site.fleet(), site.control.options)
     except InputError as error:
-        own = site.control.law in LAWS or site.control.law == own_law(scenario)
-        raise InputError(f"{scenario.path}: site.control: {error}" if own else f"{error}, none") from None
+        if site.control.law in LAWS:
+            raise InputError("\n".join(f"{scenario.path}: site.{line}" for line in str(error).splitlines())) from None
+        if site.control.law == own_law(scenario):
+            raise InputError(f"{scenario.path}: site.control.law: {error}") from None
+        raise InputError(f"{error}, or none") from None
     return site
 
 

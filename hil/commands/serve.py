@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 
@@ -15,8 +16,6 @@ from hil.results import prepare_folder
 from hil.results_console import finish, live_progress
 from hil.scenario import load_scenario, vary
 from hil.scenario_site import SITE_HEADER
-
-EVERY_INTERFACE = ("0.0.0.0", "::", "")
 
 
 def command(
@@ -38,8 +37,7 @@ def command(
     settings: Settings = None,
 ) -> None:
     """Run the plant alone, for a controller on another machine."""
-    if host in EVERY_INTERFACE:
-        raise InputError(f"--host {host}: give the address that the controller will use, since the site file names it")
+    _check_host(host)
     loaded = vary(load_scenario(scenario), parse_settings(settings or ()))
     folder = out or Path("out", loaded.name)
     prepare_folder(folder)
@@ -59,3 +57,12 @@ def command(
         listener = Listener(host, pmu_port, modbus_port, wait)
         outcome = serve_scenario(loaded, listener, offer_site, seed=seed, progress=progress)
     finish(loaded, outcome, folder)
+
+
+def _check_host(host: str) -> None:
+    try:
+        usable = not ip_address(host).is_unspecified
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InputError(f"--host {host}: give the one IP address at which the controller will reach this machine")

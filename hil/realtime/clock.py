@@ -44,14 +44,14 @@ class WallClock:
     async def serving(self, host: str, first_ports: tuple[int, int]) -> AsyncIterator[None]:
         """Offer the PMUs and the inverters, from these ports upwards. The plant stands still until `play`."""
         async with AsyncExitStack() as stack:
+            gc.freeze()  # a full collection of all that numba loads would take longer than a Modbus timeout
+            stack.callback(gc.unfreeze)
             for bank, first_port in zip(self._rig.banks, first_ports, strict=True):
                 await stack.enter_async_context(bank.serve(host, first_port, self._peer_spoke))
             yield
 
     async def play(self, stage: Callable[[], str], progress: Callable[[Progress], None] | None) -> str | None:
         """Run the scenario to its end. If the bench broke or fell behind, say so."""
-        gc.collect()
-        gc.freeze()  # a full collection of all that numba loads would take longer than a frame
         cpu_s, self.origin = time.process_time(), time.monotonic()
         try:
             self._tick()
@@ -63,7 +63,6 @@ class WallClock:
         finally:
             self._stop()
             self._cpu_s, self._wall_s = time.process_time() - cpu_s, time.monotonic() - self.origin
-            gc.unfreeze()
         if isinstance(self._broke, LinkError):
             return str(self._broke)
         if self._broke:
@@ -82,6 +81,13 @@ class WallClock:
                 await asyncio.sleep(0.02)
         finally:
             self._stop()
+
+    @property
+    def doubt(self) -> str | None:
+        """Why a failure might be the bench's doing, although it kept up on the whole."""
+        if self._max_lag_s <= LATE_S:
+            return None
+        return _behind(f"{1000 * self._max_lag_s:.0f} ms, which may be what failed the run")
 
     def timing(self) -> dict[str, float | None]:
         latency_ms = 1000 * np.array(self._latency_s)

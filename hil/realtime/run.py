@@ -45,7 +45,8 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
                 process.ended = lambda: timetable.advance(clock.now)
                 error = await clock.play(lambda: process.mode, progress)
             process.ended = None
-            origin, timing = clock.origin or time.monotonic(), clock.timing()
+            run = replace(run, error=error, doubt=clock.doubt, timing=clock.timing(), site=tables)
+            origin = clock.origin or time.monotonic()
             log = [replace(change, time_s=max(0.0, change.time_s - origin)) for change in process.log]
             changes = tuple(change for change in log if change.time_s <= scenario.duration_s)
             record = replace(rig.take(), changes=changes, crash=process.crash)
@@ -53,7 +54,7 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
                 process.suspend(False)
                 process.terminate()
                 await clock.run_on(lambda: not process.alive, STOP_S)
-            return replace(run, error=error, timing=timing | process.timing, site=tables), record
+            return replace(run, timing=run.timing | process.timing), record
 
 
 async def _connect(rig: Rig, process: ControllerProcess, progress: Report | None) -> str | None:

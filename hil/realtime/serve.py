@@ -68,4 +68,4 @@ async def _serve(
                 return replace(run, error=error, site=tables), rig.take()
             await asyncio.sleep(0.01)
         failure = await clock.play(lambda: "serving", progress)
-        return replace(run, error=failure, timing=clock.timing(), site=tables), rig.take()
+        return replace(run, error=failure, doubt=clock.doubt, timing=clock.timing(), site=tables), rig.take()

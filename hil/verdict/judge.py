@@ -26,6 +26,7 @@ class Run:
     logged: bool  # whether the bench had the controller's log
     timing: dict[str, float | None] = field(default_factory=dict)
     error: str | None = None  # why the bench cannot vouch for the record
+    doubt: str | None = None  # why it can vouch for a pass only
     options: dict[str, Any] = field(default_factory=dict)
     site: dict[str, Any] = field(default_factory=dict)
 
@@ -61,7 +62,10 @@ def judge(
                 checks.append(check)
             else:
                 not_judged.append(check.name)
-    verdict: Verdict = "error" if error else "pass" if all(check.passed for check in checks) else "fail"
+    passed = all(check.passed for check in checks)
+    if not (error or passed or record.crash or record.bad_setpoints):  # a late bench excuses neither of those
+        error = run.doubt
+    verdict: Verdict = "error" if error else "pass" if passed else "fail"
     return Outcome(
         verdict=verdict,
         error=error,

@@ -142,6 +142,15 @@ def test_only_a_curve_that_droop_alone_stays_inside_makes_control_worse():
     assert judged(scenario, record, droop).verdict == "pass"
 
 
+def test_a_hiccup_of_the_bench_voids_a_missed_limit_but_not_a_pass_or_a_crash():
+    scenario, record = make(limits={"voltage_min_pu": {"min": 0.9}})
+    run = Run("akooc", "realtime", 0, True, doubt="60 ms late")
+    assert judge(scenario, run, record, None).verdict == "pass"
+    record.trace.voltage_pu[300] = 0.8
+    assert judge(scenario, run, record, None).error == "60 ms late"
+    assert judge(scenario, run, replace(record, crash="KeyError"), None).verdict == "fail"
+
+
 def test_a_broken_bench_gives_no_verdict_and_no_figures():
     scenario, record = make()
     assert judged(scenario, record, error="fell behind").verdict == "error"
