@@ -39,20 +39,32 @@ printf '#!/usr/bin/env bash\nexec %q -cpu cortex-a72 -L %q -0 %q %q "$@"\n' \
   "$qemu" "$root" "$venv/bin/python" "$root/usr/bin/python3" > "$venv/bin/python"
 chmod +x "$venv/bin/python"
 
+pip() { "$python" -m pip --quiet --disable-pip-version-check "$@"; }
 install() {
-  "$python" -m pip install --quiet --disable-pip-version-check --no-warn-conflicts --upgrade --target "$packages" "$@"
+  pip install --no-warn-conflicts --upgrade --target "$packages" --python-version "$version" --only-binary :all: \
+    --platform manylinux_2_28_aarch64 --platform manylinux_2_27_aarch64 --platform manylinux2014_aarch64 "$@"
 }
-if ! cmp -s "$repository/deploy/requirements.txt" "$venv/requirements.txt"; then
+rm -rf "$scratch/wheels"
+pip wheel --no-deps --wheel-dir "$scratch/wheels" "$repository"
+wheel=$(echo "$scratch"/wheels/akooc-*.whl)
+wanted=$(cat "$repository/deploy/requirements.txt" "$repository/pyproject.toml")
+if [ "$wanted" = "$(cat "$venv/installed" 2> /dev/null)" ]; then
+  install --no-deps "$wheel"
+else
+  # Some of the controller's tests talk to the bench, or to these two peers, which are pure Python.
+  mapfile -t peers < <(grep -oE '(pysunspec2|synchrophasor)==[^"]+' "$repository/pyproject.toml")
+  pip wheel --no-deps --wheel-dir "$scratch/wheels/peers" "${peers[@]}"
   rm -rf "$packages"
-  install --python-version "$version" --only-binary :all: \
-    --platform manylinux_2_28_aarch64 --platform manylinux_2_27_aarch64 --platform manylinux2014_aarch64 \
-    --requirement "$repository/deploy/requirements.txt" pytest hypothesis tomli-w
-  cp "$repository/deploy/requirements.txt" "$venv/requirements.txt"
+  install --requirement "$repository/deploy/requirements.txt" "${wheel}[hil]" "$scratch"/wheels/peers/* pytest hypothesis
+  echo "$wanted" > "$venv/installed"
 fi
-install --no-deps "$repository"
-printf '#!/usr/bin/env bash\nexec %q -c "from edge.cli import main; main()" "$@"\n' "$venv/bin/python" > "$venv/bin/akooc"
-chmod +x "$venv/bin/akooc"
+for command in akooc:edge akooc-hil:hil; do
+  printf '#!/usr/bin/env bash\nexec %q -c "from %s.cli import main; main()" "$@"\n' \
+    "$venv/bin/python" "${command#*:}" > "$venv/bin/${command%:*}"
+  chmod +x "$venv/bin/${command%:*}"
+done
 
+export NUMBA_CACHE_DIR=$scratch/numba
 cd "$repository"
 "$venv/bin/python" -c 'import platform, numpy; print(platform.machine(), platform.python_version(), numpy.__version__)'
 [ $# -gt 0 ] || set -- tests/edge tests/firmware_bridge
