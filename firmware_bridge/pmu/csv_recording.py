@@ -134,7 +134,7 @@ def _from_angles(
 
 
 def _times(table: Table, taken: set[int]) -> list[Decimal]:
-    """In seconds. The column is the one whose heading speaks of time, or else one without a heading, or else the first."""
+    """In seconds, from the column whose heading speaks of time, or else one without a heading, or else the first."""
     day, clock = table.find("date"), table.find("time")
     if day is not None and clock is not None and not table.is_numeric(clock):
         joined = [[f"{row[day]} {row[clock]}"] for row in table.rows]
