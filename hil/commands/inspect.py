@@ -1,6 +1,8 @@
 """`akooc-hil inspect`."""
 
+import io
 import math
+import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -18,7 +20,7 @@ from hil.plant.flows import flows
 from hil.plant.spec import load_plant
 from hil.plant.view.drawing import one_line_svg
 from hil.plant.view.tables import Listing, flow_listings, mode_listings
-from hil.plant.view.text import one_line
+from hil.plant.view.text import TO_ASCII, one_line
 from hil.report import page
 
 PlantName = Annotated[str, typer.Argument(metavar="PLANT", help="A built-in plant's name, or a plant file.")]
@@ -62,8 +64,11 @@ def command(
             blocks += [page.heading(listing.title), page.table(listing.header, listing.rows, numeric=numeric)]
         page.write_page(out, spec.name, blocks)
     console = Console(markup=False, highlight=False, emoji=False)
+    diagram = one_line(spec).translate(TO_ASCII if console.options.ascii_only else {})
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     console.print(f"{spec.name}: {spec.description}" if spec.description else spec.name, style="bold")
-    console.print(f"\n{one_line(spec)}\n", soft_wrap=True)
+    console.print(f"\n{diagram}\n", soft_wrap=True)
     for listing in listings:
         console.print(listing.title, style="bold")
         console.print(_table(listing))

@@ -97,7 +97,7 @@ class Profile(Section):
 
     file: str
     column: str
-    time_column: str | None = None  # the first, unless named
+    time_column: str | None = None  # if left out, the one headed "time", or else the first
     scale: float | None = None  # to kW; if left out, a heading that ends in W or MW is converted
     start_s: Amount = 0.0  # how far into the file the run begins
 

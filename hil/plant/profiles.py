@@ -14,17 +14,10 @@ from firmware_bridge.files.hints import nearest
 from firmware_bridge.files.table import Table, read_table
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
 
-_SECONDS = {
-    "ns": 1e-9,
-    "us": 1e-6,
-    "ms": 1e-3,
-    "min": 60,
-    "minute": 60,
-    "minutes": 60,
-    "h": 3600,
-    "hour": 3600,
-    "hours": 3600,
-}
+_TIME_HEADINGS = ("time", "time_s", "timestamp", "datetime")
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400}
+_SECONDS |= {"seconds": 1, "minute": 60, "minutes": 60, "hour": 3600, "hours": 3600, "days": 86_400}
+_SPREADSHEET_DAYS = (32_874, 73_051)  # the years 1990 to 2100
 _KILOWATTS = {"w": 1e-3, "mw": 1e3}
 
 
@@ -71,16 +64,15 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
 
 
 def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
-    time_column = _column(table, profile.time_column) if profile.time_column else 0
+    time_column = _column(table, profile.time_column) if profile.time_column else table.find(*_TIME_HEADINGS) or 0
     power_column = _column(table, profile.column)
     if time_column == power_column:
         raise InputError(
             f"{table.path}: '{profile.column}' cannot be both the power and the time; name the time_column"
         )
-    time_s = np.array(table.seconds(time_column))
-    time_s *= _unit(table, time_column, _SECONDS) if table.is_numeric(time_column) else 1
+    time_s = _seconds(table, time_column)
     p_kw = np.array(table.numbers(power_column))
-    p_kw *= _unit(table, power_column, _KILOWATTS) if profile.scale is None else profile.scale
+    p_kw *= (_unit(table, power_column, _KILOWATTS) or 1) if profile.scale is None else profile.scale
     rows = np.flatnonzero(~np.isnan(p_kw))  # a gap in the log is bridged
     if not len(rows):
         raise InputError(f"{table.path}: the column '{profile.column}' has no values")
@@ -100,10 +92,23 @@ def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
     return Curve(time_s - time_s[0] - profile.start_s, p_kw)
 
 
-def _unit(table: Table, column: int, factors: dict[str, float]) -> float:
-    """The factor for the unit that the column's heading ends with, or 1."""
+def _seconds(table: Table, column: int) -> Floats:
+    times = np.array(table.seconds(column))
+    if not table.is_numeric(column):
+        return times
+    unit, (first_day, last_day) = _unit(table, column, _SECONDS), _SPREADSHEET_DAYS
+    if not unit and first_day < times[0] < last_day and 0 < np.ptp(times) < (len(times) - 1) / 2:
+        raise InputError(
+            f"{table.where(0, column)}: this may be a spreadsheet's count of days, or seconds; "
+            "end the heading with (d) or (s)"
+        )
+    return times * (unit or 1)
+
+
+def _unit(table: Table, column: int, factors: dict[str, float]) -> float | None:
+    """The factor for the unit that the column's heading ends with."""
     words = re.findall(r"[^\W_]+", f"{table.header[column]} {table.units[column]}".lower())
-    return factors.get(words[-1], 1) if words else 1
+    return factors.get(words[-1]) if words else None
 
 
 def _column(table: Table, name: str) -> int:

@@ -15,7 +15,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exi
 def save(text: str, path: Path | None, *, replace: bool) -> None:
     """Without a path, the text goes to standard output."""
     if path is None:
-        sys.stdout.write(text)
+        sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the terminal is
         return
     try:
         with path.open("w" if replace else "x", encoding="utf-8") as file:

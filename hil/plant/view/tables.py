@@ -45,7 +45,7 @@ def flow_listings(spec: PlantSpec, flows: Flows) -> list[Listing]:
         for branch in spec.branches
     ]
     listings = [
-        Listing("Buses", ("bus", "V pu", "angle °", "load kW", "load kvar"), buses),
+        Listing("Buses", ("bus", "V pu", "angle deg", "load kW", "load kvar"), buses),
         Listing("Sources", ("source", "kind", "kW", "kvar", "loading %"), sources, 2),
         Listing("Branches", ("branch", "from", "to", "kW", "kvar", "loading %"), branches, 3),
     ]

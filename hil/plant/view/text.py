@@ -6,6 +6,8 @@ from hil.plant.elements import Branch, Element, Grid, Load, Shunt
 from hil.plant.spec import PlantSpec
 from hil.plant.view.tree import Node, forest
 
+TO_ASCII = str.maketrans("■│├└┐─┄", "#|+`.-~")
+
 
 def one_line(spec: PlantSpec) -> str:
     """The longest run of each feeder stays in one column, and its laterals step to the right."""

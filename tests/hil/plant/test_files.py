@@ -120,6 +120,7 @@ def test_pv_follows_its_profile_up_to_its_rating(tmp_path):
     ("text", "column"),
     [
         ("Export of meter 7\r\n\r\nZeit;P\r\n14.06.2025 23:59;1,5\r\n15.06.2025 00:00;2,5\r\n".encode("utf-16"), "P"),
+        ("P,Time\n1.5,12:00\n2.5,12:01\n", "P"),
         ("time (min),P (W)\n0,1500\n1,2500\n", "p_w"),
         ("time,P\nms,MW\n0,0.0015\n60000,0.0025\n", "P"),
     ],
@@ -134,6 +135,7 @@ def test_a_profile_reads_the_same_however_it_was_saved(text, column, tmp_path):
     [
         ("t,power\n0,1\n", {"column": "powr"}, "no column is named 'powr'; did you mean 'power'"),
         ("t,P\n0,1\n2,1\n1,1\n", {}, "line 4, column 't': the time is not after"),
+        ("t,P\n45822.5,1\n45822.51,1\n", {}, "may be a spreadsheet's count of days"),
         ("t,P\n0,1\n1,-4\n", {}, "line 3, column 'P': it is outside"),
         ("t,P\n0,1\n1,1\n", {"start_s": 5}, "covers only 1 s"),
         ("t,P\n0,1\n", {"file": "absent.csv"}, r"load\[load\].profile: .*absent.csv"),

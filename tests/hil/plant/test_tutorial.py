@@ -1,5 +1,6 @@
 """docs/own-site.md and its files, and the commands that it uses."""
 
+import os
 import re
 import shlex
 import shutil
@@ -52,6 +53,14 @@ def test_inspect_draws_an_unstable_plant_and_then_says_so(tmp_path, capsys):
     shown = capsys.readouterr().out
     assert "line line34 ┄ to bus4" in shown
     assert re.search(r"inverter\[DER\d\] +[\d.]+ +-\d", shown)
+
+
+def test_inspect_works_on_a_terminal_without_unicode(tmp_path):
+    plant = saved(everything() | {"description": "Süd"}, tmp_path)
+    ascii_only = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    assert b"# a  400 V\n+- inverter one" in subprocess.check_output(
+        [BIN / "akooc-hil", "inspect", plant], env=ascii_only
+    )
 
 
 def test_inspect_draws_each_part_of_a_disconnected_plant(tmp_path, capsys):
