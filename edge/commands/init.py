@@ -1,0 +1,150 @@
+"""`akooc init`."""
+
+import math
+import os
+import shlex
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from edge.commissioning.draft import DerDraft, Draft, discover
+from edge.commissioning.findings import printable
+from edge.commissioning.site_text import blanks, site_text
+from edge.site import MAX_DERS, Measurement, site_from
+from firmware_bridge.errors import InputError
+from firmware_bridge.files.builtin import builtin_files, locate
+from firmware_bridge.files.toml import validate
+from firmware_bridge.modbus.inverters import InverterSettings
+from firmware_bridge.pmu.source import PmuSettings
+
+CONNECT_TIMEOUT_S = 5.0
+
+
+def command(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")] = Path("site.toml"),
+    pmu: Annotated[list[str] | None, typer.Option(metavar="URL", help="A PMU's or a concentrator's stream.")] = None,
+    stream_id: Annotated[list[int] | None, typer.Option(help="If a PMU answers only to its own id.")] = None,
+    sender: Annotated[list[str] | None, typer.Option(metavar="IP", help="Of spontaneous UDP, to a udp:// URL.")] = None,
+    inverter: Annotated[list[str] | None, typer.Option(metavar="URL", help="An inverter, or its bus.")] = None,
+    unit: Annotated[list[int] | None, typer.Option(help="Its Modbus unit number. Default: 1.")] = None,
+    profile: Annotated[list[str] | None, typer.Option(help="Its register map. Default: as discovered.")] = None,
+    der: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Default: DER1, DER2, ...")] = None,
+    rating_kva: Annotated[list[float] | None, typer.Option(help="Default: as discovered.")] = None,
+    voltage_v: Annotated[
+        list[float] | None, typer.Option(help="Nominal, line to line. Default: as discovered.")
+    ] = None,
+    frequency_droop_pct: Annotated[list[float] | None, typer.Option(help="At rated power. Never guessed.")] = None,
+    voltage_droop_pct: Annotated[
+        list[float] | None, typer.Option(help="At rated reactive power. Never guessed.")
+    ] = None,
+    channels: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[STATION:]V,../I,..", help="As in VA,VB,VC/IA,IB,IC. Default: as found."),
+    ] = None,
+    nominal_hz: Annotated[int | None, typer.Option(metavar="50|60", help="Default: as discovered.")] = None,
+    permissive: Annotated[str | None, typer.Option(metavar="CHANNEL", help="A PMU bit, set while islanded.")] = None,
+    offline: Annotated[bool, typer.Option("--offline", help="Contact no device.")] = False,
+) -> None:
+    """Write a commented site file, in shadow mode.
+
+    Give each option of a DER once for all of them, or once for each in order. Nothing is written to a device.
+    """
+    if os.path.lexists(site_file):
+        raise InputError(f"{site_file} exists, and is never replaced; give another name")
+    if not site_file.absolute().parent.is_dir():
+        raise InputError(f"{site_file.parent}: no such folder")
+    if nominal_hz not in (None, 50, 60):
+        raise InputError(f"--nominal-hz is 50 or 60, not {nominal_hz}")
+    profiles = [_profile(name, site_file) for name in profile or ()]
+    rows = _rows(
+        {
+            "--der": der,
+            "--inverter": inverter,
+            "--unit": unit,
+            "--profile": profiles,
+            "--rating-kva": rating_kva,
+            "--voltage-v": voltage_v,
+            "--frequency-droop-pct": frequency_droop_pct,
+            "--voltage-droop-pct": voltage_droop_pct,
+            "--channels": channels,
+        }
+    )
+    pmus, ders = _pmus(pmu or [], stream_id, sender or []), []
+    for index, (name, url, number, *figures, named) in enumerate(rows):
+        ders.append(DerDraft(name or f"DER{index + 1}", url, 1 if number is None else number, *figures))
+        if named:
+            if len(pmus) not in (1, len(rows)):
+                raise InputError("--channels needs one --pmu for all the DERs, or one for each")
+            ders[-1].measurement = _measurement(named, pmus[index % len(pmus)].name)
+    for each in ders:
+        if each.url:
+            validate(InverterSettings, {"url": each.url, "unit": each.unit}, f"--inverter {each.url}")
+    draft = Draft(site_file.stem[:100], nominal_hz, pmus, ders, permissive)
+    if (pmu or inverter) and not offline:
+        discover(draft, CONNECT_TIMEOUT_S)
+    _write(site_text(draft), site_file)
+    for each in ders:
+        if each.measurement and "pmu" in each.notes:
+            typer.echo(printable(f"{each.name}: station '{each.measurement.station}': {each.notes['pmu']}"))
+
+
+def _rows(options: dict[str, Sequence[Any] | None]) -> list[list[Any]]:
+    """The options' values for each device."""
+    longest = max(options, key=lambda flag: len(options[flag] or ()))
+    count = max(1, len(options[longest] or ()))
+    if count > MAX_DERS:
+        raise InputError(f"{longest}: a site has at most {MAX_DERS}")
+    for flag, values in options.items():
+        if len(values or ()) not in (0, 1, count):
+            raise InputError(
+                f"{flag} is given {len(values or ())} times and {longest} {count}; give it once, or as often"
+            )
+        if any(isinstance(value, float) and not 0 < value < math.inf for value in values or ()):
+            raise InputError(f"{flag} must be a number above 0")
+    return [[values[i % len(values)] if values else None for values in options.values()] for i in range(count)]
+
+
+def _pmus(urls: list[str], stream_ids: list[int] | None, senders: list[str]) -> list[PmuSettings]:
+    pmus = []
+    for number, (url, stream_id) in enumerate(_rows({"--pmu": urls, "--stream-id": stream_ids}) if urls else (), 1):
+        table = {"name": f"pmu{number}", "url": url, "senders": senders if url.lower().startswith("udp:") else []}
+        pmus.append(
+            validate(PmuSettings, table | ({} if stream_id is None else {"stream_id": stream_id}), f"--pmu {url}")
+        )
+    return pmus
+
+
+def _measurement(text: str, pmu: str) -> Measurement:
+    station, _, names = text.rpartition(":")
+    voltage, _, current = names.partition("/")
+    listed = [[name.strip() for name in part.split(",") if name.strip()] for part in (voltage, current)]
+    table = {"pmu": pmu, "station": station or None, "voltage": listed[0], "current": listed[1]}
+    return validate(Measurement, table, f"--channels {text}")
+
+
+def _profile(name: str, site_file: Path) -> str:
+    """A site file finds its profiles from its own folder."""
+    if name in builtin_files("profiles"):
+        return name
+    return os.path.relpath(locate("profiles", name).resolve(), site_file.resolve().parent)
+
+
+def _write(text: str, site_file: Path) -> None:
+    if not (missing := list(blanks(text))):
+        try:
+            site_from(tomllib.loads(text), site_file)
+        except InputError as error:
+            raise InputError(f"{error}\nNo file was written.") from None
+    try:
+        with site_file.open("x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"{site_file}: cannot be written: {error.strerror}") from None
+    check = f"akooc check {shlex.quote(str(site_file))}"
+    if missing:
+        typer.echo("\n  ".join([f"Wrote {site_file}, in shadow mode. Fill in these lines, then run {check}", *missing]))
+    else:
+        typer.echo(f"Wrote {site_file}, in shadow mode. Next: {check}")

@@ -1,0 +1,95 @@
+"""All the checks of a site, by device."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+from edge.alignment import Aligner
+from edge.commissioning.findings import Finding, failed, passed, warned
+from edge.commissioning.inverters import check_inverter, implausible
+from edge.commissioning.listen import Heard, listen, probe_all
+from edge.commissioning.metering import from_inverter
+from edge.commissioning.streams import check_stream
+from edge.commissioning.wiring import Witness, check_wiring
+from edge.site import Breaker, Site
+from firmware_bridge.errors import LinkError
+from firmware_bridge.modbus.inverters import Readings
+from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.probe import Probe, probe
+
+
+@dataclass(frozen=True, slots=True)
+class Survey:
+    """All that was read from a site's devices."""
+
+    streams: Sequence[Heard]  # by [[pmu]]
+    probes: Sequence[Probe | LinkError]  # by DER
+    readings: Sequence[Sequence[Readings]]  # by DER, from while the PMUs were heard
+    bits: Sequence[bool | None]  # in the order of `Site.register_bits`
+
+
+def survey(site: Site, seconds: float, timeout_s: float) -> Survey:
+    inverters, period_s = site.inverters(), site.control.period_s
+    probes = probe_all([i.settings.url for i in inverters], lambda i: probe(inverters[i], period_s))
+    readings: list[dict[float, Readings]] = [{} for _ in inverters]
+    # These are the controller's own drivers. They write only what they are offered, and here that is nothing.
+    with closing(open_inverters(inverters, site.register_bits, period_s)) as links:
+
+        def read() -> None:
+            for kept, status in zip(readings, links.status(time.monotonic()), strict=True):
+                if status.readings:
+                    kept[status.readings.at] = status.readings
+
+        streams = listen(site.pmus, seconds, timeout_s, read)
+        bits = links.bits(time.monotonic())
+    return Survey(streams, probes, [list(kept.values()) for kept in readings], bits)
+
+
+def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
+    """The findings, by what they are about."""
+    streams = {heard.pmu.name: heard for heard in found.streams}
+    probes = {der.name: each for der, each in zip(site.ders, found.probes, strict=True)}
+    own = {
+        der.name: from_inverter(readings or [each.readings])
+        for der, each, readings in zip(site.ders, found.probes, found.readings, strict=True)
+        if isinstance(each, Probe)
+    }
+    witnesses = {
+        der.name: Witness(own[der.name], 1000 * der.rating_kva)
+        for der in site.ders
+        if der.name in own and not implausible(site, der, own[der.name])
+    }
+    findings = {f"stream {name}": list(check_stream(site, heard, found.streams)) for name, heard in streams.items()}
+    for der in site.ders:
+        findings[f"inverter {der.name}"] = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes))
+        findings[f"measurement {der.name}"] = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
+    return findings | {"site": list(_signals(site, found))}
+
+
+def _signals(site: Site, found: Survey) -> Iterator[Finding]:
+    aligner, bits = Aligner(site), iter(found.bits)
+    for index, heard in enumerate(found.streams):
+        aligner.take(index, heard.frames[-1:], 0.0)
+    for signal in site.signals:
+        check = f"breaker {signal.name}" if isinstance(signal, Breaker) else "permissive"
+        if signal.digital:
+            state = aligner.digital(signal.digital, not signal.invert, 0.0)
+            names = {n for h in found.streams if h.frames for s in h.configuration.stations for n in s.digital_names}
+            offered = ", ".join(sorted(filter(None, names))[:20]) or "none"
+            fix = f"name a digital channel that a PMU sends; there are: {offered}"
+        else:
+            state = None if (bit := next(bits)) is None else bit != signal.invert
+            fix = "check its url, unit and address, which counts from 0"
+        if state is None:
+            yield failed(check, "it cannot be read", fix)
+        elif isinstance(signal, Breaker):
+            yield passed(check, "it reads closed" if state else "it reads open")
+        elif state:
+            yield passed(check, "it says that the site is islanded")
+        else:
+            fix = f"if the site is islanded now, set invert = {str(not signal.invert).lower()}"
+            yield warned(check, "it says that the site is tied to the grid, so there would be no control", fix)
+    if site.permissive is None:
+        fix = "unless the site can never be tied to a grid, add [permissive]"
+        yield warned("permissive", "there is none, so nothing stops control while the site is tied to the grid", fix)

@@ -1,0 +1,154 @@
+"""A site file in the making: what the user said, and what the devices add to it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from edge.channels import AbsentChannelError, bind
+from edge.commissioning.channels import choices
+from edge.commissioning.findings import power_words
+from edge.commissioning.listen import Heard, listen, probe_all
+from edge.commissioning.metering import Metered, from_inverter, from_pmu, same_power
+from edge.site import Measurement
+from firmware_bridge.errors import LinkError
+from firmware_bridge.modbus.probe import Probe, WrongDevice, identify
+from firmware_bridge.pmu.health import why_unusable
+from firmware_bridge.pmu.source import PmuSettings
+
+LISTEN_S = 0.5
+
+
+@dataclass(slots=True)
+class DerDraft:
+    """None is a value that the user has still to fill in."""
+
+    name: str
+    url: str | None = None
+    unit: int = 1
+    profile: str | None = None
+    rating_kva: float | None = None
+    voltage_v: float | None = None
+    frequency_pct: float | None = None
+    voltage_pct: float | None = None
+    measurement: Measurement | None = None
+    notes: dict[str, str] = field(default_factory=dict)  # what was found, by the key that it bears on
+
+
+@dataclass(slots=True)
+class Draft:
+    name: str
+    nominal_hz: int | None
+    pmus: list[PmuSettings]
+    ders: list[DerDraft]
+    permissive: str | None = None
+    digitals: list[str] = field(default_factory=list)  # the channels that it could be
+    offers: dict[str, list[str]] = field(default_factory=dict)  # a line on each station, by stream
+
+
+@dataclass(frozen=True, slots=True)
+class _Candidate:
+    measurement: Measurement
+    metered: Metered
+
+
+def discover(draft: Draft, timeout_s: float) -> None:
+    """Fill in what the devices say and the user did not. Raises LinkError, naming every device that is silent."""
+    asked = [der for der in draft.ders if der.url]
+    urls = [der.url or "" for der in asked]
+    probes: list[Probe | LinkError] = []
+
+    def ask_once() -> None:  # while the PMUs are heard, so that both tell of the same load
+        if not probes:
+            probes.extend(probe_all(urls, lambda index: identify(urls[index], asked[index].unit)))
+
+    streams = listen(draft.pmus, LISTEN_S, timeout_s, ask_once)
+    silent = [heard.problem or heard.pmu.url for heard in streams if not heard.frames]
+    silent += [str(p) for p in probes if isinstance(p, LinkError) and not isinstance(p, WrongDevice)]
+    if silent:
+        raise LinkError(
+            "\n".join([*silent, "No file was written. To write one without asking the devices, add --offline."])
+        )
+    _take_streams(draft, streams)
+    own = {}
+    for der, found in zip(asked, probes, strict=True):
+        if isinstance(found, Probe):
+            _take_inverter(der, found)
+            own[der.name] = from_inverter([found.readings])
+        elif der.profile is None:
+            der.notes["profile"] = (
+                "it answers, but has neither SunSpec nor akooc's map, so it needs a profile of its own"
+            )
+    _pair(
+        [der for der in draft.ders if der.measurement is None],
+        own,
+        [candidate for heard in streams for candidate in _candidates(heard)],
+    )
+
+
+def _take_streams(draft: Draft, streams: Sequence[Heard]) -> None:
+    stations = [station for heard in streams for station in heard.configuration.stations]
+    if draft.nominal_hz is None and len(rates := {round(station.nominal_hz) for station in stations}) == 1:
+        draft.nominal_hz = rates.pop()
+    draft.digitals = sorted({name for station in stations for name in station.digital_names if name})
+    draft.pmus = [heard.pmu.model_copy(update={"stream_id": heard.configuration.stream_id}) for heard in streams]
+    for heard in streams:
+        draft.offers[heard.pmu.name] = [
+            f"station '{station.name}', {heard.configuration.frames_per_s:g} frames/s"
+            + (f" ({why})" if (why := why_unusable(station, data)) else "")
+            + f": {', '.join(channel.name for channel in station.phasors)}"
+            for station, data in zip(heard.configuration.stations, heard.frames[-1].stations, strict=True)
+        ]
+
+
+def _take_inverter(der: DerDraft, found: Probe) -> None:
+    der.notes["url"] = found.identity
+    if der.profile not in (None, found.profile):  # the user knows the device better than the map that was found
+        return
+    der.profile = found.profile
+    if found.lacks:
+        der.notes["profile"] = f"for control, it lacks {'; '.join(found.lacks)}"
+    if der.rating_kva is None and found.rating_va:
+        der.rating_kva, der.notes["rating_kva"] = found.rating_va / 1000, "from the inverter"
+    if der.voltage_v is None and found.nominal_v and abs(found.readings.voltage_v / found.nominal_v - 1) < 0.2:
+        der.voltage_v, der.notes["voltage_v"] = found.nominal_v, "from the inverter"
+
+
+def _candidates(heard: Heard) -> Iterator[_Candidate]:
+    configuration = heard.configuration
+    for station, data in zip(configuration.stations, heard.frames[-1].stations, strict=True):
+        for voltage, current in () if why_unusable(station, data) else choices(station):
+            measurement = Measurement(pmu=heard.pmu.name, station=station.name, voltage=voltage, current=current)
+            try:
+                yield _Candidate(measurement, from_pmu(bind(measurement, configuration), heard.frames))
+            except AbsentChannelError:  # two have one name, so no site file can tell them apart
+                continue
+
+
+def _pair(ders: Sequence[DerDraft], own: dict[str, Metered], candidates: Sequence[_Candidate]) -> None:
+    """Give each DER the channels whose power is its inverter's. Where that cannot decide, go by the order given."""
+    matches = [
+        [c for c in candidates if d.name in own and same_power(c.metered, own[d.name], 1000 * (d.rating_kva or 0))]
+        for d in ders
+    ]
+    # One stream for each DER, or one stream in all, has an order that the user or the installer chose.
+    ordered = len(candidates) == len(ders) == len({(c.measurement.pmu, c.measurement.station) for c in candidates})
+    chosen: dict[int, _Candidate] = {}
+    for index, matching in enumerate(matches):
+        if ordered and candidates[index] in matching:
+            chosen[index] = candidates[index]
+    for index, matching in enumerate(matches):
+        free = [candidate for candidate in matching if candidate not in chosen.values()]
+        rivals = [i for i, other in enumerate(matches) if i not in chosen and free and free[0] in other]
+        if len(free) == 1 and rivals == [index]:
+            chosen[index] = free[0]
+    for index, der in enumerate(ders):
+        if index in chosen:
+            alike = len(matches[index]) > 1
+            der.notes["pmu"] = f"its {power_words(chosen[index].metered.power_va)} agree with the inverter" + (
+                ", but so do another PMU's: confirm the pairing" if alike else ""
+            )
+        elif ordered and candidates[index] not in chosen.values():
+            chosen[index], der.notes["pmu"] = candidates[index], "paired by order alone: confirm it"
+        else:
+            continue
+        der.measurement = chosen[index].measurement
+        der.notes.setdefault("voltage_v", f"the PMU reads {chosen[index].metered.voltage_v:.4g} V now")

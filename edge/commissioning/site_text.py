@@ -1,0 +1,105 @@
+"""A draft as a commented site file. What is not known is a commented-out key, never a guess."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+
+from edge.commissioning.draft import DerDraft, Draft
+from edge.commissioning.findings import printable
+from edge.operations import DEFAULT_LISTEN
+
+BLANK = "FILL IN"
+
+
+def site_text(draft: Draft) -> str:
+    return "\n".join([*_site(draft), *_pmus(draft), *(line for der in draft.ders for line in _der(draft, der))]) + "\n"
+
+
+def blanks(text: str) -> Iterator[str]:
+    """The lines that the user has still to fill in, with their numbers."""
+    lines: dict[str, list[str]] = {}
+    for number, line in enumerate(text.splitlines(), 1):
+        key, marked, hint = line.removeprefix("# ").partition(f" = {BLANK}")
+        if marked and line.startswith("# ") and key.isidentifier():
+            lines.setdefault(f"{key}: {hint.strip(' #')}", []).append(str(number))
+    for what, numbers in lines.items():
+        yield f"line{'s' * (len(numbers) > 1)} {', '.join(numbers)}: {what}"
+
+
+def _key(key: str, value: object, *comments: str | None) -> str:
+    comment = printable("; ".join(filter(None, comments)))
+    if isinstance(value, float):
+        value = int(value) if value.is_integer() else float(f"{value:.6g}")
+    # JSON's strings, numbers and lists are also TOML's, but for the one character that JSON leaves bare.
+    text = json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    line = f"# {key} = {BLANK}" if value is None else f"{key} = {text}"
+    return f"{line}  # {comment}" if comment else line
+
+
+def _comment(text: str) -> list[str]:
+    return textwrap.wrap(printable(text), 118, initial_indent="# ", subsequent_indent="#   ")
+
+
+def _site(draft: Draft) -> Iterator[str]:
+    yield "# Written by `akooc init`. Next: `akooc check`, then `akooc run`. docs/site.md lists every key."
+    yield "format = 1"
+    yield _key("name", draft.name)
+    yield _key("nominal_hz", draft.nominal_hz, "50 or 60")
+    yield "\n[control]"
+    yield _key("mode", "shadow", 'computes and records, and writes nothing; "control" moves real power')
+    yield _key("period_s", 0.06)
+    yield "\n# Control must stop while the site is tied to a grid. This bit is true while it is islanded."
+    if draft.permissive:
+        yield "[permissive]"
+        yield _key("digital.channel", draft.permissive)
+        yield _key("invert", False, "true for a bit that is set while the site is tied")
+    else:
+        yield from _comment(f"The PMUs send: {', '.join(draft.digitals[:40])}") if draft.digitals else ()
+        yield '# [permissive]\n# digital.channel = "NAME"'
+    yield "\n[recorder]  # for `akooc replay`"
+    yield _key("directory", "recordings", "beside this file")
+    yield "\n[status]  # a read-only page, and metrics"
+    yield _key("listen", DEFAULT_LISTEN)
+
+
+def _pmus(draft: Draft) -> Iterator[str]:
+    for pmu in draft.pmus:
+        yield "\n[[pmu]]"
+        yield from (line for offer in draft.offers.get(pmu.name, ()) for line in _comment(offer))
+        yield from (_key("name", pmu.name), _key("url", pmu.url))
+        if "stream_id" in pmu.model_fields_set:
+            yield _key("stream_id", pmu.stream_id)
+        if pmu.senders:
+            yield _key("senders", pmu.senders, "only these may send to that port")
+    if not draft.pmus:
+        yield "\n[[pmu]]  # one for each PMU, or one for a concentrator"
+        yield from (_key("name", "pmu1"), _key("url", None, 'such as "tcp://HOST:4712"'))
+
+
+def _der(draft: Draft, der: DerDraft) -> Iterator[str]:
+    notes, measurement = der.notes, der.measurement
+    yield "\n[[der]]"
+    yield _key("name", der.name)
+    yield _key("rating_kva", der.rating_kva, notes.get("rating_kva", "from its nameplate"))
+    yield _key("voltage_v", der.voltage_v, "nominal, line to line", notes.get("voltage_v"))
+    yield _key("fallback_p_kw", 0, "its own setpoints, on droop alone; assumed, and tested by `akooc check`")
+    yield _key("fallback_q_kvar", 0)
+    yield "# p_min_kw, p_max_kw, q_min_kvar and q_max_kvar narrow its range, which is otherwise ± its rating."
+    yield "[der.droop]  # as set in the inverter; never guessed"
+    yield _key("frequency_pct", der.frequency_pct, "the fall in frequency at rated power; or give hz_per_kw")
+    yield _key("voltage_pct", der.voltage_pct, "the fall in voltage at rated reactive power; or give v_per_kvar")
+    yield "[der.measurement]"
+    if measurement:
+        yield _key("pmu", measurement.pmu, notes.get("pmu"))
+        yield from [_key("station", measurement.station)] if measurement.station else ()
+    else:
+        names = [pmu.name for pmu in draft.pmus] or ["pmu1"]
+        by_order = names[draft.ders.index(der)] if len(names) == len(draft.ders) and not draft.offers else None
+        yield _key("pmu", names[0] if len(names) == 1 else by_order, "the [[pmu]] that measures this DER")
+        yield '# station = "NAME"  # if that stream has several'
+    yield _key("voltage", measurement and measurement.voltage, 'a list of channels: three phases, or one "V1"')
+    yield _key("current", measurement and measurement.current, "likewise, out of the DER; [] if there is none")
+    yield "[der.inverter]"
+    yield _key("url", der.url, notes.get("url") if der.url else 'such as "tcp://HOST:502"')
+    yield _key("unit", der.unit)
+    yield _key("profile", der.profile, notes.get("profile", "its register map: a built-in name or a file"))

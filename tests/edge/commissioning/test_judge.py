@@ -1,0 +1,65 @@
+"""Mistakes that the bench's balanced plant cannot show, in frames that are made up here."""
+
+import cmath
+import math
+
+import pytest
+
+from edge.commissioning.check import Survey, judge
+from edge.commissioning.listen import Heard
+from edge.site import load_site
+from firmware_bridge.c37118.frames import Configuration, DataFrame, PhasorChannel, StationConfig, StationData
+from firmware_bridge.errors import LinkError
+from firmware_bridge.files.builtin import builtin_files
+from firmware_bridge.modbus.inverters import Readings
+from firmware_bridge.modbus.probe import Probe
+
+ABC = [cmath.rect(1, math.radians(angle)) for angle in (0, -120, 120)]
+NAMES = [
+    PhasorChannel(f"{kind[0].upper().replace('C', 'I')}{p}", kind) for kind in ("voltage", "current") for p in "ABC"
+]
+
+
+def findings(
+    *, volts=(1, 1, 1), amps=(1, 1, 1), kw=50, own=True, numbers=range(50), nominal_hz=50, late_s=0.03, **probe
+):
+    """Of the example site's first DER, which is 100 kVA at 400 V and 50 Hz, at unity power factor."""
+    site = load_site(builtin_files("sites")["example"])
+    configuration = Configuration(1, 10**6, 50, (StationConfig("north", 1, nominal_hz, tuple(NAMES)),))
+    sizes = [230.94 * k for k in volts] + [1000 * kw / 3 / 230.94 * k for k in amps]
+    data = StationData(0, 50.0, tuple(size * phase for size, phase in zip(sizes, ABC * 2, strict=True)))
+    frames = [DataFrame(configuration, 1000, n / 50, (data,)) for n in numbers]
+    streams = [Heard(site.pmus[0], frames, [1000 + n / 50 + late_s for n in numbers]), Heard(site.pmus[1])]
+    readings = Readings(0, 1000 * kw, 0, 50, 400, True) if own else Readings(0, *[math.nan] * 4, True)
+    unknown = dict.fromkeys(("manufacturer", "model", "serial", "rating_va", "nominal_v", "nominal_hz", "setpoint"))
+    usual = {"round_trip_s": 0.002, "timeout_s": 0.05, "pace_s": 0.06, "reversion_s": 1.0, "lacks": (), "models": ()}
+    found = Probe(profile="akooc", readings=readings, **unknown, **usual | probe)
+    judged = judge(site, Survey(streams, [found, LinkError("silent")], [[], []], []))
+    devices = ("stream north", "inverter BESS1", "measurement BESS1")
+    return {f"{d.split()[0]} {f.check}": f"{f.result}: {f.detail}: {f.fix}" for d in devices for f in judged[d]}
+
+
+@pytest.mark.parametrize(
+    ("site", "check", "words"),
+    [
+        ({}, "measurement power", "pass: the PMU has 50.0 kW"),
+        ({"amps": (1.3, 1, 0.7)}, "measurement phase order", "pass"),
+        ({"amps": (1, -1, 1)}, "measurement phase order", "fail: IB is inverted"),
+        ({"amps": (1, 1, 0)}, "measurement phase order", "fail: IC is all but dead"),
+        ({"volts": (0, 1, 1)}, "measurement phase order", "fail: VA is all but dead"),
+        ({"volts": (1.414,) * 3}, "measurement scaling", "peak values"),
+        ({"amps": (0, 0, 0)}, "measurement power", "CTs that are shorted"),
+        ({"amps": (math.nan,) * 3}, "measurement channels", "fail: the PMU marks a current as absent"),
+        ({"nominal_hz": 60}, "measurement channels", "fail: the PMU is set for 60 Hz"),
+        ({"kw": 2, "amps": (-1,) * 3}, "measurement polarity", "warn: there is too little load"),
+        ({"own": False}, "measurement polarity", "skip"),
+        ({"own": False, "amps": (-1,) * 3}, "measurement polarity", "warn: the DER seems to absorb 50.0 kW"),
+        ({"numbers": [n for n in range(50) if n % 5 != 2]}, "stream rate", "fail: 50 frames/s, of which 20% were lost"),
+        ({"late_s": 0.045}, "stream latency", "pass: 45 ms"),
+        ({"late_s": -86_400}, "stream latency", "warn: unknown, as this machine's clock"),
+        ({"round_trip_s": 0.12}, "inverter latency", "timeout_s = 0.24"),
+        ({"reversion_s": math.inf}, "inverter control", "warn: the last setpoint of a dead controller would stay"),
+    ],
+)
+def test_what_is_found(site, check, words):
+    assert words in findings(**site)[check]
