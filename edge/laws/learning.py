@@ -11,7 +11,7 @@ PASSES, GAMMA = 6, 5.0  # N_ITER and γ of Table I
 RIDGE = 10.0  # a state must vary with this many times the noise's power before half of its effect is believed
 OUTLIER = 3.0  # times the median residual
 OFFSET_DOUBT = 2.0  # samples' worth of belief that there is no offset
-SIGNIFICANT = 3.0  # an offset is dropped while its square is below this many times its variance
+SIGNIFICANT = 4.0  # an offset is dropped while its square is below this many times its variance
 LEAST_NOISE = 1e-4
 
 
@@ -79,7 +79,7 @@ def _significant(offset: Floats, variance: Floats, known: Flags) -> Floats:
     """Shrink the fleet's mean offset, and each DER's departure from it, by as much as noise could explain."""
 
     def shrunk(value: Floats, doubt: Floats) -> Floats:
-        return value * np.maximum(1 - SIGNIFICANT * doubt / (value**2 + 1e-30), 0.0)
+        return value * np.maximum(1 - (SIGNIFICANT * doubt / (value**2 + 1e-30)) ** 2, 0.0)
 
     part = known / max(known.sum(), 1)
     mean = part @ offset

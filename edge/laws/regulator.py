@@ -24,7 +24,7 @@ class Feedback:
 
 
 class Regulator:
-    """An error costs as much as the input that would cause it. Inputs are cheaper where a slow droop is to be sped up."""
+    """An error costs as much as the input that would cause it. Input is cheaper where a droop is slow."""
 
     def __init__(self, fleet: Fleet, pace_s: Floats, bound: float) -> None:
         self.pace_s = pace_s.copy()
