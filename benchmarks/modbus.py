@@ -4,6 +4,7 @@ python benchmarks/modbus.py [SECONDS]
 """
 
 import asyncio
+import gc
 import multiprocessing
 import resource
 import sys
@@ -35,13 +36,16 @@ def site_of(rig):
 def serve(profile, pipe):
     """Serve four inverters, and report when each setpoint reached the last of them."""
     rig, arrivals = rig_for(profile), {}
-    rig.inverters.setpoint_written = lambda _, der, setpoint: arrivals.update({round(setpoint.q_var): time.monotonic()})
+    rig.inverters.setpoint_written = lambda _, der, setpoint: arrivals.update(
+        {round(setpoint.q_var) * (setpoint.p_w == setpoint.q_var): time.monotonic()}
+    )
 
     async def run():
         async with rig.inverters.serve("127.0.0.1", 0, lambda: 0.0):
             pipe.send(site_of(rig).inverters())
             await asyncio.to_thread(pipe.recv)
 
+    gc.freeze()
     asyncio.run(run())
     pipe.send(arrivals)
 
@@ -58,7 +62,7 @@ def real_time(profile, duration_s):
             time.sleep(max(0.0, start + cycle * PERIOD_S - time.monotonic()))
             offered[cycle] = now = time.monotonic()
             inverters.status(now)
-            inverters.offer([Setpoint(10_000, cycle)] * 4, now)
+            inverters.offer([Setpoint(cycle, cycle)] * 4, now)
         after = resource.getrusage(resource.RUSAGE_SELF)
     ours.send("stop")
     latency_ms = [1000 * (at - offered[cycle]) for cycle, at in ours.recv().items() if cycle > 2]
@@ -81,7 +85,7 @@ def lockstep(profile):
             plant_s += time.process_time() - before
             bank.advance(bank.next_at)
         inverters.status(cycle * PERIOD_S)
-        inverters.offer([Setpoint(10_000, cycle)] * 4, cycle * PERIOD_S)
+        inverters.offer([Setpoint(cycle, cycle)] * 4, cycle * PERIOD_S)
     ours_s = time.process_time() - start - plant_s
     print(
         f"{profile}, lockstep: {1000 * ours_s / SIMULATED_S:.1f} ms for each simulated second, "

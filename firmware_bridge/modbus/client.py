@@ -41,31 +41,55 @@ class Client:
         self._addresses: list[Any] = []
         self._attempts = self._transaction = 0
         self._idle_at = 0.0
+        self._asked = (0, Request(0, 0, 0), 0.0)
+        self._unsent: Failure | None = None
+        self.deadline = 0.0  # for the reply to the last request
+
+    @property
+    def descriptor(self) -> int | None:
+        """That of an open Modbus TCP connection, on which `send` never waits."""
+        return self._port.fileno() if self._port and not self._endpoint.rtu else None
 
     def ask(self, unit: int, request: Request, timeout_s: float, expires_at: float = math.inf) -> Outcome:
         """Send a request once, unless `expires_at` on the monotonic clock has passed, and wait for its reply."""
+        self.send(unit, request, timeout_s, expires_at)
+        return self.receive()
+
+    def send(self, unit: int, request: Request, timeout_s: float, expires_at: float) -> None:
+        """The first half of `ask`. It closes nothing, so another thread may be waiting on `descriptor`."""
+        self._asked, self._unsent = (unit, request, timeout_s), None
         try:
             descriptor = self._open(timeout_s)
         except (OSError, ValueError, termios.error) as error:
             verb = "open" if self._own_line else "connect to"
-            return Failure("broken", f"cannot {verb} {self._endpoint}: {reason(error)}")
+            self._unsent = Failure("broken", f"cannot {verb} {self._endpoint}: {reason(error)}")
+            return
         self._transaction = self._framer.next_transaction_id(self._transaction)
         frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
         try:
             if self._endpoint.rtu:
                 self._clear_line(descriptor)
-            if time.monotonic() > expires_at:
-                return Failure("expired", "it waited too long")
-            if os.write(descriptor, frame) < len(frame):
+            now = time.monotonic()
+            self.deadline = now + timeout_s
+            if now > expires_at:
+                self._unsent = Failure("expired", "it waited too long")
+            elif os.write(descriptor, frame) < len(frame):
                 raise BlockingIOError("it takes no more data")
-            outcome = self._receive(descriptor, unit, request, timeout_s)
         except OSError as error:
-            self.close()
-            return Failure("broken", f"the connection broke: {reason(error)}")
-        # Otherwise old setpoints would queue in the connection, and act when it comes back to life.
-        if isinstance(outcome, Failure) and not outcome.code and isinstance(self._port, socket.socket):
-            self._port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, ABORT)
-            self.close()
+            self._unsent = _broke(error)
+
+    def receive(self) -> Outcome:
+        try:
+            outcome = self._unsent or self._receive(*self._asked)
+        except OSError as error:
+            outcome = _broke(error)
+        if isinstance(outcome, Failure) and not outcome.code and outcome.kind != "expired":
+            if isinstance(self._port, socket.socket):
+                # Otherwise old setpoints would queue in the connection, and act when it comes back to life.
+                self._port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, ABORT)
+                self.close()
+            elif outcome.kind == "broken":
+                self.close()
         return outcome
 
     def close(self) -> None:
@@ -110,8 +134,9 @@ class Client:
                 return
             _read(descriptor)
 
-    def _receive(self, descriptor: int, unit: int, request: Request, timeout_s: float) -> Outcome:
-        deadline, data, heard = time.monotonic() + timeout_s, b"", False
+    def _receive(self, unit: int, request: Request, timeout_s: float) -> Outcome:
+        assert self._port
+        descriptor, deadline, data, heard = self._port.fileno(), self.deadline, b"", False
         while self._readable.poll(max(0.0, 1000 * (deadline - time.monotonic()))):
             data, heard = (data + _read(descriptor))[-_MAX_BUFFER:], True
             if self._own_line:
@@ -143,6 +168,10 @@ def reason(error: Exception) -> str:
         return "the port refuses these line settings"
     number = getattr(error, "errno", None)
     return os.strerror(number) if number and number > 0 else getattr(error, "strerror", None) or str(error)
+
+
+def _broke(error: OSError) -> Failure:
+    return Failure("broken", f"the connection broke: {reason(error)}")
 
 
 def _read(descriptor: int) -> bytes:

@@ -1,5 +1,7 @@
 """The drivers on the monotonic clock, with one thread for each connection or serial line."""
 
+import os
+import select
 import threading
 import time
 from collections.abc import Sequence
@@ -8,6 +10,7 @@ from firmware_bridge.errors import LinkError
 from firmware_bridge.modbus.bus import Bus, Buses
 from firmware_bridge.modbus.client import Client
 from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterStatus, RegisterBit, Setpoint
+from firmware_bridge.modbus.messages import Outcome
 
 CLOSE_S = 0.5  # the longest wait for last setpoints to leave
 
@@ -29,8 +32,7 @@ class _Links:
         with self._lock:
             self._buses.offer(setpoints, now)
             for worker in self._workers:
-                if worker.bus.wake_at(now) < worker.asleep_until:
-                    worker.wake.notify()
+                worker.offered(time.monotonic())
 
     def status(self, now: float) -> tuple[InverterStatus, ...]:
         for worker in self._workers:
@@ -47,42 +49,89 @@ class _Links:
         with self._lock:
             for worker in self._workers:
                 worker.closing = True
-                worker.wake.notify()
+                worker.ring()
         deadline = time.monotonic() + CLOSE_S
         for worker in self._workers:
             worker.join(max(0.0, deadline - time.monotonic()))
 
 
 class _Worker(threading.Thread):
+    """Waking a thread costs more than a request does. So while this one is parked on an open TCP connection, the
+    cycle itself sends the setpoint, which cannot block, and it is the reply that wakes the thread.
+    """
+
     def __init__(self, bus: Bus, lock: threading.Lock) -> None:
         super().__init__(name=f"modbus {bus.endpoint}", daemon=True)
         self.bus = bus
-        self.wake = threading.Condition(lock)
-        self.asleep_until = 0.0
         self.closing = False
         self.error: Exception | None = None
+        self._lock, self._client = lock, Client(bus.endpoint)
+        self._bell, self._bell_push = os.pipe()
+        self._parked_until: float | None = None
+        self._in_flight = False  # a request that the cycle sent
+
+    def offered(self, now: float) -> None:
+        """The caller holds the lock."""
+        if self._parked_until is None:
+            return
+        if self._in_flight:
+            due = self._client.deadline <= now
+        else:
+            due = self.bus.wake_at(now) < self._parked_until
+            if due and self._client.descriptor is not None and (exchange := self.bus.next_exchange(now)):
+                self._client.send(*exchange)
+                self._in_flight = True
+                # Without a reply, the next offer or the next poll's timer ends the wait. That is too late for a
+                # unit that holds up others.
+                due = len(self.bus.units) > 1
+        if due:
+            self.ring()
+
+    def ring(self) -> None:
+        """The caller holds the lock."""
+        if self._parked_until is not None:
+            self._parked_until = None
+            os.write(self._bell_push, b"\0")
 
     def run(self) -> None:
-        client = Client(self.bus.endpoint)
         try:
-            while self._exchange(client):
-                pass
+            self._work()
         except Exception as error:  # the cycle must hear of it, or the last status would stand for ever
             self.error = error
         finally:
-            client.close()
+            with self._lock:
+                self._parked_until = None
+            self._client.close()
+            os.close(self._bell)
+            os.close(self._bell_push)
 
-    def _exchange(self, client: Client) -> bool:
-        with self.wake:
-            while True:
+    def _work(self) -> None:
+        bus, client = self.bus, self._client
+        outcome: Outcome | None = None
+        while True:
+            with self._lock:
                 now = time.monotonic()
-                if self.closing and not self.bus.writes_pending(now):
-                    return False
-                if exchange := self.bus.next_exchange(now):
-                    break
-                self.asleep_until = self.bus.wake_at(now)
-                self.wake.wait(self.asleep_until - now)
-        outcome = client.ask(*exchange)
-        with self.wake:
-            self.bus.finish(outcome, time.monotonic())
-        return True
+                if outcome is not None:
+                    bus.finish(outcome, now)
+                if self.closing and not bus.writes_pending(now):
+                    return
+                exchange = bus.next_exchange(now)
+                wake_at = self._parked_until = None if exchange else bus.wake_at(now)
+            outcome = client.ask(*exchange) if exchange else self._park((wake_at or now) - now)
+
+    def _park(self, wait_s: float) -> Outcome | None:
+        """Sleep. If the cycle sends a request meanwhile, give its outcome."""
+        watched, descriptor = select.poll(), self._client.descriptor
+        watched.register(self._bell, select.POLLIN)
+        if descriptor is not None:
+            watched.register(descriptor, select.POLLIN)
+        ready = dict(watched.poll(1000 * wait_s))
+        with self._lock:
+            in_flight, self._in_flight, self._parked_until = self._in_flight, False, None
+        if self._bell in ready:
+            os.read(self._bell, 64)
+        if in_flight:
+            return self._client.receive()
+        if descriptor in ready:  # the device closed an idle connection, or spoke unasked
+            self._client.close()
+        return None

@@ -9,9 +9,9 @@ from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import READ_HOLDING, Conversation, Failure, Outcome, Request
 from firmware_bridge.modbus.session import Session
 
-POLL_S = 0.1  # the shortest time between polls
-POLL_LAG_S = 0.005  # after an offer, so that every device has its setpoint before any is polled
-POLL_SLACK_S = 0.04  # how long a due poll waits for an offer to follow
+POLL_S = 0.11  # the shortest time between polls
+POLL_SLACK_S = 0.035  # how long a due poll waits for a setpoint to follow, so that it is in no setpoint's way
+STARVED_S = 0.25  # a poll that is this late goes before setpoints
 RETRY_S = 0.02
 PATIENCE_S = 0.18  # of nothing but failures, before a unit is offline
 QUIET_S = 0.15  # after a timeout on RTU, where a late reply would pass for the next one
@@ -27,8 +27,8 @@ class Rank(IntEnum):
     STARVED_READ = 1
     WRITE = 2
     DOUBTFUL_WRITE = 3
-    READ = 4
-    DOUBTFUL_READ = 5
+    DOUBTFUL_READ = 4
+    READ = 5
 
 
 @dataclass(slots=True)
@@ -69,6 +69,7 @@ class Unit:
         self._in_write = False  # which job the request in flight belongs to
         self._free_at = self._poll_at = self._polled_at = self._wrote_at = -math.inf
         self._sent_at = 0.0
+        self._unanswered = False  # its last request
         self._link, self._refusals = _Streak(), _Streak()
         self._offline: str | None = "no reply yet"
         self._proven = True  # one good poll is enough to bring it online
@@ -78,13 +79,16 @@ class Unit:
     def offer(self, setpoint: Setpoint | None, now: float) -> None:
         assert self.session
         self.session.offer(setpoint, now)
-        if not self._offline and self._polled_at + self.poll_s <= now + POLL_LAG_S < self._poll_at:
-            self._poll_at = now + POLL_LAG_S
+        if setpoint and not self._offline and self._polled_at + self.poll_s <= now < self._poll_at:
+            self._poll_at = now
 
     def write_at(self, now: float) -> float:
         if self._writing:
             return self._free_at
-        return math.inf if self._offline or not self.session else max(self.session.write_at(now), self._free_at)
+        # On RTU a read comes first after a timeout, since a late acknowledgement cannot pass for its reply.
+        if self._offline or not self.session or (self._unanswered and self._quiet_s):
+            return math.inf
+        return max(self.session.write_at(now), self._free_at)
 
     def wake_at(self, now: float) -> float:
         if self._writing or self._reading:
@@ -95,12 +99,14 @@ class Unit:
         """Its claim on the bus, once `wake_at` has come. Within a rank, who has waited longest goes first."""
         if self._writing:
             return Rank.REST_OF_WRITE, 0.0
-        doubtful = self._offline or self._link.count
-        if not doubtful and now > self._poll_at + 2 * self.poll_s:
+        # A unit that is offline has many reads to make, so it may jump the queue for only one at a time.
+        if now > STARVED_S + (max(self._poll_at, self._sent_at) if self._offline else self._poll_at):
             return Rank.STARVED_READ, self._poll_at
         if self.write_at(now) <= now:
-            return Rank.DOUBTFUL_WRITE if doubtful else Rank.WRITE, self._wrote_at
-        return Rank.DOUBTFUL_READ if doubtful else Rank.READ, self._poll_at
+            return Rank.DOUBTFUL_WRITE if self._unanswered else Rank.WRITE, self._wrote_at
+        if self._unanswered:
+            return Rank.DOUBTFUL_READ, self._poll_at
+        return Rank.READ, -math.inf if self._offline else self._poll_at  # one that is coming back goes first
 
     def begin(self, rank: Rank, now: float) -> tuple[Request, float] | None:
         """The request for a granted claim and when it expires, or None if there turns out to be nothing to send."""
@@ -122,9 +128,8 @@ class Unit:
         return (self._writing.request, self.session.expires_at) if self._writing else None
 
     def finish(self, outcome: Outcome, now: float) -> None:
-        self._free_at = now + self._gap_s
-        if isinstance(outcome, Failure) and outcome.kind in ("silent", "broken"):
-            self._free_at = now + max(self._gap_s, self._quiet_s)
+        self._unanswered = isinstance(outcome, Failure) and outcome.kind in ("silent", "broken")
+        self._free_at = now + (max(self._gap_s, self._quiet_s) if self._unanswered else self._gap_s)
         if self.session:
             self.session.now = now
         if self._in_write:

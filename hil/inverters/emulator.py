@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from firmware_bridge.modbus.messages import Request, Words
+from hil.faults.base import Roster
 from hil.faults.inverter import HalfWrite, Ignores, InverterFault, Late, Reboot, Refuses, RequestFault, Reset, Silent
 from hil.inverters.drive import Schedule
 from hil.inverters.firmware import Firmware
@@ -31,7 +32,7 @@ class Emulator:
         wrong_echo: bool,
     ) -> None:
         self.firmware = firmware
-        self._faults, self._running, self._wrong_echo = faults, running, wrong_echo
+        self._faults, self._running, self._wrong_echo = Roster(faults, lambda fault: fault), running, wrong_echo
         self._random = random.Random(seed)
         for fault in faults:
             if isinstance(fault, Reboot) and fault.end_s < math.inf:
@@ -39,8 +40,8 @@ class Emulator:
 
     def answer(self, request: Request, now: float) -> Answer:
         late_s, ignored, half = 0.0, False, None
-        for fault in self._faults:
-            if not fault.active(now) or not self._strikes(fault, request):
+        for fault in self._faults.at(now):
+            if not self._strikes(fault, request):
                 continue
             match fault:
                 case Silent() | Reboot():

@@ -1,6 +1,7 @@
 """The four-bus plant's emulated inverters, with a script in place of the controller."""
 
 import asyncio
+import gc
 import math
 import threading
 import time
@@ -13,6 +14,7 @@ from firmware_bridge.modbus.messages import READ_HOLDING, WRITE_MANY, Request
 from hil.rig import Rig
 from hil.scenario import scenario_from
 from hil.scenario_site import checked_site, matching_tables
+from tests.hil.processes import wait_for
 
 PERIOD_S = 0.06
 WANTED = Setpoint(12_000.0, 3_000.0)
@@ -26,6 +28,16 @@ def fault(kind, start_s, duration_s=None, target="DER1", **settings):
 
 def near(setpoint, expected, within=10.0):
     return abs(setpoint.p_w - expected.p_w) <= within and abs(setpoint.q_var - expected.q_var) <= within
+
+
+@contextmanager
+def paused_collector():
+    """A full collection in the test's process outlasts a Modbus timeout."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 class Bench:
@@ -106,7 +118,7 @@ class Bench:
         return self.bank.emulators[der].answer(Request(WRITE_MANY, address, len(values), values), self.now).reply
 
     @contextmanager
-    def served(self):
+    def served(self, started=True):
         """Serve on loopback and ptys from a thread, on the wall clock."""
         ready, done = threading.Event(), threading.Event()
 
@@ -125,7 +137,7 @@ class Bench:
         try:
             assert ready.wait(10)
             self.urls = [der["inverter"]["url"] for der in self.bank.site_tables()["der"]]
-            self._origin = time.monotonic()
+            self._origin = time.monotonic() if started else None
             yield self
         finally:
             done.set()
@@ -136,7 +148,9 @@ class Bench:
         if clock == "lockstep":
             yield self
             return
-        with self.served():
+        with self.served(started=False), paused_collector():
             site = self.site
             with closing(open_inverters(site.inverters(), site.register_bits, PERIOD_S)) as self.inverters:
+                wait_for(lambda: all(status.online for status in self.inverters.status(time.monotonic())))
+                self._origin = time.monotonic()
                 yield self
