@@ -97,8 +97,10 @@ def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
     error, no_change = model.prediction_error[valid], model.no_change_error[valid]
     return {
         "mean": float(error.mean()),
+        "median": float(np.median(error)),
         "peak": float(error.max()),
         "no_change_mean": float(no_change.mean()),
+        "no_change_median": float(np.median(no_change)),
         "learned_fraction": float(model.learned[valid].mean()),
     }
 

@@ -14,7 +14,8 @@ from hil.compare.summary import COLUMNS, RATIO_COLUMNS, Column, passes, ratio_te
 def print_scenario(console: Console, entries: Sequence[Entry]) -> None:
     first, *others = entries
     count = len(first.runs)
-    console.print(Text(f"\n{first.scenario.name}: median of {count} seeds, ± half their range", "bold"))
+    what = f"median of {count} seeds, ± half their range" if count > 1 else "one seed"
+    console.print(Text(f"\n{first.scenario.name}: {what}", "bold"))
     table = _table([f"{column.title}\n{column.unit}".replace("Steady ", "Steady\n") for column in COLUMNS] + ["Pass"])
     for entry in entries:
         table.add_row(Text(entry.variant.label), *(_cell(entry, column) for column in COLUMNS), str(passes(entry)))

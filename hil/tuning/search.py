@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from edge.laws.consensus import ConsensusSettings
 from edge.laws.pi import PiSettings, TrackingSettings
 from edge.laws.protocol import Floats
+from edge.site import Control
 from hil.runner import run_scenario
 from hil.scenario import Scenario
 from hil.tuning.objective import cost
@@ -20,6 +21,14 @@ TUNABLE = {"pi": PiSettings, "pi-tracking": TrackingSettings, "consensus": Conse
 FIRST_SEED = 1000  # comparisons use seeds from 0, so no gain is fitted to noise that it is later judged on
 FINALISTS = 3
 RADII = (0.6, 0.3, 0.9, 0.15)  # of the first steps of each start
+# Such a droop needs more gain to move the voltage, and far less to share reactive power.
+LAG_POWERS = {
+    "voltage_kp": 1,
+    "voltage_ki": 0.5,
+    "voltage_leak_per_s": -1,
+    "reactive_coupling": -1,
+    "reactive_sharing": -1,
+}
 
 Options = dict[str, float]
 
@@ -79,13 +88,9 @@ def tune(search: Search) -> Found:
 
 
 def starting_gains(scenario: Scenario, law: str) -> Options:
-    """The law's defaults. A voltage droop that acts through a lag needs the more gain, the longer the lag."""
-    gains = TUNABLE[law]().model_dump()
-    lag = max(1.0, float(np.mean([der.droop.voltage_tau_s or 0.0 for der in scenario.spec.ders])) / 0.06)
-    if "voltage_kp" in gains:
-        gains["voltage_kp"] *= lag
-        gains["voltage_ki"] *= math.sqrt(lag)
-    return gains
+    """The law's defaults, scaled for a voltage droop that is steep and acts through a lag, as droop (4) does."""
+    lag = max(1.0, fmean(der.droop.voltage_tau_s or 0.0 for der in scenario.spec.ders) / Control().period_s)
+    return {name: float(f"{value * lag ** LAG_POWERS.get(name, 0):.3g}") for name, value in TUNABLE[law]()}
 
 
 def explore(evaluate: Callable[[Options], float], start: Mapping[str, float], points: int) -> list[Options]:
