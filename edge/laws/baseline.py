@@ -28,7 +28,7 @@ class Baseline:
 
     def __init__(self, fleet: Fleet, settings: BaselineSettings) -> None:
         self._fleet, self._settings = fleet, settings
-        self._shares = Smoother((2, len(fleet.rating)), fleet.period_s, SMOOTHING_S)
+        self._shares = Smoother(np.tile(fleet.rating, (2, 1)), fleet.period_s, SMOOTHING_S)
         self._ratings = Ratings(fleet)
         self._circulation_gain = min(1 - math.exp(-fleet.period_s / CIRCULATION_S), 0.5)
         self._fixed: Floats | None = None

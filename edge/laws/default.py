@@ -59,7 +59,7 @@ class Akooc:
         prior = self._embedding.prior()
         self._prior = self._candidate = prior if settings.prior else Model(np.zeros_like(prior.a), prior.b)
         self._window = Window(count, round(settings.window_s / fleet.period_s))
-        self._states = Smoother((count, STATES), fleet.period_s, STATE_SMOOTHING_S)
+        self._states = Smoother(np.ones((count, STATES)), fleet.period_s, STATE_SMOOTHING_S)
         self._refit_cycles = max(round(REFIT_S / fleet.period_s), 1)
         self._past: _Past | None = None
         self._set_pace(np.zeros(count))

@@ -60,4 +60,4 @@ def _spill(wanted: Floats, room: Floats, rating: Floats, peers: Peers) -> Floats
     given = np.minimum(np.maximum(wanted, -down), up)
     cut = peers.total @ (wanted - given)
     spare = np.where(cut > 0, up - given, down + given)
-    return given + cut * spare / np.maximum(peers.total @ spare, 1e-9)
+    return given + cut * spare / np.maximum(peers.total @ spare, 1e-9 * rating)

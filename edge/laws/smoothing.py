@@ -7,7 +7,7 @@ import numpy as np
 from edge.laws.protocol import Floats
 
 JUMP = 3.5  # standard deviations; anything further from the estimate is believed to be real
-FIRST_NOISE, LEAST_NOISE = 2e-3, 1e-6
+FIRST_NOISE, LEAST_NOISE = 2e-3, 1e-6  # of the scale
 NOISE_STEP = (0.02, 0.15)  # one sample moves the noise's estimate by this part: the larger at first, then the smaller
 SECOND_DIFFERENCE = 0.6745 * math.sqrt(6)  # its median size in white noise of unit deviation
 
@@ -18,12 +18,13 @@ class Smoother:
     It measures the noise from second differences, which a ramp does not disturb.
     """
 
-    def __init__(self, shape: tuple[int, ...], period_s: float, time_constant_s: float) -> None:
+    def __init__(self, scale: Floats, period_s: float, time_constant_s: float) -> None:
+        """`scale` is the full size of each entry."""
         self._least_gain = 1 - math.exp(-period_s / time_constant_s)
         self._drift = self._least_gain**2 / (1 - self._least_gain)
-        self.noise = np.full(shape, FIRST_NOISE)
+        self.noise, self._least_noise = FIRST_NOISE * scale, LEAST_NOISE * scale
         self._noise_step = NOISE_STEP[1]
-        self.reset(np.zeros(shape))
+        self.reset(np.zeros_like(scale))
 
     def reset(self, value: Floats) -> None:
         self.value = self._sample = value
@@ -35,7 +36,7 @@ class Smoother:
         slope = sample - self._sample
         louder = np.abs(slope - self._slope) > SECOND_DIFFERENCE * self.noise
         factor = 1 + self._noise_step
-        self.noise = np.maximum(self.noise * np.where(louder, factor, 1 / factor), LEAST_NOISE)
+        self.noise = np.maximum(self.noise * np.where(louder, factor, 1 / factor), self._least_noise)
         self._noise_step = max(0.97 * self._noise_step, NOISE_STEP[0])
         self._sample, self._slope = sample, slope
 
