@@ -78,6 +78,11 @@ class Aligner:
         """The newest time stamp that every stream worth waiting for has reached."""
         return min((stream.arrivals[-1].time_s for stream in self._in_step()), default=None)
 
+    def awaited(self) -> int | None:
+        """The index of a stream without which the next set cannot be complete."""
+        stream = min(reversed(self._in_step()), key=lambda stream: stream.arrivals[-1].time_s, default=None)
+        return self._streams.index(stream) if stream else None
+
     def samples(self) -> tuple[Sample | None, ...]:
         in_step = self._in_step()
         complete_s = min((stream.arrivals[-1].time_s for stream in in_step), default=math.inf)

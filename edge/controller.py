@@ -43,22 +43,30 @@ class Controller:
         self.wake_at = -math.inf  # the latest time for the next call of `poll`
         self.stopped = False
 
+    @property
+    def opens_at(self) -> float:
+        """From this time on, a complete set of frames starts the next cycle."""
+        return self._deadline - self._frame_s / 2
+
     def poll(self, now: float) -> None:
+        completed = self.read(now)
+        if now >= self.wake_at or (completed and now >= self.opens_at):
+            self._cycle(now)
+
+    def read(self, now: float) -> bool:
+        """Take in the frames that have arrived, and say whether they complete a new set."""
         arrived = False
         for index, source in enumerate(self._sources):
             if frames := source.poll(now):
                 self.aligner.take(index, frames, now)
                 arrived = True
-        completed = False
+        last = self._complete_s
         if arrived:
-            last, self._complete_s = self._complete_s, self.aligner.complete_s()
-            # Rounded, since streams with different time bases stamp the same frame slightly apart.
-            completed = last is None or abs((self._complete_s or 0.0) - last) > 0.002
-        first_set = completed and last is None
-        if first_set or self._deadline == -math.inf:
-            self._deadline = self.wake_at = now
-        if now >= self.wake_at or (completed and now >= self._deadline - self._frame_s / 2):
-            self._cycle(now)
+            self._complete_s = self.aligner.complete_s()
+        if (last is None and self._complete_s is not None) or self._deadline == -math.inf:
+            self._deadline = self.wake_at = now  # the deadlines count from the first data
+        # The margin is for streams whose time bases stamp the same frame slightly apart.
+        return abs((self._complete_s or 0.0) - (last or 0.0)) > 0.002
 
     def stop(self) -> None:
         """Ramp to the fallback setpoints, and then set `stopped`."""
@@ -95,6 +103,6 @@ class Controller:
         self._deadline += (1 + skipped) * self._period_s
         self._frame_s = min(self.aligner.frame_interval_s or self._period_s, self._period_s)
         self.wake_at = self._deadline + self._frame_s + _JITTER_S
-        self.stopped = self._stopping and not cycle.sent
+        self.stopped = cycle.inputs.stopping and not cycle.sent
         for observer in self._observers:
             observer(cycle)

@@ -10,16 +10,22 @@ from edge.site import Site
 from firmware_bridge.errors import InputError, LinkError
 from firmware_bridge.pmu.source import PmuSource
 
+_LONGEST_SLEEP_S = 0.05  # so that a serial port's buffer cannot fill
+
 
 def run_loop(controller: Controller, sources: Sequence[PmuSource]) -> None:
-    """Sleep until frames arrive or a cycle is due, until the controller has stopped."""
+    """Run until the controller has stopped. Waking costs more than reading, so it sleeps through unwanted frames."""
     while not controller.stopped:
-        controller.poll(time.monotonic())
+        while (idle_s := controller.opens_at - time.monotonic()) > 0:
+            time.sleep(min(idle_s, _LONGEST_SLEEP_S))
+            controller.read(time.monotonic())
+        awaited = controller.aligner.awaited()
         waiting = select.poll()
-        for source in sources:
+        for source in sources if awaited is None else [sources[awaited]]:
             if (descriptor := source.fileno()) is not None:
                 waiting.register(descriptor, select.POLLIN)
         waiting.poll(max(0.0, 1000 * (controller.wake_at - time.monotonic())))
+        controller.poll(time.monotonic())
 
 
 class StartCheck:

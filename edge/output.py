@@ -13,6 +13,7 @@ from edge.site import Site
 from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 
 _QUICKEST_DOUBLING_S = 0.05
+_LOAD_STEP = 0.1  # of the fleet's rating, in one cycle
 _LANDING_S = 0.2  # the last setpoint of a ramp is repeated for this long, so that one lost write does not matter
 
 
@@ -32,6 +33,8 @@ class Output:
         self._rate = self._ramp.copy()  # per second; it grows from the ramp to the slew after a DER is taken over
         self._doubling_s = np.full(count, _QUICKEST_DOUBLING_S)
         self._landed_s = np.zeros(count)
+        self._load_p = math.nan
+        self._load_step = _LOAD_STEP * self._fleet.rating.sum()
         self.engaged: Flags = np.zeros(count, dtype=bool)  # the DERs that are getting setpoints
 
     def in_force(self, inverters: Sequence[InverterStatus]) -> Powers:
@@ -55,8 +58,12 @@ class Output:
 
     def follow(self, proposal: Proposal, observation: Observation, elapsed_s: float) -> None:
         wanted = proposal.p + 1j * proposal.q
+        # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
+        last_p, self._load_p = self._load_p, float(observation.p.sum())
+        if abs(self._load_p - last_p) > self._load_step:
+            self._rate = self._slew.copy()
         if (joining := observation.controlled & ~self.engaged).any():
-            self._engage(joining, wanted, observation)
+            self._engage(joining, observation)
         self._last = self._limits.apply(
             wanted, self._last, self._rate * elapsed_s, observation.controlled, observation.island
         )
@@ -70,7 +77,7 @@ class Output:
         # A straight line between two points inside the limits stays inside them.
         self._last = np.where(distance <= step, self._fallback, self._last + gap * step / np.maximum(distance, step))
         self._landed_s = np.where(distance <= step, self._landed_s + elapsed_s, 0.0)
-        self._rate = self._ramp.copy()
+        self._rate, self._load_p = self._ramp.copy(), math.nan
         self.release(self._landed_s > _LANDING_S + elapsed_s + pace_s)
 
     def release(self, ders: Flags | bool) -> None:
@@ -83,12 +90,14 @@ class Output:
             for power, engaged in zip((self._last * self._base_va).tolist(), self.engaged.tolist(), strict=True)
         )
 
-    def _engage(self, joining: Flags, wanted: Powers, observation: Observation) -> None:
+    def _engage(self, joining: Flags, observation: Observation) -> None:
         """Start from the setpoint in force. The further a DER has to go, the longer it stays near the slow ramp."""
         off_frequency = np.abs(observation.angle_step.mean() / observation.elapsed_s) / self._fleet.frequency_droop
         way = np.where(np.isinf(self._fleet.angle_tau_s), off_frequency, 0.0)
         if self.engaged.any():
-            way = np.maximum(way, np.abs(wanted.real - observation.p_set))
+            power = observation.p + 1j * observation.q
+            share = self._fleet.rating * power.sum() / self._fleet.rating.sum()
+            way = np.maximum(way, np.abs(share - power))
         for i in np.flatnonzero(joining):
             self._last[i] = complex(observation.p_set[i], observation.q_set[i])
             self._rate[i] = self._ramp[i]

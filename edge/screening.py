@@ -143,6 +143,10 @@ class Screen:
             return rate
         tolerance = ANGLE_JUMP_RAD + math.tau * abs(sample.frequency_hz - last.frequency_hz) * elapsed_s
         if abs(excess) > tolerance and abs(rate - self._rate) > abs(reported - self._rate):
+            # A clock turns voltage and current alike. A real jump in angle moves power.
+            moved = sample.voltage_v * sample.current_a.conjugate() - last.voltage_v * last.current_a.conjugate()
+            if math.hypot(moved.real, moved.imag) > 0.1 * self._base_v * self._rated_a:
+                return rate
             events.append(Event(EventName.PMU_SPIKE, self._name, f"its angle jumped by {math.degrees(excess):.0f}°"))
             return reported
         return rate

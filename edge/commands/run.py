@@ -58,7 +58,6 @@ def command(
         controller = Controller(site, sources, inverters, observers, law)
         observers += [log, tally, partial(start_check.watch, controller)]
         _stop_on_signals(controller)
-        sys.setswitchinterval(0.001)  # the cycle waits this long at most for another thread to give way
         gc.freeze()  # so that a collection never walks all that was imported
         run_loop(controller, sources)
         if start_check.error:
