@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,10 +44,9 @@ def from_inverter(readings: Sequence[Readings]) -> Metered:
     return _averaged(voltage_v, frequency_hz, p_w + 1j * q_var)
 
 
-def _averaged(voltage_v: NDArray[np.float64], frequency_hz: NDArray[np.float64], power_va: Phasors) -> Metered:
+def _averaged(*columns: NDArray[Any]) -> Metered:
     voltage_v, frequency_hz, power_va = (
-        known if (known := values[np.isfinite(values)]).size else np.array([math.nan])
-        for values in (voltage_v, frequency_hz, power_va)
+        known if (known := values[np.isfinite(values)]).size else np.array([math.nan]) for values in columns
     )
     return Metered(float(voltage_v.mean()), float(frequency_hz.mean()), complex(power_va.mean()), float(power_va.std()))
 

@@ -201,7 +201,7 @@ def _against_inverter(der: Der, pmu: Metered, own: Metered, witnesses: Mapping[s
     if same_power(pmu, own, rating_va):
         yield from (passed("polarity", "the current flows as the inverter says"), passed("power", both))
         return
-    if fix := _polarity_fix(der, ours, theirs, tolerance_va(pmu, own, rating_va)):
+    if fix := ". Or ".join(_turns(der, ours, theirs, tolerance_va(pmu, own, rating_va))):
         yield from (failed("polarity", both, fix), skipped("power", "put the polarity right first"))
         return
     factor = abs(theirs) / max(abs(ours), 1e-9)
@@ -216,28 +216,23 @@ def _against_inverter(der: Der, pmu: Metered, own: Metered, witnesses: Mapping[s
     yield from (skipped("polarity", "put the power right first"), failed("power", both, fix))
 
 
-def _polarity_fix(der: Der, ours: complex, theirs: complex, tolerance: float) -> str | None:
-    """The simplest mistake of sign or of phase that turns the inverter's power into the PMU's."""
+def _turns(der: Der, ours: complex, theirs: complex, tolerance: float) -> Iterator[str]:
+    """Each mistake of sign or of phase that would turn the inverter's power into the PMU's."""
     if abs(ours + theirs) <= tolerance:
-        return f"the current is reversed: {_reversal(der)}. Or the profile counts charging as positive"
+        yield f"the current is reversed: {_reversal(der)}"
+        yield "the profile counts charging as positive, and does not say so"
+        return
     for mirrored, what in ((theirs.conjugate(), "reactive"), (-theirs.conjugate(), "active")):
         if abs(ours - mirrored) <= tolerance:
-            fix = f"the sign of the {what} power differs: check that sign in the profile, for setpoints too"
-            step = round(math.degrees(cmath.phase(ours / theirs)) / 30)
-            if abs(ours - theirs * cmath.rect(1, math.radians(30 * step))) <= abs(ours - mirrored):
-                break
-            return fix
+            yield f"the sign of the {what} power differs: check that sign in the profile, for setpoints too"
     if not 0.1 < abs(ours) / max(abs(theirs), 1e-9) < 10:
-        return None
+        return
     angle_deg = math.degrees(cmath.phase(ours / theirs))
     turn_deg = 30 * round(angle_deg / 30)
     if abs(turn_deg) == 180:
-        return f"the current is reversed: {_reversal(der)}"
-    if not turn_deg or abs(angle_deg - turn_deg) > 6 or abs(abs(ours) - abs(theirs)) > tolerance:
-        return None
-    causes = {120: "each CT is on the next phase's input", 60: "each CT is reversed and on the next phase's input"}
-    cause = causes.get(abs(turn_deg), "a delta-wye transformer or a line-to-line VT shifts the phase")
-    shift_deg = (der.measurement.current_shift_deg + turn_deg + 180) % 360 - 180
-    return (
-        f"the current is turned by {-turn_deg}°, as when {cause}: rewire it, or set current_shift_deg = {shift_deg:g}"
-    )
+        yield f"the current is reversed: {_reversal(der)}"
+    elif turn_deg and abs(angle_deg - turn_deg) < 6 and abs(abs(ours) - abs(theirs)) <= tolerance:
+        causes = {120: "each CT is on the next phase's input", 60: "each CT is reversed and on the next phase's input"}
+        cause = causes.get(abs(turn_deg), "a delta-wye transformer or a line-to-line VT shifts the phase")
+        shift = f"current_shift_deg = {(der.measurement.current_shift_deg + turn_deg + 180) % 360 - 180:g}"
+        yield f"the current is turned by {-turn_deg}°, as when {cause}: rewire it, or set {shift}"

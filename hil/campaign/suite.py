@@ -71,7 +71,7 @@ def _cases(file: _File, path: Path, clock: str) -> Iterator[Case]:
     ]
     sources = _sources(file, path, problems)
     _refuse(path, problems)
-    controllers = list(dict.fromkeys(file.controllers)) or [None]
+    controllers: list[str | None] = list(dict.fromkeys(file.controllers)) or [None]
     size = len(sources) * math.prod(map(len, sweep.values()))
     if size > MAX_POINTS or size * len(controllers) * file.seeds * (file.random.mixes if file.random else 1) > MAX_RUNS:
         _refuse(path, [f"a suite has at most {MAX_RUNS:,} runs, and {MAX_POINTS:,} scenarios times sweep points"])

@@ -94,7 +94,7 @@ def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:
     expect = scenario.tables.get("expect", [])
     kept = [table for table in expect if table.get("absent")]
     others = {key: value for key, value in case.settings.items() if key.partition(".")[0] not in ("fault", "expect")}
-    fixed = {} if "event_s" in scenario.tables else {"event_s": scenario.event_s}
+    fixed: dict[str, Any] = {} if "event_s" in scenario.tables else {"event_s": scenario.event_s}
     fixed |= {"expect": kept} if expect else {}
 
     def having(part: list[Any]) -> Case:

@@ -73,10 +73,13 @@ def margin(check: Check) -> float | None:
     return min(above, math.inf if check.high is None else check.high - check.value)
 
 
-def describe(fault: Fault) -> str:
-    """A fault's own settings, defaults included."""
-    settings = fault.model_dump(exclude=set(Fault.model_fields), exclude_none=True)
-    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in settings.items() if v != ())
+def _settings(fault: Fault) -> Iterator[str]:
+    """A fault's own, defaults included."""
+    for key, value in fault.model_dump(exclude=set(Fault.model_fields), exclude_none=True).items():
+        if isinstance(value, tuple):
+            yield from [f"{key} = {' '.join(map(str, value))}"] if value else ()
+        else:
+            yield f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}"
 
 
 def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
@@ -126,7 +129,7 @@ def _faults(scenario: Scenario, _: Outcome) -> Iterator[str]:
     rows = [
         (
             f"F{number}",
-            fault.kind + page.note(describe(fault)),
+            fault.kind + page.note(", ".join(_settings(fault))),
             "–" if fault.target == ALL and fault.aimed_at == "site" else fault.target,
             page.number(fault.start_s, "s", digits=7),
             page.number(fault.end_s, "s", digits=7) if fault.end_s < scenario.duration_s else "end",
