@@ -10,7 +10,6 @@ import os
 import select
 import socket
 import struct
-import termios
 import time
 from typing import Any
 
@@ -21,6 +20,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from firmware_bridge.modbus.endpoint import Endpoint, Line
 from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, mismatch, refusal, silence
+from firmware_bridge.serial_port import open_port
 
 ABORT = struct.pack("ii", 1, 0)  # SO_LINGER: closing resets the connection and drops what is unsent
 _MAX_BUFFER = 1024  # four of the longest frames
@@ -60,9 +60,9 @@ class Client:
         self._asked, self._unsent = (unit, request, timeout_s), None
         try:
             descriptor = self._open(timeout_s)
-        except (OSError, ValueError, termios.error) as error:
+        except OSError as error:
             verb = "open" if self._own_line else "connect to"
-            self._unsent = Failure("broken", f"cannot {verb} {self._endpoint}: {reason(error)}")
+            self._unsent = Failure("broken", f"cannot {verb} {self._endpoint}: {error.strerror or error}")
             return
         self._transaction = self._framer.next_transaction_id(self._transaction)
         frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
@@ -100,7 +100,7 @@ class Client:
     def _open(self, timeout_s: float) -> int:
         if self._port is None:
             line = self._own_line
-            self._port = open_serial(self._endpoint.host, line) if line else self._connect(timeout_s)
+            self._port = open_line(self._endpoint.host, line) if line else self._connect(timeout_s)
             self._readable = select.poll()
             self._readable.register(self._port.fileno(), select.POLLIN)
         return self._port.fileno()
@@ -157,21 +157,12 @@ class Client:
         )
 
 
-def open_serial(path: str, line: Line) -> serial.Serial:
-    return serial.Serial(path, line.baud, parity=line.parity, stopbits=line.stopbits, timeout=0, exclusive=True)
-
-
-def reason(error: Exception) -> str:
-    if isinstance(error, serial.SerialException) and "lock" in str(error):
-        return "another program is using it"
-    if isinstance(error, termios.error):
-        return "the port refuses these line settings"
-    number = getattr(error, "errno", None)
-    return os.strerror(number) if number and number > 0 else getattr(error, "strerror", None) or str(error)
+def open_line(path: str, line: Line) -> serial.Serial:
+    return open_port(path, line.baud, line.parity, line.stop_bits)
 
 
 def _broke(error: OSError) -> Failure:
-    return Failure("broken", f"the connection broke: {reason(error)}")
+    return Failure("broken", f"the connection broke: {error.strerror or error}")
 
 
 def _read(descriptor: int) -> bytes:

@@ -8,7 +8,7 @@ from firmware_bridge.errors import InputError
 from firmware_bridge.modbus.messages import WRITE_MANY, WRITE_ONE, Request
 
 _FORMS = "tcp://HOST[:PORT], rtu+tcp://HOST:PORT or serial:///dev/PORT?baud=RATE"
-_LINE_OPTIONS = ("baud", "parity", "stopbits", "turnaround_ms")
+_LINE_OPTIONS = ("baud", "parity", "stop_bits", "turnaround_ms")
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,12 +17,12 @@ class Line:
 
     baud: int
     parity: str = "N"
-    stopbits: int = 1
+    stop_bits: int = 1
     turnaround_s: float = 0.005  # what a device takes to begin its reply
 
     @property
     def byte_s(self) -> float:
-        return (9 + (self.parity != "N") + self.stopbits) / self.baud
+        return (9 + (self.parity != "N") + self.stop_bits) / self.baud
 
     @property
     def pause_s(self) -> float:
@@ -98,15 +98,15 @@ def _line(options: dict[str, str]) -> Line | None:
     for name in options:
         if name not in _LINE_OPTIONS:
             raise ValueError(f"'{name}' is not one of its options, which are {', '.join(_LINE_OPTIONS)}")
-    baud, stopbits = options.get("baud", ""), options.get("stopbits", "1")
+    baud, stop_bits = options.get("baud", ""), options.get("stop_bits", "1")
     parity = options.get("parity", "N").upper()
     turnaround = options.get("turnaround_ms", "5")
     if not baud.isdecimal() or not 300 <= int(baud) <= 4_000_000:
         raise ValueError("baud must be a whole number from 300 to 4000000")
     if parity not in ("N", "E", "O", "NONE", "EVEN", "ODD"):
         raise ValueError("parity must be N, E or O")
-    if stopbits not in ("1", "2"):
-        raise ValueError("stopbits must be 1 or 2")
+    if stop_bits not in ("1", "2"):
+        raise ValueError("stop_bits must be 1 or 2")
     if not turnaround.replace(".", "", 1).isdecimal() or float(turnaround) > 1000:
         raise ValueError("turnaround_ms must be a number from 0 to 1000")
-    return Line(int(baud), parity[0], int(stopbits), float(turnaround) / 1000)
+    return Line(int(baud), parity[0], int(stop_bits), float(turnaround) / 1000)

@@ -84,7 +84,8 @@ def _error(settings: InverterSettings, failure: Failure) -> LinkError:
 
 
 def _probe(device: Device, timeout_s: float) -> Probe:
-    settings, session, round_trips = device.inverter.settings, Session(device), []
+    settings, session = device.inverter.settings, Session(device)
+    round_trips: list[float] = []
     endpoint, gap_s = parse_endpoint(settings.url), device.request_gap_s
 
     def ask(request: Request) -> Outcome:

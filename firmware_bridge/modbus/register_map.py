@@ -75,7 +75,7 @@ class RegisterMap:
 
     @property
     def poll(self) -> tuple[Request, ...]:
-        return self.reads([*self.command_points, *self.readings.values(), self.running and self.running.point])
+        return self.reads([*self.command_points, *self.readings.values(), self.running.point if self.running else None])
 
     @property
     def ping(self) -> tuple[Request, ...]:

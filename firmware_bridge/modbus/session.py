@@ -4,12 +4,13 @@ import math
 
 from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Readings, Setpoint
-from firmware_bridge.modbus.messages import Conversation, Failure
+from firmware_bridge.modbus.messages import Conversation, Failure, Request
 from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_writes, put
 from firmware_bridge.modbus.register_map import RegisterMap, Setting
 
 MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than the device's pace demands
 KEPT_PU = 0.005  # of the rating: how far a read-back may be from what was written
+LOOK_AGAIN_S = 5.0  # at a device that lacks something, since an operator may switch it to remote control
 _READINGS = ("p", "q", "frequency", "voltage")
 
 
@@ -28,7 +29,7 @@ class Session:
         self._shelf_life_s = min(max(1.5 * device.period_s, 0.05), MAX_WAIT_S + self.pace_s)
         self._dead_band = device.profile.dead_band_pct / 100 * device.inverter.rating_va
         self._offer: Setpoint | None = None
-        self._offer_until = self._next_write_at = self._beat_at = -math.inf
+        self._offer_until = self._next_write_at = self._beat_at = self._identified_at = -math.inf
         self._finish_by: float | None = None
         self._setpoint: Setpoint | None = None
         self._sent: Setpoint | None = None  # the last whole write, while nothing has cast doubt on it
@@ -44,7 +45,8 @@ class Session:
     def _adopt(self, found: RegisterMap) -> None:
         self.map = found
         commands = {point.address for point in found.command_points}
-        self._plain_reads, self._command_reads = [], []
+        self._plain_reads: list[Request] = []
+        self._command_reads: list[Request] = []
         for request in found.poll:
             covered = range(first_address(request), first_address(request) + request.size)
             (self._plain_reads if commands.isdisjoint(covered) else self._command_reads).append(request)
@@ -82,7 +84,7 @@ class Session:
 
     def poll(self) -> Conversation[None]:
         registers = self.registers
-        first = not self._identified
+        first = not self._identified or (bool(self.lacks) and self.now > self._identified_at + LOOK_AGAIN_S)
         if first:
             self._adopt((yield from self.device.identify(registers)))
         yield from fetch(self._plain_reads, registers)
@@ -99,7 +101,7 @@ class Session:
         found = self.map
         if first:
             self.lacks = (*found.lacks, *found.too_narrow(self.device.inverter.rating_va, registers))
-            self._identified = True
+            self._identified, self._identified_at = True, self.now
         points = found.readings
         p, q, frequency, voltage = (
             points[name].decode(registers) if name in points else math.nan for name in _READINGS
@@ -218,6 +220,8 @@ class Session:
         """Write settings, and read them back."""
         registers, needed = self.registers, []
         for setting in settings:
+            if math.isnan(setting.point.step(registers)):
+                raise Failure("refused", f"the scale factor of {setting.name} is not valid")
             if setting.flash and setting.holds(registers):
                 continue
             if setting.flash and setting.name in self._flashed:

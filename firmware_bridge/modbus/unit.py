@@ -35,6 +35,7 @@ class Rank(IntEnum):
 class _Streak:
     """Failures in a row."""
 
+    least: int  # that make a unit offline, once they have lasted PATIENCE_S
     count: int = 0
     since: float = 0.0
     until: float = 0.0
@@ -46,7 +47,7 @@ class _Streak:
 
     @property
     def too_long(self) -> bool:
-        return self.count > 1 and self.until - self.since >= PATIENCE_S
+        return self.count >= self.least and self.until - self.since >= PATIENCE_S
 
 
 @dataclass(slots=True)
@@ -70,7 +71,8 @@ class Unit:
         self._free_at = self._poll_at = self._polled_at = self._wrote_at = -math.inf
         self._sent_at = 0.0
         self._unanswered = False  # its last request
-        self._link, self._refusals = _Streak(), _Streak()
+        # A slow device may act late on a write that timed out, and so refuse the next as too soon: that is one mishap.
+        self._link, self._refusals = _Streak(2), _Streak(3)
         self._offline: str | None = "no reply yet"
         self._proven = True  # one good poll is enough to bring it online
         self._back_off_s = POLL_S
@@ -224,6 +226,8 @@ class Unit:
         self._link.add(failure, self._sent_at, now)
         if self._offline or self._link.too_long:
             self._offline, self._proven, self._refusals.count = str(failure), False, 0
+            if failure.kind == "silent" and not failure.code and self.session and self.session.readings is None:
+                self._offline += "; check its unit number, or raise timeout_s if it is slow"
             self._poll_at = now + self._back_off_s
             self._back_off_s = min(2 * self._back_off_s, MAX_BACK_OFF_S[self.shares_bus])
             self._reading = None

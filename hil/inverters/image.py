@@ -45,7 +45,8 @@ def build_image(device: Device, quirks: Collection[str]) -> Image:
     rated = {"va": inverter.rating_va, "p": inverter.rating_va, "voltage": inverter.nominal_v}
     for name, point in found.ratings.items():
         point.store(rated.get(name, inverter.nominal_hz), registers)
-    written = [found.sequence, found.heartbeat and found.heartbeat.point, *(axis.command for axis in found.axes)]
+    beat = found.heartbeat.point if found.heartbeat else None
+    written = [found.sequence, beat, *(axis.command for axis in found.axes)]
     for point in filter(None, (*written, *(setting.point for setting in found.startup))):
         image.writable.update(range(point.address, point.address + point.size))
     image.inner.update(
@@ -66,7 +67,8 @@ def set_flag(flag: Flag, true: bool, registers: Registers) -> None:
 
 
 def _parts(found: RegisterMap) -> list[Point | Text]:
-    parts = [*found.command_points, *found.readings.values(), *found.identity.values(), *found.ratings.values()]
+    parts: list[Point | Text] = [*found.command_points, *found.readings.values(), *found.ratings.values()]
+    parts += found.identity.values()
     parts += [axis.command for axis in found.axes] + [entry.point for entry in (*found.startup, *found.signature)]
     return parts + [part.point for part in (found.running, found.islanded, found.heartbeat) if part]
 

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import os
 import socket
-import termios
 import tty
 from collections.abc import AsyncIterator, Callable
 from typing import Any
@@ -18,7 +17,7 @@ from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import SimData, SimDevice
 
 from firmware_bridge.errors import LinkError
-from firmware_bridge.modbus.client import ABORT, open_serial, reason
+from firmware_bridge.modbus.client import ABORT, open_line
 from firmware_bridge.modbus.endpoint import Line
 from firmware_bridge.modbus.messages import (
     ILLEGAL_FUNCTION,
@@ -127,7 +126,7 @@ async def serve_socket(segment: Segment, sync: Sync, host: str, port: int) -> As
             f"cannot serve Modbus on {host}:{port}: the port is in use or not allowed, or the address is not local"
         )
     try:
-        port = server.transport.sockets[0].getsockname()[1]  # type: ignore[union-attr]
+        port = server.transport.sockets[0].getsockname()[1]  # type: ignore[attr-defined]
         segment.place(f"[{host}]:{port}" if ":" in host else f"{host}:{port}")
         yield
     finally:
@@ -142,9 +141,9 @@ async def serve_line(segment: Segment, sync: Sync) -> AsyncIterator[None]:
     with contextlib.ExitStack() as stack:
         if model.serial_port:
             try:
-                descriptor = stack.enter_context(open_serial(model.serial_port, line)).fileno()
-            except (OSError, ValueError, termios.error) as error:
-                raise LinkError(f"cannot serve Modbus on {model.serial_port}: {reason(error)}") from None
+                descriptor = stack.enter_context(open_line(model.serial_port, line)).fileno()
+            except OSError as error:
+                raise LinkError(f"cannot serve Modbus on {model.serial_port}: {error}") from None
             segment.place(model.controller_port or "/dev/ttyUSB0")
         else:
             descriptor, far_end = os.openpty()

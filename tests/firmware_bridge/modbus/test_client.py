@@ -91,7 +91,7 @@ def test_a_refused_connection_and_a_missing_port_are_named(tmp_path):
 def test_a_serial_port_has_one_user(pty):
     with client(pty[1]) as first, client(pty[1]) as second:
         first.ask(1, READ, 0.001)
-        assert "another program is using it" in str(second.ask(1, READ, 0.001))
+        assert "another program has the port open" in str(second.ask(1, READ, 0.001))
 
 
 def test_a_late_rtu_reply_is_not_taken_for_the_next_one(pty):
@@ -134,7 +134,7 @@ def test_the_wire_time_of_a_four_register_write(baud, expected_ms):
 def test_urls_that_name_one_endpoint_are_equal():
     assert parse_endpoint("tcp://Gateway") == parse_endpoint(" TCP://gateway:502/ ")
     assert str(parse_endpoint("tcp://[::1]:1502")) == "tcp://[::1]:1502"
-    assert parse_endpoint("serial:///dev/ttyS1?baud=9600&parity=even&stopbits=2").line == Line(9600, "E", 2)
+    assert parse_endpoint("serial:///dev/ttyS1?baud=9600&parity=even&stop_bits=2").line == Line(9600, "E", 2)
 
 
 @pytest.mark.parametrize(

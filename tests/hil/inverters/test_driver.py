@@ -186,6 +186,29 @@ def test_a_device_that_lacks_control_can_be_watched_and_is_named_when_commanded(
     assert bench.bank.write_count == 0
 
 
+def test_a_device_in_local_control_is_usable_once_it_is_switched_to_remote():
+    bench = Bench(profile="sunspec")
+    registers = bench.bank.emulators[0].firmware.registers
+    registers[40344 + 2] = 1
+    assert "remote control" in bench.run(0.5, WANTED).status().problem
+    registers[40344 + 2] = 0
+    assert bench.run(6.0, WANTED).bank.in_force[0] == WANTED
+
+
+def test_a_last_setpoint_for_a_slow_device_still_leaves_at_a_stop():
+    bench = Bench(min_interval_s=0.15).run(0.18, rising)
+    bench.wait(0.06).inverters.offer([bench.own[0]] * 4, bench.now)
+    bench.inverters.close()
+    assert near(bench.wait(0.2).bank.in_force[0], bench.own[0])
+
+
+def test_a_device_that_has_never_answered_gets_a_hint():
+    bench = Bench(fault("inverter-late", 0.0, delay_s=0.08))
+    assert "raise timeout_s" in bench.run(0.3).status().problem
+    patient = {"der": {"DER1": {"inverter": {"timeout_s": 0.1}}}}
+    assert Bench(fault("inverter-late", 0.0, delay_s=0.08), site=patient).run(1.0, WANTED).status().setpoint == WANTED
+
+
 def test_absent_readings_are_nan_and_control_goes_on():
     status = Bench(profile="sunspec", quirks=["no-readings"]).run(0.6, WANTED).status()
     assert status.readings.p_w != status.readings.p_w

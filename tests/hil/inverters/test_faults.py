@@ -86,6 +86,13 @@ def test_one_lost_reply_is_not_an_outage(kind, transport):
     assert bench.first(offline, after_s=0.2) == math.inf
 
 
+def test_a_lost_write_and_a_busy_reply_do_not_take_a_slow_device_offline():
+    faults = fault("inverter-silent", 0.599, 0.006), fault("inverter-exception", 0.7, 0.15, code=6, writes_only=True)
+    bench = Bench(*faults, min_interval_s=0.15).run(1.5, WANTED)
+    assert bench.status().failures == 2
+    assert bench.first(offline, after_s=0.2) == math.inf
+
+
 def test_a_reply_that_is_late_but_in_time_is_no_failure():
     assert Bench(fault("inverter-late", 0.0, delay_s=0.02)).run(1.0, WANTED).status().failures == 0
 

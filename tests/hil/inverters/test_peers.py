@@ -20,7 +20,7 @@ from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.messages import Request
 from firmware_bridge.modbus.probe import identify, probe
 from hil.scenario_site import matching_tables, site_text
-from tests.hil.inverters.harness import EVERY_PROFILE, Bench
+from tests.hil.inverters.harness import EVERY_PROFILE, Bench, fault
 from tests.hil.processes import started, wait_for
 
 needs_mbpoll = pytest.mark.skipif(not shutil.which("mbpoll"), reason="mbpoll is not installed")
@@ -128,6 +128,22 @@ def test_rtu_is_served_on_a_named_serial_port():
         assert os.read(far_end, 64)[:7] == b"\x01\x03\x04AKOC"
     os.close(far_end)
     os.close(port)
+
+
+def test_a_late_reply_does_not_let_a_later_write_overtake():
+    with Bench(fault("inverter-late", 0.0, 600, delay_s=30)).served() as bench:
+        with socket.create_connection(("127.0.0.1", parse_endpoint(bench.urls[0]).port)) as connection:
+            for number in (1, 2):
+                connection.sendall(
+                    bytes.fromhex(f"000{number} 0000 0011 01 10 0064 0005 0a 0000 {number}000 0000 0000 000{number}")
+                )
+        wait_for(lambda: bench.bank.in_force[0].p_w == 0x2000, 10)
+    assert [request.values[-1] for _, request in bench.writes()] == [1, 2]
+
+
+def test_the_wrong_echo_is_on_the_wire():
+    with Bench(quirks=["wrong-echo"]).served() as bench, closing(Client(parse_endpoint(bench.urls[0]))) as client:
+        assert "does not match" in str(client.ask(1, Request(16, 105, 1, (500,)), 5))
 
 
 def test_a_stock_client_gets_exceptions_for_what_an_inverter_does_not_have():
