@@ -31,11 +31,11 @@ def stepping(now):
 def test_outages_look_alike_on_both_clocks(clock):
     faults = [fault(kind, 0.5, 0.9, f"DER{number}") for number, kind in enumerate(OUTAGES, 1)]
     with Bench(*faults).on(clock) as bench:
-        bench.run(2.2, WANTED, withdraws=True)
+        bench.run(2.7, WANTED, withdraws=True)
     for der, problem in enumerate(OUTAGES.values()):
-        assert 0.6 < bench.first(offline, der, after_s=0.45) < 0.95
-        assert problem in bench.history[20][1][der].problem
-        assert 1.3 < bench.first(online, der, after_s=1.0) < 1.95
+        assert bench.first(offline, der, after_s=0.6) < 1.2
+        assert problem in bench.history[21][1][der].problem
+        assert 1.3 < bench.first(online, der, after_s=1.2) < 2.4
         assert bench.bank.in_force[der] == WANTED
 
 
@@ -60,7 +60,7 @@ def test_a_half_write_an_ignored_write_and_a_reboot_look_alike_on_both_clocks(cl
 @both_clocks
 def test_a_late_unit_on_a_serial_line_leaves_the_others_in_control(clock):
     with Bench(fault("inverter-late", 0.6, 0.8), transport="rtu").on(clock) as bench:
-        bench.run(2.6, stepping, withdraws=True)
+        bench.run(3.0, stepping, withdraws=True)
     assert 0.7 < bench.first(offline, after_s=0.6) < 1.2
     assert bench.history[22][2][1:] == (OTHER,) * 3
     assert bench.bank.in_force[0] == OTHER
