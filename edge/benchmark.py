@@ -17,6 +17,7 @@ from firmware_bridge.modbus.inverters import InverterStatus
 
 WARM_UP_STEPS = 150  # until the law's window is full
 PAPER_WARM_UP_STEPS = 11
+PAPER_DER_STEPS = 240  # its timed steps times the number of DERs
 PAPER_MAX_DERS = 16  # beyond this, one of its steps takes seconds
 PMU_NOISE = 0.0056
 CURRENT_GAIN = 0.96  # an error in the sensors, so that there is something to learn
@@ -32,10 +33,12 @@ class Times:
     median: float
     p99: float
     max: float
+    mean: float
 
     @classmethod
     def of(cls, seconds: Sequence[float]) -> "Times":
-        return cls(*(round(1000 * float(each), 4) for each in np.percentile(seconds, [50, 99, 100])))
+        figures = (*np.percentile(seconds, [50, 99, 100]), np.mean(seconds))
+        return cls(*(round(1000 * float(each), 4) for each in figures))
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +49,7 @@ class Benchmark:
     cycle_ms: Times  # with the measurement checks, the supervisor and the limits
     learned_fraction: float  # of the steps, in which the learned model was in use
     paper_step_ms: Times | None
-    paper_ratio: float | None  # of the medians
+    paper_ratio: float | None  # of the means, since the default refits its model in only some of its steps
     shortest_period_ms: int
 
 
@@ -68,14 +71,16 @@ class _Timed:
 def measure(ders: int, steps: int) -> Benchmark:
     site = mixed_site(ders)
     law = _Timed(make_law("akooc", site.fleet()))
-    cycle_s, seen, learned = [], [], 0
+    seen: list[Observation] = []
+    cycle_s, learned = [], 0
     for number, (seconds, cycle) in enumerate(_closed_loop(site, law, WARM_UP_STEPS + steps)):
         if number < WARM_UP_STEPS:
             law.seconds.clear()
         elif cycle.observation and cycle.proposal:
             cycle_s.append(seconds)
-            seen += [cycle.observation] if len(seen) < PAPER_WARM_UP_STEPS + 240 // ders else []
             learned += cycle.proposal.learned
+            if len(seen) < PAPER_WARM_UP_STEPS + PAPER_DER_STEPS // ders:
+                seen.append(cycle.observation)
     step, whole = Times.of(law.seconds), Times.of(cycle_s)
     paper = _time_paper(site, seen) if ders <= PAPER_MAX_DERS and len(seen) > PAPER_WARM_UP_STEPS else None
     return Benchmark(
@@ -85,7 +90,7 @@ def measure(ders: int, steps: int) -> Benchmark:
         cycle_ms=whole,
         learned_fraction=round(learned / len(cycle_s), 3),
         paper_step_ms=paper,
-        paper_ratio=paper and round(paper.median / step.median, 1),
+        paper_ratio=round(paper.mean / step.mean, 1) if paper else None,
         shortest_period_ms=max(SHORTEST_PERIOD_MS, math.ceil(HEADROOM * whole.p99)),
     )
 

@@ -38,7 +38,7 @@ def command(
 
 def _row(result: Benchmark) -> str:
     paper, learned = result.paper_step_ms, f"{100 * result.learned_fraction:.0f} %"
-    against = (f"{paper.median:.2f}", f"{result.paper_ratio:.1f}x") if paper else ("-", "-")
+    against = (f"{paper.mean:.2f}", f"{result.paper_ratio:.1f}x") if paper else ("-", "-")
     return _ROW.format(result.ders, _times(result.step_ms), _times(result.cycle_ms), learned, *against)
 
 
@@ -51,7 +51,7 @@ def _verdict(result: Benchmark, paper_left_out: bool) -> str:
     enough = "fast enough" if result.shortest_period_ms <= default_ms else "TOO SLOW"
     lines = [
         "",
-        "Learning runs in every step; 'Learned' is how often its model was the one in use.",
+        "Learned: the steps in which the learned model was in use. Ratio: akooc-paper's mean step over the default's.",
         *([f"akooc-paper is timed up to {PAPER_MAX_DERS} DERs."] if paper_left_out else []),
         f"The period should be {HEADROOM} times the cycle's p99, to leave time for frames, Modbus and the recorder.",
         f"With {result.ders} DERs, this board is {enough} for the default period of {default_ms:g} ms.",

@@ -78,8 +78,8 @@ def _name(entry: Entry, folder: Path) -> str:
 
 def _cell(entry: Entry, column: Column) -> str:
     found = spread(entry, column.metric)
-    ends = "" if math.isinf(found.low) else f"{column.text(found.low)}–{column.text(found.high)}"
-    return column.text(found.median) + note(ends)
+    low, high = column.text(found.low), column.text(found.high)
+    return column.text(found.median) + note("" if low == high else f"{low}–\N{WORD JOINER}{high}")
 
 
 def _ratio(first: Entry, other: Entry, column: Column) -> str:

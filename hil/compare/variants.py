@@ -6,6 +6,7 @@ from typing import Any
 
 from edge.laws.registry import LAWS
 from firmware_bridge.errors import InputError
+from firmware_bridge.files.hints import nearest
 from firmware_bridge.files.tables import parse_settings
 from hil.runner import NO_CONTROLLER
 
@@ -45,6 +46,8 @@ def parse_variants(texts: Sequence[str]) -> tuple[Variant, ...]:
 
 def _variant(text: str) -> Variant:
     law, _, listed = (part.strip() for part in text.partition(":"))
+    if law not in (known := (*LAWS, NO_CONTROLLER)):
+        raise InputError(f"--controller {text}: not one of {', '.join(known)}, all or ablation{nearest(law, known)}")
     try:
         options = parse_settings(listed.split(",") if listed else ())
     except InputError:
