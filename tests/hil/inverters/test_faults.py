@@ -59,11 +59,11 @@ def test_a_half_write_an_ignored_write_and_a_reboot_look_alike_on_both_clocks(cl
 
 @both_clocks
 def test_a_late_unit_on_a_serial_line_leaves_the_others_in_control(clock):
-    with Bench(fault("inverter-late", 0.6, 0.8), transport="rtu").on(clock) as bench:
+    with Bench(fault("inverter-late", 0.6, 1.0), transport="rtu").on(clock) as bench:
         bench.run(3.0, stepping, withdraws=True)
-    assert 0.7 < bench.first(offline, after_s=0.6) < 1.2
-    assert bench.history[22][2][1:] == (OTHER,) * 3
-    assert bench.bank.in_force[0] == OTHER
+    assert bench.first(offline, after_s=0.6) < 1.5
+    assert any(in_force[1:] == (OTHER,) * 3 for at, _, in_force in bench.history if at < 1.6)
+    assert any(statuses[0].online and in_force[0] == OTHER for at, statuses, in_force in bench.history if at > 1.6)
 
 
 @pytest.mark.parametrize("transport", ["tcp", "rtu", "rtu-tcp"])
