@@ -1,6 +1,6 @@
 """The tables of docs/comparison.md and docs/paper.md, as Markdown. With --update they replace those in the pages.
 
-All of them take about 15 minutes of CPU, shared among the cores. They are lockstep runs, so load does not change them.
+All of them take about 14 minutes of CPU, shared among the cores. They are lockstep runs, so load does not change them.
 """
 
 import os
@@ -22,6 +22,7 @@ from hil.compare.summary import COLUMNS, passes, spread
 from hil.compare.variants import ABLATION, Variant, parse_variants
 from hil.scenario import load_scenario, vary
 from hil.tuning import tuned_options
+from hil.tuning.file import load_tuning
 from hil.tuning.search import TUNABLE
 
 PAGES = [Path(__file__).resolve().parents[1] / "docs" / name for name in ("comparison.md", "paper.md")]
@@ -115,8 +116,8 @@ def targets(runs: Runs) -> Iterator[Row]:
         if scenario.endswith("bias"):
             yield from (against("", scenario, metric, ["tracking"], 0.5) for metric in (STEADY_F, STEADY_V))
     for case, scenario in list(CASES.items())[4:6]:
-        yield against(case, scenario, F_RMS, [*RIVALS, "tracking"], 1.05)
-        yield against("", scenario, V_RMS, [*RIVALS, "tracking"], 1.05)
+        yield against(case, scenario, F_RMS, [*RIVALS, "tracking", "koopman-linear"], 1.05)
+        yield against("", scenario, V_RMS, [*RIVALS, "tracking", "koopman-linear"], 1.05)
         ours = runs(scenario, "akooc")
         yield row(
             "", 'Prediction error over "no change"', predicted(ours, "mean") / predicted(ours, "no_change_mean"), 1
@@ -141,6 +142,8 @@ def other_cases(runs: Runs) -> Iterator[Row]:
         if "Droop" not in case
         for law in ("akooc", *RIVALS)
     ]
+    retuned = Variant("pi", "pi", load_tuning(Path(__file__).with_name("long-delay.tuning.toml")).options("pi"))
+    rows.insert(2, (["", "`pi`, tuned for this delay"], runs(CASES["120 ms delay"], retuned)))
     return figures(["Case", "Controller"], rows, [SETTLING, F_RMS, V_RMS, STEADY_F, STEADY_V, LOADING])
 
 

@@ -16,6 +16,8 @@ from firmware_bridge.files.toml import Section, validate
 
 FREQUENCY_LEAK_PER_S = 2.0  # evens out the integrators after a limit, or after two islands have joined
 HANDOVER_S = 0.1  # the time constant with which the setpoints found at a reset give way to the law's own
+# For P and for Q. A stand-in may only echo the setpoint, so it needs some pull toward its share.
+STAND_IN_SHARING = ((1.0,), (0.2,))
 
 
 class PiSettings(Section):
@@ -104,7 +106,9 @@ class TrackingPi(Pi):
                 share(observation.q, self._fleet.rating, observation),
             ]
         )
-        return own + np.where(observation.measured, self._sharing, 1.0) * (shares - own)
+        return own + np.where(observation.measured, self._sharing, np.maximum(self._sharing, STAND_IN_SHARING)) * (
+            shares - own
+        )
 
     def _integral_at_reset(self, above_baseline: Floats) -> Floats:
         return np.zeros_like(above_baseline)
