@@ -81,7 +81,7 @@ class Core:
 
     def _watch(self, inputs: Inputs, snapshot: Snapshot | None, in_force: Powers, events: list[Event]) -> None:
         controlling = self._supervisor.mode in (Mode.CONTROL, Mode.DEGRADED)
-        self._islands.update(inputs.now, snapshot, inputs.signals, events)
+        self._islands.update(inputs.now, snapshot, in_force.real, inputs.signals, events)
         self._oscillation.update(inputs.now, snapshot, controlling, events)
         if snapshot:
             self._response.update(inputs.now, snapshot, in_force, self._output.engaged & controlling, events)

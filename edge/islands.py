@@ -16,6 +16,8 @@ from edge.measurements import Snapshot
 from edge.site import Site
 
 SLIP_TESTS = ((0.3, 0.1), (1.2, 0.15), (4.0, 0.25))  # a window in s, and the least slip in it in rad
+ANGLE_DROOP_TEST = (2.4, 0.04)  # under angle droop an island slips only a little, and ever more slowly
+UNSHARED = 0.1  # of the rating
 MAX_POWER_PER_RAD = 0.5  # of the rating; a connection weaker than this counts as none
 PROBE_RAD_S = math.tau * 0.02  # between the slowest island and the fastest
 LOCK_S = 1.2
@@ -30,14 +32,16 @@ class _History:
         size = round(SLIP_TESTS[-1][0] / period_s) + 3
         self._angles = np.zeros((size, 2, count))  # by the phasors, and by the second opinion
         self._loading = np.zeros((size, count), dtype=complex)
+        self._excess = np.zeros((size, count))  # P − P*, of the rating
         self._gaps = np.zeros((size, count))  # seconds without the DER's own PMU
         self._row = 0
 
-    def append(self, snapshot: Snapshot, rating: Floats) -> None:
+    def append(self, snapshot: Snapshot, p_set: Floats, rating: Floats) -> None:
         last, row = self._row % len(self._gaps), (self._row + 1) % len(self._gaps)
         self._angles[row, 0] = self._angles[last, 0] + snapshot.rate * snapshot.elapsed_s
         self._angles[row, 1] = self._angles[last, 1] + snapshot.second_rate * snapshot.elapsed_s
         self._loading[row] = snapshot.power / rating
+        self._excess[row] = (snapshot.power.real - p_set) / rating
         self._gaps[row] = self._gaps[last] + ~snapshot.seen * snapshot.elapsed_s
         self._row += 1
 
@@ -55,6 +59,9 @@ class _History:
     def moved(self, start: int, end: int) -> Floats:
         return np.abs(self._loading[end] - self._loading[start])
 
+    def excess(self, row: int) -> Floats:
+        return self._excess[row]
+
     def watched(self, start: int, end: int, window_s: float) -> Flags:
         return self._gaps[end] - self._gaps[start] < 0.1 * window_s
 
@@ -66,6 +73,7 @@ class Islands:
         count = len(site.ders)
         self._guarded = Guard.ISLANDS not in site.safety.disabled_guards
         self._can_slip = bool(np.isinf(self._fleet.angle_tau_s).all())
+        self._long_tests = SLIP_TESTS[1:] if self._can_slip else (*SLIP_TESTS[1:], ANGLE_DROOP_TEST)
         index = {der.name: i for i, der in enumerate(site.ders)}
         self._neighbours = [[index[name] for name in der.neighbours] for der in site.ders]
         self._history = _History(count, site.control.period_s)
@@ -77,7 +85,7 @@ class Islands:
         self.probe_rad_s: Floats = np.zeros(count)  # how far from nominal each DER's frequency is to be held
 
     def update(
-        self, now: float, snapshot: Snapshot | None, signals: Sequence[bool | None], events: list[Event]
+        self, now: float, snapshot: Snapshot | None, p_set: Floats, signals: Sequence[bool | None], events: list[Event]
     ) -> None:
         if not self._guarded:
             return
@@ -86,7 +94,7 @@ class Islands:
             self._closed = closed
             self._relabel(now, np.zeros_like(self._inferred))
         if snapshot:
-            self._history.append(snapshot, self._fleet.rating)
+            self._history.append(snapshot, p_set, self._fleet.rating)
             self._cycles += 1
             inferred = self._find_split(now)
             if inferred is None and self._inferred.any():
@@ -100,7 +108,7 @@ class Islands:
 
     def _find_split(self, now: float) -> Labels | None:
         # The short window is tried in every cycle, and the long ones take turns.
-        for window_s, least_rad in (SLIP_TESTS[0], SLIP_TESTS[1 + self._cycles % 2]):
+        for window_s, least_rad in (SLIP_TESTS[0], self._long_tests[self._cycles % len(self._long_tests)]):
             rows = self._history.rows(window_s)
             if rows is None or now - self._changed_at < window_s:
                 continue
@@ -115,7 +123,8 @@ class Islands:
                 if gaps.size and gaps.max() >= least_rad:
                     behind, ahead = np.split(members, [gaps.argmax() + 1])
                     if self._slipping(behind, ahead, rows):
-                        return self._split_off(ahead, ~watched & (self.labels == label))
+                        # The new label is held the faster, which turns these two back into phase for a reclosure.
+                        return self._split_off(behind, ~watched & (self.labels == label))
         return None
 
     def _slipping(self, behind: Labels, ahead: Labels, rows: tuple[int, int, int]) -> bool:
@@ -126,10 +135,15 @@ class Islands:
         start, middle, end = rows
         whole = slip(start, end)
         moved = self._history.moved(start, end)
+        # The droop turns a group for as long as it is off its share. Across a connection, that ends the excess.
+        first, last = (
+            self._history.excess(row)[behind].mean() - self._history.excess(row)[ahead].mean() for row in (start, end)
+        )
+        unshared = not self._can_slip and last > max(UNSHARED, 0.5 * first) and first > UNSHARED
         return (
             min(slip(start, middle), slip(middle, end)) > 0.25 * whole  # steady, and not one jump
             and slip(start, end, source=1) > 0.5 * whole  # not a drifting clock
-            and max(moved[ahead].mean(), moved[behind].mean()) < MAX_POWER_PER_RAD * whole
+            and (unshared or max(moved[ahead].mean(), moved[behind].mean()) < MAX_POWER_PER_RAD * whole)
         )
 
     def _split_off(self, group: Labels, unwatched: Flags) -> Labels:

@@ -75,10 +75,10 @@ class StartCheck:
         site, inputs = self._site, cycle.inputs
         pmus = {site.pmus[controller.aligner.stream_of[i]]: inputs.pmu_problems[i] for i in sorted(self._unheard_pmus)}
         return [
-            f"PMU '{pmu.name}' at {pmu.url} sent no data in {self._timeout_s:g} s: {problem or 'no frames'}"
+            f"PMU '{pmu.name}' sent no data in {self._timeout_s:g} s: {problem or pmu.url}"
             for pmu, problem in pmus.items()
         ] + [
-            f"the inverter of '{site.ders[i].name}' at {site.ders[i].inverter.url} cannot be used: "
-            f"{inputs.inverters[i].problem or 'no answer'}"
+            f"the inverter of '{site.ders[i].name}' cannot be used: "
+            f"{inputs.inverters[i].problem or site.ders[i].inverter.url}"
             for i in sorted(self._unheard_inverters)
         ]

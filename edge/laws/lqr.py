@@ -42,4 +42,4 @@ def design_lqr(a: Floats, b: Floats, q: Floats, r: Floats, doublings: int = 7) -
     """The gain K = (BᵀSB + R)⁻¹BᵀSA of (34). Raises numpy's LinAlgError if a matrix is singular."""
     s = solve_riccati(a, b, q, r, doublings)
     bs = b.mT @ s
-    return Design(a, b, q, r, np.linalg.solve(bs @ b + r, bs @ a), s)
+    return Design(a, b, q, r, np.linalg.inv(bs @ b + r) @ bs @ a, s)

@@ -1,5 +1,6 @@
 """Running independent jobs on this machine's cores or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -72,7 +73,7 @@ class Pool:
         except BrokenProcessPool:
             raise LinkError("a worker process died. If memory ran out, try fewer --workers") from None
         except CancelledError:
-            raise LinkError(f"the cluster at {self._cluster} dropped a job; is its scheduler still running?") from None
+            raise LinkError(f"the connection to the cluster at {self._cluster} was lost") from None
         finally:
             for future in running:
                 future.cancel()
@@ -113,6 +114,8 @@ def _dask(address: str) -> Iterator[tuple[Executor, int]]:
         from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("--cluster needs Dask: pip install 'akooc[cluster]'") from None
+    # It logs a lost connection with a traceback, and the caller gets a LinkError for the same.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except OSError:
