@@ -17,8 +17,8 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import numpy as np  # noqa: E402
-from hil.scenario_tables import parse_settings  # noqa: E402
 
+from firmware_bridge.files.tables import parse_settings  # noqa: E402
 from hil.campaign.pool import run_jobs  # noqa: E402
 from hil.plant.generate import fair_plants, write_scenario  # noqa: E402
 from hil.runner import run_scenario  # noqa: E402

@@ -28,7 +28,6 @@ EXTRAS = {
     "tomli_w": "hil",
     "dask": "cluster",
     "distributed": "cluster",
-    "pandapower": "pandapower",
 }
 
 

@@ -23,15 +23,18 @@ def akooc_bench(tmp_path: Path) -> Bench:
 
     It takes the arguments of `akooc.bench.scenario` and the keywords of `akooc.bench.run`.
     """
-    from akooc import bench
+    from hil.cli import require
+
+    require("hil")
+    from hil import api
 
     def run(based_on: str | Path | None = None, *, check: bool = True, **keys: Any) -> Outcome:
         how = {key: keys.pop(key) for key in _RUN_KEYS if key in keys}
-        scenario = bench.scenario(based_on, **keys)
-        outcome = bench.run(scenario, **how)
+        scenario = api.scenario(based_on, **keys)
+        outcome = api.run(scenario, **how)
         if check and outcome.verdict != "pass":
             folder = tmp_path / scenario.name
-            bench.save(scenario, outcome, folder)
+            api.save(scenario, outcome, folder)
             reasons = [f"no verdict: {outcome.error}"] if outcome.error else map(str, outcome.failures)
             pytest.fail("\n".join([*reasons, f"report: {folder / 'report.html'}"]), pytrace=False)
         return outcome

@@ -7,10 +7,11 @@ from typing import Annotated
 import typer
 
 from firmware_bridge.files.tables import parse_settings
+from hil.outcome import Outcome
 from hil.results import prepare_folder
 from hil.results_console import finish, live_progress
 from hil.runner import run_scenario
-from hil.scenario import load_scenario, vary
+from hil.scenario import Scenario, load_scenario, vary
 
 
 class Clock(StrEnum):
@@ -40,9 +41,12 @@ def command(
     """Run one scenario and judge it against its limits."""
     loaded = vary(load_scenario(scenario), parse_settings(settings or ()))
     folder = out or Path("out", loaded.name)
+    finish(loaded, play(loaded, folder, clock, controller, seed), folder)
+
+
+def play(scenario: Scenario, folder: Path, clock: Clock, controller: str | None = None, seed: int = 0) -> Outcome:
     prepare_folder(folder)
     with live_progress() as progress:
-        outcome = run_scenario(
-            loaded, controller=controller, clock=clock.value, seed=seed, droop_alone=True, progress=progress
+        return run_scenario(
+            scenario, controller=controller, clock=clock.value, seed=seed, droop_alone=True, progress=progress
         )
-    finish(loaded, outcome, folder)
