@@ -6,6 +6,7 @@ import math
 import platform
 import shlex
 import tempfile
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
@@ -24,6 +25,7 @@ from hil.scenario import Scenario
 
 FORMAT = 1
 FILES = ("report.html", "result.json", "trace.csv")
+PICTURE = "overview.png"
 EXIT_CODES = {"pass": 0, "fail": 1, "error": 3}
 EXTERNAL = "external"  # the name of a controller that the bench did not start
 
@@ -97,14 +99,14 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def prepare_folder(folder: Path) -> None:
+def prepare_folder(folder: Path, names: Sequence[str] = FILES) -> None:
     """Make sure, before a run, that its results can go there and will replace nothing but earlier results."""
     try:
         existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
-    taken = [name for name in FILES if (folder / name).exists()]
+    taken = [name for name in names if (folder / name).exists()]
     if taken and not _holds_a_result(folder):
         raise InputError(
             f"{folder / taken[0]} is not from an earlier run, so it will not be replaced; choose another --out"
@@ -118,8 +120,9 @@ def _holds_a_result(folder: Path) -> bool:
         return False
 
 
-def write_results(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
+def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:
     # The report shows `versions` and `repeat_command`, so it imports this module.
+    from hil.report.plots import save_overview
     from hil.report.run import write_report
 
     try:
@@ -128,6 +131,8 @@ def write_results(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
         (folder / "result.json").write_text(text + "\n", encoding="utf-8")
         write_trace(outcome, folder / "trace.csv")
         write_report(scenario, outcome, folder / "report.html")
+        if picture:
+            save_overview(scenario, outcome, folder / PICTURE)
     except OSError as error:
         raise InputError(f"{error.filename or folder}: results cannot be written: {error.strerror}") from None
 

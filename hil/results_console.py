@@ -55,9 +55,9 @@ def live_progress() -> Iterator[Callable[[Progress], None]]:
         yield show
 
 
-def finish(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
+def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:
     """Write the results, print the summary, and exit with the verdict's code."""
-    write_results(scenario, outcome, folder)
+    write_results(scenario, outcome, folder, picture)
     console = Console(markup=False, highlight=False, emoji=False)
     if not outcome.error:
         console.print(_table(outcome))

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from hil.commands.run import Clock, play
-from hil.report.plots import save_overview
+from hil.results import PICTURE, prepare_folder
 from hil.results_console import finish
 from hil.scenario import load_scenario
 
@@ -19,8 +19,7 @@ def command(out: Annotated[Path, typer.Option(metavar="DIR", help="For the resul
         "Four inverters share an island. `akooc run` reads their PMUs over C37.118 and writes their setpoints over\n"
         "Modbus TCP. The load steps at 0.9 s."
     )
+    prepare_folder(out, [PICTURE])
     scenario = load_scenario(SCENARIO)
     outcome = play(scenario, out, Clock.REALTIME)
-    if not outcome.error:
-        save_overview(scenario, outcome, out / "overview.png")
-    finish(scenario, outcome, out)
+    finish(scenario, outcome, out, picture=not outcome.error)

@@ -43,6 +43,7 @@ def test_the_demo_passes_and_lockstep_gives_nearly_the_same_metrics(tmp_path):
     for name in ("settling_s", "frequency_rms_hz", "voltage_rms_pu"):
         assert 0.8 * lockstep[name] <= metrics[name] <= 1.1 * delayed[name], name
     assert result["timing"]["controller_cycles"] > 90
+    assert (tmp_path / "out/demo/overview.png").read_bytes().startswith(b"\x89PNG")
     with (tmp_path / "out/demo/trace.csv").open() as trace:
         assert float(list(csv.reader(trace))[-1][0]) == pytest.approx(6.0)
 

@@ -179,4 +179,8 @@ def test_any_mix_of_faults_leaves_four_bus_as_it_was(faults, fidelity):
 @settings(max_examples=30)
 @given(faults=st.lists(plant_faults(plant_from(everything())), max_size=5))
 def test_no_mix_of_faults_breaks_the_solver(faults, fidelity):
-    assert trace_of(everything(), 1.2, *faults, fidelity=fidelity).voltage_pu.max() < 3
+    voltage_pu = trace_of(everything(), 1.5, *faults, fidelity=fidelity).voltage_pu
+    assert np.isfinite(voltage_pu).all()
+    assert (
+        voltage_pu[row(1.4) :].max() < 1.5
+    )  # a current that is cut into the capacitor may ring far higher, for a while
