@@ -14,7 +14,7 @@ from edge.measurements import Measurements, Powers, Snapshot
 from edge.monitors import LinkMonitor, LoadMonitor, OscillationMonitor, ResponseMonitor
 from edge.output import Output
 from edge.site import Site
-from edge.supervisor import Supervisor
+from edge.supervisor import Decision, Supervisor
 
 _COMPUTING = (Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED)
 
@@ -48,7 +48,7 @@ class Core:
         decision = self._supervisor.update(inputs.now, events)
         observation = self._observe(inputs, snapshot, in_force, available) if snapshot else None
         proposal = self._propose(inputs.now, observation) if observation and decision.mode in _COMPUTING else None
-        self._act(inputs, decision.mode, observation, proposal)
+        self._act(inputs, decision, observation, proposal)
         return Cycle(
             inputs=inputs,
             mode=decision.mode,
@@ -121,12 +121,16 @@ class Core:
         self._proposed_at = now
         return replace(proposal, p=p)
 
-    def _act(self, inputs: Inputs, mode: Mode, observation: Observation | None, proposal: Proposal | None) -> None:
-        """In hold, and in a cycle without new data, the last setpoints simply stand."""
-        longest_s = 2 * self._site.control.period_s
+    def _act(
+        self, inputs: Inputs, decision: Decision, observation: Observation | None, proposal: Proposal | None
+    ) -> None:
+        """In any other hold, and in a cycle without new data, the last setpoints simply stand."""
+        mode, longest_s = decision.mode, 2 * self._site.control.period_s
         elapsed_s, self._cycled_at = min(inputs.now - self._cycled_at, longest_s), inputs.now
         if proposal and observation:
             self._output.follow(proposal, observation, elapsed_s)
+        elif mode is Mode.HOLD and any(event.name is EventName.DISTURBANCE for event in decision.events):
+            self._output.undo(elapsed_s)
         elif mode is Mode.FALLBACK:
             self._output.retreat(elapsed_s, np.array([status.pace_s for status in inputs.inverters]))
         elif mode is Mode.WAITING:

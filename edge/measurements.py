@@ -51,6 +51,7 @@ class Measurements:
         self._last_power: list[tuple[float, complex]] = [(-math.inf, 0j)] * len(site.ders)
         self._rate = 0.0
         self._fresh_at = -math.inf
+        self._in_disturbance = False
 
     def check(self, inputs: Inputs, in_force: Powers, island: Labels, events: list[Event]) -> Snapshot | None:
         """Return None if this cycle brought too little that is new and sound."""
@@ -61,7 +62,7 @@ class Measurements:
             for i, status in enumerate(inputs.inverters)
         ]
         readings = self._cross_check(now, self._screen(inputs, own, running, events), own, island, events)
-        disturbed = self._disturbed(running, events)
+        disturbed = self._in_disturbance = self._disturbed(running, own, events)
         usable = [reading for reading in readings if reading]
         if not usable or 2 * len(usable) < sum(running):
             if now - self._fresh_at > self._site.safety.stale_s and not disturbed and Guard.STALE not in self._off:
@@ -143,17 +144,19 @@ class Measurements:
                 checked[i] = self._cross_checks[i].check(now, reading, lone_jump, voltage, own[i], events)
         return checked
 
-    def _disturbed(self, running: list[bool], events: list[Event]) -> bool:
+    def _disturbed(self, running: list[bool], own: list[OwnReading | None], events: list[Event]) -> bool:
         """Whether there is a short circuit or the like. One PMU's word is not enough, unless it is the only one."""
         low, high = DISTURBED_VOLTAGE
-        stressed = [
-            not low <= screen.voltage <= high or screen.current > DISTURBED_CURRENT
-            for screen, runs in zip(self._screens, running, strict=True)
-            if runs and screen.voltage is not None
-        ]
-        if not any(stressed) or sum(stressed) < min(2, len(stressed)) or Guard.DISTURBANCE in self._off:
+        stressed, feeds_fault = [], False
+        for screen, runs, witness in zip(self._screens, running, own, strict=True):
+            if runs and screen.voltage is not None:
+                stressed.append(not low <= screen.voltage <= high or screen.current > DISTURBED_CURRENT)
+                # The far DERs may cope with a fault that stays. It is still there while the near one feeds it.
+                seconded = witness.voltage < low if witness and math.isfinite(witness.voltage) else self._in_disturbance
+                feeds_fault |= seconded and screen.voltage < low and screen.current > 1.0
+        if Guard.DISTURBANCE in self._off or not (feeds_fault or sum(stressed) >= max(1, min(2, len(stressed)))):
             return False
-        detail = f"{sum(stressed)} DERs are at fault current or far from nominal voltage"
+        detail = f"fault current, or a voltage far from nominal, at {sum(stressed)} of the DERs"
         events.append(Event(EventName.DISTURBANCE, detail=detail))
         return True
 

@@ -14,6 +14,7 @@ from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 
 _QUICKEST_DOUBLING_S = 0.05
 _LOAD_STEP = 0.1  # of the fleet's rating, in one cycle
+_FAULT_ONSET_S = 0.4  # how long a short circuit may have passed for a step in load, with late or slow data
 _LANDING_S = 0.2  # the last setpoint of a ramp is repeated for this long, so that one lost write does not matter
 
 
@@ -30,6 +31,8 @@ class Output:
         self._fallback *= 1000 / site.base_va
         self._last = self._fallback.copy()
         self._inferred = self._fallback.copy()
+        self._recent = np.tile(self._fallback, (1 + math.ceil(_FAULT_ONSET_S / site.control.period_s), 1))
+        self._oldest = 0  # the row of `_recent`
         self._rate = self._ramp.copy()  # per second; it grows from the ramp to the slew after a DER is taken over
         self._doubling_s = np.full(count, _QUICKEST_DOUBLING_S)
         self._landed_s = np.zeros(count)
@@ -69,14 +72,26 @@ class Output:
         )
         self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
         self._landed_s[:] = 0.0
+        self._recent[self._oldest] = self._last
+        self._recent[:, joining] = self._last[joining]
+        self._oldest = (self._oldest + 1) % len(self._recent)
+
+    def undo(self, elapsed_s: float) -> None:
+        """Take back what was added at the onset of a short circuit, which looks like a step in load.
+
+        A DER at its current limit cannot deliver more, so a raised setpoint only pulls it out of step with the others.
+        """
+        before = self._recent[self._oldest]
+        added = np.abs(self._last - self._fallback) - np.abs(before - self._fallback)
+        # All must go back together: one that can no longer be told would be left running ahead.
+        if added.sum() > 0 and not added[~self.engaged].any():
+            self._approach(before, self._slew * elapsed_s)
 
     def retreat(self, elapsed_s: float, pace_s: Floats) -> None:
         """Ramp to the setpoints of droop alone, and then stop writing."""
-        gap = self._fallback - self._last
-        distance, step = np.abs(gap), self._ramp * elapsed_s
-        # A straight line between two points inside the limits stays inside them.
-        self._last = np.where(distance <= step, self._fallback, self._last + gap * step / np.maximum(distance, step))
-        self._landed_s = np.where(distance <= step, self._landed_s + elapsed_s, 0.0)
+        landed = self._approach(self._fallback, self._ramp * elapsed_s)
+        self._landed_s = np.where(landed, self._landed_s + elapsed_s, 0.0)
+        self._recent[:] = self._last
         self._rate, self._load_p = self._ramp.copy(), math.nan
         self.release(self._landed_s > _LANDING_S + elapsed_s + pace_s)
 
@@ -89,6 +104,13 @@ class Output:
             Setpoint(power.real, power.imag) if engaged else None
             for power, engaged in zip((self._last * self._base_va).tolist(), self.engaged.tolist(), strict=True)
         )
+
+    def _approach(self, target: Powers, step: Floats) -> Flags:
+        """Say which DERs have arrived. A straight line between two points inside the limits stays inside them."""
+        gap = target - self._last
+        distance = np.abs(gap)
+        self._last = np.where(distance <= step, target, self._last + gap * step / np.maximum(distance, step))
+        return distance <= step
 
     def _engage(self, joining: Flags, observation: Observation) -> None:
         """Start from the setpoint in force. The further a DER has to go, the longer it stays near the slow ramp."""
