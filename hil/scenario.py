@@ -218,7 +218,7 @@ def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float
     kind = table.get("kind")
     if kind is None:
         raise InputError(f"{origin}: kind: this key is required; `akooc-hil list` shows the kinds")
-    if not isinstance(kind, str) or kind not in KINDS:
+    if not isinstance(kind, str) or (kind := kind.lower()) not in KINDS:
         raise InputError(f"{origin}: kind: {_unknown('fault', str(kind), list(KINDS))}")
     origin = f"{origin} ({kind})"
     fault = validate(KINDS[kind], table, origin)

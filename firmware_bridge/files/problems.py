@@ -169,7 +169,7 @@ def _advice_on_type(wanted: str, given: object) -> str:
 def _advice_on_key(model: type[BaseModel], where: Location) -> str:
     word, keys = str(where[-1]), _keys_at(model, where[:-1])
     if word.lower() in keys:
-        return f"; keys are in lower case{nearest(word, keys)}"
+        return f"; write it once, as '{word.lower()}'"
     if hint := nearest(word, keys):
         return hint
     if len(where) > 1 and word in _keys_at(model, ()):

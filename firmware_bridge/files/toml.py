@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from firmware_bridge.errors import InputError
+from firmware_bridge.files.case import lower_keys, respell_choices
 from firmware_bridge.files.problems import Location, explain, flags_for_numbers, key_of, wrong_format
 from firmware_bridge.files.text import LEGACY_ADVICE, is_legacy, printable, read_text
 
@@ -44,6 +45,11 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, populate_by_name=True)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _choices_in_any_case(cls, table: Any) -> Any:
+        return respell_choices(cls, table)
+
 
 S = TypeVar("S", bound=Section)
 
@@ -63,7 +69,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise _all_at_once(path, legacy)
     if not tables:
         raise InputError(f"{path}: the file is empty")
-    return tables
+    return lower_keys(tables)
 
 
 def validate(model: type[S], tables: Mapping[str, Any], origin: str | Path) -> S:

@@ -2,11 +2,11 @@
 
 import contextlib
 import os
-import termios
 
 import serial
 
 from firmware_bridge.pmu.address import SerialAddress
+from firmware_bridge.serial_port import open_port
 
 _READ_BYTES = 1 << 14
 
@@ -20,17 +20,7 @@ class SerialTransport:
 
     def open(self) -> bool:
         line = self._address
-        try:
-            # Opening also discards what the port holds from before.
-            self._port = serial.Serial(
-                line.device, line.baud, parity=line.parity, stopbits=line.stop_bits, timeout=0, exclusive=True
-            )
-        except serial.SerialException as error:
-            if isinstance(error.__context__, BlockingIOError):
-                raise OSError("another program has the port open") from None
-            raise OSError(os.strerror(error.errno) if error.errno else "this is not a serial port") from None
-        except (ValueError, termios.error):
-            raise OSError(f"the port refuses {line.baud} baud with parity {line.parity}") from None
+        self._port = open_port(line.device, line.baud, line.parity, line.stop_bits)
         return True
 
     def read(self, now: float) -> list[bytes]:

@@ -137,3 +137,18 @@ def test_any_value_is_taken_or_refused_with_a_message(key, value):
         prepare(scenario_from(tables, Path("case.toml")), None, None, 0)
     except InputError as error:
         assert "case.toml" in str(error)
+
+
+def test_keys_and_kinds_are_read_in_any_case_and_names_keep_theirs(tmp_path):
+    (path := tmp_path / "shouted.toml").write_text("""
+        FORMAT = 1
+        Based_On = "four-bus-steady"
+        fault = [{Kind = "Load-Step", target = "load3", start_s = 1, p_kW = 5}]
+        expect = [{mode = "Control", event = ["PMU-missing"]}]
+        [PMUs.DER.DER2]
+        Transport = "UDP"
+    """)
+    scenario = load_scenario(path)
+    assert [(fault.kind, fault.p_kw) for fault in scenario.faults] == [("load-step", 5)]
+    assert scenario.pmus.der["DER2"].transport == "udp"
+    assert scenario.expectations[0].event == ("pmu-missing",)

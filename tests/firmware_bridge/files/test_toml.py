@@ -62,6 +62,11 @@ def test_every_unicode_encoding_and_line_end_gives_the_same_tables(tmp_path, enc
     assert plan.units == (Unit(name="Süd", rating_kva=1.5),)
 
 
+def test_letter_case_counts_only_in_names(tmp_path):
+    plan = load(tmp_path, 'Format = 1\nMODE = "Control"\n[[Unit]]\nName = "Süd"\nrating_kVA = 1.5\n')
+    assert (plan.mode, plan.units) == ("control", (Unit(name="Süd", rating_kva=1.5),))
+
+
 def test_a_letter_stored_in_parts_equals_the_whole_one(tmp_path):
     assert load(tmp_path, CLEAN.replace("ü", "u\u0308")).units[0].name == "Süd"
 
@@ -75,21 +80,21 @@ def test_a_legacy_code_page_is_harmless_in_comments_and_not_guessed_in_values(tm
 def test_all_errors_come_at_once_each_with_its_key(tmp_path):
     text = """
         format = 1
-        mode = "Shadow"
+        mode = "shadw"
         options = {gain = [1]}
         unit = [
             {name = "A", ratng_kva = 5},
             {name = "B", rating_kva = -1, source = {kind = "diesel", inertia = 2}},
-            {rating_kVA = 1, source = {kind = "batery"}},
+            {rating_kVA = 1, rating_kva = 2, source = {kind = "batery"}},
             {name = "spare", rating_kva = 1},
             {name = "E", rating_kva = "0,5", mode = "control"},
         ]
     """
     assert sorted(problems(tmp_path, text)) == [
-        "mode: must be 'shadow' or 'control', not 'Shadow'; did you mean 'shadow'?",
+        "mode: must be 'shadow' or 'control', not 'shadw'; did you mean 'shadow'?",
         "options.gain: must be true or false or a number, not a list",
         "unit[3].name: missing",
-        "unit[3].rating_kVA: unknown key; keys are in lower case; did you mean 'rating_kva'?",
+        "unit[3].rating_kVA: unknown key; write it once, as 'rating_kva'",
         "unit[3].source: kind must be one of 'battery', 'diesel', not 'batery'; did you mean 'battery'?",
         "unit[A].ratng_kva: unknown key; did you mean 'rating_kva'?",
         "unit[B].rating_kva: must be above 0, not -1",
