@@ -30,7 +30,7 @@ STEP, FEEDER = "four-bus-load-step", "feeder-34-fault"
 RIVALS = tuple(TUNABLE)
 PRINTED = ("akooc-paper", "koopman-linear", "koopman-full")
 # The paper has no supervisor, so its laws run without the guards that would slow or stop them.
-UNGUARDED = {"site.safety.disabled_guards": ["rate-limit", "response", "oscillation", "islands"]}
+UNGUARDED = {"site.safety.disabled_guards": ["rate-limit", "response", "oscillation", "islands", "overload"]}
 RANDOM_STAND_IN = {**UNGUARDED, "site.safety.missing_pmu": "random"}
 CASES = {
     "120 ms delay": "four-bus-long-delay",

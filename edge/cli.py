@@ -32,10 +32,12 @@ def dispatch(program: str, summary: str, package: str, commands: Sequence[str]) 
         pass
 
     # Loading only the chosen command keeps the controller's memory and start-up small.
-    for name in [name for name in commands if [name] == sys.argv[1:2]] or commands:
-        app.command(name)(importlib.import_module(f"{package}.{name.replace('-', '_')}").command)
     try:
+        for name in [name for name in commands if [name] == sys.argv[1:2]] or commands:
+            app.command(name)(importlib.import_module(f"{package}.{name.replace('-', '_')}").command)
         app(prog_name=program)
+    except KeyboardInterrupt:
+        sys.exit(130)
     except (InputError, LinkError) as error:
         print(f"{program}: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 3)

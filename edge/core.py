@@ -13,8 +13,9 @@ from edge.laws.registry import make_law
 from edge.measurements import Measurements, Powers, Snapshot
 from edge.monitors import LinkMonitor, LoadMonitor, OscillationMonitor, ResponseMonitor
 from edge.output import Output
+from edge.relief import Relief
 from edge.site import Site
-from edge.supervisor import Decision, Supervisor
+from edge.supervisor import Supervisor
 
 _COMPUTING = (Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED)
 
@@ -33,7 +34,9 @@ class Core:
         self._oscillation = OscillationMonitor(site)
         self._load = LoadMonitor(site)
         self._supervisor = Supervisor(site)
+        self._relief = Relief(site)
         self._output = Output(site)
+        self._in_sight: Flags = np.ones(len(site.ders), dtype=bool)  # some PMU in the DER's island is usable
         self._cycled_at = -math.inf
         self._proposed_at = -math.inf
         self._law_failure: Event | None = None
@@ -48,7 +51,7 @@ class Core:
         decision = self._supervisor.update(inputs.now, events)
         observation = self._observe(inputs, snapshot, in_force, available) if snapshot else None
         proposal = self._propose(inputs.now, observation) if observation and decision.mode in _COMPUTING else None
-        self._act(inputs, decision, observation, proposal)
+        self._act(inputs, decision.mode, observation, proposal)
         return Cycle(
             inputs=inputs,
             mode=decision.mode,
@@ -83,14 +86,17 @@ class Core:
         controlling = self._supervisor.mode in (Mode.CONTROL, Mode.DEGRADED)
         self._islands.update(inputs.now, snapshot, in_force.real, inputs.signals, events)
         self._oscillation.update(inputs.now, snapshot, controlling, events)
+        if controlling:
+            self._relief.report(events)
         if snapshot:
-            self._response.update(inputs.now, snapshot, in_force, self._output.engaged & controlling, events)
+            island = self._islands.labels
+            self._in_sight = np.bincount(island, snapshot.seen)[island] > 0
+            commanded = self._output.engaged & self._in_sight & controlling
+            self._response.update(inputs.now, snapshot, in_force, commanded, events)
             self._load.update(inputs.now, snapshot, events)
             self._output.infer(snapshot)
 
     def _observe(self, inputs: Inputs, snapshot: Snapshot, in_force: Powers, available: Flags) -> Observation:
-        island = self._islands.labels
-        in_sight = np.bincount(island, snapshot.seen)[island] > 0
         # The islands' probe moves the nominal frequency that the law sees, and `_propose` moves it back.
         probe = self._islands.probe_rad_s
         return Observation(
@@ -102,8 +108,8 @@ class Core:
             p_set=in_force.real - probe / self._fleet.frequency_droop,
             q_set=in_force.imag,
             measured=snapshot.seen & snapshot.power_known,
-            controlled=available & in_sight & ~self._response.idle,
-            island=island,
+            controlled=available & self._in_sight & ~self._response.idle,
+            island=self._islands.labels,
             pace_s=np.array([status.pace_s for status in inputs.inverters]),
         )
 
@@ -121,16 +127,15 @@ class Core:
         self._proposed_at = now
         return replace(proposal, p=p)
 
-    def _act(
-        self, inputs: Inputs, decision: Decision, observation: Observation | None, proposal: Proposal | None
-    ) -> None:
+    def _act(self, inputs: Inputs, mode: Mode, observation: Observation | None, proposal: Proposal | None) -> None:
         """In any other hold, and in a cycle without new data, the last setpoints simply stand."""
-        mode, longest_s = decision.mode, 2 * self._site.control.period_s
+        longest_s = 2 * self._site.control.period_s
         elapsed_s, self._cycled_at = min(inputs.now - self._cycled_at, longest_s), inputs.now
         if proposal and observation:
-            self._output.follow(proposal, observation, elapsed_s)
-        elif mode is Mode.HOLD and any(event.name is EventName.DISTURBANCE for event in decision.events):
-            self._output.undo(elapsed_s)
+            self._relief.update(observation)
+            self._output.follow(proposal, observation, self._relief.part, ~self._in_sight, elapsed_s)
+        elif mode is Mode.HOLD and self._measurements.fault_current:
+            self._output.drop(elapsed_s)
         elif mode is Mode.FALLBACK:
             self._output.retreat(elapsed_s, np.array([status.pace_s for status in inputs.inverters]))
         elif mode is Mode.WAITING:

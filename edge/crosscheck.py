@@ -63,6 +63,10 @@ class CrossCheck:
                 return recent[0]
         return move
 
+    def excuse_swings(self) -> None:
+        """Those of a short circuit are no noise."""
+        self._roughness = 0.0
+
     def check(
         self,
         now: float,

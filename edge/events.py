@@ -30,6 +30,7 @@ class Guard(StrEnum):
     RATE_LIMIT = "rate-limit"
     INVERTER_LINK = "inverter-link"
     RESPONSE = "response"
+    OVERLOAD = "overload"
     OSCILLATION = "oscillation"
     LATE_CYCLE = "late-cycle"
     ISLANDS = "islands"

@@ -162,10 +162,10 @@ class Islands:
         rows = self._history.rows(window_s)
         if rows is None or now - self._changed_at < window_s + LOCK_S / 2:
             return None
-        sizes = np.bincount(self._inferred)
-        halves = np.array(
-            [np.bincount(self._inferred, self._history.turned(*span)) / sizes for span in (rows[:2], rows[1:])]
-        )
+        watched = self._history.watched(rows[0], rows[2], window_s)  # a stand-in turns with the wrong island
+        sizes = np.bincount(self._inferred, watched)
+        sums = [np.bincount(self._inferred, self._history.turned(*span) * watched) for span in (rows[:2], rows[1:])]
+        halves = np.array(sums) / np.where(sizes, sizes, np.nan)
         expected = PROBE_RAD_S / self._inferred.max() * window_s / 2
         for one in range(len(sizes)):
             for other in range(one):

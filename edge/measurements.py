@@ -20,6 +20,7 @@ from firmware_bridge.modbus.inverters import InverterStatus
 Powers = NDArray[np.complex128]  # P + jQ in per unit, by DER
 
 DISTURBED_VOLTAGE, DISTURBED_CURRENT = (0.78, 1.2), 1.3
+CONFIRMATION_S = 0.3  # by then the inverter has been read
 READINGS_MAX_AGE_S = 1.0
 
 
@@ -50,8 +51,9 @@ class Measurements:
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
         self._last_power: list[tuple[float, complex]] = [(-math.inf, 0j)] * len(site.ders)
         self._rate = 0.0
-        self._fresh_at = -math.inf
+        self._fresh_at = self._unsuspected_at = -math.inf
         self._in_disturbance = False
+        self.fault_current = False  # the disturbance comes with overcurrent, so it is no mere error of the PMUs
 
     def check(self, inputs: Inputs, in_force: Powers, island: Labels, events: list[Event]) -> Snapshot | None:
         """Return None if this cycle brought too little that is new and sound."""
@@ -63,6 +65,11 @@ class Measurements:
         ]
         readings = self._cross_check(now, self._screen(inputs, own, running, events), own, island, events)
         disturbed = self._in_disturbance = self._disturbed(running, own, events)
+        self.fault_current = disturbed and any(s.voltage is not None and s.current > 1 for s in self._screens)
+        for cross_check in self._cross_checks if self.fault_current else ():
+            cross_check.excuse_swings()
+        if self._awaits_confirmation(now) and not disturbed:
+            return None
         usable = [reading for reading in readings if reading]
         if not usable or 2 * len(usable) < sum(running):
             if now - self._fresh_at > self._site.safety.stale_s and not disturbed and Guard.STALE not in self._off:
@@ -147,18 +154,25 @@ class Measurements:
     def _disturbed(self, running: list[bool], own: list[OwnReading | None], events: list[Event]) -> bool:
         """Whether there is a short circuit or the like. One PMU's word is not enough, unless it is the only one."""
         low, high = DISTURBED_VOLTAGE
-        stressed, feeds_fault = [], False
+        stressed, fed = [], False
         for screen, runs, witness in zip(self._screens, running, own, strict=True):
             if runs and screen.voltage is not None:
                 stressed.append(not low <= screen.voltage <= high or screen.current > DISTURBED_CURRENT)
                 # The far DERs may cope with a fault that stays. It is still there while the near one feeds it.
                 seconded = witness.voltage < low if witness and math.isfinite(witness.voltage) else self._in_disturbance
-                feeds_fault |= seconded and screen.voltage < low and screen.current > 1.0
-        if Guard.DISTURBANCE in self._off or not (feeds_fault or sum(stressed) >= max(1, min(2, len(stressed)))):
+                fed |= seconded and _feeds_fault(screen)
+        if Guard.DISTURBANCE in self._off or not (fed or sum(stressed) >= max(1, min(2, len(stressed)))):
             return False
         detail = f"fault current, or a voltage far from nominal, at {sum(stressed)} of the DERs"
         events.append(Event(EventName.DISTURBANCE, detail=detail))
         return True
+
+    def _awaits_confirmation(self, now: float) -> bool:
+        """One PMU's word for a short circuit is enough to wait a moment, and not answer it as a step in load."""
+        if Guard.DISTURBANCE in self._off or not any(map(_feeds_fault, self._screens)):
+            self._unsuspected_at = now
+            return False
+        return now - self._unsuspected_at < CONFIRMATION_S
 
     def _stand_in(self, index: int, readings: list[Reading | None], island: Labels) -> Reading:
         """A mix of the DER's neighbours, or else of its island, or else of all."""
@@ -185,3 +199,7 @@ class Measurements:
         p = reading.rate / self._fleet.frequency_droop[index]
         q = (reading.voltage - 1) / self._fleet.voltage_droop[index]
         return in_force - complex(p, q)
+
+
+def _feeds_fault(screen: Screen) -> bool:
+    return screen.voltage is not None and screen.voltage < DISTURBED_VOLTAGE[0] and screen.current > 1

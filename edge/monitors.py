@@ -15,6 +15,7 @@ from firmware_bridge.modbus.inverters import InverterStatus
 REJOIN_S = 0.5
 RESPONSE_P, RESPONSE_Q = 0.05, 0.25  # of the rating, between a DER's power and what its droop law predicts
 METERING_P = 0.05  # more, for a meter's error, unless the PMU and the inverter agree better than that
+METERING_PU = 0.015  # of voltage
 RESPONSE_S = 0.6
 SWING_RAD_S, SWING_VOLTAGE = math.tau * 0.15, 0.035  # of the fleet's mean; one DER may swing further
 SWINGS, SWING_MAX_S = 5, 1.5
@@ -50,7 +51,7 @@ class LinkMonitor:
             events += found
             available.append(not (self._absent[i].update(now, bool(found)) if self._ever_online[i] else found))
         if not any(available):
-            events.append(Event(EventName.NO_INVERTERS, detail="no inverter takes setpoints"))
+            events.append(Event(EventName.NO_INVERTERS, detail="no inverter is ready"))
         return np.array(available)
 
 
@@ -73,15 +74,17 @@ class ResponseMonitor:
     def update(self, now: float, snapshot: Snapshot, in_force: Powers, commanded: Flags, events: list[Event]) -> None:
         fleet = self._fleet
         p_shift, q_shift = snapshot.rate / fleet.frequency_droop, (snapshot.voltage - 1) / fleet.voltage_droop
-        judged = (
-            commanded & snapshot.power_known & (np.abs(snapshot.power) < 1.2 * fleet.rating)
-        )  # not at its current limit
+        below_current_limit = np.abs(snapshot.power) < 1.2 * fleet.rating
+        judged = commanded & snapshot.power_known & below_current_limit
         error = snapshot.power - in_force + p_shift + 1j * q_shift * snapshot.seen
         self._error += min(1.0, snapshot.elapsed_s / 0.2) * (error * judged - self._error)
         # The allowances cover a droop gain that the site file has wrong by a factor of two.
         metering = np.fmin(np.abs(snapshot.power.real - snapshot.own_power.real), METERING_P * fleet.rating)
         off_p = np.abs(self._error.real) > self._p_tolerance + metering + np.abs(p_shift)
-        off_q = np.abs(self._error.imag) > RESPONSE_Q * fleet.rating + np.abs(q_shift)
+        # Whatever its gain, a droop without lag is at nominal voltage while Q is at Q*. A wrong sign of Q* is not.
+        instant = np.abs((snapshot.power - in_force).imag) + METERING_PU / fleet.voltage_droop
+        q_allowed = np.minimum(np.abs(q_shift), np.where(fleet.voltage_tau_s > 0, np.inf, instant))
+        off_q = np.abs(self._error.imag) > RESPONSE_Q * fleet.rating + q_allowed
         off = ((off_p | off_q & snapshot.seen) & self._guarded).tolist()
         self.idle = np.array([flag.update(now, value) for flag, value in zip(self._idle, off, strict=True)])
         for i in np.flatnonzero(self.idle):

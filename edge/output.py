@@ -14,7 +14,6 @@ from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 
 _QUICKEST_DOUBLING_S = 0.05
 _LOAD_STEP = 0.1  # of the fleet's rating, in one cycle
-_FAULT_ONSET_S = 0.4  # how long a short circuit may have passed for a step in load, with late or slow data
 _LANDING_S = 0.2  # the last setpoint of a ramp is repeated for this long, so that one lost write does not matter
 
 
@@ -31,11 +30,11 @@ class Output:
         self._fallback *= 1000 / site.base_va
         self._last = self._fallback.copy()
         self._inferred = self._fallback.copy()
-        self._recent = np.tile(self._fallback, (1 + math.ceil(_FAULT_ONSET_S / site.control.period_s), 1))
-        self._oldest = 0  # the row of `_recent`
         self._rate = self._ramp.copy()  # per second; it grows from the ramp to the slew after a DER is taken over
         self._doubling_s = np.full(count, _QUICKEST_DOUBLING_S)
         self._landed_s = np.zeros(count)
+        self._unseen_s = np.zeros(count)
+        self._hold_s = site.safety.hold_s
         self._load_p = math.nan
         self._load_step = _LOAD_STEP * self._fleet.rating.sum()
         self.engaged: Flags = np.zeros(count, dtype=bool)  # the DERs that are getting setpoints
@@ -59,41 +58,36 @@ class Output:
         implied = self._inferred + 0.5 * (snapshot.power + offset - self._inferred)
         self._inferred = np.where(self.engaged & self._writes, self._last, implied)
 
-    def follow(self, proposal: Proposal, observation: Observation, elapsed_s: float) -> None:
+    def follow(
+        self, proposal: Proposal, observation: Observation, relief: Floats, unseen: Flags, elapsed_s: float
+    ) -> None:
+        """`relief` is how far to stay toward droop alone. An `unseen` DER is held, and then falls back by itself."""
         wanted = proposal.p + 1j * proposal.q
+        wanted = wanted + relief * (self._fallback - wanted)
         # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
         last_p, self._load_p = self._load_p, float(observation.p.sum())
         if abs(self._load_p - last_p) > self._load_step:
             self._rate = self._slew.copy()
-        if (joining := observation.controlled & ~self.engaged).any():
+        if (joining := observation.controlled & (~self.engaged | (self._unseen_s > self._hold_s))).any():
             self._engage(joining, observation)
         self._last = self._limits.apply(
             wanted, self._last, self._rate * elapsed_s, observation.controlled, observation.island
         )
         self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
-        self._landed_s[:] = 0.0
-        self._recent[self._oldest] = self._last
-        self._recent[:, joining] = self._last[joining]
-        self._oldest = (self._oldest + 1) % len(self._recent)
-
-    def undo(self, elapsed_s: float) -> None:
-        """Take back what was added at the onset of a short circuit, which looks like a step in load.
-
-        A DER at its current limit cannot deliver more, so a raised setpoint only pulls it out of step with the others.
-        """
-        before = self._recent[self._oldest]
-        added = np.abs(self._last - self._fallback) - np.abs(before - self._fallback)
-        # All must go back together: one that can no longer be told would be left running ahead.
-        if added.sum() > 0 and not added[~self.engaged].any():
-            self._approach(before, self._slew * elapsed_s)
+        self._unseen_s = (self._unseen_s + elapsed_s) * unseen
+        if unseen.any():
+            self._land(self._unseen_s > self._hold_s, elapsed_s, observation.pace_s)
+        else:
+            self._landed_s[:] = 0.0
 
     def retreat(self, elapsed_s: float, pace_s: Floats) -> None:
         """Ramp to the setpoints of droop alone, and then stop writing."""
-        landed = self._approach(self._fallback, self._ramp * elapsed_s)
-        self._landed_s = np.where(landed, self._landed_s + elapsed_s, 0.0)
-        self._recent[:] = self._last
+        self._land(np.ones_like(self.engaged), elapsed_s, pace_s)
         self._rate, self._load_p = self._ramp.copy(), math.nan
-        self.release(self._landed_s > _LANDING_S + elapsed_s + pace_s)
+
+    def drop(self, elapsed_s: float) -> None:
+        """Go to droop alone at full speed: raised setpoints pull a DER at its current limit out of step."""
+        self._toward_droop(self._slew * elapsed_s)
 
     def release(self, ders: Flags | bool) -> None:
         """Send these DERs nothing, so that they revert by themselves."""
@@ -105,17 +99,24 @@ class Output:
             for power, engaged in zip((self._last * self._base_va).tolist(), self.engaged.tolist(), strict=True)
         )
 
-    def _approach(self, target: Powers, step: Floats) -> Flags:
+    def _land(self, ders: Flags, elapsed_s: float, pace_s: Floats) -> None:
+        landed = self._toward_droop(self._ramp * elapsed_s * ders) & ders
+        self._landed_s = np.where(landed, self._landed_s + elapsed_s, 0.0)
+        self.release(self._landed_s > _LANDING_S + elapsed_s + pace_s)
+
+    def _toward_droop(self, step: Floats) -> Flags:
         """Say which DERs have arrived. A straight line between two points inside the limits stays inside them."""
-        gap = target - self._last
-        distance = np.abs(gap)
-        self._last = np.where(distance <= step, target, self._last + gap * step / np.maximum(distance, step))
-        return distance <= step
+        gap = self._fallback - self._last
+        arrived = np.abs(gap) <= step
+        self._last = np.where(arrived, self._fallback, self._last + gap * step / np.where(arrived, 1.0, np.abs(gap)))
+        return arrived
 
     def _engage(self, joining: Flags, observation: Observation) -> None:
         """Start from the setpoint in force. The further a DER has to go, the longer it stays near the slow ramp."""
         off_frequency = np.abs(observation.angle_step.mean() / observation.elapsed_s) / self._fleet.frequency_droop
         way = np.where(np.isinf(self._fleet.angle_tau_s), off_frequency, 0.0)
+        off_voltage = np.abs(observation.voltage.mean() - 1) / self._fleet.voltage_droop
+        way = np.maximum(way, np.where(self._fleet.voltage_tau_s > 0, 0.0, off_voltage))
         if self.engaged.any():
             power = observation.p + 1j * observation.q
             share = self._fleet.rating * power.sum() / self._fleet.rating.sum()

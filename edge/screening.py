@@ -132,7 +132,7 @@ class Screen:
             return rate
         # Clipped, so that one jump does not pass for a drift.
         gap = max(-3 * DRIFT_RAD_S, min(3 * DRIFT_RAD_S, excess / elapsed_s))
-        weight = min(1.0, self._period_s / DRIFT_TAU_S)
+        weight = min(0.15, self._period_s / DRIFT_TAU_S)  # at a long period too, the noise must average out
         self._reported_error += weight * (reported - reference - self._reported_error)
         self._angle_error += weight * (reported + gap - reference - self._angle_error)
         if self._drifting.update(now, abs(self._angle_error - self._reported_error) > DRIFT_RAD_S):

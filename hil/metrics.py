@@ -34,11 +34,18 @@ METRICS = {
     "voltage_min_pu": "pu",
     "voltage_max_pu": "pu",
     "loading_max_pu": "pu",
+    "final_load_voltage_min_pu": "pu",
+    "final_load_voltage_max_pu": "pu",
 }
 
 
 def measure(
-    trace: Trace, event_s: float, nominal_hz: float, rating_kva: Sequence[float], droop_per_kw: Sequence[float]
+    trace: Trace,
+    event_s: float,
+    nominal_hz: float,
+    rating_kva: Sequence[float],
+    droop_per_kw: Sequence[float],
+    load_voltage_pu: Sequence[float] = (),
 ) -> dict[str, float | None]:
     """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit."""
     if not len(trace.time_s):
@@ -77,6 +84,8 @@ def measure(
         "voltage_min_pu": _min(trace.voltage_pu[running]),
         "voltage_max_pu": _max(trace.voltage_pu[running]),
         "loading_max_pu": _max(loading[running]),
+        "final_load_voltage_min_pu": min(load_voltage_pu, default=math.nan),
+        "final_load_voltage_max_pu": max(load_voltage_pu, default=math.nan),
     }
     return {name: value if math.isfinite(value) else None for name, value in metrics.items()}
 

@@ -103,6 +103,8 @@ def prepare_folder(folder: Path, names: Sequence[str] = FILES) -> None:
     """Make sure, before a run, that its results can go there and will replace nothing but earlier results."""
     try:
         existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+        if not existing.is_dir():
+            raise InputError(f"{existing} is a file, not a folder; choose another --out")
         tempfile.TemporaryFile(dir=existing).close()
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None

@@ -18,6 +18,7 @@ from hil.outcome import Outcome
 from hil.results import EXIT_CODES, FILES, write_results
 from hil.rig import Progress
 from hil.scenario import Scenario
+from hil.scenario_limits import LimitsTable
 
 HEADLINES = (
     "settling_s",
@@ -27,7 +28,9 @@ HEADLINES = (
     "steady_voltage_rms_pu",
     "sharing_error",
     "peak_loading_pu",
+    "final_load_voltage_min_pu",
 )
+DEAD_PU = 0.5
 _COLOURS = {"pass": "green", "fail": "red", "error": "yellow"}
 
 
@@ -63,6 +66,12 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
         console.print(_table(outcome))
     for check in outcome.failures:
         console.print(f"failed: {check}", soft_wrap=True)
+    if (lowest := outcome.metrics["final_load_voltage_min_pu"]) is not None and lowest < DEAD_PU:
+        console.print(f"note: a load is left at {lowest:.2f} pu; limits.final_load_voltage_min_pu judges that")
+    if scenario.limits == LimitsTable():
+        console.print(
+            "note: the scenario states no [limits], so its frequency and voltage were not judged", soft_wrap=True
+        )
     if outcome.not_judged:
         console.print(f"not judged without a controller's log: {'; '.join(outcome.not_judged)}", soft_wrap=True)
     if (median := outcome.timing.get("frame_to_setpoint_median_ms")) is not None:
@@ -85,7 +94,7 @@ def _table(outcome: Outcome) -> Table:
         table.add_column(Text(heading), justify="right")
     for name in dict.fromkeys((*HEADLINES, *checks)):
         absent = "never" if name == "settling_s" else "-"
-        values = [absent if (value := run.metrics[name]) is None else f"{value:.4g}" for _, run in runs]
+        values = [absent if (value := run.metrics[name]) is None else f"{round(value, 12):.4g}" for _, run in runs]
         if check := checks.get(name):
             verdict = "pass" if check.passed else "fail"
             table.add_row(name, *values, check.bounds, Text(verdict, _COLOURS[verdict]))

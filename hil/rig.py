@@ -35,6 +35,7 @@ class Record:
     changes: tuple[Change, ...] = ()
     model: ModelHealth | None = None
     crash: str | None = None  # why the controller ended unasked
+    load_voltage_pu: tuple[float, ...] = ()  # at its end
 
 
 @dataclass(frozen=True, slots=True)
@@ -145,6 +146,7 @@ class Rig:
             setpoints=self._setpoints,
             bad_setpoints=self._bad_setpoints,
             first_bad_setpoint=self._first_bad_setpoint,
+            load_voltage_pu=self.plant.load_voltage_pu,
         )
         self._start_record()
         return record

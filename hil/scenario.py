@@ -108,6 +108,8 @@ def vary(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
 
 def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     """Check a scenario's tables and report all their errors at once. Other files are found beside `path`."""
+    if "bus" in tables and not tables.keys() & {"plant", "based_on"}:
+        raise InputError(f'{path}: this is a plant file; write a scenario with plant = "{path.name}" and a duration_s')
     flat = _flattened(tables, path, ())
     problems: list[str] = []
 
@@ -231,6 +233,8 @@ def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float
         names = spec.names(fault.aimed_at)
         targets = [("target", fault.target), *(("also", name) for name in getattr(fault, "also", ()))]
         problems += [f"{key}: {_unknown(fault.aimed_at, n, names)}" for key, n in targets if n not in (ALL, *names)]
+    if spec and abs(complex(getattr(fault, "p_kw", 0), getattr(fault, "q_kvar", 0))) > 50 * spec.capacity_kva:
+        problems.append(f"the change is over 50 times the sources' {spec.capacity_kva:g} kVA; is it in W or var?")
     if problems:
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
     return fault

@@ -1,6 +1,5 @@
 """`akooc check`."""
 
-import fcntl
 import json
 from collections import Counter
 from dataclasses import asdict
@@ -13,6 +12,7 @@ from edge.commissioning.check import judge, survey
 from edge.commissioning.findings import REACHABILITY, Finding, printable
 from edge.commissioning.listen import MAX_LISTEN_S
 from edge.laws.registry import make_law
+from edge.service.lock import TakenError, only_controller
 from edge.site import Site, load_site
 from firmware_bridge.errors import InputError
 from firmware_bridge.modbus.bus import Buses
@@ -58,11 +58,11 @@ def _refuse_to_disturb(site: Site, site_file: Path) -> None:
         [pmu.url for pmu in site.pmus] + [der.inverter.url for der in site.ders] + [b.url for b in site.register_bits]
     )
     if shared := [url for url in urls if not url.strip().lower().startswith("tcp:")]:
-        with site_file.open("rb") as handle:
-            try:
-                fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{site_file}: stop the controller first; it cannot share {shared[0]}") from None
+        try:
+            with only_controller(site_file):
+                pass
+        except TakenError:
+            raise InputError(f"{site_file}: stop the controller first; it cannot share {shared[0]}") from None
 
 
 def _show(findings: dict[str, list[Finding]]) -> None:

@@ -1,13 +1,11 @@
 """`akooc run`."""
 
-import fcntl
 import gc
 import json
 import logging
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -20,6 +18,7 @@ from edge.cycle import Cycle, Observer
 from edge.laws.registry import make_law
 from edge.log import Log
 from edge.loop import StartCheck, run_loop
+from edge.service.lock import only_controller
 from edge.service.observers import start_observers
 from edge.site import Site, load_site
 from firmware_bridge.errors import InputError
@@ -47,7 +46,7 @@ def command(
     _warn(site)
     start_check, tally = StartCheck(site, str(site_file), connect_timeout), _Tally()
     with ExitStack() as stack:
-        stack.enter_context(_only_controller(site_file))
+        stack.enter_context(only_controller(site_file))
         observers: list[Observer] = [
             *stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None)))
         ]
@@ -81,7 +80,7 @@ class _Tally:
             return json.dumps(
                 {"kind": "timing", "cycles": self._cycles, "late_cycles": self._late, "max_late_ms": worst_ms}
             )
-        return f"stopped after {self._cycles} cycles, of which {self._late} began late"
+        return f"stopped after {self._cycles} cycles, of which {self._late} began over 5 ms late"
 
 
 def _warn(site: Site) -> None:
@@ -89,17 +88,6 @@ def _warn(site: Site) -> None:
         logger.warning("warning: akooc-paper is the method as printed. It fails on the bench and is for study only")
     if guards := site.safety.disabled_guards:
         logger.warning("warning: these guards are off, which is for the bench only: %s", ", ".join(guards))
-
-
-@contextmanager
-def _only_controller(site_file: Path) -> Iterator[None]:
-    """The kernel drops the lock however the process ends, so none is ever left behind."""
-    with site_file.open("rb") as handle:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{site_file}: another controller is already running on this site file") from None
-        yield
 
 
 def _stop_on_signals(controller: Controller) -> None:

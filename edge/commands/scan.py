@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, identify
+from firmware_bridge.errors import LinkError
+from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, WrongDevice, identify
 
 
 def command(
@@ -16,7 +17,10 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
     """Show what a SunSpec device offers. Writes nothing to it."""
-    found = identify(url, unit, timeout if math.isfinite(timeout) else TIMEOUT_S)
+    try:
+        found = identify(url, unit, timeout if math.isfinite(timeout) else TIMEOUT_S)
+    except WrongDevice as error:
+        raise LinkError(f"{error}\nIt does answer, so it needs a profile of its maker's own registers.") from None
     print(json.dumps(_fields(found)) if as_json else _text(found))
 
 
@@ -54,7 +58,7 @@ def _text(found: Probe) -> str:
         "Q": shown(readings.q_var, "kvar", 1000),
         "Frequency": shown(readings.frequency_hz, "Hz"),
         "Voltage": shown(readings.voltage_v, "V"),
-        "Round trip": f"{1000 * found.round_trip_s:.1f} ms",
+        "Answers in": f"{1000 * found.round_trip_s:.1f} ms, beyond any time on a serial line",
         "Control": "it lacks " + "; ".join(found.lacks)
         if found.lacks
         else f'possible, with profile = "{found.profile}"',

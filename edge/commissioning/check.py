@@ -6,8 +6,8 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from edge.alignment import Aligner
-from edge.commissioning.findings import Finding, failed, passed, warned
-from edge.commissioning.inverters import check_inverter, implausible
+from edge.commissioning.findings import Finding, failed, passed, skipped, warned
+from edge.commissioning.inverters import NAMEPLATE_FIRST, check_inverter, implausible
 from edge.commissioning.listen import Heard, listen, probe_all
 from edge.commissioning.metering import from_inverter
 from edge.commissioning.streams import check_stream
@@ -62,8 +62,11 @@ def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
     }
     findings = {f"stream {name}": list(check_stream(site, heard, found.streams)) for name, heard in streams.items()}
     for der in site.ders:
-        findings[f"inverter {der.name}"] = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes))
-        findings[f"measurement {der.name}"] = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
+        inverter = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes))
+        wiring = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
+        if any(finding.detail == NAMEPLATE_FIRST for finding in inverter):
+            wiring = [wiring[0], *(skipped(finding.check, NAMEPLATE_FIRST) for finding in wiring[1:])]
+        findings[f"inverter {der.name}"], findings[f"measurement {der.name}"] = inverter, wiring
     return findings | {"site": list(_signals(site, found))}
 
 

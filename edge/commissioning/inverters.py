@@ -14,6 +14,7 @@ NAMEPLATE = 0.02  # how far the site file may be from the device's own figures
 # How far from its droop line an inverter may read: of its rating, and for its meter's error.
 OFF_DROOP, METER_HZ, METER_PU = 0.05, 0.02, 0.01
 LONG_REVERSION_S = 10.0
+NAMEPLATE_FIRST = "put the nameplate right first"
 _PROFILE_FIX = "compare the profile's address base, type, word order and scale with the maker's register map"
 
 
@@ -28,12 +29,13 @@ def check_inverter(
     else:
         yield passed(REACHABILITY, "it answers")
         yield _identity(der, found, everyone)
-        yield _nameplate(site, der, found)
+        yield (nameplate := _nameplate(site, der, found))
         yield _latency(found)
         yield _rate(site, found)
-        yield _readings(site, der, found, own)
-        yield _control(found)
-        yield _droop(site, der, found, own)
+        if nameplate.result == "fail":
+            yield from (skipped(check, NAMEPLATE_FIRST) for check in ("readings", "control", "droop"))
+        else:
+            yield from (_readings(site, der, found, own), _control(found), _droop(site, der, found, own))
 
 
 def implausible(site: Site, der: Der, own: Metered) -> list[str]:
@@ -135,7 +137,15 @@ def _droop(site: Site, der: Der, found: Probe, own: Metered | None) -> Finding:
     if not any(math.isfinite(implied) for _, implied, _, _ in axes):
         return skipped("droop", "there are no readings to go by")
     slack = OFF_DROOP * rating + own.unrest_va / 1000
+    # Where its setpoints are switched off, the driver reports the fallback values, which say nothing new.
+    read_back = (found.setpoint.p_w / 1000, found.setpoint.q_var / 1000) if found.setpoint else ()
+    for (key, now, stated, meter), read in zip(axes, read_back, strict=False):
+        if not math.isclose(read, stated) and abs(now - read) > slack + meter:
+            detail = f"its setpoint reads back as {key} = {read:.4g}, but its readings imply {now:.1f}"
+            return failed("droop", detail, "check the unit, scale and sign of the profile's setpoint, and the droop")
     if off := [f"fallback_{key} = {now:.1f}" for key, now, stated, meter in axes if abs(now - stated) > slack + meter]:
         fix = f"look both up in the inverter. If the droop is right and no controller runs, set {' and '.join(off)}"
         return warned("droop", "its readings do not lie on the droop line through the fallback setpoints", fix)
+    if abs(off_hz) < 2 * METER_HZ:
+        return skipped("droop", "no frequency droop shows at nominal frequency; check again under another load")
     return passed("droop", "its readings lie on the droop line through the fallback setpoints")

@@ -85,6 +85,9 @@ def _channels(site: Site, der: Der, heard: Heard, binding: Binding) -> Finding:
     if unusable:
         why = whys.most_common(1)[0][0]
         fix = "check the VT fuses and test switches, and that the bus is live"
+        volts = math.sqrt(3) * abs(heard.frames[-1].stations[binding.station].phasors[binding.voltage[0][0]])
+        if abs(1000 * volts / der.voltage_v - 1) < 0.15:
+            fix = "this looks like kilovolts; set the PMU to send volts"
         fix = fix if why == "dead input" else "read the PMU's own diagnostics, and take it out of test mode"
         return (failed if unusable > 0.1 else warned)("channels", f"{why}, in {unusable:.0%} of the frames", fix)
     names = ", ".join((*measurement.voltage, *measurement.current))

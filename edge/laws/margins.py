@@ -18,8 +18,8 @@ class Margins:
 
     @property
     def gain_low(self) -> float:
-        """The least real factor that every input allows: 1 + G_L of (59)."""
-        return float((self.centre - self.radius).max())
+        """The least real factor that every input allows: 1 + G_L of (59), or 0 if it may vanish."""
+        return max(0.0, float((self.centre - self.radius).max()))
 
     @property
     def gain_high(self) -> float:

@@ -105,7 +105,6 @@ def _probe(device: Device, timeout_s: float) -> Probe:
         converse(_look(session), ask)
     found, registers = session.map, session.registers
     texts = {name: text.decode(registers) or None for name, text in found.identity.items()}
-    rated = {name: value for name, point in found.ratings.items() if (value := point.decode(registers)) > 0}
     assert session.readings
     return Probe(
         profile=settings.profile,
@@ -113,9 +112,9 @@ def _probe(device: Device, timeout_s: float) -> Probe:
         model=texts.get("model"),
         serial=texts.get("serial"),
         models=found.models,
-        rating_va=rated.get("va") or rated.get("p"),
-        nominal_v=rated.get("voltage"),
-        nominal_hz=rated.get("frequency"),
+        rating_va=session.nameplate.rating_va,
+        nominal_v=session.nameplate.nominal_v,
+        nominal_hz=session.nameplate.nominal_hz,
         readings=session.readings,
         setpoint=session.setpoint(session.readings.at),
         round_trip_s=statistics.median(round_trips) if round_trips else 0.0,
@@ -129,4 +128,4 @@ def _probe(device: Device, timeout_s: float) -> Probe:
 def _look(session: Session) -> Conversation[None]:
     yield from session.poll()
     found = session.map
-    yield from fetch(found.reads([*found.identity.values(), *found.ratings.values()]), session.registers)
+    yield from fetch(found.reads(found.identity.values()), session.registers)

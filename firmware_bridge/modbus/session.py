@@ -5,6 +5,7 @@ import math
 from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Readings, Setpoint
 from firmware_bridge.modbus.messages import Conversation, Failure, Request
+from firmware_bridge.modbus.nameplate import Nameplate, misfit, read_nameplate
 from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_writes, put
 from firmware_bridge.modbus.register_map import RegisterMap, Setting
 
@@ -22,6 +23,8 @@ class Session:
         self.readings: Readings | None = None
         self.written_at: float | None = None
         self.lacks: tuple[str, ...] = ()
+        self.nameplate = Nameplate()
+        self.misfit: str | None = None  # how its nameplate contradicts the site file; it is then sent nothing
         self.wanted = False  # it has been offered a setpoint
         self.writes = self.restarts = 0
         self._adopt(device.expected_map())
@@ -62,7 +65,7 @@ class Session:
 
     def write_at(self, now: float) -> float:
         """When the pending setpoint may go; infinite if there is none, or if it would be stale by then."""
-        if self._offer is None or self.lacks or max(now, self._next_write_at) > self._offer_until:
+        if self._offer is None or self.lacks or self.misfit or max(now, self._next_write_at) > self._offer_until:
             return math.inf
         return self._next_write_at
 
@@ -87,6 +90,8 @@ class Session:
         first = not self._identified or (bool(self.lacks) and self.now > self._identified_at + LOOK_AGAIN_S)
         if first:
             self._adopt((yield from self.device.identify(registers)))
+            self.nameplate = yield from read_nameplate(self.map, registers)
+            self.misfit = misfit(self.device.inverter, self.nameplate)
         yield from fetch(self._plain_reads, registers)
         for request in self._ping:
             try:

@@ -144,7 +144,7 @@ class Unit:
     def status(self, now: float) -> InverterStatus:
         session = self.session
         assert session
-        problem = self._offline
+        problem = self._offline or session.misfit
         if problem is None and session.lacks and session.wanted:
             problem = "it lacks " + "; ".join(session.lacks)
         if problem is None and self._refusals.too_long and now < self._refusals.until + self._forgive_s:

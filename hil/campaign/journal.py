@@ -11,6 +11,7 @@ from typing import BinaryIO
 from firmware_bridge.errors import InputError
 from hil.campaign.cases import digest
 from hil.campaign.worker import Done, Result
+from hil.results import prepare_folder
 
 FORMAT = 1
 JOURNAL = "journal.jsonl"
@@ -70,6 +71,7 @@ def _line(key: str, result: Result) -> bytes:
 @contextmanager
 def open_journal(folder: Path) -> Iterator[Journal]:
     """Take the folder for one campaign. Nothing is replaced there but what an earlier campaign wrote."""
+    prepare_folder(folder, ())
     try:
         taken = [name for name in (*SUMMARIES, RUNS) if (folder / name).exists()]
         if taken and not (folder / JOURNAL).exists():

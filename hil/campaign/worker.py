@@ -22,6 +22,7 @@ from hil.runner import NO_CONTROLLER, run_on_droop_alone
 from hil.scenario import Scenario
 from hil.scenario_site import DEFAULT_LAW, own_law
 from hil.verdict.judge import Run, judge
+from hil.verdict.limits import JUMP
 
 Result = dict[str, Any]  # an entry of `runs` or `guards` in result.json
 
@@ -108,6 +109,8 @@ def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:
 
     if faults and kept != expect:
         symptoms &= symptoms_of(faults)
+    # Nor would a bump, since a load step by itself makes one.
+    symptoms = {name for name in symptoms if not name.startswith(JUMP)}
     if not (faults and symptoms):
         return None
     part = fewest(faults, fails)

@@ -50,7 +50,7 @@ def command(
         draft = folder / f".site.{os.getpid()}"  # so that whoever waits for the file never reads half of it
         draft.write_text(text, encoding="utf-8")
         draft.replace(site)
-        typer.echo(f"The devices and their addresses are in {site}. The plant starts when a controller has connected:")
+        typer.echo(f"The devices and their addresses are in {site}. Time stands still until all PMU streams are read:")
         typer.echo(f"  akooc run {shlex.quote(str(site))}")
 
     with live_progress() as progress:

@@ -53,6 +53,7 @@ def _scenario(entries: Sequence[Entry], folder: Path) -> Iterator[str]:
         ["Controller", *(f"{column.title} ({column.unit})" for column in COLUMNS), "Within limits"],
         [[_name(e, folder), *(_cell(e, column) for column in COLUMNS), f"{passes(e)} of {count}"] for e in entries],
         numeric=range(1, len(COLUMNS) + 2),
+        stacked=True,
     )
     plots = [Chart(title, series) for name, title in _PLOTS.items() if (series := list(_series(entries, name)))]
     yield charts(*plots)

@@ -12,6 +12,7 @@ from edge.laws.protocol import Floats
 from firmware_bridge.errors import InputError
 from firmware_bridge.files.hints import nearest
 from firmware_bridge.files.table import Table, read_table
+from firmware_bridge.files.text import printable
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
 
 _TIME_HEADINGS = ("time", "time_s", "timestamp", "datetime")
@@ -85,6 +86,11 @@ def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
     ):
         if wrong.any():
             raise InputError(f"{table.where(int(rows[wrong.argmax()]), column)}: {cause}")
+    if profile.scale is None and -p_kw.min() > 10 * max(p_kw.max(), 0):
+        raise InputError(
+            f"{table.path}: '{profile.column}' is negative. If it counts export so, set profile.scale = -1 for kW; "
+            "if it is really drawn, set it to 1"
+        )
     if profile.start_s > time_s[-1] - time_s[0]:
         raise InputError(f"start_s: {table.path} covers only {time_s[-1] - time_s[0]:g} s")
     if isinstance(element, Pv):  # an inverter clips what its panels offer
@@ -114,5 +120,6 @@ def _unit(table: Table, column: int, factors: dict[str, float]) -> float | None:
 def _column(table: Table, name: str) -> int:
     column = table.find(name)
     if column is None:
-        raise InputError(f"{table.path}: no column is named '{name}'{nearest(name, table.header)}")
+        hint = nearest(name, table.header) or f"; it has {printable(', '.join(table.header), 200)}"
+        raise InputError(f"{table.path}: no column is named '{name}'{hint}")
     return column

@@ -43,6 +43,10 @@ class Plant(Protocol):
     @property
     def running(self) -> Flags: ...
 
+    @property
+    def load_voltage_pu(self) -> tuple[float, ...]:
+        """At each load's bus, now."""
+
     def closed(self, branch: str) -> bool:
         """Whether the named line or breaker is closed."""
 

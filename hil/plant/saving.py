@@ -24,3 +24,4 @@ def save(text: str, path: Path | None, *, replace: bool) -> None:
         raise InputError(f"{path} exists; choose another --out, or replace it with --force") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    typer.echo(f"Wrote {path}", err=True)

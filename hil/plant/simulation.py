@@ -51,6 +51,10 @@ class Simulation:
     def running(self) -> Flags:
         return self._running
 
+    @property
+    def load_voltage_pu(self) -> tuple[float, ...]:
+        return tuple(np.abs(self.circuit.buses["v"][self.circuit.loads["bus"]]).tolist())
+
     def closed(self, branch: str) -> bool:
         return bool(self._closed[self.circuit.branch_index[branch]])
 

@@ -35,6 +35,8 @@ MAX_PVS = 500
 MAX_ELEMENTS = 4000  # of one kind
 TABLES = ("bus", "line", "transformer", "breaker", "capacitor", "load", "pv", "inverter", "diesel", "grid")
 
+MAX_AMPS = 50_000  # of one inverter
+
 
 class PlantSpec(Section):
     format: Literal[1]
@@ -133,6 +135,11 @@ class PlantSpec(Section):
                 der.droop.check_units(der.rating_kva, self.nominal_hz, der.voltage_v)
             except ValueError as error:
                 yield f"{label(der)}.droop: {error}"
+            if (amps := 1000 * der.rating_kva / (3**0.5 * der.voltage_v)) > MAX_AMPS:
+                yield f"{label(der)}.rating_kva: that is {amps:,.0f} A at {der.voltage_v:g} V; is it in VA?"
+        for transformer in self.transformers:
+            if transformer.x_pct < min(0.2, transformer.r_pct / 4):
+                yield f"{label(transformer)}.x_pct: {transformer.x_pct:g} is far below r_pct; is it in per unit?"
 
 
 def label(element: Element) -> str:
@@ -146,6 +153,8 @@ def load_plant(path: Path) -> PlantSpec:
 
 def plant_from(tables: Mapping[str, Any], path: Path = Path("plant")) -> PlantSpec:
     """Check a plant's tables. `path` names them in messages, and CSV profiles are found beside it."""
+    if "bus" not in tables and tables.keys() & {"plant", "based_on"}:
+        raise InputError(f"{path}: this is a scenario; give the plant file that it names")
     spec = validate(PlantSpec, _completed({"name": path.stem[:100], **tables}, path), path)
     spec._origin = str(path)
     spec._curves = read_curves((*spec.loads, *spec.pvs), path)

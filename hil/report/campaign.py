@@ -18,7 +18,7 @@ Tables = Mapping[str, Any]
 
 
 def write_summary(tables: Tables, path: Path) -> None:
-    sections = (_verdict, _failures, _guards, _closest, _runs, _repeat)
+    sections = (_verdict, _failures, _guards, _runs, _closest, _repeat)
     page.write_page(path, f"Campaign: {tables['suite']}", [block for section in sections for block in section(tables)])
 
 

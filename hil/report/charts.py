@@ -124,7 +124,9 @@ def _layout(chart: Chart) -> dict[str, object]:
         "spans": _boxes(spans),
         "span_labels": labelled,
         "strip": _boxes(x.place(chart.strip)),
-        "lines": [(colour, _line(s, x, y), _spread(s, x, y)) for s, colour in coloured(chart)],
+        "lines": [
+            (colour, _line(s, x, y), _spread(s, x, y)) for s, colour in reversed(coloured(chart))
+        ],  # the first on top
     }
 
 

@@ -51,7 +51,9 @@ def judge(
     checks, not_judged = [], []
     if not error:
         droops = [der.droop.rated_rad_s(der.rating_kva, nominal_hz) / der.rating_kva for der in spec.ders]
-        metrics = measure(trace, scenario.event_s, nominal_hz, [der.rating_kva for der in spec.ders], droops)
+        metrics = measure(
+            trace, scenario.event_s, nominal_hz, [der.rating_kva for der in spec.ders], droops, record.load_voltage_pu
+        )
         checks += [_controller_check(scenario, record)] if run.logged else []
         checks += [_setpoint_check(record), *limit_checks(scenario, record, metrics)]
         checks += trips if scenario.limits.ieee_1547 else []

@@ -11,6 +11,7 @@ from hil.rig import Record
 from hil.scenario import Scenario
 from hil.scenario_limits import Band, Bounds, Bumpless, Window
 
+JUMP = "largest setpoint jump"
 RANGE_A_PU = (0.95, 1.05)  # ANSI C84.1, for sustained voltage
 
 _UNITS = {"frequency_hz": "Hz", "voltage_pu": "pu", "loading_pu": "pu", "p_kw": "kW", "q_kvar": "kvar"}
@@ -23,7 +24,7 @@ def limit_checks(scenario: Scenario, record: Record, metrics: Mapping[str, float
         yield _bounded(name, metrics[name], bounds, METRICS[name], absent if metrics[name] is None else "")
     if limits.ansi_range_a:
         low, high = RANGE_A_PU
-        name = "ANSI C84.1 range A: {} sustained voltage"
+        name = "ANSI C84.1 range A: {} sustained voltage at a DER"
         yield _bounded(name.format("lowest"), metrics["steady_voltage_min_pu"], Bounds(min=low), "pu")
         yield _bounded(name.format("highest"), metrics["steady_voltage_max_pu"], Bounds(max=high), "pu")
     for band in limits.bands:
@@ -54,7 +55,7 @@ def _bumpless(limit: Bumpless, scenario: Scenario, record: Record) -> Check:
     p_jump, q_jump = (np.abs(np.diff(s, axis=0, prepend=s[:1])) for s in (record.p_set_kw, record.q_set_kvar))
     jumps = np.maximum(p_jump, q_jump) / _ratings(scenario)
     value, detail = _worst(jumps, jumps, _inside(limit, scenario, record), scenario, record)
-    return _bounded(f"largest setpoint jump{_span(limit)}", value, Bounds(max=limit.max_jump_pu), "pu", detail)
+    return _bounded(f"{JUMP}{_span(limit)}", value, Bounds(max=limit.max_jump_pu), "pu", detail)
 
 
 def _worst(values: Floats, rank: Floats, mask: Flags, scenario: Scenario, record: Record) -> tuple[float | None, str]:

@@ -67,7 +67,7 @@ def test_a_missed_limit_exits_with_1_and_is_named(hil):
         (("run", *QUICK, "--seed", -1), "seed"),
         (("run", *QUICK, "--set", "ambiant=1"), "'ambient'"),
         (("run", *QUICK, "--out", "mine"), "will not be replaced"),
-        (("run", *QUICK, "--out", "mine/trace.csv"), "cannot be written"),
+        (("run", *QUICK, "--out", "mine/trace.csv"), "is a file, not a folder"),
         (("serve", *QUICK, "--host", "127.0.0.1:4712"), "IP address"),
         (("serve", *QUICK, "--out", "theirs"), "will not be replaced"),
         (("serve", *QUICK, "--set", 'fault=[{kind="controller-kill", start_s=1}]'), "cannot play controller-kill"),

@@ -182,3 +182,15 @@ def test_overlapping_controller_faults_start_one_process_when_the_last_ends():
 def test_a_restart_lets_the_old_controller_hand_back_first():
     outcome = bench.run(short(duration_s=3.0, fault=[{"kind": "controller-restart", "start_s": 1.0}]))
     assert modes(outcome) == ["waiting", "control", "fallback", "stopped", "waiting", "control"]
+
+
+def test_a_load_without_supply_shows_in_its_voltage():
+    cut_off = [{"kind": "line-open", "target": line, "start_s": 1} for line in ("line34", "line41")]
+    trip = {"kind": "der-trip", "target": "DER4", "start_s": 1.2}
+    limits = {"final_load_voltage_min_pu": {"min": 0.9}}
+    served, dark = (
+        bench.run(bench.scenario(plant="four-bus", duration_s=2, fault=f, limits=limits))
+        for f in (cut_off, [*cut_off, trip])
+    )
+    assert (served.verdict, dark.verdict) == ("pass", "fail")
+    assert dark.metrics["final_load_voltage_min_pu"] < 0.01

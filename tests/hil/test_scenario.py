@@ -152,3 +152,16 @@ def test_keys_and_kinds_are_read_in_any_case_and_names_keep_theirs(tmp_path):
     assert [(fault.kind, fault.p_kw) for fault in scenario.faults] == [("load-step", 5)]
     assert scenario.pmus.der["DER2"].transport == "udp"
     assert scenario.expectations[0].event == ("pmu-missing",)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('bus = [{name = "a", voltage_v = 400}]', "this is a plant file"),
+        ('based_on = "four-bus-steady"\nfault = [{kind = "load-step", start_s = 1, p_kw = 60000}]', "is it in W"),
+    ],
+)
+def test_a_newcomers_slip_is_named(tmp_path, text, message):
+    (path := tmp_path / "slip.toml").write_text(f"format = 1\n{text}")
+    with pytest.raises(InputError, match=message):
+        load_scenario(path)

@@ -113,7 +113,7 @@ def test_a_metric_that_could_not_be_measured_fails_its_limit():
     failures = judged(scenario, record).failures
     assert [(check.name, check.value) for check in failures] == [
         ("settling_s", None),
-        ("ANSI C84.1 range A: lowest sustained voltage", pytest.approx(0.94)),
+        ("ANSI C84.1 range A: lowest sustained voltage at a DER", pytest.approx(0.94)),
     ]
 
 

@@ -32,6 +32,9 @@ def ended(*arguments):
 def test_a_signal_ramps_out_and_a_second_controller_is_refused_meanwhile(tmp_path, number):
     with served_site(tmp_path) as site, started("akooc", "run", site) as process:
         assert any("mode    control" in line for line in process.stdout)
+        if number == signal.SIGINT:  # as an editor saves it
+            site.with_name("edited").write_bytes(site.read_bytes())
+            site.with_name("edited").replace(site)
         code, output = ended(site)
         assert (code, output.count("\n")) == (2, 1)
         assert "another controller is already running" in output

@@ -11,7 +11,7 @@ from edge.site import load_site
 from firmware_bridge.c37118.frames import Configuration, DataFrame, PhasorChannel, StationConfig, StationData
 from firmware_bridge.errors import LinkError
 from firmware_bridge.files.builtin import builtin_files
-from firmware_bridge.modbus.inverters import Readings
+from firmware_bridge.modbus.inverters import Readings, Setpoint
 from firmware_bridge.modbus.probe import Probe
 
 ABC = [cmath.rect(1, math.radians(angle)) for angle in (0, -120, 120)]
@@ -33,7 +33,7 @@ def findings(
     readings = Readings(0, 1000 * kw, 0, 50, 400, True) if own else Readings(0, *[math.nan] * 4, True)
     unknown = dict.fromkeys(("manufacturer", "model", "serial", "rating_va", "nominal_v", "nominal_hz", "setpoint"))
     usual = {"round_trip_s": 0.002, "timeout_s": 0.05, "pace_s": 0.06, "reversion_s": 1.0, "lacks": (), "models": ()}
-    found = Probe(profile="akooc", readings=readings, **unknown, **usual | probe)
+    found = Probe(profile="akooc", readings=readings, **unknown | usual | probe)
     judged = judge(site, Survey(streams, [found, LinkError("silent")], [[], []], []))
     devices = ("stream north", "inverter BESS1", "measurement BESS1")
     return {f"{d.split()[0]} {f.check}": f"{f.result}: {f.detail}: {f.fix}" for d in devices for f in judged[d]}
@@ -59,6 +59,11 @@ def findings(
         ({"late_s": -86_400}, "stream latency", "warn: unknown, as this machine's clock"),
         ({"round_trip_s": 0.12}, "inverter latency", "timeout_s = 0.24"),
         ({"reversion_s": math.inf}, "inverter control", "warn: the last setpoint of a dead controller would stay"),
+        ({"volts": (0.001,) * 3}, "measurement channels", "this looks like kilovolts"),
+        ({"setpoint": Setpoint(50, 0)}, "inverter droop", "fail: its setpoint reads back as p_kw = 0.05"),
+        ({"kw": 0}, "inverter droop", "skip: no frequency droop shows"),
+        ({"rating_va": 100.0}, "inverter droop", "skip: put the nameplate right first"),
+        ({"nominal_v": 480.0}, "measurement scaling", "skip: put the nameplate right first"),
     ],
 )
 def test_what_is_found(site, check, words):

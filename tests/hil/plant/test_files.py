@@ -134,6 +134,8 @@ def test_a_profile_reads_the_same_however_it_was_saved(text, column, tmp_path):
     ("text", "profile", "message"),
     [
         ("t,power\n0,1\n", {"column": "powr"}, "no column is named 'powr'; did you mean 'power'"),
+        ("t,power\n0,1\n", {"column": "PV"}, "no column is named 'PV'; it has t, power"),
+        ("t,P\n0,-9\n1,-8\n", {"table": "pv"}, "'P' is negative"),
         ("t,P\n0,1\n2,1\n1,1\n", {}, "line 4, column 't': the time is not after"),
         ("t,P\n45822.5,1\n45822.51,1\n", {}, "may be a spreadsheet's count of days"),
         ("t,P\n0,1\n1,-4\n", {}, "line 3, column 'P': it is outside"),
@@ -164,3 +166,14 @@ def test_the_site_has_the_neighbours_and_the_zones_of_the_plant():
     site = site_tables(plant_from(everything()))
     assert [der["zone"] for der in site["der"]] == ["a", "c"]
     assert site["breaker"] == [{"name": "CB", "zones": ["a", "c"], "digital": {"channel": "CB"}}]
+
+
+@pytest.mark.parametrize(
+    ("table", "change", "message"),
+    [("inverter", {"rating_kva": 150_000}, "is it in VA"), ("transformer", {"x_pct": 0.05}, "is it in per unit")],
+)
+def test_a_slip_of_units_is_named(table, change, message):
+    tables = everything()
+    tables[table][0] |= change
+    with pytest.raises(InputError, match=message):
+        plant_from(tables)
