@@ -74,8 +74,10 @@ def test_a_right_site_passes_over_every_transport_and_gets_no_write(tmp_path):
             fcntl.flock(held, fcntl.LOCK_EX)
             assert "stop the controller first" in akooc("check", tmp_path / "site.toml")[1]
     assert not having(findings, "fail", "warn")
-    for name in ("reachability", "identity", "time sync", "scaling", "phase order", "polarity", "power", "droop"):
+    for name in ("reachability", "identity", "time sync", "scaling", "phase order", "polarity", "power"):
         assert sum(f["check"] == name and f["result"] == "pass" for f in findings) >= 4
+    # The plant rests at nominal frequency, where any droop gives the same readings.
+    assert [f["result"] for f in findings if f["check"] == "droop"] == ["skip"] * 4
 
 
 @pytest.mark.parametrize("mistake", MISTAKES)

@@ -21,16 +21,16 @@ NAMES = [
 
 
 def findings(
-    *, volts=(1, 1, 1), amps=(1, 1, 1), kw=50, own=True, numbers=range(50), nominal_hz=50, late_s=0.03, **probe
+    *, volts=(1, 1, 1), amps=(1, 1, 1), kw=50, hz=50, own=True, numbers=range(50), nominal_hz=50, late_s=0.03, **probe
 ):
     """Of the example site's first DER, which is 100 kVA at 400 V and 50 Hz, at unity power factor."""
     site = load_site(builtin_files("sites")["example"])
     configuration = Configuration(1, 10**6, 50, (StationConfig("north", 1, nominal_hz, tuple(NAMES)),))
     sizes = [230.94 * k for k in volts] + [1000 * kw / 3 / 230.94 * k for k in amps]
-    data = StationData(0, 50.0, tuple(size * phase for size, phase in zip(sizes, ABC * 2, strict=True)))
+    data = StationData(0, hz, tuple(size * phase for size, phase in zip(sizes, ABC * 2, strict=True)))
     frames = [DataFrame(configuration, 1000, n / 50, (data,)) for n in numbers]
     streams = [Heard(site.pmus[0], frames, [1000 + n / 50 + late_s for n in numbers]), Heard(site.pmus[1])]
-    readings = Readings(0, 1000 * kw, 0, 50, 400, True) if own else Readings(0, *[math.nan] * 4, True)
+    readings = Readings(0, 1000 * kw, 0, hz, 400, True) if own else Readings(0, *[math.nan] * 4, True)
     unknown = dict.fromkeys(("manufacturer", "model", "serial", "rating_va", "nominal_v", "nominal_hz", "setpoint"))
     usual = {"round_trip_s": 0.002, "timeout_s": 0.05, "pace_s": 0.06, "reversion_s": 1.0, "lacks": (), "models": ()}
     found = Probe(profile="akooc", readings=readings, **unknown | usual | probe)
@@ -61,6 +61,8 @@ def findings(
         ({"reversion_s": math.inf}, "inverter control", "warn: the last setpoint of a dead controller would stay"),
         ({"volts": (0.001,) * 3}, "measurement channels", "this looks like kilovolts"),
         ({"setpoint": Setpoint(50, 0)}, "inverter droop", "fail: its setpoint reads back as p_kw = 0.05"),
+        ({"hz": 49.5}, "inverter droop", "pass"),  # 2 % of 50 Hz at rated power, and it gives half of that
+        ({"hz": 49.8}, "inverter droop", "set fallback_p_kw = 30.0"),
         ({"kw": 0}, "inverter droop", "skip: no frequency droop shows"),
         ({"rating_va": 100.0}, "inverter droop", "skip: put the nameplate right first"),
         ({"nominal_v": 480.0}, "measurement scaling", "skip: put the nameplate right first"),
