@@ -11,11 +11,11 @@ import numpy as np
 from firmware_bridge.files.hints import nearest
 from hil.plant.graph import islands
 from hil.plant.pandapower_file import Network, Row
+from hil.plant.spec import MAX_BREAKERS
 
 ASSUMED_DROOP = {"frequency_pct": 1.0, "voltage_pct": 5.0}
 RESERVE = 1.5  # of an inverter that stands in for the grid, over all the load and generation
 STIFF_KVA = 1e9
-MAX_BREAKERS = 31
 SWITCH_OHM = 1e-5
 _CONVERTED = {"bus", "line", "trafo", "switch", "load", "sgen", "gen", "storage", "shunt", "ext_grid"}
 

@@ -32,6 +32,7 @@ Fidelity = Literal["dq", "phasor"]
 
 MAX_BUSES = 2000
 MAX_PVS = 500
+MAX_BREAKERS = 256
 MAX_ELEMENTS = 4000  # of one kind
 TABLES = ("bus", "line", "transformer", "breaker", "capacitor", "load", "pv", "inverter", "diesel", "grid")
 
@@ -47,7 +48,7 @@ class PlantSpec(Section):
     buses: tuple[Bus, ...] = Field(alias="bus", min_length=1, max_length=MAX_BUSES)
     lines: tuple[Line, ...] = Field((), alias="line", max_length=MAX_ELEMENTS)
     transformers: tuple[Transformer, ...] = Field((), alias="transformer", max_length=MAX_ELEMENTS)
-    switches: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
+    switches: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_BREAKERS)
     capacitors: tuple[Capacitor, ...] = Field((), alias="capacitor", max_length=MAX_ELEMENTS)
     loads: tuple[Load, ...] = Field((), alias="load", max_length=MAX_BUSES)
     pvs: tuple[Pv, ...] = Field((), alias="pv", max_length=MAX_PVS)

@@ -90,6 +90,14 @@ def test_taps_shunts_machines_and_switches_are_converted_and_the_rest_is_listed(
         assert "trafo 0: its phase shift" in text
 
 
+@pytest.mark.parametrize(("count", "breakers"), [(256, 256), (257, 0)])
+def test_bus_switches_stay_breakers_while_a_plant_can_hold_them(count, breakers, tmp_path):
+    net = networks.simple_four_bus_system()
+    for _ in range(count):
+        pp.create_switch(net, 3, pp.create_bus(net, 0.4), "b")
+    assert len(imported(net, tmp_path, inverter=["1=60"]).switches) == breakers
+
+
 def test_an_imported_network_runs_as_an_island_on_the_inverters_given(tmp_path):
     spec = imported(networks.simple_four_bus_system(), tmp_path, inverter=["1=60", "bus4=40"])
     assert [(der.bus, der.rating_kva) for der in spec.ders] == [("bus2", 60), ("bus4", 40)]
