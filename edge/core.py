@@ -135,7 +135,7 @@ class Core:
             self._relief.update(observation)
             self._output.follow(proposal, observation, self._relief.part, ~self._in_sight, elapsed_s)
         elif mode is Mode.HOLD and self._measurements.fault_current:
-            self._output.drop(elapsed_s)
+            self._output.drop(elapsed_s, inputs.inverters)
         elif mode is Mode.FALLBACK:
             self._output.retreat(elapsed_s, np.array([status.pace_s for status in inputs.inverters]))
         elif mode is Mode.WAITING:

@@ -14,6 +14,7 @@ from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 
 _QUICKEST_DOUBLING_S = 0.05
 _LOAD_STEP = 0.1  # of the fleet's rating, in one cycle
+_LEFT_AHEAD = 0.02  # of a DER's rating; more than a register's rounding
 _LANDING_S = 0.2  # the last setpoint of a ramp is repeated for this long, so that one lost write does not matter
 
 
@@ -85,9 +86,15 @@ class Output:
         self._land(np.ones_like(self.engaged), elapsed_s, pace_s)
         self._rate, self._load_p = self._ramp.copy(), math.nan
 
-    def drop(self, elapsed_s: float) -> None:
-        """Go to droop alone at full speed: raised setpoints pull a DER at its current limit out of step."""
+    def drop(self, elapsed_s: float, inverters: Sequence[InverterStatus]) -> None:
+        """Go to droop alone at full speed: raised setpoints pull a DER at its current limit out of step.
+
+        One that was released with a raised setpoint, and answers again, is brought down without waiting to rejoin.
+        """
+        ahead = self.in_force(inverters).real - _LEFT_AHEAD * self._fleet.rating
         self._toward_droop(self._slew * elapsed_s)
+        online = np.array([status.online for status in inverters])
+        self.engaged = self.engaged | (online & (ahead > self._last.real) & self._writes)
 
     def release(self, ders: Flags | bool) -> None:
         """Send these DERs nothing, so that they revert by themselves."""
