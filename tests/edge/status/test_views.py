@@ -1,6 +1,7 @@
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -108,7 +109,12 @@ def test_metrics_are_in_base_units_and_leave_out_what_is_unknown(troubled):
         metrics["akooc_event_active", "B", "inverter-offline"] == metrics["akooc_events_total", "inverter-offline"] == 1
     )
     assert metrics["akooc_cycle_seconds_count",] == 20
-    assert metrics["process_resident_memory_bytes",] > 1e7
+
+
+def test_metrics_include_resident_memory(troubled):
+    if Path("/proc/self/stat").read_text().rpartition(")")[2].split()[21] == "0":
+        pytest.skip("/proc/self/stat holds no memory figure here, as under qemu-user")
+    assert scrape(troubled)["process_resident_memory_bytes",] > 1e7
 
 
 def test_the_command_finds_the_controller_by_its_site_file(troubled, tmp_path, capsys):
