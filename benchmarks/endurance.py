@@ -11,6 +11,7 @@ import gc
 import itertools
 import os
 import random
+import re
 import sys
 import time
 from pathlib import Path
@@ -68,8 +69,9 @@ def quiet_figures(record, droop):
 
 
 def memory_mb():
+    """Without mapped files, since the kernel drops their idle pages and that would hide growth."""
     gc.collect()
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+    return 1024e-6 * sum(map(int, re.findall(r"(?:RssAnon|VmSwap):\s*(\d+)", Path("/proc/self/status").read_text())))
 
 
 def main() -> None:

@@ -32,7 +32,7 @@ import numpy as np  # noqa: E402
 LATE_S = 0.005
 WARM_UP = 0.25  # of the run, left out of the growth
 STEP_EVERY_S = 20.0
-TARGETS = {"peak RSS, MB": 100.0, "RSS growth, MB": 0.5, "CPU, % of a core": 5.0, "last write p99, ms": 5.0}
+TARGETS = {"peak RSS, MB": 100.0, "heap growth, MB": 0.5, "CPU, % of a core": 5.0, "last write p99, ms": 5.0}
 
 
 def empty_loop(period_s, priority, stop, results):
@@ -77,10 +77,10 @@ def clients(address, viewers, pid, stop, results):
 
 
 def resources(pid):
-    """CPU seconds, and present and peak resident megabytes."""
+    """CPU seconds, heap megabytes, and peak resident megabytes. Mapped files come and go, and would hide growth."""
     ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
     status = Path(f"/proc/{pid}/status").read_text()
-    memory_mb = [1024e-6 * int(re.search(rf"{key}:\s*(\d+)", status)[1]) for key in ("VmRSS", "VmHWM")]
+    memory_mb = [1024e-6 * int(re.search(rf"{key}:\s*(\d+)", status)[1]) for key in ("RssAnon", "VmHWM")]
     return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), *memory_mb
 
 
@@ -173,9 +173,9 @@ def recorded_rows(folder):
 
 def report(found, recorded_mb):
     """Print the figures, and return whether every target is met."""
-    at, cpu_s, rss_mb, peak_mb = np.array(found["usage"]).T
+    at, cpu_s, heap_mb, peak_mb = np.array(found["usage"]).T
     rows, (start_s, write_s) = found["rows"], found["delays_s"].T
-    settled = np.array_split(rss_mb[int(WARM_UP * len(at)) :], 5)
+    settled = np.array_split(heap_mb[int(WARM_UP * len(at)) :], 5)
     write_ms = 1000 * write_s[np.isfinite(write_s)]
     figures = (
         peak_mb[-1],

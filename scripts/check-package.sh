@@ -60,6 +60,7 @@ step "The demo runs from the wheel"
 demo_from from-wheel "${wheel}[hil]"
 
 step "The demo runs from a git URL"
-demo_from from-git "akooc[hil] @ git+file://$scratch/source"
+# The pip that comes with Python 3.11 refuses this form without a host name.
+demo_from from-git "akooc[hil] @ git+file://localhost$scratch/source"
 
 step "All passed"
