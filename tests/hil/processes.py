@@ -1,6 +1,7 @@
 """Starting the commands as users do, and seeing what they leave running."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -13,6 +14,8 @@ BIN = Path(sys.executable).parent
 @contextmanager
 def started(command, *arguments, **how):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    # A shell that runs the tests in the background makes them ignore Ctrl-C.
+    how["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen([BIN / command, *map(str, arguments)], **pipes, **how) as process:
         try:
             yield process

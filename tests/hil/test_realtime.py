@@ -107,8 +107,6 @@ def test_not_even_a_stopped_controller_outlives_the_bench(tmp_path, ending, code
     faults = '[{kind="controller-stall", start_s=0.1}, {kind="controller-restart", start_s=50}]'
     settings = ("--set", "duration_s=60", "--set", f"fault={faults}")
     how = {"cwd": tmp_path, "env": os.environ | {"TMPDIR": str(tmp_path)}}
-    # A shell that runs the tests in the background makes them ignore Ctrl-C.
-    how["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with started("akooc-hil", "run", "four-bus-steady", "--clock", "realtime", *settings, **how) as process:
         wait_for(lambda: "T" in map(state, children(process.pid)))
         controllers = children(process.pid)
