@@ -11,15 +11,14 @@ import gc
 import itertools
 import os
 import random
-import re
 import sys
 import time
-from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import numpy as np  # noqa: E402
+import usage  # noqa: E402
 
 from akooc import bench  # noqa: E402
 from hil.faults import KINDS  # noqa: E402
@@ -69,9 +68,8 @@ def quiet_figures(record, droop):
 
 
 def memory_mb():
-    """Without mapped files, since the kernel drops their idle pages and that would hide growth."""
     gc.collect()
-    return 1024e-6 * sum(map(int, re.findall(r"(?:RssAnon|VmSwap):\s*(\d+)", Path("/proc/self/status").read_text())))
+    return usage.heap_mb(os.getpid())
 
 
 def main() -> None:

@@ -15,7 +15,6 @@ import itertools
 import math
 import multiprocessing
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -28,6 +27,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import numpy as np  # noqa: E402
+import usage  # noqa: E402
 
 LATE_S = 0.005
 WARM_UP = 0.25  # of the run, left out of the growth
@@ -54,7 +54,7 @@ def empty_loop(period_s, priority, stop, results):
 
 def clients(address, viewers, pid, stop, results):
     """Viewers that poll as the page does, and a scraper that also notes the controller's memory and CPU time."""
-    answers, usage = [], []
+    answers, used = [], []
 
     def poll(path, every_s):
         while not stop.wait(every_s):
@@ -72,16 +72,8 @@ def clients(address, viewers, pid, stop, results):
         threading.Thread(target=poll, args=job, daemon=True).start()
     results.put("ready")
     while not stop.wait(1.0):
-        usage.append((time.monotonic(), *resources(pid)))
-    results.put({"answers": list(answers), "usage": usage})
-
-
-def resources(pid):
-    """CPU seconds, heap megabytes, and peak resident megabytes. Mapped files come and go, and would hide growth."""
-    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    status = Path(f"/proc/{pid}/status").read_text()
-    memory_mb = [1024e-6 * int(re.search(rf"{key}:\s*(\d+)", status)[1]) for key in ("RssAnon", "VmHWM")]
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"), *memory_mb
+        used.append((time.monotonic(), usage.cpu_s(pid), usage.heap_mb(pid), usage.peak_mb(pid)))
+    results.put({"answers": list(answers), "usage": used})
 
 
 class Wire:
