@@ -41,6 +41,10 @@ def state(pid):
     return None if letter in ("Z", "X") else letter
 
 
+def resident_pages(pid):
+    return int(_stat(pid)[21])
+
+
 def _stat(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()

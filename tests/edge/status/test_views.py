@@ -1,7 +1,6 @@
 import json
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +16,7 @@ from firmware_bridge.errors import InputError, LinkError
 from firmware_bridge.modbus.inverters import InverterStatus
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.edge.cycles import ODD_NAME, eventually, free_address
+from tests.hil.processes import resident_pages
 
 P_KW = 40 + 3 * sum(math.sin(number / 9) for number in (*range(11, 19), 18)) / 9  # over the last half second
 SILENT = Event(EventName.INVERTER_OFFLINE, "B", "no answer in <1 s>")
@@ -112,7 +112,7 @@ def test_metrics_are_in_base_units_and_leave_out_what_is_unknown(troubled):
 
 
 def test_metrics_include_resident_memory(troubled):
-    if Path("/proc/self/stat").read_text().rpartition(")")[2].split()[21] == "0":
+    if resident_pages("self") == 0:
         pytest.skip("/proc/self/stat holds no memory figure here, as under qemu-user")
     assert scrape(troubled)["process_resident_memory_bytes",] > 1e7
 
