@@ -20,9 +20,8 @@ from hil.campaign.pool import Pool
 from hil.compare.runs import Entry, plan, run_all
 from hil.compare.summary import COLUMNS, passes, spread
 from hil.compare.variants import ABLATION, Variant, parse_variants
-from hil.scenario import load_scenario, vary
-from hil.tuning import tuned_options
-from hil.tuning.file import load_tuning
+from hil.scenario.file import load_scenario, vary
+from hil.scenario.gains import load_tuning, tuned_options
 from hil.tuning.search import TUNABLE
 
 PAGES = [Path(__file__).resolve().parents[1] / "docs" / name for name in ("comparison.md", "paper.md")]

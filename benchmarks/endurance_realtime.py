@@ -115,9 +115,9 @@ def scenario_for(duration_s, address, priority):
 
 async def run(arguments, folder):
     # Imported here, so that the helper processes do not load the bench.
-    from hil.realtime.clock import WallClock
-    from hil.runner import prepare
-    from hil.scenario_site import matching_tables, site_text
+    from hil.run.realtime.clock import WallClock
+    from hil.run.runner import prepare
+    from hil.scenario.site import matching_tables, site_text
 
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"

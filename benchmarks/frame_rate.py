@@ -14,8 +14,8 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 import numpy as np  # noqa: E402
 
-from hil.runner import run_scenario  # noqa: E402
-from hil.scenario import load_scenario, vary  # noqa: E402
+from hil.run.runner import run_scenario  # noqa: E402
+from hil.scenario.file import load_scenario, vary  # noqa: E402
 
 METRICS = ("settling_s", "frequency_rms_hz", "voltage_rms_pu", "steady_frequency_rms_hz")
 

@@ -18,12 +18,12 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 
 import numpy as np  # noqa: E402
 
-from firmware_bridge.files.tables import parse_settings  # noqa: E402
+from akooc._files.tables import parse_settings  # noqa: E402
 from hil.campaign.pool import run_jobs  # noqa: E402
 from hil.plant.generate import fair_plants, write_scenario  # noqa: E402
-from hil.runner import run_scenario  # noqa: E402
-from hil.scenario import load_scenario, vary  # noqa: E402
-from hil.tuning import tuned_options  # noqa: E402
+from hil.run.runner import run_scenario  # noqa: E402
+from hil.scenario.file import load_scenario, vary  # noqa: E402
+from hil.scenario.gains import tuned_options  # noqa: E402
 
 METRICS = ("settling_s", "frequency_rms_hz", "voltage_rms_pu", "steady_frequency_rms_hz", "steady_voltage_rms_pu")
 

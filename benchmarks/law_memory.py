@@ -17,7 +17,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import akooc  # noqa: E402
-from edge.benchmark_grid import StarGrid, mixed_site  # noqa: E402
+from edge.benchmark.grid import StarGrid, mixed_site  # noqa: E402
 
 ROWS, RECORDED = 10, 2000
 ALLOWED_BLOCKS, ALLOWED_KB = 200, 500

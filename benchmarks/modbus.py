@@ -15,9 +15,9 @@ import numpy as np
 
 from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.links import open_inverters
-from hil.rig import Rig
-from hil.scenario import load_scenario, vary
-from hil.scenario_site import checked_site, matching_tables
+from hil.run.rig import Rig
+from hil.scenario.file import load_scenario, vary
+from hil.scenario.site import checked_site, matching_tables
 
 PERIOD_S = 0.06
 SIMULATED_S = 60

@@ -12,8 +12,8 @@ import numpy as np
 
 from hil.plant.build import build_plant
 from hil.plant.generate import generate, is_fair, load_step, write_scenario
-from hil.runner import run_scenario
-from hil.scenario import Scenario, load_scenario
+from hil.run.runner import run_scenario
+from hil.scenario.file import Scenario, load_scenario
 
 
 def rms(values):

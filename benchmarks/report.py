@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hil.plant.generate import generate, load_step, write_scenario
 from hil.report.run import report_html
-from hil.runner import run_scenario
-from hil.scenario import Scenario, load_scenario, vary
+from hil.run.runner import run_scenario
+from hil.scenario.file import Scenario, load_scenario, vary
 
 
 def measure(label: str, scenario: Scenario) -> None:

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from edge.laws.protocol import Fleet, Law
-from firmware_bridge.files.builtin import locate
-from hil.outcome import Outcome
-from hil.results import prepare_folder, write_results
-from hil.runner import run_scenario
-from hil.scenario import Scenario, load_scenario, scenario_from
+from akooc._files.builtin import locate
+from edge.laws.protocol import Law
+from edge.site.fleet import Fleet
+from hil.report.folder import prepare_folder, write_results
+from hil.run.runner import run_scenario
+from hil.scenario.file import Scenario, load_scenario, scenario_from
+from hil.verdict.outcome import Outcome
 
 
 def scenario(based_on: str | Path | None = None, **keys: Any) -> Scenario:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import pytest
 
 if TYPE_CHECKING:
-    from hil.outcome import Outcome
+    from hil.verdict.outcome import Outcome
 
 _RUN_KEYS = ("controller", "options", "clock", "seed", "droop_alone")
 
@@ -23,7 +23,7 @@ def akooc_bench(tmp_path: Path) -> Bench:
 
     It takes the arguments of `akooc.bench.scenario` and the keywords of `akooc.bench.run`.
     """
-    from hil.cli import require
+    from hil.commands.main import require
 
     require("hil")
     from hil import api

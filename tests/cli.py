@@ -8,8 +8,8 @@ from unittest import mock
 
 import pytest
 
-from edge.cli import main as akooc_main
-from hil.cli import main as hil_main
+from edge.commands.main import main as akooc_main
+from hil.commands.main import main as hil_main
 
 
 def akooc(*arguments):

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from edge.benchmark import HEADROOM, PAPER_MAX_DERS, Benchmark, Times, measure
-from edge.site import MAX_DERS, Control
+from edge.benchmark.timing import HEADROOM, PAPER_MAX_DERS, Benchmark, Times, measure
+from edge.site.file import MAX_DERS, Control
 
 CURVE = (2, 4, 8, 16, 32, 64)
 _ROW = "{:>4}  {:>24}  {:>24}  {:>8}  {:>11}  {:>6}"

@@ -8,13 +8,13 @@ from typing import Annotated
 
 import typer
 
+from akooc._files.errors import InputError
 from edge.commissioning.check import judge, survey
 from edge.commissioning.findings import REACHABILITY, Finding, printable
 from edge.commissioning.listen import MAX_LISTEN_S
 from edge.laws.registry import make_law
 from edge.service.lock import TakenError, only_controller
-from edge.site import Site, load_site
-from firmware_bridge.errors import InputError
+from edge.site.file import Site, load_site
 from firmware_bridge.modbus.bus import Buses
 
 _COLOURS = {"pass": "green", "warn": "yellow", "fail": "red", "skip": None}

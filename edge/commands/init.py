@@ -10,13 +10,13 @@ from typing import Annotated, Any
 
 import typer
 
+from akooc._files.builtin import builtin_files, locate
+from akooc._files.errors import InputError
+from akooc._files.toml import validate
 from edge.commissioning.draft import DerDraft, Draft, discover
 from edge.commissioning.findings import printable
 from edge.commissioning.site_text import blanks, site_text
-from edge.site import MAX_DERS, Measurement, site_from
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.builtin import builtin_files, locate
-from firmware_bridge.files.toml import validate
+from edge.site.file import MAX_DERS, Measurement, site_from
 from firmware_bridge.modbus.inverters import InverterSettings
 from firmware_bridge.pmu.source import PmuSettings
 

@@ -14,9 +14,9 @@ import typer
 from rich.console import Console
 from rich.live import Live
 
+from akooc._files.errors import InputError
+from akooc._files.toml import validate
 from firmware_bridge.c37118.frames import DataFrame
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.toml import validate
 from firmware_bridge.pmu.saved import read_saved
 from firmware_bridge.pmu.source import PmuSettings
 from firmware_bridge.pmu.sources import StreamSource, open_source

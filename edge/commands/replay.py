@@ -12,12 +12,12 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
+from akooc._files.errors import InputError
+from akooc._files.tables import parse_settings, with_settings
+from akooc._files.text import printable
 from edge.recording.export import CsvExport, utc
 from edge.recording.reader import RecordedFile, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.tables import parse_settings, with_settings
-from firmware_bridge.files.text import printable
 
 # These keys act before a cycle's inputs are recorded, or not on the cycle at all.
 _BEYOND_REPLAY = re.compile(

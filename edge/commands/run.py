@@ -13,15 +13,16 @@ from typing import Annotated
 
 import typer
 
-from edge.controller import Controller
-from edge.cycle import Cycle, Observer
+from akooc._files.errors import InputError
+from edge.cycle.result import Cycle, Observer
+from edge.cycle.scheduler import Scheduler
 from edge.laws.registry import make_law
-from edge.log import Log
-from edge.loop import StartCheck, run_loop
 from edge.service.lock import only_controller
+from edge.service.log import Log
+from edge.service.loop import run_loop
 from edge.service.observers import start_observers
-from edge.site import Site, load_site
-from firmware_bridge.errors import InputError
+from edge.service.start_check import StartCheck
+from edge.site.file import Site, load_site
 from firmware_bridge.modbus.links import open_inverters
 from firmware_bridge.pmu.sources import open_source
 
@@ -54,7 +55,7 @@ def command(
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
         inverters = open_inverters(site.inverters(), site.register_bits, site.control.period_s)
         stack.callback(inverters.close)
-        controller = Controller(site, sources, inverters, observers, law)
+        controller = Scheduler(site, sources, inverters, observers, law)
         observers += [log, tally, partial(start_check.watch, controller)]
         _stop_on_signals(controller)
         gc.freeze()  # so that a collection never walks all that was imported
@@ -90,7 +91,7 @@ def _warn(site: Site) -> None:
         logger.warning("warning: these guards are off, which is for the bench only: %s", ", ".join(guards))
 
 
-def _stop_on_signals(controller: Controller) -> None:
+def _stop_on_signals(controller: Scheduler) -> None:
     def stop(number: int, _: FrameType | None) -> None:
         controller.stop()
         signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the ramp

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.errors import LinkError
+from akooc._files.errors import LinkError
 from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, WrongDevice, identify
 
 

@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from edge.operations import DEFAULT_LISTEN, StatusSettings, split_address
-from firmware_bridge.errors import InputError, LinkError
-from firmware_bridge.files.text import printable
-from firmware_bridge.files.toml import read_toml, validate
+from akooc._files.errors import InputError, LinkError
+from akooc._files.text import printable
+from akooc._files.toml import read_toml, validate
+from edge.site.service_tables import DEFAULT_LISTEN, StatusSettings, split_address
 
 _TIMEOUT_S = 5.0
 _MAX_BYTES = 10_000_000

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
-from edge.alignment import Aligner
+from akooc._files.errors import LinkError
 from edge.commissioning.findings import Finding, failed, passed, skipped, warned
 from edge.commissioning.inverters import NAMEPLATE_FIRST, check_inverter, implausible
 from edge.commissioning.listen import Heard, listen, probe_all
 from edge.commissioning.metering import from_inverter
 from edge.commissioning.streams import check_stream
 from edge.commissioning.wiring import Witness, check_wiring
-from edge.site import Breaker, Site
-from firmware_bridge.errors import LinkError
+from edge.sensing.alignment import Aligner
+from edge.site.file import Breaker, Site
 from firmware_bridge.modbus.inverters import Readings
 from firmware_bridge.modbus.links import open_inverters
 from firmware_bridge.modbus.probe import Probe, probe

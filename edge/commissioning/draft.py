@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from edge.channels import AbsentChannelError, bind
+from akooc._files.errors import LinkError
 from edge.commissioning.channels import choices
 from edge.commissioning.findings import power_words
 from edge.commissioning.listen import Heard, listen, probe_all
 from edge.commissioning.metering import Metered, from_inverter, from_pmu, same_power
-from edge.site import Measurement
-from firmware_bridge.errors import LinkError
+from edge.sensing.channels import AbsentChannelError, bind
+from edge.site.file import Measurement
 from firmware_bridge.modbus.probe import Probe, WrongDevice, identify
 from firmware_bridge.pmu.health import why_unusable
 from firmware_bridge.pmu.source import PmuSettings

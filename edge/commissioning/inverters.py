@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping
 
+from akooc._files.errors import LinkError
 from edge.commissioning.findings import REACHABILITY, Finding, failed, passed, power_words, skipped, warned
 from edge.commissioning.metering import Metered
-from edge.screening import FREQUENCY_RANGE_PU, POWER_RANGE_PU
-from edge.site import Der, Site
-from firmware_bridge.errors import LinkError
+from edge.sensing.screening import FREQUENCY_RANGE_PU, POWER_RANGE_PU
+from edge.site.file import Der, Site
 from firmware_bridge.modbus.probe import Probe, WrongDevice
 
 NAMEPLATE = 0.02  # how far the site file may be from the device's own figures

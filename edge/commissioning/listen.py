@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 
+from akooc._files.errors import LinkError
 from firmware_bridge.c37118.frames import Configuration, DataFrame
-from firmware_bridge.errors import LinkError
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
 from firmware_bridge.modbus.probe import Probe
 from firmware_bridge.pmu.source import PmuSettings

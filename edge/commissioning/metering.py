@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.channels import Binding
+from edge.sensing.channels import Binding
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.modbus.inverters import Readings
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from edge.commissioning.draft import DerDraft, Draft
 from edge.commissioning.findings import printable
-from edge.operations import DEFAULT_LISTEN
+from edge.site.service_tables import DEFAULT_LISTEN
 
 BLANK = "FILL IN"
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from edge.alignment import CLOCK_STEP_S, MAX_WAIT_S
 from edge.commissioning.findings import REACHABILITY, Finding, failed, passed, skipped, warned
 from edge.commissioning.listen import Heard
-from edge.laws.protocol import Floats
-from edge.site import Site
+from edge.sensing.alignment import CLOCK_STEP_S, MAX_WAIT_S
+from edge.site.file import Site
+from edge.site.fleet import Floats
 from firmware_bridge.c37118.frames import CLOCK_FAILED
 
 LOSS_WARNS, LOSS_FAILS = 0.02, 0.1

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.channels import AbsentChannelError, Binding, bind
 from edge.commissioning.findings import Finding, failed, passed, power_words, skipped, warned
 from edge.commissioning.listen import Heard
 from edge.commissioning.metering import Metered, Phasors, from_pmu, phases, same_power, tolerance_va
-from edge.crosscheck import INVERTER_RAD_S, INVERTER_VOLTAGE
-from edge.site import Der, Site
+from edge.sensing.channels import AbsentChannelError, Binding, bind
+from edge.sensing.crosscheck import INVERTER_RAD_S, INVERTER_VOLTAGE
+from edge.site.file import Der, Site
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.pmu.health import why_unusable
 

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edge.laws.protocol import Flags, Fleet, Floats, Observation
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
+from edge.laws.protocol import Observation
+from edge.site.fleet import Flags, Fleet, Floats
 
 _RULES: dict[str, Callable[[Floats], Flags]] = {
     "finite": np.isfinite,

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from edge.laws.peers import Peers
-from edge.laws.protocol import Fleet, Floats, Observation
+from edge.laws.protocol import Observation
 from edge.laws.ratings import Ratings
 from edge.laws.settings import BaselineSettings
 from edge.laws.smoothing import Smoother
+from edge.site.fleet import Fleet, Floats
 
 SMOOTHING_S = 0.3
 CIRCULATION_S = 0.2

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from pydantic import NonNegativeFloat
 
+from akooc._files.toml import Section, validate
 from edge.laws.pi_integrator import Integrator, blended_error, errors, share, step_s
-from edge.laws.protocol import Fleet, Observation, Proposal
-from firmware_bridge.files.toml import Section, validate
+from edge.laws.protocol import Observation, Proposal
+from edge.site.fleet import Fleet
 
 
 class ConsensusSettings(Section):

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from akooc._files.toml import validate
 from edge.laws.baseline import Baseline
 from edge.laws.learning import MIN_SAMPLES, Window, learn
 from edge.laws.lqr import Design
 from edge.laws.model import COSINE, FREQUENCY, LINEAR, STATES, Embedding, Model, input_scale
-from edge.laws.protocol import Flags, Fleet, Floats, Observation, Proposal
+from edge.laws.protocol import Observation, Proposal
 from edge.laws.regulator import Feedback, Regulator
 from edge.laws.settings import BaselineSettings, Settings
 from edge.laws.smoothing import Smoother
-from firmware_bridge.files.toml import validate
+from edge.site.fleet import Flags, Fleet, Floats
 
 REFIT_S = 0.3
 STATE_SMOOTHING_S = 0.6

@@ -8,7 +8,7 @@ from numpy.linalg import pinv
 
 from edge.laws.paper import PaperLaw, Window
 from edge.laws.paper_settings import paper_settings
-from edge.laws.protocol import Fleet, Floats
+from edge.site.fleet import Fleet, Floats
 
 
 class LinearBasis:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from edge.laws.model import COSINE, LINEAR, NONLINEAR, STATES, VOLTAGE, Model
-from edge.laws.protocol import Flags, Floats
 from edge.laws.settings import Settings
+from edge.site.fleet import Flags, Floats
 
 MIN_SAMPLES, MAX_SAMPLES = 8, 400
 PASSES, GAMMA = 6, 5.0  # N_ITER and γ of Table I

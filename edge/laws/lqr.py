@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.laws.protocol import Floats
+from edge.site.fleet import Floats
 
 
 @dataclass(frozen=True, slots=True)

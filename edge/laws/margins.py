@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import norm
 
-from edge.laws.protocol import Floats
+from edge.site.fleet import Floats
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge.laws.protocol import Fleet, Floats, Observation
+from edge.laws.protocol import Observation
+from edge.site.fleet import Fleet, Floats
 
 ANGLE, VOLTAGE, SINE, FREQUENCY, COSINE = range(5)  # the columns of χ; Δω is in radians for each period
 STATES = 4  # no input moves the cosine, so it drives the model and is not one of its states

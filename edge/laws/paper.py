@@ -18,7 +18,8 @@ from scipy.linalg import solve_discrete_are
 
 from edge.laws.lqr import Design
 from edge.laws.paper_settings import PaperSettings, paper_settings
-from edge.laws.protocol import Fleet, Floats, Observation, Proposal
+from edge.laws.protocol import Observation, Proposal
+from edge.site.fleet import Fleet, Floats
 
 ANGLE_LEAK = 0.8  # of the "leaky" reading of Δθ
 

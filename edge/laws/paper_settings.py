@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from edge.laws.protocol import Fleet
-from firmware_bridge.files.toml import Section, validate
+from akooc._files.toml import Section, validate
+from edge.site.fleet import Fleet
 
 
 class PaperSettings(Section):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from edge.laws.protocol import Flags, Floats, Observation
+from edge.laws.protocol import Observation
+from edge.site.fleet import Flags, Floats
 
 
 class Peers:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
+from akooc._files.toml import Section, validate
 from edge.laws.pi_integrator import Integrator, blended_error, errors, share, step_s
-from edge.laws.protocol import Fleet, Floats, Observation, Proposal
-from firmware_bridge.files.toml import Section, validate
+from edge.laws.protocol import Observation, Proposal
+from edge.site.fleet import Fleet, Floats
 
 FREQUENCY_LEAK_PER_S = 2.0  # evens out the integrators after a limit, or after two islands have joined
 HANDOVER_S = 0.1  # the time constant with which the setpoints found at a reset give way to the law's own

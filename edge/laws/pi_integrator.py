@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 
-from edge.laws.protocol import Flags, Fleet, Floats, Labels, Observation
+from edge.laws.protocol import Observation
+from edge.site.fleet import Flags, Fleet, Floats, Labels
 
 LIMITED_PU = 0.002  # of the rating: a setpoint that fell further short of the proposal than this was limited
 

@@ -7,32 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Labels = NDArray[np.intp]
-
-
-@dataclass(frozen=True, slots=True)
-class Fleet:
-    """What the site file says of the DERs. One pair of equations holds both of the paper's droop forms:
-
-        dθ/dt = −θ/angle_tau_s − frequency_droop (P − P*)
-        voltage_tau_s dV/dt = −(V − 1) − voltage_droop (Q − Q*)
-
-    Droop (1) has an infinite `angle_tau_s` and a zero `voltage_tau_s`. Droop (4) has frequency_droop = σθ/τθ.
-    """
-
-    period_s: float
-    rating: Floats
-    frequency_droop: Floats  # rad/s per unit of power
-    voltage_droop: Floats
-    angle_tau_s: Floats
-    voltage_tau_s: Floats
-    p_range: tuple[Floats, Floats] | None = None  # the site's lowest and highest P*; ±rating if None
-    q_range: tuple[Floats, Floats] | None = None
+from edge.site.fleet import Flags, Floats, Labels
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edge.laws.peers import Peers
-from edge.laws.protocol import Fleet, Floats
+from edge.site.fleet import Fleet, Floats
 
 FULL = 0.95  # of the rating; the rest allows for sensor error
 LEAST_Q_ROOM = 0.1  # of the rating

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.laws.lqr import Design, design_lqr
 from edge.laws.model import COSINE, FREQUENCY, STATES, VOLTAGE, Model, input_scale
-from edge.laws.protocol import Fleet, Floats
+from edge.site.fleet import Fleet, Floats
 
 RESPONSE_S = 0.3  # the quickest loop that stands 120 ms of extra delay with twice the stated droop
 RESPONSE_STEPS = 3.0  # and it spans at least this many setpoints

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from firmware_bridge.files.toml import Section
+from akooc._files.toml import Section
 
 
 class BaselineSettings(Section):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from edge.laws.protocol import Floats
+from edge.site.fleet import Floats
 
 JUMP = 3.5  # standard deviations; anything further from the estimate is believed to be real
 FIRST_NOISE, LEAST_NOISE = 2e-3, 1e-6  # of the scale

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import TextIO
 
+from akooc._files.cells import inert
 from edge.recording.layout import DerRow
 from edge.recording.replay import Step
-from edge.site import Der
-from firmware_bridge.files.cells import inert
+from edge.site.file import Der
 from firmware_bridge.modbus.inverters import Setpoint
 
 _COLUMNS = ("time_s", "utc", "run", "cycle", "from_start", "mode", "replayed_mode", "sent", "events")

@@ -10,7 +10,8 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from edge.cycle import Cycle, Inputs, Sample
+from edge.cycle.result import Cycle
+from edge.sensing.inputs import Inputs, Sample
 from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
 
 FORMAT = 1

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
+from akooc._files.errors import InputError
 from edge.recording.layout import FORMAT, Header, Row, numbered_files
-from firmware_bridge.errors import InputError
 
 MAX_BYTES = 256_000_000  # of a file, and of a block once unpacked; the recorder's files are 16 MB at most
 _MAX_HEADER_BYTES = 4_000_000

@@ -11,12 +11,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Self
 
-from edge.cycle import Cycle
-from edge.operations import RecorderSettings, beside
+from edge.cycle.lull import Lull
+from edge.cycle.result import Cycle
 from edge.recording.layout import FORMAT, Header, row_of, to_line
 from edge.recording.store import Store
-from edge.service.lull import Lull
-from edge.site import Site
+from edge.site.file import Site
+from edge.site.service_tables import RecorderSettings, beside
 
 _log = logging.getLogger("akooc")
 

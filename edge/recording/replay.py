@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from edge.core import Core
-from edge.cycle import Cycle
+from akooc._files.errors import InputError
+from akooc._files.toml import validate
+from edge.cycle.controller import Controller
+from edge.cycle.result import Cycle
 from edge.recording.layout import Header, Row, inputs_of
 from edge.recording.reader import RecordedFile, Warn
-from edge.site import Site
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.toml import validate
+from edge.site.file import Site
 
 TOLERANCE_PU = 1e-6  # of the rating: another processor rounds differently, and no register resolves this
 
@@ -81,7 +81,7 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
             expected = stretch.last.cycle + 1 if stretch and stretch.header.run == file.header.run else 0
             if stretch is None or expected == 0 or row.cycle != expected:
                 missing = row.cycle - expected if row.cycle >= expected else row.cycle
-                stretch, core = Stretch(file.path, file.header, site, row, row, missing), Core(site)
+                stretch, core = Stretch(file.path, file.header, site, row, row, missing), Controller(site)
             cycle = core.step(inputs_of(row))
             stretch.compare(row, cycle)
             yield Step(stretch, row, cycle)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 
 
 class TakenError(InputError):

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from edge.cycle import Observer
+from edge.cycle.lull import Lull
+from edge.cycle.result import Observer
 from edge.laws.lqr import Design
-from edge.operations import beside
 from edge.recording.recorder import Recorder
-from edge.service.lull import Lull
 from edge.service.process import apply_process_settings
 from edge.service.systemd import notify_systemd
 from edge.service.watchdog import hardware_watchdog
-from edge.site import Site
+from edge.site.file import Site
+from edge.site.service_tables import beside
 
 _log = logging.getLogger("akooc")
 

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from edge.operations import ProcessSettings
+from edge.site.service_tables import ProcessSettings
 
 _log = logging.getLogger("akooc")
 

@@ -7,7 +7,7 @@ import socket
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from edge.cycle import Cycle, Observer
+from edge.cycle.result import Cycle, Observer
 
 _log = logging.getLogger("akooc")
 

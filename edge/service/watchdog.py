@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from edge.cycle import Cycle, Observer
-from firmware_bridge.errors import InputError, LinkError
+from akooc._files.errors import InputError, LinkError
+from edge.cycle.result import Cycle, Observer
 
 _log = logging.getLogger("akooc")
 

@@ -9,7 +9,7 @@ from typing import Any
 from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from edge.events import EventName, Mode
+from edge.site.events import EventName, Mode
 from edge.status.summary import Summary
 from edge.status.tally import CYCLE_BUCKETS_S, Tally
 

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from http import HTTPStatus
 from importlib.resources import files
 
-from edge.cycle import Observer
+from edge.cycle.lull import Lull
+from edge.cycle.result import Observer
 from edge.laws.lqr import Design
-from edge.operations import StatusSettings
 from edge.recording.recorder import Recorder
-from edge.service.lull import Lull
-from edge.site import Site
+from edge.site.file import Site
+from edge.site.service_tables import StatusSettings
 from edge.status.metrics import CONTENT_TYPE, Metrics
 from edge.status.server import Response, Server
 from edge.status.summary import Summariser

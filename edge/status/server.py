@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Self
 
-from edge.operations import split_address
-from edge.service.lull import Lull
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
+from edge.cycle.lull import Lull
+from edge.site.service_tables import split_address
 
 _log = logging.getLogger("akooc")
 

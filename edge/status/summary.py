@@ -6,12 +6,12 @@ from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
-from edge.cycle import Cycle
-from edge.events import Mode
+from edge.cycle.result import Cycle
 from edge.laws.lqr import Design
 from edge.laws.margins import margins
 from edge.recording.recorder import Recorder
-from edge.site import Site
+from edge.site.events import Mode
+from edge.site.file import Site
 from edge.status.tally import Measured, Tally, mean_of, measured_ders
 
 FORMAT = 1

@@ -7,8 +7,8 @@ from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from edge.cycle import Cycle
-from edge.log import Change, changes
+from edge.cycle.changes import Change, changes
+from edge.cycle.result import Cycle
 
 CYCLE_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 TREND_S = 120.0

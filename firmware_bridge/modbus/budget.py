@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.modbus.endpoint import Endpoint, Line, frame_sizes
 from firmware_bridge.modbus.messages import READ_HOLDING, WRITE_MANY, Request
 from firmware_bridge.modbus.unit import Unit

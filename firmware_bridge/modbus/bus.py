@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.modbus.budget import poll_interval_s
 from firmware_bridge.modbus.device import default_timeout_s, load_device
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint

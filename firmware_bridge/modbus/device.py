@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.modbus import sunspec
 from firmware_bridge.modbus.inverters import Inverter
 from firmware_bridge.modbus.messages import Conversation, Failure

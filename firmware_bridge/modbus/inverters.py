@@ -6,7 +6,7 @@ from typing import Annotated, Protocol
 
 from pydantic import AfterValidator, Field
 
-from firmware_bridge.files.toml import Section
+from akooc._files.toml import Section
 from firmware_bridge.modbus.endpoint import parse_endpoint
 
 

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Sequence
 
-from firmware_bridge.errors import LinkError
+from akooc._files.errors import LinkError
 from firmware_bridge.modbus.bus import Bus, Buses
 from firmware_bridge.modbus.client import Client
 from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterStatus, RegisterBit, Setpoint

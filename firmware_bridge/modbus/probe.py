@@ -6,7 +6,7 @@ import time
 from contextlib import closing
 from dataclasses import dataclass
 
-from firmware_bridge.errors import LinkError
+from akooc._files.errors import LinkError
 from firmware_bridge.modbus.client import Client
 from firmware_bridge.modbus.device import Device, load_device
 from firmware_bridge.modbus.endpoint import parse_endpoint

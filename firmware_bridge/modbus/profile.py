@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from firmware_bridge.files.builtin import locate
-from firmware_bridge.files.toml import Section, load_toml
+from akooc._files.builtin import locate
+from akooc._files.toml import Section, load_toml
 from firmware_bridge.modbus.points import NumberType
 
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.table import Table
-from firmware_bridge.files.text import LEGACY_ADVICE, is_legacy, printable
+from akooc._files.errors import InputError
+from akooc._files.table import Table
+from akooc._files.text import LEGACY_ADVICE, is_legacy, printable
 
 _PARTS = {
     "magnitude": "magnitude|magn|mag|amplitude|rms|vphm|iphm",

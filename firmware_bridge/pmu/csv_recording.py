@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 
+from akooc._files.errors import InputError
+from akooc._files.table import Table, read_table
+from akooc._files.text import printable
 from firmware_bridge.c37118.frames import ABSENT, Configuration, DataFrame, PhasorChannel, StationConfig, StationData
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.table import Table, read_table
-from firmware_bridge.files.text import printable
 from firmware_bridge.pmu.csv_columns import Heading, PhasorColumns, headings, is_header, phasor_columns
 
 STATION = "recording"  # the name of a station that the headings do not name

@@ -6,12 +6,12 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
+from akooc._files.errors import InputError
+from akooc._files.text import unreadable
 from firmware_bridge.c37118.envelope import FrameError, FrameType, stream_id_of, type_of
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.c37118.splitter import Splitter
 from firmware_bridge.c37118.stream import StreamState
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.text import unreadable
 from firmware_bridge.pmu.csv_recording import read_recording
 
 MAX_STREAMS = 256  # in one file

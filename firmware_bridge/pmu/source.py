@@ -5,8 +5,8 @@ from typing import Literal, Protocol, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from akooc._files.toml import Section
 from firmware_bridge.c37118.frames import DataFrame
-from firmware_bridge.files.toml import Section
 from firmware_bridge.pmu.address import NetworkAddress, parse_url
 
 

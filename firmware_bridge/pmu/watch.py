@@ -4,8 +4,8 @@ import select
 import time
 from collections.abc import Iterator
 
+from akooc._files.errors import LinkError
 from firmware_bridge.c37118.frames import DataFrame
-from firmware_bridge.errors import LinkError
 from firmware_bridge.pmu.sources import StreamSource
 
 _POLL_S = 0.05

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from hil.campaign.cases import Case
 from hil.campaign.worker import attempt, check_code
-from hil.outcome import Outcome
-from hil.results import repeat_command
-from hil.scenario import Scenario
+from hil.run.results import repeat_command
+from hil.scenario.file import Scenario
+from hil.verdict.outcome import Outcome
 
 RUNGS = 6  # the first step up is the range halved this many times
 RESOLUTION = 0.04  # of the value found

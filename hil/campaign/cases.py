@@ -8,14 +8,15 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
-from firmware_bridge.files.builtin import builtin_files, locate
-from hil.outcome import Outcome
-from hil.results import versions
-from hil.runner import run_scenario
-from hil.scenario import Scenario, load_scenario, vary
+from akooc._files.builtin import builtin_files, locate
+from hil.run.results import versions
+from hil.run.runner import run_scenario
+from hil.scenario.file import Scenario, load_scenario, vary
+from hil.verdict.outcome import Outcome
 
 _ROOT = Path(__file__).parents[2]
-_CODE = ("firmware_bridge/**/*.py", "edge/**/*.py", "hil/**/*.py", "configs/profiles/*.toml", "configs/tuning/*.toml")
+_PACKAGES = ("akooc/_files", "firmware_bridge", "edge", "hil")
+_CODE = (*(f"{package}/**/*.py" for package in _PACKAGES), "configs/profiles/*.toml", "configs/tuning/*.toml")
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edge.events import Guard
+from edge.site.events import Guard
 from hil.campaign.cases import Case, digest
 from hil.campaign.worker import Done, attempt, check_code, draw_report, result_of
-from hil.scenario import load_scenario
+from hil.scenario.file import load_scenario
 
 
 @dataclass(frozen=True, slots=True)

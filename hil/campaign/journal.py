@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from hil.campaign.cases import digest
 from hil.campaign.worker import Done, Result
-from hil.results import prepare_folder
+from hil.report.folder import prepare_folder
 
 FORMAT = 1
 JOURNAL = "journal.jsonl"

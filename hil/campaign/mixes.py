@@ -5,12 +5,12 @@ from typing import Any, Literal, Self, get_args, get_origin
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.toml import Section, validate
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.toml import Section, validate
 from hil import faults as fault_kinds
 from hil.faults.base import ALL, Fault
-from hil.scenario import Scenario
+from hil.scenario.file import Scenario
 
 MAX_MIXES = 100_000
 MAX_FAULTS_IN_A_MIX = 12

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any, Self, TypeVar
 
-from firmware_bridge.errors import InputError, LinkError
+from akooc._files.errors import InputError, LinkError
 
 MAX_WORKERS = 1024
 CONNECT_TIMEOUT_S = 10.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from edge.events import Guard
-from firmware_bridge.errors import InputError, LinkError
+from akooc._files.errors import InputError, LinkError
+from edge.site.events import Guard
 from hil.campaign.cases import code_digest
 from hil.campaign.guards import Search, find_failure
 from hil.campaign.journal import Journal, open_journal
@@ -15,9 +15,9 @@ from hil.campaign.junit import junit_xml
 from hil.campaign.pool import Pool
 from hil.campaign.suite import Suite
 from hil.campaign.worker import Done, Job, Result, run_case
-from hil.outcome import Verdict
 from hil.report.campaign import write_summary
-from hil.results import FORMAT, versions
+from hil.run.results import FORMAT, versions
+from hil.verdict.outcome import Verdict
 
 MAX_REPORTED_RUNS = 100  # in a larger campaign, only the runs that do not pass get a report by default
 

@@ -11,16 +11,15 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-import configs
-from edge.laws.registry import LAWS
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.builtin import builtin_files, locate
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.toml import Section, read_toml, validate
+from akooc._files.builtin import CONFIGS, builtin_files, locate
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.toml import Section, read_toml, validate
+from edge.site.laws import LAWS
 from hil.campaign.cases import Case, inputs_digest, source_of
 from hil.campaign.mixes import Mixes, draw_mixes
-from hil.runner import NO_CONTROLLER, check_size
-from hil.scenario import Scenario, load_scenario, vary
+from hil.run.runner import NO_CONTROLLER, check_size
+from hil.scenario.file import Scenario, load_scenario, vary
 
 MAX_RUNS = 100_000
 MAX_POINTS = 10_000  # scenarios times the points of the sweep; each is checked before the first run
@@ -135,8 +134,7 @@ def _matches(entry: str, path: Path) -> list[Path]:
     pattern = entry.replace("\\", "/")
     if not set(pattern) & set("*?[") or (path.parent / pattern).is_file():
         return [locate("scenarios", pattern, beside=path)]
-    builtin = Path(configs.__file__).parent
-    for folder in ([] if path.is_relative_to(builtin) else [path.parent]) + [builtin / "scenarios"]:
+    for folder in ([] if path.is_relative_to(CONFIGS) else [path.parent]) + [CONFIGS / "scenarios"]:
         files = (folder / name for name in sorted(glob.glob(pattern, root_dir=folder, recursive=True)))
         if found := [f for f in files if f.suffix.lower() == ".toml" and f.resolve() != path.resolve()]:
             return found

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from firmware_bridge.errors import InputError, LinkError
-from firmware_bridge.files.builtin import builtin_files
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError, LinkError
 from hil.campaign.cases import Case, code_digest
 from hil.campaign.shrink import fewest
-from hil.outcome import Outcome
 from hil.plant.protocol import Trace
 from hil.report.run import report_html
-from hil.results import repeat_command, result_tables
-from hil.rig import Record
-from hil.runner import NO_CONTROLLER, run_on_droop_alone
-from hil.scenario import Scenario
-from hil.scenario_site import DEFAULT_LAW, own_law
+from hil.run.results import repeat_command, result_tables
+from hil.run.runner import NO_CONTROLLER, run_on_droop_alone
+from hil.scenario.file import Scenario
+from hil.scenario.site import DEFAULT_LAW, own_law
 from hil.verdict.judge import Run, judge
 from hil.verdict.limits import JUMP
+from hil.verdict.outcome import Outcome
+from hil.verdict.record import Record
 
 Result = dict[str, Any]  # an entry of `runs` or `guards` in result.json
 

@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.tables import parse_settings
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.tables import parse_settings
 from hil.campaign.boundary import STRESSES, Boundary, Search, Stress, find_boundary
 from hil.campaign.cases import Case, code_digest, source_of
 from hil.campaign.pool import run_jobs
 from hil.campaign.progress import counting
-from hil.scenario import load_scenario
+from hil.scenario.file import load_scenario
 
 
 def command(

@@ -9,17 +9,17 @@ from typing import Annotated, Any
 
 import typer
 
-from edge.events import Guard
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.tables import parse_settings
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.tables import parse_settings
+from edge.site.events import Guard
 from hil.campaign.progress import counting
 from hil.campaign.run import MAX_REPORTED_RUNS, Plan, run_campaign
 from hil.campaign.suite import load_suite
 from hil.campaign.worker import Result
 from hil.report.campaign import cut_down, headline, reasons
-from hil.results import EXIT_CODES
-from hil.runner import CLOCKS
+from hil.run.results import EXIT_CODES
+from hil.run.runner import CLOCKS
 
 
 class Reports(StrEnum):

@@ -10,17 +10,17 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from firmware_bridge.errors import InputError, LinkError
-from firmware_bridge.files.tables import parse_settings
+from akooc._files.errors import InputError, LinkError
+from akooc._files.tables import parse_settings
 from hil.campaign.pool import Pool
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
 from hil.compare.summary import by_scenario, comparison_tables
 from hil.compare.terminal import print_scenario
 from hil.compare.variants import DEFAULT, parse_variants
-from hil.results import prepare_folder
-from hil.scenario import load_scenario, vary
-from hil.tuning.file import load_tuning
+from hil.report.folder import prepare_folder
+from hil.scenario.file import load_scenario, vary
+from hil.scenario.gains import load_tuning
 
 # The case that the rivals were tuned on, and the same plant when its network is slower than they were tuned for.
 DEFAULT_SCENARIOS = ("four-bus-load-step", "four-bus-long-delay")

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+from hil.commands.console import finish
 from hil.commands.run import Clock, play
-from hil.results import PICTURE, prepare_folder
-from hil.results_console import finish
-from hil.scenario import load_scenario
+from hil.report.folder import PICTURE, prepare_folder
+from hil.scenario.file import load_scenario
 
 SCENARIO = "four-bus-load-step"
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import tomli_w
 import typer
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from hil.plant.build import check_stable
 from hil.plant.pandapower_file import read_network
 from hil.plant.pandapower_import import convert

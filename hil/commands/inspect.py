@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.builtin import locate
+from akooc._files.builtin import locate
+from akooc._files.errors import InputError
 from hil.plant.build import check_stable, plant_modes, steady_state
 from hil.plant.flows import flows
 from hil.plant.spec import load_plant

@@ -6,9 +6,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from edge.laws.registry import LAWS
-from firmware_bridge.files.builtin import builtin_files
-from firmware_bridge.files.toml import read_toml
+from akooc._files.builtin import builtin_files
+from akooc._files.toml import read_toml
+from edge.site.laws import LAWS
 from hil.faults import KINDS
 
 

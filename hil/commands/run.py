@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.files.tables import parse_settings
-from hil.outcome import Outcome
-from hil.results import prepare_folder
-from hil.results_console import finish, live_progress
-from hil.runner import run_scenario
-from hil.scenario import Scenario, load_scenario, vary
+from akooc._files.tables import parse_settings
+from hil.commands.console import finish, live_progress
+from hil.report.folder import prepare_folder
+from hil.run.runner import run_scenario
+from hil.scenario.file import Scenario, load_scenario, vary
+from hil.verdict.outcome import Outcome
 
 
 class Clock(StrEnum):

@@ -8,14 +8,14 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.tables import parse_settings
+from akooc._files.errors import InputError
+from akooc._files.tables import parse_settings
+from hil.commands.console import finish, live_progress
 from hil.commands.run import Out, ScenarioName, Seed, Settings
-from hil.realtime.serve import Listener, serve_scenario
-from hil.results import prepare_folder
-from hil.results_console import finish, live_progress
-from hil.scenario import load_scenario, vary
-from hil.scenario_site import SITE_HEADER
+from hil.report.folder import prepare_folder
+from hil.run.serve import Listener, serve_scenario
+from hil.scenario.file import load_scenario, vary
+from hil.scenario.site import SITE_HEADER
 
 
 def command(

@@ -1,11 +1,11 @@
 """`akooc-hil site`."""
 
-from firmware_bridge.files.builtin import locate
+from akooc._files.builtin import locate
 from hil.commands.inspect import PlantName
 from hil.plant.saving import Force, Out, save
-from hil.rig import Rig
-from hil.scenario import scenario_from
-from hil.scenario_site import DEFAULT_LAW, SITE_HEADER, matching_tables, site_text
+from hil.run.rig import Rig
+from hil.scenario.file import scenario_from
+from hil.scenario.site import DEFAULT_LAW, SITE_HEADER, matching_tables, site_text
 
 HEADER = """\
 # Ratings, droops, fallback setpoints and neighbours come from the plant file. The addresses, channel names and inverter

@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.errors import InputError, LinkError
-from firmware_bridge.files.tables import parse_settings
+from akooc._files.errors import InputError, LinkError
+from akooc._files.tables import parse_settings
 from hil.campaign.pool import run_jobs
-from hil.metrics import METRICS
-from hil.scenario import load_scenario, vary
-from hil.tuning.file import TunedLaw, kept_laws, save_tuning
+from hil.metrics.figures import METRICS
+from hil.scenario.file import load_scenario, vary
+from hil.scenario.gains import TunedLaw, kept_laws, save_tuning
 from hil.tuning.objective import BROKEN
 from hil.tuning.search import FIRST_SEED, TUNABLE, Search, tune
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from edge.laws.protocol import Floats
+from edge.site.fleet import Floats
 from hil.campaign.pool import Pool
 from hil.compare.variants import Variant
-from hil.metrics import WINDOW_S
-from hil.outcome import Outcome
-from hil.results import result_tables, write_results
-from hil.runner import prepare, run_scenario
-from hil.scenario import Scenario
-from hil.tuning import tuned_options
-from hil.tuning.file import Tuning
+from hil.metrics.figures import WINDOW_S
+from hil.report.folder import write_results
+from hil.run.results import result_tables
+from hil.run.runner import prepare, run_scenario
+from hil.scenario.file import Scenario
+from hil.scenario.gains import Tuning, tuned_options
 from hil.tuning.search import TUNABLE
+from hil.verdict.outcome import Outcome
 
 CURVE_POINTS = 300
 _BULKY = ("files", "changes", "versions")  # of a run's result; its repeat command brings them back

@@ -8,8 +8,8 @@ from itertools import groupby
 from typing import Any
 
 from hil.compare.runs import Entry
-from hil.metrics import METRICS
-from hil.results import versions
+from hil.metrics.figures import METRICS
+from hil.run.results import versions
 
 FORMAT = 1
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from edge.laws.registry import LAWS
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.tables import parse_settings
-from hil.runner import NO_CONTROLLER
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.tables import parse_settings
+from edge.site.laws import LAWS
+from hil.run.runner import NO_CONTROLLER
 
 MAX_VARIANTS = 32
 

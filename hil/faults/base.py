@@ -7,7 +7,7 @@ from typing import ClassVar, Generic, Literal, TypeVar
 
 from pydantic import NonNegativeFloat, PositiveFloat
 
-from firmware_bridge.files.toml import Section
+from akooc._files.toml import Section
 
 ALL = "all"
 

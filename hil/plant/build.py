@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
 from hil.plant.circuit import Circuit

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from edge.laws.protocol import Labels
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
+from edge.site.fleet import Labels
 from hil.plant import records
 from hil.plant.elements import Branch, Inverter, Line, Load, Pv, Transformer
 from hil.plant.graph import eliminate, islands

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from hil.faults.base import ALL, Fault
 from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadChange, Overload, PlantFault, ShortCircuit
 from hil.plant.circuit import Circuit, fill

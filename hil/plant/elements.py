@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from edge.droop import Droop
-from edge.site import Name
-from firmware_bridge.files.toml import Section
+from akooc._files.toml import Section
+from edge.site.droop import Droop
+from edge.site.file import Name
 
 MAX_KVA = 1e6
 

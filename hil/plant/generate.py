@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from hil.plant.build import check_stable, steady_state
 from hil.plant.spec import plant_from
 

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.laws.protocol import Labels
+from edge.site.fleet import Labels
 
 MAX_UPDATES = 2_000_000
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 
 MAX_BYTES = 100_000_000
 

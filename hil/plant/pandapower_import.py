@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from firmware_bridge.files.hints import nearest
+from akooc._files.hints import nearest
 from hil.plant.graph import islands
 from hil.plant.pandapower_file import Network, Row
 from hil.plant.spec import MAX_BREAKERS

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from hil.plant.circuit import Circuit, fill
 from hil.plant.kernel import EXCITATION_LIMIT_PU, LEAKAGE_PU, LOWEST_RECOVERY_PU, SHAFT_LIMIT_PU
 from hil.plant.spec import label

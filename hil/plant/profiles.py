@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from edge.laws.protocol import Floats
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.table import Table, read_table
-from firmware_bridge.files.text import printable
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.table import Table, read_table
+from akooc._files.text import printable
+from edge.site.fleet import Floats
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
 
 _TIME_HEADINGS = ("time", "time_s", "timestamp", "datetime")

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.laws.protocol import Flags, Floats
+from edge.site.fleet import Flags, Floats
 from firmware_bridge.modbus.inverters import Setpoint
 
 TRACE_STEP_S = 0.01

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="Where to write it; standard output, unless given.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]

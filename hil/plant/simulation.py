@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge.laws.protocol import Flags, Floats
-from firmware_bridge.errors import LinkError
+from akooc._files.errors import LinkError
+from edge.site.fleet import Flags, Floats
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
 from hil.plant import kernel

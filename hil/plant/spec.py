@@ -7,10 +7,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
-from edge.site import MAX_DERS, Name
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.hints import nearest
-from firmware_bridge.files.toml import Section, read_toml, validate
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.toml import Section, read_toml, validate
+from edge.site.file import MAX_DERS, Name
 from hil.plant.elements import (
     Branch,
     Breaker,

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from hil.outcome import Check
 from hil.report import page
 from hil.report.run import SIMULATION, allowed, limit_words, margin
+from hil.verdict.outcome import Check
 
 MAX_FAILURES = 50  # that are set out in full
 MAX_RUNS = 2000  # in the table of runs

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from markupsafe import Markup
 
-from edge.laws.protocol import Floats
+from edge.site.fleet import Floats
 from hil.report.page import render
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, with darker ones in place of their yellow.

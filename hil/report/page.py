@@ -12,8 +12,8 @@ from urllib.parse import quote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from firmware_bridge.errors import InputError
-from hil.outcome import Verdict
+from akooc._files.errors import InputError
+from hil.verdict.outcome import Verdict
 
 Cell = str | float | None
 

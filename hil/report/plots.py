@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from edge.laws.protocol import Floats
-from hil.metrics import SETTLED_HZ, SETTLED_PU
-from hil.outcome import Outcome
+from edge.site.fleet import Floats
+from hil.metrics.figures import SETTLED_HZ, SETTLED_PU
 from hil.report.charts import COLOURS, Chart, Interval, Series, coloured, y_range
-from hil.scenario import Scenario
+from hil.scenario.file import Scenario
 from hil.verdict.limits import RANGE_A_PU
+from hil.verdict.outcome import Outcome
 
 MAX_LINES = 8  # a larger fleet is drawn as its mean and its range
 MAX_BANDS = 20  # of a scenario's own, on one chart

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from itertools import groupby
 from pathlib import Path
 
-from hil import results
 from hil.faults.base import ALL, Fault
-from hil.metrics import METRICS
-from hil.outcome import Change, Check, Outcome
+from hil.metrics.figures import METRICS
 from hil.report import page, plots
 from hil.report.charts import charts
-from hil.scenario import Scenario
+from hil.run import results
+from hil.scenario.file import Scenario
+from hil.verdict.outcome import Change, Check, Outcome
 
 MAX_ROWS = 100  # of faults and of the log
 MAX_PRINTED_LINES = 80  # of the scenario file

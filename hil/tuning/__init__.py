@@ -1,5 +1,1 @@
-"""Gains for the rival laws: the search that finds them and the files that keep them."""
-
-from hil.tuning.file import tuned_options
-
-__all__ = ["tuned_options"]
+"""The search for the gains of the rival laws."""

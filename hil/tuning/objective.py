@@ -2,7 +2,7 @@
 
 import math
 
-from hil.outcome import Check, Outcome
+from hil.verdict.outcome import Check, Outcome
 
 # Each metric's weight, and the level below which it stops mattering. The transient counts as much as all the rest.
 BALANCED = {

@@ -11,10 +11,10 @@ from scipy.optimize import minimize
 
 from edge.laws.consensus import ConsensusSettings
 from edge.laws.pi import PiSettings, TrackingSettings
-from edge.laws.protocol import Floats
-from edge.site import Control
-from hil.runner import run_scenario
-from hil.scenario import Scenario
+from edge.site.file import Control
+from edge.site.fleet import Floats
+from hil.run.runner import run_scenario
+from hil.scenario.file import Scenario
 from hil.tuning.objective import cost
 
 TUNABLE = {"pi": PiSettings, "pi-tracking": TrackingSettings, "consensus": ConsensusSettings}

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hil.outcome import Change, Check
 from hil.plant.build import initial_setpoints
-from hil.rig import ROUNDING_PU, Record
-from hil.scenario import Scenario
-from hil.scenario_limits import STOPPED, Expect
+from hil.scenario.file import Scenario
+from hil.scenario.limits import STOPPED, Expect
+from hil.verdict.outcome import Change, Check
+from hil.verdict.record import ROUNDING_PU, Record
 
 Spans = list[tuple[float, float]]
 

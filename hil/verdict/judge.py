@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from edge.events import EventName
-from hil.metrics import METRICS, measure
-from hil.outcome import Check, Outcome, Verdict
-from hil.rig import Record
-from hil.scenario import Scenario
+from edge.site.events import EventName
+from hil.metrics.figures import METRICS, measure
+from hil.scenario.file import Scenario
 from hil.verdict.expectations import expectation_checks
 from hil.verdict.limits import limit_checks
+from hil.verdict.outcome import Check, Outcome, Verdict
+from hil.verdict.record import Record
 from hil.verdict.trips import no_worse_check, trip_checks
 
 

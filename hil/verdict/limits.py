@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from edge.laws.protocol import Flags, Floats
-from hil.metrics import METRICS, TIME_TOLERANCE_S
-from hil.outcome import Check
-from hil.rig import Record
-from hil.scenario import Scenario
-from hil.scenario_limits import Band, Bounds, Bumpless, Window
+from edge.site.fleet import Flags, Floats
+from hil.metrics.figures import METRICS, TIME_TOLERANCE_S
+from hil.scenario.file import Scenario
+from hil.scenario.limits import Band, Bounds, Bumpless, Window
+from hil.verdict.outcome import Check
+from hil.verdict.record import Record
 
 JUMP = "largest setpoint jump"
 RANGE_A_PU = (0.95, 1.05)  # ANSI C84.1, for sustained voltage

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.outcome import Check
 from hil.plant.protocol import TRACE_STEP_S, Trace
+from hil.verdict.outcome import Check
 
 
 @dataclass(frozen=True, slots=True)

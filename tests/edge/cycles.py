@@ -4,7 +4,7 @@ import math
 import socket
 import time
 
-from edge.core import Core
+from edge.cycle.controller import Controller
 from tests.edge.sites import inputs, sample
 
 ODD_NAME = '<b>"Süd"</b> [red]\\'  # means something in HTML, rich markup and a metric's label
@@ -12,7 +12,7 @@ ODD_NAME = '<b>"Süd"</b> [red]\\'  # means something in HTML, rich markup and a
 
 def run_core(site, count, start_s=0.0):
     """The cycles of a site whose load swings a little, so that every setpoint depends on the inputs."""
-    core, cycles = Core(site), []
+    core, cycles = Controller(site), []
     for number in range(count):
         time_s = start_s + number * site.control.period_s
         reading = sample(time_s, kva=complex(40 + 3 * math.sin(number / 9), 10), hz=49.95)

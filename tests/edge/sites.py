@@ -5,8 +5,8 @@ import math
 import random
 from pathlib import Path
 
-from edge.cycle import Inputs, Sample
-from edge.site import site_from
+from edge.sensing.inputs import Inputs, Sample
+from edge.site.file import site_from
 from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
 
 PHASE_V = 400 / math.sqrt(3)

@@ -8,8 +8,8 @@ import pytest
 from akooc import bench
 from hil.faults import KINDS
 from hil.faults.base import Fault
-from hil.metrics import METRICS
-from hil.runner import prepare
+from hil.metrics.figures import METRICS
+from hil.run.runner import prepare
 
 DOCS = Path(__file__).parents[2] / "docs"
 SCENARIOS = (DOCS / "scenarios.md").read_text()

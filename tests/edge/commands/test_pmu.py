@@ -7,10 +7,10 @@ import subprocess
 
 import pytest
 
+from akooc._files.errors import InputError, LinkError
 from edge.commands.pmu import command
-from firmware_bridge.errors import InputError, LinkError
 from tests.firmware_bridge.c37118.wire import cfg2, data
-from tests.hil.pmus.rig import Rig
+from tests.hil.devices.pmus.rig import Rig
 from tests.hil.processes import BIN
 
 

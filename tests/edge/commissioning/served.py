@@ -6,10 +6,10 @@ import threading
 from contextlib import contextmanager
 from unittest import mock
 
-from hil.realtime.clock import WallClock
-from hil.runner import prepare
-from hil.scenario import load_scenario, vary
-from hil.scenario_site import matching_tables
+from hil.run.realtime.clock import WallClock
+from hil.run.runner import prepare
+from hil.scenario.file import load_scenario, vary
+from hil.scenario.site import matching_tables
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def served(settings):
 
     thread = threading.Thread(target=lambda: asyncio.run(serve()))
     # No run is judged here, so a busy machine need not stop the plant.
-    with mock.patch("hil.realtime.clock.MAX_LAG_S", 60.0):
+    with mock.patch("hil.run.realtime.clock.MAX_LAG_S", 60.0):
         thread.start()
         try:
             yield rig, ready.get(timeout=30)

@@ -8,8 +8,8 @@ import socket
 import pytest
 import tomli_w
 
-from firmware_bridge.files.builtin import builtin_files
-from firmware_bridge.files.tables import with_settings
+from akooc._files.builtin import builtin_files
+from akooc._files.tables import with_settings
 from tests.cli import akooc
 from tests.edge.commissioning.served import served
 

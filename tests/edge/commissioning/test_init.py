@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from akooc._files.errors import InputError
 from edge.commissioning.channels import choices
 from edge.commissioning.draft import DerDraft, Draft
 from edge.commissioning.site_text import site_text
-from edge.operations import DEFAULT_LISTEN
-from edge.site import load_site
+from edge.site.file import load_site
+from edge.site.service_tables import DEFAULT_LISTEN
 from firmware_bridge.c37118.frames import PhasorChannel, StationConfig
-from firmware_bridge.errors import InputError
 from firmware_bridge.pmu.source import PmuSettings
 from tests.cli import akooc
 from tests.edge.commissioning.served import served

@@ -5,12 +5,12 @@ import math
 
 import pytest
 
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import LinkError
 from edge.commissioning.check import Survey, judge
 from edge.commissioning.listen import Heard
-from edge.site import load_site
+from edge.site.file import load_site
 from firmware_bridge.c37118.frames import Configuration, DataFrame, PhasorChannel, StationConfig, StationData
-from firmware_bridge.errors import LinkError
-from firmware_bridge.files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import Readings, Setpoint
 from firmware_bridge.modbus.probe import Probe
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edge.benchmark_grid import StarGrid, mixed_site
+from akooc._files.errors import InputError
+from edge.benchmark.grid import StarGrid, mixed_site
 from edge.laws import consensus, pi
-from firmware_bridge.errors import InputError
 
 FLEET = mixed_site(4).fleet()
 

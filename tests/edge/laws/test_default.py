@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 
-from edge.benchmark_grid import StarGrid, mixed_site
-from edge.laws.registry import LAWS, make_law
+from akooc._files.errors import InputError
+from edge.benchmark.grid import StarGrid, mixed_site
+from edge.laws.registry import make_law
 from edge.laws.settings import Settings
-from firmware_bridge.errors import InputError
+from edge.site.laws import LAWS
 
 FLEET = mixed_site(4).fleet()
 NOISE = 0.0056

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edge.benchmark_grid import StarGrid, mixed_site
+from akooc._files.errors import InputError
+from edge.benchmark.grid import StarGrid, mixed_site
 from edge.laws import koopman, paper
 from edge.laws.margins import margins
 from edge.laws.paper_settings import PaperSettings, paper_settings
-from edge.laws.protocol import Fleet
-from firmware_bridge.errors import InputError
+from edge.site.fleet import Fleet
 
 A = np.array([[0.9, 0.2], [-0.1, 0.5]])
 B = np.diag([0.6, 0.1])

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from tests.edge.cycles import run_core
 from tests.edge.recording.recordings import read, record
 from tests.edge.sites import make_site

@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from edge.cycle import Inputs, Sample
 from edge.recording.layout import Row, inputs_of, row_of, to_line
 from edge.recording.recorder import Recorder
+from edge.sensing.inputs import Inputs, Sample
 from edge.service.observers import start_observers
 from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
 from tests.edge.cycles import eventually, run_core

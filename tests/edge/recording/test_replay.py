@@ -7,15 +7,15 @@ from pathlib import Path
 import pytest
 import typer
 
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError
 from edge.commands.replay import command
-from edge.controller import Controller
+from edge.cycle.scheduler import Scheduler
 from edge.recording.layout import inputs_of
 from edge.recording.reader import open_recording
 from edge.recording.recorder import Recorder
 from edge.recording.replay import recorded_site
-from edge.site import load_site
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.builtin import builtin_files
+from edge.site.file import load_site
 from firmware_bridge.modbus.inverters import Setpoint
 from tests.edge.cycles import run_core
 from tests.edge.recording.recordings import feed, read, record
@@ -39,14 +39,14 @@ def table(path):
 def bench_cycles(faults, duration_s):
     """The site and the cycles of the default law in closed loop with the bench's four-bus plant."""
     pytest.importorskip("numba")
-    from hil.runner import prepare
-    from hil.scenario import load_scenario, scenario_from
+    from hil.run.runner import prepare
+    from hil.scenario.file import load_scenario, scenario_from
 
     base = load_scenario("four-bus-steady")
     tables = base.tables | {"fault": faults, "control_start_s": 0.3}
     rig, _, site = prepare(scenario_from(tables, base.path), None, None, 1)
     cycles = []
-    controller = Controller(
+    controller = Scheduler(
         site, rig.pmus.lockstep_sources(site), rig.inverters.lockstep_inverters(site), [cycles.append]
     )
     while (now := max(0.0, min(rig.next_at, controller.wake_at))) < duration_s:

@@ -5,14 +5,14 @@ import sys
 
 import pytest
 
-from edge.service.lull import Lull
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
+from edge.cycle.lull import Lull
 from tests.edge.sites import make_site
 
 # In a process of its own, since these settings cannot be undone.
 PROGRAM = """
 import json, logging, os, re, resource, sys, threading
-from edge.operations import ProcessSettings
+from edge.site.service_tables import ProcessSettings
 from edge.service.process import apply_process_settings
 
 logging.basicConfig(format="%(message)s")

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
+from akooc._files.errors import InputError, LinkError
 from edge.service.observers import start_observers
-from firmware_bridge.errors import InputError, LinkError
 from tests.edge.cycles import run_core
 from tests.edge.sites import make_site
 

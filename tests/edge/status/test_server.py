@@ -5,12 +5,12 @@ from contextlib import ExitStack
 
 import pytest
 
-from edge.operations import split_address
-from edge.service.lull import Lull
+from akooc._files.errors import InputError
+from edge.cycle.lull import Lull
 from edge.service.observers import start_observers
+from edge.site.service_tables import split_address
 from edge.status.server import MAX_CLIENTS, MAX_REQUEST_BYTES, Response, Server
 from edge.status.summary import Summariser
-from firmware_bridge.errors import InputError
 from tests.edge.cycles import free_address
 
 

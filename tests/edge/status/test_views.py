@@ -7,12 +7,12 @@ import pytest
 import typer
 from prometheus_client.parser import text_string_to_metric_families
 
+from akooc._files.errors import InputError, LinkError
 from edge.commands.status import command
-from edge.events import Event, EventName, Mode
+from edge.cycle.lull import Lull
 from edge.laws.lqr import Design
-from edge.service.lull import Lull
+from edge.site.events import Event, EventName, Mode
 from edge.status.server import Response, Server
-from firmware_bridge.errors import InputError, LinkError
 from firmware_bridge.modbus.inverters import InverterStatus
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.edge.cycles import ODD_NAME, eventually, free_address

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.modbus.client import Client
 from firmware_bridge.modbus.endpoint import Line, parse_endpoint
 from firmware_bridge.modbus.messages import Failure, Request

@@ -4,8 +4,8 @@ from contextlib import closing
 
 import pytest
 
-from firmware_bridge.errors import InputError, LinkError
-from firmware_bridge.files.builtin import builtin_files
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError, LinkError
 from firmware_bridge.modbus.bus import Buses
 from firmware_bridge.modbus.device import load_device
 from firmware_bridge.modbus.inverters import RegisterBit, Setpoint

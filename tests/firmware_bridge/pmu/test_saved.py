@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.pmu.saved import read_saved
 from firmware_bridge.pmu.view import json_line
 from tests.firmware_bridge.c37118.wire import cfg2, data, frame

@@ -9,8 +9,8 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.toml import validate
+from akooc._files.errors import InputError
+from akooc._files.toml import validate
 from firmware_bridge.pmu.source import PmuSettings
 from firmware_bridge.pmu.sources import open_source
 from tests.firmware_bridge.c37118.wire import cfg2, data

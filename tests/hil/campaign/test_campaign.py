@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from firmware_bridge.errors import LinkError
+from akooc._files.errors import LinkError
 from hil.campaign import cases
 from hil.campaign.journal import open_journal
 from hil.campaign.pool import run_jobs

@@ -3,8 +3,8 @@ from collections import Counter
 
 import pytest
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.builtin import builtin_files
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError
 from hil.campaign.suite import load_suite
 from hil.faults import KINDS
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from firmware_bridge.files.builtin import locate
-from firmware_bridge.files.toml import read_toml
+from akooc._files.builtin import locate
+from akooc._files.toml import read_toml
 from hil.faults.plant import LoadStep
 from hil.plant.build import build_plant
 from hil.plant.spec import plant_from

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.plant import FAULTS, DerTrip, GridTie, LineOpen, LoadPulse, LoadRamp, LoadStep, Overload, ShortCircuit
 from hil.plant.flows import flows

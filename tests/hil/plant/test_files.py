@@ -7,8 +7,8 @@ import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge.errors import InputError
-from firmware_bridge.files.builtin import builtin_files
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError
 from hil.faults.plant import LoadStep
 from hil.plant.build import build_plant
 from hil.plant.flows import flows

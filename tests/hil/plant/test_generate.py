@@ -7,7 +7,7 @@ from hil.plant.build import build_plant
 from hil.plant.generate import fair_plants, generate, is_fair, load_step, write_scenario
 from hil.plant.graph import eliminate
 from hil.plant.spec import plant_from
-from hil.scenario import load_scenario
+from hil.scenario.file import load_scenario
 
 
 def test_generated_plants_are_varied_and_follow_their_seed():

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from firmware_bridge.errors import InputError, LinkError
+from akooc._files.errors import InputError, LinkError
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.plant import DerTrip, LineOpen, LoadPulse, LoadRamp, LoadStep, ShortCircuit
 from hil.plant.build import initial_setpoints, plant_modes

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
 from hil.commands import import_pandapower
 from hil.plant.build import steady_state
 from hil.plant.flows import flows

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from edge.site import load_site
-from firmware_bridge.errors import InputError
+from akooc._files.errors import InputError
+from edge.site.file import load_site
 from hil.commands import inspect, site
 from tests.browser import PHONE, fits, open_page, screenshot
 from tests.hil.plant.plants import builtin, everything

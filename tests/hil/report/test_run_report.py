@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hil.outcome import Change, Check
 from hil.plant.generate import generate, load_step, write_scenario
 from hil.plant.protocol import Trace
 from hil.report.plots import save_overview
 from hil.report.run import margin, report_html, write_report
-from hil.runner import run_scenario
-from hil.scenario import load_scenario, vary
+from hil.run.runner import run_scenario
+from hil.scenario.file import load_scenario, vary
+from hil.verdict.outcome import Change, Check
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 
 MARKUP = '<img src=x onerror="alert(1)"> & {{ 7 * 7 }}'

@@ -1,0 +1,26 @@
+"""Finding a file by its built-in name or by its path."""
+
+import difflib
+from pathlib import Path
+
+from akooc._files.errors import InputError
+
+CONFIGS = Path(__file__).parents[2] / "configs"  # not imported, since a user's own `configs` would hide it
+
+
+def builtin_files(folder: str) -> dict[str, Path]:
+    """The files in `configs/<folder>` and below, by name."""
+    return {path.stem: path for path in sorted((CONFIGS / folder).rglob("*.toml"))}
+
+
+def locate(folder: str, name: str | Path, beside: Path | None = None) -> Path:
+    """Resolve a built-in name, or else a path, which is relative to the file `beside` if that is given."""
+    builtin = builtin_files(folder)
+    if str(name) in builtin:
+        return builtin[str(name)]
+    path = (beside.parent if beside else Path()) / Path(name).expanduser()
+    if path.exists():
+        return path
+    nearest = difflib.get_close_matches(str(name), builtin, n=1)
+    hint = f"; did you mean '{nearest[0]}'?" if nearest else ""
+    raise InputError(f"{path}: no such file, and not one of the built-in {folder}{hint}")

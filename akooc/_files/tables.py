@@ -1,0 +1,67 @@
+"""Laying one set of TOML tables over another, and changing single keys in them."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from akooc._files.errors import InputError
+
+Tables = dict[str, Any]
+
+
+def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> Tables:
+    """Tables merge key by key and other values replace. `false` removes an inherited value that is not a flag."""
+    result = dict(base)
+    for key, value in over.items():
+        old = result.get(key)
+        if isinstance(old, Mapping) and isinstance(value, Mapping):
+            result[key] = merged(old, value)
+        elif value is False and key in result and not isinstance(old, bool):
+            del result[key]
+        else:
+            result[key] = value
+    return result
+
+
+def parse_settings(settings: Iterable[str]) -> Tables:
+    """Read `KEY=VALUE` arguments. A value is TOML, or else plain text."""
+    parsed: Tables = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            raise InputError(f"--set {setting}: write KEY=VALUE, with dots between the names of tables")
+        try:
+            parsed[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            parsed[key] = text
+    return parsed
+
+
+def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> Tables:
+    """A copy with each dotted key set. An entry of a list is picked by its kind, its name or its number from 1."""
+    result = copy.deepcopy(dict(tables))
+    for key, value in settings.items():
+        *parents, last = key.split(".")
+        table: Any = result
+        for part in parents:
+            table = table[_entry(table, part, key)] if isinstance(table, list) else table.setdefault(part, {})
+            if not isinstance(table, dict | list):
+                raise InputError(f"{key}: '{part}' is a value, so it has no keys")
+        if isinstance(table, list):
+            table[_entry(table, last, key)] = value
+        elif value is False and not isinstance(table.get(last, False), bool):
+            del table[last]
+        else:
+            table[last] = value
+    return result
+
+
+def _entry(entries: list[Any], part: str, key: str) -> int:
+    if part.isdecimal() and 1 <= int(part) <= len(entries):
+        return int(part) - 1
+    labels = [entry.get("kind", entry.get("name")) if isinstance(entry, dict) else None for entry in entries]
+    if labels.count(part) == 1:
+        return labels.index(part)
+    known = ", ".join(f"{number} ({label})" if label else str(number) for number, label in enumerate(labels, 1))
+    raise InputError(f"{key}: '{part}' does not pick exactly one entry of the list, which has {known or 'none'}")

@@ -1,0 +1,97 @@
+"""A file's text, however an editor or a spreadsheet encoded it."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from akooc._files.errors import InputError
+
+LEGACY_ADVICE = "is in a legacy code page, and the file does not say which; save the file as UTF-8"
+
+_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook, a document or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
+    b"\x1f\x8b": "compressed with gzip",
+    b"{\\rtf": "rich text",
+    b"%PDF": "a PDF",
+}
+_LEGACY_BYTE = re.compile("[\udc80-\udcff]")
+# No-break space, degree, plus-minus and micro have the same byte in the usual Windows code pages.
+_COMMON_SIGN = re.compile("(?<![\udc80-\udcff])[\udca0\udcb0\udcb1\udcb5](?![\udc80-\udcff])")
+
+
+def read_bytes(path: Path, max_mb: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            raw = file.read((max_mb << 20) + 1)
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from None
+    if len(raw) > max_mb << 20:
+        raise InputError(f"{path}: larger than the limit of {max_mb} MB")
+    return raw
+
+
+def unreadable(path: Path, error: Exception) -> InputError:
+    """The message for a file that cannot be opened."""
+    if isinstance(error, FileNotFoundError):
+        return InputError(f"{path}: no such file")
+    if isinstance(error, IsADirectoryError):
+        return InputError(f"{path}: this is a folder, not a file")
+    return InputError(f"{path}: {(getattr(error, 'strerror', None) or str(error)).lower()}")
+
+
+def read_text(path: Path, max_mb: int = 8) -> str:
+    """The text, with "\\n" for every line end.
+
+    Letters in a legacy code page are not guessed. They stay as lone surrogates, which do no harm in a comment
+    or a title; check any text that is used with `is_legacy`.
+    """
+    raw = read_bytes(path, max_mb)
+    for start, what in _NOT_TEXT.items():
+        if raw.startswith(start):
+            raise InputError(f"{path}: this is {what}; save it as plain text (CSV or TOML)")
+    if encoding := _wide_encoding(raw):
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError as error:
+            raise InputError(
+                f"{path}: its {encoding.upper()} text is cut off or damaged at byte {error.start}"
+            ) from None
+    else:
+        try:
+            text = raw.decode()
+        except UnicodeDecodeError:
+            text = _COMMON_SIGN.sub(lambda sign: chr(ord(sign[0]) - 0xDC00), raw.decode(errors="surrogateescape"))
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")  # joined files have marks inside, and DOS ends with Ctrl-Z
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    text = unicodedata.normalize("NFC", text)  # macOS may store ü as u and two dots
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_legacy(text: str) -> bool:
+    return not text.isascii() and _LEGACY_BYTE.search(text) is not None
+
+
+def printable(text: str, limit: int = 60) -> str:
+    """A user's text, fit for one line of a message."""
+    shown = "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text[:limit])
+    return shown + "…" * (len(text) > limit)
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    start = raw[:512].rstrip(b"\0")
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 5 and min(even, odd) <= len(start) / 50:  # mostly Latin text without a mark
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

@@ -1,0 +1,1 @@
+"""Act: what is sent to the inverters, within limits and ramps."""

@@ -1,0 +1,1 @@
+"""`akooc benchmark`: is this machine fast enough?"""

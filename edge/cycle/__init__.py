@@ -1,0 +1,1 @@
+"""The one step, its result, and when it runs."""

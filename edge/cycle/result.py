@@ -1,0 +1,26 @@
+"""What one cycle takes in and gives out. The recorder, the log and the status page see nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from edge.laws.protocol import Observation, Proposal
+from edge.sensing.inputs import Inputs
+from edge.site.events import Event, Mode
+from firmware_bridge.modbus.inverters import Setpoint
+
+
+@dataclass(frozen=True, slots=True)
+class Cycle:
+    inputs: Inputs
+    mode: Mode
+    reason: str
+    events: tuple[Event, ...]  # all that hold now
+    raised: tuple[Event, ...]  # since the last cycle
+    cleared: tuple[Event, ...]
+    observation: Observation | None  # None without usable data
+    proposal: Proposal | None  # None if the law did not run
+    setpoints: tuple[Setpoint | None, ...]  # after the limits; None for a DER that gets nothing
+    sent: bool  # False if the setpoints were only computed, as in shadow mode
+
+
+Observer = Callable[[Cycle], None]  # called at the end of each cycle, so it must not block

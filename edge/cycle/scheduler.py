@@ -1,0 +1,109 @@
+"""The core joined to its sources and inverters, and the choice of when a cycle runs. The caller brings the clock."""
+
+import math
+from collections.abc import Sequence
+
+from edge.cycle.controller import Controller
+from edge.cycle.result import Cycle, Observer
+from edge.laws.protocol import Law
+from edge.sensing.alignment import Aligner
+from edge.sensing.inputs import Inputs
+from edge.site.file import Site
+from firmware_bridge.modbus.inverters import Inverters
+from firmware_bridge.pmu.source import PmuSource
+
+_JITTER_S = 0.004  # allowed in a frame's arrival
+
+
+class Scheduler:
+    """Deadlines advance by a fixed period, which is often not a whole number of frames.
+
+    So a cycle starts with the complete set of frames that arrives nearest its deadline, while the data is at its
+    freshest. If none comes, it starts one frame after the deadline.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        sources: Sequence[PmuSource],
+        inverters: Inverters,
+        observers: Sequence[Observer] = (),
+        law: Law | None = None,
+    ) -> None:
+        self._site = site
+        self._sources = sources
+        self._inverters = inverters
+        self._observers = observers
+        self._period_s = site.control.period_s
+        self._frame_s = self._period_s
+        self._deadline = -math.inf
+        self._complete_s: float | None = None
+        self._stopping = False
+        self.aligner = Aligner(site)
+        self.core = Controller(site, law)
+        self.wake_at = -math.inf  # the latest time for the next call of `poll`
+        self.stopped = False
+
+    @property
+    def opens_at(self) -> float:
+        """From this time on, a complete set of frames starts the next cycle."""
+        return self._deadline - self._frame_s / 2
+
+    def poll(self, now: float) -> None:
+        completed = self.read(now)
+        if now >= self.wake_at or (completed and now >= self.opens_at):
+            self._cycle(now)
+
+    def read(self, now: float) -> bool:
+        """Take in the frames that have arrived, and say whether they complete a new set."""
+        arrived = False
+        for index, source in enumerate(self._sources):
+            if frames := source.poll(now):
+                self.aligner.take(index, frames, now)
+                arrived = True
+        last = self._complete_s
+        if arrived:
+            self._complete_s = self.aligner.complete_s()
+        if (last is None and self._complete_s is not None) or self._deadline == -math.inf:
+            self._deadline = self.wake_at = now  # the deadlines count from the first data
+        # The margin is for streams whose time bases stamp the same frame slightly apart.
+        return abs((self._complete_s or 0.0) - (last or 0.0)) > 0.002
+
+    def stop(self) -> None:
+        """Ramp to the fallback setpoints, and then set `stopped`."""
+        self._stopping = True
+
+    def _cycle(self, now: float) -> None:
+        cycle = self.core.step(self._gather(now))
+        self._inverters.offer(cycle.setpoints if cycle.sent else (None,) * len(cycle.setpoints), now)
+        self._finish(cycle)
+
+    def _gather(self, now: float) -> Inputs:
+        bits = iter(self._inverters.bits(now))
+        signals = []
+        for signal in self._site.signals:
+            if signal.digital:
+                signals.append(self.aligner.digital(signal.digital, not signal.invert, now - self._site.safety.stale_s))
+            else:
+                signals.append(None if (bit := next(bits)) is None else bit != signal.invert)
+        return Inputs(
+            now=now,
+            late_s=max(0.0, now - self.wake_at),
+            stopping=self._stopping,
+            samples=self.aligner.samples(),
+            pmu_problems=tuple(
+                self._sources[index].problem or problem
+                for index, problem in zip(self.aligner.stream_of, self.aligner.problems, strict=True)
+            ),
+            inverters=self._inverters.status(now),
+            signals=tuple(signals),
+        )
+
+    def _finish(self, cycle: Cycle) -> None:
+        skipped = math.floor(max(0.0, cycle.inputs.now - self._deadline - self._frame_s) / self._period_s)
+        self._deadline += (1 + skipped) * self._period_s
+        self._frame_s = min(self.aligner.frame_interval_s or self._period_s, self._period_s)
+        self.wake_at = self._deadline + self._frame_s + _JITTER_S
+        self.stopped = cycle.inputs.stopping and not cycle.sent
+        for observer in self._observers:
+            observer(cycle)

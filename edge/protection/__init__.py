@@ -1,0 +1,1 @@
+"""Judge and decide: the monitors, and the table of modes."""

@@ -1,0 +1,154 @@
+"""Frames from several streams, gathered into one sample for each DER at a common time stamp."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from edge.sensing.channels import AbsentChannelError, Binding, bind, find_bits
+from edge.sensing.inputs import Sample
+from edge.site.file import DigitalBit, Site
+from firmware_bridge.c37118.frames import Configuration, DataFrame
+
+MAX_WAIT_S = 0.1  # for a stream that lags the others; past this it is left out of the alignment
+CLOCK_STEP_S = 0.5  # a time stamp further back than this is a leap second or a reset clock, not a late frame
+_BEHIND_S = 0.08  # so is a smaller step, once nothing newer has come for this long
+_FRAMES_KEPT = 64  # covers MAX_WAIT_S at any reporting rate in use
+
+
+@dataclass(frozen=True, slots=True)
+class _Arrival:
+    time_s: float
+    at: float
+    frame: DataFrame
+
+
+class _Stream:
+    def __init__(self) -> None:
+        self.arrivals: deque[_Arrival] = deque(maxlen=_FRAMES_KEPT)
+        self.configuration: Configuration | None = None
+        self.changes = 0
+        self.interval_s = 0.0
+
+    def append(self, arrival: _Arrival) -> None:
+        if self.arrivals and (back_s := self.arrivals[-1].time_s - arrival.time_s) >= 0:
+            waited_s = arrival.at - self.arrivals[-1].at
+            if back_s == 0 or (back_s < CLOCK_STEP_S and waited_s < max(_BEHIND_S, 1.5 * self.interval_s)):
+                return  # a duplicate, or overtaken
+            self.arrivals.clear()
+        self.arrivals.append(arrival)
+
+    def advance(self, time_s: float) -> _Arrival:
+        """The newest frame that is not after `time_s`. Older ones go, so only a clock step takes the time back."""
+        limit = time_s + min(self.interval_s / 2, 0.002)  # time bases round the same instant differently
+        while len(self.arrivals) > 1 and self.arrivals[1].time_s <= limit:
+            self.arrivals.popleft()
+        return self.arrivals[0]
+
+
+class Aligner:
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._streams = [_Stream() for _ in site.pmus]
+        index = {pmu.name: i for i, pmu in enumerate(site.pmus)}
+        self._stream_of = [index[der.measurement.pmu] for der in site.ders]
+        self._measuring = [self._streams[i] for i in sorted(set(self._stream_of))]
+        self._bindings: list[Binding | None] = [None] * len(site.ders)
+        self._bits: dict[tuple[int, DigitalBit], list[tuple[int, int]]] = {}
+        self.problems: list[str | None] = [None] * len(site.ders)  # why a DER's channels cannot be read
+
+    @property
+    def stream_of(self) -> Sequence[int]:
+        """The index of each DER's `[[pmu]]`."""
+        return self._stream_of
+
+    @property
+    def frame_interval_s(self) -> float:
+        """Between complete sets."""
+        return max(stream.interval_s for stream in self._measuring)
+
+    def take(self, pmu_index: int, frames: Sequence[DataFrame], now: float) -> None:
+        stream = self._streams[pmu_index]
+        for frame in frames:
+            if frame.configuration is not stream.configuration:
+                self._configure(pmu_index, frame.configuration)
+            stream.append(_Arrival(frame.soc + frame.fraction_s, now, frame))
+
+    def complete_s(self) -> float | None:
+        """The newest time stamp that every stream worth waiting for has reached."""
+        return min((stream.arrivals[-1].time_s for stream in self._in_step()), default=None)
+
+    def awaited(self) -> int | None:
+        """The index of a stream without which the next set cannot be complete."""
+        stream = min(reversed(self._in_step()), key=lambda stream: stream.arrivals[-1].time_s, default=None)
+        return self._streams.index(stream) if stream else None
+
+    def samples(self) -> tuple[Sample | None, ...]:
+        in_step = self._in_step()
+        complete_s = min((stream.arrivals[-1].time_s for stream in in_step), default=math.inf)
+        samples: list[Sample | None] = []
+        for index, binding in zip(self._stream_of, self._bindings, strict=True):
+            stream = self._streams[index]
+            if binding is None or not stream.arrivals:
+                samples.append(None)
+                continue
+            arrival = stream.advance(complete_s if stream in in_step else math.inf)
+            station = arrival.frame.stations[binding.station]
+            voltage_v, current_a = binding.phasors(arrival.frame)
+            samples.append(
+                Sample(
+                    time_s=arrival.time_s,
+                    arrived_at=arrival.at,
+                    voltage_v=voltage_v,
+                    current_a=current_a,
+                    frequency_hz=station.frequency_hz,
+                    valid=station.data_valid,
+                    synchronised=station.synchronised,
+                    configuration=stream.changes,
+                )
+            )
+        return tuple(samples)
+
+    def digital(self, bit: DigitalBit, wanted: bool, since: float) -> bool | None:
+        """Whether every good copy of `bit` that arrived after `since` reads `wanted`. None if there is no copy."""
+        copies = []
+        for index, stream in enumerate(self._streams):
+            if stream.arrivals and stream.arrivals[-1].at >= since:
+                for station_index, position in self._bits.get((index, bit), ()):
+                    station = stream.arrivals[-1].frame.stations[station_index]
+                    if station.data_valid:
+                        copies.append(bool(station.digitals[position // 16] >> position % 16 & 1) == wanted)
+        return all(copies) if copies else None
+
+    def lacks(self, bit: DigitalBit) -> bool:
+        """Whether every stream that could carry `bit` has been heard, and none does."""
+        candidates = [i for i, pmu in enumerate(self._site.pmus) if bit.pmu in (None, pmu.name)]
+        return all(self._bits.get((i, bit)) == [] for i in candidates)
+
+    def _in_step(self) -> list[_Stream]:
+        """The streams that are still arriving, with time stamps near those of the others."""
+        heard = [stream for stream in self._measuring if stream.arrivals]
+        if not heard:
+            return []
+        latest = max(stream.arrivals[-1].at for stream in heard)
+        live = [stream for stream in heard if latest - stream.arrivals[-1].at <= 2.5 * stream.interval_s]
+        middle_s = sorted(stream.arrivals[-1].time_s for stream in live)[len(live) // 2]
+        return [s for s in live if abs(s.arrivals[-1].time_s - middle_s) <= MAX_WAIT_S + s.interval_s / 2]
+
+    def _configure(self, pmu_index: int, configuration: Configuration) -> None:
+        stream = self._streams[pmu_index]
+        previous, stream.configuration = stream.configuration, configuration
+        if configuration == previous:
+            return
+        stream.changes += previous is not None
+        stream.interval_s = 1 / configuration.frames_per_s if configuration.frames_per_s > 0 else 0.0
+        stream.arrivals.clear()  # their channels may stand elsewhere
+        for der_index, der in enumerate(self._site.ders):
+            if self._stream_of[der_index] == pmu_index:
+                try:
+                    self._bindings[der_index], self.problems[der_index] = bind(der.measurement, configuration), None
+                except AbsentChannelError as error:
+                    self._bindings[der_index], self.problems[der_index] = None, str(error)
+        for signal in self._site.signals:
+            if signal.digital and signal.digital.pmu in (None, self._site.pmus[pmu_index].name):
+                self._bits[pmu_index, signal.digital] = find_bits(signal.digital, configuration)

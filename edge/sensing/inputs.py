@@ -1,0 +1,32 @@
+"""What one cycle takes in."""
+
+from dataclasses import dataclass
+
+from firmware_bridge.modbus.inverters import InverterStatus
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """One DER's PMU values, as positive sequence with the site's corrections applied, but not yet checked."""
+
+    time_s: float  # the PMU's time stamp
+    arrived_at: float  # on the controller's monotonic clock
+    voltage_v: complex  # line to neutral
+    current_a: complex  # out of the DER; NaN if the site names no current channel
+    frequency_hz: float
+    valid: bool
+    synchronised: bool
+    configuration: int  # counts the changes to this station's configuration
+
+
+@dataclass(frozen=True, slots=True)
+class Inputs:
+    """All that a cycle depends on, so that the same inputs always give the same setpoints."""
+
+    now: float
+    late_s: float
+    stopping: bool
+    samples: tuple[Sample | None, ...]  # by DER; None before the first frame
+    pmu_problems: tuple[str | None, ...]  # by DER
+    inverters: tuple[InverterStatus, ...]
+    signals: tuple[bool | None, ...]  # in the order of `Site.signals`

@@ -1,0 +1,25 @@
+"""The controller on the real clock."""
+
+import select
+import time
+from collections.abc import Sequence
+
+from edge.cycle.scheduler import Scheduler
+from firmware_bridge.pmu.source import PmuSource
+
+_LONGEST_SLEEP_S = 0.05  # so that a serial port's buffer cannot fill
+
+
+def run_loop(controller: Scheduler, sources: Sequence[PmuSource]) -> None:
+    """Run until the controller has stopped. Waking costs more than reading, so it sleeps through unwanted frames."""
+    while not controller.stopped:
+        while (idle_s := controller.opens_at - time.monotonic()) > 0:
+            time.sleep(min(idle_s, _LONGEST_SLEEP_S))
+            controller.read(time.monotonic())
+        awaited = controller.aligner.awaited()
+        waiting = select.poll()
+        for source in sources if awaited is None else [sources[awaited]]:
+            if (descriptor := source.fileno()) is not None:
+                waiting.register(descriptor, select.POLLIN)
+        waiting.poll(max(0.0, 1000 * (controller.wake_at - time.monotonic())))
+        controller.poll(time.monotonic())

@@ -1,0 +1,1 @@
+"""What all stages share: the site file, the droop law, the events and the guards."""

@@ -1,0 +1,261 @@
+"""The site file: all that the controller knows besides what arrives on the wire."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, cast
+
+import numpy as np
+from pydantic import Field, PositiveFloat, StringConstraints, field_validator, model_validator
+
+from akooc._files.builtin import locate
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.toml import Section, read_toml, validate
+from edge.site.droop import Droop
+from edge.site.events import Guard
+from edge.site.fleet import Fleet
+from edge.site.laws import LAWS
+from edge.site.service_tables import ProcessSettings, RecorderSettings, StatusSettings
+from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
+from firmware_bridge.pmu.source import PmuSettings
+
+MAX_DERS = 256
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=100)]
+
+
+class Control(Section):
+    mode: Literal["shadow", "control"] = "shadow"
+    law: str = "akooc"
+    period_s: float = Field(0.06, ge=0.005, le=2.0)
+    start_after_s: float = Field(0.5, ge=0.0)  # of good data, before the first setpoint
+    options: dict[str, bool | float | str] = Field(default_factory=dict)  # the law's own
+
+    @field_validator("law")
+    @classmethod
+    def _known(cls, law: str) -> str:
+        if law not in LAWS:
+            raise ValueError(f"'{law}' is not one of {', '.join(LAWS)}{nearest(law, LAWS)}")
+        return law
+
+
+class Safety(Section):
+    stale_s: float = Field(0.25, gt=0.0, le=10.0)
+    hold_s: float = Field(1.0, ge=0.0, le=60.0)
+    resume_s: float = Field(0.5, ge=0.0, le=600.0)
+    slew_pct_per_s: PositiveFloat = 600.0  # of the rating, in control
+    ramp_pct_per_s: PositiveFloat = 50.0  # of the rating, when control begins or ends
+    missing_pmu: Literal["mean", "random"] = "mean"
+    disabled_guards: tuple[Guard, ...] = ()
+
+
+class Measurement(Section):
+    pmu: str
+    station: str | None = None  # needed if the stream has several
+    voltage: tuple[str, ...]  # the positive sequence, or phases A, B and C
+    current: tuple[str, ...] = ()
+    voltage_ratio: PositiveFloat = 1.0
+    current_ratio: PositiveFloat = 1.0
+    reverse_current: bool = False
+    voltage_shift_deg: float = Field(0.0, ge=-360, le=360)
+    current_shift_deg: float = Field(0.0, ge=-360, le=360)
+
+    @model_validator(mode="after")
+    def _one_or_three(self) -> Self:
+        if len(self.voltage) not in (1, 3) or len(self.current) not in (0, 1, 3):
+            raise ValueError("voltage and current each name one positive-sequence channel or three phases")
+        return self
+
+
+class DigitalBit(Section):
+    """A status bit that is read from a PMU's digital channel, or from every PMU that has the channel."""
+
+    pmu: str | None = None
+    station: str | None = None
+    channel: str
+
+
+class Signal(Section):
+    digital: DigitalBit | None = None
+    modbus: RegisterBit | None = None
+    invert: bool = False
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.digital is None) == (self.modbus is None):
+            raise ValueError("give exactly one of digital and modbus")
+        return self
+
+
+class Breaker(Signal):
+    """Its signal is true while the breaker is closed and joins its two zones."""
+
+    name: Name
+    zones: tuple[Name, Name]
+
+
+class Der(Section):
+    name: Name
+    rating_kva: float = Field(ge=0.1, le=1e6)
+    voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line
+    droop: Droop
+    p_min_kw: float | None = None
+    p_max_kw: float | None = None
+    q_min_kvar: float | None = None
+    q_max_kvar: float | None = None
+    fallback_p_kw: float = 0.0
+    fallback_q_kvar: float = 0.0
+    neighbours: tuple[str, ...] = ()
+    zone: Name | None = None
+    measurement: Measurement
+    inverter: InverterSettings
+
+    @property
+    def p_range_kw(self) -> tuple[float, float]:
+        return self._range(self.p_min_kw, self.p_max_kw)
+
+    @property
+    def q_range_kvar(self) -> tuple[float, float]:
+        return self._range(self.q_min_kvar, self.q_max_kvar)
+
+    def _range(self, low: float | None, high: float | None) -> tuple[float, float]:
+        return -self.rating_kva if low is None else low, self.rating_kva if high is None else high
+
+    @model_validator(mode="after")
+    def _limits_fit(self) -> Self:
+        for axis, unit, (low, high), fallback in (
+            ("p", "kw", self.p_range_kw, self.fallback_p_kw),
+            ("q", "kvar", self.q_range_kvar, self.fallback_q_kvar),
+        ):
+            if not -self.rating_kva <= low <= fallback <= high <= self.rating_kva:
+                raise ValueError(
+                    f"{axis}_min_{unit} ({low:g}), fallback_{axis}_{unit} ({fallback:g}) and {axis}_max_{unit} "
+                    f"({high:g}) must be in that order and within the rating of {self.rating_kva:g} kVA"
+                )
+        if math.hypot(self.fallback_p_kw, self.fallback_q_kvar) > self.rating_kva:
+            raise ValueError(f"fallback_p_kw and fallback_q_kvar together exceed the {self.rating_kva:g} kVA rating")
+        return self
+
+
+class Site(Section):
+    format: Literal[1]
+    name: Name = "site"
+    nominal_hz: Literal[50, 60]
+    control: Control = Control()
+    safety: Safety = Safety()
+    permissive: Signal | None = None  # true while the site is islanded
+    recorder: RecorderSettings | None = None
+    status: StatusSettings | None = None
+    process: ProcessSettings = ProcessSettings()
+    pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
+    ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)
+    breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
+
+    @property
+    def base_va(self) -> float:
+        """The base of per-unit power inside the controller: the mean rating."""
+        return 1000 * sum(der.rating_kva for der in self.ders) / len(self.ders)
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        return (*self.breakers, self.permissive) if self.permissive else self.breakers
+
+    @property
+    def register_bits(self) -> tuple[RegisterBit, ...]:
+        return tuple(signal.modbus for signal in self.signals if signal.modbus)
+
+    def fleet(self) -> Fleet:
+        ders = self.ders
+        rating = np.array([1000 * der.rating_kva / self.base_va for der in ders])
+        p_min, p_max, q_min, q_max = np.array([d.p_range_kw + d.q_range_kvar for d in ders]).T * 1000 / self.base_va
+        return Fleet(
+            period_s=self.control.period_s,
+            rating=rating,
+            frequency_droop=np.array([d.droop.rated_rad_s(d.rating_kva, self.nominal_hz) for d in ders]) / rating,
+            voltage_droop=np.array([d.droop.rated_pu(d.rating_kva, d.voltage_v) for d in ders]) / rating,
+            angle_tau_s=np.array([d.droop.angle_tau_s or math.inf for d in ders]),
+            voltage_tau_s=np.array([d.droop.voltage_tau_s or 0.0 for d in ders]),
+            p_range=(p_min, p_max),
+            q_range=(q_min, q_max),
+        )
+
+    def inverters(self) -> tuple[Inverter, ...]:
+        return tuple(
+            Inverter(
+                name=der.name,
+                settings=der.inverter,
+                rating_va=1000 * der.rating_kva,
+                nominal_hz=self.nominal_hz,
+                nominal_v=der.voltage_v,
+                hz_per_w=der.droop.rated_rad_s(der.rating_kva, self.nominal_hz) / math.tau / (1000 * der.rating_kva),
+                v_per_var=der.droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v / (1000 * der.rating_kva),
+                fallback=Setpoint(1000 * der.fallback_p_kw, 1000 * der.fallback_q_kvar),
+            )
+            for der in self.ders
+        )
+
+
+def load_site(path: Path) -> Site:
+    return site_from(read_toml(path), path)
+
+
+def site_from(tables: Mapping[str, Any], path: Path) -> Site:
+    """Check a site's tables. `path` names them in messages, and profiles are found beside it."""
+    try:
+        site = validate(Site, tables, path)
+    except InputError as error:
+        # The DERs that are well formed can still be checked, so that one pass shows all that is wrong.
+        ders, nominal_hz = tables.get("der"), tables.get("nominal_hz")
+        problems: list[str] = []
+        for table in ders if isinstance(ders, list) and nominal_hz in (50, 60) else ():
+            with suppress(InputError):
+                problems += _der_problems(validate(Der, table, path), cast(int, nominal_hz), path)
+        raise InputError("\n".join([str(error), *(f"{path}: {problem}" for problem in problems)])) from None
+    problems = [problem for der in site.ders for problem in _der_problems(der, site.nominal_hz, path)]
+    if problems := problems + list(_reference_problems(site)):
+        raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
+    return site.model_copy(update={"ders": tuple(_with_profile_path(der, path) for der in site.ders)})
+
+
+def _with_profile_path(der: Der, site_path: Path) -> Der:
+    profile = str(locate("profiles", der.inverter.profile, beside=site_path).resolve())
+    return der.model_copy(update={"inverter": der.inverter.model_copy(update={"profile": profile})})
+
+
+def _der_problems(der: Der, nominal_hz: float, site_path: Path) -> Iterator[str]:
+    try:
+        der.droop.check_units(der.rating_kva, nominal_hz, der.voltage_v)
+    except ValueError as error:
+        yield f"der[{der.name}].droop: {error}"
+    try:
+        _with_profile_path(der, site_path)
+    except InputError as error:
+        yield f"der[{der.name}].inverter.profile: {error}"
+
+
+def _reference_problems(site: Site) -> Iterator[str]:
+    pmus, ders = [pmu.name for pmu in site.pmus], [der.name for der in site.ders]
+    for table, names in (("pmu", pmus), ("der", ders)):
+        yield from (f"{table}: the name '{name}' is used {n} times" for name, n in Counter(names).items() if n > 1)
+    streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in site.ders]
+    streams += [("digital.pmu", s.digital.pmu) for s in site.signals if s.digital and s.digital.pmu]
+    yield from (
+        f"{key}: no [[pmu]] is named '{name}'{nearest(name, pmus)}" for key, name in streams if name not in pmus
+    )
+    users: dict[object, str] = {}
+    for der in site.ders:
+        for name in der.neighbours:
+            if name not in ders or name == der.name:
+                yield f"der[{der.name}].neighbours: no other DER is named '{name}'"
+        if site.breakers and der.zone is None:
+            yield f"der[{der.name}].zone: every DER needs a zone once the site has a [[breaker]]"
+        # A table that was copied for the next DER and not finished.
+        inverter, measurement = der.inverter, der.measurement
+        if (first := users.setdefault((inverter.url, inverter.unit), der.name)) != der.name:
+            yield f"der[{der.name}].inverter: {first} has the same inverter, at the same url and unit"
+        channels = (measurement.pmu, measurement.station, measurement.current)
+        if measurement.current and (first := users.setdefault(channels, der.name)) != der.name:
+            yield f"der[{der.name}].measurement: {first} has the same current channels"

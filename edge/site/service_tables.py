@@ -1,0 +1,52 @@
+"""The site file's tables for running as a service. Relative paths are beside the site file."""
+
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from pydantic import Field, StringConstraints, field_validator
+
+from akooc._files.toml import Section
+
+DEFAULT_LISTEN = "127.0.0.1:9480"
+
+FileName = Annotated[str, StringConstraints(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
+
+
+class RecorderSettings(Section):
+    directory: FileName = "recordings"
+    max_mb: float = Field(1000.0, ge=1.0, le=1e6)  # of all the files together
+    flush_s: float = Field(2.0, ge=0.1, le=30.0)  # between writes, and so about what a power cut loses
+
+
+class StatusSettings(Section):
+    listen: str = DEFAULT_LISTEN
+
+    @field_validator("listen")
+    @classmethod
+    def _is_an_address(cls, listen: str) -> str:
+        split_address(listen)
+        return listen
+
+
+class ProcessSettings(Section):
+    priority: int | None = Field(None, ge=1, le=99)  # SCHED_FIFO
+    cpus: tuple[Annotated[int, Field(ge=0, le=4095)], ...] = ()
+    lock_memory: bool = False
+    watchdog_device: FileName | None = None
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """The host and port of `HOST:PORT`, with an IPv6 host in brackets."""
+    try:
+        parts = urlsplit(f"//{address}")
+        if parts.hostname and parts.port and parts.netloc == address and "@" not in address:
+            parts.hostname.encode("idna")
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise ValueError(f"'{address}' is not HOST:PORT, such as {DEFAULT_LISTEN} or [::1]:9480")
+
+
+def beside(site_path: Path, name: str) -> Path:
+    return site_path.absolute().parent / name

@@ -1,0 +1,1 @@
+"""Emulated PMUs and inverters."""

@@ -1,0 +1,209 @@
+"""All of a run's emulated inverters."""
+
+import contextlib
+import heapq
+import itertools
+import math
+from collections.abc import AsyncIterator, Callable, Sequence
+from functools import partial
+from typing import Any, get_args
+
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from edge.site.file import Site
+from firmware_bridge.modbus.device import load_device
+from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterSettings, Setpoint
+from firmware_bridge.modbus.points import INPUT
+from firmware_bridge.modbus.profile import Profile, load_profile
+from hil.devices.inverters.drive import Drive
+from hil.devices.inverters.emulator import Emulator
+from hil.devices.inverters.firmware import Firmware, Measured
+from hil.devices.inverters.lockstep import LockstepInverters
+from hil.devices.inverters.segment import SHARED_KEYS, Segment
+from hil.devices.inverters.settings import InverterBench, InverterModel, SunSpecQuirk
+from hil.faults.base import Fault
+from hil.faults.inverter import InverterFault
+from hil.plant.build import initial_setpoints
+from hil.plant.protocol import Plant
+from hil.plant.spec import PlantSpec
+
+MEASURING_WINDOW_S = 0.032
+_PLACEHOLDER_PORT = 5020
+
+
+class InverterBank:
+    def __init__(
+        self, settings: InverterBench, spec: PlantSpec, plant: Plant, faults: Sequence[Fault], seed: int
+    ) -> None:
+        self._names = names = [der.name for der in spec.ders]
+        named = [(f"der.{name}", name) for name in settings.der] + [("permissive", settings.permissive or names[0])]
+        for key, name in named:
+            if name not in names:
+                raise InputError(f"inverters.{key}: the plant has no DER named '{name}'{nearest(name, names)}")
+        self._settings, self._plant = settings, plant
+        self._own = initial_setpoints(spec)
+        self.in_force = list(self._own)
+        self.setpoint_written: Callable[[float, int, Setpoint], None] | None = None
+        self.next_at = math.inf
+        self._now = 0.0
+        self._events: list[tuple[float, int, Callable[[float], None]]] = []
+        self._order = itertools.count()
+        self._drivers: list[LockstepInverters] = []
+        self._measured: list[Measured] = []
+        self._measured_at = -1.0
+        self._segments: dict[tuple[bool, str], Segment] = {}
+        self._places: list[tuple[Segment, int, InverterModel]] = []
+        self.emulators: list[Emulator] = []
+        models = [settings.of(name) for name in names]
+        profiles = {name: load_profile(name) for name in {model.profile for model in models}}
+        for index, model in enumerate(models):
+            self._add(spec, index, model, profiles[model.profile], faults, seed)
+        self._place_nowhere()
+
+    @property
+    def write_count(self) -> int:
+        """Write requests of every kind, also those that were refused or not answered."""
+        return sum([segment.write_count for segment in self._segments.values()])
+
+    def advance(self, now: float) -> None:
+        self._now, events = now, self._events
+        while self.next_at <= now:
+            while events and events[0][0] <= now:
+                heapq.heappop(events)[2](now)
+            for driver in self._drivers:
+                if driver.next_at <= now:
+                    driver.advance(now)
+            self._note_next()
+
+    def lockstep_inverters(self, site: Site) -> Inverters:
+        now = max(self._now, self._plant.time_s)
+        driver = LockstepInverters(site, list(self._segments.values()), now, self._note_next)
+        self._drivers = [*(other for other in self._drivers if other.next_at < math.inf), driver]
+        self._note_next()
+        return driver
+
+    @contextlib.asynccontextmanager
+    async def serve(self, host: str, first_port: int, sync: Callable[[], float]) -> AsyncIterator[None]:
+        from hil.devices.inverters.servers import serve_line, serve_socket  # lockstep has no need of pymodbus
+
+        ports = itertools.count(first_port, 1 if first_port else 0)
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(self._place_nowhere)
+            for segment in self._segments.values():
+                serial = segment.model.transport == "rtu"
+                server = serve_line(segment, sync) if serial else serve_socket(segment, sync, host, next(ports))
+                await stack.enter_async_context(server)
+            yield
+
+    def site_tables(self) -> dict[str, Any]:
+        ders = [
+            {"inverter": _site_settings(segment.url, unit, model).model_dump(exclude_none=True)}
+            for segment, unit, model in self._places
+        ]
+        if self._settings.permissive is None:
+            return {"der": ders}
+        index = self._names.index(self._settings.permissive)
+        (segment, unit, _), flag = self._places[index], self.emulators[index].firmware.map.islanded
+        assert flag
+        if flag.bit is None or flag.point.size > 1 or flag.point.address >= INPUT:
+            raise InputError("inverters.permissive: the profile's islanded must be a bit of one holding register")
+        bit = {"url": segment.url, "unit": unit, "address": flag.point.address, "bit": flag.bit}
+        return {"der": ders, "permissive": {"modbus": bit, "invert": flag.invert}}
+
+    def _add(
+        self, spec: PlantSpec, index: int, model: InverterModel, profile: Profile, faults: Sequence[Fault], seed: int
+    ) -> None:
+        der = spec.ders[index]
+        segment = self._segment_for(der.name, model)
+        if not profile.sunspec and (misplaced := [quirk for quirk in model.quirks if quirk in get_args(SunSpecQuirk)]):
+            raise InputError(f"inverters.quirks: '{misplaced[0]}' needs a SunSpec profile, and {der.name} has none")
+        unit, rating_va = len(segment.units) + 1, 1000 * der.rating_kva
+        inverter = Inverter(
+            name=der.name,
+            settings=_site_settings("tcp://localhost", unit, model),
+            rating_va=rating_va,
+            nominal_hz=spec.nominal_hz,
+            nominal_v=der.voltage_v,
+            hz_per_w=der.droop.rated_rad_s(der.rating_kva, spec.nominal_hz) / math.tau / rating_va,
+            v_per_var=der.droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v / rating_va,
+            fallback=self._own[index],
+        )
+        act = partial(self._act_on_own_power if model.adds_own_power else self._act, index)
+        drive = Drive(inverter, model, f"delay {seed} {index}", self._schedule, act)
+        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._measure, index))
+        firmware.received = partial(self._received, index)
+        segment.units[unit] = Emulator(
+            firmware,
+            [fault for fault in faults if isinstance(fault, InverterFault) and fault.hits(der.name)],
+            f"faults {seed} {index}",
+            self._schedule,
+            lambda: bool(self._plant.running[index]),
+            "wrong-echo" in model.quirks,
+        )
+        self._places.append((segment, unit, model))
+        self.emulators.append(segment.units[unit])
+
+    def _segment_for(self, name: str, model: InverterModel) -> Segment:
+        alone = model.bus is None and model.transport == "tcp"
+        key = name if alone else model.bus or model.serial_port or model.transport
+        segment = self._segments.setdefault((alone, key), Segment(model))
+        for shared in SHARED_KEYS:
+            if getattr(model, shared) != getattr(segment.model, shared):
+                raise InputError(
+                    f"inverters.der.{name}.{shared}: it differs from that of the others on the bus '{key}'"
+                )
+        if len(segment.units) == 247:
+            raise InputError(f"inverters.bus: '{key}' has more than 247 units")
+        return segment
+
+    def _place_nowhere(self) -> None:
+        for index, segment in enumerate(self._segments.values()):
+            serial = segment.model.transport == "rtu"
+            segment.place(f"/dev/emulated-modbus-{index}" if serial else f"127.0.0.1:{_PLACEHOLDER_PORT + index}")
+
+    def _schedule(self, at: float, action: Callable[[float], None]) -> None:
+        heapq.heappush(self._events, (at, next(self._order), action))
+        self.next_at = min(self.next_at, at)
+
+    def _note_next(self) -> None:
+        self.next_at = self._events[0][0] if self._events else math.inf
+        for driver in self._drivers:
+            self.next_at = min(self.next_at, driver.next_at)
+
+    def _received(self, index: int, now: float, setpoint: Setpoint) -> None:
+        if self.setpoint_written:
+            self.setpoint_written(now, index, setpoint)
+
+    def _act(self, index: int, setpoint: Setpoint) -> None:
+        self.in_force[index] = setpoint
+        self._plant.command(index, setpoint)
+
+    def _act_on_own_power(self, index: int, setpoint: Setpoint) -> None:
+        own, measured = self._own[index], self._measure(index)
+        self._act(index, setpoint)
+        if self.emulators[index].firmware.commanded:
+            self._plant.command(
+                index, Setpoint(measured.p + setpoint.p_w - own.p_w, measured.q + setpoint.q_var - own.q_var)
+            )
+
+    def _measure(self, index: int) -> Measured:
+        plant = self._plant
+        if plant.time_s != self._measured_at:
+            self._measured_at, terminals = plant.time_s, plant.terminals(MEASURING_WINDOW_S)
+            columns = (terminals.voltage_v, terminals.current_a, terminals.frequency_hz, plant.running)
+            islanded, self._measured = not plant.grid_tied, []
+            for voltage, current, frequency, running in zip(*(column.tolist() for column in columns), strict=True):
+                power, volts = 3 * voltage * current.conjugate(), math.sqrt(3) * abs(voltage)
+                self._measured.append(Measured(power.real, power.imag, frequency, volts, running, islanded))
+        return self._measured[index]
+
+
+def _site_settings(url: str, unit: int, model: InverterModel) -> InverterSettings:
+    return InverterSettings(
+        url=url,
+        unit=unit,
+        profile=model.profile,
+        min_interval_s=model.min_interval_s,
+        request_gap_s=model.request_gap_s,
+        reversion_s=model.command_timeout_s,
+    )

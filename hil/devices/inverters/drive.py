@@ -1,0 +1,75 @@
+"""An emulated inverter's power stage: what it was told, what it acts on, and its way back to its own setpoints."""
+
+import math
+import random
+from collections.abc import Callable
+
+from firmware_bridge.modbus.inverters import Inverter, Setpoint
+from hil.devices.inverters.settings import InverterModel
+
+RAMP_STEP_S = 0.02
+
+Schedule = Callable[[float, Callable[[float], None]], None]  # call this at that time, with the time
+
+
+class Drive:
+    """Lists hold P and Q, each with its own timer, as in SunSpec."""
+
+    def __init__(
+        self, inverter: Inverter, model: InverterModel, seed: str, schedule: Schedule, act: Callable[[Setpoint], None]
+    ) -> None:
+        self.own = (inverter.fallback.p_w, inverter.fallback.q_var)
+        self.held = list(self.own)  # what it says is in force
+        self.deadlines = [math.inf, math.inf]
+        self.expired: Callable[[int], float] = self.own.__getitem__  # gives the value that an axis reverts to
+        self._acting = list(self.own)
+        self._targets: list[float | None] = [None, None]  # while reverting
+        self._model, self._schedule, self._act = model, schedule, act
+        self._step = model.revert_pct_per_s / 100 * inverter.rating_va * RAMP_STEP_S
+        self._random = random.Random(seed)
+        self._acts_at = 0.0
+        self._check_at = math.inf
+
+    def take(self, values: dict[int, float], now: float, ignored: bool) -> None:
+        for axis, value in values.items():
+            self.held[axis], self._targets[axis] = value, None
+            if not ignored:
+                self._acting[axis] = value
+        if not ignored:
+            self._send(now, self._random.gauss(self._model.delay_s, self._model.delay_sigma_s))
+
+    def feed(self, axis: int, now: float, timeout_s: float) -> None:
+        self.deadlines[axis] = now + timeout_s
+        self._check_by(now + timeout_s)
+
+    def reset(self, now: float) -> None:
+        self.held, self._acting = list(self.own), list(self.own)
+        self.deadlines, self._targets = [math.inf, math.inf], [None, None]
+        self._send(now, 0.0)
+
+    def _send(self, now: float, delay_s: float) -> None:
+        setpoint = Setpoint(*self._acting)
+        self._acts_at = max(self._acts_at, now + max(0.0, delay_s))  # a later setpoint never overtakes
+        self._schedule(self._acts_at, lambda _: self._act(setpoint))
+
+    def _check_by(self, at: float) -> None:
+        if at < self._check_at:
+            self._check_at = at
+            self._schedule(at, self._check)
+
+    def _check(self, now: float) -> None:
+        if now < self._check_at:
+            return  # an earlier check took this one's place
+        self._check_at, before = math.inf, list(self._acting)
+        for axis in (0, 1):
+            if now >= self.deadlines[axis]:
+                self.deadlines[axis], self._targets[axis] = math.inf, self.expired(axis)
+            if (target := self._targets[axis]) is not None:
+                for values in (self.held, self._acting):
+                    rest = target - values[axis]
+                    values[axis] = target if abs(rest) <= self._step else values[axis] + math.copysign(self._step, rest)
+                if self.held[axis] == self._acting[axis] == target:
+                    self._targets[axis] = None
+        if self._acting != before:
+            self._send(now, 0.0)
+        self._check_by(min(*self.deadlines, math.inf if self._targets == [None, None] else now + RAMP_STEP_S))

@@ -1,0 +1,67 @@
+"""One emulated inverter as the wire sees it: its firmware, behind the scenario's faults."""
+
+import math
+import random
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+from firmware_bridge.modbus.messages import Request, Words
+from hil.devices.inverters.drive import Schedule
+from hil.devices.inverters.firmware import Firmware
+from hil.faults.base import Roster
+from hil.faults.inverter import HalfWrite, Ignores, InverterFault, Late, Reboot, Refuses, RequestFault, Reset, Silent
+
+
+class Answer(NamedTuple):
+    kind: Literal["reply", "wrong-echo", "silence", "reset"]
+    reply: Words | int = ()  # the registers that were read, or an exception code
+    late_s: float = 0.0
+
+
+SILENCE = Answer("silence")
+
+
+class Emulator:
+    def __init__(
+        self,
+        firmware: Firmware,
+        faults: Sequence[InverterFault],
+        seed: str,
+        schedule: Schedule,
+        running: Callable[[], bool],
+        wrong_echo: bool,
+    ) -> None:
+        self.firmware = firmware
+        self._faults, self._running, self._wrong_echo = Roster(faults, lambda fault: fault), running, wrong_echo
+        self._random = random.Random(seed)
+        for fault in faults:
+            if isinstance(fault, Reboot) and fault.end_s < math.inf:
+                schedule(fault.end_s, firmware.reboot)
+
+    def answer(self, request: Request, now: float) -> Answer:
+        late_s, ignored, half = 0.0, False, None
+        for fault in self._faults.at(now):
+            if not self._strikes(fault, request):
+                continue
+            match fault:
+                case Silent() | Reboot():
+                    return SILENCE
+                case Reset():
+                    return Answer("reset")
+                case Refuses():
+                    return Answer("reply", fault.code, late_s)
+                case Late():
+                    late_s += fault.delay_s
+                case Ignores():
+                    ignored = True
+                case HalfWrite():
+                    half = fault
+        if not request.values:
+            return Answer("reply", self.firmware.read(request, now), late_s)
+        reply = self.firmware.write(request, now, self._running(), ignored, half)
+        return Answer("wrong-echo" if self._wrong_echo and not reply else "reply", reply, late_s)
+
+    def _strikes(self, fault: InverterFault, request: Request) -> bool:
+        if not isinstance(fault, RequestFault):
+            return True
+        return (bool(request.values) or not fault.writes_only) and self._random.random() < fault.probability

@@ -1,0 +1,178 @@
+"""All the emulated PMUs of a run."""
+
+import contextlib
+import math
+import time
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from edge.site.file import Site
+from firmware_bridge.c37118.configuration import LONG_NAME_BYTES, fit_name
+from firmware_bridge.pmu.source import PmuSource
+from firmware_bridge.pmu.sources import StreamSource
+from hil.devices.pmus.framer import Framer
+from hil.devices.pmus.lockstep import MemoryTransport
+from hil.devices.pmus.servers import serve_stream
+from hil.devices.pmus.settings import PmuBench, PmuDevice
+from hil.devices.pmus.station import Station
+from hil.devices.pmus.stream import BITS_PER_BYTE, Outbox, Stream
+from hil.faults.base import Fault
+from hil.plant.protocol import Plant
+from hil.plant.spec import PlantSpec
+
+CONCENTRATOR = "concentrator"
+
+_STATION_KEYS = {"noise", "frequency_noise_hz", "phases", "encoding", "quirks", "wiring", "concentrator"}
+_SLACK_S = 1e-9
+
+
+@dataclass(slots=True)
+class _Schedule:
+    """Streams that measure at the same instants. A frame's stamp is the centre of its window."""
+
+    rate: float
+    window_s: float
+    number: int  # of the next frame
+    streams: list[Stream] = field(default_factory=list)
+
+    @property
+    def next_at(self) -> float:
+        return self.number / self.rate + self.window_s / 2
+
+
+class PmuBank:
+    """A `Bank`."""
+
+    def __init__(self, settings: PmuBench, spec: PlantSpec, plant: Plant, faults: Sequence[Fault], seed: int) -> None:
+        if problems := list(_problems(settings, spec)):
+            raise InputError("\n".join(problems))
+        self.frame_sent: Callable[[float], None] | None = None
+        self._plant, self._breakers = plant, spec.breakers
+        self._outbox = Outbox()
+        self._now = 0.0
+        self._epoch_is_due = False
+        self._addresses: dict[str, dict[str, Any]] = {}
+        stations = [Station(i, settings.device(der.name), spec, faults, seed) for i, der in enumerate(spec.ders)]
+        groups: list[tuple[str, PmuDevice, list[Station]]]
+        groups = [(s.name, s.device, [s]) for s in stations if not s.device.concentrator]
+        if joined := [station for station in stations if station.device.concentrator]:
+            groups.append((CONCENTRATOR, settings.model_copy(update={"concentrator": True}), joined))
+        self.streams: list[Stream] = []
+        schedules: dict[tuple[float, float], _Schedule] = {}
+        for name, device, members in groups:
+            stream = Stream(name, device, Framer(device, members, spec.nominal_hz), self._outbox, faults, seed)
+            _check_wire(stream)
+            self.streams.append(stream)
+            rate, window_s = stream.framer.rate, device.window(spec.nominal_hz)
+            first = math.ceil(rate * window_s / 2 - _SLACK_S)  # the first frame with a whole window behind it
+            schedules.setdefault((rate, window_s), _Schedule(rate, window_s, first)).streams.append(stream)
+        self._schedules = list(schedules.values())
+        self._measure_at = min(schedule.next_at for schedule in self._schedules)
+
+    @property
+    def next_at(self) -> float:
+        return min(self._measure_at, self._outbox.next_at)
+
+    @property
+    def connected(self) -> bool:
+        return all(stream.switched_on for stream in self.streams)
+
+    def advance(self, now: float) -> None:
+        self._now = now
+        if self._measure_at <= now + _SLACK_S:
+            if self._epoch_is_due:
+                self._take_epoch_from_wall_clock(now)
+            for schedule in self._schedules:
+                while schedule.next_at <= now + _SLACK_S:
+                    self._measure(schedule)
+            self._measure_at = min([schedule.next_at for schedule in self._schedules])
+        if self._outbox.deliver(now + _SLACK_S) and self.frame_sent:
+            self.frame_sent(now)
+
+    def lockstep_sources(self, site: Site) -> list[PmuSource]:
+        """New connections, one for each of the site's streams. Any earlier ones end, as with their process."""
+        streams = {stream.name: stream for stream in self.streams}
+        for stream in self.streams:
+            stream.peers.clear()
+        for pmu in site.pmus:
+            if pmu.name not in streams:
+                raise InputError(f"site.pmu[{pmu.name}]: the bench has no such stream{nearest(pmu.name, streams)}")
+        return [StreamSource(pmu, MemoryTransport(streams[pmu.name], lambda: self._now)) for pmu in site.pmus]
+
+    @contextlib.asynccontextmanager
+    async def serve(self, host: str, first_port: int, sync: Callable[[], float]) -> AsyncIterator[None]:
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(self._addresses.clear)
+            for offset, stream in enumerate(self.streams):
+                server = serve_stream(stream, host, first_port and first_port + offset, sync)
+                self._addresses[stream.name] = await stack.enter_async_context(server)
+            self._epoch_is_due = True
+            yield
+
+    def site_tables(self) -> dict[str, Any]:
+        pmus, measurements = [], {}
+        for offset, stream in enumerate(self.streams):
+            address = self._addresses.get(stream.name) or _placeholder(stream, 4712 + offset)
+            cfg3 = {"config_frame": 3} if stream.framer.needs_cfg3 else {}
+            pmus.append({"name": stream.name, **address, "stream_id": stream.device.stream_id, **cfg3})
+            for station in stream.framer.stations:
+                measurements[station.index] = {
+                    "pmu": stream.name,
+                    "station": fit_name(station.name, LONG_NAME_BYTES),
+                    "voltage": station.channel_names("voltage"),
+                    "current": station.channel_names("current"),
+                }
+        return {"pmu": pmus, "der": [{"measurement": measurements[index]} for index in sorted(measurements)]}
+
+    def _measure(self, schedule: _Schedule) -> None:
+        plant = self._plant
+        true = plant.terminals(schedule.window_s)
+        truth = list(zip(true.voltage_v.tolist(), true.current_a.tolist(), true.frequency_hz.tolist(), strict=True))
+        digitals: tuple[int, ...] = (int(not plant.grid_tied),)
+        if self._breakers:
+            bits = digitals[0] + sum(plant.closed(name) << bit for bit, name in enumerate(self._breakers, 1))
+            digitals = tuple(bits >> shift & 0xFFFF for shift in range(0, len(self._breakers) + 1, 16))
+        at = schedule.next_at
+        for stream in schedule.streams:
+            stream.measure(schedule.number, at, truth, digitals)
+        schedule.number += 1
+
+    def _take_epoch_from_wall_clock(self, now: float) -> None:
+        """Time 0 gets the last stamp before it that lies on every stream's grid of frames."""
+        self._epoch_is_due = False
+        grid = math.gcd(*(max(1, round(stream.framer.rate)) for stream in self.streams))
+        soc, ticks = divmod(math.floor((time.time() - now) * grid), grid)
+        for stream in self.streams:
+            stream.framer.set_epoch(soc, ticks / grid)
+
+
+def _placeholder(stream: Stream, port: int) -> dict[str, Any]:
+    if stream.device.transport == "serial":
+        return {"url": f"serial:///dev/ttyPMU{port}?baud={stream.device.baud}"}
+    url = f"{stream.device.transport[:3]}://127.0.0.1:{port}"
+    return {"url": url, "senders": ["127.0.0.1"]} if stream.spontaneous else {"url": url}
+
+
+def _problems(settings: PmuBench, spec: PlantSpec) -> Iterator[str]:
+    names = [der.name for der in spec.ders]
+    for key, device in {"pmus": settings, **{f"pmus.der.{name}": d for name, d in settings.der.items()}}.items():
+        if (other := device.wiring.measures) and other not in names:
+            yield f"{key}.wiring.measures: the plant has no DER '{other}'{nearest(other, names)}"
+    for name, override in settings.der.items():
+        if name not in names:
+            yield f"pmus.der.{name}: the plant has no such DER{nearest(name, names)}"
+        elif settings.device(name).concentrator:
+            for key in sorted(override.model_fields_set - _STATION_KEYS):
+                yield f"pmus.der.{name}.{key}: the concentrator sets this, unless you add concentrator = false"
+
+
+def _check_wire(stream: Stream) -> None:
+    size, rate, baud = stream.framer.codec.size, stream.framer.rate, stream.device.baud
+    if stream.device.transport == "serial" and size * BITS_PER_BYTE * rate > baud:
+        raise InputError(
+            f"pmus: {stream.name} sends {size} bytes × {BITS_PER_BYTE} bits × {rate:g} frames/s = "
+            f"{size * BITS_PER_BYTE * rate:g} bit/s, which {baud} baud cannot carry"
+        )

@@ -1,0 +1,120 @@
+"""Figures of merit, from the plant's true values. A DER counts only while it is running."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from edge.site.fleet import Flags, Floats
+from hil.plant.protocol import TRACE_STEP_S, Trace
+
+WINDOW_S = 2.0  # after the event, and at the end of the run
+AVERAGE_S = 0.06
+SETTLED_HZ = 0.05
+SETTLED_PU = 0.01
+TIME_TOLERANCE_S = 1e-6
+
+METRICS = {
+    "settling_s": "s",
+    "frequency_rms_hz": "Hz",
+    "voltage_rms_pu": "pu",
+    "steady_frequency_rms_hz": "Hz",
+    "steady_voltage_rms_pu": "pu",
+    "sharing_error": "",
+    "peak_loading_pu": "pu",
+    "rs_mean": "",
+    "rs_peak": "",
+    "steady_mean_frequency_error_hz": "Hz",
+    "steady_mean_voltage_error_pu": "pu",
+    "steady_voltage_min_pu": "pu",
+    "steady_voltage_max_pu": "pu",
+    "steady_loading_pu": "pu",
+    "frequency_min_hz": "Hz",
+    "frequency_max_hz": "Hz",
+    "voltage_min_pu": "pu",
+    "voltage_max_pu": "pu",
+    "loading_max_pu": "pu",
+    "final_load_voltage_min_pu": "pu",
+    "final_load_voltage_max_pu": "pu",
+}
+
+
+def measure(
+    trace: Trace,
+    event_s: float,
+    nominal_hz: float,
+    rating_kva: Sequence[float],
+    droop_per_kw: Sequence[float],
+    load_voltage_pu: Sequence[float] = (),
+) -> dict[str, float | None]:
+    """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit."""
+    if not len(trace.time_s):
+        return dict.fromkeys(METRICS)
+    time_s, running = trace.time_s, trace.running
+    hz, pu = trace.frequency_hz - nominal_hz, trace.voltage_pu - 1
+    loading = np.hypot(trace.p_kw, trace.q_kvar) / np.asarray(rating_kva)
+    after = time_s >= event_s - TIME_TOLERANCE_S
+    early = running & (after & (time_s < event_s + WINDOW_S - TIME_TOLERANCE_S))[:, None]
+    last = time_s > time_s[-1] - WINDOW_S + TIME_TOLERANCE_S
+    late = running & last[:, None]
+    throughout = running[last].all(axis=0)
+
+    def steady(values: Floats) -> Floats:
+        return values[last].mean(axis=0)[throughout]
+
+    shares = steady(trace.p_kw * np.asarray(droop_per_kw))
+    index = np.sqrt(_der_mean(pu**2 + (hz / nominal_hz) ** 2, running) / 2)[after & running.any(axis=1)]  # (38)
+    metrics = {
+        "settling_s": _settling_s(time_s, event_s, _der_mean(hz, running), _der_mean(pu, running)),
+        "frequency_rms_hz": math.sqrt(_mean(hz[early] ** 2)),
+        "voltage_rms_pu": math.sqrt(_mean(pu[early] ** 2)),
+        "steady_frequency_rms_hz": math.sqrt(_mean(hz[late] ** 2)),
+        "steady_voltage_rms_pu": math.sqrt(_mean(pu[late] ** 2)),
+        "sharing_error": (_max(shares) - _min(shares)) / (abs(_mean(shares)) or math.nan),
+        "peak_loading_pu": _max(loading[late]),
+        "rs_mean": _mean(index),
+        "rs_peak": _max(index),
+        "steady_mean_frequency_error_hz": abs(_mean(hz[late])),
+        "steady_mean_voltage_error_pu": abs(_mean(pu[late])),
+        "steady_voltage_min_pu": _min(steady(trace.voltage_pu)),
+        "steady_voltage_max_pu": _max(steady(trace.voltage_pu)),
+        "steady_loading_pu": _max(steady(loading)),
+        "frequency_min_hz": _min(trace.frequency_hz[running]),
+        "frequency_max_hz": _max(trace.frequency_hz[running]),
+        "voltage_min_pu": _min(trace.voltage_pu[running]),
+        "voltage_max_pu": _max(trace.voltage_pu[running]),
+        "loading_max_pu": _max(loading[running]),
+        "final_load_voltage_min_pu": min(load_voltage_pu, default=math.nan),
+        "final_load_voltage_max_pu": max(load_voltage_pu, default=math.nan),
+    }
+    return {name: value if math.isfinite(value) else None for name, value in metrics.items()}
+
+
+def _settling_s(time_s: Floats, event_s: float, hz: Floats, pu: Floats) -> float:
+    inside = (np.abs(_trailing_mean(hz)) <= SETTLED_HZ) & (np.abs(_trailing_mean(pu)) <= SETTLED_PU)
+    if not inside[-1] or time_s[-1] < event_s:
+        return math.nan
+    outside = np.flatnonzero(~inside)
+    return max(0.0, round(float(time_s[outside[-1] + 1]) - event_s, 6)) if len(outside) else 0.0
+
+
+def _trailing_mean(values: Floats) -> Floats:
+    rows = round(AVERAGE_S / TRACE_STEP_S)
+    return np.convolve(np.pad(values, (rows - 1, 0), "edge"), np.full(rows, 1 / rows), "valid")
+
+
+def _der_mean(values: Floats, running: Flags) -> Floats:
+    count = running.sum(axis=1)
+    return np.where(running, values, 0.0).sum(axis=1) / np.where(count, count, math.nan)
+
+
+def _mean(values: Floats) -> float:
+    return float(values.mean()) if values.size else math.nan
+
+
+def _min(values: Floats) -> float:
+    return float(values.min()) if values.size else math.nan
+
+
+def _max(values: Floats) -> float:
+    return float(values.max()) if values.size else math.nan

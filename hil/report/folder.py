@@ -1,0 +1,52 @@
+"""The folder that a run leaves, with its report."""
+
+import json
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from akooc._files.errors import InputError
+from hil.report.plots import save_overview
+from hil.report.run import write_report
+from hil.run.results import result_tables, write_trace
+from hil.scenario.file import Scenario
+from hil.verdict.outcome import Outcome
+
+FILES = ("report.html", "result.json", "trace.csv")
+PICTURE = "overview.png"
+
+
+def prepare_folder(folder: Path, names: Sequence[str] = FILES) -> None:
+    """Make sure, before a run, that its results can go there and will replace nothing but earlier results."""
+    try:
+        existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+        if not existing.is_dir():
+            raise InputError(f"{existing} is a file, not a folder; choose another --out")
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not _holds_a_result(folder):
+        raise InputError(
+            f"{folder / taken[0]} is not from an earlier run, so it will not be replaced; choose another --out"
+        )
+
+
+def _holds_a_result(folder: Path) -> bool:
+    try:
+        return {"format", "verdict", "metrics"} <= json.loads((folder / "result.json").read_bytes()).keys()
+    except (OSError, ValueError, AttributeError):
+        return False
+
+
+def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        text = json.dumps(result_tables(scenario, outcome), indent=2, allow_nan=False)
+        (folder / "result.json").write_text(text + "\n", encoding="utf-8")
+        write_trace(outcome, folder / "trace.csv")
+        write_report(scenario, outcome, folder / "report.html")
+        if picture:
+            save_overview(scenario, outcome, folder / PICTURE)
+    except OSError as error:
+        raise InputError(f"{error.filename or folder}: results cannot be written: {error.strerror}") from None

@@ -1,0 +1,160 @@
+"""The simulated clock: it jumps from one event to the next, so a seed always gives the same run."""
+
+import math
+import traceback
+from array import array
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edge.cycle.changes import changes
+from edge.cycle.result import Cycle
+from edge.cycle.scheduler import Scheduler
+from edge.laws.protocol import Law
+from edge.site.events import Mode
+from edge.site.file import Site
+from edge.site.fleet import Fleet
+from hil.faults.controller import Timetable
+from hil.run.rig import Progress, Rig
+from hil.run.shifted_clock import shifted_wall_clock
+from hil.scenario.limits import STOPPED
+from hil.verdict.outcome import Change, ModelHealth
+from hil.verdict.record import Record
+
+GATHER_S = 1.0
+
+LawBuilder = Callable[[Fleet], Law]
+
+
+class Lockstep:
+    """One run. Calling `take` between calls of `run_until` keeps the memory of a long one bounded."""
+
+    def __init__(self, rig: Rig, site: Site | None, build_law: LawBuilder | None = None) -> None:
+        """Without a `site`, the plant runs on droop alone."""
+        self._rig = rig
+        self._process = _Process(rig, site, build_law)
+        self._timetable = Timetable(rig.scenario.faults if site else (), self._process)
+        self._now = 0.0
+        self._process.start(0.0)
+
+    def run_until(self, end_s: float, progress: Callable[[Progress], None] | None = None) -> None:
+        while self._now < end_s:
+            self._run(min(end_s, (self._now // GATHER_S + 1) * GATHER_S))
+            state = self._rig.gather(self._process.mode)
+            if progress:
+                progress(state)
+
+    def _run(self, end_s: float) -> None:
+        rig, process, timetable, now = self._rig, self._process, self._timetable, self._now
+        while (due := min(rig.next_at, process.wake_at, timetable.next_at)) <= end_s:
+            now = max(now, due)
+            frames = rig.advance(now)
+            if timetable.next_at <= now:
+                timetable.advance(now)
+            if (frames or process.wake_at <= now) and process.poll(now):
+                timetable.advance(now)
+        rig.advance(end_s)
+        self._now = end_s
+
+    def take(self) -> Record:
+        """The record since the last call."""
+        changes, model = self._process.take_log()
+        return replace(self._rig.take(), changes=changes, model=model, crash=self._process.crash)
+
+
+class _Process:
+    """The controller, wired to the rig's devices, in place of `akooc run`."""
+
+    def __init__(self, rig: Rig, site: Site | None, build_law: LawBuilder | None) -> None:
+        self._rig, self._site, self._build_law = rig, site, build_law
+        self._controller: Scheduler | None = None
+        self._mode: Mode | None = None
+        self._suspended = False
+        self._offset_s = 0.0
+        self._changes: list[Change] = []
+        self._health = array("d")
+        self.crash: str | None = None
+        self.wake_at = math.inf
+
+    @property
+    def alive(self) -> bool:
+        return self._controller is not None
+
+    @property
+    def mode(self) -> str:
+        return self._mode.value if self._mode else STOPPED if self._site else "droop alone"
+
+    def start(self, now: float) -> None:
+        if self._site is None:
+            return
+        self._sources = self._rig.pmus.lockstep_sources(self._site)
+        self._inverters = self._rig.inverters.lockstep_inverters(self._site)
+        try:
+            law = self._build_law(self._site.fleet()) if self._build_law else None
+            self._controller = Scheduler(self._site, self._sources, self._inverters, [self._observe], law)
+        except Exception as error:
+            self._crashed(now, error)
+        else:
+            self._suspended, self.wake_at = False, now
+
+    def poll(self, now: float) -> bool:
+        """Give the controller its turn. Says whether it ended."""
+        controller = self._controller
+        if controller is None or self._suspended:
+            return False
+        try:
+            if self._offset_s:
+                with shifted_wall_clock(lambda: self._offset_s):
+                    controller.poll(now)
+            else:
+                controller.poll(now)
+        except Exception as error:
+            self._crashed(now, error)
+            return True
+        if controller.stopped:
+            self.kill(now)
+            return True
+        # Time has to pass between turns, even if the controller asks for the moment that it has just had.
+        self.wake_at = max(controller.wake_at, now + 1e-6)
+        return False
+
+    def kill(self, now: float) -> None:
+        for source in self._sources:
+            source.close()
+        self._inverters.close()
+        self._controller, self._mode, self.wake_at = None, None, math.inf
+        self._changes.append(Change(now, "mode", STOPPED))
+
+    def terminate(self) -> None:
+        if self._controller:
+            self._controller.stop()
+
+    def suspend(self, suspended: bool) -> None:
+        if suspended != self._suspended:
+            self._suspended, self.wake_at = suspended, math.inf if suspended else 0.0
+
+    def shift_wall_clock(self, offset_s: float) -> None:
+        self._offset_s = offset_s
+
+    def take_log(self) -> tuple[tuple[Change, ...], ModelHealth | None]:
+        log, health = tuple(self._changes), np.array(self._health).reshape(-1, 5)
+        self._changes, self._health = [], array("d")
+        return log, ModelHealth(*health.T) if len(health) else None
+
+    def _crashed(self, now: float, error: Exception) -> None:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(place.filename).name}, line {place.lineno}"
+        self.crash = self.crash or f"at {now:.2f} s: {type(error).__name__}: {error} ({where})"
+        self.kill(now)
+
+    def _observe(self, cycle: Cycle) -> None:
+        now = cycle.inputs.now
+        if cycle.raised or cycle.cleared or cycle.mode is not self._mode:
+            self._changes += [
+                Change(now, line.kind, line.name, line.der, line.detail) for line in changes(cycle, self._mode)
+            ]
+            self._mode = cycle.mode
+        if p := cycle.proposal:
+            self._health.extend((now, p.prediction_error, p.no_change_error, p.spectral_radius, p.learned))

@@ -1,0 +1,47 @@
+"""Becomes `akooc run` when the bench says so, and dies with the bench.
+
+    python -m hil.run.realtime.launcher BENCH_PID OFFSET_FILE akooc run SITE.toml ...
+
+It loads the controller's modules and then waits for a line on its standard input. A restart in a scenario therefore
+takes as long as the scenario says, and not as long as this machine needs to start Python.
+"""
+
+import ctypes
+import importlib
+import mmap
+import os
+import signal
+import struct
+import sys
+from contextlib import ExitStack
+
+from hil.run.shifted_clock import shifted_wall_clock
+
+READY = "ready"
+NO_OFFSET = "-"
+OFFSET = struct.Struct("d")
+
+_PR_SET_PDEATHSIG = 1
+
+
+def main() -> None:
+    bench_pid, offset_file, *sys.argv = sys.argv[1:]
+    if sys.platform == "linux":
+        # The kernel sends this even if the bench is killed, and it ends even a stopped process.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+    if os.getppid() != int(bench_pid):
+        return
+    with ExitStack() as stack:
+        if offset_file != NO_OFFSET:
+            file = stack.enter_context(open(offset_file, "rb"))
+            shared = mmap.mmap(file.fileno(), OFFSET.size, access=mmap.ACCESS_READ)
+            stack.enter_context(shifted_wall_clock(lambda: OFFSET.unpack_from(shared)[0]))
+        for module in ("edge.commands.main", "edge.commands.run", "edge.laws.default"):
+            importlib.import_module(module)
+        print(READY, flush=True)
+        if sys.stdin.readline():
+            importlib.import_module("edge.commands.main").main()
+
+
+if __name__ == "__main__":
+    main()

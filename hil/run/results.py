@@ -1,0 +1,117 @@
+"""The content of result.json and trace.csv."""
+
+import csv
+import math
+import platform
+import shlex
+from dataclasses import asdict
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from akooc._files.builtin import builtin_files
+from akooc._files.cells import inert
+from edge.site.laws import LAWS
+from hil.scenario.file import Scenario
+from hil.verdict.outcome import Outcome
+
+FORMAT = 1
+EXIT_CODES = {"pass": 0, "fail": 1, "error": 3}
+EXTERNAL = "external"  # the name of a controller that the bench did not start
+
+_ROWS_AT_ONCE = 10_000
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("akooc", "numpy", "scipy", "numba", "pymodbus")}
+    return {**packages, "python": platform.python_version(), "platform": platform.platform()}
+
+
+def repeat_command(scenario: Scenario, outcome: Outcome) -> str:
+    builtin = builtin_files("scenarios").get(scenario.name) == scenario.path
+    words = [scenario.name if builtin else str(scenario.path), "--seed", str(outcome.seed)]
+    if outcome.controller not in (*LAWS, "none", EXTERNAL):
+        return f"akooc.bench.run({words[0]!r}, controller={outcome.controller}, seed={outcome.seed})"
+    if outcome.controller == EXTERNAL:
+        words = ["serve", *words]
+    else:
+        words = ["run", *words, "--controller", outcome.controller, "--clock", outcome.clock]
+    options = {f"site.control.options.{key}": value for key, value in outcome.options.items()}
+    for key, value in {**scenario.settings, **options}.items():
+        words += ["--set", f"{key}={_toml(value)}"]
+    return shlex.join(["akooc-hil", *words])
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").strip()
+
+
+def result_tables(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
+    tables = {
+        "format": FORMAT,
+        "verdict": outcome.verdict,
+        "error": outcome.error,
+        "scenario": scenario.name,
+        "controller": outcome.controller,
+        "clock": outcome.clock,
+        "seed": outcome.seed,
+        "metrics": outcome.metrics,
+        "checks": [asdict(check) for check in outcome.checks],
+        "not_judged": outcome.not_judged,
+        "droop_alone": outcome.droop_alone and {"metrics": outcome.droop_alone.metrics},
+        "changes": [asdict(change) for change in outcome.changes],
+        "timing": outcome.timing,
+        "versions": versions(),
+        "repeat": repeat_command(scenario, outcome),
+        "files": run_files(scenario, outcome),
+    }
+    return _strict(tables)
+
+
+def run_files(scenario: Scenario, outcome: Outcome) -> dict[str, str]:
+    """The scenario, its plant and the controller's site file, as TOML text by file name."""
+    return {**scenario.files, **({f"{scenario.name}.site.toml": tomli_w.dumps(outcome.site)} if outcome.site else {})}
+
+
+def _strict(value: Any) -> Any:
+    """The same in plain JSON types, which have no NaN."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_trace(outcome: Outcome, path: Path) -> None:
+    trace = outcome.trace
+    groups: tuple[dict[str, Any], ...] = (
+        {
+            "frequency_hz": trace.frequency_hz,
+            "voltage_pu": trace.voltage_pu,
+            "p_kw": trace.p_kw,
+            "q_kvar": trace.q_kvar,
+        },
+        {"p_set_kw": outcome.p_set_kw, "q_set_kvar": outcome.q_set_kvar, "running": trace.running},
+    )
+    columns = [("time_s", trace.time_s)] + [
+        (f"{der}.{quantity}", values[:, index])
+        for group in groups
+        for index, der in enumerate(outcome.ders)
+        for quantity, values in group.items()
+    ]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(inert(name) for name, _ in columns)
+        for start in range(0, len(trace.time_s), _ROWS_AT_ONCE):
+            rows = np.column_stack([values[start : start + _ROWS_AT_ONCE] for _, values in columns])
+            np.savetxt(file, rows, fmt="%.8g", delimiter=",")

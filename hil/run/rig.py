@@ -1,0 +1,133 @@
+"""The plant with its emulated devices, as both clocks drive it, and the record that it keeps."""
+
+import math
+from array import array
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from edge.site.file import Site
+from edge.site.fleet import Floats
+from firmware_bridge.modbus.inverters import Setpoint
+from hil.devices.bank import Bank
+from hil.devices.inverters.bank import InverterBank
+from hil.devices.pmus.bank import PmuBank
+from hil.faults.inverter import HalfWrite
+from hil.plant.build import build_plant
+from hil.plant.protocol import Trace
+from hil.scenario.file import Scenario
+from hil.verdict.record import ROUNDING_PU, Record
+
+
+@dataclass(frozen=True, slots=True)
+class Progress:
+    time_s: float
+    duration_s: float
+    stage: str  # the controller's mode, or what the bench is busy with
+    frequency_hz: float = math.nan  # means over the running DERs
+    voltage_pu: float = math.nan
+
+
+class Rig:
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        spec, faults = scenario.spec, scenario.faults
+        self.scenario = scenario
+        self.plant = build_plant(
+            spec, faults, seed, ambient=scenario.ambient, fidelity=scenario.fidelity, step_s=scenario.step_s
+        )
+        self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed)
+        self.inverters = InverterBank(scenario.inverters, spec, self.plant, faults, seed)
+        self.banks: tuple[Bank, Bank] = (self.pmus, self.inverters)
+        self.inverters.setpoint_written = self.check_setpoint
+        self._limits: list[tuple[float, float, float, float, float]] = []
+        self._received = list(self.inverters.in_force)
+        self._write_count = 0
+        self._in_force = tuple(self.inverters.in_force)
+        self._in_force_log = [(-math.inf, self._in_force)]
+        self._start_record()
+
+    def _start_record(self) -> None:
+        self._traces: list[Trace] = []
+        self._set_kva: list[Floats] = []
+        self._write_s = array("d")
+        self._setpoints = self._bad_setpoints = 0
+        self._first_bad_setpoint = ""
+
+    def hold_to(self, site: Site) -> None:
+        """Take the limits that every setpoint is checked against."""
+        self._limits = []
+        for der in site.ders:
+            (p_min, p_max), (q_min, q_max), slack = der.p_range_kw, der.q_range_kvar, ROUNDING_PU * der.rating_kva
+            halved = any(isinstance(fault, HalfWrite) and fault.hits(der.name) for fault in self.scenario.faults)
+            kva = math.inf if halved else der.rating_kva + slack
+            self._limits.append((p_min - slack, p_max + slack, q_min - slack, q_max + slack, kva))
+
+    @property
+    def next_at(self) -> float:
+        return min(self.pmus.next_at, self.inverters.next_at)
+
+    def advance(self, now: float) -> bool:
+        """Go to `now`, which is no later than `next_at`. Says whether the PMUs did anything."""
+        self.plant.advance(now)
+        if self.inverters.next_at <= now:
+            self.inverters.advance(now)
+            self.note_writes(now)
+        if self.pmus.next_at > now:
+            return False
+        self.pmus.advance(now)
+        return True
+
+    def note_writes(self, now: float) -> None:
+        if self.inverters.write_count != self._write_count:
+            self._write_count = self.inverters.write_count
+            self._write_s.append(now)
+        if (in_force := tuple(self.inverters.in_force)) != self._in_force:
+            self._in_force = in_force
+            self._in_force_log.append((now, in_force))
+
+    def check_setpoint(self, time_s: float, der: int, setpoint: Setpoint) -> None:
+        p_min, p_max, q_min, q_max, kva = self._limits[der]
+        p_kw, q_kvar = setpoint.p_w / 1000, setpoint.q_var / 1000
+        self._setpoints += 1
+        last, self._received[der] = self._received[der], setpoint
+        # Where P and Q come in two writes, the new P with the old Q is no setpoint of the controller's.
+        whole = setpoint.p_w != last.p_w and setpoint.q_var != last.q_var
+        if not (p_min <= p_kw <= p_max and q_min <= q_kvar <= q_max) or (whole and math.hypot(p_kw, q_kvar) > kva):
+            self._bad_setpoints += 1
+            name = self.scenario.spec.ders[der].name
+            self._first_bad_setpoint = (
+                self._first_bad_setpoint or f"{name} got {p_kw:.4g} kW and {q_kvar:.4g} kvar at {time_s:.2f} s"
+            )
+
+    def gather(self, stage: str) -> Progress:
+        """Move the plant's newest rows into the record, and say how the run stands."""
+        trace, log = self.plant.take_trace(), self._in_force_log
+        values = np.array([[(setpoint.p_w, setpoint.q_var) for setpoint in row] for _, row in log]) / 1000
+        rows = np.searchsorted([at for at, _ in log], trace.time_s, side="right") - 1
+        self._traces.append(trace)
+        self._set_kva.append(values[rows])
+        time_s, duration_s = self.plant.time_s, self.scenario.duration_s
+        if not len(rows):
+            return Progress(time_s, duration_s, stage)
+        del log[: rows[-1]]
+        if not (running := trace.running[-1]).any():
+            return Progress(time_s, duration_s, stage)
+        frequency_hz, voltage_pu = trace.frequency_hz[-1, running].mean(), trace.voltage_pu[-1, running].mean()
+        return Progress(time_s, duration_s, stage, float(frequency_hz), float(voltage_pu))
+
+    def take(self) -> Record:
+        """The record since the last call."""
+        self.gather("")
+        set_kva = np.concatenate(self._set_kva)
+        record = Record(
+            trace=Trace(*(np.concatenate([getattr(t, field.name) for t in self._traces]) for field in fields(Trace))),
+            p_set_kw=set_kva[:, :, 0],
+            q_set_kvar=set_kva[:, :, 1],
+            write_s=np.array(self._write_s),
+            setpoints=self._setpoints,
+            bad_setpoints=self._bad_setpoints,
+            first_bad_setpoint=self._first_bad_setpoint,
+            load_voltage_pu=self.plant.load_voltage_pu,
+        )
+        self._start_record()
+        return record

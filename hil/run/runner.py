@@ -1,0 +1,108 @@
+"""Running one scenario, on either clock."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from akooc._files.errors import InputError, LinkError
+from akooc._files.tables import Tables
+from edge.site.file import Site
+from hil.plant.protocol import TRACE_STEP_S
+from hil.run.lockstep import LawBuilder, Lockstep
+from hil.run.realtime.run import run_in_real_time
+from hil.run.rig import Progress, Rig
+from hil.scenario.file import Scenario
+from hil.scenario.site import DEFAULT_LAW, checked_site, matching_tables, own_law
+from hil.verdict.judge import Run, judge
+from hil.verdict.outcome import Outcome
+from hil.verdict.record import Record
+
+NO_CONTROLLER = "none"
+CLOCKS = ("lockstep", "realtime")
+MAX_TRACE_VALUES = 12_000_000  # rows times DERs; at this size a run needs about 2 GB to be judged
+
+Report = Callable[[Progress], None]
+
+
+def run_scenario(
+    scenario: Scenario,
+    *,
+    controller: str | LawBuilder | None = None,
+    options: Mapping[str, Any] | None = None,
+    clock: str = "lockstep",
+    seed: int = 0,
+    droop_alone: bool = False,
+    progress: Report | None = None,
+) -> Outcome:
+    """Run and judge a scenario.
+
+    `controller` is a law's name, "none", or a callable that makes a law from a fleet. By default it is the law that
+    the scenario names, or else "akooc". `droop_alone` adds the same run without a controller to the outcome.
+    """
+    if clock not in CLOCKS:
+        raise InputError(f"the clock is {' or '.join(CLOCKS)}, not '{clock}'")
+    if clock == "realtime" and callable(controller):
+        raise InputError("a law given as a Python object runs in lockstep only, since `akooc run` is another process")
+    check_size(scenario)
+    rig, tables, site = prepare(scenario, controller, options, seed)
+    controlled = controller != NO_CONTROLLER
+    name = getattr(controller, "__name__", "custom") if callable(controller) else controller or site.control.law
+    run = Run(name, clock, seed, logged=controlled, options=dict(options or {}), site=tables if controlled else {})
+    if clock == "realtime":
+        run, record = run_in_real_time(rig, run, site.control.law if controlled else None, progress)
+    else:
+        lockstep = Lockstep(rig, site if controlled else None, controller if callable(controller) else None)
+        started, error = time.perf_counter(), None
+        try:
+            lockstep.run_until(scenario.duration_s, progress)
+        except LinkError as broke:
+            error = str(broke)
+        wall_s, record = time.perf_counter() - started, lockstep.take()
+        run = replace(run, error=error, timing={"wall_s": wall_s, "simulated_s": rig.plant.time_s})
+    baseline = partial(run_on_droop_alone, scenario, seed, progress) if controlled else None
+    return judge(scenario, run, record, baseline, droop_alone)
+
+
+def run_on_droop_alone(scenario: Scenario, seed: int, progress: Report | None = None) -> Outcome:
+    return run_scenario(scenario, controller=NO_CONTROLLER, seed=seed, progress=progress)
+
+
+def run_in_slices(
+    scenario: Scenario, slice_s: float, *, controller: str | None = None, seed: int = 0
+) -> Iterator[Record]:
+    """Run in lockstep and hand over the record piece by piece, unjudged, so that no length fills the memory."""
+    rig, _, site = prepare(scenario, controller, None, seed)
+    lockstep, end_s = Lockstep(rig, None if controller == NO_CONTROLLER else site), 0.0
+    while end_s < scenario.duration_s:
+        end_s = min(scenario.duration_s, end_s + slice_s)
+        lockstep.run_until(end_s)
+        yield lockstep.take()
+
+
+def prepare(
+    scenario: Scenario, controller: str | LawBuilder | None, options: Mapping[str, Any] | None, seed: int
+) -> tuple[Rig, Tables, Site]:
+    """Build the rig and its site. Whatever is wrong with the input shows here, before the run."""
+    if not 0 <= seed < 2**63:
+        raise InputError(f"the seed is a whole number from 0 up to 2^63, not {seed}")
+    named = isinstance(controller, str) and controller != NO_CONTROLLER
+    law = str(controller) if named else own_law(scenario) or DEFAULT_LAW
+    try:
+        rig = Rig(scenario, seed)
+    except InputError as error:
+        raise InputError("\n".join(f"{scenario.path}: {line}" for line in str(error).splitlines())) from None
+    tables = matching_tables(scenario, rig.banks, law, options or {})
+    site = checked_site(scenario, tables)
+    rig.hold_to(site)
+    return rig, tables, site
+
+
+def check_size(scenario: Scenario) -> None:
+    longest_s = MAX_TRACE_VALUES * TRACE_STEP_S / len(scenario.spec.ders)
+    if scenario.duration_s > longest_s:
+        raise InputError(
+            f"{scenario.path}: duration_s: the trace is judged in memory, so a run of this plant lasts at most "
+            f"{longest_s:.0f} s; `akooc.bench.run_in_slices` has no such limit"
+        )

@@ -1,0 +1,1 @@
+"""Scenario files, and the site file that follows from one."""

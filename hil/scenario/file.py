@@ -1,0 +1,277 @@
+"""Scenario files: a plant, its devices, what happens to them, and what the run is judged against."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import tomli_w
+from pydantic import Field, NonNegativeFloat, ValidationError, create_model
+
+from akooc._files.builtin import builtin_files, locate
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.tables import Tables, merged, with_settings
+from akooc._files.toml import Section, read_toml, validate
+from edge.site.file import Control, Safety, Site
+from hil.devices.inverters.settings import InverterBench
+from hil.devices.pmus.settings import PmuBench
+from hil.faults import KINDS
+from hil.faults.base import ALL, Fault
+from hil.plant.spec import PlantSpec, load_plant, portable_tables
+from hil.scenario.limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
+
+MAX_BASES = 16
+MAX_FAULTS = 20_000
+MAX_DURATION_S = 7 * 86_400
+
+T = TypeVar("T")
+S = TypeVar("S", bound=Section)
+
+
+# The rest of it can be checked only once it has been laid over the generated site.
+_SITE_KEYS: dict[str, Any] = {info.alias or name: (Any, None) for name, info in Site.model_fields.items()} | {
+    "control": (Control, Control()),
+    "safety": (Safety, Safety()),
+    "der": (dict[str, dict[str, Any]], {}),
+}
+_SiteTable = create_model("_SiteTable", __base__=Section, **_SITE_KEYS)
+
+
+class _File(Section):
+    format: Literal[1]
+    description: str = ""
+    based_on: str | None = None  # gone by now; listed so that a typo finds it
+    plant: str
+    fidelity: Literal["dq", "phasor"] | None = None
+    step_s: float | None = Field(None, ge=1e-6, le=0.01)
+    duration_s: float = Field(ge=0.1, le=MAX_DURATION_S)
+    control_start_s: NonNegativeFloat = 0.5
+    event_s: NonNegativeFloat | None = None
+    ambient: float = Field(0.0, ge=0.0, le=0.2)
+    site_droop_factor: float = Field(1.0, ge=0.01, le=100.0)
+    pmus: PmuBench = PmuBench()
+    inverters: InverterBench = InverterBench()
+    site: _SiteTable = _SiteTable()
+    fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
+    limits: LimitsTable = LimitsTable()
+    expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)
+
+
+@dataclass(frozen=True, slots=True)
+class Scenario:
+    name: str
+    path: Path
+    tables: Tables  # as in the file, with those of `based_on` merged in
+    description: str
+    plant_path: Path
+    spec: PlantSpec
+    fidelity: Literal["dq", "phasor"] | None
+    step_s: float | None
+    duration_s: float
+    control_start_s: float
+    event_s: float
+    ambient: float
+    site_droop_factor: float
+    pmus: PmuBench
+    inverters: InverterBench
+    site: Tables
+    faults: tuple[Fault, ...]
+    limits: Limits
+    expectations: tuple[Expect, ...]
+    settings: Tables = field(default_factory=dict)  # what `vary` changed
+
+    @property
+    def files(self) -> dict[str, str]:
+        """TOML text by file name. Saved in one folder, these repeat the run."""
+        plant = f"{self.plant_path.stem}.toml" if self.plant_path.stem != self.name else f"{self.name}.plant.toml"
+        return {
+            f"{self.name}.toml": tomli_w.dumps({**_anchored(self.tables, self.path), "plant": plant}),
+            plant: tomli_w.dumps(portable_tables(self.plant_path)),
+        }
+
+
+def load_scenario(name_or_path: str | Path) -> Scenario:
+    path = locate("scenarios", name_or_path)
+    return scenario_from(read_toml(path), path)
+
+
+def vary(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
+    """The scenario with dotted keys changed, such as `{"fault.load-step.p_kw": 12}`."""
+    if not settings:
+        return scenario
+    varied = scenario_from(with_settings(scenario.tables, settings), scenario.path)
+    return replace(varied, settings={**scenario.settings, **settings})
+
+
+def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
+    """Check a scenario's tables and report all their errors at once. Other files are found beside `path`."""
+    if "bus" in tables and not tables.keys() & {"plant", "based_on"}:
+        raise InputError(f'{path}: this is a plant file; write a scenario with plant = "{path.name}" and a duration_s')
+    flat = _flattened(tables, path, ())
+    problems: list[str] = []
+
+    def attempt(load: Callable[..., T], *arguments: Any) -> T | None:
+        try:
+            return load(*arguments)
+        except InputError as error:
+            problems.append(str(error))
+            return None
+
+    file = attempt(validate, _File, flat, path)
+    plant_path = attempt(_locate, "plants", "plant", flat["plant"], path) if _has(flat, "plant", str) else None
+    spec = attempt(load_plant, plant_path) if plant_path else None
+    duration_s = _number(flat, "duration_s", MAX_DURATION_S)
+    listed = flat["fault"][:MAX_FAULTS] if _has(flat, "fault", list) else []
+    faults = [
+        attempt(_fault, table, f"{path}: fault[{number}]", spec, duration_s)
+        for number, table in enumerate(listed, 1)
+        if isinstance(table, dict)
+    ]
+    good = tuple(fault for fault in faults if fault)
+    first_s = min((fault.start_s for fault in good), default=0.0)
+    event_s = _number(flat, "event_s", first_s)
+    if spec:
+        problems += [f"{path}: {p}" for p in _misfits(flat, duration_s, event_s, [der.name for der in spec.ders])]
+    inverters = attempt(_profiles_found, file.inverters, path) if file else None
+    if problems or file is None or plant_path is None or spec is None or inverters is None:
+        raise InputError("\n".join(problems))
+    return Scenario(
+        name=path.stem,
+        path=path,
+        tables=flat,
+        description=file.description,
+        plant_path=plant_path,
+        spec=spec,
+        fidelity=file.fidelity,
+        step_s=file.step_s,
+        duration_s=file.duration_s,
+        control_start_s=file.control_start_s,
+        event_s=first_s if file.event_s is None else file.event_s,
+        ambient=file.ambient,
+        site_droop_factor=file.site_droop_factor,
+        pmus=file.pmus,
+        inverters=inverters,
+        site=flat.get("site", {}),
+        faults=good,
+        limits=file.limits,
+        expectations=file.expect,
+    )
+
+
+def _has(tables: Tables, key: str, kind: Any) -> bool:
+    return isinstance(tables.get(key), kind)
+
+
+def _table(tables: Tables, key: str) -> Tables:
+    return tables[key] if _has(tables, key, dict) else {}
+
+
+def _number(tables: Tables, key: str, default: float) -> float:
+    """A time, before the file is known to be well formed."""
+    try:
+        return float(tables[key])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return default
+
+
+def _locate(folder: str, key: str, name: str, beside: Path) -> Path:
+    try:
+        return locate(folder, name, beside=beside)
+    except InputError as error:
+        raise InputError(f"{beside}: {key}: {error}") from None
+
+
+def _profiles_found(inverters: InverterBench, path: Path) -> InverterBench:
+    try:
+        return inverters.beside(path)
+    except InputError as error:
+        raise InputError(f"{path}: inverters.profile: {error}") from None
+
+
+def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -> Tables:
+    own = dict(tables)
+    if not _has(own, "based_on", str):
+        return own
+    base_path = _locate("scenarios", "based_on", own.pop("based_on"), path).resolve()
+    if base_path in above or len(above) >= MAX_BASES:
+        raise InputError(f"{path}: based_on: it leads round in a circle, or through more than {MAX_BASES} files")
+    base = _flattened(read_toml(base_path), base_path, (*above, base_path))
+    for key in ("format", "description"):
+        base.pop(key, None)
+    base = _anchored(base, base_path)
+    if _has(base, "fault", list) and _has(own, "fault", list) and own["fault"]:
+        own["fault"] = [*base["fault"], *own["fault"]]
+    return merged(base, own)
+
+
+def _anchored(tables: Tables, path: Path) -> Tables:
+    """The same tables, with the files that they name beside `path` given in full."""
+    anchored = {key: _anchored(value, path) if isinstance(value, dict) else value for key, value in tables.items()}
+    for key in ("plant", "profile"):
+        if _has(tables, key, str) and tables[key] not in builtin_files(f"{key}s"):
+            anchored[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
+    return anchored
+
+
+def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float) -> Fault:
+    kind = table.get("kind")
+    if kind is None:
+        raise InputError(f"{origin}: kind: this key is required; `akooc-hil list` shows the kinds")
+    if not isinstance(kind, str) or (kind := kind.lower()) not in KINDS:
+        raise InputError(f"{origin}: kind: {_unknown('fault', str(kind), list(KINDS))}")
+    origin = f"{origin} ({kind})"
+    fault = validate(KINDS[kind], table, origin)
+    problems = []
+    if fault.start_s >= duration_s:
+        problems.append(f"start_s: {fault.start_s:g} s is not before the end of the run, at {duration_s:g} s")
+    if fault.aimed_at == "site" and fault.target != ALL:
+        problems.append("target: this kind of fault takes none")
+    elif spec and fault.aimed_at != "site":
+        names = spec.names(fault.aimed_at)
+        targets = [("target", fault.target), *(("also", name) for name in getattr(fault, "also", ()))]
+        problems += [f"{key}: {_unknown(fault.aimed_at, n, names)}" for key, n in targets if n not in (ALL, *names)]
+    if spec and abs(complex(getattr(fault, "p_kw", 0), getattr(fault, "q_kvar", 0))) > 50 * spec.capacity_kva:
+        problems.append(f"the change is over 50 times the sources' {spec.capacity_kva:g} kVA; is it in W or var?")
+    if problems:
+        raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
+    return fault
+
+
+def _misfits(tables: Tables, end_s: float, event_s: float, ders: Sequence[str]) -> Iterator[str]:
+    """Times and names that are well formed, but lie outside this run or this plant."""
+    if "event_s" in tables and event_s >= end_s:
+        yield f"event_s: {event_s:g} s is not before the end of the run, at {end_s:g} s"
+    limits, site = _table(tables, "limits"), _table(tables, "site")
+    windows = [
+        (f"limits.{key}[{number}]", window.der, window.after_s, 0.0, window.until_s)
+        for key, model in (("band", Band), ("bumpless", Bumpless))
+        for number, window in _well_formed(limits, key, model)
+    ]
+    windows += [
+        (f"expect[{number}]", expect.der, expect.start_s(event_s, 0.0), expect.within_s or 0.0, expect.until_s)
+        for number, expect in _well_formed(tables, "expect", Expect)
+    ]
+    for key, der, after_s, within_s, until_s in windows:
+        if der is not None and der not in ders:
+            yield f"{key}.der: {_unknown('der', der, ders)}"
+        if until_s is not None and until_s > end_s:
+            yield f"{key}.until_s: {until_s:g} s is after the end of the run, at {end_s:g} s"
+        elif after_s >= (until_s or end_s) or after_s + within_s > (until_s or end_s) + 1e-9:
+            last = "until_s" if until_s else "the end of the run"
+            yield f"{key}: it applies from {after_s + within_s:g} s, which is not before {last}, {until_s or end_s:g} s"
+    yield from (f"site.der.{n}: {_unknown('der', n, ders)}" for n in _table(site, "der") if n not in (ALL, *ders))
+
+
+def _well_formed(tables: Tables, key: str, model: type[S]) -> Iterator[tuple[int, S]]:
+    for number, table in enumerate(tables[key][:MAX_CHECKS] if _has(tables, key, list) else (), 1):
+        with contextlib.suppress(ValidationError):
+            yield number, model.model_validate(table)
+
+
+def _unknown(what: str, name: str, names: Sequence[str]) -> str:
+    known = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    hint = nearest(name, names) or f"; there are: {known or 'none'}"
+    return f"no {'DER' if what == 'der' else what} is named '{name}'{hint}"

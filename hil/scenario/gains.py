@@ -1,0 +1,58 @@
+"""Tuning files: the gains of the rival laws for one plant, and the command that found each."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import tomli_w
+
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError
+from akooc._files.toml import Section, load_toml
+
+HEADER = "# Written by `akooc-hil tune`. Each law's options also go under [control.options] in a site file.\n"
+
+
+class TunedLaw(Section):
+    command: str = ""
+    options: dict[str, bool | float | str]
+
+
+class Tuning(Section):
+    format: Literal[1]
+    plant: str
+    law: dict[str, TunedLaw]
+
+    def options(self, law: str) -> dict[str, Any]:
+        return dict(self.law[law].options) if law in self.law else {}
+
+
+def tuned_options(plant_name: str, law: str) -> dict[str, Any]:
+    """The built-in gains of a law for a built-in plant. Empty if there are none."""
+    path = builtin_files("tuning").get(plant_name)
+    return load_tuning(path, plant_name).options(law) if path else {}
+
+
+def load_tuning(path: Path, plant_name: str | None = None) -> Tuning:
+    tuning = load_toml(Tuning, path)
+    if plant_name not in (None, tuning.plant):
+        raise InputError(f"{path}: plant: these gains are for '{tuning.plant}', not for '{plant_name}'")
+    return tuning
+
+
+def kept_laws(path: Path, plant_name: str, laws: list[str], force: bool) -> dict[str, TunedLaw]:
+    """What `path` already holds. Refuses to lose the gains of any of `laws` unless forced."""
+    if not path.parent.is_dir():
+        raise InputError(f"{path.parent}: no such folder")
+    kept = dict(load_tuning(path, plant_name).law) if path.exists() else {}
+    if not force and (taken := [law for law in laws if law in kept]):
+        raise InputError(f"{path} already has gains for {', '.join(taken)}; replace them with --force, or use --out")
+    return kept
+
+
+def save_tuning(path: Path, plant_name: str, laws: Mapping[str, TunedLaw]) -> None:
+    tables = Tuning(format=1, plant=plant_name, law=dict(sorted(laws.items()))).model_dump()
+    try:
+        path.write_text(HEADER + tomli_w.dumps(tables), "utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

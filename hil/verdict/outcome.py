@@ -1,0 +1,80 @@
+"""What a run leaves behind. Reports, comparisons and campaigns read nothing else."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from edge.site.fleet import Floats
+from hil.plant.protocol import Trace
+
+Verdict = Literal["pass", "fail", "error"]
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    """One limit or expectation of the scenario, and how the run did against it."""
+
+    name: str
+    passed: bool
+    value: float | None  # None if it was never reached or could not be measured
+    low: float | None
+    high: float | None
+    unit: str
+    detail: str = ""
+
+    @property
+    def bounds(self) -> str:
+        sides = [f"{word} {bound:g}" for word, bound in (("min", self.low), ("max", self.high)) if bound is not None]
+        return ", ".join(sides)
+
+    def __str__(self) -> str:
+        value = "no value" if self.value is None else f"{self.value:.4g} {self.unit}".strip()
+        return f"{self.name}: {value}" + "".join(f"; {part}" for part in (self.bounds, self.detail) if part)
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """A line of the controller's log, on the plant's clock."""
+
+    time_s: float
+    kind: Literal["mode", "raised", "cleared"]
+    name: str  # of the mode or the event
+    der: str = ""
+    detail: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class ModelHealth:
+    """What the law said of its model in each cycle in which it ran."""
+
+    time_s: Floats
+    prediction_error: Floats
+    no_change_error: Floats
+    spectral_radius: Floats
+    learned: Floats  # 1 or 0
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    verdict: Verdict
+    error: str | None  # why there is no verdict
+    metrics: dict[str, float | None]
+    checks: tuple[Check, ...]
+    controller: str
+    clock: str
+    seed: int
+    ders: tuple[str, ...]
+    nominal_hz: float
+    trace: Trace
+    p_set_kw: Floats  # the setpoints in force in the plant, shaped like the trace
+    q_set_kvar: Floats
+    changes: tuple[Change, ...]
+    model: ModelHealth | None  # in lockstep only
+    timing: dict[str, float | None]  # keys end in their unit
+    droop_alone: "Outcome | None"  # the same run without a controller, if it was asked for or a limit needs it
+    options: dict[str, Any] = field(default_factory=dict)  # of the law, as far as the caller gave them
+    site: dict[str, Any] = field(default_factory=dict)  # the tables of the site file that the controller had
+    not_judged: tuple[str, ...] = ()  # expectations that need a controller's log, in a run that has none
+
+    @property
+    def failures(self) -> tuple[Check, ...]:
+        return tuple(check for check in self.checks if not check.passed)

@@ -1,0 +1,47 @@
+"""The built-in suite `faults`: it passes, it covers every kind of fault, and it can fail."""
+
+from pathlib import Path
+
+import pytest
+
+from edge.site.events import EventName, Guard
+from hil.campaign.guards import Search, find_failure
+from hil.campaign.suite import load_suite
+from hil.faults import KINDS
+from hil.run.runner import run_scenario
+from hil.scenario.file import load_scenario
+
+CASES = load_suite("faults").cases
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_the_scenario_passes(case):
+    outcome = case.run(case.scenario())
+    assert outcome.verdict == "pass", (outcome.error, [check for check in outcome.checks if not check.passed])
+
+
+def test_every_kind_of_fault_has_a_scenario():
+    assert {fault.kind for case in CASES for fault in case.scenario().faults} == set(KINDS)
+
+
+def test_every_scenario_states_a_mode_and_electrical_limits():
+    for scenario in (case.scenario() for case in CASES):
+        assert any(expect.mode for expect in scenario.expectations), scenario.name
+        assert scenario.limits.bands or scenario.limits.no_worse_than_droop, scenario.name
+
+
+@pytest.mark.parametrize("guard", Guard)
+def test_a_scenario_fails_without_the_guard(guard):
+    assert find_failure(Search(guard, CASES, None)).result["verdict"] == "pass"
+
+
+def test_the_feeders_two_islands_are_found_from_the_pmus_alone():
+    changes = run_scenario(load_scenario("feeder-34-fault")).changes
+    (split,) = [change for change in changes if change.name == "islands-split"]
+    assert 16.3 < split.time_s < 21
+    assert "DER26" in split.detail.split(" | ")
+
+
+def test_the_manual_lists_every_event():
+    manual = (Path(__file__).parents[3] / "docs" / "safety.md").read_text()
+    assert [name for name in EventName if f"| `{name}` |" not in manual] == []

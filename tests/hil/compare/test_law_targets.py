@@ -1,0 +1,121 @@
+"""What the default law is held to on the bench, on a few seeds. `akooc-hil compare` gives the figures for many."""
+
+import math
+from functools import cache
+from itertools import islice
+
+import numpy as np
+import pytest
+
+from hil.plant.generate import fair_plants, write_scenario
+from hil.run.runner import run_scenario
+from hil.scenario.file import load_scenario, vary
+
+
+@cache
+def outcomes(scenario, law="akooc", seeds=1):
+    return [run_scenario(load_scenario(scenario), controller=law, seed=seed) for seed in range(100, 100 + seeds)]
+
+
+def median(metric, *run):
+    return np.median([math.inf if o.metrics[metric] is None else o.metrics[metric] for o in outcomes(*run)])
+
+
+def varied(scenario, settings, **options):
+    return run_scenario(vary(load_scenario(scenario), settings), options=options, seed=100)
+
+
+def assert_restored(outcome):
+    assert outcome.metrics["steady_frequency_rms_hz"] < 0.02
+    assert outcome.metrics["steady_voltage_rms_pu"] < 0.005
+
+
+@pytest.mark.parametrize(
+    ("metric", "rival", "ratio"),
+    [
+        ("settling_s", "pi", 1.0),
+        ("frequency_rms_hz", "pi", 0.9),
+        ("voltage_rms_pu", "pi", 0.8),
+        ("frequency_rms_hz", "pi-tracking", 1.05),
+        ("voltage_rms_pu", "pi-tracking", 1.05),
+    ],
+)
+def test_the_load_step_against_the_tuned_rivals(metric, rival, ratio):
+    assert median(metric, "four-bus-load-step", "akooc", 3) <= ratio * median(metric, "four-bus-load-step", rival, 3)
+
+
+def test_the_load_step_settles_in_a_quarter_of_a_second_and_is_shared():
+    for outcome in outcomes("four-bus-load-step", "akooc", 3):
+        assert_restored(outcome)
+        assert outcome.metrics["settling_s"] <= 0.25
+        assert outcome.metrics["sharing_error"] <= 0.02
+
+
+@pytest.mark.parametrize("case", ["long-delay", "droop-half", "droop-double", "steep", "missing-pmu"])
+def test_it_restores_the_four_bus_plant_in_spite_of(case):
+    (outcome,) = outcomes(f"four-bus-{case}")
+    assert outcome.verdict == "pass"
+    if case not in ("steep", "missing-pmu"):  # these have wider limits of their own
+        assert_restored(outcome)
+
+
+@pytest.mark.parametrize("metric", ["steady_frequency_rms_hz", "steady_voltage_rms_pu"])
+def test_learning_halves_the_error_from_sensor_bias(metric):
+    assert median(metric, "four-bus-sensor-bias", "akooc", 3) <= median(metric, "four-bus-sensor-bias", "tracking") / 2
+    assert_restored(outcomes("four-bus-sensor-bias", "akooc", 3)[0])
+
+
+@pytest.mark.parametrize("metric", ["frequency_rms_hz", "voltage_rms_pu"])
+def test_in_ambient_noise_it_keeps_up_with_the_best_rival(metric):
+    best = min(median(metric, "four-bus-ambient", rival) for rival in ("pi", "pi-tracking", "consensus"))
+    assert median(metric, "four-bus-ambient") <= 1.05 * best
+
+
+def test_in_ambient_noise_it_predicts_better_than_no_change():
+    model = outcomes("four-bus-ambient")[0].model
+    assert np.nanmean(model.prediction_error) < np.nanmean(model.no_change_error)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"inverters.delay_s": 0.14, "site_droop_factor": 0.5}, {"site.control.period_s": 1 / 60}],
+    ids=["as-it-is", "delay-and-wrong-droop", "every-frame"],
+)
+def test_on_the_stiff_plant_no_der_is_above_its_rating(settings):
+    metrics = varied("four-bus-stiff", settings).metrics
+    assert metrics["peak_loading_pu"] <= 1
+    assert metrics["steady_mean_voltage_error_pu"] <= 0.01
+
+
+def test_reactive_sharing_trades_exact_voltage_for_even_loading():
+    exact, shared = outcomes("four-bus-load-step", "akooc", 3)[0], varied("four-bus-load-step", {}, reactive_sharing=1)
+    assert np.ptp(shared.trace.q_kvar[-1]) < np.ptp(exact.trace.q_kvar[-1])
+    assert shared.metrics["peak_loading_pu"] < exact.metrics["peak_loading_pu"] - 0.05
+    assert shared.metrics["steady_voltage_rms_pu"] > 10 * exact.metrics["steady_voltage_rms_pu"]
+    assert shared.metrics["steady_mean_voltage_error_pu"] < 0.005
+
+
+def test_running_on_every_frame_settles_sooner():
+    late = {"fault.load-step.start_s": 2.03, "duration_s": 4.5}
+    usual, quick = (varied("four-bus-load-step", late | {"site.control.period_s": s}) for s in (0.06, 1 / 60))
+    assert quick.metrics["settling_s"] < usual.metrics["settling_s"]
+
+
+def test_on_the_feeder_its_index_is_no_higher_than_the_tuned_rivals():
+    assert outcomes("feeder-34-fault")[0].verdict == "pass"
+    for rival in ("pi-tracking", "consensus"):
+        assert median("rs_mean", "feeder-34-fault") <= median("rs_mean", "feeder-34-fault", rival)
+
+
+def test_a_minute_of_noise_leaves_the_stiff_plants_sharing_where_it_was():
+    outcome = varied("four-bus-steady", {"plant": "four-bus-stiff", "duration_s": 60.0})
+    trace = outcome.trace
+    early, late = (trace.time_s > 10) & (trace.time_s < 35), trace.time_s > 35
+    for power in (trace.p_kw, trace.q_kvar, outcome.p_set_kw, outcome.q_set_kvar):
+        assert power[late].mean(axis=0) == pytest.approx(power[early].mean(axis=0), abs=0.34)  # 1 % of a rating
+
+
+def test_it_restores_generated_microgrids(tmp_path):
+    for tables, step in islice(fair_plants(10_000), 6):
+        outcome = run_scenario(load_scenario(write_scenario(tables, step, tmp_path, duration_s=5.0)))
+        assert outcome.verdict == "pass", tables["name"]

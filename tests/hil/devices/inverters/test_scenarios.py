@@ -1,0 +1,24 @@
+"""The whole loop over each kind of link and inverter."""
+
+import numpy as np
+import pytest
+
+from hil.run.runner import run_scenario
+from hil.scenario.file import load_scenario, vary
+from tests.hil.processes import with_a_verdict
+
+
+@pytest.mark.parametrize("clock", ["lockstep", pytest.param("realtime", marks=pytest.mark.realtime)])
+@pytest.mark.parametrize("name", ["devices-udp-sunspec", "devices-serial-rtu", "devices-mixed-50hz"])
+def test_the_load_step_passes(name, clock):
+    outcome = with_a_verdict(lambda: run_scenario(load_scenario(name), clock=clock))
+    assert outcome.verdict == "pass", (outcome.error, *map(str, outcome.failures), outcome.changes)
+
+
+def test_both_styles_of_command_give_the_same_closed_loop():
+    powers, frequency_and_voltage = (
+        run_scenario(vary(load_scenario("four-bus-load-step"), {"inverters.profile": profile})).trace
+        for profile in ("akooc", "example-frequency-voltage")
+    )
+    assert np.abs(powers.frequency_hz - frequency_and_voltage.frequency_hz).max() < 0.001
+    assert np.abs(powers.voltage_pu - frequency_and_voltage.voltage_pu).max() < 0.0001
