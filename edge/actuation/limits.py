@@ -2,35 +2,29 @@
 
 import numpy as np
 
-from edge.sensing.measurements import Powers
-from edge.site.events import Guard
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, Labels
+from edge.site.fleet import Flags, Floats, Labels, Powers
 
 
 class Limits:
     def __init__(self, site: Site) -> None:
-        per_kw = 1000 / site.base_va
-        self._rating = per_kw * np.array([der.rating_kva for der in site.ders])
-        self._p_min, self._p_max = per_kw * np.array([der.p_range_kw for der in site.ders]).T
-        self._q_min, self._q_max = per_kw * np.array([der.q_range_kvar for der in site.ders]).T
+        fleet, guards = site.fleet(), site.guards()
+        assert fleet.p_range and fleet.q_range
+        wider = np.outer((-1, 1), guards.limits.excess * fleet.rating)
+        self._rating, self._step_excess = fleet.rating + wider[1], guards.rate_limit.excess
+        (p_min, p_max), (self._q_min, self._q_max) = fleet.p_range + wider, fleet.q_range + wider
         # Active power comes first, but it leaves room for any reactive power that the Q range insists on.
         least_q = np.clip(0.0, self._q_min, self._q_max)
         p_room = np.sqrt(self._rating**2 - least_q**2)
-        self._p_min, self._p_max = np.maximum(self._p_min, -p_room), np.minimum(self._p_max, p_room)
-        self._off = frozenset(site.safety.disabled_guards)
+        self._p_min, self._p_max = np.maximum(p_min, -p_room), np.minimum(p_max, p_room)
 
     def apply(self, wanted: Powers, last: Powers, max_step: Floats, free: Flags, island: Labels) -> Powers:
         """Move the `free` DERs from `last` toward `wanted`, keeping each island's total as far as there is room.
 
         The others stay at `last`. Where the two conflict, a power limit wins over `max_step`.
         """
-        step = np.where(free, np.inf if Guard.RATE_LIMIT in self._off else max_step, 0.0)
+        step = np.where(free, max_step + self._step_excess, 0.0)
         wanted = np.where(free, wanted, last)
-        if Guard.LIMITS in self._off:
-            unbounded = np.full(len(last), 1e6)
-            p = _share(wanted.real, last.real, step, -unbounded, unbounded, free, island)
-            return p + 1j * _share(wanted.imag, last.imag, step, -unbounded, unbounded, free, island)
         p = _share(wanted.real, last.real, step, self._p_min, self._p_max, free, island)
         q_room = np.sqrt(np.maximum(self._rating**2 - p**2, 0.0))
         q_min, q_max = np.maximum(self._q_min, -q_room), np.minimum(self._q_max, q_room)

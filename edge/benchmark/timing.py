@@ -106,7 +106,7 @@ def _time_paper(site: Site, observations: Sequence[Observation]) -> Times:
 
 def _closed_loop(site: Site, law: Law, cycles: int) -> Iterator[tuple[float, Cycle]]:
     """Each cycle and how long it took, while the load steps up and down."""
-    core, grid = Controller(site, law), StarGrid(site.fleet(), PMU_NOISE, CURRENT_GAIN)
+    controller, grid = Controller(site, law), StarGrid(site.fleet(), PMU_NOISE, CURRENT_GAIN)
     light, count = grid.load, len(site.ders)
     statuses = (InverterStatus(online=True),) * count
     angle = np.zeros(count)
@@ -121,7 +121,7 @@ def _closed_loop(site: Site, law: Law, cycles: int) -> Iterator[tuple[float, Cyc
         inputs = Inputs(now, 0.0, False, samples, (None,) * count, statuses, ())
 
         started = time.perf_counter()
-        cycle = core.step(inputs)
+        cycle = controller.step(inputs)
         yield time.perf_counter() - started, cycle
 
         in_force = grid.p_set + 1j * grid.q_set

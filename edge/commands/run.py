@@ -55,11 +55,11 @@ def command(
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
         inverters = open_inverters(site.inverters(), site.register_bits, site.control.period_s)
         stack.callback(inverters.close)
-        controller = Scheduler(site, sources, inverters, observers, law)
-        observers += [log, tally, partial(start_check.watch, controller)]
-        _stop_on_signals(controller)
+        scheduler = Scheduler(site, sources, inverters, observers, law)
+        observers += [log, tally, partial(start_check.watch, scheduler)]
+        _stop_on_signals(scheduler)
         gc.freeze()  # so that a collection never walks all that was imported
-        run_loop(controller, sources)
+        run_loop(scheduler, sources)
         if start_check.error:
             raise start_check.error
         log.say(tally.summary(log_json))
@@ -91,9 +91,9 @@ def _warn(site: Site) -> None:
         logger.warning("warning: these guards are off, which is for the bench only: %s", ", ".join(guards))
 
 
-def _stop_on_signals(controller: Scheduler) -> None:
+def _stop_on_signals(scheduler: Scheduler) -> None:
     def stop(number: int, _: FrameType | None) -> None:
-        controller.stop()
+        scheduler.stop()
         signal.signal(number, signal.SIG_DFL)  # a second one does not wait for the ramp
 
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

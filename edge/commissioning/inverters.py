@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from akooc._files.errors import LinkError
 from edge.commissioning.findings import REACHABILITY, Finding, failed, passed, power_words, skipped, warned
 from edge.commissioning.metering import Metered
-from edge.sensing.screening import FREQUENCY_RANGE_PU, POWER_RANGE_PU
 from edge.site.file import Der, Site
+from edge.site.guards import Range
 from firmware_bridge.modbus.probe import Probe, WrongDevice
 
 NAMEPLATE = 0.02  # how far the site file may be from the device's own figures
@@ -40,8 +40,8 @@ def check_inverter(
 
 def implausible(site: Site, der: Der, own: Metered) -> list[str]:
     """The readings that no working inverter of this size could give. One that is stopped may read zero."""
-    wrong = [power_words(own.power_va)] if abs(own.power_va) > POWER_RANGE_PU * 1000 * der.rating_kva else []
-    if own.frequency_hz and abs(own.frequency_hz / site.nominal_hz - 1) > 2 * FREQUENCY_RANGE_PU:
+    wrong = [power_words(own.power_va)] if abs(own.power_va) > Range.power * 1000 * der.rating_kva else []
+    if own.frequency_hz and abs(own.frequency_hz / site.nominal_hz - 1) > 2 * Range.frequency_pu:
         wrong.append(f"{own.frequency_hz:.4g} Hz")
     if own.voltage_v and abs(own.voltage_v / der.voltage_v - 1) > 0.35:
         wrong.append(f"{own.voltage_v:.4g} V")

@@ -1,4 +1,4 @@
-"""The core joined to its sources and inverters, and the choice of when a cycle runs. The caller brings the clock."""
+"""The controller joined to its sources and inverters, and when a cycle runs. The caller brings the clock."""
 
 import math
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Scheduler:
         self._complete_s: float | None = None
         self._stopping = False
         self.aligner = Aligner(site)
-        self.core = Controller(site, law)
+        self._controller = Controller(site, law)
         self.wake_at = -math.inf  # the latest time for the next call of `poll`
         self.stopped = False
 
@@ -74,7 +74,7 @@ class Scheduler:
         self._stopping = True
 
     def _cycle(self, now: float) -> None:
-        cycle = self.core.step(self._gather(now))
+        cycle = self._controller.step(self._gather(now))
         self._inverters.offer(cycle.setpoints if cycle.sent else (None,) * len(cycle.setpoints), now)
         self._finish(cycle)
 

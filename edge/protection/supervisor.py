@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
-from edge.site.events import Event, EventName, Mode
+from edge.site.events import Event, EventName, Events, Mode
 from edge.site.file import Site
 
 CONNECTING_S = 1.0  # at the start, devices get this long to answer before their absence is news
@@ -84,13 +85,12 @@ TRANSITIONS = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Decision:
+class Decision(NamedTuple):
     mode: Mode
     reason: str
-    events: tuple[Event, ...]
-    raised: tuple[Event, ...]
-    cleared: tuple[Event, ...]
+    events: Events
+    raised: Events
+    cleared: Events
 
 
 class Supervisor:
@@ -108,9 +108,9 @@ class Supervisor:
         self._sound = False
         self._since = -math.inf  # when the events last turned sound or unsound
         self._slack_s = site.control.period_s / 2  # a dwell ends in the nearest cycle
-        self.mode = Mode.WAITING
+        self._mode = Mode.WAITING
 
-    def update(self, now: float, seen: Iterable[Event]) -> Decision:
+    def decide(self, now: float, seen: Iterable[Event]) -> Decision:
         self._latch(now, seen)
         events = tuple(event for event, _ in self._standing.values())
         worst = max(events, key=lambda event: EVENT_CLASSES[event.name].severity, default=None)
@@ -118,25 +118,25 @@ class Supervisor:
         if (severity in _SOUND) != self._sound:
             self._sound, self._since = severity in _SOUND, now
         for row in self._transitions:
-            if self.mode in row.sources and severity in row.severities:
+            if self._mode in row.sources and severity in row.severities:
                 if now - self._since + self._slack_s >= self._dwell_s[row.dwell]:
-                    self.mode = row.target
+                    self._mode = row.target
                 break
-        return Decision(self.mode, self._reason(worst, severity), events, *self._news(now))
+        return Decision(self._mode, self._reason(worst, severity), events, *self._news(now))
 
     def _latch(self, now: float, seen: Iterable[Event]) -> None:
         self._standing |= {(event.name, event.der): (event, now) for event in seen}
         # While devices connect, there is no need to be slow in believing that they have.
-        lingers = self.mode is not Mode.WAITING or (self._since > -math.inf and now >= self._quiet_until)
+        lingers = self._mode is not Mode.WAITING or (self._since > -math.inf and now >= self._quiet_until)
         self._standing = {
             key: (event, at)
             for key, (event, at) in self._standing.items()
             if now - at <= lingers * EVENT_CLASSES[event.name].linger_s
         }
 
-    def _news(self, now: float) -> tuple[tuple[Event, ...], tuple[Event, ...]]:
+    def _news(self, now: float) -> tuple[Events, Events]:
         """The events raised and those cleared since the operator was last told."""
-        self._quiet_until = min(self._quiet_until, now + CONNECTING_S if self.mode is Mode.WAITING else now)
+        self._quiet_until = min(self._quiet_until, now + CONNECTING_S if self._mode is Mode.WAITING else now)
         if now < self._quiet_until:
             return (), ()
         told, self._told = self._told, {key: event for key, (event, _) in self._standing.items()}
@@ -146,8 +146,8 @@ class Supervisor:
         )
 
     def _reason(self, worst: Event | None, severity: Severity) -> str:
-        if self.mode in (Mode.WAITING, Mode.FALLBACK) and severity in _SOUND:
+        if self._mode in (Mode.WAITING, Mode.FALLBACK) and severity in _SOUND:
             return "the data must stay good for a moment first"
         if worst and severity > Severity.CLEAR:
             return worst.describe()
-        return "computing setpoints and writing none" if self.mode is Mode.SHADOW else "all is well"
+        return "computing setpoints and writing none" if self._mode is Mode.SHADOW else "all is well"

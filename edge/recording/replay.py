@@ -1,4 +1,4 @@
-"""Feeding recorded inputs to the controller's core, and comparing what comes out with what was recorded."""
+"""Feeding recorded inputs to the controller's controller, and comparing what comes out with what was recorded."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -81,8 +81,8 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
             expected = stretch.last.cycle + 1 if stretch and stretch.header.run == file.header.run else 0
             if stretch is None or expected == 0 or row.cycle != expected:
                 missing = row.cycle - expected if row.cycle >= expected else row.cycle
-                stretch, core = Stretch(file.path, file.header, site, row, row, missing), Controller(site)
-            cycle = core.step(inputs_of(row))
+                stretch, controller = Stretch(file.path, file.header, site, row, row, missing), Controller(site)
+            cycle = controller.step(inputs_of(row))
             stretch.compare(row, cycle)
             yield Step(stretch, row, cycle)
 

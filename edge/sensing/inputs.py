@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from edge.site.events import Events
+from edge.site.fleet import Flags, Powers
 from firmware_bridge.modbus.inverters import InverterStatus
 
 
@@ -30,3 +32,13 @@ class Inputs:
     pmu_problems: tuple[str | None, ...]  # by DER
     inverters: tuple[InverterStatus, ...]
     signals: tuple[bool | None, ...]  # in the order of `Site.signals`
+
+
+@dataclass(frozen=True, slots=True)
+class Sent:
+    """What a cycle did, which is all that the next one knows of it."""
+
+    power: Powers  # the setpoints, or the last that each DER had
+    engaged: Flags  # the DERs that get them; in shadow mode, that would
+    controlling: bool = False
+    events: Events = ()

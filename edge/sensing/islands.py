@@ -7,29 +7,28 @@ reclosure, so the islands are held a hair apart in frequency. When that slip sto
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from edge.sensing.measurements import Snapshot
-from edge.site.events import Event, EventName, Guard
+from edge.sensing.snapshot import Snapshot
+from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats, Labels
 
-SLIP_TESTS = ((0.3, 0.1), (1.2, 0.15), (4.0, 0.25))  # a window in s, and the least slip in it in rad
-ANGLE_DROOP_TEST = (2.4, 0.04)  # under angle droop an island slips only a little, and ever more slowly
-UNSHARED = 0.1  # of the rating
-MAX_POWER_PER_RAD = 0.5  # of the rating; a connection weaker than this counts as none
-PROBE_RAD_S = math.tau * 0.02  # between the slowest island and the fastest
-LOCK_S = 1.2
-ANGLE_DROOP_RETRY_S = 30.0  # angle droop cannot hold a slip, so its islands are joined on trial instead
+
+class Grouping(NamedTuple):
+    labels: Labels
+    apart: Floats  # how far from nominal each DER's frequency is to be held, in rad/s
+    events: Events = ()
 
 
 class _History:
     """A ring of running totals, so that the change over any window is one subtraction."""
 
-    def __init__(self, count: int, period_s: float) -> None:
+    def __init__(self, count: int, period_s: float, longest_s: float) -> None:
         self._period_s = period_s
-        size = round(SLIP_TESTS[-1][0] / period_s) + 3
+        size = round(longest_s / period_s) + 3
         self._angles = np.zeros((size, 2, count))  # by the phasors, and by the second opinion
         self._loading = np.zeros((size, count), dtype=complex)
         self._excess = np.zeros((size, count))  # P − P*, of the rating
@@ -71,25 +70,21 @@ class Islands:
         self._site = site
         self._fleet = site.fleet()
         count = len(site.ders)
-        self._guarded = Guard.ISLANDS not in site.safety.disabled_guards
+        guard = self._guard = site.guards().islands
         self._can_slip = bool(np.isinf(self._fleet.angle_tau_s).all())
-        self._long_tests = SLIP_TESTS[1:] if self._can_slip else (*SLIP_TESTS[1:], ANGLE_DROOP_TEST)
+        self._long_tests = guard.slips[1:] if self._can_slip else (*guard.slips[1:], guard.angle_droop_slip)
         index = {der.name: i for i, der in enumerate(site.ders)}
         self._neighbours = [[index[name] for name in der.neighbours] for der in site.ders]
-        self._history = _History(count, site.control.period_s)
+        self._history = _History(count, site.control.period_s, guard.slips[-1][0])
         self._closed = [True] * len(site.breakers)
         self._inferred: Labels = np.zeros(count, dtype=np.intp)
         self._changed_at = -math.inf
         self._cycles = 0
-        self.labels: Labels = np.zeros(count, dtype=np.intp)
-        self.probe_rad_s: Floats = np.zeros(count)  # how far from nominal each DER's frequency is to be held
+        self._grouping = Grouping(np.zeros(count, dtype=np.intp), np.zeros(count))
 
-    def update(
-        self, now: float, snapshot: Snapshot | None, p_set: Floats, signals: Sequence[bool | None], events: list[Event]
-    ) -> None:
-        if not self._guarded:
-            return
-        closed = [last if signal is None else signal for last, signal in zip(self._closed, signals, strict=False)]
+    def update(self, now: float, snapshot: Snapshot | None, p_set: Floats, signals: Sequence[bool | None]) -> Grouping:
+        opens = self._guard.opens
+        closed = [last if bit is None else bit not in opens for last, bit in zip(self._closed, signals, strict=False)]
         if closed != self._closed:
             self._closed = closed
             self._relabel(now, np.zeros_like(self._inferred))
@@ -101,14 +96,11 @@ class Islands:
                 inferred = self._find_join(now)
             if inferred is not None:
                 self._relabel(now, inferred)
-        if self.labels.any():
-            groups = (np.flatnonzero(self.labels == label) for label in range(self.labels.max() + 1))
-            names = " | ".join(", ".join(self._site.ders[i].name for i in group) for group in groups)
-            events.append(Event(EventName.ISLANDS_SPLIT, detail=names))
+        return self._grouping
 
     def _find_split(self, now: float) -> Labels | None:
         # The short window is tried in every cycle, and the long ones take turns.
-        for window_s, least_rad in (SLIP_TESTS[0], self._long_tests[self._cycles % len(self._long_tests)]):
+        for window_s, least_rad in (self._guard.slips[0], self._long_tests[self._cycles % len(self._long_tests)]):
             rows = self._history.rows(window_s)
             if rows is None or now - self._changed_at < window_s:
                 continue
@@ -116,15 +108,15 @@ class Islands:
             if turned.max() - turned.min() < least_rad:
                 continue
             watched = self._history.watched(rows[0], rows[2], window_s)
-            for label in range(self.labels.max() + 1):
-                members = np.flatnonzero(watched & (self.labels == label))
+            for label in range(self._grouping.labels.max() + 1):
+                members = np.flatnonzero(watched & (self._grouping.labels == label))
                 members = members[np.argsort(turned[members])]
                 gaps = np.diff(turned[members])
                 if gaps.size and gaps.max() >= least_rad:
                     behind, ahead = np.split(members, [gaps.argmax() + 1])
                     if self._slipping(behind, ahead, rows):
                         # The new label is held the faster, which turns these two back into phase for a reclosure.
-                        return self._split_off(behind, ~watched & (self.labels == label))
+                        return self._split_off(behind, ~watched & (self._grouping.labels == label))
         return None
 
     def _slipping(self, behind: Labels, ahead: Labels, rows: tuple[int, int, int]) -> bool:
@@ -139,11 +131,11 @@ class Islands:
         first, last = (
             self._history.excess(row)[behind].mean() - self._history.excess(row)[ahead].mean() for row in (start, end)
         )
-        unshared = not self._can_slip and last > max(UNSHARED, 0.5 * first) and first > UNSHARED
+        unshared = not self._can_slip and min(first, last) > self._guard.unshared and last > 0.5 * first
         return (
             min(slip(start, middle), slip(middle, end)) > 0.25 * whole  # steady, and not one jump
             and slip(start, end, source=1) > 0.5 * whole  # not a drifting clock
-            and (unshared or max(moved[ahead].mean(), moved[behind].mean()) < MAX_POWER_PER_RAD * whole)
+            and (unshared or max(moved[ahead].mean(), moved[behind].mean()) < self._guard.power_per_rad * whole)
         )
 
     def _split_off(self, group: Labels, unwatched: Flags) -> Labels:
@@ -156,29 +148,34 @@ class Islands:
 
     def _find_join(self, now: float) -> Labels | None:
         if not self._can_slip:
-            return np.zeros_like(self._inferred) if now - self._changed_at > ANGLE_DROOP_RETRY_S else None
+            return np.zeros_like(self._inferred) if now - self._changed_at > self._guard.retry_s else None
         # More islands slip more slowly against each other, so they need longer.
-        window_s = min(LOCK_S * self._inferred.max(), SLIP_TESTS[-1][0])
+        window_s = min(self._guard.lock_s * self._inferred.max(), self._guard.slips[-1][0])
         rows = self._history.rows(window_s)
-        if rows is None or now - self._changed_at < window_s + LOCK_S / 2:
+        if rows is None or now - self._changed_at < window_s + self._guard.lock_s / 2:
             return None
         watched = self._history.watched(rows[0], rows[2], window_s)  # a stand-in turns with the wrong island
         sizes = np.bincount(self._inferred, watched)
         sums = [np.bincount(self._inferred, self._history.turned(*span) * watched) for span in (rows[:2], rows[1:])]
         halves = np.array(sums) / np.where(sizes, sizes, np.nan)
-        expected = PROBE_RAD_S / self._inferred.max() * window_s / 2
+        expected = self._guard.apart / self._inferred.max() * window_s / 2
         for one in range(len(sizes)):
             for other in range(one):
-                if (np.abs(halves[:, one] - halves[:, other]) < 0.35 * expected).all():
+                if (np.abs(halves[:, one] - halves[:, other]) < self._guard.locked * expected).all():
                     return np.where(self._inferred == one, other, self._inferred)
         return None
 
     def _relabel(self, now: float, inferred: Labels) -> None:
         self._changed_at = now
         self._inferred = np.unique(inferred, return_inverse=True)[1]
-        self.labels = np.unique(self._by_breakers() * len(inferred) + self._inferred, return_inverse=True)[1]
+        labels = np.unique(self._by_breakers() * len(inferred) + self._inferred, return_inverse=True)[1]
         most = self._inferred.max()
-        self.probe_rad_s[:] = PROBE_RAD_S * (self._inferred / most - 0.5) if most and self._can_slip else 0.0
+        apart = self._guard.apart * (self._inferred / most - 0.5) if most and self._can_slip else np.zeros(len(labels))
+        groups = (np.flatnonzero(labels == label) for label in range(labels.max() + 1))
+        names = " | ".join(", ".join(self._site.ders[i].name for i in group) for group in groups)
+        self._grouping = Grouping(
+            labels, apart, (Event(EventName.ISLANDS_SPLIT, detail=names),) if labels.any() else ()
+        )
 
     def _by_breakers(self) -> Labels:
         zones = {der.zone for der in self._site.ders} | {zone for b in self._site.breakers for zone in b.zones}

@@ -19,7 +19,7 @@ class StartCheck:
         self._unheard_inverters = set(range(len(site.ders)))
         self.error: InputError | LinkError | None = None
 
-    def watch(self, controller: Scheduler, cycle: Cycle) -> None:
+    def watch(self, scheduler: Scheduler, cycle: Cycle) -> None:
         if not self._timeout_s or self.error:
             return
         inputs = cycle.inputs
@@ -27,18 +27,18 @@ class StartCheck:
         waited_s = inputs.now - self._started_at
         self._unheard_pmus = {i for i in self._unheard_pmus if inputs.samples[i] is None}
         self._unheard_inverters = {i for i in self._unheard_inverters if not inputs.inverters[i].online}
-        if absent := self._absent_channels(controller):
+        if absent := self._absent_channels(scheduler):
             self.error = InputError("\n".join(absent))
-        elif waited_s > self._timeout_s and (unreachable := self._unreachable(controller, cycle)):
+        elif waited_s > self._timeout_s and (unreachable := self._unreachable(scheduler, cycle)):
             hint = "To run with the devices that do answer, pass --connect-timeout 0."
             self.error = LinkError("\n".join([*unreachable, hint]))
         if self.error:
-            controller.stop()
+            scheduler.stop()
         if waited_s > self._timeout_s:
             self._timeout_s = 0.0
 
-    def _absent_channels(self, controller: Scheduler) -> list[str]:
-        aligner = controller.aligner
+    def _absent_channels(self, scheduler: Scheduler) -> list[str]:
+        aligner = scheduler.aligner
         return [
             f"{self._origin}: der[{self._site.ders[i].name}].measurement: {aligner.problems[i]}"
             for i in sorted(self._unheard_pmus)
@@ -49,9 +49,9 @@ class StartCheck:
             if signal.digital and aligner.lacks(signal.digital)
         ]
 
-    def _unreachable(self, controller: Scheduler, cycle: Cycle) -> list[str]:
+    def _unreachable(self, scheduler: Scheduler, cycle: Cycle) -> list[str]:
         site, inputs = self._site, cycle.inputs
-        pmus = {site.pmus[controller.aligner.stream_of[i]]: inputs.pmu_problems[i] for i in sorted(self._unheard_pmus)}
+        pmus = {site.pmus[scheduler.aligner.stream_of[i]]: inputs.pmu_problems[i] for i in sorted(self._unheard_pmus)}
         return [
             f"PMU '{pmu.name}' sent no data in {self._timeout_s:g} s: {problem or pmu.url}"
             for pmu, problem in pmus.items()

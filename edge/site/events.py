@@ -13,29 +13,6 @@ class Mode(StrEnum):
     FALLBACK = "fallback"
 
 
-class Guard(StrEnum):
-    """A protection that the bench can switch off, to show that its scenarios notice."""
-
-    STAT = "stat"
-    STALE = "stale"
-    RANGE = "range"
-    SPIKE = "spike"
-    FROZEN = "frozen"
-    PEERS = "peers"
-    CROSS_CHECK = "cross-check"
-    TIME_SYNC = "time-sync"
-    PERMISSIVE = "permissive"
-    DISTURBANCE = "disturbance"
-    LIMITS = "limits"
-    RATE_LIMIT = "rate-limit"
-    INVERTER_LINK = "inverter-link"
-    RESPONSE = "response"
-    OVERLOAD = "overload"
-    OSCILLATION = "oscillation"
-    LATE_CYCLE = "late-cycle"
-    ISLANDS = "islands"
-
-
 class EventName(StrEnum):
     PMU_MISSING = "pmu-missing"
     PMU_INVALID = "pmu-invalid"
@@ -75,3 +52,7 @@ class Event:
     def describe(self) -> str:
         subject = f"{self.name} at {self.der}" if self.der else str(self.name)
         return f"{subject}: {self.detail}" if self.detail else subject
+
+
+Events = tuple[Event, ...]
+IN_CONTROL = (Mode.CONTROL, Mode.DEGRADED)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Labels = NDArray[np.intp]
+Powers = NDArray[np.complex128]  # P + jQ
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,3 +29,8 @@ class Fleet:
     voltage_tau_s: Floats
     p_range: tuple[Floats, Floats] | None = None  # the site's lowest and highest P*; ±rating if None
     q_range: tuple[Floats, Floats] | None = None
+
+
+def droop_offset(fleet: Fleet, rate: Floats | float, voltage: Floats | float) -> Powers:
+    """The droop law in steady state: how far the setpoints are above the power, at this rate in rad/s and voltage."""
+    return np.asarray(rate / fleet.frequency_droop + 1j * (voltage - 1) / fleet.voltage_droop)

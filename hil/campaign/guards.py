@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from edge.site.events import Guard
+from edge.site.guards import Guard
 from hil.campaign.cases import Case, digest
 from hil.campaign.worker import Done, attempt, check_code, draw_report, result_of
 from hil.scenario.file import load_scenario

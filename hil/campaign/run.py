@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from akooc._files.errors import InputError, LinkError
-from edge.site.events import Guard
+from edge.site.guards import Guard
 from hil.campaign.cases import code_digest
 from hil.campaign.guards import Search, find_failure
 from hil.campaign.journal import Journal, open_journal

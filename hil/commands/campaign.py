@@ -12,7 +12,7 @@ import typer
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import parse_settings
-from edge.site.events import Guard
+from edge.site.guards import Guard
 from hil.campaign.progress import counting
 from hil.campaign.run import MAX_REPORTED_RUNS, Plan, run_campaign
 from hil.campaign.suite import load_suite

@@ -11,7 +11,7 @@ def modes(spans, mode="control", until_s=8.0):
     steps = []
     for tick in range(round(100 * until_s)):
         events = [Event(EventName(name)) for name, start, end in spans if start <= tick / 100 < end]
-        steps.append((supervisor.update(tick / 100, events).mode.value, round(tick / 100, 1)))
+        steps.append((supervisor.decide(tick / 100, events).mode.value, round(tick / 100, 1)))
     return [next(group) for _, group in groupby(steps, key=lambda step: step[0])]
 
 

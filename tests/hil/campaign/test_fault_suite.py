@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from edge.site.events import EventName, Guard
+from edge.site.events import EventName
+from edge.site.guards import Guard
 from hil.campaign.guards import Search, find_failure
 from hil.campaign.suite import load_suite
 from hil.faults import KINDS

@@ -1,0 +1,54 @@
+"""The first stage: all that this cycle knows of the site."""
+
+import cmath
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.sensing.inputs import Inputs, Sent
+from edge.sensing.islands import Grouping, Islands
+from edge.sensing.readiness import Readiness
+from edge.sensing.snapshot import Measurements, Snapshot
+from edge.site.events import Events
+from edge.site.file import Site
+from edge.site.fleet import Flags, Powers, droop_offset
+
+
+class Sensed(NamedTuple):
+    inputs: Inputs
+    available: Flags  # the inverter can be commanded
+    engaged: Flags  # and it still has the last cycle's setpoint
+    in_force: Powers  # the last setpoint sent; or else the one read back; or else the one that its droop implies
+    snapshot: Snapshot | None
+    fault_current: bool
+    islands: Grouping
+    in_sight: Flags  # some PMU in the DER's island is usable
+    events: Events
+
+
+class Sensing:
+    def __init__(self, site: Site) -> None:
+        self._fleet, self._base_va, self._writes = site.fleet(), site.base_va, site.control.mode == "control"
+        self._readiness, self._measurements, self._islands = Readiness(site), Measurements(site), Islands(site)
+        self._labels, self._implied = np.zeros(len(site.ders), dtype=np.intp), site.fallback()
+
+    def read(self, inputs: Inputs, sent: Sent) -> Sensed:
+        available, stalled, link_events = self._readiness.check(inputs)
+        engaged = sent.engaged & available & (not stalled)
+        written = engaged & self._writes
+        in_force = sent.power.copy()
+        for i in (unwritten := (~written).nonzero()[0]):
+            known = inputs.inverters[i].setpoint if inputs.inverters[i].online else None
+            power = complex(known.p_w, known.q_var) / self._base_va if known else cmath.nan
+            in_force[i] = power if cmath.isfinite(power) else self._implied[i]
+        snapshot, fault_current, events = self._measurements.check(inputs, in_force, self._labels)
+        islands = self._islands.update(inputs.now, snapshot, in_force.real, inputs.signals)
+        self._labels, in_sight = islands.labels, np.zeros_like(engaged)
+        if snapshot:
+            in_sight = np.bincount(islands.labels, snapshot.seen)[islands.labels] > 0
+            implied, self._implied = self._implied, sent.power
+            if len(unwritten):
+                by_droop = snapshot.power + droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
+                self._implied = np.where(written, sent.power, implied + 0.5 * (by_droop - implied))
+        events = link_events + events + islands.events
+        return Sensed(inputs, available, engaged, in_force, snapshot, fault_current, islands, in_sight, events)
