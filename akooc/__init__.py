@@ -12,7 +12,8 @@ else:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'akooc' has no attribute '{name}'")
-        return getattr(import_module("akooc._laws"), name)
+        import_module("akooc._start").require("edge")
+        return globals().setdefault(name, getattr(import_module("akooc._laws"), name))
 
     def __dir__() -> list[str]:
         return [*globals(), *__all__]

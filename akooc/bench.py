@@ -1,12 +1,48 @@
 """The bench from Python: your own fault tests, and your own control laws. It needs the `hil` extra."""
 
-from hil.commands.main import require as _require
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
 
-_require("hil")
+from akooc._start import require
 
-from hil.api import run, save, scenario  # noqa: E402
-from hil.run.runner import run_in_slices  # noqa: E402
-from hil.scenario.file import Scenario  # noqa: E402
-from hil.verdict.outcome import Check, Outcome  # noqa: E402
+require("hil")
+
+from akooc._files.builtin import locate
+from edge.laws.protocol import Law
+from edge.site.fleet import Fleet
+from hil.report.folder import prepare_folder, write_results
+from hil.run.runner import run_in_slices, run_scenario
+from hil.scenario.file import Scenario, load_scenario, scenario_from
+from hil.verdict.outcome import Check, Outcome
 
 __all__ = ["Check", "Outcome", "Scenario", "run", "run_in_slices", "save", "scenario"]
+
+
+def scenario(based_on: str | Path | None = None, **keys: Any) -> Scenario:
+    """A built-in scenario or a file, with `keys` laid over it as if by a file that is `based_on` it."""
+    if based_on is not None and not keys:
+        return load_scenario(based_on)
+    base = {} if based_on is None else {"based_on": str(locate("scenarios", based_on).resolve())}
+    name = "custom" if based_on is None else f"{Path(based_on).stem}-custom"
+    return scenario_from({"format": 1, **base, **keys}, Path(f"{name}.toml"))
+
+
+def run(
+    scenario: Scenario | str | Path,
+    *,
+    controller: str | Callable[[Fleet], Law] | None = None,
+    options: Mapping[str, Any] | None = None,
+    clock: str = "lockstep",
+    seed: int = 0,
+    droop_alone: bool = False,
+) -> Outcome:
+    """Run a scenario and judge it. `controller` is a name from `akooc-hil list`, or a class that takes a `Fleet`."""
+    loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    return run_scenario(loaded, controller=controller, options=options, clock=clock, seed=seed, droop_alone=droop_alone)
+
+
+def save(scenario: Scenario, outcome: Outcome, folder: str | Path) -> None:
+    """Write report.html, result.json and trace.csv."""
+    prepare_folder(Path(folder))
+    write_results(scenario, outcome, Path(folder))

@@ -1,9 +1,9 @@
 """Finding a file by its built-in name or by its path."""
 
-import difflib
 from pathlib import Path
 
 from akooc._files.errors import InputError
+from akooc._files.hints import nearest
 
 CONFIGS = Path(__file__).parents[2] / "configs"  # not imported, since a user's own `configs` would hide it
 
@@ -21,6 +21,4 @@ def locate(folder: str, name: str | Path, beside: Path | None = None) -> Path:
     path = (beside.parent if beside else Path()) / Path(name).expanduser()
     if path.exists():
         return path
-    nearest = difflib.get_close_matches(str(name), builtin, n=1)
-    hint = f"; did you mean '{nearest[0]}'?" if nearest else ""
-    raise InputError(f"{path}: no such file, and not one of the built-in {folder}{hint}")
+    raise InputError(f"{path}: no such file, and not one of the built-in {folder}{nearest(str(name), builtin)}")

@@ -80,10 +80,13 @@ def is_legacy(text: str) -> bool:
     return not text.isascii() and _LEGACY_BYTE.search(text) is not None
 
 
+def one_line(text: str) -> str:
+    """A user's or a device's text, which then cannot forge a line, end a comment or steer a terminal."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
+
+
 def printable(text: str, limit: int = 60) -> str:
-    """A user's text, fit for one line of a message."""
-    shown = "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text[:limit])
-    return shown + "…" * (len(text) > limit)
+    return one_line(text[:limit]) + "…" * (len(text) > limit)
 
 
 def _wide_encoding(raw: bytes) -> str | None:

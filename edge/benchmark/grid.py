@@ -72,16 +72,6 @@ class StarGrid:
         n = len(self.angle)
         angle, voltage, p, q = self._noise * self._random.standard_normal((4, n))
         angle_step, self._last_angle = self.angle + angle - self._last_angle, self.angle + angle
-        return Observation(
-            elapsed_s=self._fleet.period_s,
-            angle_step=angle_step,
-            voltage=self.voltage + voltage,
-            p=self._current_gain * self.p * (1 + p),
-            q=self._current_gain * self.q * (1 + q),
-            p_set=self.p_set,
-            q_set=self.q_set,
-            measured=np.ones(n, bool),
-            controlled=np.ones(n, bool),
-            island=self.island,
-            pace_s=np.zeros(n),
-        )
+        p, q = self._current_gain * self.p * (1 + p), self._current_gain * self.q * (1 + q)
+        values = (angle_step, self.voltage + voltage, p, q, self.p_set, self.q_set)
+        return Observation(self._fleet.period_s, *values, np.ones(n, bool), np.ones(n, bool), self.island, np.zeros(n))

@@ -9,8 +9,9 @@ from typing import Annotated
 import typer
 
 from akooc._files.errors import InputError
+from akooc._files.text import one_line
 from edge.commissioning.check import judge, survey
-from edge.commissioning.findings import REACHABILITY, Finding, printable
+from edge.commissioning.findings import REACHABILITY, Finding
 from edge.commissioning.listen import MAX_LISTEN_S
 from edge.laws.registry import make_law
 from edge.service.lock import TakenError, only_controller
@@ -38,7 +39,7 @@ def command(
         raise InputError("\n".join(f"{site_file}: {line}" for line in str(error).splitlines())) from None
     _refuse_to_disturb(site, site_file)
     if not as_json:
-        typer.echo(f"Reading the devices of {printable(site.name)} for {seconds:g} s. Nothing is written to them.")
+        typer.echo(f"Reading the devices of {one_line(site.name)} for {seconds:g} s. Nothing is written to them.")
     findings = judge(site, survey(site, seconds, connect_timeout))
 
     failures = [finding for each in findings.values() for finding in each if finding.result == "fail"]
@@ -67,17 +68,17 @@ def _refuse_to_disturb(site: Site, site_file: Path) -> None:
 
 def _show(findings: dict[str, list[Finding]]) -> None:
     for device, each in findings.items():
-        typer.secho(f"\n{printable(device)}", bold=True)
+        typer.secho(f"\n{one_line(device)}", bold=True)
         for finding in each:
             word = finding.result if finding.result in ("pass", "skip") else finding.result.upper()
             typer.echo(f"  {typer.style(word, _COLOURS[finding.result])}  ", nl=False)
-            typer.echo(printable(f"{finding.check:<13} {finding.detail}"))
+            typer.echo(one_line(f"{finding.check:<13} {finding.detail}"))
             if finding.fix:
-                typer.echo(printable(f"        {'likely fix':<13} {finding.fix}"))
+                typer.echo(one_line(f"        {'likely fix':<13} {finding.fix}"))
     counts = Counter(finding.result for each in findings.values() for finding in each)
     typer.echo(
         f"\n{counts['fail']} failed, {counts['warn']} to look at, {counts['skip']} not judged, {counts['pass']} passed"
     )
     for device, each in findings.items():
         if checks := [finding.check for finding in each if finding.result == "fail"]:
-            typer.echo(printable(f"  FAIL  {device}: {', '.join(checks)}"))
+            typer.echo(one_line(f"  FAIL  {device}: {', '.join(checks)}"))

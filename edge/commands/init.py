@@ -12,9 +12,9 @@ import typer
 
 from akooc._files.builtin import builtin_files, locate
 from akooc._files.errors import InputError
+from akooc._files.text import one_line
 from akooc._files.toml import validate
 from edge.commissioning.draft import DerDraft, Draft, discover
-from edge.commissioning.findings import printable
 from edge.commissioning.site_text import blanks, site_text
 from edge.site.file import MAX_DERS, Measurement, site_from
 from firmware_bridge.modbus.inverters import InverterSettings
@@ -88,7 +88,7 @@ def command(
     _write(site_text(draft), site_file)
     for each in ders:
         if each.measurement and "pmu" in each.notes:
-            typer.echo(printable(f"{each.name}: station '{each.measurement.station}': {each.notes['pmu']}"))
+            typer.echo(one_line(f"{each.name}: station '{each.measurement.station}': {each.notes['pmu']}"))
 
 
 def _rows(options: dict[str, Sequence[Any] | None]) -> list[list[Any]]:

@@ -31,10 +31,5 @@ def skipped(check: str, why: str) -> Finding:
     return Finding(check, "skip", why)
 
 
-def printable(text: str) -> str:
-    """Names come from devices, so they may hold characters that steer a terminal or end a comment."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def power_words(power_va: complex) -> str:
     return f"{power_va.real / 1000:.1f} kW and {power_va.imag / 1000:.1f} kvar"

@@ -4,8 +4,8 @@ import json
 import textwrap
 from collections.abc import Iterator
 
+from akooc._files.text import one_line
 from edge.commissioning.draft import DerDraft, Draft
-from edge.commissioning.findings import printable
 from edge.site.service_tables import DEFAULT_LISTEN
 
 BLANK = "FILL IN"
@@ -27,7 +27,7 @@ def blanks(text: str) -> Iterator[str]:
 
 
 def _key(key: str, value: object, *comments: str | None) -> str:
-    comment = printable("; ".join(filter(None, comments)))
+    comment = one_line("; ".join(filter(None, comments)))
     if isinstance(value, float):
         value = int(value) if value.is_integer() else float(f"{value:.6g}")
     # JSON's strings, numbers and lists are also TOML's, but for the one character that JSON leaves bare.
@@ -37,7 +37,7 @@ def _key(key: str, value: object, *comments: str | None) -> str:
 
 
 def _comment(text: str) -> list[str]:
-    return textwrap.wrap(printable(text), 118, initial_indent="# ", subsequent_indent="#   ")
+    return textwrap.wrap(one_line(text), 118, initial_indent="# ", subsequent_indent="#   ")
 
 
 def _site(draft: Draft) -> Iterator[str]:

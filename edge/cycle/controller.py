@@ -26,7 +26,7 @@ class Controller:
     def step(self, inputs: Inputs) -> Cycle:
         sensed = self._sensing.read(inputs, self._sent)
         findings = self._protection.judge(sensed, self._sent)
-        decision = self._supervisor.decide(inputs.now, self._sent.events + sensed.events + findings.events)
+        decision = self._supervisor.decide(inputs.now, sensed.events + findings.events + self._sent.events)
         proposed = self._proposer.propose(sensed, findings.controlled, decision.mode)
         sent = self._sent = self._actuation.send(sensed, decision.mode, proposed)
         watts, engaged = (sent.power * self._base_va).tolist(), sent.engaged.tolist()

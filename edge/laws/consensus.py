@@ -6,13 +6,10 @@
 Ω and e shift the droop lines. Every DER hears every other in its island without delay, which is the method's best case.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from pydantic import NonNegativeFloat
 
-from akooc._files.toml import Section, validate
+from akooc._files.toml import Section
 from edge.laws.pi_integrator import Integrator, blended_error, errors, share, step_s
 from edge.laws.protocol import Observation, Proposal
 from edge.site.fleet import Fleet
@@ -52,7 +49,3 @@ class Consensus:
             self._active.propose(self._first[0], frequency_rate, seconds, observation.p_set, observation),
             self._reactive.propose(self._first[1], voltage_rate, seconds, observation.q_set, observation),
         )
-
-
-def build(fleet: Fleet, options: Mapping[str, Any]) -> Consensus:
-    return Consensus(fleet, validate(ConsensusSettings, options, "control.options"))

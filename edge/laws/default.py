@@ -1,13 +1,10 @@
 """`akooc`, the default law, and `tracking`, its baseline alone."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
-from akooc._files.toml import validate
 from edge.laws.baseline import Baseline
 from edge.laws.learning import MIN_SAMPLES, Window, learn
 from edge.laws.lqr import Design
@@ -153,11 +150,3 @@ def _block_diagonal(stack: Floats) -> Floats:
     blocks = np.zeros((count, rows, count, columns))
     blocks[np.arange(count), :, np.arange(count)] = stack
     return blocks.reshape(count * rows, count * columns)
-
-
-def build(fleet: Fleet, options: Mapping[str, Any]) -> Akooc:
-    return Akooc(fleet, validate(Settings, options, "control.options"))
-
-
-def build_tracking(fleet: Fleet, options: Mapping[str, Any]) -> Tracking:
-    return Tracking(fleet, validate(BaselineSettings, options, "control.options"))

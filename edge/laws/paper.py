@@ -1,4 +1,4 @@
-"""`akooc-paper`: the method as printed, to be read beside the paper. It is here for comparison, not for a site.
+"""`akooc-paper`, the method as printed, and the paper's two Koopman rivals. They are for comparison, not for a site.
 
 X. Gong, X. Wang and G. Joos, IEEE Transactions on Smart Grid, doi 10.1109/TSG.2022.3190237. Numbers in brackets are
 its equations. Two misprints are mended: Step 2 lists sin ΔV where (12) has cos Δθ, and (23), (29) and (36) multiply
@@ -162,3 +162,30 @@ def input_matrix(fleet: Fleet) -> Floats:
 def build(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
     settings = paper_settings(fleet, options)
     return PaperLaw(fleet, settings, Ensemble(settings))
+
+
+class LinearBasis:
+    """C_M = 0, so that (28) gives A_E = (X′ − BU) X† in its first pass."""
+
+    def fit(self, data: Window, b: Floats) -> tuple[Floats, Floats]:
+        return (data.x_next - b @ data.u) @ pinv(data.x), b
+
+
+class FullBasis:
+    """One least-squares fit of (11) on all of χ, without the ensemble.
+
+    B_C is [B; C_M† B], from (9) and (16). It is not fitted, because under feedback U is a function of χ.
+    """
+
+    def fit(self, data: Window, b: Floats) -> tuple[Floats, Floats]:
+        b_c = np.vstack([b, pinv(data.x @ pinv(data.z)) @ b])
+        chi, chi_next = np.vstack([data.x, data.z]), np.vstack([data.x_next, data.z_next])
+        return (chi_next - b_c @ data.u) @ pinv(chi), b_c
+
+
+def build_linear(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
+    return PaperLaw(fleet, paper_settings(fleet, options), LinearBasis())
+
+
+def build_full(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
+    return PaperLaw(fleet, paper_settings(fleet, options), FullBasis())

@@ -4,13 +4,11 @@ Both work on each island's mean frequency, which has less noise than any one PMU
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat
 
-from akooc._files.toml import Section, validate
+from akooc._files.toml import Section
 from edge.laws.pi_integrator import Integrator, blended_error, errors, share, step_s
 from edge.laws.protocol import Observation, Proposal
 from edge.site.fleet import Fleet, Floats
@@ -101,23 +99,10 @@ class TrackingPi(Pi):
 
     def _baseline(self, observation: Observation) -> Floats:
         own = np.array([observation.p, observation.q])
-        shares = np.array(
-            [
-                share(observation.p, 1 / self._fleet.frequency_droop, observation),
-                share(observation.q, self._fleet.rating, observation),
-            ]
-        )
-        return own + np.where(observation.measured, self._sharing, np.maximum(self._sharing, STAND_IN_SHARING)) * (
-            shares - own
-        )
+        p = share(observation.p, 1 / self._fleet.frequency_droop, observation)
+        shares = np.array([p, share(observation.q, self._fleet.rating, observation)])
+        sharing = np.where(observation.measured, self._sharing, np.maximum(self._sharing, STAND_IN_SHARING))
+        return own + sharing * (shares - own)
 
     def _integral_at_reset(self, above_baseline: Floats) -> Floats:
         return np.zeros_like(above_baseline)
-
-
-def build(fleet: Fleet, options: Mapping[str, Any]) -> Pi:
-    return Pi(fleet, validate(PiSettings, options, "control.options"))
-
-
-def build_tracking(fleet: Fleet, options: Mapping[str, Any]) -> TrackingPi:
-    return TrackingPi(fleet, validate(TrackingSettings, options, "control.options"))

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -19,8 +18,7 @@ class Severity(IntEnum):
     UNSAFE = 3  # the microgrid is better off on droop alone
 
 
-@dataclass(frozen=True, slots=True)
-class EventClass:
+class EventClass(NamedTuple):
     severity: Severity
     linger_s: float  # it clears only after this long without being seen
 
@@ -54,12 +52,11 @@ EVENT_CLASSES = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Transition:
+class Transition(NamedTuple):
     sources: tuple[Mode, ...]
     severities: tuple[Severity, ...]  # the worst event must be one of these
     target: Mode
-    dwell: str | None = None  # the site's setting for how long that must have been so
+    dwell: str = ""  # the site's setting for how long that must have been so
 
 
 _SOUND = (Severity.CLEAR, Severity.IMPAIRED)
@@ -96,12 +93,7 @@ class Decision(NamedTuple):
 class Supervisor:
     def __init__(self, site: Site) -> None:
         self._transitions = TRANSITIONS[site.control.mode]
-        self._dwell_s = {
-            None: 0.0,
-            "start_after_s": site.control.start_after_s,
-            "hold_s": site.safety.hold_s,
-            "resume_s": site.safety.resume_s,
-        }
+        self._dwell_s = site.control.model_dump() | site.safety.model_dump()
         self._standing: dict[tuple[EventName, str], tuple[Event, float]] = {}
         self._told: dict[tuple[EventName, str], Event] = {}
         self._quiet_until = math.inf
@@ -119,7 +111,7 @@ class Supervisor:
             self._sound, self._since = severity in _SOUND, now
         for row in self._transitions:
             if self._mode in row.sources and severity in row.severities:
-                if now - self._since + self._slack_s >= self._dwell_s[row.dwell]:
+                if now - self._since + self._slack_s >= self._dwell_s.get(row.dwell, 0.0):
                     self._mode = row.target
                 break
         return Decision(self._mode, self._reason(worst, severity), events, *self._news(now))

@@ -148,70 +148,23 @@ def _setpoint_row(setpoint: Setpoint | None) -> SetpointRow | None:
 
 
 def _sample_row(sample: Sample) -> SampleRow:
-    return SampleRow(
-        sample.time_s,
-        sample.arrived_at,
-        sample.voltage_v.real,
-        sample.voltage_v.imag,
-        sample.current_a.real,
-        sample.current_a.imag,
-        sample.frequency_hz,
-        sample.valid,
-        sample.synchronised,
-        sample.configuration,
-    )
+    volts, amperes = sample.voltage_v, sample.current_a
+    values = (volts.real, volts.imag, amperes.real, amperes.imag, sample.frequency_hz)
+    return SampleRow(sample.time_s, sample.arrived_at, *values, sample.valid, sample.synchronised, sample.configuration)
 
 
 def _sample(row: SampleRow) -> Sample:
-    return Sample(
-        time_s=row.time_s,
-        arrived_at=row.arrived_at,
-        voltage_v=complex(row.voltage_real_v, row.voltage_imag_v),
-        current_a=complex(row.current_real_a, row.current_imag_a),
-        frequency_hz=row.frequency_hz,
-        valid=row.valid,
-        synchronised=row.synchronised,
-        configuration=row.configuration,
-    )
+    volts, amperes = complex(row.voltage_real_v, row.voltage_imag_v), complex(row.current_real_a, row.current_imag_a)
+    return Sample(*row[:2], volts, amperes, row.frequency_hz, row.valid, row.synchronised, row.configuration)
 
 
 def _inverter_row(status: InverterStatus) -> InverterRow:
-    own = status.readings
-    return InverterRow(
-        status.online,
-        status.problem,
-        _setpoint_row(status.setpoint),
-        status.written_at,
-        ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running) if own else None,
-        status.pace_s,
-        status.restarts,
-        status.writes,
-        status.failures,
-        status.lacks,
-    )
+    fields, own = {name: getattr(status, name) for name in InverterRow._fields}, status.readings
+    readings = own and ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running)
+    return InverterRow(**fields | {"setpoint": _setpoint_row(status.setpoint), "readings": readings})
 
 
 def _inverter(row: InverterRow) -> InverterStatus:
-    return InverterStatus(
-        online=row.online,
-        problem=row.problem,
-        setpoint=None if row.setpoint is None else Setpoint(p_w=row.setpoint.p_w, q_var=row.setpoint.q_var),
-        written_at=row.written_at,
-        readings=None if row.readings is None else _readings(row.readings),
-        pace_s=row.pace_s,
-        restarts=row.restarts,
-        writes=row.writes,
-        failures=row.failures,
-        lacks=row.lacks,
-    )
-
-
-def _readings(row: ReadingsRow) -> Readings:
-    return Readings(
-        at=row.read_at,
-        p_w=row.p_w,
-        q_var=row.q_var,
-        frequency_hz=row.frequency_hz,
-        voltage_v=row.voltage_v,
-        running=row.running,
-    )
+    fields = row._asdict()
+    fields.update(setpoint=row.setpoint and Setpoint(*row.setpoint), readings=row.readings and Readings(*row.readings))
+    return InverterStatus(**fields)

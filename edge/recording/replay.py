@@ -1,4 +1,4 @@
-"""Feeding recorded inputs to the controller's controller, and comparing what comes out with what was recorded."""
+"""Feeding recorded inputs to the controller, and comparing what comes out with what was recorded."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -42,10 +42,8 @@ class Stretch:
 
     def compare(self, row: Row, cycle: Cycle) -> None:
         same = row.mode == cycle.mode and row.sent == cycle.sent
-        for der, recorded, replayed in zip(
-            self.site.ders, (d.setpoint for d in row.ders), cycle.setpoints, strict=True
-        ):
-            if recorded is None or replayed is None:
+        for der, stored, replayed in zip(self.site.ders, row.ders, cycle.setpoints, strict=True):
+            if (recorded := stored.setpoint) is None or replayed is None:
                 same &= recorded is None and replayed is None
                 continue
             off_w, off_var = abs(recorded.p_w - replayed.p_w), abs(recorded.q_var - replayed.q_var)

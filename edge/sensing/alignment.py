@@ -51,16 +51,11 @@ class Aligner:
         self._site = site
         self._streams = [_Stream() for _ in site.pmus]
         index = {pmu.name: i for i, pmu in enumerate(site.pmus)}
-        self._stream_of = [index[der.measurement.pmu] for der in site.ders]
-        self._measuring = [self._streams[i] for i in sorted(set(self._stream_of))]
+        self.stream_of = [index[der.measurement.pmu] for der in site.ders]  # each DER's `[[pmu]]`
+        self._measuring = [self._streams[i] for i in sorted(set(self.stream_of))]
         self._bindings: list[Binding | None] = [None] * len(site.ders)
         self._bits: dict[tuple[int, DigitalBit], list[tuple[int, int]]] = {}
         self.problems: list[str | None] = [None] * len(site.ders)  # why a DER's channels cannot be read
-
-    @property
-    def stream_of(self) -> Sequence[int]:
-        """The index of each DER's `[[pmu]]`."""
-        return self._stream_of
 
     @property
     def frame_interval_s(self) -> float:
@@ -87,7 +82,7 @@ class Aligner:
         in_step = self._in_step()
         complete_s = min((stream.arrivals[-1].time_s for stream in in_step), default=math.inf)
         samples: list[Sample | None] = []
-        for index, binding in zip(self._stream_of, self._bindings, strict=True):
+        for index, binding in zip(self.stream_of, self._bindings, strict=True):
             stream = self._streams[index]
             if binding is None or not stream.arrivals:
                 samples.append(None)
@@ -144,7 +139,7 @@ class Aligner:
         stream.interval_s = 1 / configuration.frames_per_s if configuration.frames_per_s > 0 else 0.0
         stream.arrivals.clear()  # their channels may stand elsewhere
         for der_index, der in enumerate(self._site.ders):
-            if self._stream_of[der_index] == pmu_index:
+            if self.stream_of[der_index] == pmu_index:
                 try:
                     self._bindings[der_index], self.problems[der_index] = bind(der.measurement, configuration), None
                 except AbsentChannelError as error:

@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from edge.site.file import DigitalBit, Measurement
-from firmware_bridge.c37118.frames import Configuration, DataFrame, StationConfig
+from firmware_bridge.c37118.frames import ABSENT, Configuration, DataFrame, StationConfig
 
 _A = cmath.rect(1, math.tau / 3)
 _POSITIVE_SEQUENCE = {1: (1,), 3: (1 / 3, _A / 3, _A * _A / 3)}
-_ABSENT = complex(math.nan, math.nan)
 
 
 class AbsentChannelError(LookupError):
@@ -28,7 +27,7 @@ class Binding:
     def phasors(self, frame: DataFrame) -> tuple[complex, complex]:
         values = frame.stations[self.station].phasors
         voltage = sum(values[position] * weight for position, weight in self.voltage)
-        current = sum(values[position] * weight for position, weight in self.current) if self.current else _ABSENT
+        current = sum(values[position] * weight for position, weight in self.current) if self.current else ABSENT
         return voltage, current
 
 

@@ -31,7 +31,7 @@ class _History:
         size = round(longest_s / period_s) + 3
         self._angles = np.zeros((size, 2, count))  # by the phasors, and by the second opinion
         self._loading = np.zeros((size, count), dtype=complex)
-        self._excess = np.zeros((size, count))  # P − P*, of the rating
+        self.excess = np.zeros((size, count))  # P − P*, of the rating
         self._gaps = np.zeros((size, count))  # seconds without the DER's own PMU
         self._row = 0
 
@@ -40,7 +40,7 @@ class _History:
         self._angles[row, 0] = self._angles[last, 0] + snapshot.rate * snapshot.elapsed_s
         self._angles[row, 1] = self._angles[last, 1] + snapshot.second_rate * snapshot.elapsed_s
         self._loading[row] = snapshot.power / rating
-        self._excess[row] = (snapshot.power.real - p_set) / rating
+        self.excess[row] = (snapshot.power.real - p_set) / rating
         self._gaps[row] = self._gaps[last] + ~snapshot.seen * snapshot.elapsed_s
         self._row += 1
 
@@ -57,9 +57,6 @@ class _History:
 
     def moved(self, start: int, end: int) -> Floats:
         return np.abs(self._loading[end] - self._loading[start])
-
-    def excess(self, row: int) -> Floats:
-        return self._excess[row]
 
     def watched(self, start: int, end: int, window_s: float) -> Flags:
         return self._gaps[end] - self._gaps[start] < 0.1 * window_s
@@ -128,9 +125,8 @@ class Islands:
         whole = slip(start, end)
         moved = self._history.moved(start, end)
         # The droop turns a group for as long as it is off its share. Across a connection, that ends the excess.
-        first, last = (
-            self._history.excess(row)[behind].mean() - self._history.excess(row)[ahead].mean() for row in (start, end)
-        )
+        excess = self._history.excess[[start, end]]
+        first, last = excess[:, behind].mean(axis=1) - excess[:, ahead].mean(axis=1)
         unshared = not self._can_slip and min(first, last) > self._guard.unshared and last > 0.5 * first
         return (
             min(slip(start, middle), slip(middle, end)) > 0.25 * whole  # steady, and not one jump

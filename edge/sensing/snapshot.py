@@ -30,12 +30,6 @@ class Snapshot(NamedTuple):
     power_known: Flags  # the power comes from the PMU or the inverter, and not from the droop law
 
 
-class Measured(NamedTuple):
-    snapshot: Snapshot | None  # None if this cycle brought too little that is new and sound
-    fault_current: bool  # there is a disturbance with overcurrent, so it is no mere error of the PMUs
-    events: Events
-
-
 class Measurements:
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -52,7 +46,8 @@ class Measurements:
         self._fresh_at = self._unsuspected_at = -math.inf
         self._in_disturbance = False
 
-    def check(self, inputs: Inputs, in_force: Powers, island: Labels) -> Measured:
+    def check(self, inputs: Inputs, in_force: Powers, island: Labels) -> tuple[Snapshot | None, bool, Events]:
+        """A snapshot, if enough is new and sound; and whether there is fault current, so no mere error of the PMUs."""
         now = inputs.now
         own = [self._own_reading(now, i, status) for i, status in enumerate(inputs.inverters)]
         running = [not (own[i] and (r := s.readings) and not r.running) for i, s in enumerate(inputs.inverters)]
@@ -72,12 +67,12 @@ class Measurements:
         for cross_check in self._cross_checks if fault_current else ():
             cross_check.excuse_swings()
         if self._awaits_confirmation(now, screened) and not disturbance:
-            return Measured(None, fault_current, events)
+            return None, fault_current, events
         usable = [reading for reading in readings if reading]
         if not usable or 2 * len(usable) < len(live):
             if now - self._fresh_at > self._guards.stale.age * self._site.safety.stale_s and not disturbance:
                 events += (Event(EventName.DATA_STALE, detail="fewer than half of the PMUs give usable data"),)
-            return Measured(None, fault_current, events)
+            return None, fault_current, events
         self._fresh_at = now
         self._rate = median(reading.rate for reading in usable)
         filled = [reading or self._stand_in(i, readings, island) for i, reading in enumerate(readings)]
@@ -95,7 +90,7 @@ class Measurements:
             seen=np.array([reading is not None for reading in readings]),
             power_known=np.array([power is not None for power in powers]),
         )
-        return Measured(snapshot, fault_current, events)
+        return snapshot, fault_current, events
 
     def _own_reading(self, now: float, index: int, status: InverterStatus) -> OwnReading | None:
         readings = status.readings

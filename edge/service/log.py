@@ -8,6 +8,7 @@ import time
 from dataclasses import asdict
 from typing import TextIO
 
+from akooc._files.text import one_line
 from edge.cycle.changes import Change, changes
 from edge.cycle.result import Cycle
 from edge.site.events import Mode
@@ -46,5 +47,4 @@ def _sentence(change: Change) -> str:
     text = f"{change.kind:<7} {change.name}"
     text += f" at {change.der}" if change.der else ""
     text += f": {change.detail}" if change.detail else ""
-    # Station names come from the wire, and must not be able to forge a line or steer a terminal.
-    return time.strftime("%Y-%m-%d %H:%M:%S ") + "".join(c if c.isprintable() else " " for c in text)
+    return time.strftime("%Y-%m-%d %H:%M:%S ") + one_line(text)

@@ -4,6 +4,8 @@ import struct
 from binascii import crc_hqx
 from enum import IntEnum
 
+from akooc._files.text import one_line
+
 HEAD = struct.Struct(">BBHHII")  # sync, type and version, size, id, SOC, FRACSEC
 MIN_SIZE = HEAD.size + 2
 MAX_SIZE = 0xFFFF
@@ -84,5 +86,4 @@ def decode_text(raw: bytes) -> str:
         text = raw.decode()
     except UnicodeDecodeError:
         text = raw.decode("latin-1")
-    text = text.strip()
-    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
+    return one_line(text.strip())

@@ -86,9 +86,7 @@ class InverterStatus:
     restarts: int = 0  # times it was found to have rebooted or lost its start-up writes
     writes: int = 0
     failures: int = 0
-    lacks: tuple[
-        str, ...
-    ] = ()  # what control needs and it does not have; it goes offline once it is offered a setpoint
+    lacks: tuple[str, ...] = ()  # what control needs and it has not; it goes offline once it is offered a setpoint
 
 
 class Inverters(Protocol):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from akooc._files.text import one_line
 from firmware_bridge.modbus.messages import (
     MAX_READ,
     MAX_WRITE,
@@ -110,8 +111,7 @@ class Text:
 
     def decode(self, registers: Mapping[int, int]) -> str:
         data = b"".join(registers[self.address + i].to_bytes(2) for i in range(self.size))
-        text = data.split(b"\0")[0].rstrip(b"\xff").decode(errors="replace")
-        return "".join(c if c.isprintable() else "\ufffd" for c in text)
+        return one_line(data.split(b"\0")[0].rstrip(b"\xff").decode(errors="replace"))
 
     def store(self, text: str, registers: Registers) -> None:
         data = text.encode()[: 2 * self.size].ljust(2 * self.size, b"\0")

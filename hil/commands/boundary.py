@@ -14,6 +14,7 @@ from hil.campaign.boundary import STRESSES, Boundary, Search, Stress, find_bound
 from hil.campaign.cases import Case, code_digest, source_of
 from hil.campaign.pool import run_jobs
 from hil.campaign.progress import counting
+from hil.commands.run import Settings
 from hil.scenario.file import load_scenario
 
 
@@ -25,9 +26,7 @@ def command(
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="The answer is that of the worst seed.")] = 3,
     controller: Annotated[str | None, typer.Option(help="Default: the scenario's own.")] = None,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenario.")
-    ] = None,
+    settings: Settings = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print what each seed found, as JSON.")] = False,
     workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,

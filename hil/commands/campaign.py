@@ -17,6 +17,7 @@ from hil.campaign.progress import counting
 from hil.campaign.run import MAX_REPORTED_RUNS, Plan, run_campaign
 from hil.campaign.suite import load_suite
 from hil.campaign.worker import Result
+from hil.commands.run import Settings
 from hil.report.campaign import cut_down, headline, reasons
 from hil.run.results import EXIT_CODES
 from hil.run.runner import CLOCKS
@@ -33,9 +34,7 @@ def command(
     seeds: Annotated[int | None, typer.Option(min=1, help="How many seeds to run each scenario on.")] = None,
     mixes: Annotated[int | None, typer.Option(min=1, help="How many random fault mixes to add to each.")] = None,
     controller: Annotated[list[str] | None, typer.Option(help="May be repeated. Default: each scenario's.")] = None,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key in every scenario.")
-    ] = None,
+    settings: Settings = None,
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B,...", help="Run each value; several keys make a grid.")
     ] = None,

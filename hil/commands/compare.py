@@ -13,6 +13,7 @@ from rich.progress import Progress
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
 from hil.campaign.pool import Pool
+from hil.commands.run import Settings
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
 from hil.compare.summary import by_scenario, comparison_tables
@@ -36,9 +37,7 @@ def command(
     ] = None,
     controller: Annotated[list[str] | None, typer.Option(help=CONTROLLER_HELP)] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many, counted from 0.")] = 10,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenarios.")
-    ] = None,
+    settings: Settings = None,
     tuning: Annotated[Path | None, typer.Option(help="The rivals' gains, from `akooc-hil tune`.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the page and the results.")] = Path("out/compare"),
     as_json: Annotated[bool, typer.Option("--json", help="Print comparison.json in place of the tables.")] = False,

@@ -8,6 +8,7 @@ import tomli_w
 import typer
 
 from akooc._files.errors import InputError
+from akooc._files.text import one_line
 from hil.plant.build import check_stable
 from hil.plant.pandapower_file import read_network
 from hil.plant.pandapower_import import convert
@@ -36,7 +37,7 @@ def command(
         *("Left out:", *(f"  {line}" for line in imported.left_out or ["nothing"])),
         *("Assumed:", *(f"  {line}" for line in imported.assumed)),
     ]
-    notes = ["".join(c if c.isprintable() else "?" for c in line) for line in notes]
+    notes = [one_line(line) for line in notes]
     header = "".join(f"# {line}\n" for line in ("Imported from pandapower.", *notes))
     save(f"{header}\n{tomli_w.dumps(imported.tables)}", out, replace=force)
     try:

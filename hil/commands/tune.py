@@ -9,6 +9,7 @@ import typer
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
 from hil.campaign.pool import run_jobs
+from hil.commands.run import Settings
 from hil.metrics.figures import METRICS
 from hil.scenario.file import load_scenario, vary
 from hil.scenario.gains import TunedLaw, kept_laws, save_tuning
@@ -29,9 +30,7 @@ def command(
     points: Annotated[int, typer.Option(min=10, max=10_000, help="Sets of gains to try for each law.")] = 60,
     seeds: Annotated[int, typer.Option(min=1, max=100, help="Runs for each set.")] = 2,
     seed: Annotated[int, typer.Option(min=FIRST_SEED, help="The first seed. Lower ones are for judging.")] = FIRST_SEED,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenario.")
-    ] = None,
+    settings: Settings = None,
     out: Annotated[Path | None, typer.Option(help="Default: PLANT.tuning.toml. Its other laws are kept.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace gains that the file already has.")] = False,
     workers: Annotated[int | None, typer.Option(help="Laws tuned at once. Default: one for each core.")] = None,

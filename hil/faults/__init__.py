@@ -6,5 +6,6 @@ from hil.faults.base import Fault
 KINDS: dict[str, type[Fault]] = {
     fault.model_fields["kind"].default: fault
     for module in (pmu, link, inverter, plant, controller)
-    for fault in module.FAULTS
+    for fault in vars(module).values()
+    if isinstance(fault, type) and issubclass(fault, Fault) and not fault.model_fields["kind"].is_required()
 }

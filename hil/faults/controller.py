@@ -45,9 +45,6 @@ class ClockStep(ControllerFault):
     step_s: float = Field(3600.0, ge=-1e9, le=1e9)
 
 
-FAULTS: tuple[type[Fault], ...] = (Kill, Stall, Restart, ClockStep)
-
-
 class Process(Protocol):
     """The controller as an init system sees it."""
 

@@ -67,6 +67,3 @@ class Reboot(InverterFault):
 
     kind: Literal["inverter-reboot"] = "inverter-reboot"
     duration_s: PositiveFloat | None = 1.0
-
-
-FAULTS: tuple[type[Fault], ...] = (Silent, Late, Refuses, Reset, HalfWrite, Ignores, Reboot)

@@ -106,6 +106,3 @@ class Disconnect(LinkFault):
 
     def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return []
-
-
-FAULTS: tuple[type[Fault], ...] = (Delay, Jitter, Loss, Duplicate, Reorder, Corrupt, Disconnect)

@@ -137,6 +137,3 @@ class GridTie(PlantFault):
     offset_hz: float = Field(0.0, ge=-3, le=3)  # from nominal
     voltage_pu: float | None = Field(None, ge=0.5, le=1.5)  # that of the plant's [[grid]], or 1
     short_circuit_kva: float | None = Field(None, gt=0, le=1e9)  # that of the [[grid]], or 10 times the sources' rating
-
-
-FAULTS: tuple[type[Fault], ...] = (LoadStep, LoadRamp, LoadPulse, Overload, DerTrip, LineOpen, ShortCircuit, GridTie)

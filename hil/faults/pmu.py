@@ -167,6 +167,18 @@ class PhaseJump(PmuFault):
         _turn(reading, math.radians(self.angle_deg))
 
 
+class SyncLost(PmuFault):
+    """The PMU reports that it has lost its time source, and its clock drifts."""
+
+    severity: ClassVar = {"drift_us_per_s": (-500.0, 500.0)}
+
+    kind: Literal["pmu-sync-lost"] = "pmu-sync-lost"
+    drift_us_per_s: float = Field(50.0, ge=-1e5, le=1e5)
+
+    def distort(self, reading: Reading, episode: Episode) -> None:
+        _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, flagged=True)
+
+
 class SyncDrift(PmuFault):
     """The PMU's clock drifts, which turns its angles, while STAT says nothing unless `flagged`."""
 
@@ -178,18 +190,6 @@ class SyncDrift(PmuFault):
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, self.flagged)
-
-
-class SyncLost(PmuFault):
-    """The PMU reports that it has lost its time source, and its clock drifts."""
-
-    severity: ClassVar = {"drift_us_per_s": (-500.0, 500.0)}
-
-    kind: Literal["pmu-sync-lost"] = "pmu-sync-lost"
-    drift_us_per_s: float = Field(50.0, ge=-1e5, le=1e5)
-
-    def distort(self, reading: Reading, episode: Episode) -> None:
-        _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, flagged=True)
 
 
 class ReversedCurrent(PmuFault):
@@ -248,20 +248,3 @@ def _drift(reading: Reading, episode: Episode, us_per_s: float, elapsed_s: float
     reading.frequency_hz /= 1 + 1e-6 * us_per_s
     if flagged:
         reading.stat |= STAT_UNSYNCHRONISED | sum(elapsed_s >= limit for limit in (10, 100, 1000)) << 4
-
-
-FAULTS: tuple[type[Fault], ...] = (
-    Dropout,
-    Frozen,
-    Bias,
-    Gain,
-    Noise,
-    Spikes,
-    NotANumber,
-    PhaseJump,
-    SyncLost,
-    SyncDrift,
-    ReversedCurrent,
-    Reconfigure,
-    Invalid,
-)

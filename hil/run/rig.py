@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -26,6 +27,9 @@ class Progress:
     stage: str  # the controller's mode, or what the bench is busy with
     frequency_hz: float = math.nan  # means over the running DERs
     voltage_pu: float = math.nan
+
+
+Report = Callable[[Progress], None]
 
 
 class Rig:

@@ -1,7 +1,7 @@
 """Running one scenario, on either clock."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,7 @@ from edge.site.file import Site
 from hil.plant.protocol import TRACE_STEP_S
 from hil.run.lockstep import LawBuilder, Lockstep
 from hil.run.realtime.run import run_in_real_time
-from hil.run.rig import Progress, Rig
+from hil.run.rig import Report, Rig
 from hil.scenario.file import Scenario
 from hil.scenario.site import DEFAULT_LAW, checked_site, matching_tables, own_law
 from hil.verdict.judge import Run, judge
@@ -22,8 +22,6 @@ from hil.verdict.record import Record
 NO_CONTROLLER = "none"
 CLOCKS = ("lockstep", "realtime")
 MAX_TRACE_VALUES = 12_000_000  # rows times DERs; at this size a run needs about 2 GB to be judged
-
-Report = Callable[[Progress], None]
 
 
 def run_scenario(

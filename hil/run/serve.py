@@ -10,7 +10,7 @@ from akooc._files.errors import InputError
 from hil.faults.controller import ControllerFault
 from hil.run.realtime.clock import WallClock
 from hil.run.results import EXTERNAL
-from hil.run.rig import Progress, Rig
+from hil.run.rig import Progress, Report, Rig
 from hil.run.runner import check_size, prepare, run_on_droop_alone
 from hil.scenario.file import Scenario
 from hil.scenario.site import matching_tables, site_text
@@ -28,12 +28,7 @@ class Listener:
 
 
 def serve_scenario(
-    scenario: Scenario,
-    listener: Listener,
-    offer_site: Callable[[str], None],
-    *,
-    seed: int = 0,
-    progress: Callable[[Progress], None] | None = None,
+    scenario: Scenario, listener: Listener, offer_site: Callable[[str], None], *, seed: int = 0, progress: Report | None
 ) -> Outcome:
     """Open the devices, hand the text of their site file to `offer_site`, wait for a controller, play and judge."""
     if own := [fault.kind for fault in scenario.faults if isinstance(fault, ControllerFault)]:
@@ -49,12 +44,7 @@ def serve_scenario(
 
 
 async def _serve(
-    rig: Rig,
-    run: Run,
-    law: str,
-    listener: Listener,
-    offer_site: Callable[[str], None],
-    progress: Callable[[Progress], None] | None,
+    rig: Rig, run: Run, law: str, listener: Listener, offer_site: Callable[[str], None], progress: Report | None
 ) -> tuple[Run, Record]:
     scenario, clock = rig.scenario, WallClock(rig)
     async with clock.serving(listener.host, (listener.pmu_port, listener.modbus_port)):

@@ -3,7 +3,6 @@
 import asyncio
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -12,15 +11,13 @@ from akooc._files.errors import LinkError
 from hil.faults.controller import ClockStep, Kill, Restart, Timetable
 from hil.run.realtime.clock import WallClock
 from hil.run.realtime.process import ControllerProcess
-from hil.run.rig import Progress, Rig
+from hil.run.rig import Progress, Report, Rig
 from hil.scenario.site import matching_tables, site_text
 from hil.verdict.judge import Run
 from hil.verdict.record import Record
 
 CONNECT_S = 60.0
 STOP_S = 6.0
-
-Report = Callable[[Progress], None]
 
 
 def run_in_real_time(rig: Rig, run: Run, law: str | None, progress: Report | None) -> tuple[Run, Record]:

@@ -103,13 +103,13 @@ def without_the_extra(code):
 
 
 def test_a_command_without_its_extra_says_what_to_install():
-    ended = without_the_extra("sys.argv[1:] = ['demo']; import hil.commands.main; hil.commands.main.main()")
+    ended = without_the_extra("sys.argv[1:] = ['demo']; import akooc._start; akooc._start.bench_main()")
     assert ended.returncode == 2
     assert 'pip install ".[hil]"' in ended.stderr and "Traceback" not in ended.stderr
 
 
 def test_the_pytest_plugin_loads_nothing_until_it_is_used():
-    ended = without_the_extra("import hil.pytest_plugin; print({'numpy', 'pydantic', 'edge'} & set(sys.modules))")
+    ended = without_the_extra("import akooc._pytest_plugin; print({'numpy', 'pydantic', 'edge'} & set(sys.modules))")
     assert ended.stdout == "set()\n"
 
 

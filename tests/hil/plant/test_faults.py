@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
-from hil.faults.plant import FAULTS, DerTrip, GridTie, LineOpen, LoadPulse, LoadRamp, LoadStep, Overload, ShortCircuit
+from hil.faults import KINDS
+from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadPulse, LoadRamp, LoadStep, Overload, ShortCircuit
 from hil.plant.flows import flows
 from hil.plant.spec import plant_from
 from tests.hil.plant.plants import FIDELITIES, builtin, everything, one_inverter, row, start, trace_of
@@ -161,7 +162,7 @@ def test_pv_stops_in_an_island_that_nothing_forms(fidelity):
 
 @st.composite
 def plant_faults(draw, spec):
-    kind = draw(st.sampled_from(FAULTS))
+    kind = draw(st.sampled_from([kind for kind in KINDS.values() if kind.where == "plant"]))
     target = draw(st.sampled_from(("all", *spec.names(kind.aimed_at))))
     severity = {key: draw(st.floats(low, high)) for key, (low, high) in kind.severity.items()}
     return kind(target=target, start_s=draw(st.floats(0, 0.5)), duration_s=draw(st.floats(0.001, 0.5)), **severity)

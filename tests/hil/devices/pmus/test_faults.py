@@ -5,10 +5,10 @@ import statistics
 
 import pytest
 
-from hil.faults import link, pmu
+from hil import faults
 from tests.hil.devices.pmus.rig import AMPS, HZ, LAG_RAD, VOLTS, Got, Rig, fault
 
-KINDS = [kind.model_fields["kind"].default for kind in pmu.FAULTS + link.FAULTS]
+KINDS = [name for name, kind in faults.KINDS.items() if kind.where in ("pmu", "link")]
 CURRENT = cmath.rect(AMPS, -LAG_RAD)
 LATENCY_S = 1 / 60 + 0.005
 NOMINAL_V, RATED_A = 480 / math.sqrt(3), 45_000 / (480 * math.sqrt(3))

@@ -23,10 +23,10 @@ def akooc_bench(tmp_path: Path) -> Bench:
 
     It takes the arguments of `akooc.bench.scenario` and the keywords of `akooc.bench.run`.
     """
-    from hil.commands.main import require
-
-    require("hil")
-    from hil import api
+    try:
+        from akooc import bench as api
+    except ImportError as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
 
     def run(based_on: str | Path | None = None, *, check: bool = True, **keys: Any) -> Outcome:
         how = {key: keys.pop(key) for key in _RUN_KEYS if key in keys}

@@ -1,1 +1,0 @@
-"""Built-in sites, profiles, plants, scenarios and suites."""

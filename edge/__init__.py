@@ -1,1 +1,0 @@
-"""The controller. Private; the public interface is the `akooc` package."""

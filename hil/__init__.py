@@ -1,1 +1,0 @@
-"""The bench. Private; the public interface is `akooc.bench`."""
