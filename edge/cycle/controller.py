@@ -31,6 +31,5 @@ class Controller:
         sent = self._sent = self._actuation.send(sensed, decision.mode, proposed)
         watts, engaged = (sent.power * self._base_va).tolist(), sent.engaged.tolist()
         setpoints = tuple(Setpoint(w.real, w.imag) if on else None for w, on in zip(watts, engaged, strict=True))
-        return Cycle(
-            inputs, *decision, proposed.observation, proposed.proposal, setpoints, self._writes and any(engaged)
-        )
+        written = self._writes and any(engaged)
+        return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, written)

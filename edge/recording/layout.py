@@ -161,7 +161,8 @@ def _sample(row: SampleRow) -> Sample:
 def _inverter_row(status: InverterStatus) -> InverterRow:
     fields, own = {name: getattr(status, name) for name in InverterRow._fields}, status.readings
     readings = own and ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running)
-    return InverterRow(**fields | {"setpoint": _setpoint_row(status.setpoint), "readings": readings})
+    fields.update(setpoint=_setpoint_row(status.setpoint), readings=readings)
+    return InverterRow(**fields)
 
 
 def _inverter(row: InverterRow) -> InverterStatus:

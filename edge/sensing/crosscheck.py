@@ -93,9 +93,8 @@ class CrossCheck:
         if reading.power is not None:
             # No wait for this one: a reversed current would turn the baseline's sign.
             apart = abs(reading.power - own.power)
-            self._reversed.update(
-                now, apart > 2 * tolerance and abs(reading.power + own.power) < guard.reversed * apart
-            )
+            opposed = abs(reading.power + own.power) < guard.reversed * apart
+            self._reversed.update(now, apart > 2 * tolerance and opposed)
         if own.at == self._compared_at:
             return
         self._compared_at = own.at

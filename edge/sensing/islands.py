@@ -169,9 +169,8 @@ class Islands:
         apart = self._guard.apart * (self._inferred / most - 0.5) if most and self._can_slip else np.zeros(len(labels))
         groups = (np.flatnonzero(labels == label) for label in range(labels.max() + 1))
         names = " | ".join(", ".join(self._site.ders[i].name for i in group) for group in groups)
-        self._grouping = Grouping(
-            labels, apart, (Event(EventName.ISLANDS_SPLIT, detail=names),) if labels.any() else ()
-        )
+        events = (Event(EventName.ISLANDS_SPLIT, detail=names),) if labels.any() else ()
+        self._grouping = Grouping(labels, apart, events)
 
     def _by_breakers(self) -> Labels:
         zones = {der.zone for der in self._site.ders} | {zone for b in self._site.breakers for zone in b.zones}

@@ -1,20 +1,21 @@
 """The PI and consensus laws in closed loop. The expected values follow from the droop equation."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from akooc._files.errors import InputError
 from edge.benchmark.grid import StarGrid, mixed_site
-from edge.laws import consensus, pi
+from edge.laws.registry import make_law
 
 FLEET = mixed_site(4).fleet()
 
 
-@pytest.fixture(params=[pi.build, pi.build_tracking, consensus.build], ids=["pi", "pi-tracking", "consensus"])
+@pytest.fixture(params=["pi", "pi-tracking", "consensus"])
 def build(request):
-    return request.param
+    return partial(make_law, request.param)
 
 
 @pytest.fixture
@@ -111,7 +112,7 @@ def test_stand_ins_are_not_believed(law):
 
 
 def test_pi_gains_are_a_shift_of_the_droop_line():
-    law = pi.build(FLEET, {"frequency_kp": 0.5, "frequency_ki": 10.0})
+    law = make_law("pi", FLEET, {"frequency_kp": 0.5, "frequency_ki": 10.0})
     calm = StarGrid(FLEET).observe()
     law.reset(calm)
     proposal = law.step(replace(calm, angle_step=np.full(4, -0.06)))  # 1 rad/s low for 60 ms

@@ -278,5 +278,5 @@ def test_every_law_builds_and_refuses_an_option_that_it_does_not_read(name):
 
 
 def test_an_unknown_law_is_refused_with_the_nearest_name():
-    with pytest.raises(InputError, match="Did you mean 'tracking'"):
+    with pytest.raises(InputError, match="did you mean 'tracking'"):
         make_law("trackng", FLEET)

@@ -8,7 +8,7 @@ import pytest
 
 from akooc._files.errors import InputError
 from edge.benchmark.grid import StarGrid, mixed_site
-from edge.laws import koopman, paper
+from edge.laws import paper
 from edge.laws.margins import margins
 from edge.laws.paper_settings import PaperSettings, paper_settings
 from edge.site.fleet import Fleet
@@ -16,7 +16,7 @@ from edge.site.fleet import Fleet
 A = np.array([[0.9, 0.2], [-0.1, 0.5]])
 B = np.diag([0.6, 0.1])
 ONE_DER = Fleet(0.06, np.ones(1), np.array([10.0]), np.array([0.1]), np.array([math.inf]), np.zeros(1))  # has that B
-BUILDERS = [paper.build, koopman.build_linear, koopman.build_full]
+BUILDERS = [paper.build, paper.build_linear, paper.build_full]
 
 
 def samples(count, b):
@@ -47,12 +47,12 @@ def run_linear(law, steps, start=(0.05, 0.03)):
 
 
 def test_the_linear_basis_recovers_the_system():
-    a, _ = koopman.LinearBasis().fit(samples(10, B), B)
+    a, _ = paper.LinearBasis().fit(samples(10, B), B)
     assert a == pytest.approx(A)
 
 
 def test_the_full_basis_predicts_fresh_samples_exactly():
-    a, b = koopman.FullBasis().fit(samples(10, B), B)
+    a, b = paper.FullBasis().fit(samples(10, B), B)
     fresh = samples(25, B)
     assert predicted(a, b, fresh) == pytest.approx(fresh.x_next)
 
@@ -75,7 +75,7 @@ def test_with_fewer_samples_than_regressors_the_ensemble_has_no_fixed_point():
 
 
 def test_the_gain_is_the_optimal_one_of_the_true_system():
-    law = koopman.build_linear(ONE_DER, {"base": 1.0, "q_angle": 2.0, "q_voltage": 30.0})
+    law = paper.build_linear(ONE_DER, {"base": 1.0, "q_angle": 2.0, "q_voltage": 30.0})
     _, proposals = run_linear(law, 8)
     s = q = np.diag([2.0, 30.0])
     for _ in range(500):  # the Bellman recursion
@@ -129,7 +129,7 @@ def test_the_margins_of_a_scalar_system_are_as_worked_by_hand():
 
 
 def test_the_model_is_stable_for_any_factors_inside_the_discs():
-    law = koopman.build_linear(ONE_DER, {"base": 1.0, "q_angle": 2.0, "q_voltage": 30.0})
+    law = paper.build_linear(ONE_DER, {"base": 1.0, "q_angle": 2.0, "q_voltage": 30.0})
     run_linear(law, 8)
     d = law.design
     found = margins(d.a, d.b, d.q, d.r, d.gain, d.s)
