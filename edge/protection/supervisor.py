@@ -45,6 +45,7 @@ EVENT_CLASSES = {
     EventName.PERMISSIVE_UNKNOWN: EventClass(Severity.BLIND, 0.15),
     EventName.LAW_FAILED: EventClass(Severity.UNSAFE, 2.0),
     EventName.GRID_TIED: EventClass(Severity.UNSAFE, 0.2),
+    EventName.ANOTHER_CONTROLLER: EventClass(Severity.UNSAFE, 0.0),
     EventName.NO_INVERTERS: EventClass(Severity.UNSAFE, 0.0),
     EventName.OSCILLATION: EventClass(Severity.UNSAFE, 0.0),
     EventName.CYCLE_STALLED: EventClass(Severity.UNSAFE, 0.0),

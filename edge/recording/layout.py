@@ -1,4 +1,4 @@
-"""Format 1 of a recording. It is spelt out apart from the controller's own values, which are free to change.
+"""The format of a recording. It is spelt out apart from the controller's own values, which are free to change.
 
 A file is a series of gzip members, each written and synced whole, so a power cut can spoil only the last. Unpacked,
 it is lines of JSON: a `Header` as an object, then a `Row` as an array for each cycle. Floats keep every bit, and may
@@ -14,7 +14,7 @@ from edge.cycle.result import Cycle
 from edge.sensing.inputs import Inputs, Sample
 from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
 
-FORMAT = 1
+FORMAT = 2  # it adds fields at the ends of rows; their defaults read format 1
 
 _FILE_NAME = re.compile(r"akooc-([0-9]{8,})\.jsonl\.gz")
 
@@ -65,6 +65,7 @@ class InverterRow(NamedTuple):
     writes: int
     failures: int
     lacks: tuple[str, ...]
+    foreign_writes: int = 0  # from format 2
 
 
 class DerRow(NamedTuple):

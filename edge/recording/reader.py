@@ -37,7 +37,7 @@ class RecordedFile:
             try:
                 yield _ROW.validate_python(json.loads(line))
             except (ValueError, RecursionError):
-                raise InputError(f"{self.path}: line {number} is not a cycle in format {FORMAT}") from None
+                raise InputError(f"{self.path}: line {number} is not a cycle in format {self.header.format}") from None
 
 
 def open_recording(paths: Sequence[Path], warn: Warn) -> list[RecordedFile]:
@@ -71,8 +71,8 @@ def _header(path: Path) -> Header:
         if start.startswith(_MAGIC):
             start = zlib.decompressobj(_GZIP).decompress(start, _MAX_HEADER_BYTES)
         fields = json.loads(start.partition(b"\n")[0])
-        if isinstance(fields, dict) and isinstance(found := fields.get("format"), int) and found != FORMAT:
-            raise InputError(f"{path}: is in format {found}, and this version of akooc reads format {FORMAT}")
+        if isinstance(fields, dict) and isinstance(found := fields.get("format"), int) and not 0 < found <= FORMAT:
+            raise InputError(f"{path}: is in format {found}, and this version of akooc reads up to {FORMAT}")
         return _HEADER.validate_python(fields)
     except InputError:
         raise

@@ -4,6 +4,7 @@ import numpy as np
 
 from edge.sensing.debounce import Debounce
 from edge.sensing.inputs import Inputs
+from edge.sensing.rival import RivalMonitor
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
 from edge.site.fleet import Flags
@@ -13,6 +14,7 @@ class Readiness:
     def __init__(self, site: Site) -> None:
         self._site, self._guards = site, site.guards()
         self._absent = [Debounce(0.0, self._guards.inverter_link.rejoin_s) for _ in site.ders]
+        self._rival = RivalMonitor(site)
         self._restarts = [0] * len(site.ders)
         self._ever_online = [False] * len(site.ders)
 
@@ -49,4 +51,5 @@ class Readiness:
             available.append(not (self._absent[i].update(now, bool(found)) if self._ever_online[i] else found))
         if not any(available):
             events.append(Event(EventName.NO_INVERTERS, detail="no inverter is ready"))
-        return np.array(available), stalled, tuple(events)
+        rival = self._rival.check(inputs)
+        return np.array(available) & (not rival), stalled, (*events, *rival)

@@ -29,6 +29,7 @@ class EventName(StrEnum):
     INVERTER_NOT_ACTING = "inverter-not-acting"
     DER_TRIPPED = "der-tripped"
     NO_INVERTERS = "no-inverters"
+    ANOTHER_CONTROLLER = "another-controller"
     GRID_TIED = "grid-tied"
     PERMISSIVE_UNKNOWN = "permissive-unknown"
     DISTURBANCE = "disturbance"

@@ -84,6 +84,13 @@ class InverterLink:
     rejoin_s = 0.5  # so that a flickering link gives one event
 
 
+class Rival:
+    signs = 2  # cycles that learn of a foreign write; one may be the last write of this controller's previous run
+    quiet_s, quiet_paces = 2.0, 3.0  # without a sign for this long, plus so many of the slowest pace, it has gone
+    newcomer_s = 1.0  # a controller that has written for no longer yields at once
+    bear_s, senior_s = 4.0, 3.0  # the longest that an older one bears a rival, and the further age that earns half
+
+
 class Response:
     p, q = 0.05, 0.25  # between a DER's power and what its droop law predicts; Q is the harder to predict
     metering_p, metering_pu = 0.05, 0.015  # more, for a meter's error in power and in voltage
@@ -153,5 +160,6 @@ class Guards:
         self.permissive, self.disturbance, self.late_cycle = Permissive(), Disturbance(), LateCycle()
         self.inverter_link, self.response, self.oscillation = InverterLink(), Response(), Oscillation()
         self.overload, self.limits, self.rate_limit = Overload(), Limits(), RateLimit()
+        self.rival = Rival()
         for name in off:
             vars(getattr(self, name.replace("-", "_"))).update(_OUT_OF_REACH[name])

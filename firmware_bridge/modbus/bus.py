@@ -62,7 +62,7 @@ class Buses:
     def __init__(self, inverters: Sequence[Inverter], bits: Sequence[RegisterBit], period_s: float) -> None:
         self._buses: dict[Endpoint, Bus] = {}
         profiles = {name: load_profile(name) for name in {inverter.settings.profile for inverter in inverters}}
-        self._inverters: list[Unit] = []
+        self.inverters: list[Unit] = []
         for inverter in inverters:
             settings, key = inverter.settings, f"der[{inverter.name}].inverter"
             bus, unit = self._find(settings.url, settings.unit, key)
@@ -71,7 +71,7 @@ class Buses:
                 raise InputError(f"{key}: unit {settings.unit} at {bus.endpoint} is also der[{other}]")
             device = load_device(inverter, period_s, profiles[settings.profile])
             bus.units.append(Unit(settings.unit, Session(device), device.timeout_s, bus.endpoint.rtu))
-            self._inverters.append(bus.units[-1])
+            self.inverters.append(bus.units[-1])
         self._bits: list[tuple[Unit, RegisterBit]] = []
         for bit in bits:
             bus, unit = self._find(bit.url, bit.unit, "modbus")
@@ -96,11 +96,11 @@ class Buses:
         return bus, next((unit for unit in bus.units if unit.number == number), None)
 
     def offer(self, setpoints: Sequence[Setpoint | None], now: float) -> None:
-        for unit, setpoint in zip(self._inverters, setpoints, strict=True):
+        for unit, setpoint in zip(self.inverters, setpoints, strict=True):
             unit.offer(setpoint, now)
 
     def status(self, now: float) -> tuple[InverterStatus, ...]:
-        return tuple([unit.status(now) for unit in self._inverters])
+        return tuple([unit.status(now) for unit in self.inverters])
 
     def bits(self, now: float) -> tuple[bool | None, ...]:
         words = ((*unit.watched[bit.address], unit.poll_s, bit.bit) for unit, bit in self._bits)

@@ -87,6 +87,7 @@ class InverterStatus:
     writes: int = 0
     failures: int = 0
     lacks: tuple[str, ...] = ()  # what control needs and it has not; it goes offline once it is offered a setpoint
+    foreign_writes: int = 0  # polls that found a write by another client
 
 
 class Inverters(Protocol):

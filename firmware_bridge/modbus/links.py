@@ -1,26 +1,31 @@
 """The drivers on the monotonic clock, with one thread for each connection or serial line."""
 
+import math
 import os
 import select
 import threading
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
-from akooc._files.errors import LinkError
 from firmware_bridge.modbus.bus import Bus, Buses
 from firmware_bridge.modbus.client import Client
-from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterStatus, RegisterBit, Setpoint
+from firmware_bridge.modbus.inverters import Inverter, InverterStatus, RegisterBit, Setpoint
 from firmware_bridge.modbus.messages import Outcome
 
 CLOSE_S = 0.5  # the longest wait for last setpoints to leave
+STUCK_S = 0.3  # for which a thread must be seen to be overdue; after a stall of the whole process it soon catches up
+LOST_S = 60.0  # a thread that is stuck for this long is not waiting for a name server
 
 
-def open_inverters(inverters: Sequence[Inverter], bits: Sequence[RegisterBit], period_s: float) -> Inverters:
+def open_inverters(inverters: Sequence[Inverter], bits: Sequence[RegisterBit], period_s: float) -> "Links":
     """Start polling. Times given to the result are `time.monotonic()`. Raises InputError before it opens anything."""
-    return _Links(Buses(inverters, bits, period_s))
+    return Links(Buses(inverters, bits, period_s))
 
 
-class _Links:
+class Links:
+    """`Inverters`. Those of a thread that has died or is stuck are offline."""
+
     def __init__(self, buses: Buses) -> None:
         self._buses = buses
         self._lock = threading.Lock()  # never held during I/O
@@ -35,11 +40,17 @@ class _Links:
                 worker.offered(time.monotonic())
 
     def status(self, now: float) -> tuple[InverterStatus, ...]:
-        for worker in self._workers:
-            if worker.error:
-                raise LinkError(f"the driver for {worker.bus.endpoint} stopped: {worker.error!r}") from worker.error
         with self._lock:
-            return self._buses.status(now)
+            statuses = self._buses.status(now)
+            failed = {unit: why for worker in self._workers if (why := worker.check(now)) for unit in worker.bus.units}
+        return tuple(
+            replace(status, online=False, problem=failed[unit]) if unit in failed else status
+            for unit, status in zip(self._buses.inverters, statuses, strict=True)
+        )
+
+    def lost(self) -> str | None:
+        """Why a thread will not return, so that only a restart brings its devices back."""
+        return next((worker.lost for worker in self._workers if worker.lost), None)
 
     def bits(self, now: float) -> tuple[bool | None, ...]:
         with self._lock:
@@ -64,11 +75,22 @@ class _Worker(threading.Thread):
         super().__init__(name=f"modbus {bus.endpoint}", daemon=True)
         self.bus = bus
         self.closing = False
-        self.error: Exception | None = None
+        self.lost: str | None = None
+        self._back_by = self._overdue_since = math.inf
+        self._reply_s = max(unit.timeout_s for unit in bus.units)
         self._lock, self._client = lock, Client(bus.endpoint)
         self._bell, self._bell_push = os.pipe()
         self._parked_until: float | None = None
         self._in_flight = False  # a request that the cycle sent
+
+    def check(self, now: float) -> str | None:
+        """Why its devices are not being served. The caller holds the lock."""
+        self._overdue_since = min(self._overdue_since, now) if now > self._back_by else math.inf
+        if self.lost or now - self._overdue_since < STUCK_S:
+            return self.lost
+        stuck = f"the driver for {self.bus.endpoint} is stuck"
+        self.lost = stuck if now - self._overdue_since > LOST_S else None
+        return stuck
 
     def offered(self, now: float) -> None:
         """The caller holds the lock."""
@@ -97,7 +119,7 @@ class _Worker(threading.Thread):
         try:
             self._work()
         except Exception as error:  # the cycle must hear of it, or the last status would stand for ever
-            self.error = error
+            self.lost = f"the driver for {self.bus.endpoint} stopped: {error!r}"
         finally:
             with self._lock:
                 self._parked_until = None
@@ -117,6 +139,9 @@ class _Worker(threading.Thread):
                     return
                 exchange = bus.next_exchange(now)
                 wake_at = self._parked_until = None if exchange else bus.wake_at(now)
+                # An exchange may take its timeout twice: to connect, and for the reply.
+                self._back_by = now + 2 * exchange.timeout_s if exchange else (wake_at or now) + self._reply_s
+                self._overdue_since = math.inf
             outcome = client.ask(*exchange) if exchange else self._park((wake_at or now) - now)
 
     def _park(self, wait_s: float) -> Outcome | None:

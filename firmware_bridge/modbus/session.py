@@ -2,6 +2,7 @@
 
 import math
 
+from firmware_bridge.modbus.authorship import Authorship
 from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Readings, Setpoint
 from firmware_bridge.modbus.messages import Conversation, Failure, Request
@@ -27,6 +28,7 @@ class Session:
         self.misfit: str | None = None  # how its nameplate contradicts the site file; it is then sent nothing
         self.wanted = False  # it has been offered a setpoint
         self.writes = self.restarts = 0
+        self.authorship = Authorship(device.inverter.rating_va, device.inverter.fallback)
         self._adopt(device.expected_map())
         self._min_interval_s, self._reversion_s = device.min_interval_s, device.reversion_s
         self._shelf_life_s = min(max(1.5 * device.period_s, 0.05), MAX_WAIT_S + self.pace_s)
@@ -116,6 +118,8 @@ class Session:
         if epoch == self._epoch:  # no write came between the reads
             self._notice_restart()
             self._read_back(first)
+            number = found.sequence.bits(registers) if found.sequence else None
+            self.authorship.read(self._setpoint if self._readable else None, number, first, self.now)
 
     def _notice_restart(self) -> None:
         found, registers = self.map, self.registers
@@ -198,7 +202,10 @@ class Session:
         if found.sequence:
             self._sequence = self._sequence % 0xFFFF + 1
             values.append((found.sequence.address, (self._sequence,)))
-        self._sent = None
+        for address, words in values:
+            put(image, address, words)
+        self._sent, sent = None, Setpoint(p.decode(image), q.decode(image))
+        self.authorship.writing(sent, self._sequence, self.now)
         try:
             for request in plan_writes(values, found.write_function):
                 self._epoch += 1
@@ -213,9 +220,7 @@ class Session:
             raise
         finally:
             self._next_write_at = self.now + self._min_interval_s
-        for address, words in values:
-            put(image, address, words)
-        self._sent = Setpoint(p.decode(image), q.decode(image))
+        self._sent = sent
         if self._keeps_writes:
             self._setpoint = self._sent
         self.written_at = self._known_at = self.now

@@ -11,6 +11,7 @@ from firmware_bridge.modbus.session import Session
 
 POLL_S = 0.11  # the shortest time between polls
 POLL_SLACK_S = 0.035  # how long a due poll waits for a setpoint to follow, so that it is in no setpoint's way
+AUDIT_S, AUDIT_PHASE = 0.5, 0.7  # so often, a poll comes this far between two setpoints, to find another client's
 STARVED_S = 0.25  # a poll that is this late goes before setpoints
 RETRY_S = 0.02
 PATIENCE_S = 0.18  # of nothing but failures, before a unit is offline
@@ -70,6 +71,7 @@ class Unit:
         self._in_write = False  # which job the request in flight belongs to
         self._free_at = self._poll_at = self._polled_at = self._wrote_at = -math.inf
         self._sent_at = 0.0
+        self._audit_at = math.inf if rtu or self._gap_s else -math.inf  # it would hold up the next setpoint
         self._unanswered = False  # its last request
         # A slow device may act late on a write that timed out, and so refuse the next as too soon: that is one mishap.
         self._link, self._refusals = _Streak(2), _Streak(3)
@@ -83,6 +85,8 @@ class Unit:
         self.session.offer(setpoint, now)
         if setpoint and not self._offline and self._polled_at + self.poll_s <= now < self._poll_at:
             self._poll_at = now
+            if now >= self._audit_at:
+                self._poll_at, self._audit_at = now + AUDIT_PHASE * self.session.device.period_s, now + AUDIT_S
 
     def write_at(self, now: float) -> float:
         if self._writing:
@@ -160,6 +164,7 @@ class Unit:
             session.writes,
             self._failures,
             session.lacks,
+            session.authorship.foreign,
         )
 
     @property

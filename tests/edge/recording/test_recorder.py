@@ -69,7 +69,7 @@ def test_a_file_is_plain_gzip_and_json_that_holds_the_site(tmp_path):
     path = record(SITE, tmp_path, CYCLES[:50]) / "akooc-00000001.jsonl.gz"
     header, *rows = gzip.decompress(path.read_bytes()).splitlines()
     header = json.loads(header)
-    assert (header["format"], header["site"]["der"][3]["name"], header["site"]["control"]["period_s"]) == (1, "D", 0.06)
+    assert (header["format"], header["site"]["der"][3]["name"], header["site"]["control"]["period_s"]) == (2, "D", 0.06)
     assert [json.loads(row)[0] for row in rows] == list(range(50))
 
 

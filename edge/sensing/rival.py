@@ -1,0 +1,47 @@
+"""Gives way to another controller that writes to the same inverters.
+
+Each of the two bears the other's writes for a time that grows with how long it has been writing, so the newer one
+yields first. If both do, they wait for different times, and the first to return is then heard by the other.
+"""
+
+import math
+import random
+from collections import deque
+
+from edge.sensing.inputs import Inputs
+from edge.site.events import Event, EventName, Events
+from edge.site.file import Site
+
+
+class RivalMonitor:
+    def __init__(self, site: Site) -> None:
+        self._guard, self._names = site.guards().rival, [der.name for der in site.ders]
+        self._writes = site.control.mode == "control"  # a shadow may well run beside another controller
+        self._counts = [0] * len(site.ders)
+        self._heard: deque[float] = deque(maxlen=self._guard.signs)  # when, in the present spell
+        self._writing_since = self._bear_until = math.inf
+        self._yield_until = -math.inf
+        self._events: Events = ()
+
+    def check(self, inputs: Inputs) -> Events:
+        """While there is an event, nothing may be written, not even a ramp."""
+        now, guard, inverters = inputs.now, self._guard, inputs.inverters
+        quiet_s = guard.quiet_s + guard.quiet_paces * max(status.pace_s for status in inverters)
+        writing = any(status.written_at is not None and now - status.written_at < quiet_s for status in inverters)
+        self._writing_since = min(self._writing_since, now) if writing else math.inf
+        before, self._counts = self._counts, [status.foreign_writes for status in inverters]
+        if self._writes and before != self._counts:
+            if not self._heard or now - self._heard[-1] > quiet_s:
+                self._heard.clear()
+                seniority_s = max(0.0, now - self._writing_since - guard.newcomer_s)
+                self._bear_until = now + guard.bear_s * seniority_s / (seniority_s + guard.senior_s)
+            self._heard.append(now)
+            if now < self._yield_until or (len(self._heard) == guard.signs and now >= self._bear_until):
+                # Two clocks never agree to the last digit, and a replay draws the same again.
+                self._yield_until = now + quiet_s * (1 + random.Random(now).random())
+                where = next(n for n, old, new in zip(self._names, before, self._counts, strict=True) if old != new)
+                detail = f"the inverter of {where} takes setpoints that this controller did not write"
+                self._events = self._events or (Event(EventName.ANOTHER_CONTROLLER, detail=detail),)
+        if now >= self._yield_until:
+            self._events = ()
+        return self._events

@@ -1,0 +1,83 @@
+"""Two whole controllers on the bench's four-bus plant and emulated inverters, on the simulated clock."""
+
+import math
+from pathlib import Path
+
+import pytest
+
+from edge.cycle.controller import Controller
+from edge.cycle.scheduler import Scheduler
+from edge.recording.layout import inputs_of
+from edge.site.events import IN_CONTROL, EventName
+from hil.run.rig import Rig
+from hil.scenario.file import scenario_from
+from hil.scenario.site import checked_site, matching_tables
+from tests.edge.recording.recordings import read, record
+
+
+class Machine:
+    """It runs a controller from `start_s` until it is killed at `end_s`, by a clock of its own."""
+
+    def __init__(self, start_s, end_s=math.inf, **control):
+        self.wake_at, self.end_s, self.control, self.cycles, self.scheduler = start_s, end_s, control, [], None
+
+    def poll(self, rig, now):
+        if self.scheduler is None:
+            inverters = rig.inverters.lockstep_inverters(self.site)
+            self.scheduler = Scheduler(self.site, self.sources, inverters, [self.cycles.append])
+        self.scheduler.poll(now)
+        self.wake_at = max(self.scheduler.wake_at, now + 1e-6) if now < self.end_s else math.inf
+
+    def between(self, start_s, end_s):
+        return [cycle for cycle in self.cycles if start_s <= cycle.inputs.now < end_s]
+
+    def controls(self, start_s, end_s):
+        return all(cycle.mode in IN_CONTROL and cycle.sent for cycle in self.between(start_s, end_s))
+
+    def yields(self, start_s, end_s):
+        return all(told(cycle) and not cycle.sent for cycle in self.between(start_s, end_s))
+
+
+def told(cycle):
+    return any(event.name is EventName.ANOTHER_CONTROLLER for event in cycle.events)
+
+
+def run(profile, until_s, *machines, seed=0):
+    tables = {"format": 1, "plant": "four-bus", "duration_s": until_s, "inverters": {"profile": profile}}
+    scenario = scenario_from(tables, Path("test.toml"))
+    rig = Rig(scenario, seed)
+    rig.inverters.setpoint_written = None
+    for machine in machines:
+        site = checked_site(scenario, matching_tables(scenario, rig.banks, "akooc", {}))
+        machine.site = site.model_copy(update={"control": site.control.model_copy(update=machine.control)})
+        machine.sources = rig.pmus.lockstep_sources(site)
+    while (now := min(rig.next_at, *(machine.wake_at for machine in machines))) < until_s:
+        frames = rig.advance(now)
+        for machine in machines:
+            if machine.wake_at <= now or (frames and machine.scheduler and machine.wake_at < math.inf):
+                machine.poll(rig, now)
+    return machines
+
+
+@pytest.mark.parametrize("profile", ["akooc", "sunspec"])
+def test_the_second_yields_and_takes_over_once_the_first_has_gone(profile, tmp_path):
+    first, second = run(profile, 13, Machine(0, end_s=7), Machine(3.01))
+    assert first.controls(1, 7) and not any(map(told, first.cycles))
+    assert second.yields(4.5, 7)
+    assert second.controls(12.5, 13)
+    rows, _ = read(record(second.site, tmp_path, second.cycles))
+    replayed = map(Controller(second.site).step, map(inputs_of, rows))
+    assert [(c.events, c.setpoints) for c in replayed] == [(c.events, c.setpoints) for c in second.cycles]
+
+
+@pytest.mark.parametrize("profile", ["akooc", "sunspec"])
+def test_of_two_that_start_together_one_is_left_in_control(profile):
+    machines = run(profile, 10, Machine(0), Machine(0.02, law="pi"))
+    assert sorted((one.controls(8, 10), one.yields(8, 10)) for one in machines) == [(False, True), (True, False)]
+
+
+@pytest.mark.parametrize("profile", ["akooc", "sunspec"])
+def test_a_restart_and_a_shadow_meet_no_rival(profile):
+    machines = run(profile, 5, Machine(0, end_s=2), Machine(2.1), Machine(1, mode="shadow"))
+    assert not any(told(cycle) for machine in machines for cycle in machine.cycles)
+    assert machines[1].controls(3, 5)
