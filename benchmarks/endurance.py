@@ -40,7 +40,7 @@ ALLOWED = {
 
 def faults(spec, periods, seed):
     draw = random.Random(seed)
-    kinds = itertools.cycle(kind for kind in KINDS if kind not in LEFT_OUT)
+    kinds = itertools.cycle(kind for kind in KINDS if kind not in LEFT_OUT and KINDS[kind].drawn)
     for period, kind in zip(range(periods), kinds, strict=False):
         names = spec.names(KINDS[kind].aimed_at)
         yield {

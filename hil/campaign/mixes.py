@@ -43,6 +43,7 @@ class Mixes(Section):
             for name in names
             if name not in kinds
         ]
+        problems += [f"kinds: '{k}' cannot be drawn at random" for k in self.kinds if k in kinds and not kinds[k].drawn]
         for kind in self.severity.keys() & kinds.keys():
             for end in (0, 1):
                 try:
@@ -57,7 +58,7 @@ class Mixes(Section):
 
 def draw_mixes(settings: Mixes, scenario: Scenario) -> list[list[dict[str, Any]]]:
     """The `[[fault]]` tables of each mix. A mix depends on its number, and not on how many are drawn."""
-    known, spec = fault_kinds.KINDS, scenario.spec
+    known, spec = {name: kind for name, kind in fault_kinds.KINDS.items() if kind.drawn}, scenario.spec
     if settings.start_s[1] >= scenario.duration_s:
         raise InputError(f"random.start_s: {scenario.name} ends at {scenario.duration_s:g} s, before the latest start")
     targets = {name: (ALL,) if kind.aimed_at == "site" else spec.names(kind.aimed_at) for name, kind in known.items()}

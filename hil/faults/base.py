@@ -20,6 +20,7 @@ class Fault(Section):
     where: ClassVar[Literal["pmu", "link", "inverter", "plant", "controller"]]
     aimed_at: ClassVar[Literal["der", "load", "bus", "branch", "site"]]  # what `target` names
     severity: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of each setting in random mixes
+    drawn: ClassVar[bool] = True  # whether random mixes can make one up
 
     kind: str
     target: str = ALL

@@ -55,6 +55,8 @@ class PlantSpec(Section):
     ders: tuple[Inverter, ...] = Field(alias="inverter", min_length=1, max_length=MAX_DERS)
     diesels: tuple[Diesel, ...] = Field((), alias="diesel", max_length=MAX_DERS)
     grids: tuple[Grid, ...] = Field((), alias="grid", max_length=1)
+    inverters: dict[str, Any] = Field(default_factory=dict)  # the devices on the wire; hil/scenario checks these two
+    pmus: dict[str, Any] = Field(default_factory=dict)
 
     _origin: str = PrivateAttr("plant")
     _curves: dict[str, Curve] = PrivateAttr(default_factory=dict)

@@ -4,6 +4,7 @@ import math
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hil.devices.pmus.bank import PmuBank
 from hil.faults.inverter import HalfWrite
 from hil.plant.build import build_plant
 from hil.plant.protocol import Trace
+from hil.scenario.equipment import Stage
 from hil.scenario.file import Scenario
 from hil.verdict.record import ROUNDING_PU, Record
 
@@ -49,6 +51,12 @@ class Rig:
         self._in_force = tuple(self.inverters.in_force)
         self._in_force_log = [(-math.inf, self._in_force)]
         self._start_record()
+        for stage in scenario.stages:
+            self.inverters.schedule(stage.at_s, partial(self._enter, stage))
+
+    def _enter(self, stage: Stage, now: float) -> None:
+        self.pmus.retune(stage.pmus, now)
+        self.inverters.retune(stage.inverters, now)
 
     def _start_record(self) -> None:
         self._traces: list[Trace] = []

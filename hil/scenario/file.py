@@ -20,7 +20,19 @@ from hil.devices.inverters.settings import InverterBench
 from hil.devices.pmus.settings import PmuBench
 from hil.faults import KINDS
 from hil.faults.base import ALL, Fault
-from hil.plant.spec import PlantSpec, load_plant, portable_tables
+from hil.faults.setting import SettingChange
+from hil.plant.spec import PlantSpec, portable_tables
+from hil.scenario.equipment import (
+    PLANT,
+    PLANT_SET,
+    Stage,
+    anchored,
+    changed_plant,
+    dotted,
+    overlaid,
+    plant_devices,
+    stages_of,
+)
 from hil.scenario.limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
 
 MAX_BASES = 16
@@ -45,6 +57,7 @@ class _File(Section):
     description: str = ""
     based_on: str | None = None  # gone by now; listed so that a typo finds it
     plant: str
+    plant_set: dict[str, Any] = Field(default_factory=dict)
     fidelity: Literal["dq", "phasor"] | None = None
     step_s: float | None = Field(None, ge=1e-6, le=0.01)
     duration_s: float = Field(ge=0.1, le=MAX_DURATION_S)
@@ -82,14 +95,15 @@ class Scenario:
     limits: Limits
     expectations: tuple[Expect, ...]
     settings: Tables = field(default_factory=dict)  # what `vary` changed
+    stages: tuple[Stage, ...] = ()  # what each `setting-change` leads to
 
     @property
     def files(self) -> dict[str, str]:
         """TOML text by file name. Saved in one folder, these repeat the run."""
         plant = f"{self.plant_path.stem}.toml" if self.plant_path.stem != self.name else f"{self.name}.plant.toml"
         return {
-            f"{self.name}.toml": tomli_w.dumps({**_anchored(self.tables, self.path), "plant": plant}),
-            plant: tomli_w.dumps(portable_tables(self.plant_path)),
+            f"{self.name}.toml": tomli_w.dumps({**anchored(self.tables, self.path), "plant": plant}),
+            plant: tomli_w.dumps(anchored(portable_tables(self.plant_path), self.plant_path)),
         }
 
 
@@ -99,10 +113,19 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
 
 
 def vary(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
-    """The scenario with dotted keys changed, such as `{"fault.load-step.p_kw": 12}`."""
+    """The scenario with dotted keys changed, such as `{"fault.load-step.p_kw": 12}`.
+
+    A key such as `plant.inverter.DER1.rating_kva` reaches into the plant file.
+    """
     if not settings:
         return scenario
-    varied = scenario_from(with_settings(scenario.tables, settings), scenario.path)
+    tables = with_settings(scenario.tables, {k: v for k, v in settings.items() if not k.startswith(PLANT)})
+    plant = settings.get("plant")
+    if isinstance(plant, str) and plant not in builtin_files("plants") and os.path.isfile(plant):
+        tables["plant"] = os.path.abspath(plant)  # typed in the working folder, and not beside the scenario
+    if of_plant := {key.removeprefix(PLANT): value for key, value in settings.items() if key.startswith(PLANT)}:
+        tables[PLANT_SET] = dotted(_table(tables, PLANT_SET)) | dotted(of_plant)
+    varied = scenario_from(tables, scenario.path)
     return replace(varied, settings={**scenario.settings, **settings})
 
 
@@ -120,9 +143,11 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
             problems.append(str(error))
             return None
 
-    file = attempt(validate, _File, flat, path)
     plant_path = attempt(_locate, "plants", "plant", flat["plant"], path) if _has(flat, "plant", str) else None
-    spec = attempt(load_plant, plant_path) if plant_path else None
+    plant_set = dotted(_table(flat, PLANT_SET))
+    spec = attempt(changed_plant, plant_path, plant_set, f"{path}: plant") if plant_path else None
+    devices = overlaid((attempt(plant_devices, spec, plant_path) if spec else None) or {}, flat)
+    file = attempt(validate, _File, {**flat, **devices}, path)
     duration_s = _number(flat, "duration_s", MAX_DURATION_S)
     listed = flat["fault"][:MAX_FAULTS] if _has(flat, "fault", list) else []
     faults = [
@@ -138,6 +163,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     inverters = attempt(_profiles_found, file.inverters, path) if file else None
     if problems or file is None or plant_path is None or spec is None or inverters is None:
         raise InputError("\n".join(problems))
+    changes = {f"{path}: fault[{n}] ({f.kind})": f for n, f in enumerate(faults, 1) if isinstance(f, SettingChange)}
     return Scenario(
         name=path.stem,
         path=path,
@@ -158,6 +184,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         faults=good,
         limits=file.limits,
         expectations=file.expect,
+        stages=stages_of(changes, spec, plant_path, plant_set, devices),
     )
 
 
@@ -179,7 +206,9 @@ def _number(tables: Tables, key: str, default: float) -> float:
 
 def _locate(folder: str, key: str, name: str, beside: Path) -> Path:
     try:
-        return locate(folder, name, beside=beside)
+        if (path := locate(folder, name, beside=beside)).is_dir():
+            raise InputError(f"'{name}' is a folder, not a file")
+        return path
     except InputError as error:
         raise InputError(f"{beside}: {key}: {error}") from None
 
@@ -201,19 +230,10 @@ def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -
     base = _flattened(read_toml(base_path), base_path, (*above, base_path))
     for key in ("format", "description"):
         base.pop(key, None)
-    base = _anchored(base, base_path)
+    base = anchored(base, base_path)
     if _has(base, "fault", list) and _has(own, "fault", list) and own["fault"]:
         own["fault"] = [*base["fault"], *own["fault"]]
     return merged(base, own)
-
-
-def _anchored(tables: Tables, path: Path) -> Tables:
-    """The same tables, with the files that they name beside `path` given in full."""
-    anchored = {key: _anchored(value, path) if isinstance(value, dict) else value for key, value in tables.items()}
-    for key in ("plant", "profile"):
-        if _has(tables, key, str) and tables[key] not in builtin_files(f"{key}s"):
-            anchored[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
-    return anchored
 
 
 def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float) -> Fault:

@@ -4,6 +4,7 @@ import contextlib
 import heapq
 import itertools
 import math
+import random
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from typing import Any, get_args
@@ -19,6 +20,7 @@ from hil.devices.inverters.drive import Drive
 from hil.devices.inverters.emulator import Emulator
 from hil.devices.inverters.firmware import Firmware, Measured
 from hil.devices.inverters.lockstep import LockstepInverters
+from hil.devices.inverters.response import TICK_S, Follower
 from hil.devices.inverters.segment import SHARED_KEYS, Segment
 from hil.devices.inverters.settings import InverterBench, InverterModel, SunSpecQuirk
 from hil.faults.base import Fault
@@ -53,12 +55,17 @@ class InverterBank:
         self._measured_at = -1.0
         self._segments: dict[tuple[bool, str], Segment] = {}
         self._places: list[tuple[Segment, int, InverterModel]] = []
+        self._drives: list[Drive] = []
+        self._followers: list[Follower] = []
+        self._shown: dict[int, Measured] = {}  # the readings of those that refresh slowly
         self.emulators: list[Emulator] = []
         models = [settings.of(name) for name in names]
         profiles = {name: load_profile(name) for name in {model.profile for model in models}}
         for index, model in enumerate(models):
             self._add(spec, index, model, profiles[model.profile], faults, seed)
         self._place_nowhere()
+        self._seed = seed
+        self._start_refreshing(0.0)
 
     @property
     def write_count(self) -> int:
@@ -74,6 +81,13 @@ class InverterBank:
                 if driver.next_at <= now:
                     driver.advance(now)
             self._note_next()
+
+    def retune(self, settings: InverterBench, now: float) -> None:
+        """Take each inverter's `Response` anew."""
+        for name, drive, follower in zip(self._names, self._drives, self._followers, strict=True):
+            drive.response = settings.of(name)
+            follower.retune(drive.response, now)
+        self._start_refreshing(now)
 
     def lockstep_inverters(self, site: Site) -> Inverters:
         now = max(self._now, self._plant.time_s)
@@ -129,14 +143,18 @@ class InverterBank:
             fallback=self._own[index],
         )
         act = partial(self._act_on_own_power if model.adds_own_power else self._act, index)
-        drive = Drive(inverter, model, f"delay {seed} {index}", self._schedule, act)
-        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._measure, index))
+        points = profile.setpoint
+        in_hz_or_v = (bool(points and points.frequency), bool(points and points.voltage))
+        drive = Drive(inverter, model, in_hz_or_v, f"delay {seed} {index}", self.schedule, act)
+        self._drives.append(drive)
+        self._followers.append(Follower(inverter, model, self.schedule, partial(self._command, index)))
+        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._readings, index))
         firmware.received = partial(self._received, index)
         segment.units[unit] = Emulator(
             firmware,
             [fault for fault in faults if isinstance(fault, InverterFault) and fault.hits(der.name)],
             f"faults {seed} {index}",
-            self._schedule,
+            self.schedule,
             lambda: bool(self._plant.running[index]),
             "wrong-echo" in model.quirks,
         )
@@ -161,7 +179,7 @@ class InverterBank:
             serial = segment.model.transport == "rtu"
             segment.place(f"/dev/emulated-modbus-{index}" if serial else f"127.0.0.1:{_PLACEHOLDER_PORT + index}")
 
-    def _schedule(self, at: float, action: Callable[[float], None]) -> None:
+    def schedule(self, at: float, action: Callable[[float], None]) -> None:
         heapq.heappush(self._events, (at, next(self._order), action))
         self.next_at = min(self.next_at, at)
 
@@ -176,15 +194,36 @@ class InverterBank:
 
     def _act(self, index: int, setpoint: Setpoint) -> None:
         self.in_force[index] = setpoint
+        self._followers[index].aim(setpoint, self._now)
+
+    def _command(self, index: int, setpoint: Setpoint) -> None:
         self._plant.command(index, setpoint)
 
     def _act_on_own_power(self, index: int, setpoint: Setpoint) -> None:
         own, measured = self._own[index], self._measure(index)
         self._act(index, setpoint)
         if self.emulators[index].firmware.commanded:
-            self._plant.command(
-                index, Setpoint(measured.p + setpoint.p_w - own.p_w, measured.q + setpoint.q_var - own.q_var)
-            )
+            added = Setpoint(measured.p + setpoint.p_w - own.p_w, measured.q + setpoint.q_var - own.q_var)
+            self._followers[index].aim(added, self._now)
+
+    def _start_refreshing(self, now: float) -> None:
+        for index, drive in enumerate(self._drives):
+            if drive.response.refresh_s and index not in self._shown:
+                self._refresh(index, now, 1 - random.Random(f"refresh {self._seed} {index}").random())
+
+    def _refresh(self, index: int, now: float, share: float = 1.0) -> None:
+        """Each inverter refreshes on a clock of its own, which `share` of a period sets off from the others."""
+        if period_s := self._drives[index].response.refresh_s:
+            self._shown[index] = self._measure(index)
+            self.schedule(now + share * max(period_s, TICK_S), partial(self._refresh, index))
+        else:
+            del self._shown[index]
+
+    def _readings(self, index: int) -> Measured:
+        measured, scale = self._measure(index), self._drives[index].response.reading_scale
+        if shown := self._shown.get(index):
+            measured = shown._replace(running=measured.running, islanded=measured.islanded)
+        return measured if scale == 1 else measured._replace(p=scale * measured.p, q=scale * measured.q)
 
     def _measure(self, index: int) -> Measured:
         plant = self._plant

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from firmware_bridge.modbus.messages import Request, Words
-from hil.devices.inverters.drive import Schedule
 from hil.devices.inverters.firmware import Firmware
+from hil.devices.inverters.response import Schedule
 from hil.faults.base import Roster
 from hil.faults.inverter import HalfWrite, Ignores, InverterFault, Late, Reboot, Refuses, RequestFault, Reset, Silent
 

@@ -64,6 +64,7 @@ class Firmware:
     def reboot(self, now: float) -> None:
         self.registers = {**self._image.registers, **{address: self.registers[address] for address in self._flash}}
         self._booted_at, self._shown = now, list(self._drive.own)
+        self._drive.clear_fault()
         self._drive.reset(now)
 
     def read(self, request: Request, now: float) -> Words | int:
@@ -116,6 +117,8 @@ class Firmware:
         found = self.map
         if self._too_soon(now) or any(0 < now < self._set_at[a] + self._min_interval_s - _EARLY_S for a in axes):
             return BUSY
+        if axes and self._drive.latched:
+            return DEVICE_FAILURE
         if request.function == WRITE_ONE and "no-function-6" in self._quirks:
             return ILLEGAL_FUNCTION
         if request.function != WRITE_ONE and found.write_function == WRITE_ONE and request.size == 1:
@@ -133,7 +136,7 @@ class Firmware:
 
     def _obey(self, written: list[int], values: dict[int, int], now: float, running: bool, ignored: bool) -> None:
         drive, registers = self._drive, self.registers
-        taken, received = {}, list(drive.held)
+        taken, received, disabled = {}, list(drive.held), []
         for index, axis in enumerate(self.map.axes):
             if index not in written and self._switches[index].isdisjoint(values):
                 continue
@@ -143,14 +146,15 @@ class Firmware:
             if math.isnan(value):
                 continue
             enabled = running and all(setting.holds(registers) for setting in axis.enables)
+            disabled += [] if enabled else [index]
             self._shown[index] = taken[index] = value if enabled else drive.own[index]
             if axis.in_force and axis.in_force != axis.command:
                 axis.in_force.store(taken[index], registers)
-        if taken:
+        if taken and not drive.latched:
             for index in taken if self._image.controls else (0, 1):  # only SunSpec has a timer for each
                 if not self._beat or drive.deadlines[index] == math.inf:
                     drive.feed(index, now, self._timeout_s(index))
-            drive.take(taken, now, ignored)
+            drive.take(taken, now, ignored, disabled)
         if written:
             self.received(now, Setpoint(*received))
 

@@ -13,6 +13,7 @@ from edge.site.file import Site
 from firmware_bridge.c37118.configuration import LONG_NAME_BYTES, fit_name
 from firmware_bridge.pmu.source import PmuSource
 from firmware_bridge.pmu.sources import StreamSource
+from hil.devices.pmus.filters import M_FILTERS, Filter
 from hil.devices.pmus.framer import Framer
 from hil.devices.pmus.lockstep import MemoryTransport
 from hil.devices.pmus.servers import serve_stream
@@ -36,19 +37,23 @@ class _Schedule:
     rate: float
     window_s: float
     number: int  # of the next frame
+    filter: Filter | None
+    blocks_left: int  # that the filter takes before the next frame's last
     streams: list[Stream] = field(default_factory=list)
 
     @property
     def next_at(self) -> float:
-        return self.number / self.rate + self.window_s / 2
+        early_s = self.blocks_left * self.filter.block_s if self.filter else 0.0
+        return self.number / self.rate + self.window_s / 2 - early_s
 
 
 class PmuBank:
     """A `Bank`."""
 
     def __init__(self, settings: PmuBench, spec: PlantSpec, plant: Plant, faults: Sequence[Fault], seed: int) -> None:
-        if problems := list(_problems(settings, spec)):
+        if problems := list(pmu_problems(settings, spec)):
             raise InputError("\n".join(problems))
+        self._nominal_hz, self._ders = spec.nominal_hz, len(spec.ders)
         self.frame_sent: Callable[[float], None] | None = None
         self._plant, self._breakers = plant, spec.breakers
         self._outbox = Outbox()
@@ -61,16 +66,13 @@ class PmuBank:
         if joined := [station for station in stations if station.device.concentrator]:
             groups.append((CONCENTRATOR, settings.model_copy(update={"concentrator": True}), joined))
         self.streams: list[Stream] = []
-        schedules: dict[tuple[float, float], _Schedule] = {}
         for name, device, members in groups:
             stream = Stream(name, device, Framer(device, members, spec.nominal_hz), self._outbox, faults, seed)
             _check_wire(stream)
             self.streams.append(stream)
-            rate, window_s = stream.framer.rate, device.window(spec.nominal_hz)
-            first = math.ceil(rate * window_s / 2 - _SLACK_S)  # the first frame with a whole window behind it
-            schedules.setdefault((rate, window_s), _Schedule(rate, window_s, first)).streams.append(stream)
-        self._schedules = list(schedules.values())
-        self._measure_at = min(schedule.next_at for schedule in self._schedules)
+        self._schedules: dict[tuple[float, float, str], _Schedule] = {}
+        self._measure_at = 0.0
+        self._plan(0.0)
 
     @property
     def next_at(self) -> float:
@@ -85,12 +87,21 @@ class PmuBank:
         if self._measure_at <= now + _SLACK_S:
             if self._epoch_is_due:
                 self._take_epoch_from_wall_clock(now)
-            for schedule in self._schedules:
+            for schedule in self._schedules.values():
                 while schedule.next_at <= now + _SLACK_S:
                     self._measure(schedule)
-            self._measure_at = min([schedule.next_at for schedule in self._schedules])
+            self._measure_at = min([schedule.next_at for schedule in self._schedules.values()])
         if self._outbox.deliver(now + _SLACK_S) and self.frame_sent:
             self.frame_sent(now)
+
+    def retune(self, settings: PmuBench, now: float) -> None:
+        """Take the `CHANGEABLE` settings anew. A new filter is silent until it has filled."""
+        for stream in self.streams:
+            for station in stream.framer.stations:
+                station.device = settings.device(station.name)
+            joined = stream.device.concentrator
+            stream.device = settings.model_copy(update={"concentrator": True}) if joined else station.device
+        self._plan(now)
 
     def lockstep_sources(self, site: Site) -> list[PmuSource]:
         """New connections, one for each of the site's streams. Any earlier ones end, as with their process."""
@@ -127,15 +138,40 @@ class PmuBank:
                 }
         return {"pmu": pmus, "der": [{"measurement": measurements[index]} for index in sorted(measurements)]}
 
+    def _plan(self, now: float) -> None:
+        old, self._schedules = self._schedules, {}
+        for stream in self.streams:
+            rate, window_s, kind = key = (
+                stream.framer.rate,
+                stream.device.window(self._nominal_hz),
+                stream.device.filter,
+            )
+            if key in old:
+                self._schedules[key] = old.pop(key)
+                self._schedules[key].streams = []
+            elif key not in self._schedules:
+                first = math.ceil(rate * (now + window_s / 2) - _SLACK_S)  # the first with a whole window behind it
+                filtered = None if kind == "mean" else Filter(kind, self._nominal_hz, rate, self._ders)
+                self._schedules[key] = _Schedule(
+                    rate, window_s, first, filtered, filtered.blocks - 1 if filtered else 0
+                )
+            self._schedules[key].streams.append(stream)
+        self._measure_at = min(schedule.next_at for schedule in self._schedules.values())
+
     def _measure(self, schedule: _Schedule) -> None:
-        plant = self._plant
-        true = plant.terminals(schedule.window_s)
+        plant, at = self._plant, schedule.next_at
+        if filtered := schedule.filter:
+            filtered.add(plant.terminals(filtered.block_s))
+            if schedule.blocks_left:
+                schedule.blocks_left -= 1
+                return
+            schedule.blocks_left = min(filtered.blocks, round(1 / (schedule.rate * filtered.block_s))) - 1
+        true = filtered.output() if filtered else plant.terminals(schedule.window_s)
         truth = list(zip(true.voltage_v.tolist(), true.current_a.tolist(), true.frequency_hz.tolist(), strict=True))
         digitals: tuple[int, ...] = (int(not plant.grid_tied),)
         if self._breakers:
             bits = digitals[0] + sum(plant.closed(name) << bit for bit, name in enumerate(self._breakers, 1))
             digitals = tuple(bits >> shift & 0xFFFF for shift in range(0, len(self._breakers) + 1, 16))
-        at = schedule.next_at
         for stream in schedule.streams:
             stream.measure(schedule.number, at, truth, digitals)
         schedule.number += 1
@@ -156,11 +192,18 @@ def _placeholder(stream: Stream, port: int) -> dict[str, Any]:
     return {"url": url, "senders": ["127.0.0.1"]} if stream.spontaneous else {"url": url}
 
 
-def _problems(settings: PmuBench, spec: PlantSpec) -> Iterator[str]:
+def pmu_problems(settings: PmuBench, spec: PlantSpec) -> Iterator[str]:
     names = [der.name for der in spec.ders]
     for key, device in {"pmus": settings, **{f"pmus.der.{name}": d for name, d in settings.der.items()}}.items():
         if (other := device.wiring.measures) and other not in names:
             yield f"{key}.wiring.measures: the plant has no DER '{other}'{nearest(other, names)}"
+    rates = M_FILTERS[spec.nominal_hz]
+    for key, device in {"pmus": settings, **{f"pmus.der.{n}": settings.device(n) for n in settings.der}}.items():
+        if device.filter == "M" and device.rate(spec.nominal_hz) not in rates:
+            yield f"{key}.frames_per_s: at {spec.nominal_hz} Hz, M class has a filter for {', '.join(map(str, rates))}"
+    for key, device in {"pmus": settings, **{f"pmus.der.{n}": d for n, d in settings.der.items()}}.items():
+        if device.filter != "mean" and device.window_s:
+            yield f"{key}.window_s: the {device.filter}-class filter has its own length; leave the key out"
     for name, override in settings.der.items():
         if name not in names:
             yield f"pmus.der.{name}: the plant has no such DER{nearest(name, names)}"

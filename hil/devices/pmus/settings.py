@@ -1,4 +1,4 @@
-"""A scenario's `[pmus]` table."""
+"""The `[pmus]` table of a plant or a scenario."""
 
 import math
 from enum import StrEnum
@@ -7,8 +7,10 @@ from typing import Literal
 from pydantic import Field, IPvAnyAddress, PositiveFloat, field_validator
 
 from akooc._files.toml import Section
+from hil.devices.pmus.filters import length_s
 
 WINDOW_CYCLES = 2  # as long as the P-class reference filter
+CHANGEABLE = ("noise", "frequency_noise_hz", "filter", "window_s", "latency_s")  # in mid-run
 
 
 class Quirk(StrEnum):
@@ -34,7 +36,7 @@ class Quirk(StrEnum):
 
 
 class Wiring(Section):
-    """Mistakes at installation. The generated site file knows nothing of them."""
+    """Errors of the instrument transformers, and mistakes at installation. The site file knows nothing of them."""
 
     measures: str | None = None  # the DER that the PMU is really connected to
     voltage_ratio: PositiveFloat = 1.0  # reported over true
@@ -50,7 +52,8 @@ class PmuDevice(Section):
     frames_per_s: float | None = Field(None, ge=0.1, le=240)  # None: one for each cycle
     noise: float = Field(0.0056, ge=0, le=1)  # σ of the relative magnitude, and of the angle in rad
     frequency_noise_hz: float | None = Field(None, ge=0, le=10)  # None: as follows from the angle's
-    window_s: float | None = Field(None, ge=0.001, le=0.5)  # None: two cycles
+    filter: Literal["mean", "P", "M"] = "mean"  # a plain mean, or the reference filter of that class
+    window_s: float | None = Field(None, ge=0.001, le=0.5)  # of the mean; None: two cycles
     latency_s: float = Field(0.005, ge=0, le=5)  # from the window's end to the wire
     transport: Literal["tcp", "udp", "udp-spontaneous", "serial"] = "tcp"
     send_to: IPvAnyAddress | None = None  # spontaneous UDP's destination; None: this machine
@@ -76,6 +79,8 @@ class PmuDevice(Section):
         return self.frames_per_s or nominal_hz
 
     def window(self, nominal_hz: float) -> float:
+        if self.filter != "mean":
+            return length_s(self.filter, nominal_hz, self.rate(nominal_hz))
         return self.window_s or WINDOW_CYCLES / nominal_hz
 
     def frequency_noise(self, nominal_hz: float) -> float:

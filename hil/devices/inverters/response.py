@@ -1,0 +1,119 @@
+"""How an emulated inverter's droop comes to follow a setpoint that it has taken."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from firmware_bridge.modbus.inverters import Inverter, Setpoint
+from hil.devices.inverters.settings import Response
+
+TICK_S = 0.01
+
+Schedule = Callable[[float, Callable[[float], None]], None]  # call this at that time, with the time
+
+
+def understood(value: float, axis: int, inverter: Inverter, response: Response, in_hz_or_v: bool) -> float:
+    """What the inverter makes of a commanded P* or Q*, by its true scale and its step.
+
+    A frequency or a voltage counts from nominal, which stands for the inverter's own setpoint. A power counts from 0.
+    """
+    own = (inverter.fallback.p_w, inverter.fallback.q_var)[axis]
+    if (scale := (response.p_scale, response.q_scale)[axis]) != 1:
+        zero = own if in_hz_or_v else 0.0
+        value = zero + scale * (value - zero)
+    if step := (response.step_hz, response.step_v)[axis]:
+        step /= (inverter.hz_per_w, inverter.v_per_var)[axis]
+        return own + step * round((value - own) / step)
+    if response.step_pct:
+        step = response.step_pct / 100 * inverter.rating_va
+        return step * round(value / step)
+    return value
+
+
+class _Stages(NamedTuple):
+    """One axis, in W or var, after each stage."""
+
+    ramped: float
+    lagged: float
+    acting: float
+
+
+class Follower:
+    """A ramp and up to two lags in series. Between ticks the droop is given the value of the tick's middle."""
+
+    def __init__(
+        self, inverter: Inverter, response: Response, schedule: Schedule, command: Callable[[Setpoint], None]
+    ) -> None:
+        self._inverter, self._schedule, self._command = inverter, schedule, command
+        self._aims = (inverter.fallback.p_w, inverter.fallback.q_var)
+        self._axes = [_Stages(aim, aim, aim) for aim in self._aims]
+        self._at = 0.0
+        self._ticking = False
+        self._near = 1e-6 * inverter.rating_va
+        self._take(response)
+
+    def retune(self, response: Response, now: float) -> None:
+        self._catch_up(now)
+        self._take(response)
+
+    def aim(self, setpoint: Setpoint, now: float) -> None:
+        self._catch_up(now)
+        self._aims = (setpoint.p_w, setpoint.q_var)
+        if self._instant:
+            self._axes = [_Stages(aim, aim, aim) for aim in self._aims]
+            self._command(setpoint)
+        else:
+            self._hold_until_tick(now)
+
+    def _take(self, response: Response) -> None:
+        inverter, inf = self._inverter, math.inf
+        either = (response.ramp_pct_per_s or inf) / 100 * inverter.rating_va
+        self._rates = (
+            min(either, (response.ramp_hz_per_s or inf) / inverter.hz_per_w),
+            min(either, (response.ramp_v_per_s or inf) / inverter.v_per_var),
+        )
+        self._lags_s = (*response.lags_s, 0.0, 0.0)[:2]
+        self._instant = self._rates == (inf, inf) and not any(self._lags_s)
+
+    def _catch_up(self, now: float) -> None:
+        if self._ticking and now > self._at:
+            self._axes = self._after(now - self._at)
+        self._at = now
+
+    def _tick(self, now: float) -> None:
+        self._catch_up(now)
+        self._ticking = False
+        if all(
+            abs(value - aim) <= self._near for aim, axis in zip(self._aims, self._axes, strict=True) for value in axis
+        ):
+            self._command(Setpoint(*self._aims))
+        else:
+            self._hold_until_tick(now)
+
+    def _hold_until_tick(self, now: float) -> None:
+        tick_at = (math.floor(now / TICK_S + 1e-6) + 1) * TICK_S  # one grid for all, so that the bench wakes once
+        p, q = self._after((tick_at - now) / 2)
+        self._command(Setpoint(p.acting, q.acting))
+        if not self._ticking:
+            self._ticking = True
+            self._schedule(tick_at, self._tick)
+
+    def _after(self, span_s: float) -> list[_Stages]:
+        """Each lag's exact answer to an input that moves evenly over the span."""
+        first_s, second_s = self._lags_s
+        axes = []
+        for (ramped, lagged, acting), aim, rate in zip(self._axes, self._aims, self._rates, strict=True):
+            if rate == math.inf:
+                ramped = aim
+            ramped_to = min(max(aim, ramped - rate * span_s), ramped + rate * span_s)
+            lagged_to = _lagged(lagged, ramped, ramped_to, span_s, first_s)
+            acting_to = _lagged(acting, lagged if first_s else ramped, lagged_to, span_s, second_s)
+            axes.append(_Stages(ramped_to, lagged_to, acting_to))
+        return axes
+
+
+def _lagged(value: float, start: float, end: float, span_s: float, lag_s: float) -> float:
+    if not lag_s:
+        return end
+    gone = -math.expm1(-span_s / lag_s)
+    return value + gone * (start - value) + (end - start) * (1 - gone * lag_s / span_s)

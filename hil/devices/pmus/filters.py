@@ -1,0 +1,72 @@
+"""The reference filters of IEEE C37.118.1, for P class and M class."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from edge.site.fleet import Floats
+from hil.plant.protocol import Terminals
+
+SAMPLES_PER_CYCLE = 16
+P_ORDER = 2 * (SAMPLES_PER_CYCLE - 1)
+# By nominal frequency and frames a second: the reference frequency in Hz, and the order. Annex D of the 2018 edition.
+M_FILTERS: dict[float, dict[float, tuple[float, int]]] = {
+    50: {10: (1.779, 806), 25: (4.355, 338), 50: (7.75, 142), 100: (14.1, 66)},
+    60: {
+        10: (1.78, 968),
+        12: (2.125, 816),
+        15: (2.64, 662),
+        20: (3.5, 502),
+        30: (5.02, 306),
+        60: (8.19, 164),
+        120: (16.25, 70),
+    },
+}
+
+Class = Literal["P", "M"]
+
+
+def length_s(kind: Class, nominal_hz: float, rate: float) -> float:
+    """Twice the filter's delay."""
+    return (P_ORDER if kind == "P" else M_FILTERS[nominal_hz][rate][1]) / (SAMPLES_PER_CYCLE * nominal_hz)
+
+
+def _weights(kind: Class, nominal_hz: float, rate: float) -> Floats:
+    if kind == "P":
+        return 1 - np.abs(np.arange(P_ORDER + 1) - P_ORDER / 2) / (P_ORDER / 2 + 1)
+    reference_hz, order = M_FILTERS[nominal_hz][rate]
+    time_s = (np.arange(order + 1) - order / 2) / (SAMPLES_PER_CYCLE * nominal_hz)
+    return np.hamming(order + 1) * np.sinc(4 * reference_hz * time_s)
+
+
+class Filter:
+    """A reference filter, applied to the plant's means over short blocks. The last block ends with the window."""
+
+    def __init__(self, kind: Class, nominal_hz: float, rate: float, ders: int) -> None:
+        window_s, weights = length_s(kind, nominal_hz, rate), _weights(kind, nominal_hz, rate)
+        longest_s = max(window_s / 40, 0.25 / nominal_hz)
+        self.block_s = 1 / (rate * math.ceil(1 / (rate * longest_s) - 1e-9))
+        self.blocks = math.ceil(window_s / self.block_s - 1e-9)
+        sample_s = 1 / (SAMPLES_PER_CYCLE * nominal_hz)
+        sample_edges = window_s + sample_s * (np.arange(-len(weights), 1) + 0.5)
+        block_edges = np.r_[-math.inf, window_s + self.block_s * np.arange(1 - self.blocks, 0), math.inf]
+        self._weights = np.diff(np.interp(block_edges, sample_edges, np.r_[0, np.cumsum(weights)])) / weights.sum()
+        self._kind, self._nominal_hz = kind, nominal_hz
+        self._means = np.zeros((2 * self.blocks, 3, ders), complex)  # a ring, kept twice so that a window is one slice
+        self._oldest = 0
+
+    def add(self, block: Terminals) -> None:
+        row = self._means[self._oldest]
+        row[0], row[1], row[2] = block.voltage_v, block.current_a, block.frequency_hz
+        self._means[self._oldest + self.blocks] = row
+        self._oldest = (self._oldest + 1) % self.blocks
+
+    def output(self) -> Terminals:
+        window = self._means[self._oldest : self._oldest + self.blocks]
+        voltage, current, frequency = (self._weights @ window.reshape(self.blocks, -1)).reshape(3, -1)
+        if self._kind == "P":  # the standard makes up for the triangle's droop off nominal frequency
+            off = np.clip(frequency.real / self._nominal_hz - 1, -0.2, 0.2)
+            gain = np.cos(1.625 * math.pi / 2 * off)
+            voltage, current = voltage / gain, current / gain
+        return Terminals(voltage, current, frequency.real)

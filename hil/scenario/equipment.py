@@ -1,0 +1,147 @@
+"""The plant and its devices as a run has them: the plant file, under the scenario's own settings."""
+
+import copy
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from akooc._files.builtin import builtin_files
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.tables import Tables, merged, with_settings
+from akooc._files.toml import Section, read_toml, validate
+from hil.devices.inverters.settings import InverterBench, Response
+from hil.devices.pmus.bank import pmu_problems
+from hil.devices.pmus.settings import CHANGEABLE, PmuBench
+from hil.faults.setting import SettingChange
+from hil.plant.spec import TABLES, PlantSpec, plant_from
+
+MAX_CHANGES = 100
+PLANT = "plant."  # starts a dotted key that reaches into the plant file
+PLANT_SET = "plant_set"  # the scenario's table that holds such keys
+DEVICES = {"pmus": CHANGEABLE, "inverters": tuple(Response.model_fields)}  # with what can change in mid-run
+
+
+class Devices(Section):
+    pmus: PmuBench = PmuBench()
+    inverters: InverterBench = InverterBench()
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    """The equipment from one moment on."""
+
+    at_s: float
+    spec: PlantSpec | None  # None where the plant stays as it was
+    pmus: PmuBench
+    inverters: InverterBench
+
+
+def dotted(tables: Mapping[str, Any]) -> Tables:
+    """Each value under its whole key, whether the file quotes that key or nests it."""
+
+    def leaves(table: Mapping[str, Any], above: str) -> Iterator[tuple[str, Any]]:
+        for key, value in table.items():
+            yield from leaves(value, f"{above}{key}.") if isinstance(value, dict) else [(above + key, value)]
+
+    return dict(leaves(tables, ""))
+
+
+def anchored(tables: Tables, path: Path) -> Tables:
+    """The same tables, with the files that they name beside `path` given in full."""
+    found = {key: anchored(value, path) if isinstance(value, dict) else value for key, value in tables.items()}
+    for key in ("plant", "profile"):
+        if isinstance(tables.get(key), str) and tables[key] not in builtin_files(f"{key}s"):
+            found[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
+    return found
+
+
+def changed_plant(path: Path, settings: Mapping[str, Any], origin: str) -> PlantSpec:
+    """The plant with dotted keys changed. `origin` says, in messages, where those came from."""
+    tables = read_toml(path)
+    spec = plant_from(tables, path)
+    if not (settings := dotted(settings)):
+        return spec
+    try:
+        of_defaults = {key: settings.pop(key) for key in list(settings) if key.startswith("defaults.")}
+        tables = with_settings(tables, of_defaults)
+        for kind, default in tables.get("defaults", {}).items():  # so that one key of a default table can change
+            if kind in TABLES and isinstance(default, dict) and kind in tables:
+                tables[kind] = [{**copy.deepcopy(default), **row} for row in tables[kind]]
+        return plant_from(with_settings(tables, settings), path)
+    except InputError as error:
+        lines = str(error).replace(f"{path}: ", "").splitlines()
+        raise InputError("\n".join(f"{origin}: {line}" for line in lines)) from None
+
+
+def plant_devices(spec: PlantSpec, path: Path) -> Tables:
+    """The plant file's `[pmus]` and `[inverters]`, checked."""
+    tables = anchored({"pmus": spec.pmus, "inverters": spec.inverters}, path)
+    _checked(tables, spec, str(path))
+    return tables
+
+
+def _checked(tables: Tables, spec: PlantSpec, origin: str) -> Devices:
+    devices, names = validate(Devices, tables, origin), spec.names("der")
+    problems = [
+        f"inverters.der.{name}: the plant has no DER named '{name}'{nearest(name, names)}"
+        for name in devices.inverters.der
+        if name not in names
+    ]
+    if problems := [*problems, *pmu_problems(devices.pmus, spec)]:
+        raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
+    return devices
+
+
+def overlaid(below: Tables, above: Tables) -> Tables:
+    """Device tables under others. What is set above for all units beats what is set below for one."""
+    result = {}
+    for name in DEVICES:
+        base, over = below.get(name, {}), above.get(name, {})
+        if isinstance(over, dict):
+            units = {
+                der: merged(own, {key: value for key, value in over.items() if key in own})
+                for der, own in base.get("der", {}).items()
+            }
+            over = merged({**base, "der": units} if units else base, over)
+        result[name] = over
+    return result
+
+
+def stages_of(
+    changes: Mapping[str, SettingChange], spec: PlantSpec, path: Path, plant_set: Tables, devices: Tables
+) -> tuple[Stage, ...]:
+    """The equipment after each start and end of a change. `changes` are keyed by their name in messages."""
+    if len(changes) > MAX_CHANGES:
+        raise InputError(f"{list(changes)[MAX_CHANGES]}: a run takes at most {MAX_CHANGES} of these")
+    ordered = sorted(changes.items(), key=lambda named: named[1].start_s)
+    stages, last_set = [], plant_set
+    for at_s in sorted({edge for change in changes.values() for edge in (change.start_s, change.end_s)} - {math.inf}):
+        of_plant, of_devices, origin = plant_set, devices, str(path)
+        for name, change in ordered:
+            if change.active(at_s):
+                origin = f"{name}: set"
+                more_plant, more_devices = _split(change.set, origin)
+                of_plant, of_devices = of_plant | more_plant, overlaid(of_devices, more_devices)
+        checked = _checked(of_devices, spec, origin)
+        changed = changed_plant(path, of_plant, origin) if of_plant != last_set else None
+        stages.append(Stage(at_s, changed, checked.pmus, checked.inverters))
+        last_set = of_plant
+    return tuple(stages)
+
+
+def _split(settings: Mapping[str, Any], origin: str) -> tuple[Tables, Tables]:
+    """The plant's dotted keys and the devices' tables, from what a `setting-change` sets."""
+    plant, devices = dict[str, Any](), {}
+    for key, value in dotted(settings).items():
+        table, last = key.partition(".")[0], key.rpartition(".")[2]
+        if table not in DEVICES:
+            raise InputError(f"{origin}: {key}: a key starts with inverters or pmus")
+        if last not in DEVICES[table]:
+            hint = nearest(last, DEVICES[table]) or f"; these can: {', '.join(DEVICES[table])}"
+            raise InputError(f"{origin}: {key}: it cannot change in mid-run{hint}")
+        devices[key] = value
+    return plant, with_settings({}, devices)
