@@ -6,7 +6,6 @@ import logging
 import signal
 import sys
 from contextlib import ExitStack, closing
-from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Annotated
@@ -14,7 +13,7 @@ from typing import Annotated
 import typer
 
 from akooc._files.errors import InputError
-from edge.cycle.result import Cycle, Observer
+from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
 from edge.laws.registry import make_law
 from edge.service.lock import only_controller
@@ -23,6 +22,7 @@ from edge.service.loop import run_loop
 from edge.service.observers import start_observers
 from edge.service.start_check import StartCheck
 from edge.site.file import Site, load_site
+from edge.status.advice import Trouble
 from firmware_bridge.modbus.links import open_inverters
 from firmware_bridge.pmu.sources import open_source
 
@@ -48,21 +48,30 @@ def command(
     start_check, tally = StartCheck(site, str(site_file), connect_timeout), _Tally()
     with ExitStack() as stack:
         stack.enter_context(only_controller(site_file))
-        observers: list[Observer] = [
-            *stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None)))
-        ]
+        caretaker = stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None)))
         log = stack.enter_context(closing(Log(sys.stdout, log_json)))
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
         inverters = open_inverters(site.inverters(), site.register_bits, site.control.period_s)
         stack.callback(inverters.close)
-        scheduler = Scheduler(site, sources, inverters, observers, law)
-        observers += [log, tally, partial(start_check.watch, scheduler)]
+
+        def observe(cycle: Cycle) -> None:
+            caretaker(cycle)
+            tally(cycle)
+            start_check.watch(scheduler, cycle)
+            if caretaker.failure:
+                scheduler.stop()
+
+        scheduler = Scheduler(site, sources, inverters, [observe], law)
+        caretaker.add("the log", log, log.thread)
+        caretaker.watch(Trouble.LOG_FAILING, lambda: log.problem)
+        caretaker.watch(Trouble.INTERNAL_ERROR, inverters.lost)
         _stop_on_signals(scheduler)
         gc.freeze()  # so that a collection never walks all that was imported
         run_loop(scheduler, sources)
-        if start_check.error:
-            raise start_check.error
-        log.say(tally.summary(log_json))
+        if not start_check.error:
+            log.say(tally.summary(log_json))
+    if start_check.error:  # outside, since a refusal to start is an orderly stop, which disarms the watchdog
+        raise start_check.error
 
 
 class _Tally:

@@ -75,8 +75,9 @@ def _fetch(address: str) -> bytes:
 def _parts(status: dict[str, Any]) -> list[Text | Table]:
     lines = [f"STALE: no cycle for {status['cycle_age_s']:.0f} s, so these values are old"] if status["stale"] else []
     reason = f" ({status['reason']})" if status["reason"] else ""
+    mode = "standing by" if status.get("standing_by") else status["mode"]
     lines += [
-        f"{status['site']}: {status['mode']} for {status['mode_age_s']:.0f} s{reason}",
+        f"{status['site']}: {mode} for {status['mode_age_s']:.0f} s{reason}",
         f"{_shown(status['frequency_hz'], '.3f')} Hz, {_shown(status['voltage_pu'], '.3f')} pu",
     ]
     return [*map(_text, lines), _der_table(status["ders"]), *map(_text, _notes(status))]
@@ -112,9 +113,10 @@ def _notes(status: dict[str, Any]) -> list[str]:
             lines.append(
                 "Margins: gain x{gain_low:.2f} to x{gain_high:.2f}, phase {phase_deg:.0f} deg".format(**margins)
             )
-    if (recorder := status["recorder"]) and recorder["problem"]:
-        lines.append(f"Recorder: {recorder['problem']}")
-    lines += [f"Now: {_event(event)}" for event in status["events"]]
+    for event in status["events"]:
+        lines.append(f"Now: {_event(event)}")
+        if "cause" in event:  # an older controller gives none
+            lines.append("     [{level}] {cause} Next step: {next_step}".format(**event))
     lines += [f"{c['age_s']:6.0f} s ago  {c['kind']} {_event(c)}" for c in status["recent"][:_RECENT]]
     return lines
 

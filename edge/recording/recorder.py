@@ -1,6 +1,5 @@
 """The recorder. The cycle only appends to a bounded queue; a side thread encodes and writes."""
 
-import logging
 import math
 import threading
 import time
@@ -17,8 +16,6 @@ from edge.recording.layout import FORMAT, Header, row_of, to_line
 from edge.recording.store import Store
 from edge.site.file import Site
 from edge.site.service_tables import RecorderSettings, beside
-
-_log = logging.getLogger("akooc")
 
 _BACKLOG_S = 10.0  # SD cards pause for seconds while they erase
 _LAST_WRITE_S = 3.0  # how long a stop waits for the disk
@@ -70,9 +67,7 @@ class Recorder:
             skipped += number - self._taken
             self._taken = number + 1
             lines.append(to_line(row_of(number, wall_s, cycle)))
-        if skipped:
-            self.lost_cycles += skipped
-            _log.warning("recorder: %d cycles were lost because the disk did not keep up", skipped)
+        self.lost_cycles += skipped
         if lines:
             self._write(lines)
 
@@ -85,25 +80,15 @@ class Recorder:
         if self._store is None:
             header = zlib.compress(to_line(self._header), wbits=_GZIP)
             self._store = Store(self._directory, round(self._settings.max_mb * 1e6), header)
-        failing = f"cannot write to {self._directory}: "
-        was_failing = (self.problem or "").startswith(failing)
         try:
             self._store.append(zlib.compress(b"".join(lines), level=4, wbits=_GZIP))
         except OSError as error:
             self.lost_cycles += len(lines)
-            self.problem = f"{failing}{error.strerror or error}"
-            if not was_failing:
-                _log.warning("recorder: %s. Control goes on, and recording resumes when it can", self.problem)
+            self.problem = f"cannot write to {self._directory}: {error.strerror or error}"
         else:
             self.problem = None
-            if was_failing:
-                _log.info("recorder: writing again; %d cycles have been lost in this run", self.lost_cycles)
 
     def _run(self) -> None:
-        try:
-            while not self._stop.wait(self._settings.flush_s):
-                self.flush()
-            self.close()
-        except Exception as error:
-            self.problem = f"stopped by an internal error: {error!r}"
-            _log.exception("recorder: %s. Control goes on", self.problem)
+        while not self._stop.wait(self._settings.flush_s):
+            self.flush()
+        self.close()

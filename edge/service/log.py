@@ -1,6 +1,5 @@
 """The operator's log: one line for each change, written off the cycle's path."""
 
-import contextlib
 import json
 import queue
 import threading
@@ -12,6 +11,7 @@ from akooc._files.text import one_line
 from edge.cycle.changes import Change, changes
 from edge.cycle.result import Cycle
 from edge.site.events import Mode
+from edge.status.advice import ADVICE, Advice
 
 
 class Log:
@@ -21,30 +21,43 @@ class Log:
         self._stream, self._as_json = stream, as_json
         self._mode: Mode | None = None
         self._lines: queue.Queue[str | None] = queue.Queue(maxsize=4096)
-        self._writer = threading.Thread(target=self._write, name="log", daemon=True)
-        self._writer.start()
+        self.problem: str | None = None
+        self.thread = threading.Thread(target=self._write, name="log", daemon=True)
+        self.thread.start()
 
     def __call__(self, cycle: Cycle) -> None:
         for change in changes(cycle, self._mode):
-            self.say(json.dumps(asdict(change)) if self._as_json else _sentence(change))
+            advice = ADVICE[change.name] if change.kind == "raised" else None
+            self.say((_object if self._as_json else _sentence)(change, advice))
         self._mode = cycle.mode
 
     def say(self, line: str | None) -> None:
-        with contextlib.suppress(queue.Full):
+        try:
             self._lines.put_nowait(line)
+        except queue.Full:
+            self.problem = "its reader is not keeping up"
 
     def close(self) -> None:
         self.say(None)
-        self._writer.join(timeout=1.0)
+        self.thread.join(timeout=1.0)
 
     def _write(self) -> None:
         while (line := self._lines.get()) is not None:
-            with contextlib.suppress(OSError, ValueError):
+            try:
                 print(line, file=self._stream, flush=True)
+            except (OSError, ValueError) as error:
+                self.problem = f"cannot write the log: {error}"
+            else:
+                self.problem = None
 
 
-def _sentence(change: Change) -> str:
+def _object(change: Change, advice: Advice | None) -> str:
+    return json.dumps(asdict(change) | (advice._asdict() if advice else {}))
+
+
+def _sentence(change: Change, advice: Advice | None) -> str:
     text = f"{change.kind:<7} {change.name}"
     text += f" at {change.der}" if change.der else ""
     text += f": {change.detail}" if change.detail else ""
+    text += f" [{advice.level}] {advice.cause} Next step: {advice.next_step}" if advice else ""
     return time.strftime("%Y-%m-%d %H:%M:%S ") + one_line(text)

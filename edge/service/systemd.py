@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from edge.cycle.result import Cycle, Observer
+from edge.status.advice import standing_by
 
 _log = logging.getLogger("akooc")
 
@@ -37,6 +38,7 @@ class _Notifier:
     def observe(self, cycle: Cycle) -> None:
         now = cycle.inputs.now
         status = f"{cycle.mode}: {cycle.reason}" if cycle.reason else str(cycle.mode)
+        status += "; standing by" * standing_by(cycle)
         state = {"READY": "1", "STATUS": " ".join(status[:_MAX_STATUS].split())}
         if cycle.inputs.stopping:
             state["STOPPING"] = "1"

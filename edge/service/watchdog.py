@@ -20,7 +20,7 @@ _DISARM = b"V"  # the driver stops the timer if this is the last write before th
 
 @contextmanager
 def hardware_watchdog(path: Path) -> Iterator[Observer]:
-    """Opening the device arms it. It stays armed after a crash."""
+    """Opening the device arms it. Once it has been fed, only a clean stop disarms it."""
     try:
         # Appending keeps a file that was named by mistake from being overwritten.
         descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK | os.O_APPEND | os.O_NOCTTY)
@@ -33,7 +33,8 @@ def hardware_watchdog(path: Path) -> Iterator[Observer]:
         yield watchdog.observe
     except (InputError, LinkError):
         # A refusal to start is an orderly exit with a message, which a reset would only hide.
-        watchdog.write(_DISARM)
+        if watchdog.fed_at == -math.inf:
+            watchdog.write(_DISARM)
         raise
     else:
         watchdog.write(_DISARM)
@@ -45,12 +46,12 @@ class _Watchdog:
     def __init__(self, path: Path, descriptor: int) -> None:
         self._path = path
         self._descriptor = descriptor
-        self._fed_at = -math.inf
+        self.fed_at = -math.inf
         self._complained = False
 
     def observe(self, cycle: Cycle) -> None:
-        if cycle.inputs.now - self._fed_at >= _FEED_EVERY_S:
-            self._fed_at = cycle.inputs.now
+        if cycle.inputs.now - self.fed_at >= _FEED_EVERY_S:
+            self.fed_at = cycle.inputs.now
             self.write(_FEED)
 
     def write(self, byte: bytes) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from edge.site.events import EventName, Mode
+from edge.site.events import Mode
+from edge.status.advice import ADVICE, Advice
 from edge.status.summary import Summary
 from edge.status.tally import CYCLE_BUCKETS_S, Tally
 
@@ -30,6 +31,7 @@ _PROCESS = (
     _Row("recorder_lost_cycles_total", "recorder.lost_cycles", "Cycles that could not be recorded"),
 )
 _SITE = (
+    _Row("standing_by", "standing_by", "1 while the grid, and nothing else, keeps it from controlling"),
     _Row("frequency_hertz", "frequency_hz", "Mean frequency over the usable PMUs"),
     _Row("voltage_ratio", "voltage_pu", "Mean voltage over the usable PMUs, per unit"),
     _Row("model_learned", "model.learned", "1 while the learned model is in use"),
@@ -77,8 +79,8 @@ class Metrics:
         buckets = list(zip(bounds, accumulate(tally.cycle_counts.copy()), strict=True))
         yield HistogramMetricFamily("akooc_cycle_seconds", "Time that a cycle took", buckets, tally.cycle_sum_s)
         raised = CounterMetricFamily("akooc_events", "Times that each event was raised", labels=["event"])
-        for name in EventName:
-            raised.add_metric([name.value], tally.raised[name.value])
+        for name in map(str, ADVICE):
+            raised.add_metric([name], tally.raised[name])
         yield raised
         yield from self._process.collect()
         if not summary["stale"]:
@@ -91,9 +93,13 @@ def _live(summary: Summary) -> Iterator[Metric]:
         modes.add_metric([mode.value], summary["mode"] == mode)
     yield modes
     active = GaugeMetricFamily("akooc_event_active", "1 for each event that holds now", labels=["event", "der"])
-    for labels in dict.fromkeys((event["name"], event["der"]) for event in summary["events"]):
-        active.add_metric(labels, 1)
-    yield active
+    advised = GaugeMetricFamily(
+        "akooc_event_advice", "The same, with what an alert needs", labels=["event", "der", *Advice._fields]
+    )
+    for name, der in dict.fromkeys((event["name"], event["der"]) for event in summary["events"]):
+        active.add_metric([name, der], 1)
+        advised.add_metric([name, der, *ADVICE[name]], 1)
+    yield from (active, advised)
     yield from (_family(row, [], [([], summary)]) for row in _SITE)
     ders = [([der["name"]], der) for der in summary["ders"]]
     yield from (_family(row, ["der"], ders) for row in _DER)

@@ -5,13 +5,15 @@ const POLL_MS = 500;
 const SILENT_MS = 2500;
 const TREND_S = 120;
 const MODES = {
-  waiting: ["warn", "Waiting for good data. Nothing is being sent."],
+  waiting: ["warn", "Not regulating yet. Nothing is being sent."],
   shadow: ["info", "Setpoints are computed, and nothing is written to any device."],
   control: ["good", "Regulating frequency and voltage."],
   degraded: ["warn", "Regulating, with part of the site unavailable."],
   hold: ["warn", "The last setpoints are being held."],
-  fallback: ["bad", "Not regulating. The inverters return to their fallback setpoints and run on droop."],
+  fallback: ["bad", "Not regulating. Unless something else commands them, the inverters return to droop alone."],
 };
+const STANDING_BY = ["good", "The site is on the grid, so nothing needs regulating. Control starts when it islands."];
+const TONES = { normal: "info", warning: "warn", critical: "bad" };
 
 const byId = (id) => document.getElementById(id);
 const fixed = (value, digits, unit) => (value === null ? "–" : `${value.toFixed(digits)} ${unit}`.trim());
@@ -35,6 +37,20 @@ function span(seconds) {
 }
 
 const describe = (event) => [event.name, event.der].filter(Boolean).join(" at ") + (event.detail ? `: ${event.detail}` : "");
+
+// The controller's clock, as in its log, in the viewer's time zone.
+function clock(unixS) {
+  const moment = new Date(1000 * unixS);
+  const today = moment.toDateString() === new Date().toDateString();
+  const day = today ? "" : `${moment.toLocaleDateString([], { month: "short", day: "numeric" })} `;
+  return day + moment.toLocaleTimeString([], { hourCycle: "h23" });
+}
+
+function eventRow(event) {
+  return node("li", TONES[event.level],
+    node("b", "", describe(event)), " ", node("span", "quiet", `since ${clock(event.unix_s)}`),
+    node("p", "", `${event.cause} `, node("b", "", "Next step: "), event.next_step));
+}
 
 function drawTrend(id, points, nominal, least) {
   const reach = Math.max(least, ...points.map(([, value]) => 1.1 * Math.abs((value ?? nominal) - nominal)));
@@ -71,7 +87,7 @@ function derRow(der) {
     Power: power(der.p_kw, der.q_kvar),
     Setpoint: power(der.p_set_kw, der.q_set_kvar),
     Frequency: [node("span", "", fixed(der.frequency_hz, 3, "Hz"))],
-    Voltage: [node("span", "", fixed(der.voltage_pu, 3, "pu"))],
+    Voltage: [node("span", "", fixed(der.voltage_v, 0, "V")), node("small", "", der.voltage_pu === null ? "" : fixed(der.voltage_pu, 3, "pu"))],
     PMU: link(pmu.usable, pmu.usable ? "OK" : silent ? "Silent" : "Not used", pmu.problem ?? frames),
     Inverter: link(inverter.online, inverter.online ? "OK" : "Offline", inverter.problem ?? `${inverter.writes} writes, ${inverter.failures} failures`),
   };
@@ -101,24 +117,28 @@ function drawModel(model) {
 }
 
 function changeRow(change) {
-  const [tone, verb] = { mode: ["", "Mode "], raised: ["warn", "Raised "], cleared: ["good", "Cleared "] }[change.kind];
-  return node("li", "", node("span", "quiet", `${span(change.age_s)} ago`), node("span", tone, verb + describe(change)));
+  const [tone, verb] = { mode: ["", "Mode "], raised: [TONES[change.level], "Raised "], cleared: ["good", "Cleared "] }[change.kind];
+  const when = node("span", "", clock(change.unix_s), node("small", "", `${span(change.age_s)} ago`));
+  const advice = change.kind === "raised" ? [node("small", "", `${change.cause} Next step: ${change.next_step}`)] : [];
+  return node("li", "", when, node("span", tone, verb + describe(change), ...advice));
 }
 
 function draw(status) {
-  const [tone, meaning] = MODES[status.mode];
+  const [tone, meaning] = status.standing_by ? STANDING_BY : MODES[status.mode];
+  const mode = status.standing_by ? "standing by" : status.mode;
   const recorder = status.recorder;
   const recording = recorder === null || recorder.problem ? "not recording" : "recording";
-  document.title = `${status.mode} · ${status.site}`;
+  document.title = `${mode} · ${status.site}`;
   byId("state").className = tone;
   fill("site", status.site);
   fill("about", `akooc ${status.version} · law ${status.law} · ${Math.round(1000 * status.period_s)} ms period · `
     + `up ${span(status.uptime_s)} · in this mode ${span(status.mode_age_s)} · ${recording}`);
-  fill("mode", status.mode);
+  fill("mode", mode);
   fill("meaning", meaning);
-  fill("reason", status.reason ? `Reason: ${status.reason}` : "");
-  const problems = [...status.events.map(describe), ...(recorder?.problem ? [`recorder: ${recorder.problem}`] : [])];
-  fill("events", ...problems.map((text) => node("li", "", text)));
+  const listed = status.events.some((event) => describe(event) === status.reason);
+  fill("reason", status.reason && !listed ? `Reason: ${status.reason}` : "");
+  const rank = (event) => Object.keys(TONES).indexOf(event.level);
+  fill("events", ...[...status.events].sort((a, b) => rank(b) - rank(a)).map(eventRow));
   fill("frequency", fixed(status.frequency_hz, 3, "Hz"));
   fill("voltage", fixed(status.voltage_pu, 3, "pu"));
   drawTrend("frequency-trend", status.trend.map(([age, hz]) => [age, hz]), status.nominal_hz, 0.1);

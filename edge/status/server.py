@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Self
 
-from akooc._files.errors import InputError
 from edge.cycle.lull import Lull
 from edge.site.service_tables import split_address
 
@@ -25,6 +24,7 @@ MAX_REQUEST_BYTES = 16_384
 _ACCEPTS_PER_PASS = 4
 _PAUSE_S = 0.02  # between passes, which caps the rate at 200 requests a second
 _TIMEOUT_S = 10.0
+_RETRY_S = 1.0  # for a port that is taken, or an address that is not yet up
 _HEADERS = (
     "Allow: GET, HEAD",
     "Cache-Control: no-store",
@@ -55,17 +55,19 @@ class _Client:
 
 class Server:
     def __init__(self, listen: str, answer: Callable[[str], Response], lull: Lull) -> None:
-        self._listener = _listen(listen)
+        self._address = listen
+        self._listener: socket.socket | None = None
         self._answer = answer
         self._lull = lull
         self._clients: dict[socket.socket, _Client] = {}  # oldest first
         self._selector = selectors.DefaultSelector()
-        self._selector.register(self._listener, selectors.EVENT_READ)
         self._stop = threading.Event()
-        self._complained = False
+        self._spoilt: str | None = None  # the last path whose answer failed
+        self.problem: str | None = None
         self.thread = threading.Thread(target=self._run, name="status", daemon=True)
 
     def __enter__(self) -> Self:
+        self._listen()
         self.thread.start()
         return self
 
@@ -73,12 +75,29 @@ class Server:
         self._stop.set()
         self.thread.join(2.0)
 
+    def _listen(self) -> None:
+        host, port = split_address(self._address)
+        try:
+            listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        except OSError as error:
+            self.problem = f"cannot listen on {self._address}: {str(error.strerror).partition(' (while')[0]}"
+            return
+        listener.setblocking(False)
+        self._selector.register(listener, selectors.EVENT_READ)
+        self._listener, self.problem = listener, None
+        _log.info("status page at http://%s/", self._address)
+
     def _run(self) -> None:
+        while self._listener is None:
+            if self._stop.wait(_RETRY_S):
+                self._selector.close()
+                return
+            self._listen()
         with self._listener, self._selector:
             while not self._stop.is_set():
                 ready = {key.fileobj for key, _ in self._selector.select(0.25)}
                 if self._listener in ready:
-                    ready |= set(self._accept())
+                    ready |= set(self._accept(self._listener))
                 for connection, client in list(self._clients.items()):
                     if connection in ready:
                         self._lull.wait()
@@ -90,12 +109,12 @@ class Server:
             for connection in list(self._clients):
                 self._drop(connection)
 
-    def _accept(self) -> list[socket.socket]:
+    def _accept(self, listener: socket.socket) -> list[socket.socket]:
         self._lull.wait()
         accepted = []
         for _ in range(_ACCEPTS_PER_PASS):
             try:
-                connection, _address = self._listener.accept()
+                connection, _address = listener.accept()
             except OSError:
                 break
             if len(self._clients) >= MAX_CLIENTS:
@@ -139,29 +158,22 @@ class Server:
                 return _encode(Response.error(HTTPStatus.BAD_REQUEST))
 
     def _answered(self, path: str) -> Response:
+        """A request must not be able to end control, so an error here spoils only its answer."""
         try:
-            return self._answer(path)
-        except Exception:
-            if not self._complained:
+            response = self._answer(path)
+        except Exception as error:
+            if self.problem is None:
                 _log.exception("status: an internal error spoilt an answer. Control goes on")
-            self._complained = True
+            self._spoilt, self.problem = path, f"an internal error spoilt an answer: {error!r}"
             return Response.error(HTTPStatus.INTERNAL_SERVER_ERROR)
+        if path == self._spoilt:
+            self.problem = None
+        return response
 
     def _drop(self, connection: socket.socket) -> None:
         self._selector.unregister(connection)
         del self._clients[connection]
         connection.close()
-
-
-def _listen(listen: str) -> socket.socket:
-    host, port = split_address(listen)
-    try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        reason = str(error.strerror).partition(" (while")[0]
-        raise InputError(f"status.listen: cannot listen on {listen}: {reason}") from None
-    listener.setblocking(False)
-    return listener
 
 
 def _encode(response: Response, with_body: bool = True) -> bytes:

@@ -12,7 +12,8 @@ from edge.laws.margins import margins
 from edge.recording.recorder import Recorder
 from edge.site.events import Mode
 from edge.site.file import Site
-from edge.status.tally import Measured, Tally, mean_of, measured_ders
+from edge.status.advice import ADVICE, standing_by
+from edge.status.tally import Measured, Moment, Tally, mean_of, measured_ders
 
 FORMAT = 1
 
@@ -57,6 +58,7 @@ class Summariser:
             "period_s": site.control.period_s,
             "uptime_s": round(now - tally.started_at, 1),
             **self.health(now),
+            "standing_by": bool(cycle and standing_by(cycle)),
             "reason": cycle.reason if cycle else "starting",
             "mode_age_s": round(now - tally.mode_since, 1),
             "frequency_hz": _number(mean.frequency_hz),
@@ -65,12 +67,12 @@ class Summariser:
             "model": self._model(window[-1], now) if window else None,
             "recorder": recorder and {"problem": recorder.problem, "lost_cycles": recorder.lost_cycles},
             "events": [
-                {"name": event.name.value, "der": event.der, "detail": event.detail}
+                _told(event.name.value, event.der, event.detail, tally.since.get((event.name.value, event.der)), now)
                 for event in (cycle.events if cycle else ())
             ],
             "recent": [
-                {"age_s": round(now - c.at, 1), "kind": c.kind, "name": c.name, "der": c.der, "detail": c.detail}
-                for c in reversed(tally.recent.copy())
+                {"kind": c.kind} | _told(c.name, c.der, c.detail, moment, now)
+                for moment, c in reversed(tally.recent.copy())
             ],
         }
 
@@ -88,6 +90,7 @@ class Summariser:
             "rating_kva": der.rating_kva,
             "frequency_hz": _number(frequency_hz),
             "voltage_pu": _number(voltage_pu),
+            "voltage_v": _number(voltage_pu * der.voltage_v, 1),
             "p_kw": _number(p_kw),
             "q_kvar": _number(q_kvar),
             "loading_pu": _number(math.hypot(p_kw, q_kvar) / der.rating_kva),
@@ -124,6 +127,13 @@ class Summariser:
             "spectral_radius": _number(proposal.spectral_radius),
             "margins": self._margins,
         }
+
+
+def _told(name: str, der: str, detail: str, moment: Moment | None, now: float) -> Summary:
+    """An event, or a change of mode, which has no advice."""
+    at, unix_s = moment or (now, time.time())
+    told = {"name": name, "der": der, "detail": detail, "age_s": round(now - at, 1), "unix_s": round(unix_s, 3)}
+    return told | (ADVICE[name]._asdict() if name in ADVICE else {})
 
 
 def _margins(design: Design | None) -> Summary | None:

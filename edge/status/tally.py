@@ -25,6 +25,11 @@ class Measured(NamedTuple):
     q_pu: float = math.nan
 
 
+class Moment(NamedTuple):
+    at: float  # monotonic
+    unix_s: float
+
+
 class Tally:
     def __init__(self, period_s: float, stale_s: float) -> None:
         self._stale_s = stale_s
@@ -32,7 +37,8 @@ class Tally:
         self.latest: Cycle | None = None
         # The last cycles that had new frames, until those are stale.
         self.window: deque[Cycle] = deque(maxlen=min(math.ceil(_AVERAGE_S / period_s), _MAX_AVERAGED))
-        self.recent: deque[Change] = deque(maxlen=_RECENT_CHANGES)
+        self.recent: deque[tuple[Moment, Change]] = deque(maxlen=_RECENT_CHANGES)
+        self.since: dict[tuple[str, str], Moment] = {}  # by the name and DER of each event that holds
         self.raised: Counter[str] = Counter()
         self.trend: deque[tuple[float, float, float]] = deque(maxlen=round(TREND_S / _TREND_STEP_S))
         self.cycle_counts = [0] * (len(CYCLE_BUCKETS_S) + 1)
@@ -46,8 +52,12 @@ class Tally:
         if cycle.mode != previous_mode:
             self.mode_since = now
         if cycle.mode != previous_mode or cycle.raised or cycle.cleared:
-            self.recent.extend(changes(cycle, previous_mode))
+            moment = Moment(now, time.time())
+            self.recent.extend((moment, change) for change in changes(cycle, previous_mode))
             self.raised.update(event.name.value for event in cycle.raised)
+        if cycle.events or self.since:
+            keys = [(event.name.value, event.der) for event in cycle.events]
+            self.since = {key: self.since.get(key) or Moment(now, time.time()) for key in keys}
         if cycle.observation is not None:
             self.window.append(cycle)
         elif self.window and now - self.window[-1].inputs.now > self._stale_s:

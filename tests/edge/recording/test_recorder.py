@@ -101,12 +101,11 @@ def test_rotation_and_order_ignore_the_wall_clock(tmp_path, monkeypatch):
 
 
 def test_cycles_reach_the_disk_while_the_controller_runs_and_the_last_at_its_stop(tmp_path):
-    with start_observers(SITE, tmp_path / "site.toml", lambda: None) as observers:
+    with start_observers(SITE, tmp_path / "site.toml", lambda: None) as observe:
         for number, cycle in enumerate(CYCLES):
             if number == 50:
                 eventually(lambda: any(path.stat().st_size for path in tmp_path.glob("recordings/*")))
-            for observer in observers:
-                observer(cycle)
+            observe(cycle)
     assert numbers(tmp_path / "recordings") == list(range(100))
 
 
@@ -118,7 +117,7 @@ def test_each_block_is_synced_once(tmp_path, monkeypatch):
     assert (len(set(sizes)), len(sizes), sizes[-1]) == (5, 5, path.stat().st_size)
 
 
-def test_a_write_that_the_kernel_cuts_short_costs_its_cycles_and_nothing_else(tmp_path, caplog):
+def test_a_write_that_the_kernel_cuts_short_costs_its_cycles_and_nothing_else(tmp_path):
     recorder, cycles = Recorder(SITE, tmp_path / "site.toml"), bulky(5 * BLOCK)
     feed(recorder, CYCLES[:BLOCK])
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -130,7 +129,7 @@ def test_a_write_that_the_kernel_cuts_short_costs_its_cycles_and_nothing_else(tm
     assert "File too large" in recorder.problem
     feed(recorder, CYCLES[:BLOCK])
     recorder.close()
-    assert (recorder.problem, recorder.lost_cycles, caplog.text.count("cannot write")) == (None, 100, 1)
+    assert (recorder.problem, recorder.lost_cycles) == (None, 100)
     rows, warnings = read(tmp_path / "recordings")
     assert ([row.cycle for row in rows], warnings) == ([*range(20), *range(120, 140)], [])
     assert len(list((tmp_path / "recordings").iterdir())) == 2

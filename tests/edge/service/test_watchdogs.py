@@ -45,16 +45,15 @@ def observing(tmp_path, **process):
     return start_observers(make_site(process=process), tmp_path / "site.toml", lambda: None)
 
 
-def show(observers, cycles):
+def show(observe, cycles):
     for cycle in cycles:
-        for observer in observers:
-            observer(cycle)
+        observe(cycle)
 
 
 def test_systemd_hears_nothing_without_a_cycle_and_ready_with_the_first(systemd, tmp_path):
-    with observing(tmp_path) as observers:
+    with observing(tmp_path) as observe:
         assert systemd() == []
-        show(observers, CYCLES[:1])
+        show(observe, CYCLES[:1])
         ready, status, ping = systemd()
         assert (ready, ping) == ("READY=1", "WATCHDOG=1")
         assert status.startswith("STATUS=waiting")
@@ -63,9 +62,9 @@ def test_systemd_hears_nothing_without_a_cycle_and_ready_with_the_first(systemd,
 
 def test_systemd_is_pinged_four_times_in_its_timeout_and_told_each_mode_once(systemd, tmp_path):
     heard = []
-    with observing(tmp_path) as observers:
+    with observing(tmp_path) as observe:
         for cycle in CYCLES:
-            show(observers, [cycle])
+            show(observe, [cycle])
             heard += systemd()
     assert heard.count("WATCHDOG=1") == 6  # at 0, 0.54, ... 2.7 s
     assert heard.count("READY=1") == 1
@@ -73,22 +72,22 @@ def test_systemd_is_pinged_four_times_in_its_timeout_and_told_each_mode_once(sys
 
 
 def test_stopping_is_told_once_and_the_pings_go_on_through_the_ramp(systemd, tmp_path):
-    with observing(tmp_path) as observers:
-        show(observers, [replace(cycle, inputs=replace(cycle.inputs, stopping=True)) for cycle in CYCLES[20:40]])
+    with observing(tmp_path) as observe:
+        show(observe, [replace(cycle, inputs=replace(cycle.inputs, stopping=True)) for cycle in CYCLES[20:40]])
     heard = systemd()
     assert (heard.count("STOPPING=1"), heard.count("WATCHDOG=1")) == (1, 3)
 
 
 def test_a_reason_cannot_add_an_assignment(systemd, tmp_path):
-    with observing(tmp_path) as observers:
-        show(observers, [replace(CYCLES[0], reason="PMU A\nMAINPID=1")])
+    with observing(tmp_path) as observe:
+        show(observe, [replace(CYCLES[0], reason="PMU A\nMAINPID=1")])
         assert systemd() == ["READY=1", "STATUS=waiting: PMU A MAINPID=1", "WATCHDOG=1"]
 
 
 def test_a_watchdog_meant_for_another_process_is_not_pinged(systemd, tmp_path, monkeypatch):
     monkeypatch.setenv("WATCHDOG_PID", str(os.getpid() + 1))
-    with observing(tmp_path) as observers:
-        show(observers, CYCLES)
+    with observing(tmp_path) as observe:
+        show(observe, CYCLES)
     heard = systemd()
     assert "READY=1" in heard
     assert "WATCHDOG=1" not in heard
@@ -96,8 +95,8 @@ def test_a_watchdog_meant_for_another_process_is_not_pinged(systemd, tmp_path, m
 
 def test_a_manager_that_is_gone_costs_one_message_and_no_cycle(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("NOTIFY_SOCKET", str(tmp_path / "absent"))
-    with observing(tmp_path) as observers:
-        show(observers, CYCLES)
+    with observing(tmp_path) as observe:
+        show(observe, CYCLES)
     assert caplog.text.count("cannot notify systemd") == 1
 
 
@@ -108,21 +107,21 @@ def device(tmp_path):
 
 
 def test_the_hardware_watchdog_is_fed_by_cycles_alone_and_disarmed_by_a_clean_stop(tmp_path, device, caplog):
-    with observing(tmp_path, watchdog_device="watchdog") as observers:
+    with observing(tmp_path, watchdog_device="watchdog") as observe:
         assert device.read_bytes() == b""
-        show(observers, CYCLES)
+        show(observe, CYCLES)
         assert device.read_bytes() == b"." * 10  # at 0, 0.3, ... 2.7 s
     assert device.read_bytes() == b"." * 10 + b"V"
     assert "is not a device, so it will never reset the board" in caplog.text
 
 
 @pytest.mark.parametrize(
-    ("error", "written"),
-    [(ZeroDivisionError, b"."), (KeyboardInterrupt, b"."), (LinkError, b".V"), (InputError, b".V")],
+    ("error", "cycles", "written"),
+    [(ZeroDivisionError, 0, b""), (KeyboardInterrupt, 1, b"."), (LinkError, 1, b"."), (InputError, 0, b"V")],
 )
-def test_a_crash_leaves_the_watchdog_armed_and_a_refusal_to_start_does_not(tmp_path, device, error, written):
-    with pytest.raises(error), observing(tmp_path, watchdog_device="watchdog") as observers:
-        show(observers, CYCLES[:1])
+def test_a_crash_leaves_the_watchdog_armed_and_a_refusal_to_start_does_not(tmp_path, device, error, cycles, written):
+    with pytest.raises(error), observing(tmp_path, watchdog_device="watchdog") as observe:
+        show(observe, CYCLES[:cycles])
         raise error
     assert device.read_bytes() == written
 

@@ -16,7 +16,7 @@ class Served:
         self.address = free_address()
         self.site = make_site(["A", "B", der_table(ODD_NAME)], name="Harbour <i>", status={"listen": self.address})
         self.design = None
-        self._observers = stack.enter_context(start_observers(self.site, folder / "site.toml", lambda: self.design))
+        self._observe = stack.enter_context(start_observers(self.site, folder / "site.toml", lambda: self.design))
         self.stop = stack.close
 
     def cycles(self, ending_in_s=60.0):
@@ -25,8 +25,7 @@ class Served:
 
     def show(self, *cycles):
         for cycle in cycles:
-            for observer in self._observers:
-                observer(cycle)
+            self._observe(cycle)
 
     def get(self, path, method="GET"):
         connection = http.client.HTTPConnection(self.address, timeout=20)

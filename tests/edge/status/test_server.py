@@ -5,13 +5,11 @@ from contextlib import ExitStack
 
 import pytest
 
-from akooc._files.errors import InputError
 from edge.cycle.lull import Lull
-from edge.service.observers import start_observers
 from edge.site.service_tables import split_address
 from edge.status.server import MAX_CLIENTS, MAX_REQUEST_BYTES, Response, Server
 from edge.status.summary import Summariser
-from tests.edge.cycles import free_address
+from tests.edge.cycles import eventually, free_address
 
 
 def connect(address):
@@ -78,13 +76,15 @@ def test_an_error_in_one_answer_does_not_end_the_server(served, monkeypatch, cap
     monkeypatch.setattr(Summariser, "summary", lambda *_: 1 / 0)
     assert [served.get(path)[0] for path in ("/status.json", "/metrics", "/health")] == [500, 500, 503]
     assert caplog.text.count("Control goes on") == 1
+    monkeypatch.undo()
+    served.show(served.cycles()[-1])
+    assert '"name":"status-failing"' in served.get("/status.json")[1]
 
 
-def test_a_port_in_use_is_named_and_is_free_again_after_a_stop(served, tmp_path):
-    again = (served.site, tmp_path / "site.toml", lambda: None)
-    with pytest.raises(InputError, match=f"status.listen: .*{served.address}: .*in use$"), start_observers(*again):
-        pass
-    served.get("/")
-    served.stop()
-    with start_observers(*again):
-        assert served.get("/")[0] == 200
+def test_a_port_in_use_is_named_and_is_taken_once_it_is_free(served):
+    with Server(served.address, lambda _: Response(b"second"), Lull(0.06)) as second:
+        assert second.problem == f"cannot listen on {served.address}: Address already in use"
+        served.get("/")
+        served.stop()
+        eventually(lambda: second.problem is None)
+        assert served.get("/") == (200, "second")

@@ -1,0 +1,140 @@
+"""What the operator is told of each event: how much it matters, its cause, and the next step."""
+
+from enum import StrEnum
+from typing import Literal, NamedTuple
+
+from edge.cycle.result import Cycle
+from edge.protection.supervisor import EVENT_CLASSES, Severity
+from edge.site.events import EventName, Mode
+
+
+class Trouble(StrEnum):
+    """Events of the process. They are told like those of the cycle, but are no input to it."""
+
+    RECORDER_FAILING = "recorder-failing"
+    STATUS_FAILING = "status-failing"
+    LOG_FAILING = "log-failing"
+    INTERNAL_ERROR = "internal-error"
+
+
+class Advice(NamedTuple):
+    level: Literal["normal", "warning", "critical"]  # nothing to do; see to it soon; the site needs somebody now
+    cause: str
+    next_step: str
+
+
+_REPORT = "Keep the log and the recording, and report it as a bug."
+_BOARD = "Look for other load on the board, set process.priority, and run akooc benchmark."
+
+ADVICE: dict[str, Advice] = {
+    EventName.PMU_MISSING: Advice(
+        "warning", "No fresh frame comes from this PMU.", "Check its power and its link. Try akooc pmu on its address."
+    ),
+    EventName.PMU_INVALID: Advice(
+        "warning", "The PMU marks its own data as bad.", "Read the PMU's alarms, and take it out of test mode."
+    ),
+    EventName.PMU_RANGE: Advice(
+        "warning",
+        "The PMU reads values at which no DER runs.",
+        "Check that the bus is live, and the voltage transformer's fuses and ratio.",
+    ),
+    EventName.PMU_SPIKE: Advice(
+        "warning", "This PMU saw a jump that no other saw.", "If it recurs, look for a loose terminal or interference."
+    ),
+    EventName.PMU_FROZEN: Advice(
+        "warning", "The PMU repeats the same values.", "Restart the PMU, or the data concentrator in front of it."
+    ),
+    EventName.PMU_DISAGREES: Advice(
+        "warning",
+        "The PMU's voltage or frequency differs from the other meters'.",
+        "Compare it with a hand meter, and check its transformer's ratio with akooc check.",
+    ),
+    EventName.POWER_MISMATCH: Advice(
+        "warning",
+        "The PMU and the inverter report different powers.",
+        "Check the current transformer's direction, ratio and phase with akooc check.",
+    ),
+    EventName.TIME_SYNC_LOST: Advice(
+        "warning", "The PMU's clock is not locked, so its angles are not used.", "Check its antenna or time source."
+    ),
+    EventName.PMU_RECONFIGURED: Advice(
+        "normal", "The PMU sent a new configuration.", "None if that was planned. Otherwise run akooc check."
+    ),
+    EventName.DATA_STALE: Advice(
+        "critical", "Too few PMUs are usable to control by.", "Check what they share: switch, concentrator and supply."
+    ),
+    EventName.INVERTER_OFFLINE: Advice(
+        "warning",
+        "The inverter does not answer, or does not take setpoints.",
+        "Check its link, and that it allows remote control. Try akooc scan on its address.",
+    ),
+    EventName.INVERTER_RESTARTED: Advice(
+        "normal", "The inverter has rebooted, and is set up again.", "If it recurs, check its auxiliary supply."
+    ),
+    EventName.INVERTER_NOT_ACTING: Advice(
+        "warning",
+        "The inverter takes setpoints, but its power does not follow.",
+        "Check its control mode and its limits, and its droop in the site file.",
+    ),
+    EventName.DER_TRIPPED: Advice(
+        "warning", "The inverter says that it is not running.", "Read its fault log before you restart it."
+    ),
+    EventName.NO_INVERTERS: Advice(
+        "critical", "No inverter can take setpoints.", "Check that they run, and the network or line that they share."
+    ),
+    EventName.ANOTHER_CONTROLLER: Advice(
+        "warning",
+        "Something else writes setpoints to these inverters, so this controller writes none.",
+        "None if this is a spare. Otherwise stop the other, and this one takes over.",
+    ),
+    EventName.GRID_TIED: Advice(
+        "normal",
+        "The permissive says that the site is on the grid.",
+        "None. Control starts when the site islands. If it is an island now, check the permissive's contact.",
+    ),
+    EventName.PERMISSIVE_UNKNOWN: Advice(
+        "critical", "It is not known whether the site is an island.", "Check the device that carries the permissive."
+    ),
+    EventName.DISTURBANCE: Advice(
+        "warning",
+        "Voltages or currents are as in a short circuit.",
+        "Read the protection relays. Control resumes when it has cleared.",
+    ),
+    EventName.OVERLOAD: Advice("critical", "The load is more than the DERs are rated for.", "Shed load or add supply."),
+    EventName.OSCILLATION: Advice(
+        "critical",
+        "Frequency or voltage swings and does not settle.",
+        "Look for a pulsing load. If it stops on droop alone, use shadow mode and check the site file's droops.",
+    ),
+    EventName.ISLANDS_SPLIT: Advice(
+        "warning", "The site runs as separate islands.", "Find the open breaker. Reclose only with a synchronism check."
+    ),
+    EventName.CYCLE_LATE: Advice("warning", "The board was too busy to start a cycle on time.", _BOARD),
+    EventName.CYCLE_STALLED: Advice("critical", "The controller stood still, so inverters may have reverted.", _BOARD),
+    EventName.LAW_FAILED: Advice("critical", "The control law gave no usable result.", _REPORT),
+    EventName.STOPPING: Advice("normal", "The controller is ramping out to exit.", "None. The site runs on droop."),
+    Trouble.RECORDER_FAILING: Advice(
+        "warning",
+        "Cycles are not being recorded. Control goes on.",
+        "Free some space, or check the disk and its permissions. Recording resumes by itself.",
+    ),
+    Trouble.STATUS_FAILING: Advice(
+        "warning",
+        "The status page and metrics are not being served. Control goes on.",
+        "Free the port, which is tried again by itself, or change status.listen. Report any other error as a bug.",
+    ),
+    Trouble.LOG_FAILING: Advice(
+        "warning", "Lines of the log are being lost. Control goes on.", "Check the disk or program that takes them."
+    ),
+    Trouble.INTERNAL_ERROR: Advice(
+        "critical", "A part of the program failed, so it ramps out and exits to be restarted.", _REPORT
+    ),
+}
+
+
+def standing_by(cycle: Cycle) -> bool:
+    """Whether the grid, and nothing else, keeps the controller from controlling."""
+    keeping = {
+        e.name for e in cycle.events if e.name in EVENT_CLASSES and EVENT_CLASSES[e.name].severity >= Severity.BLIND
+    }
+    return cycle.mode in (Mode.WAITING, Mode.FALLBACK) and keeping == {EventName.GRID_TIED}
