@@ -95,7 +95,7 @@ class Circuit:
             np.zeros(len(pattern.rows), np.complex128),
             np.zeros(self.ground + 1, np.complex128),
             np.zeros((history_steps + 1, ders, 3), np.complex128),
-            np.zeros((trace_rows, 5, ders)),
+            np.zeros((trace_rows, 5 * ders + 3 * (len(self.diesels) + len(self.pvs) + 1) + len(self.loads))),
         )
 
     def islands(self) -> Labels:

@@ -82,6 +82,7 @@ def run(
         _remember(clock, inverters, history)
         if clock.step % clock.steps_per_row == 0:
             _wander(clock, loads)
+            _write_rest(buses, branches, loads, diesels, pvs, trace[clock.rows, 5 * len(inverters) :])
             if not _write_row(clock, inverters, history, trace):
                 return -1
     return clock.step
@@ -420,11 +421,26 @@ def _write_row(clock: Array, inverters: Array, history: Array, trace: Array) -> 
         if not _square(der.v) + _square(der.i) / der.current_limit**2 < DIVERGED_PU**2:
             return False
         bus_slip = (history[clock.head, k, 2] - history[clock.head - span, k, 2]).real / (span * clock.step_s)
-        trace[row, 0, k] = (clock.nominal_rad_s + (der.slip if der.running else bus_slip)) / math.tau
-        trace[row, 1, k] = math.sqrt(_square(der.v))
-        trace[row, 2, k], trace[row, 3, k], trace[row, 4, k] = power.real, power.imag, der.running
+        trace[row, 5 * k] = (clock.nominal_rad_s + (der.slip if der.running else bus_slip)) / math.tau
+        trace[row, 5 * k + 1] = math.sqrt(_square(der.v))
+        trace[row, 5 * k + 2], trace[row, 5 * k + 3], trace[row, 5 * k + 4] = power.real, power.imag, der.running
     clock.rows += 1
     return True
+
+
+@_inner
+def _write_rest(buses: Array, branches: Array, loads: Array, diesels: Array, pvs: Array, row: Array) -> None:
+    """In the order of the headings in recorder.py."""
+    for k in range(len(diesels) + len(pvs) + 1):
+        if len(diesels) <= k < len(diesels) + len(pvs):
+            pv = pvs[k - len(diesels)]
+            power, on = buses[pv.bus].v * pv.i.conjugate(), pv.live
+        else:
+            branch = branches[diesels[k].branch if k < len(diesels) else len(branches) - 1]
+            power, on = buses[branch.b].v * branch.i.conjugate(), branch.closed
+        row[3 * k], row[3 * k + 1], row[3 * k + 2] = power.real, power.imag, on
+    for k in range(len(loads)):
+        row[len(row) - len(loads) + k] = math.sqrt(_square(buses[loads[k].bus].v))
 
 
 @_inner

@@ -182,6 +182,7 @@ def _set_states(circuit: Circuit, nodes: Any, slip: float) -> None:
     i = _load_admittance(loads["power"], speed) * loads["recovery"] * v[loads["bus"]]
     fill(loads, i=i, i_old=i * back)
     fill(pvs, angle=np.angle(v[pvs["bus"]]), slip=slip, order=pvs["power"].conj() / np.abs(v[pvs["bus"]]))
+    pvs["i"] = pvs["order"] * np.exp(1j * pvs["angle"])
 
     ders = circuit.inverters
     i = (terminal - v[ders["bus"]]) / _at(ders["coupling"], speed)

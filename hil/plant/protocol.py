@@ -1,12 +1,13 @@
 """What the bench needs from a running plant. Arrays have one entry for each DER, in the plant file's order."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edge.site.fleet import Flags, Floats
+from edge.site.fleet import Flags, Floats, Labels
 from firmware_bridge.modbus.inverters import Setpoint
 
 TRACE_STEP_S = 0.01
@@ -31,6 +32,24 @@ class Trace:
     p_kw: Floats
     q_kvar: Floats
     running: Flags  # False while a DER is tripped
+    # Equal for DERs that closed branches join. Left out, all are in one island.
+    island: Labels = field(default_factory=lambda: np.zeros((0, 0), np.intp))
+    # Whether closed branches join a DER to the grid. Left out, none is.
+    tied: Flags = field(default_factory=lambda: np.zeros((0, 0), bool))
+    # The rest of the plant: one value for each row, under headings such as "genset.p_kw". Flags are 0 or 1.
+    plant: dict[str, Floats] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("island", "tied"):
+            if not (given := getattr(self, name)).size:
+                object.__setattr__(self, name, np.zeros(self.running.shape, given.dtype))
+
+    @classmethod
+    def joined(cls, slices: Sequence["Trace"]) -> "Trace":
+        """One or more slices of one run, end to end."""
+        names = [column.name for column in fields(cls) if column.name != "plant"]
+        plant = {heading: np.concatenate([part.plant[heading] for part in slices]) for heading in slices[0].plant}
+        return cls(**{name: np.concatenate([getattr(part, name) for part in slices]) for name in names}, plant=plant)
 
 
 class Plant(Protocol):

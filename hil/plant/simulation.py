@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from akooc._files.errors import LinkError
-from edge.site.fleet import Flags, Floats
+from edge.site.fleet import Flags
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
+from hil.faults.plant import GridTie
 from hil.plant import kernel
 from hil.plant.circuit import Circuit, fill
 from hil.plant.disturbances import Disturbances
-from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
+from hil.plant.protocol import Terminals, Trace
+from hil.plant.recorder import Recorder
 
 MAX_WINDOW_S = 0.5
 _TRACE_ROWS = 256
@@ -27,12 +29,13 @@ class Simulation:
         random = np.random.SeedSequence([abs(seed), *b"plant"]).generate_state(1, np.uint64).view(np.int64)
         fill(circuit.clock, ambient=ambient, random=random)
         self._step_s = float(circuit.clock["step_s"][0])
-        self._step, self._asked_s, self._rows_taken = 0, 0.0, 0
+        self._step, self._asked_s = 0, 0.0
         self._arguments = circuit.kernel_arguments(math.ceil(MAX_WINDOW_S / self._step_s), _TRACE_ROWS)
-        self._history, self._trace = self._arguments[-2:]
+        self._history = self._arguments[-2]
         self._p_set, self._q_set = circuit.inverters["p_set"], circuit.inverters["q_set"]
         self._closed, self._base_w = circuit.branches["closed"], 1000 * circuit.base_kva
-        self._blocks = [self._start_history()]
+        self._start_history()
+        self._recorder = Recorder(circuit, self._arguments[-1], any(isinstance(fault, GridTie) for fault in faults))
         self._disturbances = Disturbances(circuit, faults)
         self._disturb()
         # Load the compiled code now, and not in the first moments of a real-time run.
@@ -71,7 +74,7 @@ class Simulation:
                 raise LinkError(f"{self.circuit.spec.origin}: the simulation diverged at {time_s:.2f} s")
             self._step = reached
             if reached < goal:
-                self._empty_trace()
+                self._recorder.drain()
             elif reached == self._disturb_at:
                 self._disturb()
 
@@ -86,34 +89,18 @@ class Simulation:
         return Terminals(*kernel.measure(float(window_s), late_s, circuit.clock, circuit.inverters, self._history))
 
     def take_trace(self) -> Trace:
-        self._empty_trace()
-        rows, base_kva, first = np.concatenate(self._blocks), self.circuit.base_kva, self._rows_taken
-        self._blocks.clear()
-        self._rows_taken += len(rows)
-        return Trace(
-            time_s=np.arange(first, self._rows_taken) / round(1 / TRACE_STEP_S),
-            frequency_hz=rows[:, 0].copy(),
-            voltage_pu=rows[:, 1].copy(),
-            p_kw=rows[:, 2] * base_kva,
-            q_kvar=rows[:, 3] * base_kva,
-            running=rows[:, 4] == 1,
-        )
+        return self._recorder.take()
 
     def _disturb(self) -> None:
         again_s = self._disturbances.apply((self._step + _SLACK) * self._step_s)
         self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - _SLACK), self._step + 1)
         self._running = self.circuit.inverters["running"] == 1
+        self._recorder.note_switches(self._step)
 
-    def _empty_trace(self) -> None:
-        self._blocks.append(self._trace[: self.circuit.clock["rows"][0]].copy())
-        self.circuit.clock["rows"] = 0
-
-    def _start_history(self) -> Floats:
-        """Give the plant a steady past, so that the first window is whole. Return the trace's row for time 0."""
+    def _start_history(self) -> None:
+        """Give the plant a steady past, so that the first window is whole."""
         ders, history, clock = self.circuit.inverters, self._history, self.circuit.clock
         angle = ders["slip"][0] * self._step_s * np.arange(1 - len(history), 1)[:, None]
         turned = np.cumsum(np.exp(1j * angle), axis=0)
         history[:, :, 0], history[:, :, 1], history[:, :, 2] = turned * ders["v"], turned * ders["i"], angle
         clock["head"] = len(history) - 1
-        hz, power = (clock["nominal_rad_s"] + ders["slip"]) / math.tau, ders["v"] * ders["i"].conj()
-        return np.array([[hz, np.abs(ders["v"]), power.real, power.imag, ders["running"]]])

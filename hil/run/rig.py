@@ -3,7 +3,7 @@
 import math
 from array import array
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -132,7 +132,7 @@ class Rig:
         self.gather("")
         set_kva = np.concatenate(self._set_kva)
         record = Record(
-            trace=Trace(*(np.concatenate([getattr(t, field.name) for t in self._traces]) for field in fields(Trace))),
+            trace=Trace.joined(self._traces),
             p_set_kw=set_kva[:, :, 0],
             q_set_kvar=set_kva[:, :, 1],
             write_s=np.array(self._write_s),

@@ -94,7 +94,7 @@ def test_a_long_run_of_32_ders_with_many_faults_gives_a_small_report(failed, tmp
 
 def test_a_run_with_no_verdict_says_why_and_shows_no_pass(failed):
     scenario, outcome = failed
-    empty = Trace(*(getattr(outcome.trace, field)[:0] for field in Trace.__slots__))
+    empty = Trace(*(getattr(outcome.trace, field)[:0] for field in Trace.__slots__[:6]))
     html = report_html(scenario, replace(outcome, verdict="error", error="the bench fell behind", trace=empty))
     assert "No verdict" in html and "the bench fell behind" in html and ">Pass<" not in html
 
