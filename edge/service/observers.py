@@ -31,7 +31,7 @@ def start_observers(site: Site, site_path: Path, design: Callable[[], Design | N
         if site.recorder:
             recorder = stack.enter_context(Recorder(site, site_path, lull))
             caretaker.add("the recorder", recorder.observe, recorder.thread)
-            caretaker.watch(Trouble.RECORDER_FAILING, lambda: recorder and recorder.problem)
+            caretaker.watch(Trouble.RECORDER_FAILING, lambda: recorder.problem if recorder else None)
             side_threads.append(recorder.thread)
         if site.status:
             # Imported here so that a site without a status page does not hold it in memory.

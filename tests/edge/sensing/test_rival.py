@@ -42,10 +42,10 @@ def told(cycle):
     return any(event.name is EventName.ANOTHER_CONTROLLER for event in cycle.events)
 
 
-def run(profile, until_s, *machines, seed=0):
+def run(profile, until_s, *machines, **more):
     tables = {"format": 1, "plant": "four-bus", "duration_s": until_s, "inverters": {"profile": profile}}
-    scenario = scenario_from(tables, Path("test.toml"))
-    rig = Rig(scenario, seed)
+    scenario = scenario_from(tables | more, Path("test.toml"))
+    rig = Rig(scenario, 0)
     rig.inverters.setpoint_written = None
     for machine in machines:
         site = checked_site(scenario, matching_tables(scenario, rig.banks, "akooc", {}))
