@@ -6,7 +6,6 @@ yields first. If both do, they wait for different times, and the first to return
 
 import math
 import random
-from collections import deque
 
 from edge.sensing.inputs import Inputs
 from edge.site.events import Event, EventName, Events
@@ -18,9 +17,9 @@ class RivalMonitor:
         self._guard, self._names = site.guards().rival, [der.name for der in site.ders]
         self._writes = site.control.mode == "control"  # a shadow may well run beside another controller
         self._counts = [0] * len(site.ders)
-        self._heard: deque[float] = deque(maxlen=self._guard.signs)  # when, in the present spell
+        self._before_spell = self._counts
         self._writing_since = self._bear_until = math.inf
-        self._yield_until = -math.inf
+        self._heard_at = self._yield_until = -math.inf
         self._events: Events = ()
 
     def check(self, inputs: Inputs) -> Events:
@@ -31,15 +30,16 @@ class RivalMonitor:
         self._writing_since = min(self._writing_since, now) if writing else math.inf
         before, self._counts = self._counts, [status.foreign_writes for status in inverters]
         if self._writes and before != self._counts:
-            if not self._heard or now - self._heard[-1] > quiet_s:
-                self._heard.clear()
+            if now - self._heard_at > quiet_s:
+                self._before_spell = before
                 seniority_s = max(0.0, now - self._writing_since - guard.newcomer_s)
                 self._bear_until = now + guard.bear_s * seniority_s / (seniority_s + guard.senior_s)
-            self._heard.append(now)
-            if now < self._yield_until or (len(self._heard) == guard.signs and now >= self._bear_until):
+            self._heard_at = now
+            signs = [new - old for old, new in zip(self._before_spell, self._counts, strict=True)]
+            if now < self._yield_until or (max(signs) >= guard.signs and now >= self._bear_until):
                 # Two clocks never agree to the last digit, and a replay draws the same again.
                 self._yield_until = now + quiet_s * (1 + random.Random(now).random())
-                where = next(n for n, old, new in zip(self._names, before, self._counts, strict=True) if old != new)
+                where = self._names[signs.index(max(signs))]
                 detail = f"the inverter of {where} takes setpoints that this controller did not write"
                 self._events = self._events or (Event(EventName.ANOTHER_CONTROLLER, detail=detail),)
         if now >= self._yield_until:

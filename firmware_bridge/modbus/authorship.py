@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from itertools import pairwise
 
 from firmware_bridge.modbus.inverters import Setpoint
 
@@ -24,7 +25,7 @@ class Authorship:
         self._numbers: deque[int] = deque(maxlen=_REMEMBERED)
         self._read: Setpoint | None = None
         self._number: int | None = None
-        self._held = False
+        self._held = 0  # reads in a row that showed the last write exactly
         self.foreign = 0  # polls that found another client's write
 
     def writing(self, setpoint: Setpoint, number: int, now: float) -> None:
@@ -42,7 +43,8 @@ class Authorship:
             self.foreign += renumbered or ((number is None or bool(self._written)) and self._moved_outward(setpoint))
         ours = self._written[-1][1] if self._written else None
         off = math.hypot(setpoint.p_w - ours.p_w, setpoint.q_var - ours.q_var) if setpoint and ours else math.inf
-        self._read, self._number, self._held = setpoint, number, off <= FINEST_PU * self._rating_va
+        self._read, self._number = setpoint, number
+        self._held = self._held + 1 if off <= FINEST_PU * self._rating_va else 0
 
     def _moved_outward(self, setpoint: Setpoint | None) -> bool:
         if setpoint is None or self._read is None or self._read == setpoint:
@@ -56,6 +58,9 @@ class Authorship:
             (setpoint.q_var, self._read.q_var, [one.q_var for one in known]),
         ):
             excess, moved = max((value - max(span), value - before), (min(span) - value, before - value))
-            if excess > least and moved > 0 and (moved < excess or self._held or not self._written):
-                return True
+            if excess > least and moved > 0:
+                # A device that is off by one count now and then holds most setpoints exactly.
+                count = min((high - low for low, high in pairwise(sorted(set(span[2:])))), default=0.0)
+                if moved < excess or not self._written or (self._held > 1 and excess > 1.5 * count):
+                    return True
         return False

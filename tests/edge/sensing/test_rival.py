@@ -8,11 +8,14 @@ import pytest
 from edge.cycle.controller import Controller
 from edge.cycle.scheduler import Scheduler
 from edge.recording.layout import inputs_of
+from edge.sensing.rival import RivalMonitor
 from edge.site.events import IN_CONTROL, EventName
+from firmware_bridge.modbus.inverters import InverterStatus
 from hil.run.rig import Rig
 from hil.scenario.file import scenario_from
 from hil.scenario.site import checked_site, matching_tables
 from tests.edge.recording.recordings import read, record
+from tests.edge.sites import inputs, make_site
 
 
 class Machine:
@@ -74,6 +77,26 @@ def test_the_second_yields_and_takes_over_once_the_first_has_gone(profile, tmp_p
 def test_of_two_that_start_together_one_is_left_in_control(profile):
     machines = run(profile, 10, Machine(0), Machine(0.02, law="pi"))
     assert sorted((one.controls(8, 10), one.yields(8, 10)) for one in machines) == [(False, True), (True, False)]
+
+
+def test_a_second_that_starts_without_listening_is_still_the_one_to_yield():
+    step = [{"kind": "load-step", "target": "load3", "start_s": 4.2, "p_kw": 60, "q_kvar": 30}]
+    first, second = run("sunspec", 8, Machine(0), Machine(4.02, start_after_s=0.0, law="pi"), fault=step)
+    assert any(cycle.sent for cycle in second.cycles)
+    assert first.controls(1, 8) and second.yields(7, 8)
+
+
+def test_two_that_yield_in_the_same_instant_return_at_different_times():
+    def returns_after_s(booted_s):
+        monitor = RivalMonitor(make_site("A"))
+        for tick in range(200):
+            heard = InverterStatus(True, foreign_writes=min(tick, 2))
+            if not monitor.check(inputs(booted_s + 0.06 * tick, [None], [heard])) and tick > 1:
+                return 0.06 * (tick - 2)
+        return math.inf
+
+    waits = [returns_after_s(1000 + math.pi * machine) for machine in range(20)]
+    assert 2 <= min(waits) < 2.5 and 3.5 < max(waits) < 4.1
 
 
 @pytest.mark.parametrize("profile", ["akooc", "sunspec"])

@@ -17,12 +17,12 @@ def ramped(values, step):
     return np.array(shown[1:])
 
 
-def foreign(shown, writes_until_s=1e9, numbers=None):
+def foreign(shown, writes_until_s=1e9, numbers=None, sent=SENT):
     """A write in each cycle, and a read in every second one."""
     authorship = Authorship(RATING, Setpoint(OWN, 0.0))
     for i, now in enumerate(TIMES):
         if now < writes_until_s:
-            authorship.writing(Setpoint(SENT[i], 0.0), i + 1, now)
+            authorship.writing(Setpoint(sent[i], 0.0), i + 1, now)
         if i % 2 == 0:
             authorship.read(Setpoint(shown[i], 0.0), None if numbers is None else int(numbers[i]), i == 0, now)
     return authorship.foreign
@@ -45,6 +45,12 @@ def test_what_a_device_does_to_a_setpoint_is_not_foreign(device):
     assert foreign(DEVICES[device]) == 0
 
 
+@pytest.mark.parametrize("step", [2e3, 3e3])
+def test_nor_is_rounding_that_is_little_coarser_than_the_register(step):
+    sent = 1e3 * np.round(SENT / 1e3)
+    assert foreign(step * np.round(sent / step), sent=sent) == 0
+
+
 def test_the_setpoint_that_a_previous_run_left_may_stand_and_then_revert():
     assert foreign(np.clip(90e3 - 3e3 * TIMES, OWN, 80e3), writes_until_s=0, numbers=np.full(len(TIMES), 77)) == 0
     assert foreign(np.clip(90e3 - 3e3 * TIMES, OWN, 80e3), writes_until_s=0) == 0
@@ -53,6 +59,10 @@ def test_the_setpoint_that_a_previous_run_left_may_stand_and_then_revert():
 def test_a_listener_finds_a_moving_setpoint_or_sequence_number():
     assert foreign(50e3 + 20 * NOISE[1], writes_until_s=0) > 300  # half of 750 reads move outward
     assert foreign(np.full(len(TIMES), OWN), writes_until_s=0, numbers=1 + np.arange(len(TIMES))) == 749
+
+
+def test_a_writer_finds_one_that_it_mostly_overwrites():
+    assert foreign(np.where(np.arange(len(TIMES)) % 10 == 8, 99e3, SENT)) >= 140  # of 150
 
 
 def test_a_writer_finds_one_that_always_overwrites_it():
