@@ -2,30 +2,28 @@
 
 import contextlib
 import csv
-import io
 import itertools
 import math
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 
 from akooc._files.errors import InputError
+from akooc._files.headers import IsHeader, find_head, is_footer, legend
+from akooc._files.hints import nearest
 from akooc._files.numbers import decimal_marks, is_blank, readings
 from akooc._files.text import LEGACY_ADVICE, is_legacy, printable, read_text
-from akooc._files.times import DAY_S, midnight_s, split_time
+from akooc._files.times import DAY_S, lacks_year, midnights_s, split_time, stated_order
 
 MAX_MB = 64
 MAX_COLUMNS = 2000
 MAX_ROWS = 2_000_000
 MAX_CELLS = 10_000_000
+MAX_LINE = 1_000_000  # characters
 
 _SAMPLE_ROWS = 200  # looked at for the separator, the header and the file's decimal mark
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[km]?(?:w|va|var|v|a|hz)(?:rms)?|[mµun]?s|sec|min|h|deg|°|rad|pu|%|utc|-|", re.IGNORECASE
-)
 _PLAIN = re.compile(r"[-+.\deE\n]*")
 
 
@@ -39,6 +37,8 @@ class Table:
     rows: list[list[str]]
     lines: list[int]  # of each row in the file
     separator: str
+    notes: list[str]  # what a legend, or a further row of the header, says of each column
+    title: str  # all that stands above the header
 
     def find(self, *names: str) -> int | None:
         """The column with the first of `names` that exists. Case and punctuation do not count: "P (kW)" is p_kw."""
@@ -50,12 +50,24 @@ class Table:
                 return found[0]
         return None
 
+    def column(self, name: str) -> int:
+        column = self.find(name)
+        if column is None:
+            hint = nearest(name, self.header) or f"; it has {printable(', '.join(self.header), 200)}"
+            raise InputError(f"{self.path}: no column is named '{printable(name)}'{hint}")
+        return column
+
     def where(self, row: int, column: int) -> str:
         """A cell's place, to start a message with."""
         heading = self.header[column]
         return f"{self.path}: line {self.lines[row]}, column " + (
             f"'{printable(heading)}'" if heading else f"{column + 1}"
         )
+
+    def joined(self, day: int, clock: int) -> "Table":
+        """A table whose one column has the dates of one column with the clock times of another."""
+        header, units = ([f"{texts[day]} {texts[clock]}".strip()] for texts in (self.header, self.units))
+        return replace(self, header=header, units=units, rows=[[f"{row[day]} {row[clock]}"] for row in self.rows])
 
     def texts(self, column: int) -> list[str]:
         cells = self._cells(column)
@@ -74,7 +86,8 @@ class Table:
 
     def is_numeric(self, column: int) -> bool:
         """Whether the column holds numbers, not dates or clock times."""
-        return bool(readings(next((row[column] for row in self.rows if not is_blank(row[column])), "0")))
+        first = next((row[column] for row in self.rows if not is_blank(row[column])), "0")
+        return bool(readings(first)) and not all(split_time(row[column]) for row in self.rows)  # as in 202403211405
 
     def seconds(self, column: int) -> list[float]:
         """Numbers as they are, and dates or clock times in seconds, of which only the differences count."""
@@ -98,20 +111,30 @@ class Table:
         if not days[0]:  # a clock that falls back by most of a day has passed midnight
             passed = itertools.accumulate((a - b > DAY_S / 2 for a, b in itertools.pairwise(clocks)), initial=0)
             return [clock + DAY_S * count for clock, count in zip(clocks, passed, strict=True)]
-        midnights = self._midnights(days, column, relative)
-        return [midnights[day] + clock for day, clock in zip(days, clocks, strict=True)]
+        runs = [day for day, _ in itertools.groupby(days)]
+        midnights = self._midnights(runs, days, column, relative)
+        run_of_row = itertools.accumulate((a != b for a, b in itertools.pairwise(days)), initial=0)
+        return [midnights[run] + clock for run, clock in zip(run_of_row, clocks, strict=True)]
 
-    def _midnights(self, days: list[str], column: int, relative: bool) -> dict[str, int]:
-        distinct = list(dict.fromkeys(days))
-        orders = [[midnight_s(day, day_first=day_first) for day in distinct] for day_first in (True, False)]
-        whole = [[start for start in order if start is not None] for order in orders if None not in order]
+    def _midnights(self, runs: list[str], days: list[str], column: int, relative: bool) -> list[int]:
+        if lacks_year(runs[0]) and not relative:
+            raise self._refusal(0, column, "has no year; write YYYY-MM-DD")
+        orders = {day_first: midnights_s(runs, day_first=day_first) for day_first in (True, False)}
+        whole = {key: [s for s in order if s is not None] for key, order in orders.items() if None not in order}
         if not whole:
-            wrong = distinct[max(order.index(None) for order in orders)]
+            wrong = runs[max(order.index(None) for order in orders.values())]
             raise self._refusal(days.index(wrong), column, "is not a date, or not in the order of those above")
-        for day, one, other in zip(distinct, whole[0], whole[-1], strict=True):
-            if one - other != (whole[0][0] - whole[-1][0] if relative else 0):
-                raise self._refusal(days.index(day), column, "may have its day or its month first; write YYYY-MM-DD")
-        return dict(zip(distinct, whole[0], strict=True))
+        stated = stated_order(f"{self.header[column]} {self.units[column]}")
+        if stated is None and lacks_year(runs[0]) and self.header[column].lower() == "date/time":
+            stated = False  # EnergyPlus
+        if stated is not None and stated in whole:
+            return whole[stated]
+        ones, others = whole.get(True) or whole[False], whole.get(False) or whole[True]
+        for day, one, other in zip(runs, ones, others, strict=True):
+            if one - other != (ones[0] - others[0] if relative else 0):
+                advice = "may have its day or its month first; write YYYY-MM-DD, or add (dd/mm) or (mm/dd) to the heading"
+                raise self._refusal(days.index(day), column, advice)
+        return ones
 
     def _cells(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
@@ -126,6 +149,8 @@ class Table:
         found = [readings(cell) for cell in cells]
         marks = {mark for reading in found if len(reading) == 1 for mark in reading}
         marks = marks or decimal_marks(cell for row in self.rows[:_SAMPLE_ROWS] for cell in row)
+        if not marks and (declared := re.search(r"Decimalpoint (comma|dot|point)", self.title)):  # SMA
+            marks = {"," if declared[1] == "comma" else "."}
         spelled = []
         for row, (cell, reading) in enumerate(zip(cells, found, strict=True)):
             choices = set(reading.values())
@@ -145,48 +170,65 @@ class Table:
         return InputError(f"{self.where(row, column)}: '{printable(self.rows[row][column])}' {cause}")
 
 
-def read_table(path: Path, is_header: Callable[[Sequence[str]], bool] | None = None) -> Table:
+def read_table(path: Path, is_header: IsHeader | None = None) -> Table:
     """The header is the first row that `is_header` accepts, or else the row of names just above the numbers."""
     text = read_text(path, MAX_MB)
     if declared := re.match(r'"?sep=(.)"?.*', text):  # Excel's own hint
         separator, text = declared[1], text[declared.end() :]
     else:
         separator = _separator(text)
+    too_many = InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells, empty or not")
+    if text.count("\n") > MAX_ROWS + _SAMPLE_ROWS or text.count(separator) > MAX_CELLS:
+        raise too_many
     records = _records(text, separator, path)
     top = list(itertools.islice(records, _SAMPLE_ROWS))
     if not top:
         raise InputError(f"{path}: the file is empty")
-    start = _header_row([cells for _, cells in top], is_header, path)
-    header_line, header = top[start]
-    has_units = start + 1 < len(top) and _is_units(top[start + 1][1])
-    unit_row = top[start + 1][1] if has_units else []
-    width, rows, lines = len(header), [], []
-    if text.split("\n", header_line)[header_line - 1].rstrip('" ').endswith(separator):  # a last column without a name
-        width += all(len(cells) == width + 1 for _, cells in top[start + 1 + has_units :])
-    for line, cells in itertools.chain(top[start + 1 :], records):
-        if cells in (header, unit_row) or (cells[0].startswith("#") and not any(map(readings, cells[1:]))):
+    top_rows = [cells for _, cells in top]
+    head = find_head(top_rows, is_header, path)
+    header_line, width, head_rows = top[head.start][0], len(head.names), top_rows[head.start : head.end]
+    if next(itertools.islice(_lines(text, path), header_line - 1, None)).rstrip('" \n').endswith(separator):
+        width += all(len(cells) == width + 1 for cells in top_rows[head.end :])  # a last column without a name
+    rows, lines = [], []
+    for line, cells in itertools.chain(top[head.end :], records):
+        if cells in head_rows or (cells[0].startswith("#") and not any(map(readings, cells[1:]))):
             continue  # joined files repeat their headers
+        rows.append(cells)
+        lines.append(line)
+        if len(rows) > min(MAX_ROWS, MAX_CELLS // width):
+            raise too_many
+    footer: list[list[str]] = []
+    while len(rows) > 1 and len(footer) < _SAMPLE_ROWS and is_footer(rows[-1]):
+        footer.append(rows.pop())
+    if not rows:
+        raise InputError(f"{path}: there are no rows below the header on line {header_line}")
+    for line, cells in zip(lines, rows, strict=False):
         if len(cells) > width:
             raise InputError(
                 f"{path}: line {line} has {len(cells)} cells, but the header on line {header_line} has {width}"
                 + "; with commas between cells, numbers need a decimal point" * (separator == ",")
             )
-        rows.append(cells + [""] * (width - len(cells)))
-        lines.append(line)
-        if len(rows) > min(MAX_ROWS, MAX_CELLS // width):
-            raise InputError(f"{path}: more than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells")
-    if not rows:
-        raise InputError(f"{path}: there are no rows below the header on line {header_line}")
-    return Table(path, [*header, ""][:width], (unit_row + [""] * width)[:width], rows, lines, separator)
+        cells += [""] * (width - len(cells))
+    above = top_rows[: head.start]
+    notes = head.kinds or legend(head.names, above + footer)
+    header, units, notes = ((texts + [""] * width)[:width] for texts in (head.names, head.units, notes))
+    return Table(path, header, units, rows, lines[: len(rows)], separator, notes, "\n".join(map(" ".join, above)))
 
 
 def _bare(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
+def _lines(text: str, path: Path) -> Iterator[str]:
+    for number, line in enumerate(re.finditer(r".*\n|.+", text), 1):
+        if line.end() - line.start() > MAX_LINE:
+            raise InputError(f"{path}: line {number} is longer than the limit of {MAX_LINE:,} characters")
+        yield line[0]
+
+
 def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not empty, without its empty last cells, and the line on which it starts."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(_lines(text, path), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for record in reader:
@@ -208,33 +250,9 @@ def _separator(text: str) -> str:
     """Commas come last, as they also turn up inside numbers."""
     lines = [re.sub(r'"[^"]*"', "", line) for line in text[: 1 << 18].split("\n") if line.strip()][:_SAMPLE_ROWS]
     data = [line for line in lines if not line.startswith("#")]
-    data = data[len(data) // 2 :]
-    return next((s for s in "\t;|" if 2 * sum(s in line.strip() for line in data) > len(data)), ",")
-
-
-def _is_units(cells: Sequence[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in cells)
-
-
-def _is_data(cells: Sequence[str]) -> bool:
-    values = sum(bool(readings(cell) or split_time(cell)) for cell in cells)
-    return 2 * values >= sum(not is_blank(cell) for cell in cells) and values > 0
-
-
-def _header_row(rows: list[list[str]], is_header: Callable[[Sequence[str]], bool] | None, path: Path) -> int:
-    accepted = next((i for i, cells in enumerate(rows) if is_header and is_header(cells)), None)
-    if accepted is not None:
-        return accepted
-    widths = Counter(len(cells) for cells in rows if _is_data(cells))
-    if not widths and is_header:
-        raise InputError(f"{path}: this is no table: it has neither the expected headings nor rows of numbers")
-    width = max(widths, key=lambda w: (widths[w], w), default=0)
-    for i, cells in enumerate(rows):
-        below = rows[i + 1 : i + 3]
-        if below and _is_units(below[0]):
-            below = below[1:]
-        if not _is_data(cells) and 2 * len(cells) > width and below and _is_data(below[0]):
-            return i
-    if _is_data(rows[0]):
-        raise InputError(f"{path}: the row with the columns' names is missing")
-    return 0
+    numeric = [line for line in data if sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))]  # without a legend
+    for sample in (data[len(data) // 2 :], numeric[len(numeric) // 2 :]):
+        for separator in "\t;|":
+            if 2 * sum(separator in line.strip() for line in sample) > len(sample):
+                return separator
+    return ","

@@ -33,6 +33,7 @@ def parse_settings(settings: Iterable[str]) -> Tables:
             raise InputError(f"--set {setting}: write KEY=VALUE, with dots between the names of tables")
         try:
             parsed[key] = tomllib.loads(f"value = {text}")["value"]
+            repr(parsed[key])  # fails for a number of thousands of digits, as any message about it would
         except (ValueError, RecursionError):
             parsed[key] = text
     return parsed

@@ -1,6 +1,7 @@
 """A file's text, however an editor or a spreadsheet encoded it."""
 
 import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -30,10 +31,11 @@ _COMMON_SIGN = re.compile("(?<![\udc80-\udcff])[\udca0\udcb0\udcb1\udcb5](?![\ud
 def read_bytes(path: Path, max_mb: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read((max_mb << 20) + 1)
+            too_large = os.fstat(file.fileno()).st_size > max_mb << 20  # a pipe has no size, and is read to the limit
+            raw = b"" if too_large else file.read((max_mb << 20) + 1)
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from None
-    if len(raw) > max_mb << 20:
+    if too_large or len(raw) > max_mb << 20:
         raise InputError(f"{path}: larger than the limit of {max_mb} MB")
     return raw
 

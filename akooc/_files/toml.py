@@ -60,13 +60,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {_TOO_DEEP}")
     try:
         tables = _parse(text, path)
-        legacy = [
-            f"{key_of(where, tables)}: '{printable(word)}' {LEGACY_ADVICE}" for where, word in _legacy(tables, ())
-        ]
+        unfit = [f"{key_of(where, tables)}: {cause}" for where, cause in _unfit(tables, ())]
     except RecursionError:
         raise InputError(f"{path}: {_TOO_DEEP}") from None
-    if legacy:
-        raise _all_at_once(path, legacy)
+    if unfit:
+        raise _all_at_once(path, unfit)
     if not tables:
         raise InputError(f"{path}: the file is empty")
     return lower_keys(tables)
@@ -126,13 +124,15 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     raise _all_at_once(path, problems)
 
 
-def _legacy(value: object, where: Location) -> Iterator[tuple[Location, str]]:
-    """Each key or text that holds letters of an unknown code page. Raises RecursionError past `MAX_DEPTH`."""
+def _unfit(value: object, where: Location) -> Iterator[tuple[Location, str]]:
+    """Text in an unknown code page, and numbers beyond any float. Raises RecursionError past `MAX_DEPTH`."""
     if len(where) > MAX_DEPTH:
         raise RecursionError
     if isinstance(value, str) and is_legacy(value):
-        yield where, value
+        yield where, f"'{printable(value)}' {LEGACY_ADVICE}"
+    elif isinstance(value, int) and value.bit_length() > 1000:
+        yield where, "the number has too many digits"
     elif isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _legacy(key, (*where, key))
-            yield from _legacy(inner, (*where, key))
+            yield from _unfit(key, (*where, key))
+            yield from _unfit(inner, (*where, key))

@@ -1,6 +1,7 @@
 """Reading recordings, including those that a power cut or a worn card has damaged."""
 
 import json
+import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,9 @@ from akooc._files.errors import InputError
 from edge.recording.layout import FORMAT, Header, Row, numbered_files
 
 MAX_BYTES = 256_000_000  # of a file, and of a block once unpacked; the recorder's files are 16 MB at most
-_MAX_HEADER_BYTES = 4_000_000
+MAX_UNPACKED_BYTES = 2_000_000_000  # of all the blocks of a file
+_MAX_LINE_BYTES = 4_000_000
+_LINE = re.compile(rb"[^\r\n\t ][^\r\n]{0,%d}" % _MAX_LINE_BYTES)
 _MAX_FALSE_STARTS = 200  # while looking for the next sound block in one file
 _CHUNK_BYTES = 1 << 14
 _MAGIC = b"\x1f\x8b\x08"
@@ -31,9 +34,11 @@ class RecordedFile:
 
     def rows(self, warn: Warn) -> Iterator[Row]:
         """Every cycle that can be read."""
-        lines = (line for block in _blocks(self.path, warn) for line in block.splitlines() if line.strip())
+        lines = (line[0] for block in _blocks(self.path, warn) for line in _LINE.finditer(block))
         next(lines, None)
         for number, line in enumerate(lines, 2):
+            if len(line) > _MAX_LINE_BYTES:
+                raise InputError(f"{self.path}: line {number} is longer than the limit of {_MAX_LINE_BYTES:,} bytes")
             try:
                 yield _ROW.validate_python(json.loads(line))
             except (ValueError, RecursionError):
@@ -66,10 +71,10 @@ def _listed(directory: Path) -> list[Path]:
 
 
 def _header(path: Path) -> Header:
-    start = _read(path, _MAX_HEADER_BYTES)
+    start = _read(path, _MAX_LINE_BYTES)
     try:
         if start.startswith(_MAGIC):
-            start = zlib.decompressobj(_GZIP).decompress(start, _MAX_HEADER_BYTES)
+            start = zlib.decompressobj(_GZIP).decompress(start, _MAX_LINE_BYTES)
         fields = json.loads(start.partition(b"\n")[0])
         if isinstance(fields, dict) and isinstance(found := fields.get("format"), int) and not 0 < found <= FORMAT:
             raise InputError(f"{path}: is in format {found}, and this version of akooc reads up to {FORMAT}")
@@ -92,7 +97,7 @@ def _read(path: Path, limit: int) -> bytes:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
-def _blocks(path: Path, warn: Warn) -> Iterator[bytes]:
+def _blocks(path: Path, warn: Warn) -> Iterator[bytes | bytearray]:
     try:
         data = _read(path, MAX_BYTES)
     except InputError as error:  # a running controller may have rotated it away since it was listed
@@ -101,10 +106,14 @@ def _blocks(path: Path, warn: Warn) -> Iterator[bytes]:
     if not data.startswith(_MAGIC):  # somebody has unpacked it
         yield data
         return
-    position = damaged = false_starts = 0
+    position = damaged = false_starts = unpacked = 0
+    block = bytearray()  # one for all, so that two are never held at once
     while position < len(data):
-        if member := _member(data, position, path):
-            block, position = member
+        end = _unpack(data, position, block, path)
+        if (unpacked := unpacked + len(block)) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{path}: unpacks to more than the {MAX_UNPACKED_BYTES // 10**6} MB that one file may be")
+        if end:
+            position = end
             yield block
             continue
         false_starts += 1
@@ -116,18 +125,19 @@ def _blocks(path: Path, warn: Warn) -> Iterator[bytes]:
         warn(f"{path}: {damaged} bytes are damaged or cut short, as after a power cut; the rest was read")
 
 
-def _member(data: bytes, position: int, path: Path) -> tuple[bytes, int] | None:
-    """The gzip member at `position` and where it ends, or None unless it is whole and its checksum holds."""
-    unpacker, parts, size = zlib.decompressobj(_GZIP), [], 0
+def _unpack(data: bytes, position: int, block: bytearray, path: Path) -> int | None:
+    """Fill `block` from the gzip member at `position`. Where that ends, or None unless it is whole and sound."""
+    unpacker = zlib.decompressobj(_GZIP)
+    block.clear()
     while not unpacker.eof:
         chunk = data[position : position + _CHUNK_BYTES]
         if not chunk:
             return None
         position += len(chunk)
         try:
-            parts.append(unpacker.decompress(chunk))
+            block += unpacker.decompress(chunk)
         except zlib.error:
             return None
-        if (size := size + len(parts[-1])) > MAX_BYTES:
+        if len(block) > MAX_BYTES:
             raise InputError(f"{path}: unpacks to more than the {MAX_BYTES // 1_000_000} MB that one block may be")
-    return b"".join(parts), position - len(unpacker.unused_data)
+    return position - len(unpacker.unused_data)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from akooc._files.errors import InputError
@@ -17,6 +17,7 @@ _PARTS = {
     "imaginary": r"imaginary|imag|(?<![a-z])im",
     "frequency": r"(?<!d)(?:frequency|freq|frq)|(?<![a-z])f",
     "stat": "(?<![a-z])stat",
+    "status": "(?<![a-z])status(?:[ _]?(?:word|flags?))?",
 }
 _GAP = " _.:/-"
 _ENDS = [(part, re.compile(rf"(.*?)(?:{words})", re.IGNORECASE)) for part, words in _PARTS.items()]
@@ -24,6 +25,8 @@ _STARTS = [(part, re.compile(rf"(?:{words})[{_GAP}]+(.+)", re.IGNORECASE)) for p
 _UNIT = re.compile(
     r"\s*[\[(]([^\[\]()]*)[\])]$|[ _](deg|degrees|rad|radians|hz|°)$|(?<=[a-z]{3})_(k?[va])$", re.IGNORECASE
 )
+_TESTER_PHASOR = re.compile(r"(.*?) ?(Voltage|Current)(\d+) (Angle|Magnitude) ?(.*)", re.IGNORECASE)
+_OPENPDC_PHASOR = re.compile(r"(.+)-P([MA])(\d+):(\w*?)([VI])H?", re.IGNORECASE)  # the vendor precedes V or I
 _MAGNITUDE_UNIT = re.compile(r"(k?)(v|a)(?:olts?|mps?|mperes?)?[ _]?(?:rms)?")
 
 
@@ -32,7 +35,9 @@ class Heading:
     column: int
     part: str  # a key of _PARTS
     name: str
-    unit: str
+    unit: str  # for a status word, "hex" or "decimal" where the tool is known
+    station: str | None = None  # where the tool's headings name it
+    channel: str = ""  # tells apart phasors that have the same name
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +48,7 @@ class PhasorColumns:
     second: int
     scale: float
     rad_per_unit: float | None  # None for real and imaginary parts
+    station: str | None
 
 
 def parse_heading(column: int, text: str, unit: str = "") -> Heading | None:
@@ -58,23 +64,58 @@ def parse_heading(column: int, text: str, unit: str = "") -> Heading | None:
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    parts = {heading.part for cell in cells if (heading := parse_heading(0, cell))}
+    parts = {heading.part for heading in _of_a_tool(cells) or [parse_heading(0, cell) for cell in cells] if heading}
     return parts >= {"magnitude", "angle"} or parts >= {"real", "imaginary"}
 
 
+def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
+    """PMU Connection Tester's headings, or openPDC's point tags. Their analogs and digitals may be named anything."""
+    found, others = [], {}
+    for column, cell in enumerate(cells):
+        if match := _TESTER_PHASOR.fullmatch(cell[:200]):
+            station, kind, number, part, label = match.groups()
+            unit = "v" if kind.lower() == "voltage" else "a"
+            found.append(Heading(column, part.lower(), label or kind + number, unit, station, kind + number))
+            tags = {f"{station} frequency": ("frequency", ""), f"{station} status": ("stat", "hex")}
+        elif match := _OPENPDC_PHASOR.fullmatch(cell[:200]):
+            station, part, number, vendor, kind = match.groups()
+            part, unit = "magnitude" if part in "Mm" else "angle", "v" if kind in "Vv" else "a"
+            found.append(Heading(column, part, kind.upper() + number, unit, station, number))
+            tags = {f"{station}:{vendor}f": ("frequency", ""), f"{station}:{vendor}s": ("stat", "decimal")}
+        else:
+            continue
+        others |= {tag.strip().casefold(): (*meaning, station) for tag, meaning in tags.items()}
+    for column, cell in enumerate(cells):
+        if cell.casefold() in others:
+            part, unit, station = others[cell.casefold()]
+            found.append(Heading(column, part, station, unit, station))
+    # "Voltage1 Angle (rad)" alone is somebody's own heading, with a unit where the Tester has a label.
+    return [] if any(_UNIT.search(f" {heading.name}") and not heading.station for heading in found) else found
+
+
 def headings(table: Table) -> list[Heading]:
-    found = [parse_heading(column, *pair) for column, pair in enumerate(zip(table.header, table.units, strict=True))]
+    pairs = enumerate(zip(table.header, table.units, strict=True))
+    found = _of_a_tool(table.header) or [h for column, pair in pairs if (h := parse_heading(column, *pair))]
     for heading in found:
-        if heading and is_legacy(heading.name):
+        if is_legacy(heading.name):
             raise InputError(f"{table.path}: the heading '{printable(table.header[heading.column])}' {LEGACY_ADVICE}")
-    return [heading for heading in found if heading]
+    # A status is a STAT word if it is named as a station is, and not as a breaker.
+    stations = {"", "pmu", *(heading.name.casefold() for heading in found if heading.part == "frequency")}
+    names = [heading.name.casefold() for heading in found if heading.part in ("magnitude", "real")]
+    stated = {heading.name.casefold() for heading in found if heading.part == "stat"}
+    return [
+        replace(heading, part="stat") if heading.part == "status" else heading
+        for heading in found
+        if heading.part != "status"
+        or ((own := heading.name.casefold()) not in stated and (own in stations or all(n.startswith(own) for n in names)))
+    ]
 
 
 def phasor_columns(table: Table, found: Sequence[Heading]) -> list[PhasorColumns]:
-    channels: dict[str, dict[str, Heading]] = {}
+    channels: dict[tuple[str | None, str], dict[str, Heading]] = {}
     for heading in found:
         if heading.part not in ("frequency", "stat"):
-            parts = channels.setdefault(heading.name.casefold(), {})
+            parts = channels.setdefault((heading.station, (heading.channel or heading.name).casefold()), {})
             if parts.setdefault(heading.part, heading) is not heading:
                 raise InputError(f"{table.path}: two columns hold the {heading.part} of '{printable(heading.name)}'")
     phasors = []
@@ -100,4 +141,5 @@ def _phasor(first: Heading, second: Heading, rad_per_unit: float | None) -> Phas
     )
     scale = 1000.0 if unit and unit[1] else 1.0
     kind: Literal["voltage", "current"] = "current" if current else "voltage"
-    return PhasorColumns(printable(first.name, 200) or "V", kind, first.column, second.column, scale, rad_per_unit)
+    name = printable(first.name, 200) or "V"
+    return PhasorColumns(name, kind, first.column, second.column, scale, rad_per_unit, first.station)

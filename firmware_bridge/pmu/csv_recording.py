@@ -13,8 +13,10 @@ from pathlib import Path
 from akooc._files.errors import InputError
 from akooc._files.table import Table, read_table
 from akooc._files.text import printable
+from akooc._files.times import unix_seconds
 from firmware_bridge.c37118.frames import ABSENT, Configuration, DataFrame, PhasorChannel, StationConfig, StationData
 from firmware_bridge.pmu.csv_columns import Heading, PhasorColumns, headings, is_header, phasor_columns
+from firmware_bridge.pmu.csv_status import status_words
 
 STATION = "recording"  # the name of a station that the headings do not name
 
@@ -42,8 +44,10 @@ def read_recording(path: Path, nominal_hz: float | None = None) -> Iterator[Data
     rate = _rate(table, times)
     frequencies = [heading for heading in found if heading.part == "frequency"]
     stations = []
-    for name, columns in _by_station(table, phasors, frequencies).items():
-        own = [heading for heading in found if len(frequencies) < 2 or heading.name.casefold() == name.casefold()]
+    by_station = _by_station(table, phasors, frequencies)
+    for name, columns in by_station.items():
+        mine = ("", name.casefold())
+        own = [heading for heading in found if len(by_station) < 2 or heading.name.casefold() in mine]
         stations.append(_station(table, name, columns, own, times, rate, nominal_hz))
     configuration = Configuration(0, 1_000_000, rate, tuple(station.config for station in stations))
     for row, time in enumerate(times):
@@ -55,6 +59,8 @@ def _by_station(
     table: Table, phasors: list[PhasorColumns], frequencies: Sequence[Heading]
 ) -> dict[str, list[PhasorColumns]]:
     """Several frequency columns mean several stations, whose names start their columns' headings."""
+    if named := dict.fromkeys(phasor.station for phasor in phasors if phasor.station is not None):
+        return {name or STATION: [phasor for phasor in phasors if phasor.station == name] for name in named}
     if len(frequencies) < 2:
         return {STATION: phasors}
     stations: dict[str, list[PhasorColumns]] = {heading.name: [] for heading in frequencies}
@@ -77,9 +83,9 @@ def _station(
     nominal_hz: float | None,
 ) -> _Station:
     series = [_phasors(table, column) for column in columns]
-    parts = {heading.part: heading.column for heading in own}
+    parts = {heading.part: heading for heading in sorted(own, key=lambda heading: bool(heading.name))}
     if "frequency" in parts:
-        frequencies_hz = table.numbers(parts["frequency"])
+        frequencies_hz = table.numbers(parts["frequency"].column)
         known = [frequency for frequency in frequencies_hz if frequency > 0]
         nominal_hz = nominal_hz or (50.0 if known and statistics.median(known) < 55 else 60.0)
     else:
@@ -91,7 +97,7 @@ def _station(
             )
         volts = [values for values, column in zip(series, columns, strict=True) if column.kind == "voltage"]
         frequencies_hz = _from_angles(volts, times, rate, nominal_hz)
-    stats = _stats(table, parts["stat"]) if "stat" in parts else [0] * len(times)
+    stats = status_words(table, parts["stat"]) if "stat" in parts else [0] * len(times)
     channels = tuple(PhasorChannel(column.name, column.kind) for column in columns)
     rows: list[tuple[complex, ...]] = list(zip(*series, strict=True)) if series else [()] * len(times)
     return _Station(StationConfig(printable(name, 200), 0, nominal_hz, channels), stats, frequencies_hz, rows)
@@ -106,15 +112,6 @@ def _phasors(table: Table, columns: PhasorColumns) -> list[complex]:
         else ABSENT
         for a, b in pairs
     ]
-
-
-def _stats(table: Table, column: int) -> list[int]:
-    stats = []
-    for row, cell in enumerate(table.texts(column)):
-        if not re.fullmatch(r"0[xX][0-9a-fA-F]{1,4}|\d{0,5}", cell):
-            raise InputError(f"{table.where(row, column)}: '{printable(cell)}' is not a STAT word, such as 0 or 0x2000")
-        stats.append(int(cell or "0", 16 if "x" in cell.lower() else 10) & 0xFFFF)
-    return stats
 
 
 def _from_angles(
@@ -137,8 +134,7 @@ def _times(table: Table, taken: set[int]) -> list[Decimal]:
     """In seconds, from the column whose heading speaks of time, or else one without a heading, or else the first."""
     day, clock = table.find("date"), table.find("time")
     if day is not None and clock is not None and not table.is_numeric(clock):
-        joined = [[f"{row[day]} {row[clock]}"] for row in table.rows]
-        return replace(table, header=[table.header[day]], rows=joined).instants(0)
+        return table.joined(day, clock).instants(0)
     named = (i for i, heading in enumerate(table.header) if i not in taken and _TIME_HEADING.search(heading))
     column = next(named, table.header.index("") if "" in table.header else 0)
     if column in taken:
@@ -147,10 +143,9 @@ def _times(table: Table, taken: set[int]) -> list[Decimal]:
     if not table.is_numeric(column):
         return times
     if unit := _TIME_UNIT.search(f"{table.header[column]} {table.units[column]}"):
-        digits = _DIGITS[(unit[1] or unit[2]).lower()]
-    else:  # Unix time, whose size gives its unit away
-        digits = 3 * sum(abs(times[0]) > limit for limit in (10**11, 10**14, 10**17))
-    times = [time.scaleb(-digits) for time in times]
+        times = [time.scaleb(-_DIGITS[(unit[1] or unit[2]).lower()]) for time in times]
+    else:
+        times = unix_seconds(times)
     if (fraction := table.find("fraction_s", "fracsec")) is not None:
         parts = table.instants(fraction)
         digits = 6 * (max(parts) >= 1)  # counts of the usual time base

@@ -1,5 +1,6 @@
 """Frames from a file: the bytes that a PMU sent, or a CSV recording."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -18,6 +19,8 @@ MAX_STREAMS = 256  # in one file
 
 _CHUNK_BYTES = 1 << 18
 _CAPTURE_MARKS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\x0a\x0d\x0d\x0a")
+_COMTRADE_CFG = re.compile(rb"(?im)^[ \d]+[,;\t] *\d+A *[,;\t] *\d+D\b|--- *file type: *CFG")  # its channel counts
+_COMTRADE_DAT = re.compile(rb"\x01\0\0\0|[ 0]*1 *,[ \d]*,")  # the first sample's number, in binary or as text
 
 
 def read_saved(path: Path, note: Callable[[str], None], nominal_hz: float | None = None) -> Iterator[DataFrame]:
@@ -30,11 +33,23 @@ def read_saved(path: Path, note: Callable[[str], None], nominal_hz: float | None
                     f"{path}: this is a packet capture; in Wireshark, follow the stream and save the PMU's side as raw"
                 )
             if not start.startswith(b"\xaa") and not _holds_frames(start):
+                if _is_comtrade(path, start):
+                    raise InputError(
+                        f"{path}: this is part of a COMTRADE record (IEEE C37.111), which akooc does not read. Export "
+                        "its phasors as CSV, with a time column and headings such as 'VA mag' and 'VA angle'. If it "
+                        "holds only waveform samples, record the PMU's stream instead, with akooc pmu --save"
+                    )
                 yield from read_recording(path, nominal_hz)
                 return
             yield from _stream_frames(path, chain([start], iter(partial(file.read, _CHUNK_BYTES), b"")), note)
     except OSError as error:
         raise unreadable(path, error) from None
+
+
+def _is_comtrade(path: Path, start: bytes) -> bool:
+    if _COMTRADE_CFG.search(start[:1000].replace(b"\0", b"").replace(b"\r", b"\n")):
+        return True
+    return path.suffix.lower() == ".dat" and _COMTRADE_DAT.match(start.removeprefix(b"\xef\xbb\xbf")) is not None
 
 
 def _holds_frames(start: bytes) -> bool:

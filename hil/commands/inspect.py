@@ -15,9 +15,10 @@ from rich.text import Text
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
+from akooc._files.text import printable
 from hil.plant.build import check_stable, plant_modes, steady_state
 from hil.plant.flows import flows
-from hil.plant.spec import load_plant
+from hil.plant.spec import PlantSpec, load_plant
 from hil.plant.view.drawing import one_line_svg
 from hil.plant.view.tables import Listing, flow_listings, mode_listings
 from hil.plant.view.text import TO_ASCII, one_line
@@ -36,18 +37,18 @@ def command(
     fidelity: Annotated[Model | None, typer.Option(help="The model; the plant file's, unless given.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write it all as a page.")] = None,
 ) -> None:
-    """Show a plant's one-line diagram, its power flow and its least damped modes."""
+    """Show a plant's one-line diagram, its profiles, its power flow and its least damped modes."""
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out}: the page's name has to end in .html")
     spec = load_plant(locate("plants", plant))
     if fidelity:
         spec = spec.model_copy(update={"fidelity": fidelity.value})
-    state, listings, problem = None, [], None
+    state, listings, problem = None, _profile_listings(spec), None
     summary = ""
     try:
         circuit = steady_state(spec)
         state = flows(circuit)
-        listings = flow_listings(spec, state) + mode_listings(plant_modes(spec))
+        listings += flow_listings(spec, state) + mode_listings(plant_modes(spec))
         hz = spec.nominal_hz + circuit.inverters["slip"][0] / math.tau
         summary = (
             f"Stable on droop alone in the {spec.fidelity} model, at {hz:.3f} Hz. Losses: {state.losses_kw:.3g} kW."
@@ -75,6 +76,17 @@ def command(
     if problem:
         raise problem
     console.print(summary, soft_wrap=True)
+
+
+def _profile_listings(spec: PlantSpec) -> list[Listing]:
+    rows = []
+    for element in (*spec.loads, *spec.pvs):
+        if element.profile and (read := (curve := spec.curves[element.name]).reading):
+            figures = (read.span_s / 3600, curve.at(0, 1)[0], read.peak_kw, read.energy_kwh)
+            source = printable(f"'{element.profile.column}' in {element.profile.file}", 200)
+            rows.append((element.name, f"{source}: {read.words}", *(f"{figure:z.2f}" for figure in figures)))
+    header = ("profile", "read as", "hours", "start kW", "peak kW", "kWh")
+    return [Listing("Profiles", header, rows, 2)] if rows else []
 
 
 def _table(listing: Listing) -> Table:

@@ -93,12 +93,13 @@ class Capacitor(Shunt):
 
 
 class Profile(Section):
-    """A column of a CSV file, in kW."""
+    """A column of a CSV file."""
 
     file: str
     column: str
     time_column: str | None = None  # if left out, the one headed "time", or else the first
-    scale: float | None = None  # to kW; if left out, a heading that ends in W or MW is converted
+    kind: Literal["power", "energy", "counter"] | None = None  # if left out, what the file says; with a scale, power
+    scale: float | None = None  # to kW, or to kWh for energy and counters; if left out, by the file's unit
     start_s: Amount = 0.0  # how far into the file the run begins
 
 

@@ -1,7 +1,6 @@
 """Load and PV power over time, from CSV files."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,17 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from akooc._files.errors import InputError
-from akooc._files.hints import nearest
 from akooc._files.table import Table, read_table
-from akooc._files.text import printable
 from edge.site.fleet import Floats
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
+from hil.plant.profile_power import read_power
+from hil.plant.profile_times import read_times
 
-_TIME_HEADINGS = ("time", "time_s", "timestamp", "datetime")
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": 86_400}
-_SECONDS |= {"seconds": 1, "minute": 60, "minutes": 60, "hour": 3600, "hours": 3600, "days": 86_400}
-_SPREADSHEET_DAYS = (32_874, 73_051)  # the years 1990 to 2100
-_KILOWATTS = {"w": 1e-3, "mw": 1e3}
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """How a column was understood. The figures are of the whole file, before an inverter clips them."""
+
+    words: str
+    span_s: float
+    peak_kw: float
+    energy_kwh: float
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -28,6 +31,7 @@ class Curve:
 
     time_s: Floats  # on the run's clock
     p_kw: Floats
+    reading: Reading | None = None
 
     def at(self, time_s: float, step_s: float) -> tuple[float, float]:
         """The power, and the slope that leads to its value at the first step after the next row."""
@@ -65,61 +69,21 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
 
 
 def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
-    time_column = _column(table, profile.time_column) if profile.time_column else table.find(*_TIME_HEADINGS) or 0
-    power_column = _column(table, profile.column)
-    if time_column == power_column:
-        raise InputError(
-            f"{table.path}: '{profile.column}' cannot be both the power and the time; name the time_column"
-        )
-    time_s = _seconds(table, time_column)
-    p_kw = np.array(table.numbers(power_column))
-    p_kw *= (_unit(table, power_column, _KILOWATTS) or 1) if profile.scale is None else profile.scale
-    rows = np.flatnonzero(~np.isnan(p_kw))  # a gap in the log is bridged
-    if not len(rows):
-        raise InputError(f"{table.path}: the column '{profile.column}' has no values")
-    time_s, p_kw = time_s[rows], p_kw[rows]
+    column = table.column(profile.column)
+    times = read_times(table, profile.time_column, column)
+    power = read_power(table, column, times, profile)
+    p_kw, span_s = power.p_kw, float(power.time_s[-1])
     low, high = (0.0, MAX_KVA) if isinstance(element, Load) else (-element.rating_kva, 1.5 * element.rating_kva)
-    for column, wrong, cause in (
-        (time_column, ~np.isfinite(time_s), "the time is too large"),
-        (time_column, np.diff(time_s, prepend=-math.inf) <= 0, "the time is not after that of the row before"),
-        (power_column, (p_kw < low) | (p_kw > high), f"it is outside {low:g} to {high:g} kW; check profile.scale"),
-    ):
-        if wrong.any():
-            raise InputError(f"{table.where(int(rows[wrong.argmax()]), column)}: {cause}")
-    if profile.scale is None and -p_kw.min() > 10 * max(p_kw.max(), 0):
+    if (wrong := ~((low <= p_kw) & (p_kw <= high))).any():
         raise InputError(
-            f"{table.path}: '{profile.column}' is negative. If it counts export so, set profile.scale = -1 for kW; "
-            "if it is really drawn, set it to 1"
+            f"{table.where(int(power.rows[wrong.argmax()]), column)}: it is outside {low:g} to {high:g} kW, "
+            f"being {p_kw[wrong.argmax()]:g} kW if read as {power.words}; check profile.scale"
         )
-    if profile.start_s > time_s[-1] - time_s[0]:
-        raise InputError(f"start_s: {table.path} covers only {time_s[-1] - time_s[0]:g} s")
+    if profile.start_s > span_s:
+        raise InputError(f"start_s: {table.path} covers only {span_s:g} s")
+    words = [power.words, times.words]
+    reading_kw = float(p_kw.max())
     if isinstance(element, Pv):  # an inverter clips what its panels offer
         p_kw = np.minimum(p_kw, math.sqrt(max(element.rating_kva**2 - element.q_kvar**2, 0)))
-    return Curve(time_s - time_s[0] - profile.start_s, p_kw)
-
-
-def _seconds(table: Table, column: int) -> Floats:
-    times = np.array(table.seconds(column))
-    if not table.is_numeric(column):
-        return times
-    unit, (first_day, last_day) = _unit(table, column, _SECONDS), _SPREADSHEET_DAYS
-    if not unit and first_day < times[0] < last_day and 0 < np.ptp(times) < (len(times) - 1) / 2:
-        raise InputError(
-            f"{table.where(0, column)}: this may be a spreadsheet's count of days, or seconds; "
-            "end the heading with (d) or (s)"
-        )
-    return times * (unit or 1)
-
-
-def _unit(table: Table, column: int, factors: dict[str, float]) -> float | None:
-    """The factor for the unit that the column's heading ends with."""
-    words = re.findall(r"[^\W_]+", f"{table.header[column]} {table.units[column]}".lower())
-    return factors.get(words[-1]) if words else None
-
-
-def _column(table: Table, name: str) -> int:
-    column = table.find(name)
-    if column is None:
-        hint = nearest(name, table.header) or f"; it has {printable(', '.join(table.header), 200)}"
-        raise InputError(f"{table.path}: no column is named '{name}'{hint}")
-    return column
+        words += [f"clipped at {p_kw.max():g} kW"] * bool(p_kw.max() < reading_kw)
+    return Curve(power.time_s - profile.start_s, p_kw, Reading("; ".join(words), span_s, reading_kw, power.energy_kwh))
