@@ -132,7 +132,7 @@ class Table:
         ones, others = whole.get(True) or whole[False], whole.get(False) or whole[True]
         for day, one, other in zip(runs, ones, others, strict=True):
             if one - other != (ones[0] - others[0] if relative else 0):
-                advice = "may have its day or its month first; write YYYY-MM-DD, or add (dd/mm) or (mm/dd) to the heading"
+                advice = "may have its day or its month first; write YYYY-MM-DD, or head it (dd/mm) or (mm/dd)"
                 raise self._refusal(days.index(day), column, advice)
         return ones
 

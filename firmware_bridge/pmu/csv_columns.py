@@ -70,9 +70,10 @@ def is_header(cells: Sequence[str]) -> bool:
 
 def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
     """PMU Connection Tester's headings, or openPDC's point tags. Their analogs and digitals may be named anything."""
-    found, others = [], {}
+    found, others, has_dfdt = [], {}, any(cell.endswith("DfDt") for cell in cells)
     for column, cell in enumerate(cells):
-        if match := _TESTER_PHASOR.fullmatch(cell[:200]):
+        # Without the Tester's label or its DfDt, "Voltage1 Angle (rad)" is somebody's own heading.
+        if (match := _TESTER_PHASOR.fullmatch(cell[:200])) and (has_dfdt or (match[5] and not _UNIT.search(match[0]))):
             station, kind, number, part, label = match.groups()
             unit = "v" if kind.lower() == "voltage" else "a"
             found.append(Heading(column, part.lower(), label or kind + number, unit, station, kind + number))
@@ -89,8 +90,7 @@ def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
         if cell.casefold() in others:
             part, unit, station = others[cell.casefold()]
             found.append(Heading(column, part, station, unit, station))
-    # "Voltage1 Angle (rad)" alone is somebody's own heading, with a unit where the Tester has a label.
-    return [] if any(_UNIT.search(f" {heading.name}") and not heading.station for heading in found) else found
+    return found
 
 
 def headings(table: Table) -> list[Heading]:
@@ -107,7 +107,10 @@ def headings(table: Table) -> list[Heading]:
         replace(heading, part="stat") if heading.part == "status" else heading
         for heading in found
         if heading.part != "status"
-        or ((own := heading.name.casefold()) not in stated and (own in stations or all(n.startswith(own) for n in names)))
+        or (
+            (own := heading.name.casefold()) not in stated
+            and (own in stations or all(n.startswith(own) for n in names))
+        )
     ]
 
 

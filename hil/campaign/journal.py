@@ -17,6 +17,9 @@ FORMAT = 1
 JOURNAL = "journal.jsonl"
 SUMMARIES = ("result.json", "junit.xml", "report.html")
 RUNS = "runs"
+MAX_LINES = 500_000
+MAX_MB = 1024
+_MAX_LINE_BYTES = 4_000_000  # a longer one is taken as cut short
 _FILES = {"html": "report", "toml": "scenario_file"}  # the field of a result that names each
 
 
@@ -27,15 +30,17 @@ class Journal:
         self._folder, self._file = folder, file
         self._entries: dict[str, tuple[str, Result]] = {}
         file.seek(0)
-        lines = file.readlines()
-        for line in lines:
+        count, line = 0, b"\n"
+        for line in iter(lambda: file.readline(_MAX_LINE_BYTES), b""):
+            if (count := count + 1) > MAX_LINES or file.tell() > MAX_MB << 20:
+                raise InputError(f"{folder / JOURNAL}: more than the limit of {MAX_LINES:,} lines or {MAX_MB} MB")
             try:
                 entry = json.loads(line)
                 if entry["format"] == FORMAT:
                     self._entries[entry["result"]["name"]] = entry["key"], entry["result"]
-            except (ValueError, KeyError, TypeError):
+            except (ValueError, KeyError, TypeError, RecursionError):
                 continue
-        if len(lines) != len(self._entries) or (lines and not lines[-1].endswith(b"\n")):
+        if count != len(self._entries) or not line.endswith(b"\n"):
             file.truncate(0)
             file.writelines(_line(*entry) for entry in self._entries.values())
             file.flush()

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from akooc._files.errors import InputError, LinkError
+from akooc._files.json_text import holds_keys
 from akooc._files.tables import parse_settings
 from hil.campaign.pool import Pool
 from hil.commands.run import Settings
@@ -79,10 +80,6 @@ def command(
 
 def _prepare(out: Path) -> None:
     """Refuse to replace anything but an earlier comparison."""
-    if taken := [path for name in ("comparison.json", "comparison.html") if (path := out / name).exists()]:
-        try:
-            ours = {"format", "controllers", "runs"} <= json.loads((out / "comparison.json").read_bytes()).keys()
-        except (OSError, ValueError, AttributeError):
-            ours = False
-        if not ours:
-            raise InputError(f"{taken[0]} is not from an earlier comparison, so it stays; choose another --out")
+    taken = [path for name in ("comparison.json", "comparison.html") if (path := out / name).exists()]
+    if taken and not holds_keys(out / "comparison.json", "format", "controllers", "runs"):
+        raise InputError(f"{taken[0]} is not from an earlier comparison, so it stays; choose another --out")

@@ -10,6 +10,8 @@ import typer
 
 from akooc._files.errors import InputError
 from akooc._files.tables import parse_settings
+from akooc._files.text import read_bytes
+from akooc._files.toml import MAX_MB
 from hil.commands.console import finish, live_progress
 from hil.commands.run import Out, ScenarioName, Seed, Settings
 from hil.report.folder import prepare_folder
@@ -42,7 +44,7 @@ def command(
     folder = out or Path("out", loaded.name)
     prepare_folder(folder)
     site = folder / "site.toml"
-    if site.exists() and not (site.is_file() and site.read_bytes().startswith(SITE_HEADER.encode())):
+    if site.exists() and not (site.is_file() and read_bytes(site, MAX_MB).startswith(SITE_HEADER.encode())):
         raise InputError(f"{site} was not written by the bench, so it will not be replaced; choose another --out")
 
     def offer_site(text: str) -> None:

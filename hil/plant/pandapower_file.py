@@ -4,15 +4,16 @@ pandapower's own reader builds whatever Python objects the file names. This one 
 on a file from anywhere, and needs no pandapower.
 """
 
-import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from akooc._files.errors import InputError
+from akooc._files.json_text import parse_json
+from akooc._files.text import read_bytes
 
-MAX_BYTES = 100_000_000
+MAX_MB = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,26 +48,29 @@ class Network:
 
 
 def read_network(path: Path) -> Network:
+    content = read_bytes(path, MAX_MB)
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path}: it is larger than the {MAX_BYTES // 10**6} MB that can be imported")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    try:
-        net = json.loads(content)["_object"]
-        net = json.loads(net) if isinstance(net, str) else net
+        net = parse_json(content, path)
+        net = net.get("_object", net)
+        net = parse_json(net, path) if isinstance(net, str) else net
+        if "sn_kva" in net:
+            raise InputError(
+                f"{path}: it is from pandapower 1, which had other units and signs; open it with pandapower.from_json, "
+                "which converts it, and save it again"
+            )
         frames = {k: v for k, v in net.items() if isinstance(v, dict) and v.get("_class") == "DataFrame"}
-        tables = {name: _rows(name, frame) for name, frame in frames.items() if not name.startswith("_")}
+        tables = {name: _rows(name, frame, path) for name, frame in frames.items() if not name.startswith("_")}
         return Network(float(net["f_hz"]), {"bus": tables["bus"], **tables})
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+    except InputError:
+        raise
+    except (ValueError, ArithmeticError, KeyError, TypeError, AttributeError, RecursionError):
         raise InputError(
             f"{path}: it is not a pandapower network; save one with pandapower.to_json(net, path)"
         ) from None
 
 
-def _rows(table: str, frame: dict[str, Any]) -> list[Row]:
-    content = json.loads(frame["_object"])
+def _rows(table: str, frame: dict[str, Any], path: Path) -> list[Row]:
+    content = parse_json(frame["_object"], path)
     if frame.get("orient") != "split":
         return []
     rows = zip(content["index"], content["data"], strict=True)

@@ -15,7 +15,8 @@ from hil.plant.elements import Profile
 from hil.plant.profile_times import HOUR_S, Times
 
 _UNIT = re.compile(
-    r"(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el?))?(?: ?/ ?(h|\d+ ?min))?",
+    r"(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el?))?"
+    r"(?: ?/ ?(h|\d+ ?min))?",
     re.IGNORECASE,
 )
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
@@ -53,7 +54,7 @@ def read_power(table: Table, column: int, times: Times, profile: Profile) -> Pow
         unit = _unit(table, column, profile.kind, place)
     else:
         unit = _Unit(f"units of {profile.scale:g} kW", profile.scale, profile.kind in ("energy", "counter"))
-    if profile.scale is None and -values.min() > 10 * max(values.max(), 0):
+    if profile.scale is None and -values.min() / 10 > max(values.max(), 0):
         kind = ', and profile.kind = "energy" or "counter"' * unit.is_energy
         raise InputError(
             f"{place} is negative. If it counts export so, set profile.scale = {-unit.factor:g}{kind}; "
@@ -84,7 +85,7 @@ def _unit(table: Table, column: int, kind: str | None, place: str) -> _Unit:
             is_energy = bool(joules or hours) and per.lower() != "h"
             if kind and is_energy == (kind == "power"):
                 raise InputError(f'{place} is in {text}, which does not fit kind = "{kind}"; set profile.scale too')
-            return _Unit(text, factor, is_energy)
+            return _Unit(text.replace("kw", "kW"), factor, is_energy)
         if _NOT_POWER.fullmatch(text):
             raise InputError(
                 f"{place} is in {printable(text)}, which is neither active power nor energy; choose another column, "
@@ -149,7 +150,8 @@ def _from_counter(table: Table, column: int, time_s: Floats, kwh: Floats, rows: 
     middle_s, p_kw = (time_s[1:] + time_s[:-1])[kept] / 2, (HOUR_S * steps / np.diff(time_s))[kept]
     ends = np.r_[0, np.arange(len(kept)), len(kept) - 1]
     words = f"a counter in {unit}" + f", with {len(lost)} restarts bridged" * bool(len(lost))
-    return Power(np.r_[time_s[0], middle_s, time_s[-1]], p_kw[ends], rows[kept + 1][ends], steps[kept].sum(), words)
+    energy_kwh = float(steps[kept].sum())
+    return Power(np.r_[time_s[0], middle_s, time_s[-1]], p_kw[ends], rows[kept + 1][ends], energy_kwh, words)
 
 
 def _from_energy(table: Table, column: int, time_s: Floats, kwh: Floats, rows: Rows, unit: str) -> Power:

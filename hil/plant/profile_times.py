@@ -45,12 +45,13 @@ def read_times(table: Table, name: str | None, power_column: int) -> Times:
     if (wrong := ~(np.abs(times.seconds) < 1e15)).any():
         raise InputError(f"{source.where(int(wrong.argmax()), column)}: the time is too large")
     valued = np.flatnonzero(~np.isnan(table.numbers(power_column)))
-    if (wrong := np.diff(times.seconds[valued], prepend=0 - 1e-12) <= 0).any():
+    if (wrong := np.diff(times.seconds[valued], prepend=-1e-12) <= 0).any():
         raise InputError(
             f"{source.where(int(valued[wrong.argmax()]), column)}: the time is not after that of the row before. Sort "
             "the rows, oldest first; remove repeats and design days; where the clocks change, give UTC or an offset"
         )
-    return replace(times, words=f"time from '{printable(source.header[column]) or column + 1}', {times.words}")
+    heading = f"'{printable(source.header[column])}'" if source.header[column] else f"column {column + 1}"
+    return replace(times, words=f"time from {heading}, {times.words}")
 
 
 def _source(table: Table, name: str | None, power_column: int) -> tuple[Table, int]:
@@ -64,6 +65,8 @@ def _source(table: Table, name: str | None, power_column: int) -> tuple[Table, i
             return table.joined(day, clock), 0
         if clock == parts[3]:
             return _joined(table, [row[day] for row in table.rows], [day], parts), 0
+    if clock is not None and re.match(r"\d\d?:", table.rows[0][clock]):
+        parts[3:] = clock, None
     if None not in parts[1:4] and named in (None, *parts):
         columns = [column for column in parts[:3] if column is not None]
         days = ["/".join(row[column] for column in columns) for row in table.rows]
@@ -76,7 +79,9 @@ def _source(table: Table, name: str | None, power_column: int) -> tuple[Table, i
 
 def _joined(table: Table, days: list[str], columns: list[int], parts: list[int | None], order: str = "") -> Table:
     hour, minute = parts[3] or 0, parts[4]
-    clocks = (row[hour] if ":" in row[hour] else f"{row[hour]}:{row[minute] if minute else 0:0>2}" for row in table.rows)
+    clocks = (
+        row[hour] if ":" in row[hour] else f"{row[hour]}:{row[minute] if minute else 0:0>2}" for row in table.rows
+    )
     heading = ", ".join(table.header[column] for column in (*columns, *parts[3:]) if column is not None)
     rows = [[f"{day} {clock}"] for day, clock in zip(days, clocks, strict=True)]
     return replace(table, header=[heading], units=[order], rows=rows)
@@ -84,7 +89,7 @@ def _joined(table: Table, days: list[str], columns: list[int], parts: list[int |
 
 def _from_numbers(table: Table, column: int) -> Times:
     times, heading = table.instants(column), f"{table.header[column]} {table.units[column]}".lower()
-    words = re.findall(r"[^\W\d_]+", heading)
+    words = re.findall(r"[^\W\d_]+", re.sub(r"of.day", "", heading))
     # A single letter is a unit only at the end or in brackets. "Hour of day" is in hours.
     words = re.findall(r"[\[(](\w+)[\])]", heading) + [w for w in words if len(w) > 1] + words[-1:]
     for word in words:
@@ -113,7 +118,9 @@ def _from_dates(table: Table, column: int) -> Times:
     steps, changes = np.diff(seconds), []
     local = not has_zone(table.rows[0][column]) and not re.search("utc|gmt", table.header[column], re.IGNORECASE)
     usual_s = float(np.sort(steps)[(len(steps) - 1) // 2]) if local and len(steps) else 0.0
-    for row in np.flatnonzero(np.abs(np.abs(steps - usual_s) - HOUR_S) <= usual_s / 10) if 0 < usual_s <= HOUR_S else ():
+    for row in (
+        np.flatnonzero(np.abs(np.abs(steps - usual_s) - HOUR_S) <= usual_s / 10) if 0 < usual_s <= HOUR_S else ()
+    ):
         forward = steps[row] > usual_s
         if _clocks_change(float(instants[row]), _FORWARD if forward else _BACK):
             seconds[row + 1 :] += -HOUR_S if forward else HOUR_S

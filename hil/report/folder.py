@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from akooc._files.errors import InputError
+from akooc._files.json_text import holds_keys
 from hil.report.plots import save_overview
 from hil.report.run import write_report
 from hil.run.results import result_tables, write_trace
@@ -26,17 +27,10 @@ def prepare_folder(folder: Path, names: Sequence[str] = FILES) -> None:
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
     taken = [name for name in names if (folder / name).exists()]
-    if taken and not _holds_a_result(folder):
+    if taken and not holds_keys(folder / "result.json", "format", "verdict", "metrics"):
         raise InputError(
             f"{folder / taken[0]} is not from an earlier run, so it will not be replaced; choose another --out"
         )
-
-
-def _holds_a_result(folder: Path) -> bool:
-    try:
-        return {"format", "verdict", "metrics"} <= json.loads((folder / "result.json").read_bytes()).keys()
-    except (OSError, ValueError, AttributeError):
-        return False
 
 
 def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:

@@ -43,7 +43,9 @@ def written(path, content):
 
 def test_a_table_past_any_limit_is_refused_before_its_cells_are_built(tmp_path):
     contents = (b"\n" * 30_000_000, b"," * 30_000_000, b"t,p\n" + b"ab," * 9_000_000)
-    found = capped("akooc._files.table.read_table", "/dev/zero", *(written(tmp_path / f"{k}", c) for k, c in enumerate(contents)))
+    found = capped(
+        "akooc._files.table.read_table", "/dev/zero", *(written(tmp_path / f"{k}", c) for k, c in enumerate(contents))
+    )
     for line, limit in zip(found, ("64 MB", "2,000,000 rows", "10,000,000 cells", "1,000,000 characters"), strict=True):
         assert limit in line
 
@@ -73,7 +75,9 @@ def test_a_file_too_large_to_be_a_result_is_not_taken_for_one(tmp_path):
     assert not holds_keys(path, "format")
 
 
-@pytest.mark.parametrize("number", ["0x" + "f" * 5000, "0b" + "1" * 20_000, "9" * 400], ids=["hex", "binary", "decimal"])
+@pytest.mark.parametrize(
+    "number", ["0x" + "f" * 5000, "0b" + "1" * 20_000, "9" * 400], ids=["hex", "binary", "decimal"]
+)
 def test_an_endless_number_is_refused_by_its_key(tmp_path, number):
     with pytest.raises(InputError, match=r"der\[1\].rating_kva: the number has too many digits"):
         read_toml(written(tmp_path / "site.toml", f"[[der]]\nrating_kva = {number}".encode()))

@@ -77,6 +77,13 @@ def test_a_block_that_unpacks_without_end_is_refused(whole, path, monkeypatch):
         read(path)
 
 
+def test_blocks_that_together_unpack_without_end_are_refused(whole, path, monkeypatch):
+    monkeypatch.setattr("edge.recording.reader.MAX_UNPACKED_BYTES", 1_000_000)
+    path.write_bytes(whole[0] + gzip.compress(b"\n" * 200_000) * 6)
+    with pytest.raises(InputError, match="unpacks to more than the 1 MB that one file may be"):
+        read(path)
+
+
 def test_an_empty_file_from_a_power_cut_does_not_hide_the_rest_of_the_directory(whole, tmp_path):
     (tmp_path / "akooc-00000007.jsonl.gz").touch()
     with pytest.raises(InputError, match="holds no recording"):

@@ -83,10 +83,80 @@ def test_each_frequency_column_makes_a_station_and_blanks_stay_absent(tmp_path):
     assert cmath.isnan(last.stations[1].phasors[0])
 
 
+def test_connection_testers_capture_keeps_its_stations_labels_and_hexadecimal_status(tmp_path):
+    def station(name):
+        phasors = [
+            f"{name} {kind} {part} BUS A" for kind in ("Voltage0", "Current1") for part in ("Angle", "Magnitude")
+        ]
+        return ",".join([f"{name} Status", *phasors, f"{name} Frequency,{name} DfDt,{name} Analog0 Freq"])
+
+    def row(n):
+        status = ("0", "2000", "8000", "e000")[n]
+        return f"2025-02-03 08:00:00.{20 * n:03},{status},90,231,0,12,49.9,0,7,0,180,115,-90,3,50.1,0,7,6387416640000"
+
+    frames = read(tmp_path, recording(f"Timestamp,{station('Sub 1')},{station('Sub 12')},EOF", row, 4))
+    assert [[s.stat for s in f.stations] for f in frames] == [[0, 0], [0x2000, 0], [0x8000, 0], [0xE000, 0]]
+    assert [(s.name, [(p.name, p.kind) for p in s.phasors]) for s in frames[0].configuration.stations] == [
+        (name, [("BUS A", "voltage"), ("BUS A", "current")]) for name in ("Sub 1", "Sub 12")
+    ]
+    assert [(s.frequency_hz, *s.phasors) for s in frames[0].stations] == [
+        pytest.approx((49.9, 231j, 12)),
+        pytest.approx((50.1, -115, -3j)),
+    ]
+
+
+@pytest.mark.parametrize("vendor", ["", "ABB"])
+def test_openpdcs_point_tags_are_read_with_its_own_status_flags(tmp_path, vendor):
+    tags = ("-PA4:{}IH", "-PM4:{}I", ":{}DF", ":{}F", "-PM1:{}V", "-PA1:{}VH", "-PA:{}Z", ":{}S")
+    header = "Timestamp," + ",".join("GPA_MILL" + tag.format(vendor) for tag in tags)
+    flags = (0, 8192, "524288.000", 1 << 18, 1 << 16, 1 << 17)
+    frames = read(tmp_path, recording(header, lambda n: f"{n / 30},90,5,0.1,59.98,277,0,9,{flags[n]}"))
+    assert [channel.kind for channel in frames[0].configuration.stations[0].phasors] == ["current", "voltage"]
+    assert (frames[0].stations[0].frequency_hz, *frames[0].stations[0].phasors) == pytest.approx((59.98, 5j, 277))
+    assert [f.stations[0].data_valid for f in frames] == [True, True, False, True, False, True]
+    assert [f.stations[0].synchronised for f in frames] == [True, False, True, False, True, True]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "words"),
+    [
+        ("Status", ("0x0000", "0xC000"), [0, 0xC000]),
+        ("Status Word", ("0000", "8000"), [0, 0x8000]),
+        ("STAT", ("2000", "a000"), [0x2000, 0xA000]),
+        ("Status (hex)", ("0", "8000"), [0, 0x8000]),
+        ("Status (decimal)", ("0", "8000"), [0, 8000]),
+        ("stat", ("0", "8192"), [0, 0x2000]),
+        ("Status", ("OK", "32768"), [0, 0x8000]),
+        ("Breaker status", ("open", "closed"), [0, 0]),
+    ],
+)
+def test_status_words_are_read_in_their_own_base(tmp_path, heading, cells, words):
+    text = recording(f"time,V mag,V ang,{heading}", lambda n: f"{n / 50},230,0,{cells[n]}", 2)
+    assert [f.stations[0].stat for f in read(tmp_path, text)] == words
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("fault.cfg", b"Mill,Relay 2,2013\r\n12,8A,4D\r\n1,IA,A,,A,0.1,0,0,-99,99,1,1,S\r\n"),
+        ("fault.cff", b"--- file type: CFG ---\r\nMill,Relay 2,2013\r\n"),
+        ("FAULT.DAT", b"1, 0, 12, -40\r\n2, 833, 15, -38\r\n"),
+        ("fault.dat", b"\x01" + bytes(7) + b"\x0c\x00"),
+    ],
+)
+def test_each_part_of_a_comtrade_record_is_named_as_such(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=r"COMTRADE .* Export its phasors as CSV"):
+        list(read_saved(tmp_path / name, print))
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         (b"", "the file is empty"),
+        ("time,V mag,V ang,Status\n0,230,0,0\n0.02,230,0,8000", "'8000' may be hexadecimal or decimal"),
+        ("time,V mag,V ang,Status\n0,230,0,0\n0.02,230,0,lost", "'lost' is not a STAT word"),
+        ("time,V mag,V ang\n21/03 10:00:00,230,0", "has no year"),
         (data() * 3, "no C37.118 data frame could be read; data frames with no CFG-2 or CFG-3 before them: 3"),
         (frame(3, b"\0\0\0\1\xff\xff") + data(), "the configuration ends before all that it announces"),
         (b"\xd4\xc3\xb2\xa1" + bytes(40), "packet capture"),

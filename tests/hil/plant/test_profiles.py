@@ -166,7 +166,10 @@ def test_time_runs_evenly_through_a_change_of_the_clocks_and_no_other_gap(day, c
         (half_hourly("P (kW)", 1, 2), {"kind": "energy"}, "is in kW, which does not fit"),
         (half_hourly("Energy", 2, 1), {}, "may be energy, and has no unit"),
         (half_hourly("Export (Wh)", -2, -1), {}, "profile.scale = -0.001, and profile.kind"),
-        *((half_hourly(h, 2, 1), {}, "neither active power") for h in ("G (W/m2)", "G W/m²", "S_kVA", "I [A]", "L (%)")),
+        *(
+            (half_hourly(h, 2, 1), {}, "neither active power")
+            for h in ("G (W/m2)", "G W/m²", "S_kVA", "I [A]", "L (%)")
+        ),
         ("t,kWh\n0,2\n1,1", {}, "its intervals must be known"),
         ("time,kWh\n0:00,2\n0:15,1\n0:30,2\n1:30,1\n2:30,1", {}, "the intervals change from 900 s to 3600 s"),
         ("time,P\n2025-06-01 02:30,1\n2025-06-01 03:00,1\n2025-06-01 02:30,1", {}, "line 4, .* give UTC or an offset"),
