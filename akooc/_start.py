@@ -6,7 +6,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
-_NEEDS = {"hil": ("numba", "matplotlib", "jinja2", "tomli_w"), "cluster": ("dask", "distributed")}
+_NEEDS = {
+    "hil": ("numba", "matplotlib", "jinja2", "tomli_w"),
+    "cluster": ("dask", "distributed"),
+    "andes": ("andes",),
+}
 EXTRAS = {package: extra for extra, packages in _NEEDS.items() for package in packages}
 
 

@@ -1,6 +1,7 @@
-"""The bench from Python: your own fault tests, and your own control laws. It needs the `hil` extra."""
+"""The bench from Python: your own fault tests, control laws and simulators. It needs the `hil` extra."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +10,41 @@ from akooc._start import require
 require("hil")
 
 from akooc._files.builtin import locate
+from akooc._files.errors import InputError
 from edge.laws.protocol import Law
 from edge.site.fleet import Fleet
+from hil.plant.external.protocol import Drive, Sample, Setup, Simulator
 from hil.report.folder import prepare_folder, write_results
 from hil.run.runner import run_in_slices, run_scenario
 from hil.scenario.file import Scenario, load_scenario, scenario_from
 from hil.verdict.outcome import Check, Outcome
 
-__all__ = ["Check", "Outcome", "Scenario", "run", "run_in_slices", "save", "scenario"]
+__all__ = [
+    "Check",
+    "Drive",
+    "Outcome",
+    "Sample",
+    "Scenario",
+    "Setup",
+    "Simulator",
+    "run",
+    "run_in_slices",
+    "save",
+    "scenario",
+]
 
 
-def scenario(based_on: str | Path | None = None, **keys: Any) -> Scenario:
-    """A built-in scenario or a file, with `keys` laid over it as if by a file that is `based_on` it."""
+def scenario(
+    based_on: str | Path | None = None, *, simulator: Callable[[Setup], Simulator] | None = None, **keys: Any
+) -> Scenario:
+    """A built-in scenario or a file, with `keys` laid over it as if by a file that is `based_on` it.
+
+    `simulator` is a class that takes a `Setup`, and stands in for the bench's own models of the plant.
+    """
+    if simulator is not None:
+        if not callable(simulator):
+            raise InputError(f"simulator: give a class, not {simulator!r}; a plant file names an installed one")
+        return replace(scenario(based_on, **keys), simulator=simulator)
     if based_on is not None and not keys:
         return load_scenario(based_on)
     base = {} if based_on is None else {"based_on": str(locate("scenarios", based_on).resolve())}

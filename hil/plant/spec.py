@@ -39,12 +39,20 @@ TABLES = ("bus", "line", "transformer", "breaker", "capacitor", "load", "pv", "i
 MAX_AMPS = 50_000  # of one inverter
 
 
+class SimulatorChoice(Section):
+    """Another simulator, in place of the bench's own models. It checks its options itself."""
+
+    name: Name
+    options: dict[str, Any] = Field(default_factory=dict)
+
+
 class PlantSpec(Section):
     format: Literal[1]
     name: Name = "plant"
     description: str = ""
     nominal_hz: Literal[50, 60]
     fidelity: Fidelity = "dq"
+    simulator: SimulatorChoice | None = None
     buses: tuple[Bus, ...] = Field(alias="bus", min_length=1, max_length=MAX_BUSES)
     lines: tuple[Line, ...] = Field((), alias="line", max_length=MAX_ELEMENTS)
     transformers: tuple[Transformer, ...] = Field((), alias="transformer", max_length=MAX_ELEMENTS)

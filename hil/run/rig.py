@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from akooc._files.errors import InputError
 from edge.site.file import Site
 from edge.site.fleet import Floats
 from firmware_bridge.modbus.inverters import Setpoint
@@ -16,7 +17,9 @@ from hil.devices.inverters.bank import InverterBank
 from hil.devices.pmus.bank import PmuBank
 from hil.faults.inverter import HalfWrite
 from hil.plant.build import build_plant
-from hil.plant.protocol import Trace
+from hil.plant.external.adapter import ExternalPlant
+from hil.plant.external.registry import find_simulator
+from hil.plant.protocol import Plant, Trace
 from hil.scenario.equipment import Stage
 from hil.scenario.file import Scenario
 from hil.verdict.record import ROUNDING_PU, Record
@@ -38,9 +41,7 @@ class Rig:
     def __init__(self, scenario: Scenario, seed: int) -> None:
         spec, faults = scenario.spec, scenario.faults
         self.scenario = scenario
-        self.plant = build_plant(
-            spec, faults, seed, ambient=scenario.ambient, fidelity=scenario.fidelity, step_s=scenario.step_s
-        )
+        self.plant = _open_plant(scenario, seed)
         self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed)
         self.inverters = InverterBank(scenario.inverters, spec, self.plant, faults, seed)
         self.banks: tuple[Bank, Bank] = (self.pmus, self.inverters)
@@ -143,3 +144,14 @@ class Rig:
         )
         self._start_record()
         return record
+
+
+def _open_plant(scenario: Scenario, seed: int) -> Plant:
+    spec, faults, step_s, simulator = scenario.spec, scenario.faults, scenario.step_s, scenario.simulator
+    if simulator is None:
+        if spec.simulator is None:
+            return build_plant(spec, faults, seed, ambient=scenario.ambient, fidelity=scenario.fidelity, step_s=step_s)
+        simulator = find_simulator(spec.simulator.name, spec.origin)
+    if scenario.ambient:
+        raise InputError("ambient: only the bench's own models have this noise")
+    return ExternalPlant(simulator, spec, faults, seed, step_s)

@@ -21,6 +21,7 @@ from hil.devices.pmus.settings import PmuBench
 from hil.faults import KINDS
 from hil.faults.base import ALL, Fault
 from hil.faults.setting import SettingChange
+from hil.plant.external.protocol import SimulatorBuilder
 from hil.plant.spec import PlantSpec, portable_tables
 from hil.scenario.equipment import (
     PLANT,
@@ -95,6 +96,7 @@ class Scenario:
     limits: Limits
     expectations: tuple[Expect, ...]
     settings: Tables = field(default_factory=dict)  # what `vary` changed
+    simulator: SimulatorBuilder | None = None  # given from Python, in place of what the plant file says
     stages: tuple[Stage, ...] = ()  # what each `setting-change` leads to
 
     @property

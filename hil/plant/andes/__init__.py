@@ -1,0 +1,1 @@
+"""ANDES as the plant. It is under the GPL, and only this folder imports it."""

@@ -1,0 +1,85 @@
+"""The `[simulator.options]` of ANDES, and the part of a plant file that it can stand for."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+from pydantic import Field
+
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.toml import Section, validate
+from edge.site.file import Name
+from hil.plant.spec import TABLES, PlantSpec, label
+
+Model = Literal["REGF1", "REGF2", "REGF3", "REGCV2"]
+
+MAX_SOURCES, MAX_BUSES = 32, 200  # the tape's Jacobian is dense
+
+_LIMITS = "p_min_kw p_max_kw q_min_kvar q_max_kvar"
+# Any other key is refused, so that none is ignored in silence.
+_PLAYED = {
+    "buses": "voltage_v",
+    "lines": "from_bus to_bus closed r_ohm x_ohm b_us length_km r_ohm_per_km x_ohm_per_km b_us_per_km",
+    "transformers": "from_bus to_bus closed rating_kva r_pct x_pct ratio",
+    "switches": "from_bus to_bus closed",
+    "capacitors": "bus q_kvar",
+    "loads": "bus p_kw q_kvar profile",
+    "ders": f"bus rating_kva voltage_v droop coupling p_kw q_kvar start_voltage_pu {_LIMITS}",
+    "diesels": "bus rating_kva p_kw q_kvar inertia_s r_pct x_pct damping_pu droop_pct governor_s regulator_gain "
+    "regulator_s",
+}
+
+
+class Der(Section):
+    model: Model
+
+
+class Motor(Section):
+    """An induction motor that is running from the start."""
+
+    load: Name
+    pct: float = Field(ge=1, le=95)  # of that load's P
+
+
+class Options(Section):
+    model: Model = "REGF1"
+    der: dict[str, Der] = Field(default_factory=dict)  # those that differ
+    motors: tuple[Motor, ...] = ()
+    as_labelled: bool = False  # give REGF1-3 the droops and setpoints as they stand, though they act otherwise
+    solver: Literal["tape", "andes"] = "tape"
+
+    def model_of(self, der: str) -> Model:
+        return self.der.get(der, self).model
+
+
+def read_options(tables: Mapping[str, Any], spec: PlantSpec) -> Options:
+    options = validate(Options, tables, f"{spec.origin}: simulator.options")
+    if problems := [*_unknown_names(options, spec), *_not_played(spec)]:
+        raise InputError("\n".join(f"{spec.origin}: {problem}" for problem in problems[:20]))
+    return options
+
+
+def _unknown_names(options: Options, spec: PlantSpec) -> Iterator[str]:
+    loads = [load.name for load in spec.loads if load.p_kw]
+    for name in sorted(options.der.keys() - set(spec.names("der"))):
+        yield f"simulator.options: der: no inverter is named '{name}'{nearest(name, spec.names('der'))}"
+    for motor in options.motors:
+        if motor.load in loads:
+            loads.remove(motor.load)
+        else:
+            yield f"simulator.options: motors: '{motor.load}' is no load with a p_kw, or has a motor already"
+
+
+def _not_played(spec: PlantSpec) -> Iterator[str]:
+    if len(spec.ders) + len(spec.diesels) > MAX_SOURCES or len(spec.buses) > MAX_BUSES:
+        yield f"the ANDES adapter takes at most {MAX_SOURCES} sources and {MAX_BUSES} buses"
+    for group, field in PlantSpec.model_fields.items():
+        for element in getattr(spec, group) if field.alias in TABLES else ():
+            if group not in _PLAYED:
+                yield f"{label(element)}: the ANDES adapter has no such element"
+                continue
+            stated = element.model_dump(exclude_defaults=True).keys() - {"name", *_PLAYED[group].split()}
+            yield from (f"{label(element)}.{key}: the ANDES adapter has no such setting" for key in sorted(stated))
+    for der in spec.ders:
+        if der.droop.angle_tau_s or der.droop.voltage_tau_s:
+            yield f"{label(der)}.droop: the ANDES adapter has no droop with a time constant"

@@ -1,0 +1,1 @@
+"""Any other simulator behind the bench's emulated devices."""

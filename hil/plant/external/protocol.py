@@ -1,0 +1,57 @@
+"""What a simulator is given, and what it returns. These names are public, in `akooc.bench`.
+
+Sequences follow the order of the plant file. Powers are P + jQ, for all three phases.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hil.faults.base import Fault
+from hil.plant.spec import PlantSpec
+
+Phasors = NDArray[np.complex128]
+
+
+@dataclass(frozen=True, slots=True)
+class Drive:
+    """What acts on the plant, as means over one step."""
+
+    setpoint_kva: Phasors  # P* + jQ* of each DER's droop, after the emulated inverter's delays and lags
+    load_kva: Phasors  # what each load asks for at nominal voltage, with its profile and the load faults
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """The plant's true values at one moment."""
+
+    voltage_pu: ArrayLike  # at each DER's terminals: a phasor, against a reference that turns at nominal frequency
+    power_kva: ArrayLike  # out of each DER
+    frequency_hz: ArrayLike  # of each DER
+    running: ArrayLike = True  # False for a DER that has tripped
+    others: Mapping[str, float] = field(default_factory=dict)  # columns of plant.csv, such as "pump.voltage_pu"
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    plant: PlantSpec  # the plant file
+    options: Mapping[str, Any]  # its [simulator.options]
+    start: Drive  # at time 0
+    step_s: float
+    seed: int
+    faults: tuple[Fault, ...]  # those of the scenario whose kinds the simulator lists in `plays`
+
+
+class Simulator(Protocol):
+    """Built anew from a `Setup` for each run. It may list fault kinds that it plays itself, in an attribute `plays`."""
+
+    def sample(self) -> Sample: ...
+
+    def step(self, drive: Drive) -> None:
+        """Go on by `Setup.step_s`."""
+
+
+SimulatorBuilder = Callable[[Setup], Simulator]

@@ -1,0 +1,152 @@
+"""A user's simulator behind the bench. The manual's example is the simulator."""
+
+import contextlib
+import io
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from akooc import InputError, bench
+from akooc._files.builtin import builtin_files
+from firmware_bridge.modbus.inverters import Setpoint
+from hil.plant.external.adapter import ExternalPlant
+
+MANUAL = (Path(__file__).parents[4] / "docs" / "simulators.md").read_text()
+(EXAMPLE,) = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
+SHORT = {"plant": "four-bus", "duration_s": 0.3}
+
+
+@pytest.fixture(scope="module")
+def example():
+    names = {}
+    with contextlib.redirect_stdout(io.StringIO()):
+        exec(EXAMPLE, names)
+    return names
+
+
+def spoiled(example, change, after=20):
+    class Spoiled(example["OneBus"]):
+        samples = 0
+
+        def sample(self):
+            self.samples += 1
+            return change(super().sample()) if self.samples > after else super().sample()
+
+    return Spoiled
+
+
+def test_the_example_passes_and_its_twin_on_droop_alone_runs_in_it_too(example):
+    outcome, ders = example["outcome"], example["scenario"].spec.ders
+    assert outcome.verdict == "pass"
+    twin = outcome.droop_alone
+    assert np.ptp(twin.trace.voltage_pu, axis=1).max() == 0  # one bus, unlike the bench's own model
+    over_kw = twin.trace.p_kw[-1] - twin.p_set_kw[-1]
+    assert 60 - twin.trace.frequency_hz[-1] == pytest.approx(over_kw * [der.droop.hz_per_kw for der in ders])
+    assert twin.trace.p_kw[-1].sum() == pytest.approx(111 * twin.trace.voltage_pu[-1, 0] ** 2)
+
+
+@pytest.mark.parametrize("after", [0, 20])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda s: 1 / 0, r"failed at AT s: ZeroDivisionError: division by zero \(test_simulator.py, line"),
+        (lambda s: None, "failed at AT s: AttributeError"),
+        (lambda s: replace(s, power_kva=[1, np.nan, 1, 1]), r"returned power_kva = \(nan\+0j\) for DER2 at AT s"),
+        (lambda s: replace(s, frequency_hz=[60, 60, 60, np.inf]), "returned frequency_hz = inf for DER4"),
+        (lambda s: replace(s, frequency_hz=[60, 60]), r"frequency_hz of shape \(2,\) for 4 DERs"),
+        (lambda s: replace(s, voltage_pu=[277] * 4), "277, so it diverged or gave volts"),
+        (lambda s: replace(s, others={"load1.voltage_pu": np.nan}), "returned load1.voltage_pu = nan"),
+    ],
+)
+def test_a_simulator_that_breaks_gives_no_verdict_and_the_cause(example, change, cause, after):
+    outcome = bench.run(bench.scenario(simulator=spoiled(example, change, after), **SHORT))
+    assert outcome.verdict == "error"
+    assert re.search("the simulator Spoiled .*" + cause.replace("AT", f"{after * 0.005:.3f}"), outcome.error)
+    assert len(outcome.trace.time_s) == after // 2
+
+
+def test_a_run_that_never_started_still_gets_its_report(example, tmp_path):
+    scenario = bench.scenario(simulator=spoiled(example, lambda s: 1 / 0, 0), **SHORT)
+    bench.save(scenario, bench.run(scenario), tmp_path)
+    assert "ZeroDivisionError" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.realtime
+def test_the_real_time_clock_takes_it_too(example):
+    good = bench.run(bench.scenario(simulator=example["OneBus"], **SHORT), controller="none", clock="realtime")
+    assert len(good.trace.time_s) == 31
+    broken = bench.scenario(simulator=spoiled(example, lambda s: 1 / 0), **SHORT)
+    assert "ZeroDivisionError" in bench.run(broken, controller="none", clock="realtime").error
+
+
+def test_what_nobody_would_play_is_refused(example):
+    trip = [{"kind": "der-trip", "target": "DER2", "start_s": 0.1}]
+    with pytest.raises(InputError, match=r"fault\[1\] \(der-trip\): this simulator does not play it"):
+        bench.run(bench.scenario(simulator=example["OneBus"], fault=trip, **SHORT))
+    with pytest.raises(InputError, match="ambient"):
+        bench.run(bench.scenario(simulator=example["OneBus"], ambient=0.01, **SHORT))
+
+
+def test_a_simulator_gets_the_faults_that_it_plays_and_its_switches_split_the_island(example):
+    class Splitting(example["OneBus"]):
+        plays = ("line-open",)
+
+        def __init__(self, setup):
+            super().__init__(setup)
+            self.faults, self.time_s = setup.faults, 0.0
+
+        def step(self, drive):
+            super().step(drive)
+            self.time_s += self.step_s
+
+        def sample(self):
+            return replace(
+                super().sample(), others={f"{f.target}.closed": self.time_s < f.start_s for f in self.faults}
+            )
+
+    faults = [{"kind": "line-open", "target": line, "start_s": 0.1} for line in ("line23", "line41")]
+    trace = bench.run(bench.scenario(simulator=Splitting, fault=faults, **SHORT), controller="none").trace
+    assert trace.island[[0, -1]].tolist() == [[0, 0, 0, 0], [0, 0, 2, 2]]
+
+
+def test_meters_read_a_turning_phasor_at_the_middle_of_their_window_and_a_step_gets_the_mean_setpoint():
+    drives = []
+
+    class Turning:
+        def __init__(self, setup):
+            drives.append(setup.start)
+
+        def step(self, drive):
+            drives.append(drive)
+
+        def sample(self):
+            angle = 2 * np.pi * 2.0 * 0.005 * (len(drives) - 1)
+            return bench.Sample([np.exp(1j * angle)] * 4, [30 + 10j] * 4, [62] * 4)
+
+    plant = ExternalPlant(Turning, bench.scenario(**SHORT).spec, (), seed=0)
+    for now in (0.0, 0.1213):
+        plant.advance(now)
+        read = plant.terminals(1 / 30)
+        assert read.frequency_hz == pytest.approx(62)
+        assert read.voltage_v == pytest.approx(480 / 3**0.5 * np.exp(2j * np.pi * 2.0 * (now - 1 / 60)))
+        assert 3 * read.voltage_v * read.current_a.conj() == pytest.approx(30e3 + 10e3j)
+    plant.command(0, Setpoint(0, 0))
+    plant.advance(0.13)
+    assert [drive.setpoint_kva[0] for drive in drives[-2:]] == pytest.approx([0.26 * drives[0].setpoint_kva[0], 0])
+
+
+def test_a_plant_file_names_an_installed_simulator(example, tmp_path, monkeypatch):
+    plant = tmp_path / "mine.toml"
+    plant.write_text(builtin_files("plants")["four-bus"].read_text() + '\n[simulator]\nname = "one-bus"\n')
+    scenario = bench.scenario(plant=str(plant), duration_s=0.3)
+    with pytest.raises(InputError, match=r"simulator.name: no simulator is named 'one-bus'; there are: andes"):
+        bench.run(scenario)
+    (tmp_path / "one_bus.py").write_text(EXAMPLE.partition("\nscenario =")[0])
+    (info := tmp_path / "one_bus-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: one-bus\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[akooc.simulators]\none-bus = one_bus:OneBus\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert np.ptp(bench.run(scenario).trace.voltage_pu, axis=1).max() == 0
