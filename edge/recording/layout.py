@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from edge.cycle.result import Cycle
 from edge.sensing.inputs import Inputs, Sample
-from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
+from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Setpoint
 
 FORMAT = 2  # it adds fields at the ends of rows; their defaults read format 1
 
@@ -54,6 +54,18 @@ class ReadingsRow(NamedTuple):
     running: bool
 
 
+class CapabilityRow(NamedTuple):
+    charge_w: float
+    discharge_w: float
+    absorb_var: float
+    inject_var: float
+    apparent_va: float
+    soc_pct: float | None
+    soc_min_pct: float | None
+    soc_max_pct: float | None
+    energy_wh: float | None
+
+
 class InverterRow(NamedTuple):
     online: bool
     problem: str | None
@@ -66,6 +78,7 @@ class InverterRow(NamedTuple):
     failures: int
     lacks: tuple[str, ...]
     foreign_writes: int = 0  # from format 2
+    capability: CapabilityRow | None = None
 
 
 class DerRow(NamedTuple):
@@ -163,10 +176,13 @@ def _inverter_row(status: InverterStatus) -> InverterRow:
     fields, own = {name: getattr(status, name) for name in InverterRow._fields}, status.readings
     readings = own and ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running)
     fields.update(setpoint=_setpoint_row(status.setpoint), readings=readings)
+    if stated := status.capability:
+        fields["capability"] = CapabilityRow(*[getattr(stated, name) for name in CapabilityRow._fields])
     return InverterRow(**fields)
 
 
 def _inverter(row: InverterRow) -> InverterStatus:
     fields = row._asdict()
     fields.update(setpoint=row.setpoint and Setpoint(*row.setpoint), readings=row.readings and Readings(*row.readings))
+    fields["capability"] = row.capability and Capability(*row.capability)
     return InverterStatus(**fields)

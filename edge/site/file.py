@@ -200,6 +200,7 @@ class Site(Section):
                 hz_per_w=der.droop.rated_rad_s(der.rating_kva, self.nominal_hz) / math.tau / (1000 * der.rating_kva),
                 v_per_var=der.droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v / (1000 * der.rating_kva),
                 fallback=Setpoint(1000 * der.fallback_p_kw, 1000 * der.fallback_q_kvar),
+                lowest=Setpoint(1000 * der.p_range_kw[0], 1000 * der.q_range_kvar[0]),
             )
             for der in self.ders
         )

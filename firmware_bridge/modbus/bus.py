@@ -12,6 +12,7 @@ from akooc._files.errors import InputError
 from firmware_bridge.modbus.budget import poll_interval_s
 from firmware_bridge.modbus.device import default_timeout_s, load_device
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
+from firmware_bridge.modbus.gateway import Holdup
 from firmware_bridge.modbus.inverters import Inverter, InverterStatus, RegisterBit, Setpoint
 from firmware_bridge.modbus.messages import Outcome, Request
 from firmware_bridge.modbus.profile import load_profile
@@ -33,27 +34,37 @@ class Bus:
         self.endpoint = endpoint
         self.units: list[Unit] = []
         self._busy: Unit | None = None
+        self._sent_at = 0.0
+        self._holdup: Holdup | None = None
 
     def wake_at(self, now: float) -> float:
-        units = self.units
+        units = self._holdup.witnesses if self._holdup else self.units
         return units[0].wake_at(now) if len(units) == 1 else min(unit.wake_at(now) for unit in units)
 
     def writes_pending(self, now: float) -> bool:
-        return any(unit.write_at(now) < math.inf for unit in self.units)
+        return any(unit.write_pending(now) for unit in self.units)
 
     def next_exchange(self, now: float) -> Exchange | None:
-        while claims := [(*unit.claim(now), i) for i, unit in enumerate(self.units) if unit.wake_at(now) <= now]:
+        holdup = self._holdup
+        units = holdup.witnesses if holdup else self.units
+        while claims := [(*unit.claim(now), i) for i, unit in enumerate(units) if unit.wake_at(now) <= now]:
             rank, _, index = min(claims)
-            unit = self.units[index]
+            unit = units[index]
             if begun := unit.begin(rank, now):
-                self._busy, (request, expires_at) = unit, begun
-                return Exchange(unit.number, request, unit.timeout_s + self.endpoint.exchange_s(request), expires_at)
+                self._busy, self._sent_at, (request, expires_at) = unit, now, begun
+                timeout_s = unit.timeout_s + self.endpoint.exchange_s(request)
+                return Exchange(unit.number, request, holdup.timeout_s(timeout_s) if holdup else timeout_s, expires_at)
         return None
 
     def finish(self, outcome: Outcome, now: float) -> None:
-        assert self._busy
-        self._busy.finish(outcome, now)
-        self._busy = None
+        unit, self._busy, waited_s = self._busy, None, now - self._sent_at
+        assert unit
+        if self._holdup is None:
+            unit.finish(outcome, now)
+            if not self.endpoint.rtu:
+                self._holdup = Holdup.after(unit, outcome, waited_s, self.units, now)
+        elif self._holdup.ends_with(unit, outcome, waited_s, now):
+            self._holdup = None
 
 
 class Buses:

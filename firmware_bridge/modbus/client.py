@@ -18,13 +18,14 @@ from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU, ModbusPDU
 
+from firmware_bridge.modbus.connection import SETTLE_S, Connection
 from firmware_bridge.modbus.endpoint import Endpoint, Line
 from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, mismatch, refusal, silence
 from firmware_bridge.serial_port import open_port
 
 ABORT = struct.pack("ii", 1, 0)  # SO_LINGER: closing resets the connection and drops what is unsent
 _MAX_BUFFER = 1024  # four of the longest frames
-_RESOLVE_EVERY = 20  # failed connections; by then the unit is offline, so a slow name server holds nothing up
+
 
 # Every failure is reported through its outcome.
 logging.getLogger("pymodbus").addHandler(logging.NullHandler())
@@ -39,7 +40,12 @@ class Client:
         self._port: socket.socket | serial.Serial | None = None
         self._readable = select.poll()
         self._addresses: list[Any] = []
-        self._attempts = self._transaction = 0
+        self._peer: Any = None
+        self._connection = Connection()
+        self._resolve_at = math.inf  # once nothing has answered until then, so a slow name server holds nothing up
+        self._transaction = 0
+        self._frame = self._unread = b""
+        self._echoes = False  # the line returns what is sent
         self._idle_at = 0.0
         self._asked = (0, Request(0, 0, 0), 0.0)
         self._unsent: Failure | None = None
@@ -65,7 +71,7 @@ class Client:
             self._unsent = Failure("broken", f"cannot {verb} {self._endpoint}: {error.strerror or error}")
             return
         self._transaction = self._framer.next_transaction_id(self._transaction)
-        frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
+        frame = self._frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
         try:
             if self._endpoint.rtu:
                 self._clear_line(descriptor)
@@ -83,14 +89,25 @@ class Client:
             outcome = self._unsent or self._receive(*self._asked)
         except OSError as error:
             outcome = _broke(error)
-        if isinstance(outcome, Failure) and not outcome.code and outcome.kind != "expired":
-            if isinstance(self._port, socket.socket):
-                # Otherwise old setpoints would queue in the connection, and act when it comes back to life.
+        if isinstance(outcome, Failure) and outcome.kind == "expired":
+            return outcome
+        now, failed = time.monotonic(), isinstance(outcome, Failure)
+        self._resolve_at = min(self._resolve_at, now + SETTLE_S) if failed else math.inf
+        if isinstance(self._port, socket.socket):
+            if self._connection.ends_with(self._asked[1], outcome, now):
                 self._port.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, ABORT)
                 self.close()
-            elif outcome.kind == "broken":
-                self.close()
+        elif isinstance(outcome, Failure) and outcome.kind == "broken":
+            self.close()
         return outcome
+
+    def drain(self) -> None:
+        """Take what came on `descriptor` unasked: a late reply, or the end of the connection."""
+        assert self._port
+        try:
+            self._unread = (self._unread + _read(self._port.fileno()))[-_MAX_BUFFER:]
+        except OSError:
+            self.close()
 
     def close(self) -> None:
         port, self._port = self._port, None
@@ -101,14 +118,13 @@ class Client:
         if self._port is None:
             line = self._own_line
             self._port = open_line(self._endpoint.host, line) if line else self._connect(timeout_s)
-            self._readable = select.poll()
+            self._readable, self._connection, self._unread = select.poll(), Connection(), b""
             self._readable.register(self._port.fileno(), select.POLLIN)
         return self._port.fileno()
 
     def _connect(self, timeout_s: float) -> socket.socket:
-        if not self._addresses or self._attempts % _RESOLVE_EVERY == _RESOLVE_EVERY - 1:
-            self._addresses = socket.getaddrinfo(self._endpoint.host, self._endpoint.port, type=socket.SOCK_STREAM)
-        self._attempts += 1
+        if not self._addresses or time.monotonic() >= self._resolve_at:
+            self._resolve()
         failure = OSError("the name has no address")
         for family, kind, protocol, _, address in self._addresses:
             connection = socket.socket(family, kind, protocol)
@@ -121,9 +137,19 @@ class Client:
                 continue
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             connection.setblocking(False)
-            self._attempts = 0
+            self._peer = address
             return connection
         raise failure
+
+    def _resolve(self) -> None:
+        """The address that gave nothing is tried last. The old ones stand while the name server is away."""
+        try:
+            found = socket.getaddrinfo(self._endpoint.host, self._endpoint.port, type=socket.SOCK_STREAM)
+            self._addresses = sorted(found, key=lambda each: each[4] == self._peer)
+        except OSError:
+            if not self._addresses:
+                raise
+        self._resolve_at = math.inf
 
     def _clear_line(self, descriptor: int) -> None:
         """Keep the pause between frames, and drop any late reply: RTU has nothing to tell it from the next one."""
@@ -136,25 +162,34 @@ class Client:
 
     def _receive(self, unit: int, request: Request, timeout_s: float) -> Outcome:
         assert self._port
-        descriptor, deadline, data, heard = self._port.fileno(), self.deadline, b"", False
+        descriptor, deadline, heard = self._port.fileno(), self.deadline, b""
         while self._readable.poll(max(0.0, 1000 * (deadline - time.monotonic()))):
-            data, heard = (data + _read(descriptor))[-_MAX_BUFFER:], True
+            heard = (heard + (data := _read(descriptor)))[-_MAX_BUFFER:]
             if self._own_line:
                 self._idle_at = time.monotonic() + self._own_line.pause_s
+            data = self._past_echo(heard, request) if self._endpoint.rtu else (self._unread + data)[-2 * _MAX_BUFFER :]
             try:
                 used, reply = self._framer.handleFrame(data, unit, self._transaction)
             except ModbusException:
                 return mismatch(request)
+            self._unread = data[used:]
             if reply:
+                self._echoes &= self._frame in heard
                 return _outcome(request, reply)
-            data = data[used:]
             if time.monotonic() > deadline:
                 break
-        return (
-            Failure("silent", "what came back is not a reply; check the framing and line settings")
-            if heard
-            else silence(timeout_s)
-        )
+        # On Modbus TCP a whole frame with an earlier number is a late reply, and no fault of the framing.
+        if heard.replace(self._frame, b"") if self._endpoint.rtu else heard[2:4].strip(b"\0"):
+            return Failure("silent", "what came back is not a reply; check the framing and line settings")
+        return silence(timeout_s)
+
+    def _past_echo(self, heard: bytes, request: Request) -> bytes:
+        """Function 6's reply is the same as its echo, so it goes by what the other requests have shown."""
+        _, echo, rest = heard.partition(self._frame)
+        self._echoes |= bool(echo) and request.function != WRITE_ONE
+        if self._echoes and (echo or self._frame.startswith(heard)):
+            return rest
+        return heard
 
 
 def open_line(path: str, line: Line) -> serial.Serial:

@@ -10,6 +10,7 @@ from firmware_bridge.modbus.messages import Conversation, Failure
 from firmware_bridge.modbus.points import INPUT, Flag, Point, Registers, Text, fetch
 from firmware_bridge.modbus.profile import (
     AnyQuantity,
+    Charge,
     Frequency,
     Profile,
     Register,
@@ -19,7 +20,8 @@ from firmware_bridge.modbus.profile import (
     Voltage,
     load_profile,
 )
-from firmware_bridge.modbus.register_map import Axis, Heartbeat, RegisterMap, Setting
+from firmware_bridge.modbus.register_map import Axis, Heartbeat, Limit, RegisterMap, Setting
+from firmware_bridge.modbus.sunspec_models import Chain
 
 _PREFIXES = {"k": 1e3, "M": 1e6}
 
@@ -78,10 +80,11 @@ class Device:
                 )
         return found
 
-    def _sunspec_map(self, chain: sunspec.Chain) -> RegisterMap:
+    def _sunspec_map(self, chain: Chain) -> RegisterMap:
         assert self.profile.sunspec
         found = sunspec.register_map(chain, self.inverter.fallback, self.reversion_s, self.profile.sunspec.var_mode)
-        return replace(found, startup=(*self._startup(), *found.startup))
+        limits = found.limits if self.profile.sunspec.limits else ()
+        return replace(found, startup=(*self._startup(), *found.startup), limits=limits)
 
     def _listed_map(self) -> RegisterMap:
         profile = self.profile
@@ -96,14 +99,17 @@ class Device:
         in_force: list[Point | None] = [point if profile.read_back else None for point in commands]
         if profile.in_force:
             in_force = [self._command(quantity) for quantity in profile.in_force.axes]
-        beat = profile.heartbeat
+        beat, commit = profile.heartbeat, profile.commit
         return RegisterMap(
             axes=tuple(Axis(*points, enables, timer=timer) for points in zip(commands, in_force, strict=True)),
             sequence=self._point(profile.sequence) if profile.sequence else None,
+            commit=Setting("the commit", self._point(commit), commit.value) if commit else None,
             startup=tuple(startup),
             heartbeat=Heartbeat(self._point(beat), beat.interval_s, beat.values) if beat else None,
             readings={name: self._quantity(quantity) for name, quantity in profile.readings if quantity},
-            running=self._flag(profile.running),
+            running=tuple(filter(None, [self._flag(profile.running)])),
+            limits=self._limits(),
+            has_limits=self._flag(profile.limits.present),
             islanded=self._flag(profile.islanded),
             uptime=self._point(profile.uptime) if profile.uptime else None,
             signature=tuple(Setting("the signature", self._point(mark), mark.value) for mark in profile.signature),
@@ -112,6 +118,20 @@ class Device:
             write_function=profile.write_function,
             read_gap=profile.read_gap,
         )
+
+    def _limits(self) -> tuple[Limit, ...]:
+        listed = self.profile.limits
+        sources = (
+            ("soc_pct", listed.soc),
+            ("energy_wh", listed.energy),
+            ("charge_w", listed.charge),
+            ("discharge_w", listed.discharge),
+            ("charge_w", listed.charge_current, listed.dc_voltage),
+            ("discharge_w", listed.discharge_current, listed.dc_voltage),
+            ("absorb_var", listed.absorb),
+            ("inject_var", listed.inject),
+        )
+        return tuple(Limit(name, tuple(self._quantity(f) for f in each if f)) for name, *each in sources if all(each))
 
     def _startup(self) -> list[Setting]:
         return [
@@ -134,19 +154,18 @@ class Device:
         return Flag(self._point(state), state.bit, state.values, state.invert) if state else None
 
     def _quantity(self, quantity: AnyQuantity) -> Point:
-        """In W, var, VA, Hz or line-to-line V."""
+        """In W, var, VA, Hz, line-to-line V, A, Wh, or percent of charge."""
         nominal, offset = self.inverter.rating_va, 0.0
         if isinstance(quantity, Frequency | Voltage):
             nominal = self.inverter.nominal_hz if isinstance(quantity, Frequency) else self.inverter.nominal_v
             offset = nominal if quantity.deviation else 0.0
         unit = _PREFIXES.get(quantity.unit[0], 1.0)
-        if quantity.unit == "%":
+        if quantity.unit == "%" and not isinstance(quantity, Charge):
             unit = nominal / 100
         elif isinstance(quantity, Voltage) and quantity.line_to_neutral:
             unit *= math.sqrt(3)
-        return replace(
-            self._point(quantity), scale=quantity.scale * (-unit if quantity.invert else unit), offset=offset
-        )
+        scale = quantity.scale * (-unit if quantity.invert else unit)
+        return replace(self._point(quantity), scale=scale, offset=offset, counts=quantity.counts)
 
     def _command(self, quantity: AnyQuantity) -> Point:
         """In W or var. Under droop, P* − P*₀ = (f* − f₀) / σ, where P*₀ is the device's own setpoint; likewise Q*."""
@@ -171,7 +190,7 @@ def load_device(inverter: Inverter, period_s: float, profile: Profile | None = N
     expected = device.expected_map()
     problems = []
     if all(axis.command.scale_factor is None for axis in expected.axes):
-        problems += [f"its profile lacks {lack}" for lack in expected.too_narrow(inverter.rating_va, {})]
+        problems += [f"its profile lacks {lack}" for lack in expected.too_narrow(inverter, {})]
     if inverter.settings.reversion_s and not device.profile.reverts:
         problems.append("reversion_s is given, but its profile says that it never reverts")
     if device.reversion_s < 2 * device.interval_s:

@@ -1,5 +1,6 @@
 """What the controller needs from its inverters."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Protocol
@@ -61,6 +62,7 @@ class Inverter:
     hz_per_w: float
     v_per_var: float
     fallback: Setpoint  # what it runs on without the controller
+    lowest: Setpoint = Setpoint(0.0, 0.0)  # that the site file allows
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +78,28 @@ class Readings:
 
 
 @dataclass(frozen=True, slots=True)
+class Capability:
+    """What a device says that it can give now: the least of its ratings, its settings and its battery's limits."""
+
+    charge_w: float = math.inf  # all five are sizes, and infinite where it does not say
+    discharge_w: float = math.inf
+    absorb_var: float = math.inf
+    inject_var: float = math.inf
+    apparent_va: float = math.inf
+    soc_pct: float | None = None
+    soc_min_pct: float | None = None
+    soc_max_pct: float | None = None
+    energy_wh: float | None = None  # of a full battery
+
+    def within(self, setpoint: Setpoint) -> Setpoint:
+        """The nearest setpoint that it can give. Active power comes first."""
+        most = self.apparent_va
+        p_w = min(max(setpoint.p_w, -self.charge_w, -most), self.discharge_w, most)
+        room = math.sqrt(most**2 - p_w**2)
+        return Setpoint(p_w, min(max(setpoint.q_var, -self.absorb_var, -room), self.inject_var, room))
+
+
+@dataclass(frozen=True, slots=True)
 class InverterStatus:
     online: bool  # it answers, and has not been refusing writes
     problem: str | None = None  # why it is not online
@@ -88,6 +112,7 @@ class InverterStatus:
     failures: int = 0
     lacks: tuple[str, ...] = ()  # what control needs and it has not; it goes offline once it is offered a setpoint
     foreign_writes: int = 0  # polls that found a write by another client
+    capability: Capability | None = None  # read about once a second; None if it states none
 
 
 class Inverters(Protocol):
@@ -97,7 +122,7 @@ class Inverters(Protocol):
         """Replace each device's pending setpoint. None withdraws it.
 
         Start-up writes and heartbeats follow offers alone, so a device that is offered nothing gets no write of any
-        kind, and one whose controller stalls reverts.
+        kind, and one whose controller stalls reverts. One that would latch a fault is fed its fallback instead.
         """
 
     def status(self, now: float) -> tuple[InverterStatus, ...]: ...

@@ -157,6 +157,6 @@ class _Worker(threading.Thread):
             os.read(self._bell, 64)
         if in_flight:
             return self._client.receive()
-        if descriptor in ready:  # the device closed an idle connection, or spoke unasked
-            self._client.close()
+        if descriptor in ready:
+            self._client.drain()
         return None

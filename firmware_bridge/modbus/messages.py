@@ -40,6 +40,16 @@ class Failure(Exception):
         self.kind = kind
         self.code = code
 
+    @property
+    def timed_out(self) -> bool:
+        """Nothing came back, not even from a gateway."""
+        return self.kind == "silent" and not self.code
+
+    @property
+    def absent(self) -> bool:
+        """The refusal is about the address, and not about the device's state."""
+        return self.code in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE)
+
 
 def refusal(request: Request, code: int) -> Failure:
     meaning = f" ({_EXCEPTIONS[code]})" if code in _EXCEPTIONS else ""

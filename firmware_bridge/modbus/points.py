@@ -45,6 +45,7 @@ class Point:
     offset: float = 0.0
     scale_factor: int | None = None  # the address of a register that holds a power of ten
     low_word_first: bool = False
+    counts: tuple[float, float] | None = None  # the lowest and highest that may be written; None: the type's
     size: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -87,10 +88,10 @@ class Point:
 
     def encode(self, value: float, registers: Mapping[int, int]) -> Words:
         """The nearest value that the type holds: it saturates and never wraps. NaN gives "not implemented"."""
-        lowest, highest, absent = _TYPES[self.type]
+        lowest, highest = self._ends
         count = (value - self.offset) / self.step(registers)
         if math.isnan(count):
-            return self.words(absent)
+            return self.words(_TYPES[self.type][2])
         count = lowest if count < lowest else highest if count > highest else count
         return self.words(int.from_bytes(struct.pack(">f", count)) if self.type == "float32" else round(count))
 
@@ -99,9 +100,14 @@ class Point:
 
     def span(self, registers: Mapping[int, int]) -> tuple[float, float]:
         """The lowest and highest value that it can hold."""
-        lowest, highest, _ = _TYPES[self.type]
+        lowest, highest = self._ends
         ends = self.offset + self.step(registers) * lowest, self.offset + self.step(registers) * highest
         return min(ends), max(ends)
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        lowest, highest, _ = _TYPES[self.type]
+        return (max(lowest, self.counts[0]), min(highest, self.counts[1])) if self.counts else (lowest, highest)
 
 
 @dataclass(frozen=True, slots=True)

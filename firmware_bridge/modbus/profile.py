@@ -30,6 +30,13 @@ class Scaled(Register):
 class Quantity(Scaled):
     type: NumberType
     invert: bool = False
+    counts: tuple[int, int] | None = None  # of a setpoint: the lowest and highest that the device takes
+
+    @model_validator(mode="after")
+    def _counts_rise(self) -> Self:
+        if self.counts and self.counts[0] >= self.counts[1]:
+            raise ValueError("counts is the lowest and then the highest")
+        return self
 
 
 class ActivePower(Quantity):
@@ -55,7 +62,19 @@ class Voltage(Quantity):
     line_to_neutral: bool = False
 
 
-AnyQuantity = ActivePower | ReactivePower | ApparentPower | Frequency | Voltage
+class Charge(Quantity):
+    unit: Literal["%"]
+
+
+class Current(Quantity):
+    unit: Literal["A"]
+
+
+class Energy(Quantity):
+    unit: Literal["Wh", "kWh", "MWh"]
+
+
+AnyQuantity = ActivePower | ReactivePower | ApparentPower | Frequency | Voltage | Charge | Current | Energy
 
 
 class Quantities(Section):
@@ -110,8 +129,31 @@ class State(Register):
         return self
 
 
+class Limits(Section):
+    present: State | None = None  # the others are read only while it holds
+    soc: Charge | None = None
+    energy: Energy | None = None
+    charge: ActivePower | None = None
+    discharge: ActivePower | None = None
+    charge_current: Current | None = None
+    discharge_current: Current | None = None
+    dc_voltage: Voltage | None = None
+    absorb: ReactivePower | None = None
+    inject: ReactivePower | None = None
+
+    @model_validator(mode="after")
+    def _currents_have_a_voltage(self) -> Self:
+        if bool(self.charge_current or self.discharge_current) != bool(self.dc_voltage):
+            raise ValueError("dc_voltage goes with charge_current and discharge_current")
+        return self
+
+
 class Constant(Scaled):
     value: float
+
+
+class Commit(Register):
+    value: int = Field(1, ge=0, le=0x7FFF)
 
 
 class Startup(Constant):
@@ -129,10 +171,13 @@ class Beat(Register):
 class Reversion(Section):
     time_s: float = Field(ge=0.05, le=3600)
     timer: Scaled | None = None  # in seconds; None if the time is set on the device
+    fed_by_reads: bool = False  # any request restarts the time
+    latches: bool = False  # when the time runs out, the device latches a fault
 
 
 class SunSpec(Section):
     var_mode: Literal[3, 4] = 4  # the value of VarSetMod that means vars
+    limits: bool = True  # keep within those that the device states
 
 
 class Profile(Section):
@@ -153,6 +198,7 @@ class Profile(Section):
     setpoint: Commands | None = None
     in_force: Commands | None = None
     sequence: Register | None = None
+    commit: Commit | None = None
     startup: tuple[Startup, ...] = Field((), max_length=64)
     heartbeat: Beat | None = None
     reversion: Reversion | None = None
@@ -163,6 +209,7 @@ class Profile(Section):
     signature: tuple[Constant, ...] = Field((), max_length=16)
     identity: Identity = Identity()
     ratings: Ratings = Ratings()
+    limits: Limits = Limits()
 
     def base(self, table: str) -> int:
         separate = table == "input" and self.input_address_base is not None
@@ -210,7 +257,7 @@ class Profile(Section):
         owners: dict[int, str] = {}
         for key, register in self._registers():
             group = key.split(".")[0].split("[")[0]
-            each_cycle = group in ("setpoint", "sequence", "heartbeat")
+            each_cycle = group in ("setpoint", "sequence", "commit", "heartbeat")
             if isinstance(register, String) or not (each_cycle or group in ("startup", "reversion")):
                 continue
             if register.table == "input":

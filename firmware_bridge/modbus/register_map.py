@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from firmware_bridge.modbus.inverters import Inverter
 from firmware_bridge.modbus.messages import WRITE_MANY, Request
 from firmware_bridge.modbus.points import Flag, Point, Text, plan_reads, plan_writes
 
@@ -43,13 +44,30 @@ class Heartbeat:
 
 
 @dataclass(frozen=True, slots=True)
+class Limit:
+    """One source for a field of `Capability`: the product of some points, while all the gates hold."""
+
+    name: str
+    factors: tuple[Point, ...]
+    gates: tuple[Flag, ...] = ()
+
+    @property
+    def points(self) -> list[Point]:
+        return [*self.factors, *(gate.point for gate in self.gates)]
+
+
+@dataclass(frozen=True, slots=True)
 class RegisterMap:
     axes: tuple[Axis, ...] = ()  # P and Q, or none
     sequence: Point | None = None
+    commit: Setting | None = None  # makes what was written act
     startup: tuple[Setting, ...] = ()
     heartbeat: Heartbeat | None = None
     readings: Mapping[str, Point] = field(default_factory=dict)  # p, q, frequency, voltage
-    running: Flag | None = None
+    running: tuple[Flag, ...] = ()  # it runs unless one is false
+    limits: tuple[Limit, ...] = ()
+    has_limits: Flag | None = None  # unless it holds, they are not read
+    modes: Mapping[str, Point] = field(default_factory=dict)  # SunSpec's that only commissioning looks at
     islanded: Flag | None = None
     uptime: Point | None = None
     signature: tuple[Setting, ...] = ()
@@ -75,7 +93,8 @@ class RegisterMap:
 
     @property
     def poll(self) -> tuple[Request, ...]:
-        return self.reads([*self.command_points, *self.readings.values(), self.running.point if self.running else None])
+        flags = [flag.point for flag in (*self.running, self.has_limits) if flag]
+        return self.reads([*self.command_points, *self.readings.values(), *flags])
 
     @property
     def ping(self) -> tuple[Request, ...]:
@@ -86,13 +105,29 @@ class RegisterMap:
     def setpoint_writes(self) -> list[Request]:
         """The shape of one setpoint's requests."""
         points = filter(None, [*(axis.command for axis in self.axes), self.sequence])
-        return plan_writes(sorted((point.address, point.words(0)) for point in points), self.write_function)
+        values = sorted((point.address, point.words(0)) for point in points)
+        return plan_writes(values, self.write_function) + self.commit_writes
 
-    def too_narrow(self, rating_va: float, registers: Mapping[int, int]) -> list[str]:
-        """Setpoint registers that cannot hold the rating."""
-        return [
-            f"a {name} setpoint that reaches the rating of {rating_va / 1000:g} kVA: its {axis.command.type} at "
-            f"register {axis.command.address} ends at {axis.command.span(registers)[1] / 1000:.4g} {unit}"
-            for axis, name, unit in zip(self.axes, "PQ", ("kW", "kvar"), strict=False)
-            if axis.command.span(registers)[1] < 0.999 * rating_va
-        ]
+    @property
+    def commit_writes(self) -> list[Request]:
+        """A request of its own, since a device may act on one request's registers in any order."""
+        if self.commit is None:
+            return []
+        point = self.commit.point
+        return plan_writes([(point.address, point.encode(self.commit.value, {}))], self.write_function)
+
+    def too_narrow(self, inverter: Inverter, registers: Mapping[int, int]) -> list[str]:
+        """Setpoint registers that cannot hold all that the site file allows."""
+        lacks, rating_va = [], inverter.rating_va
+        wanted = (("P", "kW", inverter.lowest.p_w), ("Q", "kvar", inverter.lowest.q_var))
+        for axis, (name, unit, lowest) in zip(self.axes, wanted, strict=False):
+            low, high = axis.command.span(registers)
+            holder = f"its {axis.command.type} at register {axis.command.address} ends at"
+            if high < 0.999 * rating_va:
+                goal = f"the rating of {rating_va / 1000:g} kVA"
+                lacks.append(f"a {name} setpoint that reaches {goal}: {holder} {high / 1000:.4g} {unit}")
+            if low > lowest + 0.001 * rating_va:
+                key = f"{name}_min_{unit}".lower()
+                goal = f"{key} = {lowest / 1000:g}: {holder} {low / 1000 + 0.0:.4g} {unit}"
+                lacks.append(f"a {name} setpoint that reaches down to {goal}; correct its type, or raise {key}")
+        return lacks

@@ -3,12 +3,14 @@
 import math
 
 from firmware_bridge.modbus.authorship import Authorship
+from firmware_bridge.modbus.capability import CapabilityReader
 from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Readings, Setpoint
 from firmware_bridge.modbus.messages import Conversation, Failure, Request
 from firmware_bridge.modbus.nameplate import Nameplate, misfit, read_nameplate
 from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_writes, put
 from firmware_bridge.modbus.register_map import RegisterMap, Setting
+from firmware_bridge.modbus.watchdog import Watchdog
 
 MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than the device's pace demands
 KEPT_PU = 0.005  # of the rating: how far a read-back may be from what was written
@@ -29,6 +31,7 @@ class Session:
         self.wanted = False  # it has been offered a setpoint
         self.writes = self.restarts = 0
         self.authorship = Authorship(device.inverter.rating_va, device.inverter.fallback)
+        self.limits, self.watchdog = CapabilityReader(), Watchdog(device)
         self._adopt(device.expected_map())
         self._min_interval_s, self._reversion_s = device.min_interval_s, device.reversion_s
         self._shelf_life_s = min(max(1.5 * device.period_s, 0.05), MAX_WAIT_S + self.pace_s)
@@ -67,9 +70,12 @@ class Session:
 
     def write_at(self, now: float) -> float:
         """When the pending setpoint may go; infinite if there is none, or if it would be stale by then."""
-        if self._offer is None or self.lacks or self.misfit or max(now, self._next_write_at) > self._offer_until:
+        if self.lacks or self.misfit:
             return math.inf
-        return self._next_write_at
+        return self._next_write_at if self.pending(now) else max(self._next_write_at, self.watchdog.feed_at)
+
+    def pending(self, now: float) -> bool:
+        return self._offer is not None and max(now, self._next_write_at) <= self._offer_until
 
     @property
     def expires_at(self) -> float:
@@ -107,26 +113,33 @@ class Session:
             epoch = self._epoch if epoch is None else epoch
         found = self.map
         if first:
-            self.lacks = (*found.lacks, *found.too_narrow(self.device.inverter.rating_va, registers))
+            self.lacks = (*found.lacks, *found.too_narrow(self.device.inverter, registers))
             self._identified, self._identified_at = True, self.now
         points = found.readings
         p, q, frequency, voltage = (
             points[name].decode(registers) if name in points else math.nan for name in _READINGS
         )
-        running = found.running is None or found.running.decode(registers)
+        running = all(flag.decode(registers) for flag in found.running)
         self.readings = Readings(self.now, p, q, frequency, voltage, running)
         if epoch == self._epoch:  # no write came between the reads
             self._notice_restart()
             self._read_back(first)
             number = found.sequence.bits(registers) if found.sequence else None
             self.authorship.read(self._setpoint if self._readable else None, number, first, self.now)
+            if first:
+                self.watchdog.found(self._setpoint, self.now)
+        yield from self.limits.poll(found, registers, first, self.now)
 
     def _notice_restart(self) -> None:
         found, registers = self.map, self.registers
         uptime = found.uptime.bits(registers) if found.uptime else 0
-        lost = self._settings_hold and not all(s.holds(registers) for s in found.startup if s.verify)
-        if lost or uptime < self._uptime:
-            self.restarts += 1
+        gone = [s for s in found.startup if s.verify and not s.holds(registers)] if self._settings_hold else []
+        # In SunSpec, reverting switches the function off, and a timer that counts whole seconds may do so early.
+        reverted = self.now > (self.written_at or 0.0) + self._reversion_s / 2
+        switches = [enable for axis in found.axes for enable in axis.enables if reverted and axis.mode]
+        restarted = uptime < self._uptime or any(setting not in switches for setting in gone)
+        if restarted or gone:
+            self.restarts += restarted
             self._settings_hold = self._prepared = self._enabled = False
             self._sent = None
         self._uptime = uptime
@@ -162,6 +175,11 @@ class Session:
 
     def command(self) -> Conversation[bool]:
         """Make the start-up writes, or else send the pending setpoint. True if a setpoint went through."""
+        if offered := self.pending(self.now):
+            assert self._offer
+            self.watchdog.commanded(self._offer, self.now)
+        else:
+            self._offer, self._offer_until = self.watchdog.food(self.now), self.now + self._shelf_life_s
         try:
             if self._lapsed and self._enabled:
                 self._prepared = self._enabled = False  # reverting may have switched remote control off
@@ -172,7 +190,10 @@ class Session:
                 return False
             setpoint, self._offer = self._offer, None
             assert setpoint
-            due = not self._within_dead_band(setpoint)
+            if capability := self.limits.capability:
+                setpoint = capability.within(setpoint)
+            self.watchdog.fed(self.now)
+            due = not (offered and self._within_dead_band(setpoint))
             if due:
                 yield from self._write(setpoint)
             yield from self._beat()
@@ -183,6 +204,8 @@ class Session:
             raise
         finally:
             self._finish_by = None
+            if not offered and not self._prepared:
+                self.watchdog.fed(self.now)  # a refusal is not tried again at once
 
     def _within_dead_band(self, setpoint: Setpoint) -> bool:
         sent = self._sent
@@ -214,6 +237,9 @@ class Session:
             if not self._enabled:
                 yield from self._apply([setting for setting in found.startup if setting.after_setpoint])
                 self._enabled = self._settings_hold = True
+            for request in found.commit_writes:
+                self._epoch += 1
+                yield request
         except Failure:
             if self._finish_by:  # a part of it landed
                 self._setpoint = None

@@ -19,6 +19,8 @@ QUIET_S = 0.15  # after a timeout on RTU, where a late reply would pass for the 
 FORGIVE_S = 1.0  # after its last refused write, a unit that answers reads is online again
 MAX_FORGIVE_S = 30.0  # that wait doubles up to this, once three retries have been refused
 MAX_BACK_OFF_S = {False: 0.25, True: 1.0}  # by whether its timeouts hold up other units
+# One whose silence holds them up for longer than PATIENCE_S is tried once more, and then gets a twentieth of the time.
+SECOND_TRY_S, WAIT_FOR_EACH_S, RAREST_S = 2.0, 20, 24.0
 
 
 class Rank(IntEnum):
@@ -62,7 +64,7 @@ class Unit:
         self.number, self.session, self.timeout_s = number, session, timeout_s
         self.watched: dict[int, tuple[int, float]] = {}  # by address: the word, and when it was read
         self.poll_s = POLL_S
-        self.shares_bus = False
+        self.shares_bus = self.holds_up = False
         self._gap_s = session.device.request_gap_s if session else 0.0
         self._relapses = 0
         self._quiet_s = QUIET_S if rtu else 0.0
@@ -88,6 +90,13 @@ class Unit:
             if now >= self._audit_at:
                 self._poll_at, self._audit_at = now + AUDIT_PHASE * self.session.device.period_s, now + AUDIT_S
 
+    @property
+    def online(self) -> bool:
+        return not self._offline
+
+    def write_pending(self, now: float) -> bool:
+        return bool(self._writing or (self.session and self.session.pending(now) and self.write_at(now) < math.inf))
+
     def write_at(self, now: float) -> float:
         if self._writing:
             return self._free_at
@@ -99,7 +108,10 @@ class Unit:
     def wake_at(self, now: float) -> float:
         if self._writing or self._reading:
             return self._free_at
-        return min(self.write_at(now), max(self._poll_at, self._free_at))
+        read_at = max(self._poll_at, self._free_at)
+        if self.session and self.session.watchdog.may_read_at(at := max(read_at, now)) > at:
+            read_at = self.session.watchdog.may_read_at(at)
+        return min(self.write_at(now), read_at)
 
     def claim(self, now: float) -> tuple[Rank, float]:
         """Its claim on the bus, once `wake_at` has come. Within a rank, who has waited longest goes first."""
@@ -165,6 +177,7 @@ class Unit:
             self._failures,
             session.lacks,
             session.authorship.foreign,
+            session.limits.capability,
         )
 
     @property
@@ -214,7 +227,7 @@ class Unit:
             # One reply may be a late one to an earlier request. Two in a row are not.
             self._proven, self._poll_at = True, now
         else:
-            self._offline, self._back_off_s = None, POLL_S
+            self._offline, self._back_off_s, self.holds_up = None, POLL_S, False
 
     def _failed(self, failure: Failure, now: float) -> None:
         self._failures += 1
@@ -230,11 +243,21 @@ class Unit:
                 return
         self._link.add(failure, self._sent_at, now)
         if self._offline or self._link.too_long:
-            self._offline, self._proven, self._refusals.count = str(failure), False, 0
-            if failure.kind == "silent" and not failure.code and self.session and self.session.readings is None:
-                self._offline += "; check its unit number, or raise timeout_s if it is slow"
-            self._poll_at = now + self._back_off_s
-            self._back_off_s = min(2 * self._back_off_s, MAX_BACK_OFF_S[self.shares_bus])
-            self._reading = None
-            if self.session:
-                self.session.lose_contact()
+            self.give_up(failure, now - self._sent_at, now)
+
+    def give_up(self, failure: Failure, cost_s: float, now: float) -> None:
+        """Take it offline. Its silence kept the bus for `cost_s`."""
+        self._offline, self._proven, self._refusals.count = str(failure), False, 0
+        if failure.timed_out and self.session and self.session.readings is None:
+            self._offline += "; check its unit number, or raise timeout_s if it is slow"
+        self._poll_at = now + self._back_off_s
+        self._back_off_s = min(2 * self._back_off_s, MAX_BACK_OFF_S[self.shares_bus])
+        if self.shares_bus and cost_s > PATIENCE_S and failure.kind == "silent":
+            self._poll_at = now + (min(WAIT_FOR_EACH_S * cost_s, RAREST_S) if self.holds_up else SECOND_TRY_S)
+            self.holds_up = True
+        self._reading = None
+        if self._writing:
+            self._writing.conversation.close()
+            self._writing = None
+        if self.session:
+            self.session.lose_contact()

@@ -145,6 +145,8 @@ class InverterBank:
         act = partial(self._act_on_own_power if model.adds_own_power else self._act, index)
         points = profile.setpoint
         in_hz_or_v = (bool(points and points.frequency), bool(points and points.voltage))
+        if profile.reversion and profile.reversion.latches and model.on_timeout == "revert":
+            model = model.model_copy(update={"on_timeout": "latch"})
         drive = Drive(inverter, model, in_hz_or_v, f"delay {seed} {index}", self.schedule, act)
         self._drives.append(drive)
         self._followers.append(Follower(inverter, model, self.schedule, partial(self._command, index)))
@@ -170,6 +172,7 @@ class InverterBank:
                 raise InputError(
                     f"inverters.der.{name}.{shared}: it differs from that of the others on the bus '{key}'"
                 )
+        segment.add_quirks(name, model)
         if len(segment.units) == 247:
             raise InputError(f"inverters.bus: '{key}' has more than 247 units")
         return segment

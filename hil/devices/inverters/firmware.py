@@ -17,8 +17,9 @@ from firmware_bridge.modbus.messages import (
     Words,
 )
 from firmware_bridge.modbus.points import Point, first_address, put
+from hil.devices.inverters.battery import Battery, show
 from hil.devices.inverters.drive import Drive
-from hil.devices.inverters.image import build_image, set_flag
+from hil.devices.inverters.image import DERATED, build_image, set_flag
 from hil.devices.inverters.settings import InverterModel
 from hil.faults.inverter import HalfWrite
 
@@ -37,12 +38,22 @@ class Measured(NamedTuple):
 
 
 class Firmware:
-    def __init__(self, device: Device, model: InverterModel, drive: Drive, measure: Callable[[], Measured]) -> None:
+    def __init__(
+        self,
+        device: Device,
+        model: InverterModel,
+        drive: Drive,
+        measure: Callable[[], Measured],
+        battery: Battery | None = None,
+    ) -> None:
         self.received: Callable[[float, Setpoint], None] = lambda now, setpoint: None
         self.flash_writes = 0
         self._device, self._quirks, self._drive, self._measure = device, model.quirks, drive, measure
         self._min_interval_s, self._gap_s = device.min_interval_s, device.request_gap_s
-        self._image = image = build_image(device, model.quirks)
+        self._image = image = build_image(device, model, battery().energy_wh if battery else None)
+        self._battery, self._gauged = battery, {limit.factors[0].address for limit in image.gauges}
+        self._most = DERATED * device.inverter.rating_va if "derated" in model.quirks else math.inf
+        self._fed_by_reads = bool(device.profile.reversion and device.profile.reversion.fed_by_reads)
         self.map, self.registers = image.map, dict(image.registers)
         self._flash = {a for setting in self.map.startup if setting.flash for a in _addresses(setting.point)}
         self._commands = [_addresses(axis.command) for axis in self.map.axes]
@@ -75,6 +86,10 @@ class Firmware:
         if "whole-points" in self._quirks and (start in inner or start + request.size in inner):
             return ILLEGAL_ADDRESS
         self._refresh(now)
+        if self._battery and not self._gauged.isdisjoint(range(start, start + request.size)):
+            show(self._battery(), self._image.gauges, self.registers)
+        for axis in (0, 1) if self._fed_by_reads and self.commanded else ():
+            self._drive.feed(axis, now, self._timeout_s(axis))
         try:
             return tuple(map(self.registers.__getitem__, range(start, start + request.size)))
         except KeyError:
@@ -102,6 +117,10 @@ class Firmware:
             self._set_at[axis] = now
         if sequence:
             axes = [] if sequence.address not in values else [0] if half else [0, 1]
+        if commit := self.map.commit:
+            committed = commit.point.address in values and commit.holds(self.registers)
+            axes, values = ([0, 1], values) if committed else ([], {})
+            commit.point.store(0, self.registers)
         self._obey(axes, values, now, running, ignored)
         beaten = self._beat and self._beat.bits(self.registers) != beat
         for axis, timer in enumerate(entry.timer for entry in self.map.axes):
@@ -128,6 +147,10 @@ class Firmware:
         for axis in found.axes:
             if axis.mode and values.get(axis.mode.point.address, axis.mode.value) != axis.mode.value:
                 return ILLEGAL_VALUE
+        for point in (found.axes[axis].command for axis in axes if found.axes[axis].command.counts):
+            low, high = point.span(self.registers)
+            if not low <= point.decode(self.registers | values) <= high:
+                return ILLEGAL_VALUE
         if found.sequence and (number := values.get(found.sequence.address)) is not None:
             behind = (number - self.registers[found.sequence.address]) % 0x10000 >= 0x8000
             if number == 0 or (behind and self.commanded):
@@ -147,7 +170,9 @@ class Firmware:
                 continue
             enabled = running and all(setting.holds(registers) for setting in axis.enables)
             disabled += [] if enabled else [index]
-            self._shown[index] = taken[index] = value if enabled else drive.own[index]
+            self._shown[index] = taken[index] = (
+                min(max(value, -self._most), self._most) if enabled else drive.own[index]
+            )
             if axis.in_force and axis.in_force != axis.command:
                 axis.in_force.store(taken[index], registers)
         if taken and not drive.latched:
@@ -181,6 +206,17 @@ class Firmware:
                     axis.in_force.store(held, self.registers)
             self._shown = list(self._drive.held)
 
+    def _show_state(self, running: bool) -> None:
+        flags, quirks = self.map.running, self._quirks
+        if len(flags) > 1:  # model 701's InvSt, St and ConnSt
+            tells = 1 if "trip-in-st" in quirks else 2 if "trip-in-connst" in quirks else None
+            for index, (flag, on) in enumerate(zip(flags, (3, 1, 1), strict=True)):
+                self.registers[flag.point.address] = on if running or tells not in (None, index) else 0
+        elif flags:
+            set_flag(flags[0], running, self.registers)
+        for flag in flags if "no-state" in quirks else ():
+            flag.point.store(math.nan, self.registers)
+
     def _refresh(self, now: float) -> None:
         found, registers, drive, measured = self.map, self.registers, self._drive, self._measure()
         if not measured.running and tuple(drive.held) != drive.own:
@@ -192,9 +228,9 @@ class Firmware:
                 registers[address] = (self._image.registers[address] + self._reads % 2) & 0xFFFF
         for name, point in found.readings.items():
             point.store(math.nan if "no-readings" in self._quirks else getattr(measured, name), registers)
-        for flag, true in ((found.running, measured.running), (found.islanded, measured.islanded)):
-            if flag:
-                set_flag(flag, true, registers)
+        self._show_state(measured.running)
+        if found.islanded:
+            set_flag(found.islanded, measured.islanded, registers)
         if found.uptime:
             put(registers, found.uptime.address, found.uptime.words(int(now - self._booted_at)))
         if self._image.controls and "no-reversion" not in self._quirks:

@@ -4,12 +4,15 @@ import errno
 import math
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from edge.site.file import Site
 from firmware_bridge.modbus.bus import Bus, Buses, Exchange
+from firmware_bridge.modbus.connection import Connection
 from firmware_bridge.modbus.endpoint import parse_endpoint
 from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Failure, Outcome, mismatch, refusal, silence
+from hil.devices.inverters.emulator import Answer
 from hil.devices.inverters.segment import Segment
 
 
@@ -53,45 +56,60 @@ class _Wire:
 
     def __init__(self, bus: Bus, segment: Segment | None, now: float) -> None:
         self._bus, self._segment, self._line = bus, segment, segment.line if segment else None
-        self._outbound: Exchange | None = None
-        self._inbound: Outcome | None = None
-        self._sent_at = self.next_at = now
+        self._exchange: Exchange | None = None
+        self._inbound: Outcome | None = None  # what the driver will get, as things stand
+        self._connection: Connection | None = None
+        self._now = self._connected_at = self._sent_at = self._step_at = self.next_at = now
         self.closing = False
 
     def look(self, now: float) -> None:
-        if self._outbound is None and self._inbound is None:
-            self.next_at = max(now, self._bus.wake_at(now))
+        if self._exchange is None:
+            self._step_at = max(now, self._bus.wake_at(now))
+        self.next_at = min(self._step_at, self._segment.next_at) if self._segment else self._step_at
 
     def step(self, now: float) -> None:
-        if self._inbound is not None:
-            self._bus.finish(self._inbound, now)
-            self._inbound = None
-            self.look(now)
-        elif self._outbound:
-            self._inbound, reply_at = self._deliver(self._outbound, now)
-            self._outbound, self.next_at = None, max(now, reply_at)
+        self._now = now
+        if self._segment and self._segment.next_at <= now:
+            self._segment.serve(now)
+        elif self._exchange and self._inbound is not None:
+            self._finish(self._exchange, self._inbound, now)
+        elif self._exchange:
+            self._deliver(self._exchange, now)
         elif self.closing and not self._bus.writes_pending(now):
             self.next_at = math.inf
+            return
         elif exchange := self._bus.next_exchange(now):
-            self._outbound, self._sent_at = exchange, now
-            self.next_at = now + self._line.request_s(exchange.request) if self._line else now
-        else:
-            self.look(now)
+            self._exchange, self._sent_at = exchange, now
+            self._step_at = now + self._line.request_s(exchange.request) if self._line else now
+            if self._connection is None:
+                self._connection, self._connected_at = Connection(), now
+        self.look(now)
 
-    def _deliver(self, exchange: Exchange, now: float) -> tuple[Outcome, float]:
-        unit, request, timeout_s, _ = exchange
+    def _finish(self, exchange: Exchange, outcome: Outcome, now: float) -> None:
+        if self._connection and self._connection.ends_with(exchange.request, outcome, now):
+            self._connection = None
+        self._exchange = self._inbound = None
+        self._bus.finish(outcome, now)
+
+    def _deliver(self, exchange: Exchange, now: float) -> None:
         endpoint, line = self._bus.endpoint, self._line
         if self._segment is None:
-            return Failure("broken", f"cannot connect to {endpoint}: {os.strerror(errno.ECONNREFUSED)}"), now
-        if line and endpoint.scheme == "serial" and endpoint.line and endpoint.line.byte_s != line.byte_s:
-            return silence(timeout_s), self._sent_at + timeout_s
-        kind, reply, late_s = self._segment.answer(unit, request, now)
+            self._inbound = Failure("broken", f"cannot connect to {endpoint}: {os.strerror(errno.ECONNREFUSED)}")
+            return
+        self._inbound, self._step_at = silence(exchange.timeout_s), max(now, self._sent_at + exchange.timeout_s)
+        if not (line and endpoint.scheme == "serial" and endpoint.line and endpoint.line.byte_s != line.byte_s):
+            reply = partial(self._answered, exchange)
+            self._segment.submit(exchange.unit, exchange.request, now, now - self._connected_at, reply)
+
+    def _answered(self, exchange: Exchange, answer: Answer) -> None:
+        if exchange is not self._exchange:  # the driver has given up on it
+            return
+        (kind, reply, late_s), request, now, line = answer, exchange.request, self._now, self._line
+        takes_s = late_s + (line.exchange_s(request) if line else now - self._sent_at)
         if kind == "reset":
-            return Failure("broken", f"the connection broke: {os.strerror(errno.ECONNRESET)}"), now
-        takes_s = late_s + (line.exchange_s(request) if line else 0.0)
-        if kind == "silence" or takes_s > timeout_s:
-            return silence(timeout_s), self._sent_at + timeout_s
-        outcome = (
-            mismatch(request) if kind == "wrong-echo" else refusal(request, reply) if isinstance(reply, int) else reply
-        )
-        return outcome, self._sent_at + takes_s
+            self._inbound = Failure("broken", f"the connection broke: {os.strerror(errno.ECONNRESET)}")
+            self._step_at = now
+        elif kind != "silence" and takes_s <= exchange.timeout_s:
+            self._inbound = refusal(request, reply) if isinstance(reply, int) else reply
+            self._inbound = mismatch(request) if kind == "wrong-echo" else self._inbound
+            self._step_at = max(now, self._sent_at + takes_s)

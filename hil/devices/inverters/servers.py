@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import socket
 import tty
 from collections.abc import AsyncIterator, Callable
+from functools import partial
 from typing import Any
 
 from pymodbus import FramerType
@@ -35,6 +37,7 @@ from hil.devices.inverters.segment import Segment
 Sync = Callable[[], float]
 
 _STALE_BYTES_S = 0.05  # after this silence, an unfinished frame is dropped
+_QUEUE_LOOK_S = 0.05
 _TIMER_LATE_S = 0.001  # the event loop's timers round up to a millisecond
 
 
@@ -46,6 +49,7 @@ class _Responder:
     ) -> None:
         self._segment, self._sync, self._line, self._send = segment, sync, line, send  # sending None is a reset
         self._loop = asyncio.get_running_loop()
+        self._connected_at = self._loop.time()
 
     def receive(self, pdu: ModbusPDU) -> None:
         request = _request(pdu)
@@ -59,7 +63,17 @@ class _Responder:
             self._answer(pdu, request, self._loop.time())
 
     def _answer(self, pdu: ModbusPDU, request: Request, reply_at: float) -> None:
-        answer = self._segment.answer(pdu.dev_id, request, self._sync())
+        connected_s = self._loop.time() - self._connected_at
+        self._segment.submit(pdu.dev_id, request, self._sync(), connected_s, partial(self._answered, pdu, reply_at))
+        self._serve()
+
+    def _serve(self) -> None:
+        if self._segment.next_at < math.inf:
+            self._segment.serve(now := self._sync())
+            self._loop.call_later(min(self._segment.next_at - now, _QUEUE_LOOK_S), self._serve)
+
+    def _answered(self, pdu: ModbusPDU, reply_at: float, answer: Answer) -> None:
+        reply_at = reply_at if self._line else self._loop.time()
         if answer.kind == "reset":
             self._send(None)
         elif answer.kind != "silence" and (answer.late_s or self._line):
@@ -96,6 +110,12 @@ class _Handler(ServerRequestHandler):
     def __init__(self, server: ModbusTcpServer, segment: Segment, sync: Sync) -> None:
         super().__init__(server, None, None, None)  # type: ignore[no-untyped-call]
         self._responder = _Responder(segment, sync, segment.line, self._send)
+        self._echoes = "line-echo" in segment.quirks
+
+    def data_received(self, data: bytes) -> None:
+        if self._echoes and self.transport:
+            self.transport.write(data)  # type: ignore[attr-defined]
+        super().data_received(data)
 
     def handle_later(self, pdu: ModbusPDU, addr: tuple[Any, ...] | None) -> None:
         self._responder.receive(pdu)
@@ -162,7 +182,7 @@ class _SerialEnd:
         self._framer = FramerRTU(DecodePDU(is_server=True))
         self._responder = _Responder(segment, sync, wire, self._send)
         self._loop = asyncio.get_running_loop()
-        self._data, self._heard_at = b"", 0.0
+        self._data, self._heard_at, self._echoes = b"", 0.0, "line-echo" in segment.quirks
         self._loop.add_reader(descriptor, self._read, descriptor)
 
     def close(self) -> None:
@@ -179,6 +199,8 @@ class _SerialEnd:
             new = b""
         if not new:  # the adapter was unplugged
             self.close()
+        if self._echoes:
+            self._write(new)
         now = self._loop.time()
         self._data = (self._data[-256:] if now - self._heard_at < _STALE_BYTES_S else b"") + new
         self._heard_at = now
@@ -193,6 +215,10 @@ class _SerialEnd:
             self._responder.receive(pdu)
 
     def _send(self, reply: ModbusPDU | None) -> None:
-        if reply and self._descriptor is not None:
+        if reply:
+            self._write(self._framer.buildFrame(reply))
+
+    def _write(self, data: bytes) -> None:
+        if self._descriptor is not None:
             with contextlib.suppress(OSError):  # nobody is reading
-                os.write(self._descriptor, self._framer.buildFrame(reply))
+                os.write(self._descriptor, data)

@@ -19,8 +19,17 @@ SunSpecQuirk = Literal[
     "no-reversion",
     "old-var-mode",
     "stale-timer",
+    "left-enabled",
+    "trip-in-st",
+    "trip-in-connst",
+    "no-state",
+    "grid-following",
+    "derated",
+    "model-120",
+    "model-124",
 ]
-Quirk = Literal["no-function-6", "whole-points", "wrong-echo"] | SunSpecQuirk
+LinkQuirk = Literal["slow-gateway", "deaf-after-connect", "late-after-connect", "line-echo"]
+Quirk = Literal["no-function-6", "whole-points", "wrong-echo"] | LinkQuirk | SunSpecQuirk
 
 
 class Response(Section):

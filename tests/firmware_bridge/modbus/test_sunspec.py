@@ -11,6 +11,7 @@ from firmware_bridge.modbus.device import load_device
 from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.messages import Failure, converse, refusal, silence
 from firmware_bridge.modbus.session import Session
+from firmware_bridge.modbus.sunspec_models import POINTS
 from tests.firmware_bridge.modbus.peers import inverter, sunspec_dump
 
 DEVICE = load_device(inverter(profile="sunspec"), 0.06)
@@ -50,13 +51,17 @@ def der_7xx(shared_data):
     )
 
 
-@pytest.mark.parametrize("model_id", sunspec.POINTS)
+@pytest.mark.parametrize("model_id", POINTS)
 def test_offsets_types_and_scale_factors_match_the_published_models(model_id):
     published, offset = {}, 0
     for point in json.loads((files("sunspec2") / f"models/json/model_{model_id}.json").read_text())["group"]["points"]:
-        published[point["name"]] = offset, point["type"].replace("enum", "uint"), point.get("sf")
+        published[point["name"]] = (
+            offset,
+            point["type"].replace("enum", "uint").replace("bitfield", "uint"),
+            point.get("sf"),
+        )
         offset += point["size"]
-    for name, point in sunspec.POINTS[model_id].items():
+    for name, point in POINTS[model_id].items():
         address, kind, factor = published[name]
         assert (point.address, point.type, point.scale_factor) == (address, kind, factor and published[factor][0])
 
@@ -68,7 +73,7 @@ def test_setpoints_and_reversion_land_in_a_third_partys_model_704(der_7xx):
     command(session, registers, Setpoint(5000, -1000))
     words = [registers[at + offset] for offset in range(59)]
     assert words[22:28] == [1, 1, 0, 50_000, 1, 100_000 - 65_536]  # tenths of a watt, and 10 kW to revert to
-    assert words[30:33] == words[44:47] == [1, 0, 2]
+    assert words[30:33] == words[44:47] == [0, 0, 2]
     assert words[35:37] == [1, 4]
     assert words[38:40] == list(divmod(2**32 - 1000 * 10 ** (-words[57] % 0x10000), 0x10000))
 

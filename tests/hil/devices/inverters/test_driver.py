@@ -174,7 +174,7 @@ def test_what_an_earlier_controller_left_in_model_704_never_acts():
 def test_the_old_var_mode_is_named_with_its_profile():
     refused = Bench(profile="sunspec", quirks=["old-var-mode"]).run(0.6, WANTED).status()
     assert "VarSetMod" in refused.problem
-    assert "sunspec-2020" in refused.problem
+    assert "sunspec-vars-3" in refused.problem
     assert Bench(profile="sunspec-2020", quirks=["old-var-mode"]).run(0.6, WANTED).bank.in_force[0] == WANTED
 
 
