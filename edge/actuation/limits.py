@@ -1,9 +1,12 @@
 """Each inverter's P, Q, kVA and rate limits, with what they cut off passed to the DERs that have room."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats, Labels, Powers
+from firmware_bridge.modbus.inverters import Capability
 
 
 class Limits:
@@ -11,12 +14,26 @@ class Limits:
         fleet, guards = site.fleet(), site.guards()
         assert fleet.p_range and fleet.q_range
         wider = np.outer((-1, 1), guards.limits.excess * fleet.rating)
-        self._rating, self._step_excess = fleet.rating + wider[1], guards.rate_limit.excess
-        (p_min, p_max), (self._q_min, self._q_max) = fleet.p_range + wider, fleet.q_range + wider
+        self._site = (*(fleet.p_range + wider), *(fleet.q_range + wider), fleet.rating + wider[1])
+        self._base_va, self._step_excess = site.base_va, guards.rate_limit.excess
+        self._stated: Sequence[Capability | None] = ()
+        self.narrow([None] * len(site.ders))
+
+    def narrow(self, stated: Sequence[Capability | None]) -> None:
+        """Keep also within what the devices say that they can give. Where it and the site conflict, a device wins."""
+        if stated == self._stated:
+            return
+        self._stated, (p_min, p_max, q_min, q_max, rating) = stated, self._site
+        sizes = [(c.charge_w, c.discharge_w, c.absorb_var, c.inject_var, c.apparent_va) for c in map(_or_any, stated)]
+        charge, discharge, absorb, inject, apparent = np.array(sizes).T / self._base_va
+        self._rating = np.minimum(rating, apparent)
+        absorb, inject = np.minimum(absorb, self._rating), np.minimum(inject, self._rating)
+        self._q_min, self._q_max = _clip(q_min, -absorb, inject), _clip(q_max, -absorb, inject)
         # Active power comes first, but it leaves room for any reactive power that the Q range insists on.
         least_q = np.clip(0.0, self._q_min, self._q_max)
         p_room = np.sqrt(self._rating**2 - least_q**2)
-        self._p_min, self._p_max = np.maximum(p_min, -p_room), np.minimum(p_max, p_room)
+        charge, discharge = np.minimum(charge, p_room), np.minimum(discharge, p_room)
+        self._p_min, self._p_max = _clip(p_min, -charge, discharge), _clip(p_max, -charge, discharge)
 
     def apply(self, wanted: Powers, last: Powers, max_step: Floats, free: Flags, island: Labels) -> Powers:
         """Move the `free` DERs from `last` toward `wanted`, keeping each island's total as far as there is room.
@@ -29,6 +46,10 @@ class Limits:
         q_room = np.sqrt(np.maximum(self._rating**2 - p**2, 0.0))
         q_min, q_max = np.maximum(self._q_min, -q_room), np.minimum(self._q_max, q_room)
         return p + 1j * _share(wanted.imag, last.imag, step, q_min, q_max, free, island)
+
+
+def _or_any(stated: Capability | None) -> Capability:
+    return stated or Capability()
 
 
 def _share(

@@ -61,6 +61,7 @@ class Actuation:
         if (joining := observation.controlled & (~engaged | (self._unseen_s > self._hold_s))).any():
             self._engage(joining, observation, bool(engaged.any()))
             engaged = engaged | joining
+        self._limits.narrow([status.capability for status in sensed.inputs.inverters])
         self._last = self._limits.apply(
             wanted, self._last, self._rate * elapsed_s, observation.controlled, observation.island
         )

@@ -43,6 +43,7 @@ class Session:
         self._sent: Setpoint | None = None  # the last whole write, while nothing has cast doubt on it
         self._known_at = math.inf
         self._readable = False
+        self._stopped = False  # since its last write
         self._keeps_writes = True  # its last read-back agreed with what it had acknowledged
         self._identified = self._prepared = self._enabled = False
         self._settings_hold = False  # the start-up writes were made, and no poll has found them gone
@@ -120,6 +121,7 @@ class Session:
             points[name].decode(registers) if name in points else math.nan for name in _READINGS
         )
         running = all(flag.decode(registers) for flag in found.running)
+        self._stopped |= not running
         self.readings = Readings(self.now, p, q, frequency, voltage, running)
         if epoch == self._epoch:  # no write came between the reads
             self._notice_restart()
@@ -165,6 +167,10 @@ class Session:
         rating_va, sent = self.device.inverter.rating_va, self._sent
         self._setpoint = Setpoint(*values) if all(abs(value) <= 2 * rating_va for value in values) else None
         self._known_at = self.now
+        # After a trip, a device may run on its own setpoint while the registers still hold what was written.
+        echoed = any(axis.in_force == axis.command for axis in found.axes)
+        if self._stopped and echoed and math.dist(values, (fallback.p_w, fallback.q_var)) > KEPT_PU * rating_va:
+            self._setpoint = None
         if sent and not self._lapsed:
             self._keeps_writes = abs(values[0] - sent.p_w) + abs(values[1] - sent.q_var) <= KEPT_PU * rating_va
             self._sent = sent if self._keeps_writes else None
@@ -177,9 +183,12 @@ class Session:
         """Make the start-up writes, or else send the pending setpoint. True if a setpoint went through."""
         if offered := self.pending(self.now):
             assert self._offer
-            self.watchdog.commanded(self._offer, self.now)
+            setpoint = self._offer
+            self.watchdog.commanded(setpoint, self.now)
         else:
-            self._offer, self._offer_until = self.watchdog.food(self.now), self.now + self._shelf_life_s
+            setpoint = self.watchdog.food(self.now, self.readings is None or self.readings.running)
+            self._finish_by = self.now + self._shelf_life_s
+        self.watchdog.writing(self.now)
         try:
             if self._lapsed and self._enabled:
                 self._prepared = self._enabled = False  # reverting may have switched remote control off
@@ -188,14 +197,12 @@ class Session:
                 yield from self._apply([setting for setting in self.map.startup if not setting.after_setpoint])
                 self._prepared = True
                 return False
-            setpoint, self._offer = self._offer, None
-            assert setpoint
-            if capability := self.limits.capability:
-                setpoint = capability.within(setpoint)
-            self.watchdog.fed(self.now)
-            due = not (offered and self._within_dead_band(setpoint))
+            self._offer, capability = None, self.limits.capability
+            possible = capability.within(setpoint) if capability else setpoint
+            due = not (offered and self._within_dead_band(possible))
             if due:
-                yield from self._write(setpoint)
+                yield from self._write(possible)
+                self.watchdog.written(setpoint)
             yield from self._beat()
             return due
         except Failure:
@@ -204,8 +211,6 @@ class Session:
             raise
         finally:
             self._finish_by = None
-            if not offered and not self._prepared:
-                self.watchdog.fed(self.now)  # a refusal is not tried again at once
 
     def _within_dead_band(self, setpoint: Setpoint) -> bool:
         sent = self._sent
@@ -246,7 +251,7 @@ class Session:
             raise
         finally:
             self._next_write_at = self.now + self._min_interval_s
-        self._sent = sent
+        self._sent, self._stopped = sent, False
         if self._keeps_writes:
             self._setpoint = self._sent
         self.written_at = self._known_at = self.now

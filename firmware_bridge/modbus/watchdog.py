@@ -11,45 +11,43 @@ NEAR_PU = 0.005
 
 
 class Watchdog:
-    """One that latches a fault must never run out, so from the first write on the driver feeds it: with the last
-    setpoint for one reversion time, and then with the fallback. One that reads feed would keep a setpoint for as long
-    as it is polled, so the driver falls silent until it has run out.
+    """One that reads feed would keep a setpoint for as long as it is polled, and one that latches a fault must never
+    run out. So the driver reverts such a device itself: it repeats the last setpoint for one reversion time, and then
+    ramps to the fallback. One that latches is fed that for good.
     """
 
     def __init__(self, device: Device) -> None:
         reversion, self._inverter = device.profile.reversion, device.inverter
         self._latches = bool(reversion and reversion.latches)
-        self._fed_by_reads = bool(reversion and reversion.fed_by_reads) and not self._latches
+        self._fed_by_reads = bool(reversion and reversion.fed_by_reads)
         self._time_s = device.reversion_s
-        self._interval_s = min(max(2.5 * device.interval_s, self._time_s / 10), self._time_s / 3)
+        self._interval_s = min(2.5 * device.interval_s, self._time_s / 2)
         self._last: Setpoint | None = None
-        self._commanded_at = self._fed_at = self._silent_from = math.inf
+        self._commanded_at = self._silent_from = self.feed_at = math.inf
 
     def found(self, setpoint: Setpoint | None, now: float) -> None:
-        """At first contact, a setpoint may be an earlier controller's. Leave time to take it over."""
-        if self._fed_by_reads and self._last is None and not (setpoint and self._is_fallback(setpoint)):
+        """A setpoint at first contact may be a dead controller's. If nobody takes it over, let it run out."""
+        inherited = self._last is None and not (setpoint and self._is_fallback(setpoint))
+        if inherited and self._fed_by_reads and not self._latches:
             self._silent_from = now + self._time_s
 
     def commanded(self, setpoint: Setpoint, now: float) -> None:
-        self._last, self._commanded_at = setpoint, now
-        if self._fed_by_reads:
-            self._silent_from = math.inf if self._is_fallback(setpoint) else now + self._interval_s
+        self._last, self._commanded_at, self._silent_from = setpoint, now, math.inf
 
-    def fed(self, now: float) -> None:
-        self._fed_at = now
+    def writing(self, now: float) -> None:
+        self.feed_at = now + self._interval_s if self._latches or self._fed_by_reads else math.inf
 
-    @property
-    def feed_at(self) -> float:
-        return self._fed_at + self._interval_s if self._latches else math.inf
+    def written(self, setpoint: Setpoint) -> None:
+        if not self._latches and setpoint == self._inverter.fallback:
+            self.feed_at = math.inf
 
-    def food(self, now: float) -> Setpoint:
-        assert self._last
+    def food(self, now: float, running: bool) -> Setpoint:
         fallback, last = self._inverter.fallback, self._last
         moved = RAMP_PU_PER_S * self._inverter.rating_va * max(0.0, now - self._commanded_at - self._time_s)
-        left = max(0.0, 1 - moved / max(self._distance(last), 1.0))
-        return Setpoint(
-            fallback.p_w + left * (last.p_w - fallback.p_w), fallback.q_var + left * (last.q_var - fallback.q_var)
-        )
+        if last is None or not running or moved >= self._distance(last):
+            return fallback
+        done = moved / self._distance(last)
+        return Setpoint(last.p_w + done * (fallback.p_w - last.p_w), last.q_var + done * (fallback.q_var - last.q_var))
 
     def may_read_at(self, at: float) -> float:
         """The first moment from `at` on."""
