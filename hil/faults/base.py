@@ -18,7 +18,7 @@ class Fault(Section):
     """A `[[fault]]` table. Each kind is a subclass, whose docstring's first line describes it in `akooc-hil list`."""
 
     where: ClassVar[Literal["pmu", "link", "inverter", "plant", "controller"]]
-    aimed_at: ClassVar[Literal["der", "load", "bus", "branch", "site"]]  # what `target` names
+    aimed_at: ClassVar[Literal["der", "load", "bus", "branch", "tie", "diesel", "pv", "motor", "site"]]  # by `target`
     severity: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of each setting in random mixes
     drawn: ClassVar[bool] = True  # whether random mixes can make one up
 

@@ -137,3 +137,58 @@ class GridTie(PlantFault):
     offset_hz: float = Field(0.0, ge=-3, le=3)  # from nominal
     voltage_pu: float | None = Field(None, ge=0.5, le=1.5)  # that of the plant's [[grid]], or 1
     short_circuit_kva: float | None = Field(None, gt=0, le=1e9)  # that of the [[grid]], or 10 times the sources' rating
+
+
+class LineClose(PlantFault):
+    """A tie or a grid that is open at the start closes, once its two sides are in step, and opens at the end."""
+
+    aimed_at = "tie"
+    drawn = False
+
+    kind: Literal["line-close"] = "line-close"
+    max_angle_deg: float = Field(20.0, ge=1, le=180)  # unless it has a sync_check
+    offset_hz: float = Field(0.0, ge=-3, le=3)  # of a grid, from nominal
+    angle_deg: float = Field(0.0, ge=-180, le=180)  # by which a grid leads its bus at first
+
+
+class DieselEvent(PlantFault):
+    """Where several overlap on one set, the one that began last holds."""
+
+    aimed_at = "diesel"
+    drawn = False
+
+
+class DieselStart(DieselEvent):
+    """A diesel set cranks, synchronises and takes up load. At the end it unloads and stops."""
+
+    kind: Literal["diesel-start"] = "diesel-start"
+
+
+class DieselStop(DieselEvent):
+    """A diesel set unloads and opens its breaker. At the end it starts again."""
+
+    kind: Literal["diesel-stop"] = "diesel-stop"
+
+
+class DieselTrip(DieselEvent):
+    """A diesel set's breaker opens under load. At the end the set starts again."""
+
+    kind: Literal["diesel-trip"] = "diesel-trip"
+
+
+class PvTrip(PlantFault):
+    """A PV inverter drops off. At the end it returns, by the rules of its ride_through if it has one."""
+
+    aimed_at = "pv"
+    drawn = False
+
+    kind: Literal["pv-trip"] = "pv-trip"
+
+
+class MotorStart(PlantFault):
+    """A motor starts on line, and stops at the end."""
+
+    aimed_at = "motor"
+    drawn = False
+
+    kind: Literal["motor-start"] = "motor-start"

@@ -13,12 +13,13 @@ from hil.plant.elements import Branch, Inverter, Line, Load, Pv, Transformer
 from hil.plant.graph import eliminate, islands
 from hil.plant.protocol import TRACE_STEP_S
 from hil.plant.spec import Fidelity, PlantSpec
+from hil.plant.units import diesel_fields, inverter_fields, pv_fields
 
 NOISE_STEP_S = 0.001
 BREAKER_PU = 1e-5
 CORE_X_OVER_R = 10.0
 POWER_LOAD_S = 0.02  # a load that held its power at once would be unstable behind any inductance
-PV_CURRENT_LIMIT_PU = 1.1
+DEAD_PU = 0.1
 
 # The inner loops of an inverter that states none, per unit of its rating.
 _INNER_DEFAULTS = {
@@ -84,19 +85,16 @@ class Circuit:
         twin._attach(self.memory.copy())
         return twin
 
-    def kernel_arguments(self, history_steps: int, trace_rows: int) -> tuple[Any, ...]:
-        """What `kernel.run` takes after the step to reach. The last two are a fresh history and trace."""
-        pattern, ders = self.pattern, len(self.inverters)
-        return (
-            *self._tables,
-            pattern.columns,
-            pattern.rows,
-            pattern.updates,
-            np.zeros(len(pattern.rows), np.complex128),
-            np.zeros(self.ground + 1, np.complex128),
-            np.zeros((history_steps + 1, ders, 3), np.complex128),
-            np.zeros((trace_rows, 5 * ders + 3 * (len(self.diesels) + len(self.pvs) + 1) + len(self.loads))),
-        )
+    def kernel_arguments(self) -> tuple[Any, ...]:
+        """What `kernel.run` takes after the step to reach, as far as the memory."""
+        pattern = self.pattern
+        work = np.zeros(len(pattern.rows), np.complex128), np.zeros(self.ground + 1, np.complex128)
+        return *self._tables, pattern.columns, pattern.rows, pattern.updates, *work, self.memory
+
+    def place(self, table: Any, row: int, field: str) -> int:
+        """Where a field of one of the tables is in `memory`."""
+        first = table.ctypes.data - self.memory.ctypes.data
+        return int(first + row * table.dtype.itemsize + table.dtype.fields[field][1]) // 8
 
     def islands(self) -> Labels:
         """A label for each bus, shared by those that closed branches join."""
@@ -158,19 +156,8 @@ class Circuit:
         for k, diesel in enumerate(self.spec.diesels):
             branch, rating = len(self.branches) - 1 - len(self.diesels) + k, diesel.rating_kva / self.base_kva
             z = complex(diesel.r_pct, diesel.x_pct) / 100 / rating
-            fill(self.branches[branch], b=self.bus_index[diesel.bus], z=z)
-            fill(
-                self.diesels[k],
-                branch=branch,
-                rating=rating,
-                inertia_s=diesel.inertia_s,
-                damper=diesel.damper_pu,
-                damping=diesel.damping_pu,
-                governor_gain=100 / diesel.droop_pct,
-                governor_rate=1 / diesel.governor_s,
-                regulator_gain=diesel.regulator_gain,
-                regulator_rate=1 / diesel.regulator_s,
-            )
+            fill(self.branches[branch], b=self.bus_index[diesel.bus], z=z, closed=diesel.running)
+            fill(self.diesels[k], branch=branch, **diesel_fields(diesel, self.base_kva, self.spec.nominal_hz))
         self.utility["closed"] = 0
         for grid in self.spec.grids:
             z = self.grid_impedance(grid.short_circuit_kva, grid.x_over_r)
@@ -181,7 +168,7 @@ class Circuit:
             fill(
                 record,
                 bus=self.bus_index[load.bus],
-                power=self.scheduled_kva(load, 0.0)[0] / self.base_kva,
+                power=0 if load.motor else self.scheduled_kva(load, 0.0)[0] / self.base_kva,
                 recovery=1.0,
                 recovery_rate={"impedance": 0, "power": 1 / POWER_LOAD_S, "recovering": 1 / load.recovery_s}[
                     load.model
@@ -190,8 +177,8 @@ class Circuit:
             )
         self.clock["varying"] = self.loads["recovery_rate"].any()
         for record, pv in zip(self.pvs, self.spec.pvs, strict=True):
-            power, limit = self.scheduled_kva(pv, 0.0)[0], PV_CURRENT_LIMIT_PU * pv.rating_kva / self.base_kva
-            fill(record, bus=self.bus_index[pv.bus], live=1, power=power / self.base_kva, current_limit=limit)
+            fill(record, bus=self.bus_index[pv.bus], live=1, power=self.scheduled_kva(pv, 0.0)[0] / self.base_kva)
+            fill(record, **pv_fields(pv, self.base_kva, math.tau * self.spec.nominal_hz))
 
     def _add_inverter(self, record: Any, der: Inverter) -> None:
         rating, ohm, droop, inner = der.rating_kva / self.base_kva, self._base_ohm[der.bus], der.droop, der.inner
@@ -199,6 +186,7 @@ class Circuit:
             record,
             bus=self.bus_index[der.bus],
             running=1,
+            loops=self.clock["dq"][0] and not der.regfm,
             base_v=der.voltage_v / math.sqrt(3),
             base_a=1000 * self.base_kva / (math.sqrt(3) * der.voltage_v),
             frequency_droop=droop.rated_rad_s(der.rating_kva, self.spec.nominal_hz) / rating,
@@ -212,6 +200,7 @@ class Circuit:
             voltage_feedforward=inner.voltage_feedforward,
         )
         omega = math.tau * self.spec.nominal_hz
+        fill(record, **inverter_fields(der, self.base_kva, omega))
         for field, stated, to_ohms_or_siemens, is_impedance in (
             ("filter_x", inner.filter_mh, 1e-3 * omega, True),
             ("filter_r", inner.filter_ohm, 1, True),

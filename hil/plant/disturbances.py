@@ -9,13 +9,25 @@ import numpy as np
 
 from akooc._files.errors import InputError
 from hil.faults.base import ALL, Fault
-from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadChange, Overload, PlantFault, ShortCircuit
-from hil.plant.circuit import Circuit, fill
+from hil.faults.plant import (
+    DerTrip,
+    DieselEvent,
+    GridTie,
+    LoadChange,
+    MotorStart,
+    Overload,
+    PlantFault,
+    PvTrip,
+    ShortCircuit,
+)
+from hil.plant.circuit import DEAD_PU, Circuit, fill
 from hil.plant.elements import Load, Pv
+from hil.plant.gensets import Gensets
 from hil.plant.powerflow import settle_inverters
+from hil.plant.relays import Relays
+from hil.plant.switching import Switching
 
-SYNCHRO_CHECK_S = 0.005
-DEAD_PU = 0.1
+RECONNECT_CHECK_S = 0.1
 TIE_STRENGTH, TIE_X_OVER_R = 10.0, 3.0
 # The three poles of a breaker clear one by one, each at a zero of its current. Chopping all the current at once would
 # give a surge that no real plant sees, so in the dq model a short circuit fades over about half a cycle.
@@ -32,7 +44,12 @@ class Disturbances:
             for name in {fault.target, *getattr(fault, "also", ())} - {ALL, *spec.names(fault.aimed_at)}:
                 raise InputError(f"fault[{fault.kind}]: {spec.origin} has no {fault.aimed_at} named '{name}'")
         self._start = circuit.copy()
-        self._waiting: dict[int, float] = {}  # open branches that are to close, with their synchro-check angle
+        self.relays = Relays(circuit)
+        self.stopped: set[int] = set()  # the DERs that their own firmware holds off
+        self._protected = [unit.name for unit in (*(der for der in spec.ders if der.battery), *spec.diesels, *spec.pvs)]
+        self._switching, self._gensets = Switching(circuit, self._faults), Gensets(circuit, self.relays.tripped)
+        self._pvs_out: set[str] = set()
+        self._motors = [k for k, load in enumerate(spec.loads) if load.motor]
         self._tie: GridTie | None = None
         elements: tuple[Load | Pv, ...] = (*spec.loads, *spec.pvs)
         records = zip((*circuit.loads, *circuit.pvs), elements, strict=True)
@@ -45,25 +62,27 @@ class Disturbances:
     def apply(self, time_s: float) -> float:
         """Make the circuit what it is at `time_s`, and return when to call again."""
         circuit = self._circuit
+        self.relays.latch()
         self._set_powers(time_s)
         again = [
             self._set_short_circuits(time_s),
-            self._set_branches(time_s),
+            self._switching.apply(time_s),
+            self._gensets.apply(self._active(DieselEvent, time_s), time_s),
             *(fault.next_change(time_s) for fault in self._faults),
             *(curve.next_row(time_s) for curve in circuit.spec.curves.values()),
         ]
         self._set_tie(time_s)
         self._set_inverters(time_s)
-        if len(circuit.pvs):  # a grid-following inverter stops in an island that nothing forms
-            labels, ders, sources = (
-                circuit.islands(),
-                circuit.inverters,
-                circuit.branches[[*circuit.diesels["branch"], -1]],
-            )
-            formed = np.r_[ders["bus"][ders["running"] == 1], sources["b"][sources["closed"] == 1]]
-            circuit.pvs["live"] = np.isin(labels[circuit.pvs["bus"]], labels[formed])
-        fill(circuit.clock, stale=1, varying=circuit.loads["recovery_rate"].any() or circuit.loads["slope"].any())
+        again.append(self._set_pvs(time_s))
+        stators = circuit.branches["closed"][circuit.diesels["branch"]]
+        self.relays.arm(self._pvs_out | {d.name for d, on in zip(circuit.spec.diesels, stators, strict=True) if not on})
+        varying = any(circuit.loads[field].any() for field in ("recovery_rate", "slope", "run_up_rate"))
+        fill(circuit.clock, stale=1, varying=varying)
         return min(again)
+
+    def flags(self) -> dict[str, bool]:
+        """The columns of the trace that change only in `apply`."""
+        return self._switching.flags() | {f"{name}.tripped": name in self.relays.tripped for name in self._protected}
 
     def _all(self, kind: type[F]) -> list[F]:
         return [fault for fault in self._faults if isinstance(fault, kind)]
@@ -77,6 +96,7 @@ class Disturbances:
         for record, element in self._profiled:
             kva, slope = circuit.scheduled_kva(element, time_s)
             fill(record, power=kva / base_kva, slope=slope / base_kva)
+        self._set_motors(time_s)
         own, own_slope = circuit.loads["power"].copy(), circuit.loads["slope"].copy()
         for fault, hit in self._hit:
             size = hit * (np.abs(self._start.loads["power"]) + 1e-12)
@@ -87,6 +107,43 @@ class Disturbances:
         if (overloads := self._active(Overload, time_s)) and own.sum():
             asked = max(fault.loading_pu for fault in overloads) * circuit.spec.capacity_kva / base_kva
             circuit.loads["power"] += own * max(asked / abs(own.sum()) - 1, 0)
+
+    def _set_motors(self, time_s: float) -> None:
+        circuit = self._circuit
+        for k in self._motors:
+            load, record = circuit.spec.loads[k], circuit.loads[k]
+            if (motor := load.motor) and any(start.hits(load.name) for start in self._active(MotorStart, time_s)):
+                power = complex(load.p_kw, load.q_kvar) / circuit.base_kva
+                locked = cmath.rect(motor.start_current_pu * abs(power), math.acos(motor.start_power_factor))
+                fill(record, power=power, locked=locked, run_up_rate=1 / motor.run_up_s)
+            else:
+                fill(record, run_up=0.0, run_up_rate=0.0, surge=0)
+
+    def _set_pvs(self, time_s: float) -> float:
+        """One with a ride_through returns from a trip once its bus has been fit for long enough."""
+        circuit, again, tripped, out = self._circuit, math.inf, self.relays.tripped, self._pvs_out
+        if not len(circuit.pvs):
+            return again
+        trips = self._active(PvTrip, time_s)
+        for record, pv in zip(circuit.pvs, circuit.spec.pvs, strict=True):
+            held = any(trip.hits(pv.name) for trip in trips)
+            if pv.name not in out and (held or pv.name in tripped):
+                out.add(pv.name)
+                record["fit_s"] = 0
+            if pv.name not in out or held:
+                continue
+            if pv.ride_through and (left_s := pv.ride_through.reconnect_s - record["fit_s"]) >= 0:
+                again = min(again, time_s + max(left_s, RECONNECT_CHECK_S))
+            else:
+                out.remove(pv.name)
+                tripped.discard(pv.name)
+                record["entry"] = 0
+        # A grid-following inverter stops in an island that nothing forms.
+        labels, ders, sources = circuit.islands(), circuit.inverters, circuit.branches[[*circuit.diesels["branch"], -1]]
+        formed = {*labels[ders["bus"][ders["running"] == 1]], *labels[sources["b"][sources["closed"] == 1]]}
+        pvs = zip(labels[circuit.pvs["bus"]], circuit.spec.pvs, strict=True)
+        circuit.pvs["live"] = [island in formed and pv.name not in out for island, pv in pvs]
+        return again
 
     def _set_short_circuits(self, time_s: float) -> float:
         circuit, again = self._circuit, math.inf
@@ -99,36 +156,6 @@ class Disturbances:
             buses = [bus for name, bus in circuit.bus_index.items() if fault.hits(name)]
             circuit.buses["fault"][buses] += strength / fault.resistance_pu
         return again
-
-    def _set_branches(self, time_s: float) -> float:
-        circuit, opened = self._circuit, set()
-        for fault in self._active(LineOpen, time_s):
-            for name, k in circuit.branch_index.items():
-                if fault.hits(name) and self._start.branches["closed"][k]:
-                    opened.add(k)
-                    self._waiting[k] = math.radians(fault.max_angle_deg)
-                    circuit.branches["closed"][k] = 0
-        for k in sorted(self._waiting.keys() - opened):
-            if self._in_step(k, self._waiting[k]):
-                circuit.branches["closed"][k] = 1
-                del self._waiting[k]
-        if self._all(LineOpen):
-            circuit.charge_buses()
-        return time_s + SYNCHRO_CHECK_S if self._waiting.keys() - opened else math.inf
-
-    def _in_step(self, k: int, max_angle: float) -> bool:
-        """Whether a branch may close: within one island, onto a dead bus, or near enough in phase."""
-        circuit, branch = self._circuit, self._circuit.branches[k]
-        if branch["closed"]:
-            return True
-        if branch["a"] == circuit.ground:
-            near = branch["emf"]
-        elif len(set(circuit.islands()[[branch["a"], branch["b"]]])) == 1:
-            return True
-        else:
-            near = circuit.buses["v"][branch["a"]]
-        far = circuit.buses["v"][branch["b"]]
-        return min(abs(near), abs(far)) < DEAD_PU or abs(cmath.phase(near / far)) <= max_angle
 
     def _set_tie(self, time_s: float) -> None:
         """There is one utility, so a tie that begins while another is closed waits for that one to end."""
@@ -149,7 +176,7 @@ class Disturbances:
     def _set_inverters(self, time_s: float) -> None:
         trips = self._active(DerTrip, time_s)
         for k, der in enumerate(self._circuit.spec.ders):
-            running = not any(trip.hits(der.name) for trip in trips)
+            running = not (k in self.stopped or der.name in self.relays.tripped or any(t.hits(der.name) for t in trips))
             if running and not self._circuit.inverters["running"][k]:
                 self._synchronise(k)
             self._circuit.inverters["running"][k] = running

@@ -1,14 +1,35 @@
 """The tables of a plant file. Volts are line-to-line RMS, powers are for all three phases, and ohms are per phase."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from akooc._files.toml import Section
 from edge.site.droop import Droop
 from edge.site.file import Name
+from hil.plant.equipment import (
+    Battery,
+    Degov,
+    FrequencyWatt,
+    LimitLoops,
+    Motor,
+    RegfmA1,
+    RegfmB1,
+    ReversePower,
+    RideThrough,
+    Seconds,
+    SyncCheck,
+    VoltVar,
+)
 
 MAX_KVA = 1e6
+MOTORING_PCT = 12.0
+# The WECC models have their own reactance inside the terminals, so their coupling is only a transformer.
+_TRANSFORMER = {"r_pct": 1.0, "x_pct": 5.0}
+_MODEL_DEFAULTS = {
+    "regfm_a1": {"coupling": _TRANSFORMER, "power_filter_rad_s": 100.0, "current_limit_pu": 2.0},
+    "regfm_b1": {"coupling": _TRANSFORMER, "power_filter_rad_s": 50.0},
+}
 
 Amount = Annotated[float, Field(ge=0, le=1e9)]
 Size = Annotated[float, Field(ge=1e-9, le=1e9)]
@@ -26,6 +47,7 @@ class Branch(Element):
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
     closed: bool = True
+    sync_check: SyncCheck | None = None
 
 
 class Line(Branch):
@@ -110,6 +132,13 @@ class Load(Shunt):
     recovery_s: float = Field(3.0, ge=0.02)
     wander_pct: float = Field(0.0, ge=0, le=20)  # a Wiener process: the deviation of P and of Q after one second
     profile: Profile | None = None  # replaces p_kw, and keeps the power factor
+    motor: Motor | None = None
+
+    @model_validator(mode="after")
+    def _steady_motor(self) -> Self:
+        if self.motor and self.profile:
+            raise ValueError("give motor or profile, not both")
+        return self
 
 
 class Pv(Shunt):
@@ -119,6 +148,9 @@ class Pv(Shunt):
     p_kw: float = 0.0
     q_kvar: float = 0.0
     profile: Profile | None = None  # replaces p_kw
+    frequency_watt: FrequencyWatt | None = None
+    volt_var: VoltVar | None = None
+    ride_through: RideThrough | None = None
 
     @model_validator(mode="after")
     def _within_rating(self) -> Self:
@@ -179,6 +211,30 @@ class Inverter(Shunt):
     p_max_kw: float | None = None
     q_min_kvar: float | None = None
     q_max_kvar: float | None = None
+    regfm_a1: RegfmA1 | None = None
+    regfm_b1: RegfmB1 | None = None
+    battery: Battery | None = None
+    limit_loops: LimitLoops = LimitLoops()  # in use with any of those three
+
+    @property
+    def regfm(self) -> RegfmA1 | None:
+        return self.regfm_a1 or self.regfm_b1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_its_model(cls, table: Any) -> Any:
+        for model, defaults in _MODEL_DEFAULTS.items():
+            if isinstance(table, dict) and table.get(model) is not None:
+                return defaults | table
+        return table
+
+    @model_validator(mode="after")
+    def _one_model(self) -> Self:
+        if self.regfm_a1 and self.regfm_b1:
+            raise ValueError("give regfm_a1 or regfm_b1, not both")
+        if (self.regfm or self.battery) and self.droop.angle_rad:
+            raise ValueError("regfm_a1, regfm_b1 and battery need a frequency droop, not droop.angle_rad")
+        return self
 
     @model_validator(mode="after")
     def _one_start(self) -> Self:
@@ -191,22 +247,45 @@ class Diesel(Shunt):
     """A synchronous machine with a governor and a voltage regulator. Per-unit values are on its rating."""
 
     rating_kva: float = Field(gt=0, le=MAX_KVA)
-    p_kw: Amount  # at nominal frequency
+    p_kw: Amount  # at frequency_hz
     q_kvar: float = 0.0  # at the start
     inertia_s: float = Field(2.0, ge=0.1, le=30)
     r_pct: float = Field(2.0, ge=0, le=50)
     x_pct: float = Field(25.0, ge=1, le=300)
     damper_pu: float = Field(40.0, ge=0, le=200)  # against the slip from its bus
     damping_pu: float = Field(0.0, ge=0, le=200)  # against the deviation from nominal speed
-    droop_pct: float = Field(5.0, ge=0.1, le=100)
+    droop_pct: float = Field(5.0, ge=0, le=100)  # 0 is isochronous
+    frequency_hz: float | None = Field(None, ge=45, le=65)  # nominal, if left out
     governor_s: float = Field(0.5, ge=0.01)
+    degov: Degov | None = None  # replaces that lag
     regulator_gain: float = Field(10.0, ge=0, le=500)
     regulator_s: float = Field(2.0, ge=0.01)
+    regulator_ki: float = Field(0.0, ge=0, le=500)  # per second
+    voltage_pu: float | None = Field(None, ge=0.8, le=1.2)  # at q_kvar; that of the start, if left out
+    voltage_droop_pct: float = Field(0.0, ge=0, le=20)
+    reverse_power: ReversePower | None = None
+    motoring_pct: float | None = Field(None, ge=0, le=50)  # what the engine absorbs without fuel
+    min_load_pct: float = Field(30.0, ge=0, le=100)  # for verdicts; the set itself does not keep to it
+    running: bool = True
+    start_delay_s: Seconds = 10.0  # to crank and synchronise
+    ramp_s: float = Field(5.0, ge=0.01, le=1e6)  # to take on or shed its rating
+
+    @property
+    def governor(self) -> Degov | None:
+        """Only a governor that integrates can be isochronous."""
+        return self.degov or (None if self.droop_pct else Degov())
+
+    @property
+    def motoring_pu(self) -> float:
+        usual = MOTORING_PCT if self.governor or self.reverse_power else 0.0
+        return (usual if self.motoring_pct is None else self.motoring_pct) / 100
 
     @model_validator(mode="after")
     def _within_rating(self) -> Self:
         if self.p_kw > self.rating_kva:
             raise ValueError(f"p_kw exceeds the {self.rating_kva:g} kVA rating")
+        if 0 < self.droop_pct < 0.1:
+            raise ValueError("droop_pct is 0 for an isochronous set, or else at least 0.1; is it a fraction?")
         return self
 
 
@@ -217,3 +296,4 @@ class Grid(Shunt):
     x_over_r: float = Field(5.0, gt=0, le=1000)
     voltage_pu: float = Field(1.0, ge=0.8, le=1.2)
     closed: bool = False
+    sync_check: SyncCheck | None = None

@@ -32,7 +32,8 @@ def flows(circuit: Circuit) -> Flows:
     ]
     # The models keep the capacitance of a leading load at its bus, outside the load's own current.
     loads, load_v = circuit.loads, v[circuit.loads["bus"]]
-    q = loads["power"].imag * (1 + loads["drift"].imag) * loads["recovery"] * np.abs(load_v) ** 2
+    q = loads["power"].imag * (1 + loads["drift"].imag) * loads["recovery"] + loads["surge"].imag
+    q *= np.abs(load_v) ** 2
     drawn = load_v * loads["i"].conj()
     drawn = np.where((q > 0) & bool(circuit.clock["dq"][0]), drawn, drawn.real + 1j * q)
     capacitors = {c.name: -1j * c.q_kvar * abs(voltage[c.bus]) ** 2 for c in spec.capacitors}

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from numba import njit
+from numba import njit, typeof
 
 Array = Any  # of the records in records.py, or of numbers
 F = TypeVar("F")
@@ -34,11 +34,20 @@ LIMIT_PASSES = 30
 # to stay in step.
 LIMIT_ANGLE = cmath.rect(1.0, math.radians(60))
 UNWIND_PER_S = 2000.0
+LIMIT_SHIFT_PU = 0.1  # the most that the integral of a limit loop moves the frequency
+LIMIT_SAG_PU = 0.5  # and the voltage
+# IEEE 1547-2018 lets a unit enter service between these, with frequency counted from nominal.
+FIT_PU, FIT_RAD_S = (0.917, 1.05), (-0.5 * math.tau, 0.1 * math.tau)
 
 _compiled: Callable[[F], F] = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 _inner: Callable[[F], F] = njit(
     error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False
 )  # _nrt: no reference counts
+
+
+def bound(function: Any, *arguments: Any) -> Any:
+    """`run` or `measure`, compiled for such arguments. Working out their types in each call takes as long as a step."""
+    return function.compile(tuple(map(typeof, arguments)))
 
 
 @_compiled
@@ -56,12 +65,16 @@ def run(
     updates: Array,
     matrix: Array,
     v: Array,
+    memory: Array,
+    relays: Array,
+    meters: Array,
     history: Array,
+    taps: Array,
     trace: Array,
 ) -> int:
-    """Step to `until`, or until the trace is full. Return the step reached, or -1 if the plant has diverged."""
+    """Step to `until`, a full trace or an alarm. Return the step reached, or -1 if the plant has diverged."""
     clock = clocks[0]
-    while clock.step < until and clock.rows < len(trace):
+    while clock.step < until and clock.rows < len(trace) and not clock.alarm:
         if clock.ambient > 0 and clock.step % clock.steps_per_noise == 0:
             _shake_references(clock, inverters)
         _step_droops(clock, inverters)
@@ -79,33 +92,32 @@ def run(
             if clock.dq or not clock.stale:
                 break
         clock.step += 1
-        _remember(clock, inverters, history)
+        _remember(clock, memory, meters, history)
         if clock.step % clock.steps_per_row == 0:
             _wander(clock, loads)
-            _write_rest(buses, branches, loads, diesels, pvs, trace[clock.rows, 5 * len(inverters) :])
+            _time_relays(clock, memory, relays)
+            _write_rest(buses, branches, loads, diesels, pvs, memory, taps, trace[clock.rows, 5 * len(inverters) :])
             if not _write_row(clock, inverters, history, trace):
                 return -1
     return clock.step
 
 
 @_compiled
-def measure(
-    window_s: float, late_s: float, clocks: Array, inverters: Array, history: Array
-) -> tuple[Array, Array, Array]:
+def measure(window_s: float, late_s: float, clocks: Array, meters: Array, history: Array) -> tuple[Array, Array, Array]:
     """Mean voltage, current and frequency over a window that ends `late_s` after the last step."""
     clock = clocks[0]
     steps = min(max(round(window_s / clock.step_s), 1), len(history) - 1)
     span = steps * clock.step_s
     new, old = history[clock.head], history[clock.head - steps]
-    count = len(inverters)
+    count = len(meters)
     voltage, current, frequency = np.empty(count, np.complex128), np.empty(count, np.complex128), np.empty(count)
     for k in range(count):
         slip = (new[k, 2].real - old[k, 2].real) / span
         # The mean of a turning phasor is too short by sin(x)/x. Its centre also lies up to a step from the window's.
         x = min(abs(slip) * span / 2, 1.0) + 1e-9
         scale = cmath.rect(x / math.sin(x) / steps, slip * (late_s + (span - clock.step_s - window_s) / 2))
-        voltage[k] = (new[k, 0] - old[k, 0]) * scale * inverters[k].base_v
-        current[k] = (new[k, 1] - old[k, 1]) * scale * inverters[k].base_a
+        voltage[k] = (new[k, 0] - old[k, 0]) * scale * meters[k].base_v
+        current[k] = (new[k, 1] - old[k, 1]) * scale * meters[k].base_a
         frequency[k] = (clock.nominal_rad_s + slip) / math.tau
     return voltage, current, frequency
 
@@ -120,23 +132,73 @@ def _step_droops(clock: Array, inverters: Array) -> None:
         weight = _lag(h * der.filter_rate)
         der.p += weight * (power.real - der.p)
         der.q += weight * (power.imag - der.q)
-        der.slip = -der.angle_leak * der.angle - der.frequency_droop * (der.p - der.p_set)
+        if der.inertia:
+            der.slip = _swing(h, der)
+        else:
+            der.slip = -der.angle_leak * der.angle - der.frequency_droop * (der.p - der.p_set)
+        if der.p_ki:
+            der.slip += _hold_power(clock, der, power.real)
         der.angle += h * der.slip
         if der.angle_leak == 0:
             der.angle = _wrapped(der.angle)
         aim = 1 - der.voltage_droop * (der.q - der.q_set)
         der.magnitude += (_lag(h * der.voltage_rate) if der.voltage_rate else 1.0) * (aim - der.magnitude)
+        size = _hold_voltage(h, der, weight) if der.emf_ki else der.magnitude
         angle = der.angle_set + der.angle + der.angle_noise
-        der.reference = _times(max(der.magnitude + der.voltage_noise, 0.0), _turn(angle))
+        der.reference = _times(max(size + der.voltage_noise, 0.0), _turn(angle))
+
+
+@_inner
+def _swing(h: float, der: Array) -> float:
+    """REGFM_B1: 2H dω/dt = P* - P - ω/σω - D2 s/(s + ωD) ω. Implicit in ω, as D2/2H is large."""
+    push = der.inertia * der.rotor + h * (der.p_set - der.p + der.damping * der.washout)
+    der.rotor = push / (der.inertia + h * (1 / der.frequency_droop + der.damping))
+    der.washout += _lag(h * der.washout_rate) * (der.rotor - der.washout)
+    return der.rotor
+
+
+@_inner
+def _hold_power(clock: Array, der: Array, p: float) -> float:
+    """Count the battery's charge, and return the shift of frequency that keeps P within its limits."""
+    h, most = clock.slow_s, LIMIT_SHIFT_PU * clock.nominal_rad_s
+    der.p_low, der.p_high = der.p_min, der.p_max
+    if der.soc_rate:
+        drain = p / der.efficiency if p > 0 else p * der.efficiency
+        der.soc = _clip(der.soc - h * der.soc_rate * drain, 0.0, 100.0)
+        der.p_high = min(der.p_max, der.discharge * _clip((der.soc - der.soc_min) / der.taper, 0.0, 1.0))
+        der.p_low = max(der.p_min, -der.charge * _clip((der.soc_max - der.soc) / der.taper, 0.0, 1.0))
+    der.p_over, down = _limit_loop(der.p_over, der.p - der.p_high, der.p_kp, h * der.p_ki, most)
+    der.p_under, up = _limit_loop(der.p_under, der.p_low - der.p, der.p_kp, h * der.p_ki, most)
+    return up - down
+
+
+@_inner
+def _hold_voltage(h: float, der: Array, weight: float) -> float:
+    """REGFM_A1 and B1: the emf, from a PI loop on the filtered voltage. Its reference yields at a limit of Q."""
+    der.size += weight * (math.sqrt(_square(der.v)) - der.size)
+    der.q_over, down = _limit_loop(der.q_over, der.q - der.q_max, der.q_kp, h * der.q_ki, LIMIT_SAG_PU)
+    der.q_under, up = _limit_loop(der.q_under, der.q_min - der.q, der.q_kp, h * der.q_ki, LIMIT_SAG_PU)
+    error = der.magnitude + up - down - der.size
+    der.emf_sum = _clip(der.emf_sum + h * der.emf_ki * error, 0.0, der.emf_max)
+    return min(der.emf_sum + der.emf_kp * error, der.emf_max)
+
+
+@_inner
+def _limit_loop(integral: float, excess: float, kp: float, ki_h: float, most: float) -> tuple[float, float]:
+    """A PI loop that acts one way only: its new integral, and its output."""
+    integral = _clip(integral + ki_h * excess, 0.0, most)
+    return integral, _clip(integral + kp * excess, 0.0, most)
 
 
 @_inner
 def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) -> None:
-    """2H dω/dt = Pm - Pe - D ω - Dd (ω - ω of the bus), with first-order governor and regulator."""
+    """2H dω/dt = Pm - Pe - D ω - Dd (ω - ω of the bus), with a governor, and a PI regulator behind a lag."""
     h = clock.slow_s
     for k in range(len(diesels)):
         diesel = diesels[k]
         stator = branches[diesel.branch]
+        if not stator.closed:
+            continue
         v = buses[stator.b].v
         air_gap = (stator.emf * stator.i.conjugate()).real / diesel.rating
         parting = ((_turn(diesel.angle) * v.conjugate()).imag - diesel.load_angle) / DAMPER_LAG_S
@@ -144,14 +206,51 @@ def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) 
         braking = air_gap + diesel.damping * diesel.speed + diesel.damper * parting / clock.nominal_rad_s
         diesel.speed += h * (diesel.shaft - braking) / (2 * diesel.inertia_s)
         diesel.angle = _wrapped(diesel.angle + h * clock.nominal_rad_s * diesel.speed)
-        aim = diesel.p_set - diesel.governor_gain * diesel.speed
-        diesel.shaft += _lag(h * diesel.governor_rate) * (min(max(aim, 0.0), SHAFT_LIMIT_PU) - diesel.shaft)
-        aim = diesel.emf_set + diesel.regulator_gain * (diesel.v_set - math.sqrt(_square(v)))
-        diesel.emf += _lag(h * diesel.regulator_rate) * (min(max(aim, 0.0), EXCITATION_LIMIT_PU) - diesel.emf)
+        _govern(h, diesel)
+        power, size = _times(1 / diesel.rating, v * stator.i.conjugate()), math.sqrt(_square(v))
+        diesel.p = power.real
+        if diesel.ceiling_rate < 0:  # a set that unloads sheds its Q too
+            aim = size - power.imag
+        else:
+            error = diesel.v_set - size - diesel.voltage_droop * (power.imag - diesel.q_set)
+            diesel.emf_set = _clip(diesel.emf_set + h * diesel.regulator_ki * error, 0.0, EXCITATION_LIMIT_PU)
+            aim = diesel.emf_set + diesel.regulator_gain * error
+        diesel.emf += _lag(h * diesel.regulator_rate) * (_clip(aim, 0.0, EXCITATION_LIMIT_PU) - diesel.emf)
         stator.emf = _times(diesel.emf, _turn(diesel.angle))
     utility = branches[len(branches) - 1]
     if utility.slip:
         utility.emf *= _turn(h * utility.slip)
+
+
+@_inner
+def _govern(h: float, diesel: Array) -> None:
+    """A lag on the droop's power, or DEGOV with droop from its throttle. DEGOV's blocks are stepped implicitly.
+
+    The dead time T is the Padé form 1 - Ts/(1 + Ts/2 + T²s²/12), so that it has modes and fits any step.
+    """
+    top = diesel.ceiling = _clip(diesel.ceiling + h * diesel.ceiling_rate, 0.0, SHAFT_LIMIT_PU)
+    if not diesel.actuator_gain:
+        aim = _clip(diesel.p_set - diesel.governor_gain * (diesel.speed - diesel.speed_set), diesel.floor, top)
+        diesel.shaft = min(diesel.shaft + _lag(h * diesel.governor_rate) * (aim - diesel.shaft), top)
+        diesel.throttle = diesel.delayed = diesel.shaft
+        return
+    error = diesel.speed_set - diesel.speed - (diesel.throttle - diesel.p_set) / diesel.governor_gain
+    diesel.box_rate = _rate(h, error - diesel.box, diesel.box_rate, diesel.t1_s, diesel.t1_s * diesel.t2_s)
+    diesel.box += h * diesel.box_rate
+    diesel.valve += h * (diesel.box + diesel.t3_s * diesel.box_rate - diesel.valve) / (diesel.t5_s + h)
+    rate = (diesel.valve - diesel.lagged) / (diesel.t6_s + h)
+    diesel.lagged += h * rate
+    throttle = diesel.throttle + h * diesel.actuator_gain * (diesel.lagged + diesel.t4_s * rate)
+    diesel.throttle, dead_s = _clip(throttle, diesel.floor, top), diesel.dead_time_s
+    diesel.delayed_rate = _rate(h, diesel.throttle - diesel.delayed, diesel.delayed_rate, dead_s / 2, dead_s**2 / 12)
+    diesel.delayed += h * diesel.delayed_rate
+    diesel.shaft = diesel.throttle - dead_s * diesel.delayed_rate
+
+
+@_inner
+def _rate(h: float, error: float, rate: float, first: float, second: float) -> float:
+    """The next dx/dt of second d²x/dt² + first dx/dt = error, where the error falls as x rises."""
+    return (second * rate + h * error) / (second + h * first + h * h)
 
 
 @_inner
@@ -166,10 +265,31 @@ def _step_pvs(clock: Array, buses: Array, pvs: Array) -> None:
         pv.slip = min(max(pv.slip + h * PLL_KI * error, -PLL_RANGE_RAD_S), PLL_RANGE_RAD_S)
         pv.angle = _wrapped(pv.angle + h * (pv.slip + PLL_KP * error))
         pv.power += _times(h, pv.slope)
-        amps = min(1 / size, pv.current_limit / (math.sqrt(_square(pv.power)) + 1e-12))
-        amps *= pv.live * min(max(10 * (size - PV_CEASES_PU), 0.0), 1.0)
-        pv.order += _times(_lag(h / PV_LAG_S), _times(amps, pv.power.conjugate()) - pv.order)
+        pv.size = size
+        power = _support_grid(h, pv)
+        amps = min(1 / size, pv.current_limit / (math.sqrt(_square(power)) + 1e-12))
+        amps *= pv.live * (_ride_through(h, pv) if pv.restore_rate else _clip(10 * (size - PV_CEASES_PU), 0.0, 1.0))
+        pv.order += _times(_lag(h / PV_LAG_S), _times(amps, power.conjugate()) - pv.order)
         pv.i = pv.order * _turn(pv.angle)
+
+
+@_inner
+def _support_grid(h: float, pv: Array) -> complex:
+    """The power to give, after frequency-watt and volt-var."""
+    pv.curtailed += _lag(h * pv.curtail_rate) * (pv.curtailing * max(pv.slip - pv.deadband, 0.0) - pv.curtailed)
+    low, high = (pv.v2 - pv.size) / (pv.v2 - pv.v1), (pv.size - pv.v3) / (pv.v4 - pv.v3)
+    pv.vars += _lag(h * pv.var_rate) * (pv.most_vars * (_clip(low, 0.0, 1.0) - _clip(high, 0.0, 1.0)) - pv.vars)
+    return pv.power + complex(-min(pv.curtailed, max(pv.power.real, 0.0)), pv.vars)
+
+
+@_inner
+def _ride_through(h: float, pv: Array) -> float:
+    """The share of its power that it gives: none during a momentary cessation, and a ramp after that or a trip."""
+    fit = FIT_PU[0] <= pv.size <= FIT_PU[1] and FIT_RAD_S[0] <= pv.slip <= FIT_RAD_S[1]
+    pv.fit_s = pv.fit_s + h if fit else 0.0
+    pv.output = min(pv.output + h * pv.restore_rate, 1.0) if pv.cease_below <= pv.size <= pv.cease_above else 0.0
+    pv.entry = min(pv.entry + h * pv.entry_rate, 1.0)
+    return min(pv.output, pv.entry)
 
 
 @_inner
@@ -181,6 +301,9 @@ def _step_loads(clock: Array, buses: Array, loads: Array) -> None:
         load.power += _times(h, load.slope)
         squared = min(max(_square(buses[load.bus].v), LOWEST_RECOVERY_PU**2), 4.0)
         load.recovery += h * load.recovery_rate * (1 - load.recovery * squared)
+        if load.run_up_rate:  # torque goes with V², and the current stays high until near full speed
+            load.run_up = min(load.run_up + h * load.run_up_rate * _square(buses[load.bus].v), 1.0)
+            load.surge = _times(1 - load.run_up**8, load.locked - _times(load.recovery, load.power))
     clock.stale = 1
 
 
@@ -214,8 +337,8 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
         buses[k].charge = buses[k].susceptance
     for k in range(len(loads)):
         load = loads[k]
-        p = max(load.power.real * (1 + load.drift.real), 0.0) * load.recovery
-        q = load.power.imag * (1 + load.drift.imag) * load.recovery
+        p = max(load.power.real * (1 + load.drift.real), 0.0) * load.recovery + load.surge.real
+        q = load.power.imag * (1 + load.drift.imag) * load.recovery + load.surge.imag
         if clock.dq and q > 1e-12:  # R and L in series
             z = _inverse(complex(p, -q))
             load.memory = rate * z.imag
@@ -235,10 +358,10 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
         matrix[branch.slot] -= _times(branch.gain, branch.y)
     for k in range(len(inverters)):
         der = inverters[k]
-        if clock.dq:
+        if der.loops:
             _reduce_inner_loops(clock, der)
         else:
-            der.series = _times(der.virtual, LIMIT_ANGLE)
+            der.series = _times(der.virtual, LIMIT_ANGLE) + complex(0.0, der.reactance)
         der.y = _inverse(der.series + der.coupling + rate * der.coupling.imag) if der.running else 0j
         matrix[der.bus] += der.y
     clock.stale = 0
@@ -288,7 +411,7 @@ def _inject(clock: Array, buses: Array, branches: Array, loads: Array, inverters
         v[pvs[k].bus] += pvs[k].i
     for k in range(len(inverters)):
         der = inverters[k]
-        if clock.dq:
+        if der.loops:
             _begin_inner_loops(clock, der)
         else:
             der.emf = der.reference
@@ -332,7 +455,7 @@ def _update(clock: Array, buses: Array, branches: Array, loads: Array, inverters
             der.v = v[der.bus]
             continue
         der.v = der.emf - der.series * der.i
-        if clock.dq:
+        if der.loops:
             _end_inner_loops(clock, der)
         else:
             _adapt_virtual_impedance(clock, der)
@@ -393,21 +516,32 @@ def _solve(columns: Array, rows: Array, matrix: Array, v: Array) -> None:
 
 
 @_inner
-def _remember(clock: Array, inverters: Array, history: Array) -> None:
+def _time_relays(clock: Array, memory: Array, relays: Array) -> None:
+    for k in range(len(relays)):
+        relay = relays[k]
+        beyond = relay.armed and relay.side * (memory[relay.at] - relay.level) > 0
+        relay.held_s = relay.held_s + clock.steps_per_row * clock.step_s if beyond else 0.0
+        if relay.held_s > relay.delay_s:
+            clock.alarm = 1
+
+
+@_inner
+def _remember(clock: Array, memory: Array, meters: Array, history: Array) -> None:
     """Keep running sums of voltage, current and angle gained, so that a mean over any window is one difference."""
     last = clock.head
     head = clock.head = last + 1 if last + 1 < len(history) else 0
-    for k in range(len(inverters)):
-        der = inverters[k]
-        turn = der.v * der.v_seen.conjugate()
-        der.v_seen = der.v
+    for k in range(len(meters)):
+        meter = meters[k]
+        v = complex(memory[meter.v_at], memory[meter.v_at + 1])
+        turn = v * meter.v_seen.conjugate()
+        meter.v_seen = v
         if abs(turn.imag) < 0.01 * turn.real:
             tangent = turn.imag / turn.real
             gained = tangent - tangent**3 / 3
         else:
             gained = math.atan2(turn.imag, turn.real) if _square(turn) > 1e-24 else 0.0
-        history[head, k, 0] = history[last, k, 0] + der.v
-        history[head, k, 1] = history[last, k, 1] + der.i
+        history[head, k, 0] = history[last, k, 0] + v
+        history[head, k, 1] = history[last, k, 1] + complex(memory[meter.i_at], memory[meter.i_at + 1])
         history[head, k, 2] = history[last, k, 2] + gained
 
 
@@ -429,7 +563,9 @@ def _write_row(clock: Array, inverters: Array, history: Array, trace: Array) -> 
 
 
 @_inner
-def _write_rest(buses: Array, branches: Array, loads: Array, diesels: Array, pvs: Array, row: Array) -> None:
+def _write_rest(
+    buses: Array, branches: Array, loads: Array, diesels: Array, pvs: Array, memory: Array, taps: Array, row: Array
+) -> None:
     """In the order of the headings in recorder.py."""
     for k in range(len(diesels) + len(pvs) + 1):
         if len(diesels) <= k < len(diesels) + len(pvs):
@@ -440,7 +576,9 @@ def _write_rest(buses: Array, branches: Array, loads: Array, diesels: Array, pvs
             power, on = buses[branch.b].v * branch.i.conjugate(), branch.closed
         row[3 * k], row[3 * k + 1], row[3 * k + 2] = power.real, power.imag, on
     for k in range(len(loads)):
-        row[len(row) - len(loads) + k] = math.sqrt(_square(buses[loads[k].bus].v))
+        row[len(row) - len(taps) - len(loads) + k] = math.sqrt(_square(buses[loads[k].bus].v))
+    for k in range(len(taps)):
+        row[len(row) - len(taps) + k] = memory[taps[k]]
 
 
 @_inner
@@ -476,6 +614,11 @@ def _turned(x: complex, old: complex, angle: float) -> complex:
 def _lag(x: float) -> float:
     """1 - exp(-x), to second order."""
     return x / (1 + x / 2)
+
+
+@_inner
+def _clip(x: float, low: float, high: float) -> float:
+    return low if x < low else high if x > high else x
 
 
 @_inner

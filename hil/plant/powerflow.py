@@ -1,5 +1,6 @@
 """The steady state on droop alone, by Newton's method, and every state of the models set to it."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ from scipy.sparse.linalg import splu
 
 from akooc._files.errors import InputError
 from hil.plant.circuit import Circuit, fill
+from hil.plant.elements import Diesel, Inverter
+from hil.plant.graph import islands
 from hil.plant.kernel import EXCITATION_LIMIT_PU, LEAKAGE_PU, LOWEST_RECOVERY_PU, SHAFT_LIMIT_PU
 from hil.plant.spec import label
+from hil.plant.units import FLATTEST_PU
 
 MAX_ITERATIONS = 40
+_NUDGE = 1e-7
 
 
 def settle(circuit: Circuit) -> None:
@@ -19,12 +24,12 @@ def settle(circuit: Circuit) -> None:
     _check_connected(circuit)
     flow = _Flow(circuit)
     flow.solve()
-    _set_states(circuit, flow.v, flow.slip)
+    _set_states(circuit, flow.v, flow.bus_slip)
     if problems := _beyond_limits(circuit):
         raise InputError("\n".join(f"{circuit.spec.origin}: no steady state: {problem}" for problem in problems))
 
 
-def settle_inverters(circuit: Circuit, ders: Any, v: Any, i: Any, slip: float) -> None:
+def settle_inverters(circuit: Circuit, ders: Any, v: Any, i: Any, slip: Any) -> None:
     """Set the filters and inner loops of the records `ders` to carry `i` at `v` steadily."""
     clock = circuit.clock[0]
     speed, back = 1 + slip / clock["nominal_rad_s"], np.exp(-1j * slip * clock["step_s"])
@@ -39,14 +44,15 @@ def settle_inverters(circuit: Circuit, ders: Any, v: Any, i: Any, slip: float) -
         "current_sum": (1 - ders["voltage_feedforward"]) * v + drop,
     }
     fill(ders, **states, **{f"{name}_old": state * back for name, state in states.items()})
-    fill(ders, v=v, v_seen=v, magnitude=np.abs(v), slip=slip, limited=0, virtual=0.0)
+    fill(ders, v=v, magnitude=np.abs(v), size=np.abs(v), slip=slip, rotor=slip, washout=slip, limited=0, virtual=0.0)
+    fill(ders, emf_sum=np.abs(v + 1j * ders["reactance"] * i), p_over=0.0, p_under=0.0, q_over=0.0, q_under=0.0)
 
 
 class _Flow:
     """Nodes are the buses and then the inverters' terminals. The unknowns are their angles and magnitudes.
 
-    In an island, the first angle is fixed and one more unknown balances the power: `share`, which the inverters without
-    a stated P* take up at nominal frequency, or else `slip`, the deviation of the frequency.
+    In each island, the first angle is fixed and one more unknown balances the power: `share`, which the inverters
+    without a stated P* take up at nominal frequency or an isochronous set's, or else `slip`, the frequency's deviation.
     """
 
     def __init__(self, circuit: Circuit) -> None:
@@ -54,7 +60,11 @@ class _Flow:
         self.count = circuit.ground + len(ders)
         self.terminals = np.arange(circuit.ground, self.count)
         self.tied = bool(circuit.utility["closed"])
-        self.v, self.slip, self.share = np.ones(self.count, complex), 0.0, 0.0
+        labels = circuit.islands()
+        _, first, self.island = np.unique(np.r_[labels, labels[ders["bus"]]], return_index=True, return_inverse=True)
+        self.free = np.flatnonzero((np.arange(len(first)) != self.island[circuit.utility["b"]]) | (not self.tied))
+        self.first = first[self.free]  # of the islands that no grid holds
+        self.v, (self.slip, self.share) = np.ones(self.count, complex), np.zeros((2, len(first)))
         self.given = np.zeros(self.count, complex)  # the power into each node at nominal voltage and frequency
         self.per_slip, self.per_share, self.per_volt = np.zeros((3, self.count))
         self.held = np.zeros(self.count)  # 1 where the magnitude is given, and Q is not
@@ -65,50 +75,70 @@ class _Flow:
             self.per_share[node] = (der.p_kw is None) / record["frequency_droop"]
             self.per_volt[node] = 1 / record["voltage_droop"]
             self.held[node], self.v[node] = der.start_voltage_pu is not None, der.start_voltage_pu or 1.0
+        self.sharing = np.bincount(self.island, self.per_share) > 0
         for record, diesel in zip(circuit.diesels, spec.diesels, strict=True):
-            bus, stiffness = circuit.bus_index[diesel.bus], record["governor_gain"] + record["damping"]
-            self.given[bus] += complex(diesel.p_kw, diesel.q_kvar) / circuit.base_kva
-            self.per_slip[bus] -= stiffness * record["rating"] / circuit.clock["nominal_rad_s"][0]
+            if diesel.running:
+                self._add_diesel(record, diesel)
         np.add.at(self.given, circuit.pvs["bus"], circuit.pvs["power"])
-        if not (self.tied or self.per_share.any()) and ders["angle_leak"].any():
+        if np.isin(self.island[self.terminals[ders["angle_leak"] > 0]], self.free[~self.sharing[self.free]]).any():
             raise InputError(
                 f"{spec.origin}: no steady state: an angle droop holds nominal frequency, so one inverter has to "
                 "balance the load; leave p_kw out of at least one [[inverter]]"
             )
 
+    @property
+    def bus_slip(self) -> Any:
+        return self.slip[self.island[: self.circuit.ground]]
+
+    def _add_diesel(self, record: Any, diesel: Diesel) -> None:
+        circuit, bus = self.circuit, self.circuit.bus_index[diesel.bus]
+        nominal_rad_s, island = circuit.clock["nominal_rad_s"][0], self.island[bus]
+        self.given[bus] += _diesel_power(record, diesel, 0.0, 1.0)
+        self.per_slip[bus] -= (record["governor_gain"] + record["damping"]) * record["rating"] / nominal_rad_s
+        self.per_volt[bus] += _holding(record, diesel) * record["rating"]
+        if not diesel.droop_pct and island in self.free:
+            self.slip[island] = record["speed_set"] * nominal_rad_s
+
     def solve(self) -> None:
-        count, balancing = self.count, self.per_share if self.per_share.any() else self.per_slip
+        count, island, free, first = self.count, self.island, self.free, self.first
+        sharing, pvs = self.sharing[free], self.circuit.pvs
         for _ in range(MAX_ITERATIONS):
             y, source, drawn = self._network()
-            v, size = self.v, np.abs(self.v)
+            v, size, slip = self.v, np.abs(self.v), self.slip[island]
             current = y @ v - source
-            wanted = self.given - drawn + self.per_slip * self.slip + self.per_share * self.share
+            wanted = self.given - drawn + self.per_slip * slip + self.per_share * self.share[island]
+            support = _pv_support(pvs, slip[pvs["bus"]], size[pvs["bus"]])
+            np.add.at(wanted, pvs["bus"], support)
+            slope = (_pv_support(pvs, slip[pvs["bus"]] + _NUDGE, size[pvs["bus"]] + _NUDGE) - support) / _NUDGE
+            per_slip = self.per_slip + np.bincount(pvs["bus"], slope.real, count)
+            per_volt = self.per_volt - np.bincount(pvs["bus"], slope.imag, count)
             error = v * current.conj() - wanted + 1j * self.per_volt * (size - 1)
             residual = np.concatenate([error.real, error.imag * (1 - self.held)])
 
             across = sparse.diags(v) @ (y @ sparse.diags(v)).conj()
             own = sparse.diags(v * current.conj())
             by_angle = 1j * (own - across)
-            by_size = (own + across) @ sparse.diags(1 / size) + sparse.diags(1j * self.per_volt)
-            free = sparse.diags(1 - self.held)
+            by_size = (own + across) @ sparse.diags(1 / size) + sparse.diags(1j * per_volt)
+            loose = sparse.diags(1 - self.held)
+            # The column of each first angle becomes that of its island's balance.
+            nodes = np.flatnonzero(np.isin(island, free))
+            balancing = np.where(self.sharing[island], self.per_share, per_slip)[nodes]
+            balance = sparse.csr_matrix((-balancing, (nodes, first[np.searchsorted(free, island[nodes])])), y.shape)
+            by_angle = by_angle @ sparse.diags(1.0 - np.isin(np.arange(count), first))
             blocks = [
-                [by_angle.real, by_size.real],
-                [free @ by_angle.imag, free @ by_size.imag + sparse.diags(self.held)],
+                [by_angle.real + balance, by_size.real],
+                [loose @ by_angle.imag, loose @ by_size.imag + sparse.diags(self.held)],
             ]
-            jacobian = sparse.bmat(blocks, format="csc")
-            if not self.tied:
-                column = sparse.csc_matrix(np.concatenate([-balancing, np.zeros(count)])[:, None])
-                jacobian = sparse.hstack([column, jacobian[:, 1:]], format="csc")
             try:
-                step = splu(jacobian).solve(-residual)
+                step = splu(sparse.bmat(blocks, format="csc")).solve(-residual)
             except RuntimeError:
                 break
-            largest = np.abs(step).max()
-            step *= min(1.0, 0.3 / (np.abs(step[1:]).max() + 1e-300))
-            if not self.tied:
-                self.share += step[0] * (balancing is self.per_share)
-                self.slip += step[0] * (balancing is self.per_slip)
-                step[0] = 0
+            largest, balanced = np.abs(step).max(), step[first]
+            step[first] = 0
+            cut = min(1.0, 0.3 / (np.abs(step).max() + 1e-300))
+            step *= cut
+            self.share[free] += cut * balanced * sharing
+            self.slip[free] += cut * balanced * ~sharing
             if not np.isfinite(largest) or (size + step[count:]).min() < 0.05:
                 break
             self.v = (size + step[count:]) * v / size * np.exp(1j * step[:count])
@@ -124,71 +154,104 @@ class _Flow:
     def _network(self) -> tuple[Any, Any, Any]:
         """The admittance matrix at the present frequency, the grid's Norton current, and the constant-power loads."""
         circuit, ders, count = self.circuit, self.circuit.inverters, self.count
-        speed = _speed(circuit, self.slip)
+        speed = _speed(circuit, self.bus_slip)
         branches = np.delete(circuit.branches, circuit.diesels["branch"])
         a = np.concatenate([np.where(branches["a"] == circuit.ground, count, branches["a"]), self.terminals])
         b = np.concatenate([branches["b"], ders["bus"]])
         gain = np.concatenate([branches["gain"], np.ones(len(ders))])
-        series = np.concatenate([branches["closed"] / _at(branches["z"], speed), 1 / _at(ders["coupling"], speed)])
+        series = np.r_[branches["closed"], np.ones(len(ders))] / _at(np.r_[branches["z"], ders["coupling"]], speed[b])
         entries = np.concatenate([series * gain**2, series, -series * gain, -series * gain])
         y = sparse.csr_matrix((entries, (np.r_[a, b, a, b], np.r_[a, b, b, a])), shape=(count + 1, count + 1))
 
         shunt, source, drawn = np.zeros((3, count), complex)
         shunt[: circuit.ground] = LEAKAGE_PU + circuit.buses["conductance"] + 1j * speed * circuit.buses["susceptance"]
-        loads, admittance = circuit.loads, _load_admittance(circuit.loads["power"], speed)
+        loads, admittance = circuit.loads, _load_admittance(circuit.loads["power"], speed[circuit.loads["bus"]])
         np.add.at(shunt, loads["bus"], admittance * (loads["recovery_rate"] == 0))
         np.add.at(drawn, loads["bus"], admittance.conj() * (loads["recovery_rate"] > 0))
         source[circuit.utility["b"]] = self.tied * circuit.utility["emf"] / circuit.utility["z"]
         return y[:count, :count] + sparse.diags(shunt), source, drawn
 
 
-def _speed(circuit: Circuit, slip: float) -> float:
+def _speed(circuit: Circuit, slip: Any) -> Any:
     """What reactances are scaled by. The phasor model keeps them at their nominal values."""
     return 1 + circuit.clock["dq"][0] * slip / circuit.clock["nominal_rad_s"][0]
 
 
-def _at(z: Any, speed: float) -> Any:
+def _at(z: Any, speed: Any) -> Any:
     return z.real + 1j * speed * z.imag
 
 
-def _load_admittance(power: Any, speed: float) -> Any:
+def _load_admittance(power: Any, speed: Any) -> Any:
     """An inductive load is R and L in series, and a capacitive one is R and C in parallel."""
     inductive = power.imag > 1e-12
     return np.where(inductive, 1 / _at(1 / np.where(inductive, power.conj(), 1), speed), _at(power.conj(), speed))
 
 
-def _set_states(circuit: Circuit, nodes: Any, slip: float) -> None:
-    spec, clock, speed = circuit.spec, circuit.clock[0], _speed(circuit, slip)
+def _holding(record: Any, diesel: Diesel) -> float:
+    """How much Q a set adds for each unit that its bus is below its `voltage_pu`."""
+    return 1 / (record["voltage_droop"] or FLATTEST_PU) if diesel.voltage_pu else 0.0
+
+
+def _diesel_power(record: Any, diesel: Diesel, speed: float, size: float) -> complex:
+    relief = record["governor_gain"] * (speed - record["speed_set"]) + record["damping"] * speed
+    boost = _holding(record, diesel) * (record["v_set"] - size)
+    return complex(record["p_set"] - relief, record["q_set"] + boost) * record["rating"]
+
+
+def _pv_support(pvs: Any, slip: Any, size: Any) -> Any:
+    """What frequency-watt and volt-var add to each PV's power in the end."""
+    low, high = (pvs["v2"] - size) / (pvs["v2"] - pvs["v1"]), (size - pvs["v3"]) / (pvs["v4"] - pvs["v3"])
+    curtailed = np.clip(pvs["curtailing"] * (slip - pvs["deadband"]), 0, np.maximum(pvs["power"].real, 0))
+    return -curtailed + 1j * pvs["most_vars"] * (np.clip(low, 0, 1) - np.clip(high, 0, 1))
+
+
+def _settle_diesel(circuit: Circuit, record: Any, diesel: Diesel) -> None:
+    """A set that stands still is given the excitation that it would need."""
+    stator = circuit.branches[record["branch"]]
+    v, slip = circuit.buses[["v", "start_slip"]][stator["b"]]
+    speed = slip / circuit.clock["nominal_rad_s"][0]
+    stated = complex(diesel.p_kw, diesel.q_kvar) / circuit.base_kva
+    i = ((_diesel_power(record, diesel, speed, abs(v)) if diesel.running else stated) / v).conjugate()
+    emf = stator["emf"] = v + _at(stator["z"], _speed(circuit, slip)) * i
+    fill(record, emf=abs(emf), emf_set=abs(emf), v_set=diesel.voltage_pu or abs(v))
+    if diesel.running:
+        shaft = (emf * i.conjugate()).real / record["rating"] + record["damping"] * speed
+        fill(record, angle=np.angle(emf), speed=speed, load_angle=(emf / abs(emf) * v.conjugate()).imag)
+        fill(record, shaft=shaft, throttle=shaft, delayed=shaft)
+        record["p_set"] = shaft + record["governor_gain"] * (speed - record["speed_set"])
+
+
+def _set_states(circuit: Circuit, nodes: Any, bus_slip: Any) -> None:
     v, terminal = np.append(nodes[: circuit.ground], 0), nodes[circuit.ground :]
-    back = np.exp(-1j * slip * clock["step_s"])
-    fill(circuit.buses, v=v[:-1], v_old=v[:-1] * back)
+    speed, back = _speed(circuit, bus_slip), np.exp(-1j * bus_slip * circuit.clock["step_s"][0])
+    fill(circuit.buses, v=v[:-1], v_old=v[:-1] * back, start_slip=bus_slip)
 
-    branches, rotor_speed = circuit.branches, slip / clock["nominal_rad_s"]
-    for record, diesel in zip(circuit.diesels, spec.diesels, strict=True):
-        stator = branches[record["branch"]]
-        bus_v, relief = v[stator["b"]], (record["governor_gain"] + record["damping"]) * rotor_speed * record["rating"]
-        i = ((complex(diesel.p_kw, diesel.q_kvar) / circuit.base_kva - relief) / bus_v).conjugate()
-        emf = stator["emf"] = bus_v + _at(stator["z"], speed) * i
-        shaft = (emf * i.conjugate()).real / record["rating"] + record["damping"] * rotor_speed
-        fill(record, angle=np.angle(emf), speed=rotor_speed, load_angle=(emf / abs(emf) * bus_v.conjugate()).imag)
-        fill(record, shaft=shaft, p_set=shaft + record["governor_gain"] * rotor_speed)
-        fill(record, emf=abs(emf), emf_set=abs(emf), v_set=abs(bus_v))
-    across = branches["gain"] * v[branches["a"]] - v[branches["b"]] + branches["emf"]
-    i = branches["closed"] * across / _at(branches["z"], speed)
-    fill(branches, i=i, i_old=i * back)
+    for record, diesel in zip(circuit.diesels, circuit.spec.diesels, strict=True):
+        _settle_diesel(circuit, record, diesel)
+    branches, at = circuit.branches, circuit.branches["b"]
+    across = branches["gain"] * v[branches["a"]] - v[at] + branches["emf"]
+    i = branches["closed"] * across / _at(branches["z"], speed[at])
+    fill(branches, i=i, i_old=i * back[at])
 
-    loads, pvs = circuit.loads, circuit.pvs
-    loads["recovery"] = np.where(loads["recovery_rate"] > 0, np.abs(v[loads["bus"]]) ** -2, 1)
-    i = _load_admittance(loads["power"], speed) * loads["recovery"] * v[loads["bus"]]
-    fill(loads, i=i, i_old=i * back)
-    fill(pvs, angle=np.angle(v[pvs["bus"]]), slip=slip, order=pvs["power"].conj() / np.abs(v[pvs["bus"]]))
+    loads, at = circuit.loads, circuit.loads["bus"]
+    loads["recovery"] = np.where(loads["recovery_rate"] > 0, np.abs(v[at]) ** -2, 1)
+    i = _load_admittance(loads["power"], speed[at]) * loads["recovery"] * v[at]
+    fill(loads, i=i, i_old=i * back[at])
+
+    pvs, at = circuit.pvs, circuit.pvs["bus"]
+    support = _pv_support(pvs, bus_slip[at], np.abs(v[at]))
+    fill(pvs, angle=np.angle(v[at]), slip=bus_slip[at], size=np.abs(v[at]), curtailed=-support.real, vars=support.imag)
+    pvs["order"] = (pvs["power"] + support).conj() / pvs["size"]
     pvs["i"] = pvs["order"] * np.exp(1j * pvs["angle"])
 
-    ders = circuit.inverters
-    i = (terminal - v[ders["bus"]]) / _at(ders["coupling"], speed)
+    ders, at = circuit.inverters, circuit.inverters["bus"]
+    i, slip = (terminal - v[at]) / _at(ders["coupling"], speed[at]), bus_slip[at]
     power = terminal * i.conj()
     settle_inverters(circuit, ders, terminal, i, slip)
-    fill(ders, p=power.real, q=power.imag, angle_set=np.angle(terminal))
+    fill(ders, p=power.real, q=power.imag, angle_set=np.angle(terminal + 1j * ders["reactance"] * i))
+    room = np.clip([ders["soc_max"] - ders["soc"], ders["soc"] - ders["soc_min"]] / (ders["taper"] + 1e-300), 0, 1)
+    ders["p_low"] = np.maximum(ders["p_min"], np.where(ders["soc_rate"] > 0, -ders["charge"] * room[0], -np.inf))
+    ders["p_high"] = np.minimum(ders["p_max"], np.where(ders["soc_rate"] > 0, ders["discharge"] * room[1], np.inf))
     # Rounding takes the solver's last digits off a setpoint that the file states.
     p_set = power.real + slip / ders["frequency_droop"]
     q_set = power.imag + (np.abs(terminal) - 1) / ders["voltage_droop"]
@@ -200,9 +263,11 @@ def _rounded(circuit: Circuit, power: Any) -> Any:
 
 
 def _check_connected(circuit: Circuit) -> None:
+    """An open tie may part the plant, if each part has an inverter."""
     labels, spec = circuit.islands(), circuit.spec
-    main = np.bincount(labels).argmax()
-    if cut_off := [name for name, bus in circuit.bus_index.items() if labels[bus] != main]:
+    whole = islands(circuit.ground, circuit.branches[: len(spec.branches)][["a", "b"]].tolist())
+    joined = np.isin(labels, labels[circuit.inverters["bus"]]) & (whole == np.bincount(whole).argmax())
+    if cut_off := [name for name, bus in circuit.bus_index.items() if not joined[bus]]:
         listed = ", ".join(cut_off[:10]) + (f" and {len(cut_off) - 10} more" if len(cut_off) > 10 else "")
         raise InputError(f"{spec.origin}: disconnected: no closed branch joins {listed} to the rest of the plant")
 
@@ -212,22 +277,37 @@ def _beyond_limits(circuit: Circuit) -> list[str]:
     for record, der in zip(circuit.inverters, spec.ders, strict=True):
         kva = abs(complex(record["p"], record["q"])) * base_kva
         setpoint_kva = abs(complex(record["p_set"], record["q_set"])) * base_kva
-        if kva > der.rating_kva or abs(record["inductor" if circuit.clock["dq"][0] else "i"]) > record["current_limit"]:
+        if kva > der.rating_kva or abs(record["inductor" if record["loops"] else "i"]) > record["current_limit"]:
             problems.append(
                 f"{label(der)} would carry {kva:.4g} of its {der.rating_kva:g} kVA, at {abs(record['v']):.2f} pu"
             )
         elif setpoint_kva > der.rating_kva:
             problems.append(f"{label(der)} needs a setpoint of {setpoint_kva:.4g} kVA, above its rating")
+        else:
+            problems += [f"{label(der)} {problem}" for problem in _beyond_its_loops(record, der, base_kva)]
     for record, diesel in zip(circuit.diesels, spec.diesels, strict=True):
-        if not 0 <= record["shaft"] <= SHAFT_LIMIT_PU or record["emf"] > EXCITATION_LIMIT_PU:
+        if not record["floor"] <= record["shaft"] <= SHAFT_LIMIT_PU or record["emf"] > EXCITATION_LIMIT_PU:
             problems.append(
                 f"{label(diesel)} would need {record['shaft']:.2f} pu of shaft power and {record['emf']:.2f} pu of emf"
             )
     for record, pv in zip(circuit.pvs, spec.pvs, strict=True):
         if abs(record["order"]) > record["current_limit"]:
             problems.append(f"{label(pv)} would pass its current limit")
+        if pv.ride_through and not record["cease_below"] <= record["size"] <= record["cease_above"]:
+            problems.append(f"{label(pv)} would cease, at {record['size']:.2f} pu")
     size = np.abs(circuit.buses["v"])
     name = max(circuit.bus_index, key=lambda name: abs(size[circuit.bus_index[name]] - 1))
     if abs(size[circuit.bus_index[name]] - 1) > 1 - LOWEST_RECOVERY_PU:
         problems.append(f"bus[{name}] would be at {size[circuit.bus_index[name]]:.2f} pu")
     return problems
+
+
+def _beyond_its_loops(record: Any, der: Inverter, base_kva: float) -> Iterator[str]:
+    for in_use, unit, fields in ((record["p_ki"], "kW", "p p_low p_high"), (der.regfm, "kvar", "q q_min q_max")):
+        power, low, high = (record[field] * base_kva for field in fields.split())
+        if in_use and not low - 1e-6 * base_kva <= power <= high + 1e-6 * base_kva:
+            yield f"would give {power:.4g} {unit}, and is limited to between {low:z.4g} and {high:.4g}"
+    if der.regfm and record["emf_sum"] > record["emf_max"]:
+        yield f"would need {record['emf_sum']:.2f} pu of emf, above its emf_max_pu"
+    if record["angle_leak"] and record["slip"]:
+        yield "holds nominal frequency by its angle droop, against an isochronous set that holds another"

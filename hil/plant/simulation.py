@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,12 +14,22 @@ from hil.faults.plant import GridTie
 from hil.plant import kernel
 from hil.plant.circuit import Circuit, fill
 from hil.plant.disturbances import Disturbances
+from hil.plant.meters import Meters
 from hil.plant.protocol import Terminals, Trace
 from hil.plant.recorder import Recorder
+from hil.plant.settings import check_change
+from hil.plant.spec import Fidelity, PlantSpec
 
-MAX_WINDOW_S = 0.5
-_TRACE_ROWS = 256
 _SLACK = 1e-4  # of a step, so that a time which rounding put just short of a step still reaches it
+
+
+@dataclass(frozen=True, slots=True)
+class Storage:
+    """A battery now. Both limits are positive, and are at the inverter's terminals."""
+
+    soc_pct: float
+    charge_kw: float
+    discharge_kw: float
 
 
 class Simulation:
@@ -30,17 +41,14 @@ class Simulation:
         fill(circuit.clock, ambient=ambient, random=random)
         self._step_s = float(circuit.clock["step_s"][0])
         self._step, self._asked_s = 0, 0.0
-        self._arguments = circuit.kernel_arguments(math.ceil(MAX_WINDOW_S / self._step_s), _TRACE_ROWS)
-        self._history = self._arguments[-2]
+        self._settled, self._alarm = settled, circuit.clock["alarm"]
         self._p_set, self._q_set = circuit.inverters["p_set"], circuit.inverters["q_set"]
         self._closed, self._base_w = circuit.branches["closed"], 1000 * circuit.base_kva
-        self._start_history()
-        self._recorder = Recorder(circuit, self._arguments[-1], any(isinstance(fault, GridTie) for fault in faults))
-        self._disturbances = Disturbances(circuit, faults)
+        self._meters, self._disturbances = Meters(circuit), Disturbances(circuit, faults)
+        self._recorder = Recorder(circuit, any(isinstance(fault, GridTie) for fault in faults))
+        self._recorder.note_switches(-1, self._disturbances.flags())
         self._disturb()
-        # Load the compiled code now, and not in the first moments of a real-time run.
-        kernel.run(0, *self._arguments)
-        self.terminals(MAX_WINDOW_S)
+        self._bind()
 
     @property
     def time_s(self) -> float:
@@ -68,14 +76,14 @@ class Simulation:
         last = int(until_s / self._step_s + _SLACK)
         while self._step < last:
             goal = min(last, self._disturb_at)
-            reached = kernel.run(goal, *self._arguments)
+            reached = self._run(goal, *self._arguments)
             if reached < 0:
                 time_s = self.circuit.clock["step"][0] * self._step_s
                 raise LinkError(f"{self.circuit.spec.origin}: the simulation diverged at {time_s:.2f} s")
             self._step = reached
             if reached < goal:
                 self._recorder.drain()
-            elif reached == self._disturb_at:
+            if reached == self._disturb_at or self._alarm[0]:
                 self._disturb()
 
     def command(self, der: int, setpoint: Setpoint) -> None:
@@ -85,8 +93,43 @@ class Simulation:
         self._q_set[der] = setpoint.q_var / self._base_w
 
     def terminals(self, window_s: float) -> Terminals:
-        circuit, late_s = self.circuit, self._asked_s - self._step * self._step_s
-        return Terminals(*kernel.measure(float(window_s), late_s, circuit.clock, circuit.inverters, self._history))
+        return Terminals(*self._measure(float(window_s), self._asked_s - self._step * self._step_s, *self._metering))
+
+    def meter(self, bus: str, through: str | None = None) -> int:
+        """Add an entry to `terminals`, after the DERs', and return its index. Call it before the first step.
+
+        It has the bus's voltage, and the current into the bus from the branch, diesel set, PV or grid `through`.
+        """
+        index = self._meters.add(bus, through)
+        self._bind()
+        return index
+
+    def storage(self, der: int) -> Storage | None:
+        if not self.circuit.spec.ders[der].battery:
+            return None
+        record, base_kva = self.circuit.inverters[der], self.circuit.base_kva
+        return Storage(
+            float(record["soc"]), float(0.0 - record["p_low"] * base_kva), float(record["p_high"] * base_kva)
+        )
+
+    def trip(self, der: int, tripped: bool) -> None:
+        """Stop a DER, as its own firmware would, or let it synchronise and restart on its initial setpoints."""
+        (self._disturbances.stopped.add if tripped else self._disturbances.stopped.discard)(der)
+        self._disturb()
+
+    def retune(self, spec: PlantSpec) -> None:
+        """Go on with the settings of `spec`, and every state as it is. Raises InputError if more than those differ."""
+        circuit, settled = self.circuit, self._settled
+        check_change(circuit.spec, spec)
+        fidelity: Fidelity = "dq" if circuit.clock["dq"][0] else "phasor"
+        # A setting is whatever differs between two circuits that have not been settled. One that returns to its
+        # first value takes what the power flow made of that.
+        first, old, new = (Circuit(s, fidelity, self._step_s).memory for s in (settled.spec, circuit.spec, spec))
+        np.copyto(circuit.memory, np.where(new == first, settled.memory, new), where=new != old)
+        circuit.spec = spec
+        self._disturbances.relays.read_settings()
+        self._bind()
+        self._disturb()
 
     def take_trace(self) -> Trace:
         return self._recorder.take()
@@ -95,12 +138,13 @@ class Simulation:
         again_s = self._disturbances.apply((self._step + _SLACK) * self._step_s)
         self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - _SLACK), self._step + 1)
         self._running = self.circuit.inverters["running"] == 1
-        self._recorder.note_switches(self._step)
+        self._recorder.note_switches(self._step, self._disturbances.flags())
 
-    def _start_history(self) -> None:
-        """Give the plant a steady past, so that the first window is whole."""
-        ders, history, clock = self.circuit.inverters, self._history, self.circuit.clock
-        angle = ders["slip"][0] * self._step_s * np.arange(1 - len(history), 1)[:, None]
-        turned = np.cumsum(np.exp(1j * angle), axis=0)
-        history[:, :, 0], history[:, :, 1], history[:, :, 2] = turned * ders["v"], turned * ders["i"], angle
-        clock["head"] = len(history) - 1
+    def _bind(self) -> None:
+        """This also loads the compiled code, which must not happen in the first moments of a real-time run."""
+        meters, recorder = self._meters, self._recorder
+        watching = self._disturbances.relays.table, meters.table, meters.history, recorder.taps, recorder.buffer
+        self._arguments = (*self.circuit.kernel_arguments(), *watching)
+        self._metering = self.circuit.clock, meters.table, meters.history
+        self._run = kernel.bound(kernel.run, 0, *self._arguments)
+        self._measure = kernel.bound(kernel.measure, 0.0, 0.0, *self._metering)

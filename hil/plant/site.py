@@ -51,8 +51,8 @@ def _neighbours(spec: PlantSpec) -> list[list[str]]:
     So the relation is mutual, and joins all the DERs.
     """
     circuit = steady_state(spec)
-    links = [(a, b, abs(z)) for a, b, z, closed in circuit.branches[["a", "b", "z", "closed"]].tolist() if closed]
-    links = [link for link in links if link[0] != circuit.ground]
+    labels, branches = circuit.islands(), circuit.branches[: len(spec.branches)][["a", "b", "z", "closed"]].tolist()
+    links = [(a, b, abs(z)) for a, b, z, closed in branches if closed or labels[a] != labels[b]]
     links += [(~k, bus, 0.0) for k, bus in enumerate(circuit.inverters["bus"].tolist())]
     joined = defaultdict(list)
     for a, b, length in links:

@@ -103,18 +103,23 @@ class PlantSpec(Section):
 
     def names(self, aimed_at: str) -> tuple[str, ...]:
         """What the `target` of a fault can be."""
+        switched: tuple[Branch | Grid, ...] = (*self.branches, *self.grids)
         groups: dict[str, tuple[Element, ...]] = {
             "der": self.ders,
             "load": self.loads,
             "bus": self.buses,
-            "branch": (*self.branches, *self.grids),
+            "branch": switched,
+            "tie": tuple(branch for branch in switched if not branch.closed),
+            "diesel": self.diesels,
+            "pv": self.pvs,
+            "motor": tuple(load for load in self.loads if load.motor),
             "site": (),
         }
         return tuple(element.name for element in groups[aimed_at])
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if problems := [*self._repeated_names(), *self._wrong_buses(), *self._unit_slips()]:
+        if problems := [*self._repeated_names(), *self._wrong_buses(), *self.unit_slips()]:
             raise ValueError("\n".join(problems))
         return self
 
@@ -140,7 +145,7 @@ class PlantSpec(Section):
             if volts.get(der.bus, der.voltage_v) != der.voltage_v:
                 yield f"{label(der)}.voltage_v: its bus is at {volts[der.bus]:g} V; leave the key out"
 
-    def _unit_slips(self) -> Iterator[str]:
+    def unit_slips(self) -> Iterator[str]:
         for der in self.ders:
             try:
                 der.droop.check_units(der.rating_kva, self.nominal_hz, der.voltage_v)
@@ -148,6 +153,9 @@ class PlantSpec(Section):
                 yield f"{label(der)}.droop: {error}"
             if (amps := 1000 * der.rating_kva / (3**0.5 * der.voltage_v)) > MAX_AMPS:
                 yield f"{label(der)}.rating_kva: that is {amps:,.0f} A at {der.voltage_v:g} V; is it in VA?"
+        for diesel in self.diesels:
+            if diesel.frequency_hz and abs(diesel.frequency_hz - self.nominal_hz) > 5:
+                yield f"{label(diesel)}.frequency_hz: {diesel.frequency_hz:g} Hz is not near {self.nominal_hz} Hz"
         for transformer in self.transformers:
             if transformer.x_pct < min(0.2, transformer.r_pct / 4):
                 yield f"{label(transformer)}.x_pct: {transformer.x_pct:g} is far below r_pct; is it in per unit?"

@@ -69,6 +69,23 @@ def everything():
     }
 
 
+def equipped():
+    """The same with every kind of equipment, and a second island behind an open tie."""
+    tables = everything()
+    tables["inverter"][0] |= {"regfm_a1": {}, "battery": {"energy_kwh": 50}}
+    tables["inverter"][1] |= {"regfm_b1": {}}
+    tables["diesel"][0] |= {"droop_pct": 0, "frequency_hz": 49.97, "inertia_s": 0.7, "reverse_power": {}}
+    tables["diesel"][0] |= {"regulator_ki": 5, "voltage_pu": 0.985, "start_delay_s": 0.1}
+    tables["diesel"].append({"name": "spare", "bus": "a", "rating_kva": 80, "p_kw": 30, "running": False})
+    tables["pv"][0] |= {"frequency_watt": {}, "volt_var": {}, "ride_through": {}}
+    tables["load"].append({"name": "pump", "bus": "b", "p_kw": 15, "q_kvar": 8, "motor": {}})
+    tables["bus"].append({"name": "f", "voltage_v": 400})
+    tables["breaker"].append({"name": "tie", "from": "a", "to": "f", "closed": False, "sync_check": {}})
+    tables["load"].append({"name": "shed", "bus": "f", "p_kw": 20})
+    tables["inverter"].append(one_inverter()["inverter"][0] | {"bus": "f", "coupling": {"r_pct": 3, "x_pct": 15}})
+    return tables
+
+
 def start(tables, *faults, seed=0, **options):
     return build_plant(plant_from(builtin(tables) if isinstance(tables, str) else tables), faults, seed, **options)
 

@@ -162,7 +162,7 @@ def test_pv_stops_in_an_island_that_nothing_forms(fidelity):
 
 @st.composite
 def plant_faults(draw, spec):
-    kind = draw(st.sampled_from([kind for kind in KINDS.values() if kind.where == "plant"]))
+    kind = draw(st.sampled_from([kind for kind in KINDS.values() if kind.__module__ == LineOpen.__module__]))
     target = draw(st.sampled_from(("all", *spec.names(kind.aimed_at))))
     severity = {key: draw(st.floats(low, high)) for key, (low, high) in kind.severity.items()}
     return kind(target=target, start_s=draw(st.floats(0, 0.5)), duration_s=draw(st.floats(0.001, 0.5)), **severity)

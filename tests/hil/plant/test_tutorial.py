@@ -66,6 +66,7 @@ def test_inspect_works_on_a_terminal_without_unicode(tmp_path):
 def test_inspect_draws_each_part_of_a_disconnected_plant(tmp_path, capsys):
     tables = everything()
     tables["breaker"][0]["closed"] = False
+    del tables["inverter"][0]
     with pytest.raises(InputError, match="disconnected"):
         inspect.command(saved(tables, tmp_path))
     assert "breaker CB, open ┄ to c\n\n■ c" in capsys.readouterr().out
