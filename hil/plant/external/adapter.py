@@ -20,8 +20,8 @@ from hil.plant.build import initial_setpoints, steady_state
 from hil.plant.disturbances import Disturbances
 from hil.plant.external.protocol import Drive, Phasors, Setup, SimulatorBuilder
 from hil.plant.graph import islands
+from hil.plant.meters import MAX_WINDOW_S
 from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
-from hil.plant.simulation import MAX_WINDOW_S
 from hil.plant.spec import PlantSpec
 
 STEP_S = 0.005

@@ -120,7 +120,12 @@ def test_pv_ceases_within_83_ms_and_is_back_to_80_pct_within_400():
 
 @pytest.mark.parametrize(
     ("grid", "after_s"),
-    [({"voltage_pu": 1.21}, 0.16), ({"voltage_pu": 1.12}, 13), ({"voltage_pu": 0.87}, 21), ({"offset_hz": 2.9}, 0.16 + 0.12)],
+    [
+        ({"voltage_pu": 1.21}, 0.16),
+        ({"voltage_pu": 1.12}, 13),
+        ({"voltage_pu": 0.87}, 21),
+        ({"offset_hz": 2.9}, 0.16 + 0.12),
+    ],
 )
 def test_pv_trips_at_the_standards_clearing_times(grid, after_s):
     """The phase-locked loop, 400/(s + 20)², takes 0.12 s to show 2 Hz of a step of 2.9."""
