@@ -11,6 +11,7 @@ or `--again akooc` to drop that law's runs.
 import argparse
 import json
 import math
+from itertools import product
 from pathlib import Path
 from statistics import fmean, geometric_mean, median
 
@@ -36,41 +37,43 @@ def case(name: str, delay_ms: int) -> Scenario:
 
 
 def stored(name: str, delay_ms: int) -> dict[str, TunedLaw]:
-    path = GAINS[delay_ms] / f"{name}.toml"
-    return dict(load_tuning(path, name).law) if path.exists() else {}
+    """A law that has had no round on this case has the first case's gains."""
+    if (path := GAINS[delay_ms] / f"{name}.toml").exists():
+        return dict(load_tuning(path, name).law)
+    known = {law: tuned.options for law, tuned in stored(FIRST, delay_ms).items()} if name != FIRST else {}
+    return {law: TunedLaw(command=f"{COMMAND}0", options=known.get(law, dict(TUNABLE[law]()))) for law in RIVALS}
 
 
-def rounds_done(tuned: TunedLaw | None) -> int:
-    return int(tuned.command.removeprefix(COMMAND)) if tuned else 0
+def rounds_done(tuned: TunedLaw) -> int:
+    return int(tuned.command.removeprefix(COMMAND))
 
 
-def tune_round(name: str, delay_ms: int, law: str) -> None:
-    """A PI learns nothing from waiting, so its load step comes early, at the same point of the control cycle."""
+def tune_round(name: str, delay_ms: int, candidates: tuple[str, ...]) -> None:
+    """Search on from the best of these laws. A PI learns nothing from waiting, so its load step comes early."""
     full, laws = case(name, delay_ms), stored(name, delay_ms)
     scenario = vary(full, {"fault.load-step.start_s": 0.9, "duration_s": 6.9 if full.spec.diesels else 4.9})
-    done, known = rounds_done(laws.get(law)), laws.get(law) or stored(FIRST, delay_ms).get(law)
-    best = dict(known.options) if known else dict(TUNABLE[law]())
 
-    def mean_cost(options: dict, *seeds: int) -> float:
-        runs = (run_scenario(scenario, controller=law, options=options, seed=FIRST_SEED + 3 * done + s) for s in seeds)
+    def mean_cost(law: str, options: dict, *seeds: int) -> float:
+        first = FIRST_SEED + 3 * rounds_done(laws[law])
+        runs = (run_scenario(scenario, controller=law, options=options, seed=first + seed) for seed in seeds)
         return fmean(cost(outcome, "balanced") for outcome in runs)
 
+    before, law = min((mean_cost(law, laws[law].options, 1, 2), law) for law in candidates)
+    best, done = laws[law].options, rounds_done(laws[law]) + 1
     start = {key: max(value, 0.05) for key, value in best.items()}  # the search cannot scale a gain of 0
-    found = explore(lambda options: mean_cost(options, 0), start, POINTS)[0]
-    before, after = mean_cost(best, 1, 2), mean_cost(found, 1, 2)
-    laws[law] = TunedLaw(command=f"{COMMAND}{done + 1}", options=found if after < before else best)
+    found = explore(lambda options: mean_cost(law, options, 0), start, POINTS)[0]
+    after = mean_cost(law, found, 1, 2)
+    laws[law] = TunedLaw(command=f"{COMMAND}{done}", options=found if after < before else best)
     GAINS[delay_ms].mkdir(exist_ok=True)
     save_tuning(GAINS[delay_ms] / f"{name}.toml", name, laws)
-    print(f"{name}, {delay_ms} ms, {law}, round {done + 1}: cost {before:.2f} -> {after:.2f}", flush=True)
+    print(f"{name}, {delay_ms} ms, {law}, round {done}: cost {before:.2f} -> {after:.2f}", flush=True)
 
 
 def tune(given: argparse.Namespace) -> None:
-    for goal in range(1, given.rounds + 1):
-        for name in given.cases:
-            for delay_ms in given.delays:
-                for law in given.laws:
-                    if rounds_done(stored(name, delay_ms).get(law)) < goal:
-                        tune_round(name, delay_ms, law)
+    groups = [RIVALS] if given.better else [(law,) for law in RIVALS]
+    for goal, name, delay_ms, laws in product(range(1, given.rounds + 1), given.cases, given.delays, groups):
+        if max(rounds_done(stored(name, delay_ms)[law]) for law in laws) < goal:
+            tune_round(name, delay_ms, laws)
 
 
 def judge(given: argparse.Namespace) -> None:
@@ -116,7 +119,7 @@ if __name__ == "__main__":
     steps = parser.add_subparsers(required=True)
     tuning, judging = steps.add_parser("tune"), steps.add_parser("judge")
     tuning.add_argument("--rounds", type=int, default=1, help=f"of {POINTS} sets of gains, counting those already done")
-    tuning.add_argument("--laws", nargs="+", choices=RIVALS, default=RIVALS)
+    tuning.add_argument("--better", action="store_true", help="on each case, tune only the rival that starts better")
     judging.add_argument("file", type=Path)
     judging.add_argument("--seeds", type=int, default=3)
     judging.add_argument("--controller", default="akooc", metavar="LAW[:KEY=VALUE,...]")

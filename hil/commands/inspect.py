@@ -53,6 +53,8 @@ def command(
         summary = (
             f"Stable on droop alone in the {spec.fidelity} model, at {hz:.3f} Hz. Losses: {state.losses_kw:.3g} kW."
         )
+        if spec.simulator:
+            summary += f" Runs use the simulator '{spec.simulator.name}', whose modes differ from these."
         check_stable(spec)
     except InputError as error:
         problem = error

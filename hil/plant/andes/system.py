@@ -4,6 +4,7 @@ ANDES converts some parameters from a device's rating wrongly, and others not at
 system's base as its rating, and its parameters are scaled here.
 """
 
+import fcntl
 import logging
 import math
 import sys
@@ -47,8 +48,11 @@ BREAKER_PU = 1e-4
 def build_system(spec: PlantSpec, options: Options) -> Any:
     """Buses, loads and sources have the names of the plant file. An inverter's terminals are the bus `terminals()`."""
     logging.getLogger("andes").setLevel(logging.CRITICAL)  # its failures are reported here, as errors
-    with redirect_stdout(sys.stderr):  # at its first use it generates code, and says so
+    # At its first use it generates code, and says so. Two processes must not write that code at once.
+    with redirect_stdout(sys.stderr), open(andes.__file__) as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
         system = andes.System(default_config=True, no_output=True)
+        fcntl.flock(lock, fcntl.LOCK_UN)  # the generator's child processes still hold the file
     builder = _Builder(system, spec, options)
     system.setup()
     system.PFlow.config.linsolve, system.PFlow.config.tol = 1, 1e-10  # with a motor, the default solver crashes
