@@ -10,19 +10,24 @@ import numpy as np
 import tomli_w
 
 from akooc._files.errors import InputError
-from hil.plant.build import check_stable, steady_state
+from hil.faults.plant import LoadStep
+from hil.plant.build import build_plant, check_stable, initial_setpoints, plant_modes, steady_state
+from hil.plant.draws import Draw, Tables, short
+from hil.plant.flows import flows
+from hil.plant.generate_equipment import equipped
 from hil.plant.spec import plant_from
-
-Tables = dict[str, Any]
 
 MAX_DQ_DERS = 8
 MAX_LOADING_PU = 0.9  # of each DER after the step, on droop alone
 MIN_VOLTAGE_PU = 0.88  # at any bus, likewise
+MAX_DERS, MAX_EQUIPPED_DERS = 32, 12
+MIN_DAMPING_PCT = 5.0
+TRIAL_S = 5.0
 
 
-def generate(seed: int, ders: int, buses: int | None = None) -> Tables:
-    """A plant file's tables. Not every plant is stable: see `is_fair` and `fair_plants`."""
-    draw = _Draw(np.random.default_rng([seed, ders]))
+def generate(seed: int, ders: int, buses: int | None = None, *, equipment: bool = False) -> Tables:
+    """A plant file's tables, with real `equipment` or ideal. Not every plant is stable: see `fair_plants`."""
+    draw = Draw(np.random.default_rng([seed, ders]))
     count = buses or int(draw.rng.integers(ders, 3 * ders + 1))
     typical_kva = draw.log(20, 500)
     ratings = [round(typical_kva * draw.log(0.5, 2)) for _ in range(ders)]
@@ -43,13 +48,13 @@ def generate(seed: int, ders: int, buses: int | None = None) -> Tables:
             rating = round(sum(ratings) * draw.between(0.05, 0.2), 1)
             where = f"bus{draw.rng.integers(count) + 1}"
             tables[table] = [{"name": table, "bus": where, "rating_kva": rating, "p_kw": round(output * rating, 1)}]
-    return tables
+    return equipped(Draw(np.random.default_rng([seed, ders, 2])), tables) if equipment else tables
 
 
 def load_step(seed: int, tables: Tables, start_s: float = 1.0) -> Tables:
     """A `[[fault]]` table that adds 15 to 30 % of the inverters' rating to a third of the loads."""
-    draw = _Draw(np.random.default_rng([seed, len(tables["load"]), 1]))
-    names = [load["name"] for load in tables["load"]]
+    draw = Draw(np.random.default_rng([seed, len(tables["load"]), 1]))
+    names = [load["name"] for load in tables["load"] if "motor" not in load]
     target, *also = draw.rng.choice(names, math.ceil(len(names) / 3), replace=False).tolist()
     kva = draw.power(sum(der["rating_kva"] for der in tables["inverter"]) * draw.between(0.15, 0.3))
     return {"kind": "load-step", "target": target, "also": also, "start_s": start_s, **kva}
@@ -57,15 +62,8 @@ def load_step(seed: int, tables: Tables, start_s: float = 1.0) -> Tables:
 
 def is_fair(tables: Tables, step: Tables) -> bool:
     """Whether the plant is stable on droop alone before and after the step, and has the capacity for it."""
-    hit = [load for load in tables["load"] if load["name"] in (step["target"], *step["also"])]
-    total = sum(math.hypot(load["p_kw"], load["q_kvar"]) for load in hit)
-    added = [
-        {**load, "name": f"step at {load['name']}"}
-        | {key: step[key] * math.hypot(load["p_kw"], load["q_kvar"]) / total for key in ("p_kw", "q_kvar")}
-        for load in hit
-    ]
     try:
-        before, after = plant_from(tables), plant_from({**tables, "load": tables["load"] + added})
+        before, after = plant_from(tables), plant_from(_stepped(tables, step))
         circuit = steady_state(after)
         ders = circuit.inverters
         loading = np.hypot(ders["p"], ders["q"]) * after.base_kva / [der.rating_kva for der in after.ders]
@@ -78,12 +76,39 @@ def is_fair(tables: Tables, step: Tables) -> bool:
     return True
 
 
-def fair_plants(first_seed: int = 0) -> Iterator[tuple[Tables, Tables]]:
-    """Endless pairs of a plant and its load step that pass `is_fair`, with 2 to 32 DERs spread evenly in ratio."""
+def is_sound(tables: Tables, step: Tables) -> bool:
+    """More than fair: on droop alone it is well damped, its diesel sets keep to their range, and nothing trips."""
+    try:
+        before = plant_from(tables)
+        own = zip(tables["inverter"], initial_setpoints(before), strict=True)
+        held = [der | {"p_kw": setpoint.p_w / 1000} for der, setpoint in own]
+        after = plant_from(_stepped(tables, step) | {"inverter": held})
+        for spec in (before, after):
+            state = flows(steady_state(spec))
+            kva = state.supplied_kva
+            if (
+                any(abs(kva[unit.name]) > MAX_LOADING_PU * unit.rating_kva for unit in (*spec.ders, *spec.diesels))
+                or any(kva[unit.name].real < unit.min_load_pct / 100 * unit.rating_kva for unit in spec.diesels)
+                or min(map(abs, state.voltage_pu.values())) < MIN_VOLTAGE_PU
+                or any(mode.damping_pct < MIN_DAMPING_PCT for mode in plant_modes(spec))
+            ):
+                return False
+        plant = build_plant(before, [LoadStep.model_validate(step | {"start_s": 0})], seed=0)
+    except InputError:
+        return False
+    plant.advance(TRIAL_S)
+    return not any(column.any() for heading, column in plant.take_trace().plant.items() if heading.endswith(".tripped"))
+
+
+def fair_plants(first_seed: int = 0, *, equipment: bool = False) -> Iterator[tuple[Tables, Tables]]:
+    """Endless pairs of a plant and its load step that pass `is_fair`, with 2 to 32 DERs spread evenly in ratio.
+
+    With `equipment` they pass `is_sound`, and have 2 to 12.
+    """
+    most, passes = (MAX_EQUIPPED_DERS, is_sound) if equipment else (MAX_DERS, is_fair)
     for seed in itertools.count(first_seed):
-        ders = round(_Draw(np.random.default_rng(seed)).log(2, 32))
-        tables = generate(seed, ders)
-        if is_fair(tables, step := load_step(seed, tables)):
+        tables = generate(seed, round(Draw(np.random.default_rng(seed)).log(2, most)), equipment=equipment)
+        if passes(tables, step := load_step(seed, tables)):
             yield tables, step
 
 
@@ -98,29 +123,18 @@ def write_scenario(tables: Tables, step: Tables, folder: Path, duration_s: float
     return scenario
 
 
-class _Draw:
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.rng = rng
-
-    def between(self, low: float, high: float) -> float:
-        return float(self.rng.uniform(low, high))
-
-    def log(self, low: float, high: float) -> float:
-        return low * (high / low) ** float(self.rng.random())
-
-    def pick(self, *choices: Any) -> Any:
-        return choices[self.rng.integers(len(choices))]
-
-    def power(self, kva: float) -> Tables:
-        angle = math.acos(self.between(0.85, 0.99))
-        return {"p_kw": _short(kva * math.cos(angle)), "q_kvar": _short(kva * math.sin(angle))}
+def _stepped(tables: Tables, step: Tables) -> Tables:
+    hit = [load for load in tables["load"] if load["name"] in (step["target"], *step["also"])]
+    total = sum(math.hypot(load["p_kw"], load["q_kvar"]) for load in hit)
+    added = [
+        {**load, "name": f"step at {load['name']}"}
+        | {key: step[key] * math.hypot(load["p_kw"], load["q_kvar"]) / total for key in ("p_kw", "q_kvar")}
+        for load in hit
+    ]
+    return {**tables, "load": tables["load"] + added}
 
 
-def _short(value: float) -> float:
-    return float(f"{value:.4g}")
-
-
-def _lines(draw: _Draw, count: int, base_ohm: float) -> list[Tables]:
+def _lines(draw: Draw, count: int, base_ohm: float) -> list[Tables]:
     """A random tree, in half of the plants with a few loops."""
     pairs = [(int(draw.rng.integers(k // 2, k)), k) for k in range(1, count)]
     if count > 2 and draw.rng.random() < 0.5:
@@ -129,30 +143,30 @@ def _lines(draw: _Draw, count: int, base_ohm: float) -> list[Tables]:
     lines = []
     for k, (a, b) in enumerate(pairs, 1):
         ohms, angle = size * draw.log(0.4, 2.5), math.atan(x_over_r * draw.log(0.7, 1.4))
-        impedance = {"r_ohm": _short(ohms * math.cos(angle)), "x_ohm": _short(ohms * math.sin(angle))}
+        impedance = {"r_ohm": short(ohms * math.cos(angle)), "x_ohm": short(ohms * math.sin(angle))}
         lines.append({"name": f"line{k}", "from": f"bus{a + 1}", "to": f"bus{b + 1}", **impedance})
     return lines
 
 
-def _inverters(draw: _Draw, ratings: list[int], places: Any) -> list[Tables]:
+def _inverters(draw: Draw, ratings: list[int], places: Any) -> list[Tables]:
     """One plant in six has droop (4). Each inverter's droops stray from those of its plant."""
     angle_droop = draw.rng.random() < 1 / 6
     frequency_pct, voltage_pct, x_pct = draw.log(0.5, 4), draw.log(2, 10), draw.log(5, 25)
-    angle_tau_s, voltage_tau_s = _short(draw.log(2, 8)), _short(draw.log(1, 4))
+    angle_tau_s, voltage_tau_s = short(draw.log(2, 8)), short(draw.log(1, 4))
     inverters = []
     for k, (rating, bus) in enumerate(zip(ratings, places, strict=True), 1):
         steep, sagging, x = (value * draw.log(0.8, 1.25) for value in (frequency_pct, voltage_pct, x_pct))
-        droop = {"frequency_pct": _short(steep), "voltage_pct": _short(sagging)}
+        droop = {"frequency_pct": short(steep), "voltage_pct": short(sagging)}
         if angle_droop:
-            droop = {"angle_rad": _short(steep), "angle_tau_s": angle_tau_s}
-            droop |= {"voltage_pct": _short(10 * sagging), "voltage_tau_s": voltage_tau_s}
-        coupling = {"r_pct": _short(x * draw.between(0.1, 0.3)), "x_pct": _short(x)}
+            droop = {"angle_rad": short(steep), "angle_tau_s": angle_tau_s}
+            droop |= {"voltage_pct": short(10 * sagging), "voltage_tau_s": voltage_tau_s}
+        coupling = {"r_pct": short(x * draw.between(0.1, 0.3)), "x_pct": short(x)}
         inverter = {"name": f"DER{k}", "bus": f"bus{bus + 1}", "rating_kva": rating, "droop": droop}
         inverters.append(inverter | {"coupling": coupling} | ({"start_voltage_pu": 1.0} if angle_droop else {}))
     return inverters
 
 
-def _loads(draw: _Draw, count: int, total_kva: float) -> list[Tables]:
+def _loads(draw: Draw, count: int, total_kva: float) -> list[Tables]:
     places = np.sort(draw.rng.choice(count, math.ceil(0.7 * count), replace=False))
     shares = draw.rng.uniform(0.3, 1.7, len(places))
     return [

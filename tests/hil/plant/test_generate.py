@@ -1,13 +1,15 @@
 import itertools
+import zlib
 
 import numpy as np
 import pytest
 
 from hil.plant.build import build_plant
-from hil.plant.generate import fair_plants, generate, is_fair, load_step, write_scenario
+from hil.plant.generate import fair_plants, generate, is_fair, is_sound, load_step, write_scenario
 from hil.plant.graph import eliminate
 from hil.plant.spec import plant_from
 from hil.scenario.file import load_scenario
+from tests.hil.plant.plants import one_inverter
 
 
 def test_generated_plants_are_varied_and_follow_their_seed():
@@ -44,3 +46,28 @@ def test_the_work_of_a_step_is_linear_in_the_buses():
         return len(pattern.rows) + len(pattern.updates)
 
     assert work(300) < 13 * work(30)
+
+
+def test_the_plants_of_the_first_release_are_still_drawn():
+    drawn = [(tables := generate(seed, 2 + seed % 9), load_step(seed, tables)) for seed in range(60)]
+    assert zlib.crc32(repr(drawn).encode()) == 2545019246  # as 0.1.0 gave it
+
+
+def test_equipped_plants_load_and_come_to_rest_on_droop_alone(tmp_path):
+    pairs = list(itertools.islice(fair_plants(equipment=True), 6))
+    for tables, step in pairs:
+        scenario = load_scenario(write_scenario(tables, step, tmp_path))
+        plant = build_plant(scenario.spec, scenario.faults, seed=0)
+        plant.advance(20)
+        trace = plant.take_trace()
+        assert trace.running.all() and np.ptp(trace.frequency_hz[-100:]) < 0.01
+        assert scenario.pmus.filter in "PM"
+    assert all(key in repr(pairs) for key in ("regfm_a1", "regfm_b1", "battery", "degov", "ride_through", "lags_s"))
+
+
+def test_a_step_that_overloads_an_isochronous_set_is_not_sound():
+    tables = one_inverter() | {"fidelity": "phasor"}
+    tables["inverter"][0]["coupling"] = {"r_pct": 3, "x_pct": 15}
+    diesel = {"name": "set", "bus": "bus", "rating_kva": 40, "p_kw": 20, "degov": {}}
+    step = {"kind": "load-step", "target": "load", "also": [], "p_kw": 20, "q_kvar": 0}
+    assert [is_sound(tables | {"diesel": [diesel | {"droop_pct": pct}]}, step) for pct in (5, 0)] == [True, False]
