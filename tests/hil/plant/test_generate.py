@@ -66,7 +66,7 @@ def test_equipped_plants_load_and_come_to_rest_on_droop_alone(tmp_path):
 
 
 def test_a_step_that_overloads_an_isochronous_set_is_not_sound():
-    tables = one_inverter() | {"fidelity": "phasor"}
+    tables = one_inverter(q_kvar=0) | {"fidelity": "phasor"}
     tables["inverter"][0]["coupling"] = {"r_pct": 3, "x_pct": 15}
     diesel = {"name": "set", "bus": "bus", "rating_kva": 40, "p_kw": 20, "degov": {}}
     step = {"kind": "load-step", "target": "load", "also": [], "p_kw": 20, "q_kvar": 0}
