@@ -8,6 +8,7 @@ washout and SEXS for its voltage loop. DEGOV is its transfer function, solved by
 an ANDES machine. Voltage droop, the set's regulator and the current limit are switched off.
 """
 
+import logging
 from collections import deque
 
 import andes
@@ -155,5 +156,6 @@ def compare(real: bool) -> None:
 
 
 if __name__ == "__main__":
+    logging.getLogger("andes").setLevel(logging.ERROR)
     compare(real=True)
     compare(real=False)
