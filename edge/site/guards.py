@@ -144,6 +144,7 @@ _OUT_OF_REACH: dict[str, dict[str, object]] = {
     "limits": {"excess": 1e6},
     "rate-limit": {"excess": inf},
     "inverter-link": {"heeded": ()},
+    "rival": {"signs": inf},
     "response": {"p": inf, "q": inf},
     "overload": {"full": inf},
     "oscillation": {"rate": inf, "voltage_pu": inf},

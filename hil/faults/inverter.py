@@ -62,6 +62,16 @@ class Ignores(InverterFault):
     kind: Literal["inverter-ignores"] = "inverter-ignores"
 
 
+class OtherWriter(InverterFault):
+    """Another Modbus client writes every interval_s: the setpoint that it first found, plus a wavering p_kw."""
+
+    drawn: ClassVar[bool] = False  # what the other does to the plant is not the controller's doing
+
+    kind: Literal["inverter-other-writer"] = "inverter-other-writer"
+    p_kw: float = Field(2.0, ge=-1e6, le=1e6)
+    interval_s: float = Field(0.1, ge=0.01, le=3600)
+
+
 class Reboot(InverterFault):
     """An inverter's communications card is silent for duration_s, and returns with default registers and setpoints."""
 

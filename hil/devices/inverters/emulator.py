@@ -3,13 +3,26 @@
 import math
 import random
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 from firmware_bridge.modbus.messages import Request, Words
+from firmware_bridge.modbus.points import plan_writes
 from hil.devices.inverters.firmware import Firmware
 from hil.devices.inverters.response import Schedule
 from hil.faults.base import Roster
-from hil.faults.inverter import HalfWrite, Ignores, InverterFault, Late, Reboot, Refuses, RequestFault, Reset, Silent
+from hil.faults.inverter import (
+    HalfWrite,
+    Ignores,
+    InverterFault,
+    Late,
+    OtherWriter,
+    Reboot,
+    Refuses,
+    RequestFault,
+    Reset,
+    Silent,
+)
 
 
 class Answer(NamedTuple):
@@ -33,10 +46,13 @@ class Emulator:
     ) -> None:
         self.firmware = firmware
         self._faults, self._running, self._wrong_echo = Roster(faults, lambda fault: fault), running, wrong_echo
+        self._schedule = schedule
         self._random = random.Random(seed)
         for fault in faults:
             if isinstance(fault, Reboot) and fault.end_s < math.inf:
                 schedule(fault.end_s, firmware.reboot)
+            elif isinstance(fault, OtherWriter):
+                schedule(fault.start_s, partial(self._write_as_other, fault, None))
 
     def answer(self, request: Request, now: float) -> Answer:
         late_s, ignored, half = 0.0, False, None
@@ -60,6 +76,19 @@ class Emulator:
             return Answer("reply", self.firmware.read(request, now), late_s)
         reply = self.firmware.write(request, now, self._running(), ignored, half)
         return Answer("wrong-echo" if self._wrong_echo and not reply else "reply", reply, late_s)
+
+    def _write_as_other(self, fault: OtherWriter, found: list[float] | None, now: float) -> None:
+        layout, registers = self.firmware.map, self.firmware.registers
+        commands = [axis.command for axis in layout.axes]
+        found = found or [point.decode(registers) for point in commands]
+        wanted = (found[0] + 1000 * fault.p_kw * (1 + 0.25 * math.sin(10 * now)), found[1])
+        values = sorted((c.address, c.encode(value, registers)) for c, value in zip(commands, wanted, strict=True))
+        if layout.sequence:
+            values.append((layout.sequence.address, (layout.sequence.bits(registers) % 0xFFFF + 1,)))
+        for request in plan_writes(values, layout.write_function):
+            self.answer(request, now)
+        if now + fault.interval_s < fault.end_s:
+            self._schedule(now + fault.interval_s, partial(self._write_as_other, fault, found))
 
     def _strikes(self, fault: InverterFault, request: Request) -> bool:
         if not isinstance(fault, RequestFault):
