@@ -30,7 +30,7 @@ class RivalMonitor:
         self._writing_since = min(self._writing_since, now) if writing else math.inf
         before, self._counts = self._counts, [status.foreign_writes for status in inverters]
         if self._writes and before != self._counts:
-            if now - self._heard_at > quiet_s:
+            if now - self._heard_at > guard.spell * quiet_s:
                 self._before_spell = before
                 seniority_s = max(0.0, now - self._writing_since - guard.newcomer_s)
                 self._bear_until = now + guard.bear_s * seniority_s / (seniority_s + guard.senior_s)

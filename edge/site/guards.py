@@ -87,6 +87,7 @@ class InverterLink:
 class Rival:
     signs = 2  # foreign writes at one inverter; one may be the last of this controller's previous run
     quiet_s, quiet_paces = 2.0, 3.0  # without a sign for this long, plus so many of the slowest pace, it has gone
+    spell = 2.0  # times that, between signs that count together: its own writes hide most of a rival's
     newcomer_s = 1.0  # a controller that has written for no longer yields at once
     bear_s, senior_s = 4.0, 3.0  # the longest that an older one bears a rival, and the further age that earns half
 

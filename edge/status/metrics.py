@@ -48,6 +48,7 @@ _DER = (
     _Row("der_power_watts", "p_kw", "Active power", 1000),
     _Row("der_reactive_power_vars", "q_kvar", "Reactive power", 1000),
     _Row("der_loading_ratio", "loading_pu", "Apparent power over the rating"),
+    _Row("der_state_of_charge_ratio", "soc_pct", "State of charge, as the inverter gives it", 0.01),
     _Row("der_setpoint_watts", "p_set_kw", "Active power setpoint; only computed in shadow mode", 1000),
     _Row("der_setpoint_vars", "q_set_kvar", "Reactive power setpoint; only computed in shadow mode", 1000),
     _Row("pmu_usable", "pmu.usable", "1 while the PMU's values pass the checks"),

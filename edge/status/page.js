@@ -74,7 +74,7 @@ function drawTrend(id, points, nominal, least) {
   fill(id, labels("y", levels), svg, labels("x", ["2 min ago", "now"]));
 }
 
-function derRow(der) {
+function derRow(der, withCharge) {
   const { pmu, inverter } = der;
   const power = (p, q) => (p === null ? ["–"] : [node("span", "", fixed(p, 1, "kW")), node("small", "", fixed(q, 1, "kvar"))]);
   const meter = Object.assign(document.createElement("meter"), { low: 0.9, high: 0.999, optimum: 0, value: der.loading_pu ?? 0 });
@@ -88,6 +88,7 @@ function derRow(der) {
     Setpoint: power(der.p_set_kw, der.q_set_kvar),
     Frequency: [node("span", "", fixed(der.frequency_hz, 3, "Hz"))],
     Voltage: [node("span", "", fixed(der.voltage_v, 0, "V")), node("small", "", der.voltage_pu === null ? "" : fixed(der.voltage_pu, 3, "pu"))],
+    ...(withCharge && { Charge: [node("span", "", fixed(der.soc_pct, 0, "%"))] }),
     PMU: link(pmu.usable, pmu.usable ? "OK" : silent ? "Silent" : "Not used", pmu.problem ?? frames),
     Inverter: link(inverter.online, inverter.online ? "OK" : "Offline", inverter.problem ?? `${inverter.writes} writes, ${inverter.failures} failures`),
   };
@@ -143,7 +144,9 @@ function draw(status) {
   fill("voltage", fixed(status.voltage_pu, 3, "pu"));
   drawTrend("frequency-trend", status.trend.map(([age, hz]) => [age, hz]), status.nominal_hz, 0.1);
   drawTrend("voltage-trend", status.trend.map(([age, , pu]) => [age, pu]), 1, 0.02);
-  fill("ders", ...status.ders.map(derRow));
+  const withCharge = status.ders.some((der) => der.soc_pct !== null);
+  byId("charge").hidden = !withCharge;
+  fill("ders", ...status.ders.map((der) => derRow(der, withCharge)));
   drawModel(status.model);
   fill("recent", ...status.recent.map(changeRow));
 }

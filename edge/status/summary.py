@@ -84,6 +84,7 @@ class Summariser:
         der, inputs = self._site.ders[index], cycle.inputs
         sample, inverter, setpoint = inputs.samples[index], inputs.inverters[index], cycle.setpoints[index]
         frequency_hz, voltage_pu, *powers_pu = measured or Measured()
+        soc_pct = inverter.capability.soc_pct if inverter.capability and inverter.online else None
         p_kw, q_kvar = (power * self._site.base_va / 1000 for power in powers_pu)
         return {
             "name": der.name,
@@ -94,6 +95,7 @@ class Summariser:
             "p_kw": _number(p_kw),
             "q_kvar": _number(q_kvar),
             "loading_pu": _number(math.hypot(p_kw, q_kvar) / der.rating_kva),
+            "soc_pct": None if soc_pct is None else _number(soc_pct, 1),
             "p_set_kw": setpoint and _number(setpoint.p_w / 1000),
             "q_set_kvar": setpoint and _number(setpoint.q_var / 1000),
             "pmu": {

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from itertools import pairwise
+from operator import attrgetter
 
 from firmware_bridge.modbus.inverters import Setpoint
 
@@ -17,6 +18,7 @@ class Authorship:
 
     Only rounding takes it outside the span of those values, and then by less than the jump that it makes. So a move
     outward is foreign if it is smaller than that, or leaves a setpoint that was held exactly, or follows no write.
+    A move inward is foreign only if it leaves a held setpoint in both P and Q, since a clamp acts on one.
     """
 
     def __init__(self, rating_va: float, fallback: Setpoint) -> None:
@@ -24,6 +26,7 @@ class Authorship:
         self._written: deque[tuple[float, Setpoint]] = deque(maxlen=_REMEMBERED)
         self._numbers: deque[int] = deque(maxlen=_REMEMBERED)
         self._read: Setpoint | None = None
+        self._read_at = -math.inf
         self._number: int | None = None
         self._held = 0  # reads in a row that showed the last write exactly
         self.foreign = 0  # polls that found another client's write
@@ -40,27 +43,35 @@ class Authorship:
         if not first:
             renumbered = number not in (None, 0, self._number) and number not in self._numbers
             # Any write would move the sequence number on, unless it collides with one of this client's.
-            self.foreign += renumbered or ((number is None or bool(self._written)) and self._moved_outward(setpoint))
+            self.foreign += renumbered or ((number is None or bool(self._written)) and self._unexplained(setpoint))
         ours = self._written[-1][1] if self._written else None
         off = math.hypot(setpoint.p_w - ours.p_w, setpoint.q_var - ours.q_var) if setpoint and ours else math.inf
-        self._read, self._number = setpoint, number
+        self._read, self._number, self._read_at = setpoint, number, now
         self._held = self._held + 1 if off <= FINEST_PU * self._rating_va else 0
 
-    def _moved_outward(self, setpoint: Setpoint | None) -> bool:
-        if setpoint is None or self._read is None or self._read == setpoint:
+    def _unexplained(self, setpoint: Setpoint | None) -> bool:
+        before = self._read
+        if setpoint is None or before is None or setpoint in (before, self._fallback):
             return False
         if self._written and setpoint == self._written[-1][1]:
             return False
         least = self._rating_va * (COARSEST_PU if self._written else FINEST_PU)
-        known = [Setpoint(0.0, 0.0), self._fallback, *(written for _, written in self._written)]
-        for value, before, span in (
-            (setpoint.p_w, self._read.p_w, [one.p_w for one in known]),
-            (setpoint.q_var, self._read.q_var, [one.q_var for one in known]),
-        ):
-            excess, moved = max((value - max(span), value - before), (min(span) - value, before - value))
-            if excess > least and moved > 0:
+        departures = 0
+        for axis in (attrgetter("p_w"), attrgetter("q_var")):
+            value, was, rests = axis(setpoint), axis(before), (0.0, axis(self._fallback))
+            written = [axis(one) for _, one in self._written]
+            excess = _beyond(value, *rests, *written)
+            if excess > least and _beyond(value, *rests, *written, was) and (abs(value - was) < excess or not written):
+                return True
+            if self._held > 1:
                 # A device that is off by one count now and then holds most setpoints exactly.
-                count = min((high - low for low, high in pairwise(sorted(set(span[2:])))), default=0.0)
-                if moved < excess or not self._written or (self._held > 1 and excess > 1.5 * count):
+                count = min((high - low for low, high in pairwise(sorted(set(written)))), default=0.0)
+                since = [was, *(axis(one) for at, one in self._written if at >= self._read_at)]
+                if _beyond(value, *since, *rests) > max(least, 1.5 * count):
                     return True
-        return False
+                departures += _beyond(value, *since) > max(least, 1.5 * count)
+        return departures == 2
+
+
+def _beyond(value: float, *span: float) -> float:
+    return max(value - max(span), min(span) - value, 0.0)

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from edge.cycle.lull import Lull
 from edge.laws.lqr import Design
 from edge.site.events import Event, EventName, Mode
 from edge.status.server import Response, Server
-from firmware_bridge.modbus.inverters import InverterStatus
+from firmware_bridge.modbus.inverters import Capability, InverterStatus
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.edge.cycles import ODD_NAME, eventually, free_address
 from tests.hil.processes import resident_pages
@@ -31,6 +32,7 @@ DESIGN = Design(a=ONE, b=ONE, q=ONE, r=ONE, gain=ONE / PHI, s=ONE * PHI)
 def degraded(cycle):
     """A's PMU is replaced by a stand-in, B's inverter is silent, and the law has a model."""
     first, _, last = cycle.inputs.inverters
+    first = replace(first, capability=Capability(soc_pct=63.0))
     return replace(
         cycle,
         inputs=replace(cycle.inputs, inverters=(first, InverterStatus(False, "no answer", failures=7), last)),
@@ -102,6 +104,7 @@ def test_measurements_outlast_a_cycle_without_frames_until_they_are_stale(served
 def test_metrics_are_in_base_units_and_leave_out_what_is_unknown(troubled):
     metrics = scrape(troubled)
     assert metrics["akooc_der_power_watts", ODD_NAME] == pytest.approx(1000 * P_KW, abs=1)
+    assert metrics["akooc_der_state_of_charge_ratio", "A"] == 0.63
     assert ("akooc_der_power_watts", "A") not in metrics
     assert (metrics["akooc_mode", "degraded"], metrics["akooc_mode", "control"]) == (1, 0)
     assert (metrics["akooc_inverter_online", "B"], metrics["akooc_inverter_failures_total", "B"]) == (0, 7)
@@ -149,11 +152,25 @@ def test_the_page_is_live_fits_a_phone_and_turns_stale(served):
         cycles = served.cycles()
         served.show(*cycles, degraded(cycles[-1]))
         eventually(lambda: "STALE" not in shown() and "× 0.00 to × 3.24" in shown())
-        for expected in ("Harbour <i>", ODD_NAME, "Degraded", "49.950 Hz", "44 %", "Offline", "no answer in <1 s>"):
+        for expected in (
+            "Harbour <i>",
+            ODD_NAME,
+            "Degraded",
+            "49.950 Hz",
+            "44 %",
+            "63 %",
+            "400 V",
+            "Offline",
+            "no answer in <1 s>",
+        ):
             assert expected in shown()
         for name, viewport in (("status-phone", PHONE), ("status-desktop", DESKTOP)):
             assert fits(page, viewport)
             screenshot(page, name)
+        assert re.search(r"since \d\d.\d\d.\d\d\s+The inverter does not answer.*Next step: Check its link", shown())
+        served.show(replace(cycles[-1], mode=Mode.WAITING, events=(Event(EventName.GRID_TIED),)))
+        eventually(lambda: "Standing by" in shown() and page.locator("#state.good").count())
+        screenshot(page, "status-standing-by")
         served.stop()
         eventually(lambda: "STALE. No answer from the controller" in shown())
         assert page.title().startswith("STALE")

@@ -65,5 +65,16 @@ def test_a_writer_finds_one_that_it_mostly_overwrites():
     assert foreign(np.where(np.arange(len(TIMES)) % 10 == 8, 99e3, SENT)) >= 140  # of 150
 
 
+@pytest.mark.parametrize(
+    ("shown", "count"), [(Setpoint(30e3, 5e3), 10), (Setpoint(30e3, 9e3), 0), (Setpoint(OWN, 0), 0)]
+)
+def test_a_lower_setpoint_is_foreign_unless_a_clamp_or_a_reversion_would_give_it(shown, count):
+    authorship, ours = Authorship(RATING, Setpoint(OWN, 0.0)), Setpoint(60e3, 9e3)
+    for i, now in enumerate(TIMES[:40]):
+        authorship.writing(ours, 0, now)
+        authorship.read(shown if i % 4 == 3 else ours, None, i == 0, now + 0.01)
+    assert authorship.foreign == count
+
+
 def test_a_writer_finds_one_that_always_overwrites_it():
     assert foreign(99e3 + 100 * NOISE[1]) > 300
