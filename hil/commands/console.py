@@ -29,6 +29,7 @@ HEADLINES = (
     "steady_voltage_rms_pu",
     "sharing_error",
     "peak_loading_pu",
+    "load_voltage_min_pu",
     "final_load_voltage_min_pu",
 )
 DEAD_PU = 0.5
@@ -83,7 +84,7 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
     how = f"{scenario.name}, {outcome.controller}, {outcome.clock}, seed {outcome.seed}"
     verdict = (outcome.verdict.upper(), f"bold {_COLOURS[outcome.verdict]}")
     console.print(Text.assemble(verdict, f"  {how}: {why}"), soft_wrap=True)
-    console.print(f"{folder / FILES[0]}, with {' and '.join(FILES[1:])} beside it", soft_wrap=True)
+    console.print(f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it", soft_wrap=True)
     raise typer.Exit(EXIT_CODES[outcome.verdict])
 
 

@@ -1,11 +1,12 @@
 """Figures of merit, from the plant's true values. A DER counts only while it is running."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from edge.site.fleet import Flags, Floats
+from hil.metrics.columns import island_sum, plant_columns, source_loading
 from hil.plant.protocol import TRACE_STEP_S, Trace
 
 WINDOW_S = 2.0  # after the event, and at the end of the run
@@ -36,6 +37,14 @@ METRICS = {
     "loading_max_pu": "pu",
     "final_load_voltage_min_pu": "pu",
     "final_load_voltage_max_pu": "pu",
+    "load_voltage_min_pu": "pu",
+    "load_voltage_max_pu": "pu",
+    "steady_load_voltage_min_pu": "pu",
+    "steady_load_voltage_max_pu": "pu",
+    "diesel_power_min_pu": "pu",
+    "diesel_loading_max_pu": "pu",
+    "soc_min_pct": "%",
+    "soc_max_pct": "%",
 }
 
 
@@ -46,6 +55,7 @@ def measure(
     rating_kva: Sequence[float],
     droop_per_kw: Sequence[float],
     load_voltage_pu: Sequence[float] = (),
+    diesel_kva: Mapping[str, float] | None = None,
 ) -> dict[str, float | None]:
     """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit."""
     if not len(trace.time_s):
@@ -63,14 +73,16 @@ def measure(
         return values[last].mean(axis=0)[throughout]
 
     shares = steady(trace.p_kw * np.asarray(droop_per_kw))
+    islands = trace.island[-1, throughout]
+    sharing = np.array([_spread(shares[islands == label]) for label in np.unique(islands)])
     index = np.sqrt(_der_mean(pu**2 + (hz / nominal_hz) ** 2, running) / 2)[after & running.any(axis=1)]  # (38)
     metrics = {
-        "settling_s": _settling_s(time_s, event_s, _der_mean(hz, running), _der_mean(pu, running)),
+        "settling_s": _settling_s(trace, event_s, hz, pu),
         "frequency_rms_hz": math.sqrt(_mean(hz[early] ** 2)),
         "voltage_rms_pu": math.sqrt(_mean(pu[early] ** 2)),
         "steady_frequency_rms_hz": math.sqrt(_mean(hz[late] ** 2)),
         "steady_voltage_rms_pu": math.sqrt(_mean(pu[late] ** 2)),
-        "sharing_error": (_max(shares) - _min(shares)) / (abs(_mean(shares)) or math.nan),
+        "sharing_error": _max(sharing),
         "peak_loading_pu": _max(loading[late]),
         "rs_mean": _mean(index),
         "rs_peak": _max(index),
@@ -86,12 +98,37 @@ def measure(
         "loading_max_pu": _max(loading[running]),
         "final_load_voltage_min_pu": min(load_voltage_pu, default=math.nan),
         "final_load_voltage_max_pu": max(load_voltage_pu, default=math.nan),
+        **_beyond_the_ders(trace, last, dict(diesel_kva or {})),
     }
     return {name: value if math.isfinite(value) else None for name, value in metrics.items()}
 
 
-def _settling_s(time_s: Floats, event_s: float, hz: Floats, pu: Floats) -> float:
-    inside = (np.abs(_trailing_mean(hz)) <= SETTLED_HZ) & (np.abs(_trailing_mean(pu)) <= SETTLED_PU)
+def _beyond_the_ders(trace: Trace, last: Flags, diesel_kva: dict[str, float]) -> dict[str, float]:
+    loads, charge = plant_columns(trace, "voltage_pu").values, plant_columns(trace, "soc_pct").values
+    power, loading = plant_columns(trace, "p_kw", tuple(diesel_kva)), source_loading(trace, diesel_kva)
+    return {
+        "load_voltage_min_pu": _min(loads),
+        "load_voltage_max_pu": _max(loads),
+        "steady_load_voltage_min_pu": _min(loads[last].mean(axis=0)),
+        "steady_load_voltage_max_pu": _max(loads[last].mean(axis=0)),
+        "diesel_power_min_pu": _min((power.values / [diesel_kva[name] for name in power.names])[power.live]),
+        "diesel_loading_max_pu": _max(loading.values[loading.live]),
+        "soc_min_pct": _min(charge),
+        "soc_max_pct": _max(charge),
+    }
+
+
+def _spread(shares: Floats) -> float:
+    return (_max(shares) - _min(shares)) / (abs(_mean(shares)) or math.nan) if len(shares) > 1 else 0.0
+
+
+def _settling_s(trace: Trace, event_s: float, hz: Floats, pu: Floats) -> float:
+    """Until the mean of every island that has a running DER stays in its band."""
+    time_s, count = trace.time_s, island_sum(np.ones(hz.shape), trace.island, trace.running)
+    inside = _trailing_mean(1.0 * ~trace.running.any(axis=1)) == 0
+    for errors, band in ((hz, SETTLED_HZ), (pu, SETTLED_PU)):
+        for means in (island_sum(errors, trace.island, trace.running) / np.maximum(count, 1)).T:
+            inside &= np.abs(_trailing_mean(means)) <= band
     if not inside[-1] or time_s[-1] < event_s:
         return math.nan
     outside = np.flatnonzero(~inside)

@@ -9,11 +9,11 @@ from akooc._files.errors import InputError
 from akooc._files.json_text import holds_keys
 from hil.report.plots import save_overview
 from hil.report.run import write_report
-from hil.run.results import result_tables, write_trace
+from hil.run.results import result_tables, write_plant, write_trace
 from hil.scenario.file import Scenario
 from hil.verdict.outcome import Outcome
 
-FILES = ("report.html", "result.json", "trace.csv")
+FILES = ("report.html", "result.json", "trace.csv", "plant.csv")
 PICTURE = "overview.png"
 
 
@@ -39,6 +39,7 @@ def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: b
         text = json.dumps(result_tables(scenario, outcome), indent=2, allow_nan=False)
         (folder / "result.json").write_text(text + "\n", encoding="utf-8")
         write_trace(outcome, folder / "trace.csv")
+        write_plant(outcome, folder / "plant.csv")
         write_report(scenario, outcome, folder / "report.html")
         if picture:
             save_overview(scenario, outcome, folder / PICTURE)

@@ -11,7 +11,7 @@ from edge.site.fleet import Floats
 from hil.metrics.figures import SETTLED_HZ, SETTLED_PU
 from hil.report.charts import COLOURS, Chart, Interval, Series, coloured, y_range
 from hil.scenario.file import Scenario
-from hil.verdict.limits import RANGE_A_PU
+from hil.verdict.limits import RANGE_A_PU, watched
 from hil.verdict.outcome import Outcome
 
 MAX_LINES = 8  # a larger fleet is drawn as its mean and its range
@@ -25,6 +25,14 @@ QUANTITIES = {
     "q_kvar": "Reactive power (kvar)",
     "loading_pu": "Loading (pu of rating)",
 }
+PLANT = {
+    "voltage_pu": "Voltage at the loads (pu)",
+    "p_kw": "Active power of other sources (kW)",
+    "q_kvar": "Reactive power of other sources (kvar)",
+    "loading_pu": "Loading of other sources (pu of rating)",
+    "soc_pct": "State of charge (%)",
+    "closed": "Breakers (1 is closed)",
+}
 _MODE_COLOURS = {
     "waiting": "#c3c9d2",
     "shadow": "#8fb8de",
@@ -37,13 +45,16 @@ _MODE_COLOURS = {
 _FAULT, _STANDARD, _OWN = "#b36b00", "#b3261e", "#6a3d9a"
 
 
-def whole_run(scenario: Scenario, outcome: Outcome, quantity: str) -> list[Chart]:
-    """One quantity, and beside it the same on droop alone, to the same scale."""
-    bands = [*_limits(scenario, outcome, quantity), *_guides(outcome, quantity)]
-    chart = _chart(scenario, outcome, quantity, slice(None), bands)
+def whole_run(scenario: Scenario, outcome: Outcome, quantity: str, of_ders: bool = True) -> list[Chart]:
+    """One quantity, and beside it the same on droop alone, to the same scale. Nothing if no part has it."""
+    standard = [*_standards(scenario, outcome, quantity), *_guides(outcome, quantity)] if of_ders else []
+    bands = [*_own_bands(scenario, quantity, of_ders), *standard]
+    chart = _chart(scenario, outcome, quantity, slice(None), bands, of_ders)
+    if not chart.series:
+        return []
     pair = [chart]
     if outcome.droop_alone:
-        alone = _chart(scenario, outcome.droop_alone, quantity, slice(None), bands)
+        alone = _chart(scenario, outcome.droop_alone, quantity, slice(None), bands, of_ders)
         pair = [replace(chart, title=f"{chart.title}, with {outcome.controller}")]
         pair += [replace(alone, title=f"{chart.title}, on droop alone", strip=())]
     scale = y_range((s for each in pair for s in each.series), (end for b in bands for end in (b.low, b.high)))
@@ -103,20 +114,20 @@ def save_overview(scenario: Scenario, outcome: Outcome, png_path: Path) -> None:
     figure.savefig(png_path, dpi=110)
 
 
-def _chart(scenario: Scenario, outcome: Outcome, quantity: str, rows: slice, bands: Sequence[Interval]) -> Chart:
+def _chart(
+    scenario: Scenario, outcome: Outcome, quantity: str, rows: slice, bands: Sequence[Interval], of_ders: bool = True
+) -> Chart:
     trace, end_s = outcome.trace, scenario.duration_s
     time_s = trace.time_s[rows]
-    if quantity == "loading_pu":
-        values = np.hypot(trace.p_kw[rows], trace.q_kvar[rows]) / [der.rating_kva for der in scenario.spec.ders]
-    else:
-        values = getattr(trace, quantity)[rows]
+    columns = watched(trace, scenario.spec, quantity, of_ders)
+    values = columns.values[rows]
     if quantity in ("frequency_hz", "voltage_pu"):  # those of a tripped DER mean nothing
-        values = np.where(trace.running[rows], values, np.nan)
+        values = np.where(columns.live[rows], values, np.nan)
     modes = [change for change in outcome.changes if change.kind == "mode"]
     ends = [*(change.time_s for change in modes[1:]), end_s]
     return Chart(
-        QUANTITIES[quantity],
-        _fleet(outcome.ders, time_s, values),
+        (QUANTITIES if of_ders else PLANT)[quantity],
+        _fleet(columns.names, time_s, values, " DERs" if of_ders else ""),
         bands,
         spans=[
             Interval(f"F{n}", f.start_s, f.end_s if f.end_s < end_s else f.start_s, _FAULT)
@@ -131,24 +142,28 @@ def _chart(scenario: Scenario, outcome: Outcome, quantity: str, rows: slice, ban
     )
 
 
-def _fleet(names: Sequence[str], time_s: Floats, values: Floats) -> list[Series]:
+def _fleet(names: Sequence[str], time_s: Floats, values: Floats, noun: str) -> list[Series]:
     if len(names) <= MAX_LINES:
         return [Series(name, time_s, column) for name, column in zip(names, values.T, strict=True)]
     known = np.isfinite(values)
     mean = values.sum(axis=1, where=known) / np.where(known.any(axis=1), known.sum(axis=1), np.nan)
-    label = f"mean of {len(names)} DERs, shaded from the lowest to the highest"
+    label = f"mean of {len(names)}{noun}, shaded from the lowest to the highest"
     return [Series(label, time_s, mean, np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))]
 
 
-def _limits(scenario: Scenario, outcome: Outcome, quantity: str) -> Iterator[Interval]:
-    """The bands that the run is judged against."""
-    if scenario.limits.ieee_1547 or scenario.limits.no_worse_than_droop:
+def _standards(scenario: Scenario, outcome: Outcome, quantity: str) -> Iterator[Interval]:
+    """Those that the run is judged against."""
+    if scenario.limits.ieee_1547 or scenario.limits.no_worse_than_droop or scenario.limits.no_harm:
         yield from _ieee_1547(outcome, quantity)
     if scenario.limits.ansi_range_a and quantity == "voltage_pu":
         yield Interval("ANSI C84.1 range A (sustained)", *RANGE_A_PU, COLOURS[-1], shaded=False)
-    for band in [band for band in scenario.limits.bands if band.quantity == quantity][:MAX_BANDS]:
+
+
+def _own_bands(scenario: Scenario, quantity: str, of_ders: bool) -> Iterator[Interval]:
+    bands = [band for band in scenario.limits.bands if band.quantity.removeprefix("load_") == quantity]
+    for band in [band for band in bands if of_ders == (band.at is None and band.quantity in QUANTITIES)][:MAX_BANDS]:
         low, high = -math.inf if band.min is None else band.min, math.inf if band.max is None else band.max
-        label = f"scenario limit for {band.der}" if band.der else "scenario limit"
+        label = f"scenario limit for {place}" if (place := band.at or band.der) else "scenario limit"
         yield Interval(label, low, high, _OWN, False, (band.after_s, band.until_s or math.inf))
 
 

@@ -41,6 +41,16 @@ _METRIC_WORDS = {
     "voltage_min_pu": "Lowest voltage",
     "voltage_max_pu": "Highest voltage",
 }
+_PLANT_WORDS = {  # shown where the plant has such a part
+    "load_voltage_min_pu": "Lowest voltage at a load",
+    "load_voltage_max_pu": "Highest voltage at a load",
+    "steady_load_voltage_min_pu": "Lowest voltage at a load, mean over the last 2\xa0s",
+    "steady_load_voltage_max_pu": "Highest voltage at a load, mean over the last 2\xa0s",
+    "diesel_power_min_pu": "Lowest power of a running diesel set",
+    "diesel_loading_max_pu": "Highest loading of a diesel set",
+    "soc_min_pct": "Lowest state of charge",
+    "soc_max_pct": "Highest state of charge",
+}
 _TIMING_UNITS = {"s": "s", "ms": "ms", "us": "µs", "pct": "%", "mb": "MB", "count": ""}
 
 
@@ -55,7 +65,7 @@ def report_html(scenario: Scenario, outcome: Outcome) -> str:
 
 
 def limit_words(name: str) -> str:
-    return _METRIC_WORDS.get(name) or (name if "_" in name else name[:1].upper() + name[1:])
+    return (_METRIC_WORDS | _PLANT_WORDS).get(name) or (name if "_" in name else name[:1].upper() + name[1:])
 
 
 def allowed(check: Check) -> str:
@@ -150,6 +160,11 @@ def _response(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         "bar above a plot shows the controller's mode."
     )
     yield charts(*(chart for quantity in plots.QUANTITIES for chart in plots.whole_run(scenario, outcome, quantity)))
+    if rest := [
+        charts(*pair) for quantity in plots.PLANT if (pair := plots.whole_run(scenario, outcome, quantity, False))
+    ]:
+        yield page.heading("The rest of the plant")
+        yield from rest
     if close := plots.close_up(scenario, outcome):
         yield page.heading("Around the event")
         yield charts(*close)
@@ -159,7 +174,8 @@ def _metrics(_: Scenario, outcome: Outcome) -> Iterator[str]:
     runs = {outcome.controller: outcome} | ({"Droop alone": outcome.droop_alone} if outcome.droop_alone else {})
     if any(value is not None for value in outcome.metrics.values()):
         yield page.heading("Metrics")
-        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in _METRIC_WORDS.items()]
+        shown = _METRIC_WORDS | {key: words for key, words in _PLANT_WORDS.items() if outcome.metrics[key] is not None}
+        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in shown.items()]
         yield page.table(("Metric", *runs), rows, numeric=(1, 2))
 
 

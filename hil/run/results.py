@@ -1,4 +1,4 @@
-"""The content of result.json and trace.csv."""
+"""The content of result.json, trace.csv and plant.csv."""
 
 import csv
 import math
@@ -110,8 +110,18 @@ def write_trace(outcome: Outcome, path: Path) -> None:
         for index, der in enumerate(outcome.ders)
         for quantity, values in group.items()
     ]
+    _write_columns(columns, path)
+
+
+def write_plant(outcome: Outcome, path: Path) -> None:
+    """All that is not a DER's terminals. Whether a source runs shows in its power."""
+    columns = [(name, values) for name, values in outcome.trace.plant.items() if not name.endswith(".running")]
+    _write_columns([("time_s", outcome.trace.time_s), *columns], path)
+
+
+def _write_columns(columns: list[tuple[str, Any]], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(inert(name) for name, _ in columns)
-        for start in range(0, len(trace.time_s), _ROWS_AT_ONCE):
+        for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
             rows = np.column_stack([values[start : start + _ROWS_AT_ONCE] for _, values in columns])
             np.savetxt(file, rows, fmt="%.8g", delimiter=",")

@@ -1,12 +1,15 @@
 """A scenario's `[limits]` and `[[expect]]` tables: what it is judged against."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, create_model, model_validator
 
+from akooc._files.hints import nearest
 from akooc._files.toml import Section
 from edge.site.events import EventName, Mode
 from hil.metrics.figures import METRICS
+from hil.plant.spec import PlantSpec
 
 MAX_CHECKS = 1000  # in each list
 
@@ -35,9 +38,35 @@ class Window(Section):
 
 
 class Band(Bounds, Window):
-    """A quantity stays within its bounds at every running DER, throughout the window."""
+    """A quantity stays within its bounds throughout the window: at every running DER, or at another part."""
 
-    quantity: Literal["frequency_hz", "voltage_pu", "loading_pu", "p_kw", "q_kvar"]
+    quantity: Literal[
+        "frequency_hz", "voltage_pu", "loading_pu", "p_kw", "q_kvar", "load_voltage_pu", "soc_pct", "closed"
+    ]
+    at: str | None = None  # a load, diesel set, PV, grid, breaker or battery
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.der and (self.at or self.quantity in ("load_voltage_pu", "closed")):
+            raise ValueError("der names a DER, and at any other part of the plant; give the one that has the quantity")
+        return self
+
+    def misfits(self, spec: PlantSpec) -> Iterator[str]:
+        """What is wrong with `at` on this plant."""
+        sources = [source.name for source in (*spec.diesels, *spec.pvs)]
+        grid = [grid.name for grid in spec.grids] or ["grid"]  # a grid-tie fault brings one
+        names = {
+            "voltage_pu": spec.names("load"),
+            "load_voltage_pu": spec.names("load"),
+            "loading_pu": sources,
+            "p_kw": sources + grid,
+            "q_kvar": sources + grid,
+            "soc_pct": spec.names("der"),
+            "closed": [*spec.breakers, *grid],
+        }.get(self.quantity, [])
+        if self.at is not None and self.at not in names:
+            hint = "; for a DER, write der" if self.at in spec.names("der") else nearest(self.at, names)
+            yield f"at: nothing named '{self.at}' has {self.quantity}{hint}"
 
 
 class Bumpless(Window):
@@ -50,6 +79,7 @@ class Limits(Section):
     ieee_1547: bool = False
     ansi_range_a: bool = False
     no_worse_than_droop: bool = False
+    no_harm: bool = False
     bands: tuple[Band, ...] = Field((), alias="band", max_length=MAX_CHECKS)
     bumpless: tuple[Bumpless, ...] = Field((), max_length=MAX_CHECKS)
 

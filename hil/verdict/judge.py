@@ -10,6 +10,8 @@ from edge.site.events import EventName
 from hil.metrics.figures import METRICS, measure
 from hil.scenario.file import Scenario
 from hil.verdict.expectations import expectation_checks
+from hil.verdict.harm.checks import harm_checks
+from hil.verdict.harm.pair import Pair
 from hil.verdict.limits import limit_checks
 from hil.verdict.outcome import Check, Outcome, Verdict
 from hil.verdict.record import Record
@@ -42,7 +44,8 @@ def judge(
     if not (error or finite):
         error = "the plant model diverged; a smaller step_s may help"
     trips = [] if error else trip_checks(trace, ders, nominal_hz)
-    needs_droop = scenario.limits.no_worse_than_droop and not all(check.passed for check in trips)
+    tripped = not all(check.passed for check in trips)
+    needs_droop = scenario.limits.no_harm or (scenario.limits.no_worse_than_droop and tripped)
     droop = droop_alone() if droop_alone and not error and (keep_droop or needs_droop) else None
     if droop and droop.error and needs_droop:
         error = f"on droop alone, {droop.error}"
@@ -51,14 +54,16 @@ def judge(
     checks, not_judged = [], []
     if not error:
         droops = [der.droop.rated_rad_s(der.rating_kva, nominal_hz) / der.rating_kva for der in spec.ders]
-        metrics = measure(
-            trace, scenario.event_s, nominal_hz, [der.rating_kva for der in spec.ders], droops, record.load_voltage_pu
-        )
+        ratings, diesels = [der.rating_kva for der in spec.ders], {each.name: each.rating_kva for each in spec.diesels}
+        metrics = measure(trace, scenario.event_s, nominal_hz, ratings, droops, record.load_voltage_pu, diesels)
         checks += [_controller_check(scenario, record)] if run.logged else []
         checks += [_setpoint_check(record), *limit_checks(scenario, record, metrics)]
         checks += trips if scenario.limits.ieee_1547 else []
         if scenario.limits.no_worse_than_droop and droop_alone:
             checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
+        if scenario.limits.no_harm and droop:
+            pair = Pair(spec, trace, droop.trace, nominal_hz)
+            checks += harm_checks(pair, record, run.site, scenario.control_start_s)
         for check, needs_log in expectation_checks(scenario, record):
             if run.logged or not needs_log:
                 checks.append(check)

@@ -4,8 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from edge.site.fleet import Flags, Floats
+from edge.site.fleet import Floats
+from hil.metrics.columns import Columns, plant_columns, source_loading
 from hil.metrics.figures import METRICS, TIME_TOLERANCE_S
+from hil.plant.protocol import Trace
+from hil.plant.spec import PlantSpec
 from hil.scenario.file import Scenario
 from hil.scenario.limits import Band, Bounds, Bumpless, Window
 from hil.verdict.outcome import Check
@@ -14,7 +17,7 @@ from hil.verdict.record import Record
 JUMP = "largest setpoint jump"
 RANGE_A_PU = (0.95, 1.05)  # ANSI C84.1, for sustained voltage
 
-_UNITS = {"frequency_hz": "Hz", "voltage_pu": "pu", "loading_pu": "pu", "p_kw": "kW", "q_kvar": "kvar"}
+_UNITS = {"hz": "Hz", "pu": "pu", "kw": "kW", "kvar": "kvar", "pct": "%", "closed": ""}
 
 
 def limit_checks(scenario: Scenario, record: Record, metrics: Mapping[str, float | None]) -> Iterator[Check]:
@@ -39,45 +42,52 @@ def _bounded(name: str, value: float | None, bounds: Bounds, unit: str, detail: 
     return Check(name, passed, value, low, high, unit, detail)
 
 
+def watched(trace: Trace, spec: PlantSpec, quantity: str, of_ders: bool = True) -> Columns:
+    """A quantity that a band can name, at the DERs if they have it and are meant, and else at the other parts."""
+    if of_ders and quantity == "loading_pu":
+        return Columns(spec.names("der"), np.hypot(trace.p_kw, trace.q_kvar) / _ratings(spec), trace.running)
+    if of_ders and hasattr(trace, quantity):
+        return Columns(spec.names("der"), getattr(trace, quantity), trace.running)
+    if quantity == "loading_pu":
+        return source_loading(trace, {source.name: source.rating_kva for source in (*spec.diesels, *spec.pvs)})
+    return plant_columns(trace, quantity.removeprefix("load_"))
+
+
 def _band(band: Band, scenario: Scenario, record: Record) -> Check:
-    trace = record.trace
-    if band.quantity == "loading_pu":
-        values = np.hypot(trace.p_kw, trace.q_kvar) / _ratings(scenario)
-    else:
-        values = getattr(trace, band.quantity)
+    columns, place = watched(record.trace, scenario.spec, band.quantity, band.at is None), band.at or band.der
     low, high = -np.inf if band.min is None else band.min, np.inf if band.max is None else band.max
-    excess = np.maximum(low - values, values - high)
-    value, detail = _worst(values, excess, _inside(band, scenario, record) & trace.running, scenario, record)
-    return _bounded(f"{band.quantity}{_span(band)}", value, band, _UNITS[band.quantity], detail)
+    value, detail = _worst(columns, np.maximum(low - columns.values, columns.values - high), band, place, record)
+    unit = _UNITS[band.quantity.rpartition("_")[2]]
+    return _bounded(f"{band.quantity}{_span(band, place)}", value, band, unit, detail)
 
 
 def _bumpless(limit: Bumpless, scenario: Scenario, record: Record) -> Check:
     p_jump, q_jump = (np.abs(np.diff(s, axis=0, prepend=s[:1])) for s in (record.p_set_kw, record.q_set_kvar))
-    jumps = np.maximum(p_jump, q_jump) / _ratings(scenario)
-    value, detail = _worst(jumps, jumps, _inside(limit, scenario, record), scenario, record)
-    return _bounded(f"{JUMP}{_span(limit)}", value, Bounds(max=limit.max_jump_pu), "pu", detail)
+    jumps = np.maximum(p_jump, q_jump) / _ratings(scenario.spec)
+    columns = Columns(scenario.spec.names("der"), jumps, np.ones(jumps.shape, bool))
+    value, detail = _worst(columns, jumps, limit, limit.der, record)
+    return _bounded(f"{JUMP}{_span(limit, limit.der)}", value, Bounds(max=limit.max_jump_pu), "pu", detail)
 
 
-def _worst(values: Floats, rank: Floats, mask: Flags, scenario: Scenario, record: Record) -> tuple[float | None, str]:
-    if not mask.any():
-        return None, "no DER was running in this window"
-    row, der = np.unravel_index(np.argmax(np.where(mask, rank, -np.inf)), mask.shape)
-    return float(values[row, der]), f"{scenario.spec.ders[der].name} at {record.trace.time_s[row]:.2f} s"
-
-
-def _inside(window: Window, scenario: Scenario, record: Record) -> Flags:
+def _worst(
+    columns: Columns, rank: Floats, window: Window, place: str | None, record: Record
+) -> tuple[float | None, str]:
     time_s, until_s = record.trace.time_s, window.until_s or np.inf
     rows = (time_s >= window.after_s - TIME_TOLERANCE_S) & (time_s <= until_s + TIME_TOLERANCE_S)
-    return np.outer(rows, [window.der in (None, der.name) for der in scenario.spec.ders])
+    mask = columns.live & np.outer(rows, np.array([place in (None, name) for name in columns.names], bool))
+    if not mask.any():
+        return None, "nothing that has this quantity was running in this window"
+    row, column = np.unravel_index(np.argmax(np.where(mask, rank, -np.inf)), mask.shape)
+    return float(columns.values[row, column]), f"{columns.names[column]} at {time_s[row]:.2f} s"
 
 
-def _ratings(scenario: Scenario) -> Floats:
-    return np.array([der.rating_kva for der in scenario.spec.ders])
+def _ratings(spec: PlantSpec) -> Floats:
+    return np.array([der.rating_kva for der in spec.ders])
 
 
-def _span(window: Window) -> str:
+def _span(window: Window, place: str | None) -> str:
     return (
-        (f" at {window.der}" if window.der else "")
+        (f" at {place}" if place else "")
         + (f" from {window.after_s:g} s" if window.after_s else "")
         + (f" to {window.until_s:g} s" if window.until_s else "")
     )

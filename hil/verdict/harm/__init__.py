@@ -1,0 +1,1 @@
+"""The limit `no_harm`: a run against the same run on droop alone."""
