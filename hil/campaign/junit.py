@@ -14,16 +14,21 @@ def junit_xml(tables: Mapping[str, Any]) -> bytes:
     results = [*tables["runs"], *tables["guards"]]
     if tables["error"] and not any(result["verdict"] == "error" for result in results):
         results.append({"name": "campaign", "verdict": "error", "error": tables["error"], "repeat": tables["repeat"]})
-    verdicts = [result["verdict"] for result in results]
+    results += [{**each, "verdict": "skipped"} for each in tables["not_applicable"]]
+    verdicts = ["skipped" if "known_failure" in result else result["verdict"] for result in results]
     seconds = [result.get("timing", {}).get("wall_s") or 0.0 for result in results]
     totals = {"tests": len(results), "failures": verdicts.count("fail"), "errors": verdicts.count("error")}
+    totals["skipped"] = verdicts.count("skipped")
     attributes = {"name": tables["suite"], "time": f"{sum(seconds):.3f}"} | {k: str(n) for k, n in totals.items()}
     root = ElementTree.Element("testsuites", attributes)
     suite = ElementTree.SubElement(root, "testsuite", attributes)
-    for result, wall_s in zip(results, seconds, strict=True):
+    for result, verdict, wall_s in zip(results, verdicts, seconds, strict=True):
         case = ElementTree.SubElement(suite, "testcase", classname=tables["suite"], name=result["name"])
         case.set("time", f"{wall_s:.3f}")
-        if result["verdict"] != "pass":
+        if verdict == "skipped":
+            message = result.get("reason") or f"known failure: {result['known_failure']}"
+            ElementTree.SubElement(case, "skipped", message=message)
+        elif verdict != "pass":
             why = reasons(result)
             problem = ElementTree.SubElement(
                 case, "failure" if result["verdict"] == "fail" else "error", message=why[0]

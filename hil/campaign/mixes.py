@@ -56,7 +56,7 @@ class Mixes(Section):
         return self
 
 
-def draw_mixes(settings: Mixes, scenario: Scenario) -> list[list[dict[str, Any]]]:
+def draw_mixes(settings: Mixes, scenario: Scenario, numbers: range) -> list[list[dict[str, Any]]]:
     """The `[[fault]]` tables of each mix. A mix depends on its number, and not on how many are drawn."""
     known, spec = {name: kind for name, kind in fault_kinds.KINDS.items() if kind.drawn}, scenario.spec
     if settings.start_s[1] >= scenario.duration_s:
@@ -83,7 +83,7 @@ def draw_mixes(settings: Mixes, scenario: Scenario) -> list[list[dict[str, Any]]
             tables.append(table | _draw_settings(known[name], settings.severity.get(name, {}), rng))
         return tables
 
-    return [draw(number) for number in range(settings.mixes)]
+    return [draw(number) for number in numbers]
 
 
 def _draw_settings(kind: type[Fault], own: dict[str, tuple[float, float]], rng: random.Random) -> dict[str, Any]:

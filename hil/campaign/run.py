@@ -12,6 +12,7 @@ from hil.campaign.cases import code_digest
 from hil.campaign.guards import Search, find_failure
 from hil.campaign.journal import Journal, open_journal
 from hil.campaign.junit import junit_xml
+from hil.campaign.known import counts_against, marked
 from hil.campaign.pool import Pool
 from hil.campaign.suite import Suite
 from hil.campaign.worker import Done, Job, Result, run_case
@@ -57,12 +58,13 @@ class _Campaign:
         for name, (key, _) in jobs.items():
             earlier = None if self.plan.fresh else self.journal.reusable(name, key)
             if earlier and ("report" in earlier or not report):
-                self.results[name] = earlier
-                self.progress(earlier, True)
+                self._note(earlier, True)
         for done in self.pool.run(function, [job for name, (_, job) in jobs.items() if name not in self.results]):
-            name = done.result["name"]
-            self.results[name] = self.journal.add(jobs[name][0], done)
-            self.progress(self.results[name], False)
+            self._note(self.journal.add(jobs[done.result["name"]][0], done), False)
+
+    def _note(self, result: Result, earlier: bool) -> None:
+        self.results[result["name"]] = result = marked(result, self.plan.suite.known_failures)
+        self.progress(result, earlier)
 
 
 def run_campaign(plan: Plan, progress: Progress = lambda *_: None) -> dict[str, Any]:
@@ -89,7 +91,7 @@ def _tables(plan: Plan, results: Mapping[str, Result], error: str | None) -> dic
     cases = plan.suite.cases
     runs = [results[case.name] for case in cases if case.name in results]
     guards = sorted((result for result in results.values() if "guard" in result), key=lambda result: result["guard"])
-    verdicts = {result["verdict"] for result in results.values()}
+    verdicts = {result["verdict"] for result in results.values() if counts_against(result)}
     verdict: Verdict = (
         "error" if error else "fail" if "fail" in verdicts else "error" if "error" in verdicts else "pass"
     )
@@ -107,6 +109,7 @@ def _tables(plan: Plan, results: Mapping[str, Result], error: str | None) -> dic
         "versions": versions(),
         "counts": {"planned": len(cases)}
         | {v: sum(r["verdict"] == v for r in runs) for v in ("pass", "fail", "error")},
+        "not_applicable": [{"name": name, "reason": why} for name, why in plan.suite.not_applicable.items()],
         "runs": runs,
         "guards": guards,
     }

@@ -3,9 +3,10 @@
 import glob
 import itertools
 import math
+import os
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,12 +18,18 @@ from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.laws import LAWS
 from hil.campaign.cases import Case, inputs_digest, source_of
+from hil.campaign.generated import Generated, write_plants
+from hil.campaign.known import KnownFailure
 from hil.campaign.mixes import Mixes, draw_mixes
+from hil.campaign.retarget import NotApplicableError, retargeted
+from hil.plant.spec import load_plant
 from hil.run.runner import NO_CONTROLLER, check_size
 from hil.scenario.file import Scenario, load_scenario, vary
+from hil.verdict.harm.margins import LASTING_S, MEAN_S
 
 MAX_RUNS = 100_000
 MAX_POINTS = 10_000  # scenarios times the points of the sweep; each is checked before the first run
+MIX_STRIDE = 1009  # between the numbers of one generated plant's mixes; a prime, so that each meets every kind
 
 
 class _File(Section):
@@ -35,6 +42,9 @@ class _File(Section):
     set: dict[str, Any] = Field(default_factory=dict)
     sweep: dict[str, Any] = Field(default_factory=dict)
     random: Mixes | None = None
+    generated: Generated | None = None
+    no_harm: bool = False
+    known_failures: tuple[KnownFailure, ...] = Field((), max_length=MAX_RUNS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,26 +52,63 @@ class Suite:
     name: str
     description: str
     cases: tuple[Case, ...]
+    not_applicable: Mapping[str, str] = field(default_factory=dict)  # why, for what this plant cannot run
+    known_failures: Mapping[str, KnownFailure] = field(default_factory=dict)
 
 
-def load_suite(name: str, changes: Mapping[str, Any] | None = None, clock: str = "lockstep") -> Suite:
-    """Read a suite, or take a scenario as a suite of one. `changes` are keys of the file, from the command line."""
+def default_folder(name: str) -> Path:
+    return Path("out", f"campaign-{name}")
+
+
+def load_suite(
+    name: str, changes: Mapping[str, Any] | None = None, clock: str = "lockstep", folder: Path | None = None
+) -> Suite:
+    """Read a suite, or take a scenario as a suite of one.
+
+    `changes` are keys of the file, from the command line. Generated plants are written below `folder`.
+    """
     is_scenario = name in builtin_files("scenarios") and name not in builtin_files("suites")
     path = locate("scenarios" if is_scenario else "suites", name)
-    tables = read_toml(path)
+    tables, changes = read_toml(path), changes or {}
     if "scenarios" not in tables and tables.keys() & {"plant", "based_on"}:
         tables = {"format": 1, "scenarios": [source_of(path)]}
-    for key, value in (changes or {}).items():
+    for key in ("set", "sweep"):
+        if isinstance(tables.get(key), dict):
+            tables[key] = _with_full_paths(tables[key], path.parent)
+    for key, value in changes.items():
         old = tables.get(key)
-        tables[key] = {**dict(_dotted(old)), **value} if key in ("set", "sweep") and isinstance(old, dict) else value
-        if key == "random" and isinstance(old, dict):
-            tables[key] = {**old, **value}
+        if key in ("set", "sweep"):
+            tables[key] = {**(old if isinstance(old, dict) else {}), **_with_full_paths(value, Path())}
+        else:
+            tables[key] = {**old, **value} if key == "random" and isinstance(old, dict) else value
     file = validate(_File, tables, path)
-    return Suite(path.stem, file.description, tuple(_cases(file, path, clock)))
+    skipped: dict[str, str] = {}
+    cases = tuple(_cases(file, path, clock, folder or default_folder(path.stem), skipped))
+    if not cases:
+        _refuse(path, [f"{name} does not apply to this plant: {why}" for name, why in skipped.items()])
+    # What is known of the suite as it stands excuses nothing on another plant, or with other settings or laws.
+    known = {} if changes.keys() - {"random"} else {failure.case: failure for failure in file.known_failures}
+    if not (changes or file.random):
+        names = [case.name for case in cases]
+        _refuse(path, [f"known_failures: no run is named '{n}'{nearest(n, names)}" for n in known if n not in names])
+    return Suite(path.stem, file.description, cases, skipped, known)
 
 
-def _cases(file: _File, path: Path, clock: str) -> Iterator[Case]:
-    sweep, laws = dict(_dotted(file.sweep)), [*LAWS, NO_CONTROLLER]
+def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """Dotted keys, with each plant and profile that is a file in `folder` named so that any worker finds it."""
+
+    def full(kind: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [full(kind, each) for each in value]
+        named = isinstance(value, str) and kind in ("plant", "profile") and value not in builtin_files(f"{kind}s")
+        file = os.path.join(folder, os.path.expanduser(value)) if named else ""
+        return os.path.abspath(file) if os.path.isfile(file) else value
+
+    return {key: full(key.rpartition(".")[2], value) for key, value in _dotted(settings)}
+
+
+def _cases(file: _File, path: Path, clock: str, folder: Path, skipped: dict[str, str]) -> Iterator[Case]:
+    fixed, sweep, laws = dict(_dotted(file.set)), dict(_dotted(file.sweep)), [*LAWS, NO_CONTROLLER]
     problems = [f"controllers: none is named '{c}'{nearest(c, laws)}" for c in file.controllers if c not in laws]
     problems += [
         f"sweep.{key}: give a list of values, such as [0.02, 0.06]"
@@ -71,43 +118,67 @@ def _cases(file: _File, path: Path, clock: str) -> Iterator[Case]:
     sources = _sources(file, path, problems)
     _refuse(path, problems)
     controllers: list[str | None] = list(dict.fromkeys(file.controllers)) or [None]
-    size = len(sources) * math.prod(map(len, sweep.values()))
+    generated = None if "plant" in fixed | sweep else file.generated
+    size = len(sources) * math.prod(map(len, sweep.values())) * (generated.plants if generated else 1)
     if size > MAX_POINTS or size * len(controllers) * file.seeds * (file.random.mixes if file.random else 1) > MAX_RUNS:
         _refuse(path, [f"a suite has at most {MAX_RUNS:,} runs, and {MAX_POINTS:,} scenarios times sweep points"])
 
     points = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+    plants = [{"plant": str(plant)} for plant in write_plants(generated, folder)] if generated else [{}]
     varied = []
     for label, source in sources.items():
         try:
             base = load_scenario(source)
-            for number, point in enumerate(points, 1):
-                scenario = vary(base, {**dict(_dotted(file.set)), **point})
-                check_size(scenario)
-                name = f"{label}-point-{number}" if sweep else label
+            for (index, plant), (number, point) in itertools.product(enumerate(plants), enumerate(points, 1)):
+                name = label + (f"-plant-{index + 1:03}" if generated else "") + (f"-point-{number}" if sweep else "")
+                try:
+                    scenario = _scenario(file, base, {**fixed, **plant, **point})
+                except NotApplicableError as lacking:
+                    skipped[name] = str(lacking)
+                    continue
                 words = ", ".join(f"{key} = {value}" for key, value in point.items())
-                varied.append((source, name, words, inputs_digest(scenario), list(_mixed(file, scenario))))
+                numbers = range(index, MAX_RUNS * MIX_STRIDE, MIX_STRIDE if generated else 1)
+                varied.append((source, name, words, inputs_digest(scenario), list(_mixed(file, scenario, numbers))))
         except InputError as error:
             problems.append(str(error))
     _refuse(path, problems)
 
     for source, name, words, inputs, mixes in varied:
-        for number, (settings, kinds) in enumerate(mixes):
+        for count, (number, settings, kinds) in enumerate(mixes, 1):
             first_seed = file.first_seed + number * file.seeds  # each mix has noise of its own
             summary = "; ".join(filter(None, (words, kinds)))
             for seed, law in itertools.product(range(first_seed, first_seed + file.seeds), controllers):
-                parts = [name, f"mix-{number + 1:04}" if file.random else "", law if len(controllers) > 1 else ""]
+                parts = [name, f"mix-{count:04}" if file.random else "", law if len(controllers) > 1 else ""]
                 parts.append(f"seed-{seed}" if file.seeds > 1 else "")
                 yield Case(source, settings, seed, law, clock, "-".join(filter(None, parts)), summary, inputs)
 
 
-def _mixed(file: _File, scenario: Scenario) -> Iterator[tuple[Mapping[str, Any], str]]:
-    """The settings of each mix with a few words on it, or the scenario's own if the suite has no mixes."""
+def _scenario(file: _File, base: Scenario, settings: dict[str, Any]) -> Scenario:
+    """A built-in scenario follows another plant. The suite's own settings come after that, and have the last word."""
+    plant, first = settings.get("plant"), dict[str, Any]()
+    if isinstance(plant, str) and base.path.is_relative_to(CONFIGS):
+        first = retargeted(base, load_plant(locate("plants", plant)))
+    if file.no_harm:
+        first["limits.no_harm"] = True
+        edges = [time_s for f in base.faults for time_s in (f.start_s, f.end_s) if time_s < base.duration_s]
+        edges += [file.random.start_s[1] + file.random.overlap_s[1]] if file.random else []
+        if (needed_s := round(max([base.control_start_s, *edges]) + LASTING_S + MEAN_S, 1)) > base.duration_s:
+            first["duration_s"] = needed_s
+    scenario = vary(base, {key: value for key, value in first.items() if key not in settings} | settings)
+    check_size(scenario)
+    return scenario
+
+
+def _mixed(file: _File, scenario: Scenario, numbers: range) -> Iterator[tuple[int, Mapping[str, Any], str]]:
+    """Each mix's number and settings with a few words on it, or the scenario's own if the suite has no mixes."""
     if file.random is None:
-        yield scenario.settings, ""
+        yield 0, scenario.settings, ""
         return
-    for mix in draw_mixes(file.random, scenario):
-        settings = {**scenario.settings, "fault": [*scenario.tables.get("fault", ()), *mix]}
-        yield settings, ", ".join(fault["kind"] for fault in mix)
+    numbers = numbers[: file.random.mixes]
+    for number, mix in zip(numbers, draw_mixes(file.random, scenario, numbers), strict=True):
+        settings = {key: value for key, value in scenario.settings.items() if key.partition(".")[0] != "fault"}
+        settings["fault"] = [*scenario.tables.get("fault", ()), *mix]
+        yield number, settings, ", ".join(fault["kind"] for fault in mix)
 
 
 def _sources(file: _File, path: Path, problems: list[str]) -> dict[str, str]:

@@ -15,7 +15,7 @@ from akooc._files.tables import parse_settings
 from edge.site.guards import Guard
 from hil.campaign.progress import counting
 from hil.campaign.run import MAX_REPORTED_RUNS, Plan, run_campaign
-from hil.campaign.suite import load_suite
+from hil.campaign.suite import default_folder, load_suite
 from hil.campaign.worker import Result
 from hil.commands.run import Settings
 from hil.report.campaign import cut_down, headline, reasons
@@ -60,10 +60,12 @@ def command(
         "set": parse_settings(settings or ()),
         "sweep": dict(map(_swept, sweep or ())),
     }
-    loaded = load_suite(suite, {key: value for key, value in changes.items() if value}, clock)
+    loaded = load_suite(suite, {key: value for key, value in changes.items() if value}, clock, out)
+    for name, why in loaded.not_applicable.items():
+        print(f"NOT APPLICABLE {name}: {why}")
     plan = Plan(
         suite=loaded,
-        folder=out or Path("out") / f"campaign-{loaded.name}",
+        folder=out or default_folder(loaded.name),
         command=shlex.join(["akooc-hil", *sys.argv[1:]]),
         reports=None if reports is None else "all" if reports is Reports.ALL else "failed",
         guards=_guards(without_guard or []),
@@ -88,6 +90,10 @@ def command(
 
 
 def _lines(result: Result) -> list[str]:
+    if "known_failure" in result:
+        return [f"KNOWN FAILURE {result['name']}: {result['known_failure']}"]
+    if "fixed" in result:
+        return [f"NOW PASSES {result['name']}: take it off the suite's known_failures"]
     if result["verdict"] != "pass":
         details = [*reasons(result), cut_down(result), result.get("repeat")]
         return [f"{result['verdict'].upper()} {result['name']}", *(f"  {line}" for line in details if line)]

@@ -18,7 +18,7 @@ Tables = Mapping[str, Any]
 
 
 def write_summary(tables: Tables, path: Path) -> None:
-    sections = (_verdict, _failures, _guards, _runs, _closest, _repeat)
+    sections = (_verdict, _causes, _failures, _left_out, _guards, _runs, _closest, _repeat)
     page.write_page(path, f"Campaign: {tables['suite']}", [block for section in sections for block in section(tables)])
 
 
@@ -27,6 +27,12 @@ def headline(tables: Tables) -> str:
     parts = [f"{counts['pass']:,} of {counts['planned']:,} runs passed"]
     parts += [f"{counts[v]:,} {words}" for v, words in (("fail", "failed"), ("error", "had no verdict")) if counts[v]]
     text = ", ".join(parts) + "."
+    if known := sum("known_failure" in run for run in tables["runs"]):
+        text += f" Of the failures, {known:,} {'is' if known == 1 else 'are'} listed as known."
+    if fixed := [run["name"] for run in tables["runs"] if "fixed" in run]:
+        text += f" Listed as known failures, but now passing: {', '.join(fixed)}."
+    if skipped := len(tables["not_applicable"]):
+        text += f" {skipped:,} more {'does' if skipped == 1 else 'do'} not apply to this plant."
     if guards:
         noticed = sum(guard["verdict"] == "pass" for guard in guards)
         text += f" The suite noticed the loss of {noticed} of {len(guards)} guards."
@@ -62,12 +68,32 @@ def _verdict(tables: Tables) -> Iterator[str]:
     yield page.note(f"Each run is judged against the limits of its scenario. {SIMULATION}")
 
 
+def _causes(tables: Tables) -> Iterator[str]:
+    missed = defaultdict[str, list[Tables]](list)
+    for run in tables["runs"]:
+        for name in dict.fromkeys(check["name"] for check in run["checks"] if not check["passed"]):
+            missed[name].append(run)
+    if any(len(runs) > 1 for runs in missed.values()):
+        yield page.heading("Limits that were missed")
+        commonest = sorted(missed.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]
+        rows = [(limit_words(name), f"{len(runs):,}", _named(runs[0])) for name, runs in commonest]
+        yield page.table(("Limit", "Runs", "The first"), rows, numeric=(1,), stacked=True)
+
+
+def _left_out(tables: Tables) -> Iterator[str]:
+    if skipped := tables["not_applicable"]:
+        yield page.heading("What does not apply to this plant")
+        yield page.table(("Scenario", "Why"), [(each["name"], each["reason"]) for each in skipped[:MAX_RUNS]])
+
+
 def _failures(tables: Tables) -> Iterator[str]:
-    failures = [run for run in tables["runs"] if run["verdict"] != "pass"]
+    failures = sorted((run for run in tables["runs"] if run["verdict"] != "pass"), key=lambda r: "known_failure" in r)
     if failures:
         yield page.heading("Runs that did not pass")
     for run in failures[:MAX_FAILURES]:
         yield page.paragraph(page.badge(run["verdict"]), " ", _named(run), *map(page.note, reasons(run)))
+        if "known_failure" in run:
+            yield page.paragraph(f"A known failure: {run['known_failure']}")
         if "scenario_file" in run:
             yield page.paragraph(cut_down(run), " ", page.link("As a scenario file", run["scenario_file"]))
         yield page.code(run["repeat"])

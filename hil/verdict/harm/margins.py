@@ -4,7 +4,7 @@ They allow a probe of 20 mHz and 0.5 %, which a controller may use to learn how 
 """
 
 # A controller cannot foresee a fault. Slow equipment shows it up to 2 s late, the controller holds for 1 s to see
-# whether it passes, and a ramp back to the inverters' own setpoints takes 2 s. What is faster must cause a trip to count.
+# whether it passes, and a ramp back to the inverters' own setpoints takes 2 s. Briefer harm counts if it trips.
 LASTING_S = 5.0
 # Harm that comes and goes lasts too, once it fills half of this. Two faults that each begin and end do not fill it.
 RECURRING_S = 20.0
@@ -45,7 +45,7 @@ SWING_PERIODS_S = (2.0, 10.0)
 
 # Of the rating: how near its limit a setpoint is at it, given a register's coarse step.
 AT_LIMIT_PU = 0.02
-# A setpoint at its limit is wound up if an error larger than the probe remains, and less than half of that was restored.
+# A setpoint at its limit is wound up if an error above the probe's size remains, and under half that size is restored.
 PROBE_HZ = 0.02
 PROBE_PU = 0.005
 

@@ -1,0 +1,55 @@
+"""A suite's `[generated]` table: random microgrids with real equipment, to run its scenarios on."""
+
+import itertools
+import random
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+import tomli_w
+from pydantic import Field, model_validator
+
+from akooc._files.errors import InputError
+from akooc._files.toml import Section
+from hil.campaign.cases import digest
+from hil.plant.generate import generate, is_fair, load_step
+
+MAX_PLANTS = 1000
+MAX_GENERATED_DERS = 32
+PLANTS = "plants"  # in the campaign's folder
+
+
+class Generated(Section):
+    plants: int = Field(ge=1, le=MAX_PLANTS)
+    seed: int = Field(0, ge=0, lt=2**32)
+    ders: tuple[int, int] = (2, 5)
+
+    @model_validator(mode="after")
+    def _in_range(self) -> Self:
+        if not 2 <= self.ders[0] <= self.ders[1] <= MAX_GENERATED_DERS:
+            raise ValueError(f"ders: write [least, most], from 2 to {MAX_GENERATED_DERS}")
+        return self
+
+
+def write_plants(settings: Generated, folder: Path) -> Iterator[Path]:
+    """Plant files that are fair on droop alone. Each is named after its content, so none replaces another."""
+    for number in range(settings.plants):
+        text = _plant_text(settings, number)
+        path = folder.absolute() / PLANTS / f"plant-{number + 1:03}-{digest(text)[:8]}.toml"
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if not path.exists():
+                (draft := path.with_suffix(".part")).write_text(text, "utf-8")
+                draft.replace(path)
+        except OSError as error:
+            raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
+        yield path
+
+
+def _plant_text(settings: Generated, number: int) -> str:
+    """A plant depends on its number, and not on how many are drawn."""
+    rng = random.Random(f"{settings.seed}/{number}")
+    ders = rng.randint(*settings.ders)
+    seeds = (rng.getrandbits(32) for _ in itertools.count())
+    drawn = ((seed, generate(seed, ders) | {"fidelity": "phasor"}) for seed in seeds)
+    return tomli_w.dumps(next(tables for seed, tables in drawn if is_fair(tables, load_step(seed, tables))))
