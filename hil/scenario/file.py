@@ -162,6 +162,8 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     event_s = _number(flat, "event_s", first_s)
     if spec:
         problems += [f"{path}: {p}" for p in _misfits(flat, duration_s, event_s, [der.name for der in spec.ders])]
+        bands = _well_formed(_table(flat, "limits"), "band", Band)
+        problems += [f"{path}: limits.band[{number}].{p}" for number, band in bands for p in band.misfits(spec)]
     inverters = attempt(_profiles_found, file.inverters, path) if file else None
     if problems or file is None or plant_path is None or spec is None or inverters is None:
         raise InputError("\n".join(problems))

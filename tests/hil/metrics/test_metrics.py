@@ -81,3 +81,24 @@ def test_a_blackout_leaves_nothing_to_measure():
     trace = flat_trace()
     trace.running[:] = False
     assert metrics_of(trace) == dict.fromkeys(METRICS)
+
+
+def test_islands_that_are_off_in_opposite_ways_have_not_settled():
+    trace = flat_trace()
+    trace.frequency_hz[100:] = 60.2, 60.2, 59.8, 59.8
+    assert metrics_of(trace)["settling_s"] == 0
+    trace.island[100:, 2:] = 2
+    assert metrics_of(trace)["settling_s"] is None
+
+
+def test_sharing_is_judged_within_each_island():
+    trace = flat_trace()
+    trace.island[:, 2:], trace.p_kw[:] = 2, (30, 30, 4.5, 5.5)
+    assert metrics_of(trace)["sharing_error"] == pytest.approx(0.2)
+
+
+def test_a_diesel_set_counts_only_while_it_runs():
+    trace, running = flat_trace(), 1.0 * (np.arange(601) < 400)
+    trace.plant.update({"set.p_kw": 30 * running, "set.q_kvar": 40 * running, "set.running": running})
+    metrics = measure(trace, 1.0, 60, RATINGS, DROOPS, diesel_kva={"set": 100})
+    assert (metrics["diesel_power_min_pu"], metrics["diesel_loading_max_pu"]) == pytest.approx((0.3, 0.5))
