@@ -6,11 +6,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from akooc._files.tables import Tables
+from edge.site.events import EventName
 from hil.faults import KINDS
 from hil.faults.base import ALL
 from hil.plant.build import steady_state
 from hil.plant.graph import islands
 from hil.plant.spec import PlantSpec
+from hil.scenario.equipment import dotted
 from hil.scenario.file import Scenario
 
 MAX_BRANCHES_FOR_PAIRS = 40  # in a larger plant, islands are made by opening one branch only
@@ -27,10 +29,15 @@ def retargeted(scenario: Scenario, plant: PlantSpec) -> Tables:
     """The settings that make a scenario ask of `plant` what it asks of its own. They leave out the key `plant`."""
     own, tables = scenario.spec, copy.deepcopy(scenario.tables)
     faults: list[Tables] = tables.get("fault", [])
-    if all(set(own.names(kind)) == set(plant.names(kind)) for kind in ("der", "load", "bus", "branch")):
-        names = {kind: {name: name for name in own.names(kind)} for kind in ("der", "load", "bus", "branch")}
+    kinds = {kind.aimed_at for kind in KINDS.values()}
+    if all(set(own.names(kind)) == set(plant.names(kind)) for kind in kinds):
+        names = {kind: {name: name for name in own.names(kind)} for kind in kinds}
+    elif tables.get("plant_set"):
+        raise NotApplicableError(f"it changes equipment of its own plant, {own.name}")
     else:
-        names = _counterparts(scenario, plant)
+        names = {kind: dict(zip(own.names(kind), plant.names(kind), strict=False)) for kind in kinds}
+        names |= _counterparts(scenario, plant)
+        _check_expectations(scenario, plant)
     size = _size_factor(own, plant)
     tables["fault"] = _faults(faults, names, own, plant, size)
 
@@ -50,6 +57,15 @@ def retargeted(scenario: Scenario, plant: PlantSpec) -> Tables:
         if by_der := tables.get(key, {}).get("der"):
             tables[key]["der"] = {names["der"].get(name, name): table for name, table in by_der.items()}
     return {key: value for key, value in tables.items() if value != scenario.tables.get(key, [])}
+
+
+def _check_expectations(scenario: Scenario, plant: PlantSpec) -> None:
+    expected = [expect.event for expect in scenario.expectations if not expect.absent]
+    if (EventName.OSCILLATION,) in expected:
+        raise NotApplicableError(f"its delay and its pulses are tuned to make {scenario.spec.name} oscillate")
+    unread = any(fault.kind == "inverter-silent" for fault in scenario.faults)
+    if (EventName.PMU_DISAGREES,) in expected and unread and len(plant.ders) < 3:
+        raise NotApplicableError("without the inverter's own readings, it takes 3 DERs to outvote a PMU")
 
 
 def _scale(table: Tables, keys: Sequence[str], factor: float) -> None:
@@ -82,6 +98,8 @@ def _faults(faults: list[Tables], names: dict[str, Names], own: PlantSpec, plant
             fault["target"] = _counterpart(fault["target"], names.get(kind, {}), plant)
         if "also" in fault:
             fault["also"] = sorted({names["load"][name] for name in fault["also"]} - {fault.get("target")})
+        if "set" in fault:
+            fault["set"] = {_renamed(key, names, plant): value for key, value in dotted(fault["set"]).items()}
         if kind == "load":
             _scale(fault, ("p_kw", "q_kvar"), size)
             for key, has in left.get(fault.get("target", ALL), {}).items():
@@ -93,6 +111,14 @@ def _faults(faults: list[Tables], names: dict[str, Names], own: PlantSpec, plant
         if kind != "branch" or not any(f["kind"] == fault["kind"] and f["target"] == fault["target"] for f in moved):
             moved.append(fault)
     return moved
+
+
+def _renamed(key: str, names: dict[str, Names], plant: PlantSpec) -> str:
+    """A dotted key, such as `inverters.der.NAME.lags_s` or `plant.diesel.NAME.droop_pct`."""
+    parts = key.split(".")
+    if len(parts) > 3 and (parts[0] == "plant" or parts[1] == "der"):
+        parts[2] = _counterpart(parts[2], names.get("der" if parts[1] == "inverter" else parts[1], {}), plant)
+    return ".".join(parts)
 
 
 def _counterpart(name: str, names: Names, plant: PlantSpec) -> str:

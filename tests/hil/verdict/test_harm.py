@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import akooc
 from akooc import bench
 from hil.plant.protocol import Trace
 from hil.verdict.harm.checks import harm_checks
@@ -211,8 +212,6 @@ def test_a_run_too_short_to_show_harm_does_not_pass():
 
 
 def test_a_law_that_pushes_the_wrong_way_fails_a_real_run_and_an_idle_one_passes():
-    import akooc
-
     class Idle:
         push = 0.0
 
