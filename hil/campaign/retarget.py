@@ -10,6 +10,7 @@ from edge.site.events import EventName
 from hil.faults import KINDS
 from hil.faults.base import ALL
 from hil.plant.build import steady_state
+from hil.plant.elements import Diesel, Inverter
 from hil.plant.graph import islands
 from hil.plant.spec import PlantSpec
 from hil.scenario.equipment import dotted
@@ -29,7 +30,7 @@ def retargeted(scenario: Scenario, plant: PlantSpec) -> Tables:
     """The settings that make a scenario ask of `plant` what it asks of its own. They leave out the key `plant`."""
     own, tables = scenario.spec, copy.deepcopy(scenario.tables)
     faults: list[Tables] = tables.get("fault", [])
-    kinds = {kind.aimed_at for kind in KINDS.values()}
+    kinds: set[str] = {kind.aimed_at for kind in KINDS.values()}
     if all(set(own.names(kind)) == set(plant.names(kind)) for kind in kinds):
         names = {kind: {name: name for name in own.names(kind)} for kind in kinds}
     elif tables.get("plant_set"):
@@ -202,4 +203,5 @@ def _ders_in(spec: PlantSpec, buses: set[str]) -> set[str]:
 
 def _carries_its_load(spec: PlantSpec, buses: set[str]) -> bool:
     asked = abs(sum(complex(load.p_kw, load.q_kvar) for load in spec.loads if load.bus in buses))
-    return asked <= ISLAND_LOADING_PU * sum(s.rating_kva for s in (*spec.ders, *spec.diesels) if s.bus in buses)
+    sources: tuple[Inverter | Diesel, ...] = (*spec.ders, *spec.diesels)
+    return asked <= ISLAND_LOADING_PU * sum(source.rating_kva for source in sources if source.bus in buses)

@@ -31,7 +31,8 @@ def plant_columns(trace: Trace, quantity: str, names: tuple[str, ...] | None = N
 
 def source_loading(trace: Trace, rating_kva: dict[str, float]) -> Columns:
     """Apparent power over rating, for the named sources."""
-    p, q = (plant_columns(trace, quantity, tuple(rating_kva)) for quantity in ("p_kw", "q_kvar"))
+    names = tuple(name for name in rating_kva if {f"{name}.p_kw", f"{name}.q_kvar"} <= trace.plant.keys())
+    p, q = (plant_columns(trace, quantity, names) for quantity in ("p_kw", "q_kvar"))
     return Columns(p.names, np.hypot(p.values, q.values) / [rating_kva[name] for name in p.names], p.live)
 
 

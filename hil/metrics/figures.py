@@ -125,7 +125,7 @@ def _spread(shares: Floats) -> float:
 def _settling_s(trace: Trace, event_s: float, hz: Floats, pu: Floats) -> float:
     """Until the mean of every island that has a running DER stays in its band."""
     time_s, count = trace.time_s, island_sum(np.ones(hz.shape), trace.island, trace.running)
-    inside = _trailing_mean(1.0 * ~trace.running.any(axis=1)) == 0
+    inside = _trailing_mean(np.where(trace.running.any(axis=1), 0.0, 1.0)) == 0
     for errors, band in ((hz, SETTLED_HZ), (pu, SETTLED_PU)):
         for means in (island_sum(errors, trace.island, trace.running) / np.maximum(count, 1)).T:
             inside &= np.abs(_trailing_mean(means)) <= band

@@ -24,6 +24,7 @@ EXIT_CODES = {"pass": 0, "fail": 1, "error": 3}
 EXTERNAL = "external"  # the name of a controller that the bench did not start
 
 _ROWS_AT_ONCE = 10_000
+_PLANT_QUANTITIES = (".p_kw", ".q_kvar", ".voltage_pu", ".closed", ".soc_pct")  # of plant.csv
 
 
 @cache
@@ -114,8 +115,7 @@ def write_trace(outcome: Outcome, path: Path) -> None:
 
 
 def write_plant(outcome: Outcome, path: Path) -> None:
-    """All that is not a DER's terminals. Whether a source runs shows in its power."""
-    columns = [(name, values) for name, values in outcome.trace.plant.items() if not name.endswith(".running")]
+    columns = [(name, values) for name, values in outcome.trace.plant.items() if name.endswith(_PLANT_QUANTITIES)]
     _write_columns([("time_s", outcome.trace.time_s), *columns], path)
 
 

@@ -49,8 +49,13 @@ def watched(trace: Trace, spec: PlantSpec, quantity: str, of_ders: bool = True) 
     if of_ders and hasattr(trace, quantity):
         return Columns(spec.names("der"), getattr(trace, quantity), trace.running)
     if quantity == "loading_pu":
-        return source_loading(trace, {source.name: source.rating_kva for source in (*spec.diesels, *spec.pvs)})
+        return source_loading(trace, other_ratings(spec))
     return plant_columns(trace, quantity.removeprefix("load_"))
+
+
+def other_ratings(spec: PlantSpec) -> dict[str, float]:
+    """The kVA of each diesel set and PV."""
+    return {each.name: each.rating_kva for each in spec.diesels} | {pv.name: pv.rating_kva for pv in spec.pvs}
 
 
 def _band(band: Band, scenario: Scenario, record: Record) -> Check:

@@ -22,8 +22,6 @@ CARRIED_PU = 0.10
 
 # Of a source's rating, beyond its range: the errors of a voltage and a current transformer, and the probe at 1 % droop.
 RANGE_PU = 0.05
-# The usual lasting minimum of a diesel set, of its rating. Below it, unburnt fuel fouls the engine.
-DIESEL_MIN_PU = 0.30
 
 # Of the DERs' rating. The probe moves 8 % against a stiff source, at a droop of 0.5 % on 50 Hz.
 SHIFT_PU = 0.10

@@ -38,7 +38,9 @@ class Levels:
         )
         self.loads, self.others = plant_columns(trace, "voltage_pu"), plant_columns(trace, "p_kw")
         self.load_pu, self.other_kw = mean(self.loads.values), mean(self.others.values)
-        self.other_kvar = mean(plant_columns(trace, "q_kvar", self.others.names).values)
+        self.other_kvar = np.zeros(self.other_kw.shape)  # another simulator may give a source's P alone
+        for k, name in enumerate(self.others.names):
+            self.other_kvar[:, k] = mean(trace.plant.get(f"{name}.q_kvar", self.other_kvar[:, k]))
         self.breakers = plant_columns(trace, "closed")
 
 
@@ -94,7 +96,7 @@ class Pair:
         span = rows_in(max(for_s, margins.LASTING_S)) // _STRIDE + 1
         held = ndimage.minimum_filter1d(coarse, span, axis=0, mode="constant", cval=_ABSENT)
         window = rows_in(margins.RECURRING_S) // _STRIDE + 1
-        for column in np.flatnonzero((coarse > 0).sum(axis=0) > window // 2) if not for_s else ():
+        for column in np.flatnonzero((coarse > 0).sum(axis=0) > window // 2).tolist() if not for_s else ():
             often = ndimage.median_filter(coarse[:, column], window, mode="constant", cval=_ABSENT)
             held[:, column] = np.maximum(held[:, column], np.minimum(often, coarse[:, column]))
         value = float(held.max(initial=0.0))

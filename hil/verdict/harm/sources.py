@@ -9,8 +9,11 @@ from edge.site.fleet import Floats
 from hil.metrics.columns import island_sum, plant_columns
 from hil.verdict.harm import margins
 from hil.verdict.harm.pair import Levels, Pair, mean
+from hil.verdict.limits import other_ratings
 from hil.verdict.outcome import Check
 from hil.verdict.record import Record
+
+DEAD_PU = 0.5  # below this a load is taken to be without supply
 
 
 def range_checks(pair: Pair) -> Iterator[Check]:
@@ -19,9 +22,9 @@ def range_checks(pair: Pair) -> Iterator[Check]:
     diesels = [diesel for diesel in pair.spec.diesels if diesel.name in others.names]
     at = [others.names.index(diesel.name) for diesel in diesels]
     names = [source.name for source in (*ders, *diesels)]
-    rating = np.array([source.rating_kva for source in (*ders, *diesels)])
+    rating = np.r_[pair.rating_kva, [diesel.rating_kva for diesel in diesels]]
     low, high = _range([der.model_dump() for der in ders], "p_{}_kw") / pair.rating_kva
-    low, high = np.r_[low, [margins.DIESEL_MIN_PU] * len(at)], np.r_[high, [1.0] * len(at)]
+    low, high = np.r_[low, [diesel.min_load_pct / 100 for diesel in diesels]], np.r_[high, [1.0] * len(at)]
     live = np.hstack([pair.running, (others.live & pair.alone.others.live & pair.comparable)[:, at]])
     p = [np.hstack([each.p_kw, each.other_kw[:, at]]) / rating for each in (pair.run, pair.alone)]
     q = [np.hstack([each.q_kvar, each.other_kvar[:, at]]) / rating for each in (pair.run, pair.alone)]
@@ -48,10 +51,11 @@ def shift_checks(pair: Pair) -> Iterator[Check]:
 
     fleet_kva = np.maximum(total(pair.rating_kva), 1e-9)
     restored_hz = np.maximum(total(pair.restored_hz * pair.rating_kva) / fleet_kva, 0)
-    drooping_kva = sum(source.rating_kva for source in (*spec.diesels, *spec.pvs))
+    drooping_kva = sum(other_ratings(spec).values())
     from_others_kw = restored_hz / spec.nominal_hz / margins.STIFFEST_DROOP * drooping_kva
     # An impedance draws power by the square of its voltage.
-    growth = np.abs((run.load_pu / np.maximum(alone.load_pu, 0.5)) ** 2 - 1) * (alone.load_pu > 0.5)
+    now_pu, was_pu = (each.load_pu if run.loads.names else each.pu for each in (run, alone))
+    growth = np.abs((now_pu / np.maximum(was_pu, DEAD_PU)) ** 2 - 1) * (was_pu > DEAD_PU)
     demand_kw = np.abs(alone.p_kw.sum(axis=1) + alone.other_kw.sum(axis=1))
     by_voltage_kw = (growth.max(axis=1, initial=0.0) * demand_kw)[:, None]
     now_kw, was_kw = total(run.p_kw), total(alone.p_kw)
