@@ -10,7 +10,7 @@ from hil.faults.base import Fault
 class SettingChange(Fault):
     """Settings of the plant or its devices change, as after a firmware update; `set` takes the keys of --set."""
 
-    where = "plant"
+    where = "inverter"  # the rig plays it, on the inverters' schedule
     aimed_at = "site"
     drawn = False
 

@@ -20,6 +20,7 @@ from hil.plant.build import build_plant
 from hil.plant.external.adapter import ExternalPlant
 from hil.plant.external.registry import find_simulator
 from hil.plant.protocol import Plant, Trace
+from hil.plant.simulation import Simulation
 from hil.scenario.equipment import Stage
 from hil.scenario.file import Scenario
 from hil.verdict.record import ROUNDING_PU, Record
@@ -58,6 +59,9 @@ class Rig:
     def _enter(self, stage: Stage, now: float) -> None:
         self.pmus.retune(stage.pmus, now)
         self.inverters.retune(stage.inverters, now)
+        if stage.spec:
+            assert isinstance(self.plant, Simulation)
+            self.plant.retune(stage.spec)
 
     def _start_record(self) -> None:
         self._traces: list[Trace] = []
@@ -154,4 +158,9 @@ def _open_plant(scenario: Scenario, seed: int) -> Plant:
         simulator = find_simulator(spec.simulator.name, spec.origin)
     if scenario.ambient:
         raise InputError("ambient: only the bench's own models have this noise")
+    if any(stage.spec for stage in scenario.stages):
+        raise InputError("fault (setting-change): only the bench's own models take a plant's key in mid-run")
+    inverters = [scenario.inverters, *(stage.inverters for stage in scenario.stages)]
+    if any(each.of(der.name).on_timeout == "trip" for each in inverters for der in spec.ders):
+        raise InputError("inverters.on_timeout: only the bench's own models can trip; a simulator takes latch")
     return ExternalPlant(simulator, spec, faults, seed, step_s)

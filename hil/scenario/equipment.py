@@ -17,6 +17,7 @@ from hil.devices.inverters.settings import InverterBench, Response
 from hil.devices.pmus.bank import pmu_problems
 from hil.devices.pmus.settings import CHANGEABLE, PmuBench
 from hil.faults.setting import SettingChange
+from hil.plant.settings import check_change
 from hil.plant.spec import TABLES, PlantSpec, plant_from
 
 MAX_CHANGES = 100
@@ -128,6 +129,8 @@ def stages_of(
                 of_plant, of_devices = of_plant | more_plant, overlaid(of_devices, more_devices)
         checked = _checked(of_devices, spec, origin)
         changed = changed_plant(path, of_plant, origin) if of_plant != last_set else None
+        if changed:
+            check_change(spec, changed, origin)
         stages.append(Stage(at_s, changed, checked.pmus, checked.inverters))
         last_set = of_plant
     return tuple(stages)
@@ -135,11 +138,14 @@ def stages_of(
 
 def _split(settings: Mapping[str, Any], origin: str) -> tuple[Tables, Tables]:
     """The plant's dotted keys and the devices' tables, from what a `setting-change` sets."""
-    plant, devices = dict[str, Any](), {}
+    plant, devices = {}, {}
     for key, value in dotted(settings).items():
         table, last = key.partition(".")[0], key.rpartition(".")[2]
+        if key.startswith(PLANT) and key.split(".")[1] not in DEVICES:
+            plant[key.removeprefix(PLANT)] = value
+            continue
         if table not in DEVICES:
-            raise InputError(f"{origin}: {key}: a key starts with inverters or pmus")
+            raise InputError(f"{origin}: {key}: a key starts with inverters, pmus, or plant and one of its elements")
         if last not in DEVICES[table]:
             hint = nearest(last, DEVICES[table]) or f"; these can: {', '.join(DEVICES[table])}"
             raise InputError(f"{origin}: {key}: it cannot change in mid-run{hint}")

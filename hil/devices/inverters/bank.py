@@ -27,6 +27,7 @@ from hil.faults.base import Fault
 from hil.faults.inverter import InverterFault
 from hil.plant.build import initial_setpoints
 from hil.plant.protocol import Plant
+from hil.plant.simulation import Simulation
 from hil.plant.spec import PlantSpec
 
 MEASURING_WINDOW_S = 0.032
@@ -145,9 +146,10 @@ class InverterBank:
         act = partial(self._act_on_own_power if model.adds_own_power else self._act, index)
         points = profile.setpoint
         in_hz_or_v = (bool(points and points.frequency), bool(points and points.voltage))
-        if profile.reversion and profile.reversion.latches and model.on_timeout == "revert":
-            model = model.model_copy(update={"on_timeout": "latch"})
-        drive = Drive(inverter, model, in_hz_or_v, f"delay {seed} {index}", self.schedule, act)
+        drive = Drive(
+            inverter, model, in_hz_or_v, f"delay {seed} {index}", self.schedule, act, partial(self._trip, index)
+        )
+        drive.always_latches = bool(profile.reversion and profile.reversion.latches)
         self._drives.append(drive)
         self._followers.append(Follower(inverter, model, self.schedule, partial(self._command, index)))
         firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._readings, index))
@@ -201,6 +203,10 @@ class InverterBank:
 
     def _command(self, index: int, setpoint: Setpoint) -> None:
         self._plant.command(index, setpoint)
+
+    def _trip(self, index: int, tripped: bool) -> None:
+        assert isinstance(self._plant, Simulation)
+        self._plant.trip(index, tripped)
 
     def _act_on_own_power(self, index: int, setpoint: Setpoint) -> None:
         own, measured = self._own[index], self._measure(index)

@@ -22,8 +22,10 @@ class Drive:
         seed: str,
         schedule: Schedule,
         act: Callable[[Setpoint], None],
+        trip: Callable[[bool], None],
     ) -> None:
         self.response = response
+        self.always_latches = False  # its profile says so
         self.latched = False  # its watchdog ran out, and it takes no setpoint
         self.own = (inverter.fallback.p_w, inverter.fallback.q_var)
         self.held = list(self.own)  # what it says is in force
@@ -32,7 +34,8 @@ class Drive:
         self._acting = list(self.own)
         self._targets: list[float | None] = [None, None]  # while reverting
         self._inverter, self._in_hz_or_v = inverter, in_hz_or_v
-        self._schedule, self._act = schedule, act
+        self._schedule, self._act, self._trip = schedule, act, trip
+        self._tripped = False
         self._clears_at = math.inf
         self._random = random.Random(seed)
         self._acts_at = 0.0
@@ -58,10 +61,15 @@ class Drive:
         self._send(now, 0.0)
 
     def clear_fault(self) -> None:
-        self.latched, self._clears_at = False, math.inf
+        if self._tripped:
+            self._trip(False)
+        self.latched, self._tripped, self._clears_at = False, False, math.inf
 
     def _latch(self, now: float) -> None:
         self.latched, self.deadlines, self._targets = True, [math.inf, math.inf], list(self.own)
+        if self.response.on_timeout == "trip":
+            self._tripped = True
+            self._trip(True)
         self._clears_at = now + (self.response.latch_s or math.inf)
 
     def _send(self, now: float, delay_s: float) -> None:
@@ -81,7 +89,7 @@ class Drive:
         step = self.response.revert_pct_per_s / 100 * self._inverter.rating_va * RAMP_STEP_S
         if now >= self._clears_at:
             self.clear_fault()
-        if now >= min(self.deadlines) and self.response.on_timeout != "revert":
+        if now >= min(self.deadlines) and (self.always_latches or self.response.on_timeout != "revert"):
             self._latch(now)
         for axis in (0, 1):
             if now >= self.deadlines[axis]:

@@ -48,7 +48,7 @@ class Response(Section):
     lags_s: tuple[Annotated[float, Field(ge=0, le=60)], ...] = Field((), max_length=2)  # time constants, in series
     refresh_s: float = Field(0.0, ge=0, le=60)  # of its readings
     reading_scale: float = Field(1.0, ge=-1e6, le=1e6)  # of P and Q, over what the profile says
-    on_timeout: Literal["revert", "latch"] = "revert"
+    on_timeout: Literal["revert", "latch", "trip"] = "revert"
     latch_s: float | None = Field(None, gt=0, le=1e6)  # until the fault is cleared; None: until a reboot
     revert_pct_per_s: float = Field(50.0, ge=1, le=1e6)  # of the rating
 

@@ -5,6 +5,7 @@ import pytest
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
+from hil.run.runner import run_scenario
 from hil.scenario.file import load_scenario, scenario_from, vary
 from tests.hil.devices.inverters.harness import WANTED, Bench
 
@@ -86,13 +87,23 @@ def test_a_pmus_filter_changes_in_mid_run():
     assert {(now > 1.001, round(1000 * age_s)) for now, age_s in sent} == {(False, 17), (True, 85)}
 
 
+def test_a_droop_that_doubles_in_mid_run_halves_its_inverters_share():
+    step = {"kind": "load-step", "target": "load3", "start_s": 0.1, "p_kw": 20}
+    scenario = changing(step, change({"plant.inverter.DER1.droop.hz_per_kw": 2 * 0.054113}, start_s=2))
+    p_kw = run_scenario(scenario, controller="none").trace.p_kw
+    before, after = p_kw[199] - p_kw[0], p_kw[-1] - p_kw[0]
+    assert (before[0] / before[1], after[0] / after[1]) == pytest.approx((1, 0.5), abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"inverters.profile": "sunspec"}, r"inverters\.profile: it cannot change in mid-run"),
-        ({"duration_s": 1}, "duration_s: a key starts with inverters or pmus"),
+        ({"duration_s": 1}, "duration_s: a key starts with inverters, pmus"),
         ({"inverters.der.DER7.delay_s": 1}, "no DER named 'DER7'"),
         ({"inverters": {"delay_s": -1}}, r"inverters\.delay_s: "),
+        ({"plant.inverter.DER7.rating_kva": 1}, "'DER7' does not pick"),
+        ({"plant.inverter.DER1.rating_kva": 50}, "rating_kva: it cannot change"),
     ],
 )
 def test_a_change_that_cannot_be_made_is_refused_before_the_run(settings, message):

@@ -116,3 +116,9 @@ def test_a_latched_watchdog_refuses_setpoints_until_a_reboot():
     assert bench.bank.in_force[0] == bench.own[0] and not bench.status().online and bench.plant.running.all()
     bench.run(6, WANTED)
     assert near(bench.bank.in_force[0], WANTED) and bench.bank.in_force[1] == bench.own[1]
+
+
+def test_a_watchdog_can_stop_the_inverter_until_its_fault_is_cleared():
+    bench = Bench(der={"DER1": {"on_timeout": "trip", "latch_s": 1}}).run(0.5, WANTED).run(2)
+    assert bench.plant.running.tolist() == [False, True, True, True] and not bench.status().readings.running
+    assert bench.run(2.7).plant.running.all() and near(bench.run(3.5, WANTED).bank.in_force[0], WANTED)
