@@ -95,7 +95,7 @@ class TrackingPi(Pi):
 
     def __init__(self, fleet: Fleet, settings: TrackingSettings) -> None:
         super().__init__(fleet, settings)
-        self._sharing = np.array([[settings.active_sharing], [settings.reactive_sharing]])
+        self._sharing = np.vstack([settings.active_sharing, settings.reactive_sharing])
 
     def _baseline(self, observation: Observation) -> Floats:
         own = np.array([observation.p, observation.q])

@@ -3,8 +3,6 @@
 They hold a shift of each droop line, in rad/s or per unit of voltage, so their gains do not depend on the droop gains.
 """
 
-import math
-
 import numpy as np
 
 from edge.laws.protocol import Observation
@@ -64,7 +62,7 @@ class Integrator:
         shift = self._shift - limited * lost
 
         mean = island_mean(shift, seen.island, seen.controlled)
-        shift = np.where(seen.controlled, mean + (shift - mean) * math.exp(-self._leak_per_s * seconds), mean)
+        shift = np.where(seen.controlled, mean + (shift - mean) * np.exp(-self._leak_per_s * seconds), mean)
         self._increment = rate * seconds * (np.bincount(seen.island, seen.controlled)[seen.island] > 0)
         self._shift = shift + self._increment
         self._proposed = others + self._shift / self._droop

@@ -3,6 +3,7 @@
 import json
 import shlex
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -13,16 +14,18 @@ from rich.progress import Progress
 from akooc._files.errors import InputError, LinkError
 from akooc._files.json_text import holds_keys
 from akooc._files.tables import parse_settings
+from hil.campaign.plants import one_for_each_plant
 from hil.campaign.pool import Pool
 from hil.commands.run import Settings
+from hil.compare.overall import overall
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
 from hil.compare.summary import by_scenario, comparison_tables
-from hil.compare.terminal import print_scenario
+from hil.compare.terminal import print_overall, print_scenario
 from hil.compare.variants import DEFAULT, parse_variants
 from hil.report.folder import prepare_folder
-from hil.scenario.file import load_scenario, vary
-from hil.scenario.gains import load_tuning
+from hil.scenario.file import vary
+from hil.scenario.gains import load_tunings
 
 # The case that the rivals were tuned on, and the same plant when its network is slower than they were tuned for.
 DEFAULT_SCENARIOS = ("four-bus-load-step", "four-bus-long-delay")
@@ -34,12 +37,12 @@ CONTROLLER_HELP = (
 
 def command(
     scenarios: Annotated[
-        list[str] | None, typer.Argument(help=f"Built-in names or paths. Default: {' '.join(DEFAULT_SCENARIOS)}.")
+        list[str] | None, typer.Argument(help=f"Scenarios or suites. Default: {' '.join(DEFAULT_SCENARIOS)}.")
     ] = None,
     controller: Annotated[list[str] | None, typer.Option(help=CONTROLLER_HELP)] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="How many, counted from 0.")] = 10,
     settings: Settings = None,
-    tuning: Annotated[Path | None, typer.Option(help="The rivals' gains, from `akooc-hil tune`.")] = None,
+    tuning: Annotated[Path | None, typer.Option(help="The rivals' gains: a file or folder from `tune`.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the page and the results.")] = Path("out/compare"),
     as_json: Annotated[bool, typer.Option("--json", help="Print comparison.json in place of the tables.")] = False,
     workers: Annotated[int | None, typer.Option(help="Runs at once. Default: one for each core.")] = None,
@@ -47,10 +50,11 @@ def command(
 ) -> None:
     """Run controllers side by side on the same seeds, with a table and plots."""
     variants, changes = parse_variants(controller or ()), parse_settings(settings or ())
-    loaded = [vary(load_scenario(name), changes) for name in dict.fromkeys(scenarios or DEFAULT_SCENARIOS)]
-    gains = load_tuning(tuning) if tuning else None
-    if gains and all(scenario.spec.name != gains.plant for scenario in loaded):
-        raise InputError(f"{tuning}: plant: these gains are for '{gains.plant}', which no scenario here runs")
+    names = dict.fromkeys(scenarios or DEFAULT_SCENARIOS)
+    loaded = [vary(scenario, changes) for name in names for scenario in one_for_each_plant(name)]
+    gains = load_tunings(tuning) if tuning else None
+    if gains and all(scenario.spec.name not in gains for scenario in loaded):
+        raise InputError(f"{tuning}: plant: these gains are for '{min(gains)}', which no scenario here runs")
     entries = plan(loaded, variants, gains, out)
     pool, seed_range = Pool(workers, cluster), range(seeds)
     _prepare(out)
@@ -61,7 +65,9 @@ def command(
         task = progress.add_task("Comparing", total=len(entries) * seeds)
         entries = run_all(entries, seed_range, pool, lambda: progress.advance(task))
 
-    text = json.dumps(comparison_tables(entries, seed_range), indent=2, allow_nan=False)
+    found = overall(entries)
+    tables = comparison_tables(entries, seed_range) | ({"overall": asdict(found)} if found else {})
+    text = json.dumps(tables, indent=2, allow_nan=False)
     try:
         (out / "comparison.json").write_text(text + "\n", "utf-8")
     except OSError as error:
@@ -73,6 +79,8 @@ def command(
         console = Console(width=None if sys.stdout.isatty() else 160, highlight=False)
         for group in by_scenario(entries):
             print_scenario(console, group)
+        if found:
+            print_overall(console, found)
         print(f"\nPlots and runs: {out / 'comparison.html'}")
     if broken := [run.result for entry in entries for run in entry.runs if run.result["verdict"] == "error"]:
         raise LinkError(f"{len(broken)} runs gave no verdict. The first: {broken[0]['repeat']}: {broken[0]['error']}")

@@ -8,30 +8,37 @@ import typer
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
+from hil.campaign.plants import is_suite, one_for_each_plant
 from hil.campaign.pool import run_jobs
 from hil.commands.run import Settings
 from hil.metrics.figures import METRICS
-from hil.scenario.file import load_scenario, vary
+from hil.scenario.file import Scenario, vary
 from hil.scenario.gains import TunedLaw, kept_laws, save_tuning
 from hil.tuning.objective import BROKEN
-from hil.tuning.search import FIRST_SEED, TUNABLE, Search, tune
+from hil.tuning.search import FIRST_SEED, TUNABLE, Search, tune, usual_effort
 
 OBJECTIVES = ("balanced", *(name for name in METRICS if "_min_" not in name and "_max_" not in name))
 
 
 def command(
-    scenario: Annotated[str, typer.Argument(help="A built-in name or a path.")],
+    scenario: Annotated[str, typer.Argument(help="A scenario or a suite, by name or path.")],
     controller: Annotated[
         list[str] | None, typer.Option(help=f"A law to tune; may be repeated. Default: {', '.join(TUNABLE)}.")
     ] = None,
     objective: Annotated[
         str, typer.Option(help="'balanced', or one metric to minimise, such as rs_mean.")
     ] = "balanced",
-    points: Annotated[int, typer.Option(min=10, max=10_000, help="Sets of gains to try for each law.")] = 60,
-    seeds: Annotated[int, typer.Option(min=1, max=100, help="Runs for each set.")] = 2,
+    points: Annotated[
+        int | None,
+        typer.Option(min=10, max=10_000, help="Sets of gains to try on the bench. Default: 12 for a PI, else 60."),
+    ] = None,
+    seeds: Annotated[int | None, typer.Option(min=1, max=100, help="Runs for each set. Default: 1 to 3.")] = None,
     seed: Annotated[int, typer.Option(min=FIRST_SEED, help="The first seed. Lower ones are for judging.")] = FIRST_SEED,
     settings: Settings = None,
-    out: Annotated[Path | None, typer.Option(help="Default: PLANT.tuning.toml. Its other laws are kept.")] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Default: PLANT.tuning.toml, or for a suite the folder tuning. Other laws are kept."),
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace gains that the file already has.")] = False,
     workers: Annotated[int | None, typer.Option(help="Laws tuned at once. Default: one for each core.")] = None,
 ) -> None:
@@ -41,20 +48,43 @@ def command(
         raise InputError(f"--controller {unknown[0]}: only {', '.join(TUNABLE)} have gains to tune")
     if objective not in OBJECTIVES:
         raise InputError(f"--objective {objective}: choose from {', '.join(OBJECTIVES)}")
-    loaded = vary(load_scenario(scenario), parse_settings(settings or ()))
-    plant = loaded.spec.name
-    path = out or Path(f"{loaded.plant_path.stem}.tuning.toml")
-    kept = kept_laws(path, plant, laws, force)
-
-    words = ["--objective", objective, "--points", str(points), "--seeds", str(seeds), "--seed", str(seed)]
-    words += [word for setting in settings or () for word in ("--set", setting)]
-    print(f"Tuning {', '.join(laws)} on {loaded.name}, with up to {points} sets of gains for each", flush=True)
-    for found in run_jobs(tune, [Search(loaded, law, objective, points, seeds, seed) for law in laws], workers=workers):
+    changes, suite = parse_settings(settings or ()), is_suite(scenario)
+    loaded = [vary(each, changes) for each in one_for_each_plant(scenario)]
+    path = out or Path("tuning" if suite else f"{loaded[0].plant_path.stem}.tuning.toml")
+    files = _files_in(path, loaded) if suite else {loaded[0].spec.name: path}
+    kept = {plant: kept_laws(file, plant, laws, force or suite) for plant, file in files.items()}
+    searches = [
+        Search(each, law, objective, points or usual[0], seeds or usual[1], seed)
+        for each in loaded
+        for law in laws
+        if force or law not in kept[each.spec.name]  # so that a suite goes on where it stopped
+        for usual in [usual_effort(each, law, objective)]
+    ]
+    print(f"Tuning {', '.join(laws)} on {scenario}: {len(searches)} to do", flush=True)
+    for found in run_jobs(tune, searches, workers=workers):
+        search, plant = found.search, found.search.scenario.spec.name
+        name = f"{plant}, {search.law}" if suite else search.law
         if found.cost >= BROKEN:
-            raise LinkError(f"{found.law}: no run gave a verdict; `akooc-hil run` on this scenario shows why")
-        repeat = shlex.join(["akooc-hil", "tune", scenario, "--controller", found.law, *words])
-        kept[found.law] = TunedLaw(command=repeat, options={**found.options})
-        save_tuning(path, plant, kept)
-        gains = ", ".join(f"{name} = {value:g}" for name, value in found.options.items())
-        print(f"{found.law}: cost {found.start_cost:.2f} -> {found.cost:.2f} with {gains}", flush=True)
+            raise LinkError(f"{name}: no run gave a verdict; `akooc-hil run` on this scenario shows why")
+        words = ["--controller", search.law, "--objective", objective, "--points", str(search.points)]
+        words += ["--seeds", str(search.seeds), "--seed", str(seed)]
+        words += [word for setting in settings or () for word in ("--set", setting)]
+        repeat = shlex.join(["akooc-hil", "tune", scenario, *words])
+        kept[plant][search.law] = TunedLaw(command=repeat, options={**found.options})
+        save_tuning(files[plant], plant, kept[plant])
+        gains = ", ".join(f"{key} = {value:g}" for key, value in found.options.items())
+        print(f"{name}: cost {found.start_cost:.2f} -> {found.cost:.2f} with {gains}", flush=True)
     print(f"Saved in {path}. Next: {shlex.join(['akooc-hil', 'compare', scenario, '--tuning', str(path)])}")
+
+
+def _files_in(folder: Path, scenarios: list[Scenario]) -> dict[str, Path]:
+    files = {each.spec.name: folder / f"{each.plant_path.stem}.toml" for each in scenarios}
+    if len(set(files.values())) < len(files):
+        raise InputError(f"{folder}: two of the plants' files have the same name, so their gains would share a file")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: a suite's gains go in a folder, and this cannot be one: {error.strerror}"
+        ) from None
+    return files

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.compare.overall import OVERALL_COLUMNS, overall
 from hil.compare.runs import Entry
 from hil.compare.summary import (
     COLUMNS,
@@ -39,6 +40,10 @@ def write_comparison(entries: Sequence[Entry], seeds: range, command: str, path:
             "All come from the simulated plant's true values. A controller's name leads to its first run.",
         )
     ]
+    if found := overall(entries):
+        titles = ["Scenario", *(column.title for column in OVERALL_COLUMNS)]
+        blocks += [heading("Over all"), paragraph(f"{found.title}.", note(found.notes))]
+        blocks.append(table(titles, found.rows, numeric=range(1, len(titles))))
     for group in by_scenario(entries):
         blocks += _scenario(group, path.parent)
     write_page(path, "Controllers compared", [*blocks, heading("Repeat it"), code(command)])

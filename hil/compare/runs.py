@@ -1,7 +1,7 @@
 """Running every controller on every seed, and keeping only what the table and the plots need."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -48,14 +48,14 @@ class Entry:
 
 
 def plan(
-    scenarios: Sequence[Scenario], variants: Sequence[Variant], tuning: Tuning | None, out: Path | None
+    scenarios: Sequence[Scenario], variants: Sequence[Variant], tunings: Mapping[str, Tuning] | None, out: Path | None
 ) -> list[Entry]:
     """Every pairing, checked, so that a wrong option shows before the first run."""
     entries = []
     for s, scenario in enumerate(scenarios, 1):
         for v, variant in enumerate(variants, 1):
             plant, law = scenario.spec.name, variant.law
-            own = tuning.options(law) if tuning and tuning.plant == plant else {}
+            own = tunings[plant].options(law) if tunings and plant in tunings else {}
             tuned = replace(variant, options={**own, **variant.options})
             prepare(scenario, law, tuned.options, seed=0)
             untuned = law in TUNABLE and not (tuned.options or tuned_options(plant, law))

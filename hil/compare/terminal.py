@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from hil.compare.overall import OVERALL_COLUMNS, Overall
 from hil.compare.runs import Entry
 from hil.compare.summary import COLUMNS, RATIO_COLUMNS, Column, passes, ratio_text, spread, untuned_note, values, wins
 
@@ -30,6 +31,16 @@ def print_scenario(console: Console, entries: Sequence[Entry]) -> None:
         console.print(table)
     if note := untuned_note(entries):
         console.print(Text(note, "yellow"))
+
+
+def print_overall(console: Console, found: Overall) -> None:
+    console.print(Text(f"\n{found.title}", "bold"))
+    table = _table([column.title for column in OVERALL_COLUMNS])
+    for row in found.rows:
+        table.add_row(*map(Text, row))
+    console.print(table)
+    if found.notes:
+        console.print(Text(found.notes, "yellow"))
 
 
 def _table(titles: Sequence[str]) -> Table:

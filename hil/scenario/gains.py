@@ -40,6 +40,18 @@ def load_tuning(path: Path, plant_name: str | None = None) -> Tuning:
     return tuning
 
 
+def load_tunings(path: Path) -> dict[str, Tuning]:
+    """By plant, from one file or from a folder of them."""
+    tunings: dict[str, Tuning] = {}
+    for file in sorted(path.glob("*.toml")) if path.is_dir() else [path]:
+        tuning = load_tuning(file)
+        if tunings.setdefault(tuning.plant, tuning) is not tuning:
+            raise InputError(f"{file}: plant: another file in this folder has gains for '{tuning.plant}' too")
+    if not tunings:
+        raise InputError(f"{path}: this folder has no .toml file")
+    return tunings
+
+
 def kept_laws(path: Path, plant_name: str, laws: list[str], force: bool) -> dict[str, TunedLaw]:
     """What `path` already holds. Refuses to lose the gains of any of `laws` unless forced."""
     if not path.parent.is_dir():

@@ -21,13 +21,25 @@ def understood(value: float, axis: int, inverter: Inverter, response: Response, 
     if (scale := (response.p_scale, response.q_scale)[axis]) != 1:
         zero = own if in_hz_or_v else 0.0
         value = zero + scale * (value - zero)
-    if step := (response.step_hz, response.step_v)[axis]:
-        step /= (inverter.hz_per_w, inverter.v_per_var)[axis]
-        return own + step * round((value - own) / step)
-    if response.step_pct:
-        step = response.step_pct / 100 * inverter.rating_va
-        return step * round(value / step)
+    if step := steps_of(inverter, response)[axis]:
+        zero = own if (response.step_hz, response.step_v)[axis] else 0.0
+        return zero + step * round((value - zero) / step)
     return value
+
+
+def steps_of(inverter: Inverter, response: Response) -> tuple[float, float]:
+    """In W and var; 0 where there is none."""
+    either = (response.step_pct or 0) / 100 * inverter.rating_va
+    return (response.step_hz or 0) / inverter.hz_per_w or either, (response.step_v or 0) / inverter.v_per_var or either
+
+
+def rates_of(inverter: Inverter, response: Response) -> tuple[float, float]:
+    """The ramps in W/s and var/s; infinite where there is none."""
+    either = (response.ramp_pct_per_s or math.inf) / 100 * inverter.rating_va
+    return (
+        min(either, (response.ramp_hz_per_s or math.inf) / inverter.hz_per_w),
+        min(either, (response.ramp_v_per_s or math.inf) / inverter.v_per_var),
+    )
 
 
 class _Stages(NamedTuple):
@@ -66,14 +78,9 @@ class Follower:
             self._hold_until_tick(now)
 
     def _take(self, response: Response) -> None:
-        inverter, inf = self._inverter, math.inf
-        either = (response.ramp_pct_per_s or inf) / 100 * inverter.rating_va
-        self._rates = (
-            min(either, (response.ramp_hz_per_s or inf) / inverter.hz_per_w),
-            min(either, (response.ramp_v_per_s or inf) / inverter.v_per_var),
-        )
+        self._rates = rates_of(self._inverter, response)
         self._lags_s = (*response.lags_s, 0.0, 0.0)[:2]
-        self._instant = self._rates == (inf, inf) and not any(self._lags_s)
+        self._instant = min(self._rates) == math.inf and not any(self._lags_s)
 
     def _catch_up(self, now: float) -> None:
         if self._ticking and now > self._at:

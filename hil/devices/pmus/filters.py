@@ -32,7 +32,7 @@ def length_s(kind: Class, nominal_hz: float, rate: float) -> float:
     return (P_ORDER if kind == "P" else M_FILTERS[nominal_hz][rate][1]) / (SAMPLES_PER_CYCLE * nominal_hz)
 
 
-def _weights(kind: Class, nominal_hz: float, rate: float) -> Floats:
+def reference_weights(kind: Class, nominal_hz: float, rate: float) -> Floats:
     if kind == "P":
         return 1 - np.abs(np.arange(P_ORDER + 1) - P_ORDER / 2) / (P_ORDER / 2 + 1)
     reference_hz, order = M_FILTERS[nominal_hz][rate]
@@ -44,7 +44,7 @@ class Filter:
     """A reference filter, applied to the plant's means over short blocks. The last block ends with the window."""
 
     def __init__(self, kind: Class, nominal_hz: float, rate: float, ders: int) -> None:
-        window_s, weights = length_s(kind, nominal_hz, rate), _weights(kind, nominal_hz, rate)
+        window_s, weights = length_s(kind, nominal_hz, rate), reference_weights(kind, nominal_hz, rate)
         longest_s = max(window_s / 40, 0.25 / nominal_hz)
         self.block_s = 1 / (rate * math.ceil(1 / (rate * longest_s) - 1e-9))
         self.blocks = math.ceil(window_s / self.block_s - 1e-9)

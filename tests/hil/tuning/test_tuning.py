@@ -86,3 +86,14 @@ def test_tuning_lowers_the_cost_and_keeps_what_the_file_held(tmp_path, capsys):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         command("four-bus-load-step", **arguments)
+
+
+def test_a_suite_is_tuned_plant_by_plant_and_goes_on_where_it_stopped(tmp_path, capsys):
+    (tmp_path / "suite.toml").write_text('format = 1\nscenarios = ["four-bus-stiff", "four-bus-load-step"]\n')
+    (tmp_path / "four-bus-stiff.toml").write_text(
+        'format = 1\nplant = "four-bus-stiff"\n[law.pi.options]\nvoltage_ki = 3\n'
+    )
+    command(str(tmp_path / "suite.toml"), ["pi"], points=10, seeds=1, settings=SHORT, out=tmp_path, workers=1)
+    assert "1 to do" in capsys.readouterr().out
+    assert load_tuning(tmp_path / "four-bus-stiff.toml").options("pi") == {"voltage_ki": 3}
+    assert len(load_tuning(tmp_path / "four-bus.toml", "four-bus").options("pi")) == 6

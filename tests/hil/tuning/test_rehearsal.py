@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from hil.run.runner import prepare, run_scenario
+from hil.scenario.file import load_scenario
+from hil.tuning.rehearsal import Rehearsal
+from hil.tuning.search import stretch
+from hil.tuning.trial import trial
+
+GAINS = {"frequency_kp": 0.4, "frequency_ki": 2.0, "voltage_kp": 0.3, "voltage_ki": 2.0}
+
+
+@pytest.mark.parametrize(
+    ("name", "law", "more"),
+    [
+        ("field-quarry", "pi", {}),
+        ("field-mine", "pi-tracking", {"frequency_ki": 0.3, "active_sharing": 1.0, "reactive_sharing": 0.5}),
+    ],
+)
+def test_the_rehearsal_foretells_the_bench_whatever_other_gains_it_tries_at_once(name, law, more):
+    scenario, gains = trial(load_scenario(name)), {**GAINS, "voltage_local": 0.2, "voltage_leak_per_s": 2.0, **more}
+    wild = {**gains, "frequency_ki": 200.0}
+    rehearsal = Rehearsal(scenario, prepare(scenario, law, None, 0)[2], 0)
+    foretold = rehearsal.metrics(law, {key: np.array([wild[key], gains[key]]) for key in gains})
+    true = run_scenario(scenario, controller=law, options=gains).metrics
+    for metric in ("settling_s", "frequency_rms_hz", "voltage_rms_pu", "peak_loading_pu"):
+        assert foretold[metric][1] == pytest.approx(true[metric], rel=0.1), metric
+    assert foretold["steady_frequency_rms_hz"][0] > 0.1
+
+
+def test_a_shortened_trial_gives_the_figures_of_the_whole_run():
+    whole = load_scenario("field-waterworks")
+    short = trial(whole)
+    assert short.duration_s < 0.6 * whole.duration_s
+    gains = {"frequency_kp": 0.2, "frequency_ki": 0.8, "voltage_kp": 0.2, "voltage_ki": 0.7}
+    one, other = (run_scenario(each, controller="pi", options=gains).metrics for each in (whole, short))
+    for metric in ("settling_s", "frequency_rms_hz", "voltage_rms_pu"):
+        assert one[metric] == pytest.approx(other[metric], rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["field-quarry-update", "fault-free", "feeder-34-fault"])
+def test_a_run_with_more_than_a_long_wait_is_not_shortened(name):
+    assert trial(load_scenario(name)).faults == load_scenario(name).faults
+
+
+def test_stretching_follows_the_axis_that_pays():
+    tried = []
+
+    def cost(options):
+        tried.append((abs(options["voltage_ki"] - 1) + abs(options["frequency_kp"] - 0.4), options))
+        return tried[-1][0]
+
+    stretch(cost, GAINS, 12)
+    best = min(tried, key=lambda each: each[0])[1]
+    assert len(tried) <= 12 and best["voltage_ki"] == pytest.approx(1, abs=0.2) and best["frequency_ki"] == 2
