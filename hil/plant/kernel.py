@@ -34,6 +34,7 @@ LIMIT_PASSES = 30
 # to stay in step.
 LIMIT_ANGLE = cmath.rect(1.0, math.radians(60))
 UNWIND_PER_S = 2000.0
+VIRTUAL_LAG_S = 0.01  # in the dq model, a virtual impedance that moved any faster would excite the network
 LIMIT_SHIFT_PU = 0.1  # the most that the integral of a limit loop moves the frequency
 LIMIT_SAG_PU = 0.5  # and the voltage
 # IEEE 1547-2018 lets a unit enter service between these, with frequency counted from nominal.
@@ -484,7 +485,8 @@ def _adapt_virtual_impedance(clock: Array, der: Array) -> None:
     """The phasor model's current limit: as much impedance as brings the current down to it."""
     if der.virtual > 0 or _square(der.i) > der.current_limit**2:
         over = math.sqrt(_square(der.i)) / der.current_limit - 1
-        der.virtual = max(der.virtual + over * math.sqrt(_square(der.series + der.coupling)), 0.0)
+        pace = clock.step_s / VIRTUAL_LAG_S if clock.dq else 1.0
+        der.virtual = max(der.virtual + pace * over * math.sqrt(_square(der.series + der.coupling)), 0.0)
         if abs(over) > 1e-3 or der.virtual == 0:
             clock.stale = 1
 
