@@ -48,6 +48,7 @@ class Disturbances:
         self.stopped: set[int] = set()  # the DERs that their own firmware holds off
         self._protected = [unit.name for unit in (*(der for der in spec.ders if der.battery), *spec.diesels, *spec.pvs)]
         self._switching, self._gensets = Switching(circuit, self._faults), Gensets(circuit, self.relays.tripped)
+        self._due_s = 0.0  # the next change, other than by a synchronism check
         self._pvs_out: set[str] = set()
         self._motors = [k for k, load in enumerate(spec.loads) if load.motor]
         self._tie: GridTie | None = None
@@ -64,9 +65,9 @@ class Disturbances:
         circuit = self._circuit
         self.relays.latch()
         self._set_powers(time_s)
+        check_s = self._switching.apply(time_s)
         again = [
             self._set_short_circuits(time_s),
-            self._switching.apply(time_s),
             self._gensets.apply(self._active(DieselEvent, time_s), time_s),
             *(fault.next_change(time_s) for fault in self._faults),
             *(curve.next_row(time_s) for curve in circuit.spec.curves.values()),
@@ -78,7 +79,18 @@ class Disturbances:
         self.relays.arm(self._pvs_out | {d.name for d, on in zip(circuit.spec.diesels, stators, strict=True) if not on})
         varying = any(circuit.loads[field].any() for field in ("recovery_rate", "slope", "run_up_rate"))
         fill(circuit.clock, stale=1, varying=varying)
-        return min(again)
+        self._due_s = min(again)
+        return min(self._due_s, check_s)
+
+    def resume(self, time_s: float) -> float:
+        """The same as `apply`, but quicker where only a synchronism check is due, and it moves no branch."""
+        circuit = self._circuit
+        if time_s + circuit.clock["step_s"][0] < self._due_s and not (circuit.clock["alarm"][0] or circuit.spec.curves):
+            before, check_s = circuit.branches["closed"].tobytes(), self._switching.apply(time_s)
+            if circuit.branches["closed"].tobytes() == before:
+                circuit.clock["stale"] = 1
+                return min(self._due_s, check_s)
+        return self.apply(time_s)
 
     def flags(self) -> dict[str, bool]:
         """The columns of the trace that change only in `apply`."""

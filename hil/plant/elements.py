@@ -23,7 +23,7 @@ from hil.plant.equipment import (
 )
 
 MAX_KVA = 1e6
-MOTORING_PCT = 12.0
+MOTORING_PCT, SPEED_TRIP_PCT = 12.0, 20.0
 # The WECC models have their own reactance inside the terminals, so their coupling is only a transformer.
 _TRANSFORMER = {"r_pct": 1.0, "x_pct": 5.0}
 _MODEL_DEFAULTS = {
@@ -265,6 +265,7 @@ class Diesel(Shunt):
     voltage_droop_pct: float = Field(0.0, ge=0, le=20)
     reverse_power: ReversePower | None = None
     motoring_pct: float | None = Field(None, ge=0, le=50)  # what the engine absorbs without fuel
+    speed_trip_pct: float | None = Field(None, ge=1, le=100)  # from nominal, either way
     min_load_pct: float = Field(30.0, ge=0, le=100)  # for verdicts; the set itself does not keep to it
     running: bool = True
     start_delay_s: Seconds = 10.0  # to crank and synchronise
@@ -277,8 +278,17 @@ class Diesel(Shunt):
 
     @property
     def motoring_pu(self) -> float:
-        usual = MOTORING_PCT if self.governor or self.reverse_power else 0.0
-        return (usual if self.motoring_pct is None else self.motoring_pct) / 100
+        return (MOTORING_PCT * self._detailed if self.motoring_pct is None else self.motoring_pct) / 100
+
+    @property
+    def speed_trip_pu(self) -> float:
+        """0 if it has none."""
+        return (self.speed_trip_pct or SPEED_TRIP_PCT * self._detailed) / 100
+
+    @property
+    def _detailed(self) -> bool:
+        """A set with neither of these stays ideal: it has no friction, and never trips."""
+        return bool(self.governor or self.reverse_power)
 
     @model_validator(mode="after")
     def _within_rating(self) -> Self:

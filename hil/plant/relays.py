@@ -44,6 +44,8 @@ class Relays:
         for k, diesel in enumerate(spec.diesels):
             if relay := diesel.reverse_power:
                 yield diesel.name, circuit.place(circuit.diesels, k, "p"), -1, -relay.pct / 100, relay.delay_s
+            for side in (-1, 1) if diesel.speed_trip_pu else ():
+                yield diesel.name, circuit.place(circuit.diesels, k, "speed"), side, side * diesel.speed_trip_pu, 0
         for k, pv in enumerate(spec.pvs):
             if ride := pv.ride_through:
                 for signal, side, scale, stages in (

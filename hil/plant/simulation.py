@@ -84,7 +84,7 @@ class Simulation:
             if reached < goal:
                 self._recorder.drain()
             if reached == self._disturb_at or self._alarm[0]:
-                self._disturb()
+                self._disturb(scheduled=True)
 
     def command(self, der: int, setpoint: Setpoint) -> None:
         if not math.isfinite(setpoint.p_w + setpoint.q_var):
@@ -134,8 +134,9 @@ class Simulation:
     def take_trace(self) -> Trace:
         return self._recorder.take()
 
-    def _disturb(self) -> None:
-        again_s = self._disturbances.apply((self._step + _SLACK) * self._step_s)
+    def _disturb(self, scheduled: bool = False) -> None:
+        play = self._disturbances.resume if scheduled else self._disturbances.apply
+        again_s = play((self._step + _SLACK) * self._step_s)
         self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - _SLACK), self._step + 1)
         self._running = self.circuit.inverters["running"] == 1
         self._recorder.note_switches(self._step, self._disturbances.flags())

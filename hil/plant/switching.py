@@ -50,6 +50,7 @@ class Switching:
         """Return when to call again."""
         if not (self._openings or self._closings):
             return math.inf
+        before = self._closed.tobytes()
         self._take_orders(time_s)
         opened = set()
         for fault, ks in self._openings:
@@ -63,7 +64,8 @@ class Switching:
                 del self._to_close[k]
         self._waiting = self._to_close.keys() - opened
         self._dwells = {k: dwell for k, dwell in self._dwells.items() if k in self._waiting}
-        self._circuit.charge_buses()
+        if self._closed.tobytes() != before:
+            self._circuit.charge_buses()
         waits = (SYNC_CHECK_S if self._element(k).sync_check else ANGLE_CHECK_S for k in self._waiting)
         return time_s + min(waits, default=math.inf)
 

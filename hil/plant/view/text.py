@@ -2,11 +2,22 @@
 
 from collections.abc import Iterator
 
-from hil.plant.elements import Branch, Element, Grid, Load, Shunt
+from hil.plant.elements import Branch, Diesel, Element, Grid, Load, Shunt
 from hil.plant.spec import PlantSpec
 from hil.plant.view.tree import Node, forest
 
 TO_ASCII = str.maketrans("■│├└┐─┄", "#|+`.-~")
+
+_EQUIPMENT = {
+    "regfm_a1": "REGFM_A1",
+    "regfm_b1": "REGFM_B1",
+    "battery": "battery",
+    "governor": "DEGOV",
+    "frequency_watt": "frequency-watt",
+    "volt_var": "volt-var",
+    "ride_through": "ride-through",
+    "motor": "motor",
+}
 
 
 def one_line(spec: PlantSpec) -> str:
@@ -43,7 +54,10 @@ def _branch(branch: Branch | None) -> str:
 
 
 def _shunt(shunt: Shunt) -> str:
-    return f"{kind(shunt)} {shunt.name}, {size(shunt)}"
+    fitted = "".join(f", {words}" for key, words in _EQUIPMENT.items() if getattr(shunt, key, None))
+    if isinstance(shunt, Diesel):
+        fitted += ", isochronous" * (not shunt.droop_pct) + ", stopped" * (not shunt.running)
+    return f"{kind(shunt)} {shunt.name}, {size(shunt)}{fitted}"
 
 
 def size(shunt: Shunt) -> str:

@@ -158,3 +158,11 @@ def test_a_motor_draws_six_times_its_current_for_a_time_that_goes_with_1_over_v_
 def test_the_modes_include_the_voltage_loop():
     rates = [mode.rate for mode in plant_modes(plant_from(alone(0, regfm_a1={})))]
     assert min(rates, key=abs) == pytest.approx(max(np.roots([0.01, 1, 5.86])), rel=0.01)
+
+
+def test_both_fidelities_hold_the_wecc_models_at_their_current_limits():
+    fault = ShortCircuit(target="c", start_s=0.1, duration_s=0.3)
+    for fidelity in FIDELITIES:
+        trace = trace_of(equipped(), 0.4, fault, fidelity=fidelity)
+        amps_pu = (np.hypot(trace.p_kw, trace.q_kvar) / trace.voltage_pu)[row(0.25) :, :2] / [150, 100]
+        assert np.allclose(amps_pu, [2, 1.5], rtol=0.01)

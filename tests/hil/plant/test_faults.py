@@ -9,7 +9,7 @@ from hil.faults import KINDS
 from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadPulse, LoadRamp, LoadStep, Overload, ShortCircuit
 from hil.plant.flows import flows
 from hil.plant.spec import plant_from
-from tests.hil.plant.plants import FIDELITIES, builtin, everything, one_inverter, row, start, trace_of
+from tests.hil.plant.plants import FIDELITIES, builtin, equipped, everything, one_inverter, row, start, trace_of
 
 both = pytest.mark.parametrize("fidelity", FIDELITIES)
 RATINGS_KVA = np.array([45, 45, 34, 34])
@@ -185,3 +185,11 @@ def test_no_mix_of_faults_breaks_the_solver(faults, fidelity):
     assert (
         voltage_pu[row(1.4) :].max() < 1.5
     )  # a current that is cut into the capacitor may ring far higher, for a while
+
+
+@settings(max_examples=30)
+@given(faults=st.lists(plant_faults(plant_from(equipped())), max_size=5))
+def test_real_equipment_comes_to_rest_after_any_mix_of_faults(faults):
+    trace = trace_of(equipped(), 6, *faults, fidelity="phasor")
+    assert all(np.isfinite(column).all() for column in trace.plant.values())
+    assert trace.voltage_pu[row(5.5) :].max() < 1.1 and np.ptp(trace.frequency_hz[row(5.5) :], axis=0).max() < 0.2

@@ -69,3 +69,10 @@ def test_a_set_starts_and_stops_without_a_bump_and_trips_with_one(governor):
     assert p_kw[row(7.9)] == pytest.approx(40 * 50 / (50 + 20), abs=0.3)  # its 40 kW, less what the droops give back
     assert switched == pytest.approx([2, 8 + 4 * p_kw[row(8)] / 100, 12, 18], abs=0.02)
     assert np.abs(np.diff(p_kw[: row(18)])).max() < 5 and np.diff(p_kw)[row(18)] < -28
+
+
+def test_an_overloaded_set_stalls_and_trips_at_20_pct_under_speed():
+    tables = with_set(degov={}, inertia_s=1, damper_pu=0, p_kw=60, x_pct=1)
+    tables["load"][0]["model"] = "impedance"
+    plant = trace_of(tables, 2, DerTrip(start_s=0), LoadStep(start_s=0, p_kw=100)).plant
+    assert plant["set.tripped"].argmax() / 100 == pytest.approx(2 * 1 * 0.2 / (1.6 - 1.1), abs=0.1)  # 2H Δω / ΔP
