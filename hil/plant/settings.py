@@ -1,32 +1,14 @@
-"""A plant with some settings of one unit changed, as by a firmware update or at the unit's own panel."""
+"""Which settings can change during a run, as by a firmware update or at the unit's own panel."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from akooc._files.errors import InputError
-from akooc._files.hints import nearest
-from akooc._files.toml import validate
 from hil.plant.elements import Diesel, Element, Inverter, Load, Pv
 from hil.plant.spec import PlantSpec, label
 
 _GROUPS = ("ders", "diesels", "pvs", "loads", "capacitors", "grids", "lines", "transformers", "switches")
 _BUILT_IN = {"name", "bus", "rating_kva", "voltage_v", "profile", "running"}
 _START = {"p_kw", "q_kvar", "start_voltage_pu"}  # of an inverter, whose setpoints are the controller's
-
-
-def changed(spec: PlantSpec, name: str, keys: Mapping[str, Any], origin: str = "setting") -> PlantSpec:
-    """`keys` are the unit's own, nested or dotted. Raises InputError for one that is wrong or cannot change."""
-    for group in _GROUPS:
-        units = getattr(spec, group)
-        for k, unit in enumerate(units):
-            if unit.name == name:
-                table = _merged(unit.model_dump(by_alias=True, exclude_unset=True), keys)
-                new = validate(type(unit), table, f"{origin}: {label(unit)}")
-                spec_after = spec.model_copy(update={group: (*units[:k], new, *units[k + 1 :])})
-                check_change(spec, spec_after, origin)
-                return spec_after
-    names = [unit.name for group in _GROUPS for unit in getattr(spec, group)]
-    raise InputError(f"{origin}: {spec.origin} has no unit named '{name}'{nearest(name, names)}")
 
 
 def check_change(old: PlantSpec, new: PlantSpec, origin: str = "setting") -> None:
@@ -41,7 +23,7 @@ def check_change(old: PlantSpec, new: PlantSpec, origin: str = "setting") -> Non
         if before != after
         for key in _fixed_keys_changed(before, after)
     ]
-    if problems := problems or list(new.unit_slips()):
+    if problems:
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
 
 
@@ -58,14 +40,3 @@ def _fixed_keys_changed(old: Element, new: Element) -> Iterator[str]:
             yield key
         elif key == "battery" and before and before.soc_pct != after.soc_pct:
             yield "battery.soc_pct"
-
-
-def _merged(table: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(table)
-    for dotted, value in keys.items():
-        key, _, rest = dotted.partition(".")
-        inner = {rest: value} if rest else value
-        if isinstance(inner, Mapping):
-            inner = _merged(merged[key] if isinstance(merged.get(key), Mapping) else {}, inner)
-        merged[key] = inner
-    return merged

@@ -119,7 +119,7 @@ class PlantSpec(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if problems := [*self._repeated_names(), *self._wrong_buses(), *self.unit_slips()]:
+        if problems := [*self._repeated_names(), *self._wrong_buses(), *self._unit_slips()]:
             raise ValueError("\n".join(problems))
         return self
 
@@ -145,7 +145,7 @@ class PlantSpec(Section):
             if volts.get(der.bus, der.voltage_v) != der.voltage_v:
                 yield f"{label(der)}.voltage_v: its bus is at {volts[der.bus]:g} V; leave the key out"
 
-    def unit_slips(self) -> Iterator[str]:
+    def _unit_slips(self) -> Iterator[str]:
         for der in self.ders:
             try:
                 der.droop.check_units(der.rating_kva, self.nominal_hz, der.voltage_v)

@@ -4,16 +4,21 @@ import numpy as np
 import pytest
 
 from akooc._files.errors import InputError
+from akooc._files.tables import with_settings
 from hil.faults.plant import LineOpen, LoadStep
-from hil.plant.settings import changed
+from hil.plant.settings import check_change
 from hil.plant.spec import plant_from
 from tests.hil.plant.plants import FIDELITIES, equipped, everything, one_inverter, row, start
+
+
+def changed(tables, key, value):
+    return plant_from(with_settings(tables, {key: value}))
 
 
 def test_a_new_droop_acts_from_then_on_and_can_be_undone():
     plant = start(one_inverter(), LoadStep(start_s=0, p_kw=10), fidelity="phasor")
     first = plant.circuit.spec
-    for until_s, spec in enumerate((first, changed(first, "DER", {"droop.frequency_pct": 4}), first), 1):
+    for until_s, spec in enumerate((first, changed(one_inverter(), "inverter.DER.droop.frequency_pct", 4), first), 1):
         plant.retune(spec)
         plant.advance(until_s)
     assert plant.take_trace().frequency_hz[[row(1), row(2), row(3)], 0] == pytest.approx([49.9, 49.8, 49.9])
@@ -22,7 +27,7 @@ def test_a_new_droop_acts_from_then_on_and_can_be_undone():
 def test_a_set_goes_isochronous_without_a_bump():
     plant = start(everything(), LoadStep(start_s=0, pct=10), fidelity="phasor")
     plant.advance(5)
-    plant.retune(changed(plant.circuit.spec, "genset", {"droop_pct": 0}))
+    plant.retune(changed(everything(), "diesel.genset.droop_pct", 0))
     plant.advance(80)
     trace = plant.take_trace()
     assert trace.frequency_hz[row(5), 0] < 49.98 and trace.frequency_hz[-1, 0] == pytest.approx(50, abs=1e-3)
@@ -30,18 +35,17 @@ def test_a_set_goes_isochronous_without_a_bump():
 
 
 @pytest.mark.parametrize(
-    ("name", "keys", "message"),
+    ("key", "value", "message"),
     [
-        ("one", {"rating_kva": 9}, r"inverter\[one\].rating_kva: it cannot change"),
-        ("one", {"battery": {"soc_pct": 9}}, "battery.soc_pct: it cannot change"),
-        ("one", {"droop.frequency_pct": 90}, "90 % at rated power"),
-        ("genset", {"degov.gian": 1}, "gain"),
-        ("gensat", {}, "no unit named 'gensat'.*genset"),
+        ("inverter.one.rating_kva", 90, r"inverter\[one\].rating_kva: it cannot change"),
+        ("inverter.one.battery.soc_pct", 9, "battery.soc_pct: it cannot change"),
+        ("inverter.DER.regfm_a1.x_pct", 9, "regfm_a1: it cannot change"),
+        ("line.ab.r_ohm", 1, r"line\[ab\].r_ohm: it cannot change"),
     ],
 )
-def test_a_wrong_change_is_refused(name, keys, message):
+def test_what_is_no_setting_cannot_change(key, value, message):
     with pytest.raises(InputError, match=message):
-        changed(plant_from(equipped()), name, keys)
+        check_change(plant_from(equipped()), changed(equipped(), key, value))
 
 
 def test_firmware_can_stop_and_restart_its_inverter():
