@@ -64,13 +64,14 @@ def parse_heading(column: int, text: str, unit: str = "") -> Heading | None:
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    parts = {heading.part for heading in _of_a_tool(cells) or [parse_heading(0, cell) for cell in cells] if heading}
+    parts = {heading.part for heading in _of_a_tool(cells) or filter(None, (parse_heading(0, cell) for cell in cells))}
     return parts >= {"magnitude", "angle"} or parts >= {"real", "imaginary"}
 
 
 def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
     """PMU Connection Tester's headings, or openPDC's point tags. Their analogs and digitals may be named anything."""
-    found, others, has_dfdt = [], {}, any(cell.endswith("DfDt") for cell in cells)
+    others: dict[str, tuple[str, str, str]] = {}
+    found, has_dfdt = [], any(cell.endswith("DfDt") for cell in cells)
     for column, cell in enumerate(cells):
         # Without the Tester's label or its DfDt, "Voltage1 Angle (rad)" is somebody's own heading.
         if (match := _TESTER_PHASOR.fullmatch(cell[:200])) and (has_dfdt or (match[5] and not _UNIT.search(match[0]))):

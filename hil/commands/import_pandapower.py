@@ -9,11 +9,14 @@ import typer
 
 from akooc._files.errors import InputError
 from akooc._files.text import one_line
-from hil.plant.build import check_stable
+from hil.plant.build import check_stable, steady_state
+from hil.plant.flows import flows
 from hil.plant.pandapower_file import read_network
 from hil.plant.pandapower_import import convert
 from hil.plant.saving import Force, Out, save
 from hil.plant.spec import plant_from
+
+TOLERANCE_PU = 1e-3
 
 
 def command(
@@ -41,6 +44,10 @@ def command(
     header = "".join(f"# {line}\n" for line in ("Imported from pandapower.", *notes))
     save(f"{header}\n{tomli_w.dumps(imported.tables)}", out, replace=force)
     try:
+        found = flows(steady_state(spec)).voltage_pu
+        off_pu, bus = max(((abs(abs(found[n]) - pu), n) for n, pu in imported.voltage_pu.items()), default=(0, ""))
+        if off_pu > TOLERANCE_PU:
+            notes.append(f"The plant starts {off_pu:.4f} pu from the network's power flow, at {bus}")
         check_stable(spec)
     except InputError as error:
         notes += ["The plant needs editing before it will run:", *(f"  {line}" for line in str(error).splitlines())]

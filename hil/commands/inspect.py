@@ -17,6 +17,7 @@ from akooc._files.builtin import locate
 from akooc._files.errors import InputError
 from akooc._files.text import printable
 from hil.plant.build import check_stable, plant_modes, steady_state
+from hil.plant.elements import Load, Pv
 from hil.plant.flows import flows
 from hil.plant.spec import PlantSpec, load_plant
 from hil.plant.view.drawing import one_line_svg
@@ -82,7 +83,8 @@ def command(
 
 def _profile_listings(spec: PlantSpec) -> list[Listing]:
     rows = []
-    for element in (*spec.loads, *spec.pvs):
+    elements: tuple[Load | Pv, ...] = (*spec.loads, *spec.pvs)
+    for element in elements:
         if element.profile and (read := (curve := spec.curves[element.name]).reading):
             figures = (read.span_s / 3600, curve.at(0, 1)[0], read.peak_kw, read.energy_kwh)
             source = printable(f"'{element.profile.column}' in {element.profile.file}", 200)

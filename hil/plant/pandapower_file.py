@@ -37,6 +37,10 @@ class Row:
             raise ValueError(f"{self}: {column} is {value!r:.40}, and a number is needed")
         return default
 
+    def kva(self, part: str = "") -> complex:
+        """From the columns `p{part}_mw` and `q{part}_mvar`."""
+        return 1000 * self.number("scaling", 1) * complex(self.number(f"p{part}_mw"), self.number(f"q{part}_mvar", 0))
+
 
 @dataclass(frozen=True, slots=True)
 class Network:
@@ -45,6 +49,14 @@ class Network:
 
     def rows(self, table: str) -> list[Row]:
         return self.tables.get(table, [])
+
+    def at_step(self, row: Row, table: str, step: float) -> Row:
+        """`row`, with the values that its table of characteristics has for a step."""
+        key = (row.number("id_characteristic_table"), step)
+        for found in self.rows(table):
+            if (found.cells.get("id_characteristic"), found.cells.get("step")) == key:
+                return Row(row.table, row.index, row.cells | {k: v for k, v in found.cells.items() if v is not None})
+        raise ValueError(f"{row}: {table} has no row for its step {step:g}")
 
 
 def read_network(path: Path) -> Network:
