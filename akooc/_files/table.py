@@ -248,7 +248,8 @@ def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[
 
 def _separator(text: str) -> str:
     """Commas come last, as they also turn up inside numbers."""
-    lines = [re.sub(r'"[^"]*"', "", line) for line in text[: 1 << 18].split("\n") if line.strip()][:_SAMPLE_ROWS]
+    lines = [line for line in text[: 1 << 18].split("\n") if line.strip()][:_SAMPLE_ROWS]
+    lines = [re.sub(r'"[^"]*"', lambda cell: re.sub("[\t;|]", "", cell[0]), line) for line in lines]
     data = [line for line in lines if not line.startswith("#")]
     numeric = [line for line in data if sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))]  # without a legend
     for sample in (data[len(data) // 2 :], numeric[len(numeric) // 2 :]):

@@ -24,6 +24,7 @@ _UNITS = {
     "h|hrs?|hours?": HOUR_S,
     "d|days?": DAY_S,
 }
+_WHOLE = re.compile(r"[.,]0(?!\d)")  # as in hour 9.0
 _SPREADSHEET_DAYS = (32_874, 73_051)  # the years 1990 to 2100
 _ROWS_OF_A_YEAR = {days * 24 * per_hour for days in (365, 366) for per_hour in (1, 2, 4)}
 # The weeks, as a month and its first day, on whose Sunday clocks change in Europe, North America and Australasia.
@@ -80,10 +81,11 @@ def _source(table: Table, name: str | None, power_column: int) -> tuple[Table, i
 def _joined(table: Table, days: list[str], columns: list[int], parts: list[int | None], order: str = "") -> Table:
     hour, minute = parts[3] or 0, parts[4]
     clocks = (
-        row[hour] if ":" in row[hour] else f"{row[hour]}:{row[minute] if minute else 0:0>2}" for row in table.rows
+        row[hour] if ":" in row[hour] else f"{row[hour]}:{_WHOLE.sub('', row[minute]) if minute else 0:0>2}"
+        for row in table.rows
     )
     heading = ", ".join(table.header[column] for column in (*columns, *parts[3:]) if column is not None)
-    rows = [[f"{day} {clock}"] for day, clock in zip(days, clocks, strict=True)]
+    rows = [[_WHOLE.sub("", f"{day} {clock}")] for day, clock in zip(days, clocks, strict=True)]
     return replace(table, header=[heading], units=[order], rows=rows)
 
 

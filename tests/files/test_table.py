@@ -20,6 +20,7 @@ def table(folder, content):
     "content",
     [
         CLEAN,
+        '"time_s"\t"p_kw"\n"0"\t"1234.5"\n"0.5"\t"-7.25"\n',
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace("\n", "\r") + "\x1a",

@@ -102,6 +102,7 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("Date,Time,P\n2024-05-01,23:30,3\n2024-05-02,00:30,1.5", None),
         ("Date,Hour,P\n2024-05-01,24,3\n2024-05-02,1,1.5", None),
         ("Year,Month,Day,Hour,Minute,P\n2023,12,31,23,5,3\n2024,1,1,0,5,1.5", None),
+        ("Month,Day,Hour,Minute,P\n1.0,9.0,9.0,0.0,3\n1.0,9.0,10.0,0.0,1.5", None),
         ("t,P\n202405012330,3\n202405020030,1.5", None),
         ("Hour of day,P\n4,3\n5,1.5", None),
         *((f"t,P\n1700000000{zeros},3\n1700003600{zeros},1.5", None) for zeros in ("", "000", "000000", "000000000")),
