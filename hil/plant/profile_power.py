@@ -15,7 +15,7 @@ from hil.plant.elements import Profile
 from hil.plant.profile_times import HOUR_S, Times
 
 _UNIT = re.compile(
-    r"(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el?))?"
+    r"(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el|(?<=[km]w)e))?"
     r"(?: ?/ ?(h|\d+ ?min))?",
     re.IGNORECASE,
 )
@@ -102,6 +102,7 @@ def _spellings(table: Table, column: int) -> Iterator[str]:
     """All that may be the column's unit, the surest first."""
     heading, brackets = table.header[column][:300], re.compile(r"[\[({]\s*(?:in )?([^\[\](){}]*?)\s*[\])}]")
     yield table.units[column].strip("[]() ")
+    yield from re.findall(r"[\])}] +([kMG]Wh?)$", heading)  # as in "Wing (W) kW"
     yield from (text for text in brackets.findall(heading)[::-1] if not re.fullmatch("[A-CF]", text))  # not a phase
     words = re.findall(r"[^\W_]+(?:/(?:m\^?[2²]|h|kWp)\b)?", re.sub(r"(?<=[a-z]{2})(?=[kKM]Wh?$|Wh?$)", " ", heading))
     yield from (word for word in words[-1:] if len(word) > 1 or word in "Ww")

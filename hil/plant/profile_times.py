@@ -58,8 +58,7 @@ def read_times(table: Table, name: str | None, power_column: int) -> Times:
 def _source(table: Table, name: str | None, power_column: int) -> tuple[Table, int]:
     """The column with the whole time. Where the file spreads it over several, they are joined in a new table."""
     named = table.column(name) if name else table.find(*_HEADINGS)
-    dated = (k for k, text in enumerate(table.header) if re.match(r"(start )?(date|datum)\b", text, re.IGNORECASE))
-    day, clock = next(dated, None), table.find("time", "start time", "uhrzeit", "zeit", "hour")
+    day, clock = _headed(table, "date|datum"), _headed(table, "time|uhrzeit|zeit|hour")
     parts = [table.find(part) for part in ("year", "month", "day", "hour", "minute")]
     if day is not None and clock is not None and named in (None, day, clock) and ":" not in table.rows[0][day]:
         if re.match(r"\d\d?:", table.rows[0][clock]):
@@ -76,6 +75,10 @@ def _source(table: Table, name: str | None, power_column: int) -> tuple[Table, i
         heading = printable(table.header[power_column])
         raise InputError(f"{table.path}: '{heading}' cannot be both the power and the time; name the time_column")
     return table, named or 0
+
+
+def _headed(table: Table, words: str) -> int | None:
+    return next((k for k, text in enumerate(table.header) if re.match(rf"(?i)(start )?({words})\b", text)), None)
 
 
 def _joined(table: Table, days: list[str], columns: list[int], parts: list[int | None], order: str = "") -> Table:

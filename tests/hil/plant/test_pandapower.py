@@ -168,6 +168,15 @@ def test_sources_without_sizes_are_rated_to_carry_an_island_and_that_is_noted(ne
     assert f"storage 0: a rating of {spec.ders[0].rating_kva:.0f} kVA, as it has none" in capsys.readouterr().err
 
 
+def test_a_start_away_from_the_networks_power_flow_is_reported(net, tmp_path, capsys):
+    net.ext_grid["s_sc_max_mva"], net.ext_grid["rx_max"] = 1.0, 1.0
+    feeder(net, 0.2)
+    imported(net, tmp_path, tied=True)
+    notes = capsys.readouterr().err
+    assert "1.2000 pu behind it cannot give vm_pu" in notes
+    assert "pu from the network's power flow, at bus" in notes
+
+
 def test_a_network_from_pandapower_1_is_refused_with_its_fix(tmp_path):
     (tmp_path / "net.json").write_text(json.dumps({"version": 1.6, "sn_kva": 1000, "f_hz": 50}))
     with pytest.raises(InputError, match=r"pandapower 1, .* pandapower\.from_json"):
