@@ -154,8 +154,8 @@ class _Devices:
     def follow(self, cycle: int, sent: Powers) -> Floats:
         """The mean over the coming period."""
         stepped = self._step * np.round(self._scale * np.array([sent.real, sent.imag]) / self._step)
-        self._taken = np.where(cycle % np.array(self._every), self._taken, stepped)
-        before = self._ramped if cycle else 0 * stepped
+        taken, before = (self._taken, self._ramped) if cycle else (stepped, 0 * stepped)
+        self._taken = np.where(cycle % np.array(self._every), taken, stepped)
         move = np.minimum(np.maximum(self._taken - before, -self._ramp), self._ramp)
         self._ramped = before + move
         return np.asarray(self._ramped - move * np.abs(move) / self._ramp / 2)
