@@ -8,6 +8,7 @@ from operator import attrgetter
 from firmware_bridge.modbus.inverters import Setpoint
 
 MEMORY_S = 3.0  # a device may show a setpoint this long after it was written
+FRESH_S = 0.25  # after a write, no device has begun to revert
 FINEST_PU = 1e-5  # of the rating; less is no change
 COARSEST_PU = 0.005  # while this client writes, so small an excess is put down to rounding
 _REMEMBERED = 512  # writes, which cover MEMORY_S at the shortest period
@@ -43,13 +44,13 @@ class Authorship:
         if not first:
             renumbered = number not in (None, 0, self._number) and number not in self._numbers
             # Any write would move the sequence number on, unless it collides with one of this client's.
-            self.foreign += renumbered or ((number is None or bool(self._written)) and self._unexplained(setpoint))
+            self.foreign += renumbered or ((number is None or bool(self._written)) and self._unexplained(setpoint, now))
         ours = self._written[-1][1] if self._written else None
         off = math.hypot(setpoint.p_w - ours.p_w, setpoint.q_var - ours.q_var) if setpoint and ours else math.inf
         self._read, self._number, self._read_at = setpoint, number, now
         self._held = self._held + 1 if off <= FINEST_PU * self._rating_va else 0
 
-    def _unexplained(self, setpoint: Setpoint | None) -> bool:
+    def _unexplained(self, setpoint: Setpoint | None, now: float) -> bool:
         before = self._read
         if setpoint is None or before is None or setpoint in (before, self._fallback):
             return False
@@ -70,7 +71,7 @@ class Authorship:
                 if _beyond(value, *since, *rests) > max(least, 1.5 * count):
                     return True
                 departures += _beyond(value, *since) > max(least, 1.5 * count)
-        return departures == 2
+        return departures == 2 and bool(self._written) and now - self._written[-1][0] <= FRESH_S
 
 
 def _beyond(value: float, *span: float) -> float:

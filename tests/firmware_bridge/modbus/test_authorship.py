@@ -56,6 +56,15 @@ def test_the_setpoint_that_a_previous_run_left_may_stand_and_then_revert():
     assert foreign(np.clip(90e3 - 3e3 * TIMES, OWN, 80e3), writes_until_s=0) == 0
 
 
+def test_so_may_its_own_while_it_stalls():
+    authorship, ours = Authorship(RATING, Setpoint(OWN, 0.0)), Setpoint(60e3, 9e3)
+    for now in TIMES[:10]:
+        authorship.writing(ours, 0, now)
+        authorship.read(ours, None, False, now)
+    authorship.read(Setpoint(40e3, 4.5e3), None, False, 2.0)
+    assert authorship.foreign == 0
+
+
 def test_a_listener_finds_a_moving_setpoint_or_sequence_number():
     assert foreign(50e3 + 20 * NOISE[1], writes_until_s=0) > 300  # half of 750 reads move outward
     assert foreign(np.full(len(TIMES), OWN), writes_until_s=0, numbers=1 + np.arange(len(TIMES))) == 749
