@@ -2,11 +2,14 @@
 
 import json
 import math
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
 
 from akooc._files.errors import LinkError
+from edge.commissioning.findings import capability_words
+from firmware_bridge.modbus.inverters import Capability
 from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, WrongDevice, identify
 
 
@@ -36,12 +39,19 @@ def _fields(found: Probe) -> dict[str, object]:
         "voltage_v": _number(readings.voltage_v),
         "rating_va": _number(found.rating_va),
         "lacks": list(found.lacks),
+        "state": _state(found),
+        "grid_forming": found.forming,
+        **{name: _number(value) for name, value in asdict(found.capability or Capability()).items()},
     }
+
+
+def _state(found: Probe) -> str:
+    return "unknown" if not found.state_known else "running" if found.readings.running else "stopped"
 
 
 def _number(value: float | None) -> float | None:
     """Rid of the rounding that a power of ten leaves."""
-    return None if value is None or math.isnan(value) else float(f"{value:.12g}")
+    return None if value is None or not math.isfinite(value) else float(f"{value:.12g}")
 
 
 def _text(found: Probe) -> str:
@@ -53,7 +63,9 @@ def _text(found: Probe) -> str:
         "Device": found.identity or "no name given",
         "Models": ", ".join(map(str, found.models)) or "none",
         "Rating": shown(found.rating_va, "kVA", 1000),
-        "State": "running" if readings.running else "stopped",
+        "State": _state(found),
+        "Mode": {True: "grid forming", False: "grid following", None: "not given"}[found.forming],
+        "Limits": capability_words(found.capability) or "not given",
         "P": shown(readings.p_w, "kW", 1000),
         "Q": shown(readings.q_var, "kvar", 1000),
         "Frequency": shown(readings.frequency_hz, "Hz"),
@@ -61,6 +73,8 @@ def _text(found: Probe) -> str:
         "Answers in": f"{1000 * found.round_trip_s:.1f} ms, beyond any time on a serial line",
         "Control": "it lacks " + "; ".join(found.lacks)
         if found.lacks
+        else "not while it follows the grid"
+        if found.forming is False
         else f'possible, with profile = "{found.profile}"',
     }
     return "\n".join(f"{name:<12}{value}" for name, value in rows.items())

@@ -3,17 +3,20 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
 
 from akooc._files.errors import LinkError
 from edge.commissioning.findings import Finding, failed, passed, skipped, warned
-from edge.commissioning.inverters import NAMEPLATE_FIRST, check_inverter, implausible
+from edge.commissioning.inverters import NAMEPLATE_FIRST, Driven, check_inverter, implausible
 from edge.commissioning.listen import Heard, listen, probe_all
 from edge.commissioning.metering import from_inverter
 from edge.commissioning.streams import check_stream
 from edge.commissioning.wiring import Witness, check_wiring
 from edge.sensing.alignment import Aligner
 from edge.site.file import Breaker, Site
+from firmware_bridge.modbus.connection import SETTLE_S
 from firmware_bridge.modbus.inverters import Readings
 from firmware_bridge.modbus.links import open_inverters
 from firmware_bridge.modbus.probe import Probe, probe
@@ -27,23 +30,35 @@ class Survey:
     probes: Sequence[Probe | LinkError]  # by DER
     readings: Sequence[Sequence[Readings]]  # by DER, from while the PMUs were heard
     bits: Sequence[bool | None]  # in the order of `Site.register_bits`
+    driven: Sequence[Driven] = ()  # by DER
 
 
-def survey(site: Site, seconds: float, timeout_s: float) -> Survey:
+def survey(site: Site, seconds: float, timeout_s: float, commanded: bool = False) -> Survey:
+    """`commanded` says that a controller runs on this site file."""
     inverters, period_s = site.inverters(), site.control.period_s
     probes = probe_all([i.settings.url for i in inverters], lambda i: probe(inverters[i], period_s))
     readings: list[dict[float, Readings]] = [{} for _ in inverters]
+    driven = [Driven("no reply yet", commanded=commanded)] * len(inverters)
     # These are the controller's own drivers. They write only what they are offered, and here that is nothing.
     with closing(open_inverters(inverters, site.register_bits, period_s)) as links:
 
         def read() -> None:
-            for kept, status in zip(readings, links.status(time.monotonic()), strict=True):
+            for i, status in enumerate(links.status(time.monotonic())):
                 if status.readings:
-                    kept[status.readings.at] = status.readings
+                    readings[i][status.readings.at] = status.readings
+                cause = "unreached" if driven[i].unreached or status.online else "dropped"
+                changes: dict[str, Any] = {cause: status.problem}
+                driven[i] = replace(driven[i], **changes, commanded=driven[i].commanded or status.foreign_writes > 0)
 
+        # One that is deaf after a connect, or behind a gateway that a dead unit holds up, takes some seconds.
+        awaited = [i for i, each in enumerate(probes) if isinstance(each, Probe)]
+        deadline = time.monotonic() + 2 * SETTLE_S
+        while time.monotonic() < deadline and any(driven[i].unreached and not readings[i] for i in awaited):
+            time.sleep(0.05)
+            read()
         streams = listen(site.pmus, seconds, timeout_s, read)
         bits = links.bits(time.monotonic())
-    return Survey(streams, probes, [list(kept.values()) for kept in readings], bits)
+    return Survey(streams, probes, [list(kept.values()) for kept in readings], bits, driven)
 
 
 def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
@@ -61,8 +76,8 @@ def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
         if der.name in own and not implausible(site, der, own[der.name])
     }
     findings = {f"stream {name}": list(check_stream(site, heard, found.streams)) for name, heard in streams.items()}
-    for der in site.ders:
-        inverter = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes))
+    for der, driven in zip_longest(site.ders, found.driven):
+        inverter = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes, driven or Driven()))
         wiring = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
         if any(finding.detail == NAMEPLATE_FIRST for finding in inverter):
             wiring = [wiring[0], *(skipped(finding.check, NAMEPLATE_FIRST) for finding in wiring[1:])]

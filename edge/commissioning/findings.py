@@ -1,7 +1,10 @@
 """What a commissioning check found."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
+
+from firmware_bridge.modbus.inverters import Capability
 
 REACHABILITY = "reachability"
 
@@ -12,6 +15,7 @@ class Finding:
     result: Literal["pass", "warn", "fail", "skip"]
     detail: str
     fix: str | None = None
+    measured: dict[str, dict[str, float]] | None = None  # by the active test: each figure's value and error
 
 
 def passed(check: str, detail: str) -> Finding:
@@ -33,3 +37,17 @@ def skipped(check: str, why: str) -> Finding:
 
 def power_words(power_va: complex) -> str:
     return f"{power_va.real / 1000:.1f} kW and {power_va.imag / 1000:.1f} kvar"
+
+
+def capability_words(stated: Capability | None) -> str:
+    if stated is None:
+        return ""
+    sizes = (
+        ("discharge", stated.discharge_w, "kW"),
+        ("charge", stated.charge_w, "kW"),
+        ("inject", stated.inject_var, "kvar"),
+        ("absorb", stated.absorb_var, "kvar"),
+        ("in all", stated.apparent_va, "kVA"),
+    )
+    words = [f"{what} {size / 1000:.4g} {unit}" for what, size, unit in sizes if math.isfinite(size)]
+    return ", ".join(words + ([] if stated.soc_pct is None else [f"battery at {stated.soc_pct:.3g} %"]))

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 from akooc._files.errors import LinkError
+from edge.commissioning.control import check_control, check_limits, check_setpoints
 from edge.commissioning.findings import REACHABILITY, Finding, failed, passed, power_words, skipped, warned
 from edge.commissioning.metering import Metered
 from edge.site.file import Der, Site
@@ -13,13 +15,27 @@ from firmware_bridge.modbus.probe import Probe, WrongDevice
 NAMEPLATE = 0.02  # how far the site file may be from the device's own figures
 # How far from its droop line an inverter may read: of its rating, and for its meter's error.
 OFF_DROOP, METER_HZ, METER_PU = 0.05, 0.02, 0.01
-LONG_REVERSION_S = 10.0
+GROSS = 0.05  # of the rating, beyond that
 NAMEPLATE_FIRST = "put the nameplate right first"
 _PROFILE_FIX = "compare the profile's address base, type, word order and scale with the maker's register map"
 
 
+@dataclass(frozen=True, slots=True)
+class Driven:
+    """How an inverter fared with the controller's own driver."""
+
+    unreached: str | None = None  # why it never came online
+    dropped: str | None = None  # why it went offline again
+    commanded: bool = False  # a controller is running
+
+
 def check_inverter(
-    site: Site, der: Der, found: Probe | LinkError, own: Metered | None, everyone: Mapping[str, Probe | LinkError]
+    site: Site,
+    der: Der,
+    found: Probe | LinkError,
+    own: Metered | None,
+    everyone: Mapping[str, Probe | LinkError],
+    driven: Driven,
 ) -> Iterator[Finding]:
     if isinstance(found, WrongDevice):
         yield passed(REACHABILITY, "it answers")
@@ -27,15 +43,19 @@ def check_inverter(
     elif isinstance(found, LinkError):
         yield failed(REACHABILITY, str(found), "check url and unit, and that Modbus is switched on in the inverter")
     else:
-        yield passed(REACHABILITY, "it answers")
-        yield _identity(der, found, everyone)
-        yield (nameplate := _nameplate(site, der, found))
-        yield _latency(found)
-        yield _rate(site, found)
+        nameplate = _nameplate(site, der, found)
+        if driven.unreached and nameplate.result != "fail":
+            fix = "raise timeout_s or request_gap_s in its [der.inverter], and look for a second Modbus client"
+            yield failed(REACHABILITY, f"it answers a patient reader, but not the controller: {driven.unreached}", fix)
+        else:
+            yield passed(REACHABILITY, "it answers")
+        yield from (_identity(der, found, everyone), nameplate, _latency(found, driven.dropped), _rate(site, found))
         if nameplate.result == "fail":
             yield from (skipped(check, NAMEPLATE_FIRST) for check in ("readings", "control", "droop"))
         else:
-            yield from (_readings(site, der, found, own), _control(found), _droop(site, der, found, own))
+            yield from (_readings(site, der, found, own), check_control(found), check_limits(der, found))
+            yield from () if found.lacks else (check_setpoints(site, der, found),)
+            yield _droop(site, der, found, own, driven.commanded)
 
 
 def implausible(site: Site, der: Der, own: Metered) -> list[str]:
@@ -78,8 +98,11 @@ def _nameplate(site: Site, der: Der, found: Probe) -> Finding:
     return (warned if derated else failed)("nameplate", detail, f"{fix}. Or this is another DER's inverter")
 
 
-def _latency(found: Probe) -> Finding:
+def _latency(found: Probe, dropped: str | None) -> Finding:
     detail = f"it answers in {1000 * found.round_trip_s:.1f} ms, of {1000 * found.timeout_s:.0f} ms allowed"
+    if dropped and found.round_trip_s < 0.7 * found.timeout_s:
+        fix = "raise timeout_s in its [der.inverter], and check the link and the other units on it"
+        return failed("latency", f"{detail}, but the controller's driver lost it: {dropped}", fix)
     if found.round_trip_s < 0.7 * found.timeout_s:
         return passed("latency", detail)
     slow = round(2 * found.round_trip_s, 2)
@@ -106,18 +129,7 @@ def _readings(site: Site, der: Der, found: Probe, own: Metered | None) -> Findin
     return passed("readings", ", ".join(parts))
 
 
-def _control(found: Probe) -> Finding:
-    if found.lacks:
-        fix = "switch that on in the device, or use a profile of the maker's own registers"
-        return failed("control", f"it lacks {'; '.join(found.lacks)}", fix)
-    if found.reversion_s > LONG_REVERSION_S:
-        lasts = "for ever" if math.isinf(found.reversion_s) else f"for {found.reversion_s:g} s"
-        fix = "give the profile a heartbeat or a reversion timer of a few seconds"
-        return warned("control", f"the last setpoint of a dead controller would stay {lasts}", fix)
-    return passed("control", f"by its profile, it reverts {found.reversion_s:g} s after the last setpoint")
-
-
-def _droop(site: Site, der: Der, found: Probe, own: Metered | None) -> Finding:
+def _droop(site: Site, der: Der, found: Probe, own: Metered | None, commanded: bool) -> Finding:
     """One operating point cannot tell a wrong droop from a wrong setpoint, but it shows that one of them is wrong."""
     if own is None or not (own.has_power and found.readings.running) or implausible(site, der, own):
         return skipped("droop", "there are no readings to go by")
@@ -137,15 +149,28 @@ def _droop(site: Site, der: Der, found: Probe, own: Metered | None) -> Finding:
     if not any(math.isfinite(implied) for _, implied, _, _ in axes):
         return skipped("droop", "there are no readings to go by")
     slack = OFF_DROOP * rating + own.unrest_va / 1000
+    implied = "its readings imply " + " and ".join(
+        f"{key} = {now:.1f} ± {slack + meter:.1f}" for key, now, _, meter in axes if math.isfinite(now)
+    )
     # Where its setpoints are switched off, the driver reports the fallback values, which say nothing new.
     read_back = (found.setpoint.p_w / 1000, found.setpoint.q_var / 1000) if found.setpoint else ()
     for (key, now, stated, meter), read in zip(axes, read_back, strict=False):
-        if not math.isclose(read, stated) and abs(now - read) > slack + meter:
-            detail = f"its setpoint reads back as {key} = {read:.4g}, but its readings imply {now:.1f}"
+        if not commanded and not math.isclose(read, stated) and abs(now - read) > slack + meter:
+            detail = f"its setpoint reads back as {key} = {read:.4g}, but {implied}"
             return failed("droop", detail, "check the unit, scale and sign of the profile's setpoint, and the droop")
-    if off := [f"fallback_{key} = {now:.1f}" for key, now, stated, meter in axes if abs(now - stated) > slack + meter]:
-        fix = f"look both up in the inverter. If the droop is right and no controller runs, set {' and '.join(off)}"
-        return warned("droop", "its readings do not lie on the droop line through the fallback setpoints", fix)
+    if commanded:
+        return skipped("droop", f"{implied}, but a controller is running, so its own setpoints may not be in force")
+    if on := [name for name in found.switched_on if not name.startswith("PF")]:
+        fix = f"if no controller runs, write 0 to {' and '.join(on)}, and check again"
+        return warned("droop", f"{implied}, but it is under remote control, which hides its own setpoints", fix)
+    if off := {
+        key: (now, abs(now - stated) - meter) for key, now, stated, meter in axes if abs(now - stated) > slack + meter
+    }:
+        values = " and ".join(f"fallback_{key} = {now:.1f}" for key, (now, _) in off.items())
+        gross = site.control.mode == "control" and any(by > slack + GROSS * rating for _, by in off.values())
+        detail = f"{implied}, which is not on the droop line through the fallback setpoints"
+        fix = f"look both up in the inverter. If the droop is right and no controller runs, set {values}"
+        return (failed if gross else warned)("droop", detail, fix)
     if abs(off_hz) < 2 * METER_HZ:
-        return skipped("droop", "no frequency droop shows at nominal frequency; check again under another load")
-    return passed("droop", "its readings lie on the droop line through the fallback setpoints")
+        return skipped("droop", f"no frequency droop shows at nominal frequency, though {implied}; try another load")
+    return passed("droop", f"{implied}, which lies on the droop line through the fallback setpoints")

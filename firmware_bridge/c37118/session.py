@@ -2,6 +2,7 @@
 
 import math
 
+from firmware_bridge.c37118.continuity import continues, resembles
 from firmware_bridge.c37118.envelope import (
     Command,
     FrameError,
@@ -24,7 +25,8 @@ _SILENT_FRAMES = 3
 class Session:
     """Fetches the configuration, switches the data on, and fetches again whenever the layout is in doubt.
 
-    While it is in doubt, data frames are dropped: a layout can change and keep its size.
+    While it is in doubt, data frames are dropped: a layout can change and keep its size. A sender that takes no
+    commands may not repeat its configuration for a minute, so its frames are kept while their values carry on.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class Session:
         self._in_doubt = True
         self._just_configured = False
         self._change_flags: list[int] | None = None
+        self._last: DataFrame | None = None
+        self._unconfirmed: DataFrame | None = None  # the last frame before an edge that no configuration has followed
         self._tries = 0
         self._command_at = now if commanded else math.inf
         self._streaming = False
@@ -142,8 +146,15 @@ class Session:
         self._change_flags = flags
         # A sender that takes no commands can only announce its new layout just ahead of the data.
         if edge and (self._commanded or not self._just_configured):
-            self._doubt(now)
+            if self._commanded or not (self._last and continues(self._last, decoded)):
+                self._doubt(now)
+                return None
+            self._unconfirmed = self._last
+        if self._unconfirmed and not resembles(self._unconfirmed, decoded):
+            self._complaint, self.unread = "its voltages have jumped since it warned of a new layout", self.unread + 1
+            self._streaming = False
             return None
+        self._last, self.unread = decoded, 0
         self._streaming, self._just_configured, self._progress_at, self._complaint = True, False, now, None
         return decoded
 
@@ -177,6 +188,7 @@ class Session:
                 self._requests = self._requests[::-1]  # stay with the kind that worked
         self._patience_s = max(_SILENCE_S, _SILENT_FRAMES / self.configuration.frames_per_s)
         self._in_doubt, self._just_configured, self._complaint, self.unread = False, True, None, 0
+        self._last = self._unconfirmed = None
 
     def _doubt(self, ask_at: float) -> None:
         self._in_doubt = True

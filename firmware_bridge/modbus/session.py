@@ -127,7 +127,10 @@ class Session:
             self._notice_restart()
             self._read_back(first)
             number = found.sequence.bits(registers) if found.sequence else None
+            foreign = self.authorship.foreign
             self.authorship.read(self._setpoint if self._readable else None, number, first, self.now)
+            if self.authorship.foreign > foreign:
+                self.watchdog.feed_at = math.inf  # it has another master now
             if first:
                 self.watchdog.found(self._setpoint, self.now)
         yield from self.limits.poll(found, registers, first, self.now)

@@ -1,5 +1,6 @@
 """Where a SunSpec device states its ratings, its settings and its battery."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from firmware_bridge.modbus.points import Flag, Point
@@ -50,20 +51,15 @@ def limits(chain: Chain) -> tuple[Limit, ...]:
     def factor(text: str) -> Point:
         return replace(points[text[:-1]], scale=0.01) if text.endswith("%") else points[text]
 
-    def gate(text: str) -> Flag:
+    def gates(text: str) -> list[Flag]:
         name, _, bit = text.partition(":")
         point = points[name.rstrip("!")]
-        if not bit:
-            return Flag(point, values=(0, 0xFFFF) if name.endswith("!") else (0,), invert=True)
-        if not chain.has(point):
-            raise KeyError(name)
-        return Flag(point, bit=int(bit))
+        not_zero = Flag(point, values=(0, 0xFFFF) if bit or name.endswith("!") else (0,), invert=True)
+        return [not_zero, Flag(point, bit=int(bit))] if bit else [not_zero]
 
     found = []
-    for name, factors, gates in _SOURCES:
-        try:
-            limit = Limit(name, tuple(map(factor, factors.split())), tuple(map(gate, gates.split())))
-        except KeyError:
-            continue
-        found.append(limit)
+    for name, factors, conditions in _SOURCES:
+        with suppress(KeyError):
+            flags = [flag for text in conditions.split() for flag in gates(text)]
+            found.append(Limit(name, tuple(map(factor, factors.split())), tuple(flags)))
     return tuple(found)

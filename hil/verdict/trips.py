@@ -14,13 +14,14 @@ class Curve:
     above: bool
     threshold: float  # frequencies are for a 60 Hz site
     clearing_s: float
+    ceases: bool = False  # beyond it, an inverter may stop its current at once, without tripping
 
 
 CURVES = (
     Curve("voltage_pu", True, 1.20, 0.16),
-    Curve("voltage_pu", True, 1.10, 13.0),
+    Curve("voltage_pu", True, 1.10, 13.0, ceases=True),
     Curve("voltage_pu", False, 0.88, 21.0),
-    Curve("voltage_pu", False, 0.50, 2.0),
+    Curve("voltage_pu", False, 0.50, 2.0, ceases=True),
     Curve("frequency_hz", True, 62.0, 0.16),
     Curve("frequency_hz", True, 61.2, 300.0),
     Curve("frequency_hz", False, 58.5, 300.0),
@@ -42,6 +43,8 @@ def trip_checks(trace: Trace, ders: tuple[str, ...], nominal_hz: float) -> list[
             worst = int(np.argmax(last - first))
             longest_s = round(TRACE_STEP_S * int(last[worst] - first[worst]), 6)
             detail = f"{ders[der[worst]]}, from {trace.time_s[first[worst]]:.2f} s"
+            if curve.ceases:
+                detail += "; momentary cessation: a real inverter may stop its current here, and the plant's do not"
         name = f"IEEE 1547: time {'above' if curve.above else 'below'} {threshold:.4g} {unit}"
         checks.append(Check(name, longest_s < curve.clearing_s, longest_s, None, curve.clearing_s, "s", detail))
     return checks

@@ -16,6 +16,7 @@ from firmware_bridge.modbus.device import load_device
 from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterSettings, Setpoint
 from firmware_bridge.modbus.points import INPUT
 from firmware_bridge.modbus.profile import Profile, load_profile
+from hil.devices.inverters.battery import plant_battery
 from hil.devices.inverters.drive import Drive
 from hil.devices.inverters.emulator import Emulator
 from hil.devices.inverters.firmware import Firmware, Measured
@@ -152,7 +153,8 @@ class InverterBank:
         drive.always_latches = bool(profile.reversion and profile.reversion.latches)
         self._drives.append(drive)
         self._followers.append(Follower(inverter, model, self.schedule, partial(self._command, index)))
-        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._readings, index))
+        battery = plant_battery(self._plant, spec, index)
+        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._readings, index), battery)
         firmware.received = partial(self._received, index)
         segment.units[unit] = Emulator(
             firmware,

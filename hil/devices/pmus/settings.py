@@ -31,6 +31,7 @@ class Quirk(StrEnum):
     FREQUENCY_DEVIATION = "frequency-deviation"
     ANALOGS = "analogs"
     DEAD_STATION = "dead-station"
+    RARE_CONFIGURATION = "rare-configuration"
     TRIGGER = "trigger"
     CLOCK_FAILED = "clock-failed"
 

@@ -18,7 +18,7 @@ from hil.faults.link import Disconnect, LinkFault, Parcel
 BITS_PER_BYTE = 10  # on a serial line, with the start and stop bits
 MAX_PEERS = 16
 
-_ANNOUNCE_EVERY_S = 1.0
+_ANNOUNCE_EVERY_S, _RARELY_S = 1.0, 60.0
 _FALSE_SIZE = b"\xaa\x01\xff\xff"
 _DAMAGE_EVERY = 10  # frames
 _SPLIT_GAP_S = 0.001
@@ -126,7 +126,7 @@ class Stream:
             return
         peers = [peer for peer in self.peers if peer.streaming]
         if self.spontaneous and (new_layout or now >= self._announce_at):
-            self._announce_at = now + _ANNOUNCE_EVERY_S
+            self._announce_at = now + (_RARELY_S if Quirk.RARE_CONFIGURATION in self._quirks else _ANNOUNCE_EVERY_S)
             for part in self.framer.announcement():
                 self._post(at, peers, part, is_data=False)
         if frame is None:

@@ -60,3 +60,10 @@ def test_scan_names_the_cause_when_it_finds_nothing():
     assert (code, "no reply within 100 ms" in output) == (3, True)
     code, output = akooc("scan", "localhost")
     assert (code, "use tcp://HOST" in output) == (2, True)
+
+
+def test_scan_finds_a_rating_in_model_120_and_does_not_guess_a_state(shared_data):
+    with pymodbus_server(sunspec_dump(shared_data / "sunspec", "sma_sunnyboy36_2025_night")) as (url, _):
+        output = akooc("scan", url, "--timeout", 5)[1]
+    assert "Rating      3.68 kVA" in output
+    assert "State       unknown" in output

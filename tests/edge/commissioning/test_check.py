@@ -36,6 +36,12 @@ MISTAKES = {
         "inverter control",
         "lacks.*704",
     ),
+    "grid following": (
+        {"inverters.der.DER2": {"profile": "sunspec", "quirks": ["grid-following", "deaf-after-connect", "model-120"]}},
+        {},
+        "inverter control",
+        "grid following",
+    ),
     "channel typo": ({}, {METER + "voltage": ["VA", "VB", "V3"]}, "measurement channels", "'V3'; it has VA, VB, VC"),
     "wrong rating": ({}, {"der.DER2.rating_kva": 50}, "inverter nameplate", "rating_kva = 45"),
     "wrong profile": ({}, {INVERTER + "profile": "sunspec"}, "inverter identity", "right profile"),

@@ -8,10 +8,11 @@ import pytest
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import LinkError
 from edge.commissioning.check import Survey, judge
+from edge.commissioning.inverters import Driven
 from edge.commissioning.listen import Heard
-from edge.site.file import load_site
+from edge.site.file import Control, load_site
 from firmware_bridge.c37118.frames import Configuration, DataFrame, PhasorChannel, StationConfig, StationData
-from firmware_bridge.modbus.inverters import Readings, Setpoint
+from firmware_bridge.modbus.inverters import Capability, Readings, Setpoint
 from firmware_bridge.modbus.probe import Probe
 
 ABC = [cmath.rect(1, math.radians(angle)) for angle in (0, -120, 120)]
@@ -25,6 +26,8 @@ def findings(
 ):
     """Of the example site's first DER, which is 100 kVA at 400 V and 50 Hz, at unity power factor."""
     site = load_site(builtin_files("sites")["example"])
+    site = site.model_copy(update={"control": Control(mode=probe.pop("mode", "shadow"))})
+    driven = [probe.pop("driven", Driven())]
     configuration = Configuration(1, 10**6, 50, (StationConfig("north", 1, nominal_hz, tuple(NAMES)),))
     sizes = [230.94 * k for k in volts] + [1000 * kw / 3 / 230.94 * k for k in amps]
     data = StationData(0, hz, tuple(size * phase for size, phase in zip(sizes, ABC * 2, strict=True)))
@@ -34,7 +37,7 @@ def findings(
     unknown = dict.fromkeys(("manufacturer", "model", "serial", "rating_va", "nominal_v", "nominal_hz", "setpoint"))
     usual = {"round_trip_s": 0.002, "timeout_s": 0.05, "pace_s": 0.06, "reversion_s": 1.0, "lacks": (), "models": ()}
     found = Probe(profile="akooc", readings=readings, **unknown | usual | probe)
-    judged = judge(site, Survey(streams, [found, LinkError("silent")], [[], []], []))
+    judged = judge(site, Survey(streams, [found, LinkError("silent")], [[], []], [], driven))
     devices = ("stream north", "inverter BESS1", "measurement BESS1")
     return {f"{d.split()[0]} {f.check}": f"{f.result}: {f.detail}: {f.fix}" for d in devices for f in judged[d]}
 
@@ -63,6 +66,19 @@ def findings(
         ({"setpoint": Setpoint(50, 0)}, "inverter droop", "fail: its setpoint reads back as p_kw = 0.05"),
         ({"hz": 49.5}, "inverter droop", "pass"),  # 2 % of 50 Hz at rated power, and it gives half of that
         ({"hz": 49.8}, "inverter droop", "set fallback_p_kw = 30.0"),
+        ({"hz": 49.8}, "inverter droop", "warn: its readings imply p_kw = 30.0 ± 7.0"),
+        ({"hz": 49.8, "mode": "control"}, "inverter droop", "fail: its readings imply p_kw = 30.0"),
+        ({"hz": 49.6, "mode": "control"}, "inverter droop", "warn: its readings imply p_kw = 10.0"),
+        ({"hz": 49.5, "switched_on": ("WSetEna",)}, "inverter droop", "write 0 to WSetEna"),
+        ({"forming": False}, "inverter control", "fail: it says that it is grid following"),
+        ({"latches": True}, "inverter control", "warn: it latches a fault"),
+        ({"switched_on": ("PFWInjEna",)}, "inverter control", "warn: PFWInjEna is on"),
+        ({"capability": Capability(charge_w=20e3)}, "inverter limits", "set p_min_kw = -20"),
+        ({"capability": Capability(apparent_va=100e3)}, "inverter limits", "pass"),
+        ({"ramps_pct_per_s": {"WRmp": 10}}, "inverter setpoints", "warn: it limits their ramps: WRmp is 10 %"),
+        ({"steps": (10e3, 0)}, "inverter setpoints", "warn: they move in steps of 10 kW"),
+        ({"driven": Driven("no reply")}, "inverter reachability", "fail: it answers a patient reader, but not"),
+        ({"driven": Driven(None, "no reply")}, "inverter latency", "driver lost it"),
         ({"kw": 0}, "inverter droop", "skip: no frequency droop shows"),
         ({"rating_va": 100.0}, "inverter droop", "skip: put the nameplate right first"),
         ({"nominal_v": 480.0}, "measurement scaling", "skip: put the nameplate right first"),

@@ -99,12 +99,30 @@ def test_a_configuration_that_never_fits_is_not_requested_for_each_frame():
     assert requests <= 3
 
 
-def test_a_spontaneous_stream_pauses_from_an_edge_to_the_next_configuration():
+def test_a_spontaneous_stream_whose_values_carry_on_loses_nothing_at_either_edge():
     session = streaming(commanded=False)
-    assert session.receive(data(stat=CHANGE) * 2, 0.1) == []
-    assert asks(session, 0.1) is None
-    assert len(session.receive(cfg2() + data(stat=CHANGE), 0.2)) == 1
+    turned = data((229, 0.3), (10.4, 0.3), stat=CHANGE)
+    assert len(session.receive(turned + data((230, 0), (25, 1), stat=CHANGE), 0.1)) == 2
+    assert len(session.receive(data((230, 0), (25, 1)), 60.1)) == 1
+    assert (asks(session, 60.1), session.problem(60.1)) == (None, None)
+
+
+@pytest.mark.parametrize("changed", [((10, 0), (230, 0)), ((230, 0), (20, 0)), ((230, 0), (10, 2.1))])
+@pytest.mark.parametrize("warned", [False, True])
+def test_a_spontaneous_stream_whose_values_jump_at_an_edge_pauses_until_its_configuration(changed, warned):
+    session = streaming(commanded=False)
+    session.receive(data(stat=CHANGE) * warned, 0.1)
+    after = data(*changed, stat=0 if warned else CHANGE)
+    assert session.receive(after * 2, 0.2) == []
     assert voltages(session.receive(cfg2(["I", "V"]) + data((10, 0), (230, 0)), 0.3)) == [230]
+
+
+def test_after_an_edge_a_spontaneous_stream_is_dropped_while_its_voltage_is_implausible():
+    session = streaming(commanded=False)
+    session.receive(data(stat=CHANGE), 0.1)
+    assert session.receive(data((10, 0), (230, 0), stat=CHANGE), 0.2) == []
+    assert "jumped" in session.problem(0.2)
+    assert len(session.receive(data(stat=CHANGE), 0.3)) == 1
 
 
 @pytest.mark.parametrize(("datagrams", "count"), [(False, 1), (True, 0)])

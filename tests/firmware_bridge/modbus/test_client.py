@@ -1,5 +1,6 @@
 import os
 import select
+import socket
 import threading
 import time
 import tty
@@ -110,6 +111,60 @@ def test_a_late_rtu_reply_is_not_taken_for_the_next_one(pty):
         time.sleep(0.05)
         threading.Thread(target=answer_in_two_pieces).start()
         assert link.ask(1, Request(3, 0, 1), 5) == (2,)
+
+
+@pytest.mark.parametrize("cuts", [(), (8,), (3,), (3, 8, 11)])
+def test_an_adapters_echo_is_no_reply(pty, cuts):
+    device, url = pty
+    write = Request(6, 1, 1, (3,))
+    read_frame, write_frame = bytes.fromhex("01 03 0000 0001 840a"), bytes.fromhex("01 06 0001 0003 980b")
+
+    def ask(request, heard, timeout_s):
+        def line():
+            select.select([device], [], [], 5)
+            os.read(device, 64)
+            for start, end in zip((0, *cuts), (*cuts, None), strict=True):
+                os.write(device, heard[start:end])
+                time.sleep(0.003)
+
+        thread = threading.Thread(target=line)
+        thread.start()
+        outcome = link.ask(1, request, timeout_s)
+        thread.join()
+        return outcome
+
+    with client(url) as link:
+        assert ask(Request(3, 0, 1), read_frame + bytes.fromhex("01 03 02 0002 3985"), 5) == (2,)
+        assert ask(write, write_frame * 2, 5) == ()
+        assert ask(write, write_frame, 0.1).timed_out  # a dead unit
+        assert ask(Request(3, 0, 1), bytes.fromhex("01 03 02 0002 3985"), 5) == (2,)  # another adapter
+        assert ask(write, write_frame, 5) == ()
+
+
+def test_a_late_tcp_reply_is_not_taken_for_the_next_one():
+    held = []
+
+    def reply(request):
+        held.append(tcp_reply(bytes([3, 2, 0, len(held)]))(request))
+        return held[0][:5] if len(held) == 1 else held[0][5:] + held[1]
+
+    with scripted_server(reply) as (address, connections), client(f"tcp://{address}") as link:
+        assert link.ask(1, READ, 0.1).timed_out
+        assert link.ask(1, READ, 5) == (1,)
+    assert len(connections) == 1
+
+
+def test_a_name_is_looked_up_again_when_its_old_address_accepts_and_never_answers(monkeypatch):
+    for module in ("client", "connection"):
+        monkeypatch.setattr(f"firmware_bridge.modbus.{module}.SETTLE_S", 0.1)
+    with scripted_server(lambda _: b"") as (old, _), scripted_server(tcp_reply(b"\3\2\0\7")) as (new, _):
+        ports = iter([int(each.split(":")[1]) for each in (old, *[new] * 20)])
+        found = socket.AF_INET, socket.SOCK_STREAM, 0, ""
+        monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: [(*found, ("127.0.0.1", next(ports)))])
+        with client("tcp://localhost") as link:
+            outcomes = [link.ask(1, READ, 0.06) for _ in range(10)]
+    assert isinstance(outcomes[0], Failure)
+    assert (7,) in outcomes
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "rtu+tcp"])

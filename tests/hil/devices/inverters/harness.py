@@ -43,9 +43,9 @@ def paused_collector():
 class Bench:
     """`history` holds (time, statuses, setpoints in force) for each cycle; `requests` holds (time, DER, request)."""
 
-    def __init__(self, *faults, site=None, **inverters):
+    def __init__(self, *faults, site=None, scenario=None, **inverters):
         tables = {"format": 1, "plant": "four-bus", "duration_s": 200, "inverters": inverters, "site": site or {}}
-        self.scenario = scenario_from({**tables, "fault": list(faults)}, Path("test.toml"))
+        self.scenario = scenario or scenario_from({**tables, "fault": list(faults)}, Path("test.toml"))
         self.rig = Rig(self.scenario, 0)
         self.bank, self.plant = self.rig.inverters, self.rig.plant
         self.bank.setpoint_written = None

@@ -1,0 +1,109 @@
+"""The active test on real links, and what is made of it."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+from edge.commissioning.findings import Finding, failed, passed, skipped, warned
+from edge.commissioning.step_fit import Estimate, Response, fit
+from edge.commissioning.stepping import StepTest, Trial, Wires
+from edge.site.file import Der, Site
+from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, asking
+from firmware_bridge.modbus.profile import load_profile
+from firmware_bridge.pmu.sources import open_source
+
+OFF, FAR_OFF = 0.1, 0.25  # of a scale or a droop, beyond its error
+DEAF = 0.2  # a smaller scale is no response
+JUMP = 0.03  # of the rating
+SLOW_S = 1.0  # of delay and lag together
+_ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+_KEYS = (("P", "frequency"), ("Q", "voltage"))
+
+
+def step_inverters(
+    site: Site, probes: Sequence[Probe], hold_s: float, begins: Callable[[Der], None]
+) -> tuple[list[Trial], bool]:
+    """Also says whether a signal ended it. Signals only set a flag, so that none can cut the restoring short."""
+    interrupted = threading.Event()
+    with ExitStack() as stack:
+        for number in _ENDING:
+            stack.callback(signal.signal, number, signal.signal(number, lambda *_: interrupted.set()))
+        wires = Wires(
+            time.monotonic,
+            time.sleep,
+            [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus],
+            lambda alone: open_inverters(alone.inverters(), (), site.control.period_s),
+            lambda device: asking(device, TIMEOUT_S, []),
+            interrupted.is_set,
+        )
+        test = StepTest(site, wires, hold_s)
+        test.run(probes, begins)
+    return test.trials, interrupted.is_set()
+
+
+def judge_trial(site: Site, der: Der, trial: Trial) -> Iterator[Finding]:
+    if trial.skipped:
+        yield skipped("step", trial.skipped)
+    elif trial.stopped:
+        fix = "if the load was steady, check the sign, unit and scale of the profile's setpoint, and the fallback"
+        when = "in the step" if trial.stepped_at < math.inf else "before the step"
+        yield failed(
+            "step", f"the test ended {when}: {trial.stopped}", fix if "moved" in trial.stopped else "try again"
+        )
+    else:
+        commands = load_profile(der.inverter.profile).setpoint
+        for axis, step in enumerate((trial.step.real, trial.step.imag)):
+            if step:
+                through_droop = bool(commands and (commands.frequency, commands.voltage)[axis])
+                response = fit(trial, der, site.nominal_hz, axis, through_droop)
+                yield _judge(site, der, axis, step, trial.returned_at - trial.stepped_at, response)
+            else:
+                yield skipped(f"{_KEYS[axis][0]} step", "its limits leave no room for one")
+    if trial.unrestored:
+        fix = "see on the inverter itself that remote control is off, and that its own setpoints are in force"
+        yield failed("restored", f"it could not be put back as it was: {trial.unrestored}", fix)
+    elif trial.taken_at < math.inf:
+        yield passed("restored", "its setpoints and settings were put back")
+
+
+def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response: Response) -> Finding:
+    (name, quantity), (scale, delay, lag, droop, jump) = _KEYS[axis], response
+    rated = der.droop.rated_rad_s(der.rating_kva, site.nominal_hz) / math.tau / site.nominal_hz
+    site_pct = 100 * (rated, der.droop.rated_pu(der.rating_kva, der.voltage_v))[axis]
+    check, timed = f"{name} step", abs(scale.value) > DEAF + scale.error and max(delay.error, lag.error) < hold_s / 10
+    measured = {"scale": scale} | ({"delay_s": delay, "lag_s": lag} if timed else {})
+    words = [f"scale {scale.value:+.2f} ± {scale.error:.2f}"]
+    if timed:
+        words += [
+            f"{key} {1000 * e.value:.0f} ± {1000 * e.error:.0f} ms" for key, e in (("delay", delay), ("lag", lag))
+        ]
+    if droop:
+        measured["droop_pct"] = pct = Estimate(site_pct * droop.value, site_pct * droop.error)
+        words.append(f"droop {pct.value:.3g} ± {pct.error:.2g} %")
+    else:
+        words.append("if the droop is the site file's, which did not show")
+    detail = f"{step / 1000:+.3g} {('kW', 'kvar')[axis]}: {', '.join(words)}"
+    longer = "check again under a steady load, with more --seconds"
+    profile = f"the profile's {name} or {quantity} setpoint"
+    rescale = f"multiply the scale of {profile} by {scale.value:.2g}" + ("" if droop else ", or correct the droop")
+    set_droop = f"set the {quantity} droop to {site_pct * (droop.value if droop else 1):.3g} %; it is {site_pct:.3g} %"
+    scale_off, droop_off = (abs(each.value - 1) - each.error if each else 0.0 for each in (scale, droop))
+    verdicts = (
+        (scale.value + scale.error < -DEAF, failed, f"its sign is wrong: change invert on {profile}"),
+        (abs(scale.value) + scale.error < DEAF, failed, f"it does not follow: check its mode, and {profile}"),
+        (timed and delay.value + 2 * lag.value > hold_s, warned, f"it had not settled: {longer}"),
+        (scale_off > FAR_OFF, failed, rescale),
+        (droop_off > FAR_OFF, failed, set_droop),
+        (scale.error > FAR_OFF, warned, f"that is too noisy to judge: {longer}"),
+        (scale_off > OFF, warned, rescale),
+        (droop_off > OFF, warned, set_droop),
+        (abs(jump) > JUMP, warned, f"taking control moved it by {100 * jump:+.0f} % of its rating: check the fallback"),
+        (timed and delay.value + lag.value > SLOW_S, warned, "that is slow: look for a ramp or a filter to shorten"),
+    )
+    finding = next((make(check, detail, fix) for holds, make, fix in verdicts if holds), passed(check, detail))
+    return replace(finding, measured={key: each._asdict() for key, each in measured.items()})
