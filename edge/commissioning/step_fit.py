@@ -18,10 +18,11 @@ from scipy.signal import lfilter
 
 from edge.commissioning.stepping import Trial
 from edge.site.file import Der
-from edge.site.fleet import Floats
+from edge.site.fleet import Flags, Floats
 
 SMOOTHING_S = 0.05  # twice, on both sides of the equation, so it biases nothing
 POWER_LAGS_S = (0.05, 0.25)  # the inverter's own filters and its reactance are taken up by a mix of these
+GAP_S, SETTLING_S = 0.2, 0.6  # a longer gap in the frames is left out, with the time that the smoothing needs
 UNSURE_DROOP = 0.1  # a larger standard error, relative to the site's droop, and that one is assumed
 SIGMAS = 2
 
@@ -41,10 +42,10 @@ class Response(NamedTuple):
 
 def fit(trial: Trial, der: Der, nominal_hz: float, axis: int, through_droop: bool) -> Response:
     """`axis` is 0 for P and 1 for Q. `through_droop` says that its setpoint is a frequency or a voltage."""
-    times, y, x, inner = _signals(trial, der, nominal_hz, axis)
+    times, heard, y, x, inner = _signals(trial, der, nominal_hz, axis)
     step = (trial.step.real, trial.step.imag)[axis] / (1000 * der.rating_kva)
     dt, hold_s = times[1] - times[0], trial.returned_at - trial.stepped_at
-    kept = (times > times[0] + 0.5) & ~((times > trial.released_at) & (times < trial.reverted_at + 0.5))
+    kept = heard & ~((times > trial.released_at) & (times < trial.reverted_at + SETTLING_S))
 
     def smooth(values: Floats) -> Floats:
         return _lagged(_lagged(values, SMOOTHING_S, dt), SMOOTHING_S, dt)[kept]
@@ -75,8 +76,8 @@ def fit(trial: Trial, der: Der, nominal_hz: float, axis: int, through_droop: boo
 
 def _signals(
     trial: Trial, der: Der, nominal_hz: float, axis: int
-) -> tuple[Floats, Floats, Floats, Callable[[Floats], Floats]]:
-    """Even times, y over the site's droop, x, and the dynamics that the site file gives the droop."""
+) -> tuple[Floats, Flags, Floats, Floats, Callable[[Floats], Floats]]:
+    """Even times, those clear of any gap, y over the site's droop, x, and the droop's dynamics in the site file."""
     arrived, stamps, voltage, power, _ = (np.array(column) for column in zip(*trial.frames, strict=True))
     stamps, order = np.unique(stamps - stamps[0], return_index=True)
     stamps = stamps + (arrived[order] - stamps).min()
@@ -96,8 +97,11 @@ def _signals(
             return values - _lagged(values, droop.angle_tau_s, dt) if droop.angle_tau_s else values
         return _lagged(values, droop.voltage_tau_s, dt) if droop.voltage_tau_s else values
 
+    heard = times > times[0] + SETTLING_S
+    for gap in np.flatnonzero(np.diff(stamps) > max(GAP_S, 2.5 * dt)):
+        heard &= (times < stamps[gap] - 2 * dt) | (times > stamps[gap + 1] + SETTLING_S)
     start = times < times[0] + 0.8
-    return times, y - y[start].mean(), x - x[start].mean(), inner
+    return times, heard, y - y[start].mean(), x - x[start].mean(), inner
 
 
 def _lagged(values: Floats, lag_s: float, dt: float) -> Floats:

@@ -18,7 +18,7 @@ class CapabilityReader:
         self._due_at, self._polls = -math.inf, 0
 
     def poll(self, found: RegisterMap, polled: Registers, first: bool, now: float) -> Conversation[None]:
-        """A device that refuses these reads stays in control, within the limits that it last stated."""
+        """A device that refuses or ignores these reads stays in control, within the limits that it last stated."""
         self._polls += 1
         if not found.limits or (found.has_limits and not found.has_limits.decode(polled)):
             self.capability = None
@@ -30,7 +30,7 @@ class CapabilityReader:
             try:
                 yield from fetch([request], registers)
             except Failure as failure:
-                if failure.kind != "refused":
+                if failure.kind in ("broken", "expired"):
                     raise
                 for address in range(request.size) if failure.absent else ():
                     registers.pop(first_address(request) + address, None)

@@ -173,6 +173,8 @@ class Client:
             except ModbusException:
                 return mismatch(request)
             self._unread = data[used:]
+            if reply and self._connection.owes and not self._endpoint.rtu and reply.transaction_id != self._transaction:
+                return mismatch(request)  # it numbers every reply 0, so this may be the late one
             if reply:
                 self._echoes &= self._frame in heard
                 return _outcome(request, reply)

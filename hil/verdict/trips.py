@@ -44,7 +44,9 @@ def trip_checks(trace: Trace, ders: tuple[str, ...], nominal_hz: float) -> list[
             longest_s = round(TRACE_STEP_S * int(last[worst] - first[worst]), 6)
             detail = f"{ders[der[worst]]}, from {trace.time_s[first[worst]]:.2f} s"
             if curve.ceases:
-                detail += "; momentary cessation: a real inverter may stop its current here, and the plant's do not"
+                detail += (
+                    "; momentary cessation: a real inverter may stop its current here, and the plant's DERs do not"
+                )
         name = f"IEEE 1547: time {'above' if curve.above else 'below'} {threshold:.4g} {unit}"
         checks.append(Check(name, longest_s < curve.clearing_s, longest_s, None, curve.clearing_s, "s", detail))
     return checks

@@ -12,6 +12,7 @@ import numpy as np
 
 from firmware_bridge.c37118.frames import (
     ABSENT,
+    STAT_CONFIGURATION_CHANGE,
     STAT_TRIGGER,
     Component,
     PhasorChannel,
@@ -58,6 +59,7 @@ class Station:
         self._noise_block = -1
         quirks = device.quirks
         self._stat = STAT_TRIGGER * (Quirk.TRIGGER in quirks) | _STAT_CLOCK_FAILED * (Quirk.CLOCK_FAILED in quirks)
+        self._warns = Quirk.RARE_CONFIGURATION in quirks  # of a change, for a minute from 5 s on
         integers = device.encoding.startswith("integer")
         self._frequency_base = spec.nominal_hz if Quirk.FREQUENCY_DEVIATION in quirks and not integers else 0
         self._analogs = (1.0, 2.0) if Quirk.ANALOGS in quirks else ()
@@ -109,7 +111,7 @@ class Station:
         voltage, current, frequency = truth[self._terminal]
         voltage_noise, current_noise, frequency_noise = self._noise[row]
         voltage, current, frequency = voltage * voltage_noise, current * current_noise, frequency + frequency_noise
-        stat = self._stat
+        stat = self._stat | STAT_CONFIGURATION_CHANGE if self._warns and 5 <= time_s < 65 else self._stat
         if self._faults:
             reading = Reading(time_s, voltage, current, frequency, stat)
             for fault, episode in self._faults.at(time_s):

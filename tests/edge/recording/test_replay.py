@@ -16,7 +16,7 @@ from edge.recording.reader import open_recording
 from edge.recording.recorder import Recorder
 from edge.recording.replay import recorded_site
 from edge.site.file import load_site
-from firmware_bridge.modbus.inverters import Setpoint
+from firmware_bridge.modbus.inverters import Capability, Setpoint
 from tests.edge.cycles import run_core
 from tests.edge.recording.recordings import feed, read, record
 from tests.edge.sites import der_table, make_site
@@ -171,3 +171,12 @@ def test_a_recording_in_format_1_always_opens(tmp_path, capsys):
     assert "cycles 0 to 25" in capsys.readouterr().out
     row = table(tmp_path / "out.csv")[24]
     assert (row["mode"], row["events"], row["DER2.q_set_kvar"]) == ("degraded", "pmu-invalid DER1", "5.131757")
+
+
+def test_what_an_inverter_says_it_can_give_is_recorded(tmp_path):
+    stated = Capability(charge_w=0.0, discharge_w=1234.5, soc_pct=99.5)
+    inputs = CYCLES[0].inputs
+    inputs = replace(inputs, inverters=(replace(inputs.inverters[0], capability=stated), *inputs.inverters[1:]))
+    recording = record(SITE, tmp_path, [replace(CYCLES[0], inputs=inputs)])
+    (row,) = open_recording([recording], print)[0].rows(print)
+    assert [status.capability for status in inputs_of(row).inverters[:2]] == [stated, None]

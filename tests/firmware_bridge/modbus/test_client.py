@@ -218,3 +218,15 @@ def test_any_text_is_an_endpoint_or_an_input_error(start, rest):
         assert parse_endpoint(start + rest).host
     except InputError as error:
         assert "is not a Modbus address" in str(error)
+
+
+def test_a_device_that_numbers_every_reply_0_is_trusted_only_while_it_owes_none():
+    replies = iter([b"\3\2\0\1", None, b"\3\2\0\2"])
+
+    def reply(request):
+        return b"\0\0" + tcp_reply(body)(request)[2:] if (body := next(replies)) else b""
+
+    with scripted_server(reply) as (address, _), client(f"tcp://{address}") as link:
+        assert link.ask(1, READ, 5) == (1,)
+        assert link.ask(1, READ, 0.1).timed_out
+        assert link.ask(1, READ, 5).kind == "broken"

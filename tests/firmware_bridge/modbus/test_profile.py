@@ -1,6 +1,7 @@
 import math
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 
@@ -133,6 +134,15 @@ def test_a_profile_from_a_windows_editor_is_the_same(tmp_path, encoding):
 def test_an_int16_in_watts_is_refused_for_a_larger_inverter(profile):
     with pytest.raises(InputError, match=r"der\[A\].*rating of 50 kVA: its int16 at register 0 ends at 32\.77 kW"):
         load_device(inverter(profile=profile(PLAIN.replace("int32", "int16", 1))), 0.06)
+
+
+@pytest.mark.parametrize(("axis", "key"), [(0, "p_min_kw"), (1, "q_min_kvar")])
+def test_an_unsigned_setpoint_is_refused_unless_the_site_never_asks_for_less_than_zero(profile, axis, key):
+    parts = PLAIN.split('"int32"')
+    path = profile('"int32"'.join(parts[: axis + 1]) + '"uint16"' + '"int32"'.join(parts[axis + 1 :]))
+    assert load_device(inverter(profile=path), 0.06)
+    with pytest.raises(InputError, match=f"reaches down to {key} = -20: its uint16 at register . ends at 0 k"):
+        load_device(replace(inverter(profile=path), lowest=Setpoint(-20_000, -20_000)), 0.06)
 
 
 def test_a_long_period_stretches_a_timer_or_is_refused(profile):

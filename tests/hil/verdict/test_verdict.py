@@ -157,3 +157,12 @@ def test_a_broken_bench_gives_no_verdict_and_no_figures():
     record.trace.voltage_pu[500:] = np.nan
     outcome = judged(scenario, record)
     assert (outcome.verdict, outcome.checks, set(outcome.metrics.values())) == ("error", (), {None})
+
+
+@pytest.mark.parametrize(("voltage_pu", "ceases"), [(1.12, True), (0.45, True), (0.8, False)])
+def test_entering_momentary_cessation_is_reported_although_it_is_no_trip(voltage_pu, ceases):
+    trace = flat_trace()
+    trace.voltage_pu[10:20, 0] = voltage_pu
+    checks = trip_checks(trace, DERS, 60)
+    assert all(check.passed for check in checks)
+    assert any("momentary cessation" in check.detail for check in checks) == ceases

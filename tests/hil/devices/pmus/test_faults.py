@@ -156,3 +156,9 @@ def test_data_is_back_within_a_second_of_a_long_outage(transport):
     assert rig.sources[0].problem.startswith(transport[:3])
     assert rig.lockstep(6.2)[-1].stamp_s > 6.1
     assert rig.sources[0].problem is None
+
+
+def test_a_spontaneous_stream_that_warns_of_a_change_between_rare_configurations_loses_no_frame():
+    frames = Rig(transport="udp-spontaneous", quirks=["rare-configuration"], frames_per_s=10, noise=0.0056).lockstep(67)
+    assert [round(10 * got.stamp_s) for got in frames[-650:]] == list(range(20, 670))
+    assert sum(got.data.stat == 0x0400 for got in frames) == 600
