@@ -45,7 +45,7 @@ def stored(name: str, delay_ms: int) -> dict[str, TunedLaw]:
 
 
 def rounds_done(tuned: TunedLaw) -> int:
-    return int(tuned.command.removeprefix(COMMAND))
+    return int(tuned.command.removeprefix(COMMAND)) if tuned.command.startswith(COMMAND) else 0
 
 
 def tune_round(name: str, delay_ms: int, candidates: tuple[str, ...]) -> None:

@@ -105,7 +105,8 @@ def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
     yield page.facts(
         {
             "Plant": f"{spec.name}: {len(spec.ders)} DERs of {page.number(sum(d.rating_kva for d in spec.ders), 'kVA')}"
-            f" in all, {len(spec.buses)} buses, {outcome.nominal_hz:g} Hz",
+            f" in all, {len(spec.buses)} buses, {outcome.nominal_hz:g} Hz"
+            + (f", simulated by {scenario.simulator_name}" if scenario.simulator_name else ""),
             "Controller": f"{outcome.controller} ({options})" if options else outcome.controller,
             "Clock": _CLOCKS.get(outcome.clock, outcome.clock),
             "Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s",

@@ -36,8 +36,11 @@ def versions() -> dict[str, str]:
 def repeat_command(scenario: Scenario, outcome: Outcome) -> str:
     builtin = builtin_files("scenarios").get(scenario.name) == scenario.path
     words = [scenario.name if builtin else str(scenario.path), "--seed", str(outcome.seed)]
-    if outcome.controller not in (*LAWS, "none", EXTERNAL):
-        return f"akooc.bench.run({words[0]!r}, controller={outcome.controller}, seed={outcome.seed})"
+    named = outcome.controller in (*LAWS, "none", EXTERNAL)
+    if scenario.simulator or not named:
+        what, law = repr(words[0]), repr(outcome.controller) if named else outcome.controller
+        what = f"akooc.bench.scenario({what}, simulator={scenario.simulator_name})" if scenario.simulator else what
+        return f"akooc.bench.run({what}, controller={law}, seed={outcome.seed})"
     if outcome.controller == EXTERNAL:
         words = ["serve", *words]
     else:

@@ -100,6 +100,13 @@ class Scenario:
     stages: tuple[Stage, ...] = ()  # what each `setting-change` leads to
 
     @property
+    def simulator_name(self) -> str:
+        """Empty for the bench's own models."""
+        if self.simulator:
+            return getattr(self.simulator, "__name__", "custom")
+        return self.spec.simulator.name if self.spec.simulator else ""
+
+    @property
     def files(self) -> dict[str, str]:
         """TOML text by file name. Saved in one folder, these repeat the run."""
         plant = f"{self.plant_path.stem}.toml" if self.plant_path.stem != self.name else f"{self.name}.plant.toml"

@@ -71,7 +71,8 @@ def test_a_simulator_that_breaks_gives_no_verdict_and_the_cause(example, change,
 def test_a_run_that_never_started_still_gets_its_report(example, tmp_path):
     scenario = bench.scenario(simulator=spoiled(example, lambda s: 1 / 0, 0), **SHORT)
     bench.save(scenario, bench.run(scenario), tmp_path)
-    assert "ZeroDivisionError" in (tmp_path / "report.html").read_text()
+    assert re.search("ZeroDivisionError.*simulated by Spoiled", (tmp_path / "report.html").read_text(), re.DOTALL)
+    assert "simulator=Spoiled" in (tmp_path / "result.json").read_text()
 
 
 @pytest.mark.realtime
