@@ -28,6 +28,9 @@ NOISY = 0.002  # with more PMU noise than this, one seed does not rank two sets
 POPULATION, GENERATIONS = 48, 40  # of the rehearsal
 MARGIN = 0.3  # of the settling bands: an overshoot that just fits them in the rehearsal may not on the bench
 AS_FORETOLD = 0.05  # in cost: within about 5 % on one RMS, the bench has confirmed the rehearsal
+MISLED = 0.2  # the rehearsal missed something, such as a guard that acts
+SAFE_SHARING = 0.9  # of P. With less, `pi-tracking` nears instability, where a small error in the rehearsal tells
+RESCUE_POINTS = 24  # more on the bench, if a rehearsal that misled has led nowhere
 STRETCH = 1.2  # the first factor on a group of gains, on the bench
 GROUPS = ("frequency_kp", "frequency_k", "voltage_k")  # by how their names begin
 RADII = (0.6, 0.3, 0.9, 0.15)  # of the first steps of each start
@@ -112,14 +115,18 @@ def tune(search: Search) -> Found:
     def ranked() -> list[Options]:
         return [dict(zip(start, key, strict=True)) for key in sorted(tried, key=tried.__getitem__)]
 
-    start_cost = on_bench(start)
+    start_cost, points = on_bench(start), search.points
     if can_rehearse(scenario, search.law):
         guess, foretold = rehearse(scenario, search, start)
+        if on_bench(guess) > foretold + MISLED and "active_sharing" in start:
+            on_bench(rehearse(scenario, search, start, SAFE_SHARING)[0])
         if on_bench(guess) > foretold + AS_FORETOLD or search.seeds > 1:
-            stretch(on_bench, guess, min(search.points, EFFORT_REHEARSED[0]) - 1)
-    if (left := search.points - len(tried) + 1) > 2 * len(start) + 1:  # COBYQA needs that many for its first model
+            stretch(on_bench, ranked()[0], min(points, EFFORT_REHEARSED[0]) + 2 - len(tried))
+        if on_bench(guess) > foretold + MISLED and min(tried.values()) > start_cost - MISLED:
+            points = max(points, len(tried) + RESCUE_POINTS)
+    if (left := points - len(tried) + 1) > 2 * len(start) + 1:  # COBYQA needs that many for its first model
         explore(on_bench, start, left, ranked()[0])
-    if search.seeds == 1 and search.points <= EFFORT_REHEARSED[0]:  # too few tries to have fitted the noise
+    if search.seeds == 1 and search.points <= EFFORT_REHEARSED[0]:  # with so little noise, one seed ranks them
         return Found(search, ranked()[0], min(tried.values()), start_cost)
     finalists = [start, *ranked()[:FINALISTS]]
     finals = [evaluate(options, search.seed + search.seeds, 2 * search.seeds) for options in finalists]
@@ -132,7 +139,7 @@ def starting_gains(scenario: Scenario, law: str) -> Options:
     return {name: float(f"{value * lag ** LAG_POWERS.get(name, 0):.3g}") for name, value in TUNABLE[law]()}
 
 
-def rehearse(scenario: Scenario, search: Search, start: Options) -> tuple[Options, float]:
+def rehearse(scenario: Scenario, search: Search, start: Options, least_sharing: float = 0.0) -> tuple[Options, float]:
     """The best gains that differential evolution finds in the rehearsal, and their cost there."""
     for stage in (stage for stage in scenario.stages if stage.at_s <= scenario.event_s):
         scenario = replace(scenario, pmus=stage.pmus, inverters=stage.inverters)
@@ -144,6 +151,8 @@ def rehearse(scenario: Scenario, search: Search, start: Options) -> tuple[Option
         return costs(rehearsal.metrics(search.law, gains, margin), scenario.limits, search.objective)
 
     bounds = np.array([axis.bounds for axis in axes])
+    for row, axis in zip(bounds, axes, strict=True):
+        row[0] = axis.coordinate(least_sharing) if axis.name == "active_sharing" else row[0]
     first = dice.uniform(0, np.minimum(bounds[:, 1], 4), (POPULATION, len(axes))) * dice.uniform(
         0.2, 1, (POPULATION, 1)
     )
