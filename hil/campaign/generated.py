@@ -12,10 +12,9 @@ from pydantic import Field, model_validator
 from akooc._files.errors import InputError
 from akooc._files.toml import Section
 from hil.campaign.cases import digest
-from hil.plant.generate import generate, is_fair, load_step
+from hil.plant.generate import MAX_EQUIPPED_DERS, generate, is_sound, load_step
 
 MAX_PLANTS = 1000
-MAX_GENERATED_DERS = 32
 PLANTS = "plants"  # in the campaign's folder
 
 
@@ -26,13 +25,13 @@ class Generated(Section):
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:
-        if not 2 <= self.ders[0] <= self.ders[1] <= MAX_GENERATED_DERS:
-            raise ValueError(f"ders: write [least, most], from 2 to {MAX_GENERATED_DERS}")
+        if not 2 <= self.ders[0] <= self.ders[1] <= MAX_EQUIPPED_DERS:
+            raise ValueError(f"ders: write [least, most], from 2 to {MAX_EQUIPPED_DERS}")
         return self
 
 
 def write_plants(settings: Generated, folder: Path) -> Iterator[Path]:
-    """Plant files that are fair on droop alone. Each is named after its content, so none replaces another."""
+    """Plant files that are sound on droop alone. Each is named after its content, so none replaces another."""
     for number in range(settings.plants):
         text = _plant_text(settings, number)
         path = folder.absolute() / PLANTS / f"plant-{number + 1:03}-{digest(text)[:8]}.toml"
@@ -51,5 +50,5 @@ def _plant_text(settings: Generated, number: int) -> str:
     rng = random.Random(f"{settings.seed}/{number}")
     ders = rng.randint(*settings.ders)
     seeds = (rng.getrandbits(32) for _ in itertools.count())
-    drawn = ((seed, generate(seed, ders) | {"fidelity": "phasor"}) for seed in seeds)
-    return tomli_w.dumps(next(tables for seed, tables in drawn if is_fair(tables, load_step(seed, tables))))
+    drawn = ((seed, generate(seed, ders, equipment=True)) for seed in seeds)
+    return tomli_w.dumps(next(tables for seed, tables in drawn if is_sound(tables, load_step(seed, tables))))

@@ -122,13 +122,16 @@ def windup_check(pair: Pair, record: Record, site: Mapping[str, Any]) -> Check:
     sent = [values[: len(pair.time_s)] for values in (record.p_set_kw, record.q_set_kvar)]
     slack = margins.AT_LIMIT_PU * pair.rating_kva
     at_rating = np.hypot(*sent) >= pair.rating_kva - slack
+    low_kw, high_kw = (np.tile(end, (len(pair.time_s), 1)) for end in _range(tables, "p_{}_kw"))
+    for k, name in enumerate(pair.ders):  # a battery's limits move with its charge
+        low_kw[:, k] = np.maximum(low_kw[:, k], -pair.run.trace.plant.get(f"{name}.charge_limit_kw", np.inf))
+        high_kw[:, k] = np.minimum(high_kw[:, k], pair.run.trace.plant.get(f"{name}.discharge_limit_kw", np.inf))
     axes = (
-        ("p_{}_kw", pair.run.hz - pair.target_hz, pair.restored_hz, margins.PROBE_HZ),
-        ("q_{}_kvar", pair.run.pu - pair.target_pu, pair.restored_pu, margins.PROBE_PU),
+        ((low_kw, high_kw), pair.run.hz - pair.target_hz, pair.restored_hz, margins.PROBE_HZ),
+        (_range(tables, "q_{}_kvar"), pair.run.pu - pair.target_pu, pair.restored_pu, margins.PROBE_PU),
     )
     wound = []
-    for (key, error, restored, probe), own, other in zip(axes, sent, sent[::-1], strict=True):
-        low, high = _range(tables, key)
+    for ((low, high), error, restored, probe), own, other in zip(axes, sent, sent[::-1], strict=True):
         at_limit = (own <= low + slack) | (own >= high - slack) | (at_rating & (np.abs(own) >= np.abs(other)))
         wound.append(pair.running & (mean(1.0 * at_limit) > 0.5) & (np.abs(error) > probe) & (restored < probe / 2))
 
