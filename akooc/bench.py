@@ -67,6 +67,6 @@ def run(
 
 
 def save(scenario: Scenario, outcome: Outcome, folder: str | Path) -> None:
-    """Write report.html, result.json and trace.csv."""
+    """Write report.html, result.json, trace.csv and plant.csv."""
     prepare_folder(Path(folder))
     write_results(scenario, outcome, Path(folder))

@@ -62,7 +62,7 @@ def judge(
         if scenario.limits.no_worse_than_droop and droop_alone:
             checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
         if scenario.limits.no_harm and droop:
-            pair = Pair(spec, trace, droop.trace, nominal_hz)
+            pair = Pair(spec, trace, droop.trace, nominal_hz, later=[s.spec for s in scenario.stages if s.spec])
             checks += harm_checks(pair, record, run.site, scenario.control_start_s)
         for check, needs_log in expectation_checks(scenario, record):
             if run.logged or not needs_log:

@@ -25,9 +25,7 @@ RANGE_PU = 0.05
 
 # Of the DERs' rating. The probe moves 8 % against a stiff source, at a droop of 0.5 % on 50 Hz.
 SHIFT_PU = 0.10
-# The stiffest a drooping diesel set or PV is taken to be, and the least reactance between two sources. They bound the
-# active and the reactive power that a restored frequency and a restored voltage can have moved.
-STIFFEST_DROOP = 0.005
+# The least reactance between two sources. It bounds the reactive power that a restored voltage can have moved.
 LEAST_REACTANCE_PU = 0.05
 # Batteries whose states of charge differ by more than an estimate's usual error may rightly carry unequal shares.
 UNEVEN_CHARGE_PCT = 5.0

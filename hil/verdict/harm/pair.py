@@ -1,6 +1,6 @@
 """A run beside the same run on droop alone, and what it means for a difference between them to last."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -46,13 +46,23 @@ class Levels:
 
 class Pair:
     def __init__(
-        self, spec: PlantSpec, controlled: Trace, alone: Trace, target_hz: Floats | float, target_pu: Floats | float = 1
+        self,
+        spec: PlantSpec,
+        controlled: Trace,
+        alone: Trace,
+        target_hz: Floats | float,
+        target_pu: Floats | float = 1,
+        later: Sequence[PlantSpec] = (),
     ) -> None:
-        """The targets are those in force: one number, or one for each row. Both runs' errors count from them."""
+        """The targets are those in force: one number, or one for each row. Both runs' errors count from them.
+
+        `later` has the plant as each change of its settings leaves it.
+        """
         rows = min(len(controlled.time_s), len(alone.time_s))  # in real time, a run may end a row sooner or later
         self.spec, self.time_s, self.ders = spec, controlled.time_s[:rows], spec.names("der")
         self.run, self.alone = (Levels(_first(trace, rows)) for trace in (controlled, alone))
         self.target_hz, self.target_pu = (np.resize(target, rows)[:, None] for target in (target_hz, target_pu))
+        self.later = later
         self.rating_kva = np.array([der.rating_kva for der in spec.ders])
 
     @cached_property

@@ -7,9 +7,9 @@ import numpy as np
 
 from edge.site.fleet import Floats
 from hil.metrics.columns import island_sum, plant_columns
+from hil.plant.spec import PlantSpec
 from hil.verdict.harm import margins
 from hil.verdict.harm.pair import Levels, Pair, mean
-from hil.verdict.limits import other_ratings
 from hil.verdict.outcome import Check
 from hil.verdict.record import Record
 
@@ -51,8 +51,7 @@ def shift_checks(pair: Pair) -> Iterator[Check]:
 
     fleet_kva = np.maximum(total(pair.rating_kva), 1e-9)
     restored_hz = np.maximum(total(pair.restored_hz * pair.rating_kva) / fleet_kva, 0)
-    drooping_kva = sum(other_ratings(spec).values())
-    from_others_kw = restored_hz / spec.nominal_hz / margins.STIFFEST_DROOP * drooping_kva
+    from_others_kw = restored_hz * max(map(_drooping_kw_per_hz, (spec, *pair.later)))
     # An impedance draws power by the square of its voltage.
     now_pu, was_pu = (each.load_pu if run.loads.names else each.pu for each in (run, alone))
     growth = np.abs((now_pu / np.maximum(was_pu, DEAD_PU)) ** 2 - 1) * (was_pu > DEAD_PU)
@@ -104,6 +103,13 @@ def shift_checks(pair: Pair) -> Iterator[Check]:
 
     name = "reactive power circulating"
     yield pair.lasting(name, excess[:, None], live.any(axis=1)[:, None], margins.SHIFT_PU, "pu", circulating)
+
+
+def _drooping_kw_per_hz(spec: PlantSpec) -> float:
+    """Of the sources that are not DERs. An isochronous set and the grid give way to no restored frequency."""
+    kw = sum(d.rating_kva * (100 / d.droop_pct + d.damping_pu) for d in spec.diesels if d.droop_pct)
+    kw += sum(pv.rating_kva * 100 / pv.frequency_watt.droop_pct for pv in spec.pvs if pv.frequency_watt)
+    return kw / spec.nominal_hz
 
 
 def _evens_charge(pair: Pair) -> np.ndarray:

@@ -126,6 +126,11 @@ def test_load_taken_from_an_isochronous_set_restores_nothing():
     assert "50% of their rating, against 30% on droop alone, and genset 180 kW against 280 kW" in str(missed)
 
 
+def test_a_little_restoration_does_not_excuse_a_large_shift():
+    # 30 mHz moves a set of 500 kVA at 5 % droop by 5 kW, and not by 75.
+    assert harm(take_from_the_diesel(steady(), 0.15), steady(hz=59.97)).keys() == {"load shifted for nothing"}
+
+
 def test_a_rightful_shift_still_must_not_take_a_diesel_set_under_its_minimum():
     missed = harm(steady(loading=0.5, diesel_kw=80), steady(hz=59.4, diesel_kw=180))
     assert missed.keys() == {"source below its range"} and "genset carries 16%" in str(missed)
