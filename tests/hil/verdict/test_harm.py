@@ -183,7 +183,8 @@ def test_a_setpoint_at_its_limit_is_wound_up_only_if_it_restores_nothing():
     site = {"der": [{"rating_kva": 250, "p_max_kw": 200}, {"rating_kva": 150}, {"rating_kva": 100}]}
     assert "200 kW" in harm(steady(hz=59.9), steady(hz=59.9), sent, site)["setpoint wound up"]
     assert harm(steady(hz=59.9), steady(hz=59.7), sent, site) == {}
-    assert harm(run := steady(hz=59.9), steady(hz=59.9), sent) == {}
+    run = steady(hz=59.9)
+    assert harm(run, steady(hz=59.9), sent) == {}
     run.plant["shore bank.discharge_limit_kw"] = 0 * TIME + 100
     assert harm(run, steady(hz=59.9), sent).keys() == {"setpoint wound up"}
 
