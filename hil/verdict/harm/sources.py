@@ -133,7 +133,7 @@ def windup_check(pair: Pair, record: Record, site: Mapping[str, Any]) -> Check:
         low_kw[:, k] = np.maximum(low_kw[:, k], -pair.run.trace.plant.get(f"{name}.charge_limit_kw", np.inf))
         high_kw[:, k] = np.minimum(high_kw[:, k], pair.run.trace.plant.get(f"{name}.discharge_limit_kw", np.inf))
     axes = (
-        ((low_kw, high_kw), pair.run.hz - pair.target_hz, pair.restored_hz, margins.PROBE_HZ),
+        (np.array([low_kw, high_kw]), pair.run.hz - pair.target_hz, pair.restored_hz, margins.PROBE_HZ),
         (_range(tables, "q_{}_kvar"), pair.run.pu - pair.target_pu, pair.restored_pu, margins.PROBE_PU),
     )
     wound = []
