@@ -13,6 +13,7 @@ from akooc._files.errors import InputError
 from hil.faults.plant import LoadStep
 from hil.plant.build import build_plant, check_stable, initial_setpoints, plant_modes, steady_state
 from hil.plant.draws import Draw, Tables, short
+from hil.plant.elements import Diesel, Inverter
 from hil.plant.flows import flows
 from hil.plant.generate_equipment import equipped
 from hil.plant.spec import plant_from
@@ -85,9 +86,9 @@ def is_sound(tables: Tables, step: Tables) -> bool:
         after = plant_from(_stepped(tables, step) | {"inverter": held})
         for spec in (before, after):
             state = flows(steady_state(spec))
-            kva = state.supplied_kva
+            kva, sources = state.supplied_kva, list[Inverter | Diesel]((*spec.ders, *spec.diesels))
             if (
-                any(abs(kva[unit.name]) > MAX_LOADING_PU * unit.rating_kva for unit in (*spec.ders, *spec.diesels))
+                any(abs(kva[unit.name]) > MAX_LOADING_PU * unit.rating_kva for unit in sources)
                 or any(kva[unit.name].real < unit.min_load_pct / 100 * unit.rating_kva for unit in spec.diesels)
                 or min(map(abs, state.voltage_pu.values())) < MIN_VOLTAGE_PU
                 or any(mode.damping_pct < MIN_DAMPING_PCT for mode in plant_modes(spec))

@@ -47,7 +47,11 @@ def _make(draw: Draw) -> tuple[Tables, Tables]:
     for key, probability, low, high in (("ramp_pct_per_s", 0.3, 10, 200), ("refresh_s", 0.5, 0.1, 1.3)):
         if draw.chance(probability):
             response[key] = short(draw.log(low, high))
-    steps = ({}, {"step_pct": draw.pick(0.1, 1.0)}, {"profile": "example-frequency-voltage", "step_hz": 0.01})
+    steps: tuple[Tables, ...] = (
+        {},
+        {"step_pct": draw.pick(0.1, 1.0)},
+        {"profile": "example-frequency-voltage", "step_hz": 0.01},
+    )
     return model, response | draw.pick(*steps)
 
 
