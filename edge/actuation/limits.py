@@ -35,6 +35,10 @@ class Limits:
         charge, discharge = np.minimum(charge, p_room), np.minimum(discharge, p_room)
         self._p_min, self._p_max = _clip(p_min, -charge, discharge), _clip(p_max, -charge, discharge)
 
+    def clip(self, wanted: Powers) -> Powers:
+        each = np.arange(len(wanted))
+        return self.apply(wanted, wanted, np.zeros(len(wanted)), each < 0, each)
+
     def apply(self, wanted: Powers, last: Powers, max_step: Floats, free: Flags, island: Labels) -> Powers:
         """Move the `free` DERs from `last` toward `wanted`, keeping each island's total as far as there is room.
 

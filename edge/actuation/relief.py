@@ -19,6 +19,9 @@ class Relief:
         self._longest_s = 2 * site.control.period_s
         self._part: Floats = np.zeros(len(site.ders))  # of the way to droop alone, by DER
 
+    def reset(self) -> None:
+        self._part = np.zeros_like(self._part)
+
     def update(self, seen: Observation) -> Floats:
         size = np.hypot(seen.p, seen.q) * seen.controlled
         loading, island = size / self._rating, seen.island

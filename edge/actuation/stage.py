@@ -8,11 +8,12 @@ from edge.actuation.limits import Limits
 from edge.actuation.relief import Relief
 from edge.laws.protocol import Observation
 from edge.laws.stage import Proposed
+from edge.protection.stage import Findings
 from edge.sensing.inputs import Sent
 from edge.sensing.stage import Sensed
 from edge.site.events import IN_CONTROL, Mode
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, Powers, droop_offset
+from edge.site.fleet import Flags, Floats, Powers, by_axis, droop_offset
 
 
 class Actuation:
@@ -21,7 +22,8 @@ class Actuation:
         self._limits, self._relief = Limits(site), Relief(site)
         self._slew = self._fleet.rating * site.safety.slew_pct_per_s / 100
         self._ramp = np.minimum(self._fleet.rating * site.safety.ramp_pct_per_s / 100, self._slew)
-        self._fallback = self._last = site.fallback()
+        self._fallback = self._home = self._last = site.fallback()
+        self._pace = self._ramp  # toward home
         self._rate = self._ramp.copy()  # per second; it grows from the ramp to the slew after a DER is taken over
         self._doubling_s = np.full(count, self._guard.doubling_s)
         self._landed_s, self._unseen_s = np.zeros(count), np.zeros(count)
@@ -29,12 +31,17 @@ class Actuation:
         self._load_p, self._load_step = math.nan, self._guard.load_step * self._fleet.rating.sum()
         self._sent_at = -math.inf
 
-    def send(self, sensed: Sensed, mode: Mode, proposed: Proposed) -> Sent:
+    def send(self, sensed: Sensed, findings: Findings, mode: Mode, proposed: Proposed) -> Sent:
         """In a hold without fault current, and in a cycle without new data, the last setpoints simply stand."""
         inputs, engaged = sensed.inputs, sensed.engaged
         elapsed_s, self._sent_at = min(inputs.now - self._sent_at, self._longest_s), inputs.now
+        self._home, self._pace = self._fallback, self._ramp
+        if findings.disobedient.any():
+            # Until it reverts, such an inverter gets what it makes into droop alone.
+            self._home = self._limits.clip((by_axis(self._fallback) / findings.gain).view(complex)[:, 0])
+            self._pace = np.where(findings.disobedient, self._slew, self._ramp)
         if (proposal := proposed.proposal) and proposed.observation:
-            engaged = self._follow(proposal.p + 1j * proposal.q, proposed.observation, sensed, elapsed_s)
+            engaged = self._follow(proposal.p + 1j * proposal.q, proposed.observation, sensed, findings, elapsed_s)
         elif mode is Mode.HOLD and sensed.fault_current:
             # Raised setpoints pull a DER at its current limit out of step, so go to droop alone at full speed.
             # One that was released with a raised setpoint, and answers again, is brought down without waiting.
@@ -45,21 +52,29 @@ class Actuation:
             pace_s = np.array([status.pace_s for status in inputs.inverters])
             engaged = engaged & ~self._land(np.ones_like(engaged), elapsed_s, pace_s)
             self._rate, self._load_p = self._ramp.copy(), math.nan
+            self._relief.reset()
         elif mode is Mode.WAITING:
             engaged = np.zeros_like(engaged)
         controlling = mode in IN_CONTROL
         return Sent(self._last, engaged, controlling, proposed.events + (self._relief.events() if controlling else ()))
 
-    def _follow(self, wanted: Powers, observation: Observation, sensed: Sensed, elapsed_s: float) -> Flags:
+    def _follow(
+        self, wanted: Powers, observation: Observation, sensed: Sensed, findings: Findings, elapsed_s: float
+    ) -> Flags:
         """Say which DERs are engaged. One that is out of sight is held, and then falls back by itself."""
         engaged, unseen = sensed.engaged, ~sensed.in_sight
         wanted = wanted + self._relief.update(observation) * (self._fallback - wanted)
+        if (instead := findings.overrule.setpoints) is not None:
+            step, last = (self._ramp * elapsed_s)[:, None], by_axis(self._last)
+            ramped = last + np.clip(instead - last, -step, step)
+            wanted = np.where(np.isnan(instead), by_axis(wanted), ramped).view(complex)[:, 0]
         # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
         last_p, self._load_p = self._load_p, float(observation.p.sum())
         if abs(self._load_p - last_p) > self._load_step:
             self._rate = self._slew.copy()
-        if (joining := observation.controlled & (~engaged | (self._unseen_s > self._hold_s))).any():
-            self._engage(joining, observation, bool(engaged.any()))
+        anew = ~engaged | (self._unseen_s > self._hold_s) | findings.overrule.retaken
+        if (joining := observation.controlled & anew).any():
+            self._engage(joining, observation, sensed.in_force, bool(engaged.any()))
             engaged = engaged | joining
         self._limits.narrow([status.capability for status in sensed.inputs.inverters])
         self._last = self._limits.apply(
@@ -67,25 +82,25 @@ class Actuation:
         )
         self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
         self._unseen_s = (self._unseen_s + elapsed_s) * unseen
-        if unseen.any():
-            return engaged & ~self._land(self._unseen_s > self._hold_s, elapsed_s, observation.pace_s)
+        if (leaving := findings.disobedient | (self._unseen_s > self._hold_s)).any():
+            return engaged & ~self._land(leaving, elapsed_s, observation.pace_s)
         self._landed_s[:] = 0.0
         return engaged
 
     def _land(self, ders: Flags, elapsed_s: float, pace_s: Floats) -> Flags:
         """Ramp to the setpoints of droop alone, and say which DERs need no more writes."""
-        landed = self._toward_droop(self._ramp * elapsed_s * ders) & ders
+        landed = self._toward_droop(self._pace * elapsed_s * ders) & ders
         self._landed_s = np.where(landed, self._landed_s + elapsed_s, 0.0)
         return self._landed_s > self._guard.landing_s + elapsed_s + pace_s
 
     def _toward_droop(self, step: Floats) -> Flags:
         """Say which DERs have arrived. A straight line between two points inside the limits stays inside them."""
-        gap = self._fallback - self._last
+        gap = self._home - self._last
         arrived = np.abs(gap) <= step
-        self._last = np.where(arrived, self._fallback, self._last + gap * step / np.where(arrived, 1.0, np.abs(gap)))
+        self._last = np.where(arrived, self._home, self._last + gap * step / np.where(arrived, 1.0, np.abs(gap)))
         return arrived
 
-    def _engage(self, joining: Flags, observation: Observation, beside_others: bool) -> None:
+    def _engage(self, joining: Flags, observation: Observation, in_force: Powers, beside_others: bool) -> None:
         """Start from the setpoint in force. The further a DER has to go, the longer it stays near the slow ramp."""
         fleet = self._fleet
         off = droop_offset(fleet, observation.angle_step.mean() / observation.elapsed_s, observation.voltage.mean())
@@ -93,6 +108,6 @@ class Actuation:
         if beside_others:
             power = observation.p + 1j * observation.q
             way = np.maximum(way, np.abs(fleet.rating * power.sum() / fleet.rating.sum() - power))
-        self._last = np.where(joining, observation.p_set + 1j * observation.q_set, self._last)
+        self._last = np.where(joining, in_force, self._last)
         self._rate[joining] = self._ramp[joining]
         self._doubling_s[joining] = np.hypot(self._guard.doubling_s, way / self._ramp / 2)[joining]

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.laws.protocol import Law, Observation, Proposal
+from edge.protection.stage import Findings
 from edge.sensing.stage import Sensed
 from edge.site.events import IN_CONTROL, Event, EventName, Events, Mode
 from edge.site.file import Site
-from edge.site.fleet import Flags
+from edge.site.fleet import droop_offset
 
 
 class Proposed(NamedTuple):
@@ -21,39 +22,40 @@ class Proposed(NamedTuple):
 
 class Proposer:
     def __init__(self, site: Site, law: Law) -> None:
-        self._law, self._droop = law, site.fleet().frequency_droop
+        self._law, self._fleet = law, site.fleet()
         self._pause_s, self._proposed_at = site.safety.stale_s + site.control.period_s, -math.inf
 
-    def propose(self, sensed: Sensed, controlled: Flags, mode: Mode) -> Proposed:
+    def propose(self, sensed: Sensed, findings: Findings, mode: Mode) -> Proposed:
         computing, snapshot, now = mode in IN_CONTROL or mode is Mode.SHADOW, sensed.snapshot, sensed.inputs.now
         self._proposed_at = self._proposed_at if computing else -math.inf
         if not snapshot:
             return Proposed()
-        # To hold islands apart, the law is shown another nominal frequency, and its proposal is moved back.
-        shift = sensed.islands.apart / self._droop
+        # The law is shown a site whose nominal values are the targets, and its proposal is moved back.
+        target = sensed.target
+        shift = droop_offset(self._fleet, target.real, 1 + target.imag)
         observation = Observation(
             elapsed_s=snapshot.elapsed_s,
-            angle_step=(snapshot.rate - sensed.islands.apart) * snapshot.elapsed_s,
-            voltage=snapshot.voltage,
+            angle_step=(snapshot.rate - target.real) * snapshot.elapsed_s,
+            voltage=snapshot.voltage - target.imag,
             p=snapshot.power.real,
             q=snapshot.power.imag,
-            p_set=sensed.in_force.real - shift,
-            q_set=sensed.in_force.imag,
+            p_set=sensed.in_force.real - shift.real,
+            q_set=sensed.in_force.imag - shift.imag,
             measured=snapshot.seen & snapshot.power_known,
-            controlled=controlled,
+            controlled=findings.controlled,
             island=sensed.islands.labels,
             pace_s=np.array([status.pace_s for status in sensed.inputs.inverters]),
         )
         if not computing:
             return Proposed(observation)
         try:
-            if now - self._proposed_at > self._pause_s:
+            if now - self._proposed_at > self._pause_s or findings.overrule.retaken:
                 self._law.reset(observation)
             proposal = self._law.step(observation)
-            p = proposal.p + shift
-            if not np.isfinite((p + 1j * proposal.q)[controlled]).all():
+            p, q = proposal.p + shift.real, proposal.q + shift.imag
+            if not np.isfinite((p + 1j * q)[findings.controlled]).all():
                 raise FloatingPointError("a setpoint is not finite")
         except Exception as error:  # whatever a law does, the microgrid must be handed back in order
             return Proposed(observation, None, (Event(EventName.LAW_FAILED, "", f"{type(error).__name__}: {error}"),))
         self._proposed_at = now
-        return Proposed(observation, replace(proposal, p=p))
+        return Proposed(observation, replace(proposal, p=p, q=q))

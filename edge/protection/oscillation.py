@@ -1,45 +1,83 @@
-"""Finds large swings of frequency or voltage that do not die away, and then keeps control off for a while."""
+"""Finds swings that do not die away, and then keeps control off for a while.
+
+A small swing counts only if it repeats itself, as noise does not. One that goes on without the controller is a load's,
+and is borne from then on.
+"""
 
 import math
+from collections import deque
 
 import numpy as np
 
 from edge.sensing.snapshot import Snapshot
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
+from edge.site.fleet import Floats, by_axis
 
 
 class OscillationMonitor:
+    """It watches the fleet's mean frequency and voltage, each DER's, and the power that swings between the DERs."""
+
     def __init__(self, site: Site) -> None:
-        guard = self._guard = site.guards().oscillation
-        mean = np.array([guard.rate, guard.voltage_pu])
-        self._thresholds = np.concatenate([mean, np.repeat(mean * guard.one_der, len(site.ders))])
-        self._peaks: list[list[float]] = [[] for _ in self._thresholds]  # of the last few half swings, with their sign
-        self._turned_at = [-math.inf] * len(self._thresholds)
+        guard, count = site.guards().oscillation, len(site.ders)
+        self._guard, self._rating, self._period_s = guard, site.fleet().rating, site.control.period_s
+        mean = np.array(guard.least)
+        self._least = np.concatenate([mean, np.repeat(mean * guard.one_der, count), np.full(2 * count, guard.power)])
+        self._large = np.concatenate([guard.large, np.repeat(guard.large, count), np.full(2 * count, np.inf)])
+        self._large[: 2 + 2 * count] /= np.concatenate([mean, np.repeat(mean, count)])
+        self._borne = np.ones_like(self._least)  # times the least size
+        self._centre: Floats | None = None
+        self._past: deque[Floats] = deque(maxlen=math.ceil(guard.small_swings * guard.swing_s / self._period_s))
+        self._swings: list[list[tuple[float, float]]] = [[] for _ in self._least]  # their starts, and signed peaks
         self._wait_s, self._until = 0.0, -math.inf
 
-    def check(self, now: float, snapshot: Snapshot | None) -> Events:
-        """`snapshot` is None unless the controller is acting on it."""
-        if snapshot:
-            rate, voltage = snapshot.rate, snapshot.voltage - 1
-            signals = np.concatenate(((rate.sum() / len(rate), voltage.sum() / len(rate)), rate, voltage))
-            signals /= self._thresholds
-            verdicts = [self._swings(now, i, value) for i, value in enumerate(signals.tolist()) if abs(value) > 1]
-            if any(verdicts):
-                first_s, longest_s = self._guard.retry_s
-                self._wait_s = first_s if now - self._until > longest_s else min(2 * self._wait_s, longest_s)
-                self._until = now + self._wait_s
+    def check(self, now: float, snapshot: Snapshot | None, acting: bool) -> Events:
+        guard = self._guard
+        if snapshot and (acting or now < self._until):
+            loading = by_axis(snapshot.power / self._rating - snapshot.power.sum() / self._rating.sum()).ravel()
+            rate, voltage = snapshot.rate, snapshot.voltage
+            signals = np.concatenate(((rate.sum() / len(rate), voltage.sum() / len(rate)), rate, voltage, loading))
+            centre = signals if self._centre is None else self._centre
+            self._centre = centre + min(1.0, snapshot.elapsed_s / guard.centre_s) * (signals - centre)
+            self._past.append(signals := (signals - centre) / self._least)
+            self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guard.retry_s[1]), 1.0)
+            for i in (np.abs(signals) > np.minimum(self._borne, self._large)).nonzero()[0].tolist():
+                if (size := self._sustained(now, i, float(signals[i]))) and not acting:
+                    self._borne[i] = guard.borne * size
+                elif size and now >= self._until:
+                    first_s, longest_s = guard.retry_s
+                    self._wait_s = first_s if now - self._until > longest_s else min(2 * self._wait_s, longest_s)
+                    self._until = now + self._wait_s
+                    self._swings = [[] for _ in self._least]
+        elif snapshot:
+            self._centre = None
         if now >= self._until:
             return ()
         return (Event(EventName.OSCILLATION, detail=f"control is tried again after {self._wait_s:g} s"),)
 
-    def _swings(self, now: float, index: int, value: float) -> bool:
-        peaks = self._peaks[index]
-        if now - self._turned_at[index] > self._guard.swing_s:
-            peaks.clear()
-        if peaks and peaks[-1] * value > 0:
-            peaks[-1] = max(peaks[-1], value, key=abs)
-        else:
-            peaks[:] = [*peaks[1 - self._guard.swings :], value]
-            self._turned_at[index] = now
-        return len(peaks) == self._guard.swings and abs(peaks[-1]) > self._guard.undamped * abs(peaks[-3])
+    def _sustained(self, now: float, index: int, value: float) -> float:
+        """The size of the swing, if this sample begins one more half of it."""
+        guard, swings = self._guard, self._swings[index]
+        if swings and now - swings[-1][0] > guard.swing_s:
+            swings.clear()
+        if swings and swings[-1][1] * value > 0:
+            swings[-1] = swings[-1][0], max(swings[-1][1], value, key=abs)
+            return 0.0
+        swings[:] = [*swings[-guard.small_swings :], (now, value)]
+        peaks = [abs(peak) for _, peak in swings[:-1]]
+        if len(swings) < guard.swings or sum(peaks[-2:]) < guard.undamped * sum(peaks[-4:-2]):
+            return 0.0
+        if min(peaks[-4:]) > self._large[index]:
+            return max(peaks)
+        if len(peaks) < guard.small_swings or sum(peaks[-2:]) < guard.undamped * sum(peaks[:2]):
+            return 0.0
+        return max(peaks) * self._repeats(index, round((now - swings[-5][0]) / self._period_s))
+
+    def _repeats(self, index: int, cycles: int) -> bool:
+        """Whether the signal is much as it was about two of its periods ago."""
+        past = np.array([signals[index] for signals in self._past])
+        span = min(max(cycles, self._guard.least_samples), len(past) - cycles - 1)
+        if span < self._guard.least_samples:
+            return False
+        earlier = (past[-span - lag : -lag] for lag in (cycles - 1, cycles, cycles + 1))
+        return any(np.corrcoef(past[-span:], each)[0, 1] > self._guard.alike for each in earlier)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from edge.sensing.debounce import Debounce
@@ -15,6 +15,7 @@ class OwnReading(NamedTuple):
     """An inverter's own measurements, in the units of a `Reading`. NaN where it has none."""
 
     at: float
+    since: float  # when these values were first read; many inverters refresh them slowly
     voltage: float
     power: complex
     rate: float
@@ -31,9 +32,11 @@ class CrossCheck:
         guards = site.guards()
         self._spike, self._peers, self._guard = guards.spike, guards.peers, guards.cross_check
         self._rating = 1000 * der.rating_kva / site.base_va
-        self._history: deque[tuple[float, Reading]] = deque(maxlen=math.ceil(1.0 / site.control.period_s) + 3)
+        kept_s = guards.stale.readings_s + guards.stale.refresh_s
+        self._history: deque[tuple[float, Reading]] = deque(maxlen=math.ceil(kept_s / site.control.period_s) + 3)
         self._accepted: Reading | None = None
-        self._compared_at = -math.inf
+        self._compared_at = self._resumed_at = -math.inf
+        self._stale_s = max(site.safety.stale_s, 2 * site.control.period_s)
         self._roughness = 0.0
         raise_s, clear_s = self._guard.raise_s, self._guard.clear_s
         self._noisy, self._reversed = Debounce(0.0, clear_s), Debounce(0.0, clear_s)
@@ -61,8 +64,10 @@ class CrossCheck:
         if self._history:
             change = min(abs(reading.voltage - self._history[-1][1].voltage), 0.1)
             self._roughness += min(1.0, reading.elapsed_s / self._spike.memory_s) * (change - self._roughness)
+        if self._history and now - self._history[-1][0] > self._stale_s:
+            self._resumed_at = now
         self._history.append((now, reading))
-        if own:
+        if own and own.since >= self._resumed_at:  # what it read during a gap, as in a short circuit, matches nothing
             self._compare(now, reading, own)
         # The inverter is the better witness: a DER's voltage can truly differ from that of its peers.
         unconfirmed = own is None or math.isnan(own.voltage)
@@ -91,26 +96,29 @@ class CrossCheck:
         """A comparison with NaN is false, so a quantity that the inverter lacks raises nothing."""
         guard, tolerance = self._guard, self._guard.power * self._rating
         if reading.power is not None:
-            # No wait for this one: a reversed current would turn the baseline's sign.
+            # No wait for this one, unless a meter is slow: a reversed current would turn the baseline's sign.
             apart = abs(reading.power - own.power)
-            opposed = abs(reading.power + own.power) < guard.reversed * apart
-            self._reversed.update(now, apart > 2 * tolerance and opposed)
-        if own.at == self._compared_at:
+            opposed = apart > 2 * tolerance and abs(reading.power + own.power) < guard.reversed * apart
+            if opposed and own.at > own.since and not self._reversed.raised:
+                since = (past.power for past in self._since(own.since) if past.power is not None)
+                opposed = all(abs(power - own.power) > tolerance for power in since)
+            self._reversed.update(now, opposed, reading.latency_s)
+        if own.since == self._compared_at:
             return
-        self._compared_at = own.at
-        recent = [past for at, past in self._history if at >= min(own.at - guard.look_back_s, now)]
+        self._compared_at, recent = own.since, self._since(own.since - guard.look_back_s)
         ease = 0.5 if self._disagrees.raised else 1.0  # hysteresis, for an error near the tolerance
-        self._disagrees.update(
-            now,
-            _outside(own.voltage, [past.voltage for past in recent], ease * guard.voltage_pu)
-            or _outside(own.rate, [past.rate for past in recent], ease * guard.rate),
-        )
+        voltage_off = _outside(own.voltage, [past.voltage for past in recent], ease * guard.voltage_pu)
+        rate_off = _outside(own.rate, [past.rate for past in recent], ease * guard.rate)
+        self._disagrees.update(now, voltage_off or rate_off, reading.latency_s)
         if powers := [past.power for past in recent if past.power is not None]:
-            self._mismatch.update(
-                now,
-                _outside(own.power.real, [power.real for power in powers], tolerance)
-                or _outside(own.power.imag, [power.imag for power in powers], tolerance),
-            )
+            p_off = _outside(own.power.real, [power.real for power in powers], tolerance)
+            q_off = _outside(own.power.imag, [power.imag for power in powers], tolerance)
+            self._mismatch.update(now, p_off or q_off, reading.latency_s)
+
+    def _since(self, start: float) -> list[Reading]:
+        """The newest reading at least."""
+        start = min(start, self._history[-1][0])
+        return [past for _, past in takewhile(lambda entry: entry[0] >= start, reversed(self._history))]
 
 
 def _outside(value: float, span: list[float], tolerance: float) -> bool:

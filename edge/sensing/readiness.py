@@ -22,7 +22,7 @@ class Readiness:
         """The inverters that are available, and whether a stall may have let them all revert."""
         site, guards, now, late_s = self._site, self._guards, inputs.now, inputs.late_s
         events = [Event(EventName.STOPPING, detail="asked to stop")] if inputs.stopping else []
-        late = late_s > guards.late_cycle.periods * site.control.period_s
+        late = late_s > guards.late_cycle.periods * min(site.control.period_s, site.safety.stale_s)
         stalled = late and late_s > site.safety.stale_s
         if late:
             name = EventName.CYCLE_STALLED if stalled else EventName.CYCLE_LATE

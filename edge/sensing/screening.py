@@ -18,6 +18,7 @@ class Reading(NamedTuple):
     power: complex | None  # None without a usable current
     rate: float  # from the angles while they can be trusted
     reported_rate: float  # from the PMU's frequency field
+    latency_s: float = 0.0  # that its filter may add, if it reports less often than the controller runs
 
 
 class Screened(NamedTuple):
@@ -42,7 +43,7 @@ class Screen:
         self._seen: Sample | None = None
         self._passed: Sample | None = None
         self._standing: Events = ()  # the verdict on the last sample, which holds until the next one
-        self._clock_offset_s = math.inf
+        self._clock_offset_s = self._frame_s = self._adopt_at = self._lag_s = math.inf
         self._repeats = 0
         self._rate = 0.0
         self._angle_error = self._reported_error = 0.0
@@ -61,7 +62,7 @@ class Screen:
         notes: Events = ()
         if is_new:
             if previous and sample.configuration != previous.configuration:
-                self._passed = None
+                self._passed, self._frame_s = None, math.inf
                 notes = self._event(EventName.PMU_RECONFIGURED, "its channels were found again by name")
             self._standing = self._objection(sample, previous)
         unusable = self._standing or self._repeats or not is_new
@@ -73,11 +74,20 @@ class Screen:
 
     def _age_s(self, now: float, sample: Sample) -> float:
         """Age beyond the quickest delivery so far, which needs no agreement between the two clocks."""
-        offset_s = sample.arrived_at - sample.time_s
-        if self._seen and sample.time_s < self._seen.time_s:
+        guard, offset_s = self._guards.stale, sample.arrived_at - sample.time_s
+        lag_s, stepped_s = offset_s - self._clock_offset_s, sample.time_s - self._seen.time_s if self._seen else 0.0
+        if stepped_s < 0:
             self._clock_offset_s = offset_s  # its clock stepped back
-        elif offset_s - self._clock_offset_s < self._stale_s / 2:
-            self._clock_offset_s = min(offset_s, self._clock_offset_s + self._guards.stale.wander * self._period_s)
+        elif lag_s < self._stale_s / 2:
+            self._clock_offset_s = min(offset_s, self._clock_offset_s + guard.wander * self._period_s)
+            self._lag_s = math.inf
+        elif stepped_s and abs(lag_s - self._lag_s) > self._stale_s / 2:
+            # A slow link loses no frame. A clock that was set while the PMU was away leaves a gap in the stamps.
+            outage = stepped_s > max(self._stale_s, 2 * self._period_s)
+            wait_s = guard.adopt_s[0] if outage else guard.adopt_s[1] if lag_s < guard.link_s else math.inf
+            self._lag_s, self._adopt_at = lag_s, now + wait_s
+        elif stepped_s and now >= self._adopt_at:
+            self._clock_offset_s = offset_s
         return now - sample.time_s - self._clock_offset_s
 
     def _objection(self, sample: Sample, previous: Sample | None) -> Events:
@@ -114,7 +124,9 @@ class Screen:
         if self._has_current and not sound:
             events += self._event(EventName.POWER_MISMATCH, "its current is absent or out of range")
         elapsed_s, voltage = elapsed_s if follows else self._period_s, abs(sample.voltage_v) / self._base_v
-        return Reading(elapsed_s, voltage, power if sound else None, rate, reported), events
+        self._frame_s = min(elapsed_s, self._frame_s) if follows else self._frame_s
+        latency_s = self._guards.stale.frames * self._frame_s if self._period_s < self._frame_s < math.inf else 0.0
+        return Reading(elapsed_s, voltage, power if sound else None, rate, reported, latency_s), events
 
     def _angle_rate(self, now: float, sample: Sample, last: Sample, reference: float) -> tuple[float, Events]:
         """The angle's slope, which is far less noisy than the frequency field, unless that field contradicts it."""

@@ -3,6 +3,7 @@
 import cmath
 import math
 import random
+import struct
 from statistics import median
 from typing import NamedTuple
 
@@ -25,9 +26,10 @@ class Snapshot(NamedTuple):
     rate: Floats
     second_rate: Floats  # a second opinion: the inverter's own frequency, or else the PMU's frequency field
     power: Powers
-    own_power: Powers  # by the inverter; NaN where it gives none
     seen: Flags  # voltage and rate come from the DER's own PMU
     power_known: Flags  # the power comes from the PMU or the inverter, and not from the droop law
+    power_fresh: Flags  # and is not a reading that the inverter has been repeating
+    latency_s: float  # that a slow PMU's filter may add
 
 
 class Measurements:
@@ -41,7 +43,8 @@ class Measurements:
         self._neighbours = [[index[name] for name in der.neighbours] for der in site.ders]
         self._guards = site.guards()
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
-        self._last_power: list[tuple[float, complex]] = [(-math.inf, 0j)] * len(site.ders)
+        self._last_power = [OwnReading(-math.inf, -math.inf, math.nan, 0j, math.nan)] * len(site.ders)
+        self._own: list[tuple[float, bytes]] = [(-math.inf, b"")] * len(site.ders)
         self._rate = 0.0
         self._fresh_at = self._unsuspected_at = -math.inf
         self._in_disturbance = False
@@ -85,10 +88,11 @@ class Measurements:
             voltage=voltage,
             rate=rate,
             second_rate=np.array([_rate_of(w, each.reported_rate) for w, each in zip(own, filled, strict=True)]),
-            own_power=np.array([witness.power if witness else cmath.nan for witness in own], dtype=complex),
             power=np.array([by_droop[i] if power is None else power for i, power in enumerate(powers)]),
             seen=np.array([reading is not None for reading in readings]),
             power_known=np.array([power is not None for power in powers]),
+            power_fresh=np.array([now - last.since <= self._site.safety.stale_s for last in self._last_power]),
+            latency_s=max(reading.latency_s for reading in usable),
         )
         return snapshot, fault_current, events
 
@@ -96,8 +100,12 @@ class Measurements:
         readings = status.readings
         if readings is None or now - readings.at > self._guards.stale.readings_s:
             return None
+        values = struct.pack("4d", readings.p_w, readings.q_var, readings.frequency_hz, readings.voltage_v)
+        if values != self._own[index][1]:  # as bytes, since NaN equals nothing
+            self._own[index] = readings.at, values
         return OwnReading(
             at=readings.at,
+            since=max(self._own[index][0], readings.at - self._guards.stale.refresh_s),
             voltage=readings.voltage_v / self._site.ders[index].voltage_v,
             power=complex(readings.p_w, readings.q_var) / self._base_va,
             rate=math.tau * (readings.frequency_hz - self._site.nominal_hz),
@@ -165,11 +173,11 @@ class Measurements:
     def _power(self, now: float, index: int, reading: Reading, own: OwnReading | None) -> complex | None:
         """The newest that the PMU or the inverter gave, if that is recent."""
         if reading.power is not None:
-            self._last_power[index] = now, reading.power
-        at, power = self._last_power[index]
-        if own and own.at > at and cmath.isfinite(own.power):
-            at, power = own.at, own.power
-        return power if now - at <= 2 * self._site.safety.stale_s else None
+            self._last_power[index] = OwnReading(now, now, reading.voltage, reading.power, reading.rate)
+        elif own and own.at > self._last_power[index].at and cmath.isfinite(own.power):
+            self._last_power[index] = own
+        last = self._last_power[index]
+        return last.power if now - last.at <= 2 * self._site.safety.stale_s else None
 
 
 def _rate_of(own: OwnReading | None, otherwise: float) -> float:

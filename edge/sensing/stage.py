@@ -22,6 +22,7 @@ class Sensed(NamedTuple):
     snapshot: Snapshot | None
     fault_current: bool
     islands: Grouping
+    target: Powers  # each DER's, from nominal: the rate in rad/s, and as the imaginary part the voltage
     in_sight: Flags  # some PMU in the DER's island is usable
     events: Events
 
@@ -51,4 +52,5 @@ class Sensing:
                 by_droop = snapshot.power + droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
                 self._implied = np.where(written, sent.power, implied + 0.5 * (by_droop - implied))
         events = link_events + events + islands.events
-        return Sensed(inputs, available, engaged, in_force, snapshot, fault_current, islands, in_sight, events)
+        target = islands.apart.astype(complex)
+        return Sensed(inputs, available, engaged, in_force, snapshot, fault_current, islands, target, in_sight, events)

@@ -35,6 +35,8 @@ class EventName(StrEnum):
     DISTURBANCE = "disturbance"
     OVERLOAD = "overload"
     OSCILLATION = "oscillation"
+    FREQUENCY_HELD = "frequency-held"
+    VOLTAGE_HELD = "voltage-held"
     ISLANDS_SPLIT = "islands-split"
     CYCLE_LATE = "cycle-late"
     CYCLE_STALLED = "cycle-stalled"

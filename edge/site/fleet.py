@@ -34,3 +34,8 @@ class Fleet:
 def droop_offset(fleet: Fleet, rate: Floats | float, voltage: Floats | float) -> Powers:
     """The droop law in steady state: how far the setpoints are above the power, at this rate in rad/s and voltage."""
     return np.asarray(rate / fleet.frequency_droop + 1j * (voltage - 1) / fleet.voltage_droop)
+
+
+def by_axis(powers: Powers) -> Floats:
+    """The same memory, as a row for each DER with its P and its Q."""
+    return powers.view(float).reshape(-1, 2)

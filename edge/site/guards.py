@@ -17,6 +17,10 @@ class Stale:
     age = 1.0  # times the site's stale_s
     wander = 1e-3  # s/s between the board's clock and a PMU's; crystals are ten times better
     readings_s = 1.0  # an inverter's readings that are older say nothing of the present
+    refresh_s = 2.5  # and the longest for which it may repeat them
+    frames = 5.5  # the delay of the standard's M-class filter, in frames
+    adopt_s = (1.5, 10.0)  # a steady lag is a clock's after this long: if it began with an outage, and if not
+    link_s = 1.0  # but without an outage only up to this; no loop bears more if it is the link's
 
 
 class Range:
@@ -93,10 +97,41 @@ class Rival:
 
 
 class Response:
-    p, q = 0.05, 0.25  # between a DER's power and what its droop law predicts; Q is the harder to predict
-    metering_p, metering_pu = 0.05, 0.015  # more, for a meter's error in power and in voltage
-    on_droop = 1.2  # above it, a current limit may have replaced the droop law
-    average_s, raise_s, clear_s = 0.2, 0.6, 0.5  # together longer than an inverter takes to follow
+    power = (0.06, 0.1)  # between the P and Q setpoints that were sent and those that act; above a meter's error
+    rate, voltage_pu = (
+        tau * 0.05,
+        0.02,
+    )  # and these on the droop: half a coarse step, a transformer's error
+    on_droop = 0.95  # above it, a limit may have replaced the droop law
+    average_s, memory_s = 0.15, 2.0  # against noise; and for which an earlier setpoint may still be acting
+    droop_lag_s = (0.3, 1.0)  # an inertia and a voltage loop, with which the droop answers a change in power
+    reactance_pu = 0.3  # the most behind which an inverter's voltage lies
+    progress, idle_s = 0.02, 0.8  # an inverter that comes no nearer for longer than any dead time is not following
+    astray = 0.05  # times seconds, where no setpoint has sent it
+    moved = 0.5  # of the tolerance: one that has moved less is stuck, and has no wrong sign or scale
+    retry_s, wrong_retry_s = (2.0, 600.0), 60.0  # the wait doubles; a wrong sign or scale starts at the longer one
+
+
+class Authority:
+    """Pairs are for frequency and voltage. Powers are per unit of the island's ratings."""
+
+    block_s, window = 0.25, 5  # means are taken over a block, and slopes over the last few
+    moved = 0.04  # the setpoints' least move that calls for a trial, which then starts
+    following, racing = 0.002, 0.06  # if the power follows them by this in each block; by the lesser, with an error
+    error, unshrunk = (tau * 0.01, 0.005), 0.85  # that stands: so large, and this part of what it was;
+    wound = 0.3  # or if it stands after this move, as against a limit;
+    crept, bend = (0.012, 0.3), 0.003  # or if it creeps so far, and this evenly, as it does beside a governor;
+    moved_far, calm_s = (0.1, 0.5), 6.0  # or after a far move, once governors have settled: 5 s in ISO 8528-5, G2
+    most_doubt, forget_s = 8.0, 600.0  # a trial that finds nothing doubles the moves, so a restless load gets few
+    jump, aftermath_s = 0.03, 0.75  # a step in load, and the time in which the DERs settle on their shares of it
+    step = (tau * 0.015, 0.004)  # the first, which is well inside a settling band
+    rounds = (2.0, 0.0)  # while the power answers, the step grows by these parts of itself
+    least_blocks, round_blocks = 3, 7  # of a round
+    unmoved = 0.25  # of the step: a frequency that follows less, while the power comes back, is held stiffly
+    coarse = 1.0  # in first steps: a step that moves nothing grows, until a quarter of it is this large
+    runaway = 0.03  # per second; a power that moved so fast, and stopped with the setpoints, needs no slope
+    answer, lasting = (0.002, inf), 0.6  # the least power per second and first step, and part of the last round's
+    band = (tau * 0.03, 0.015)  # beyond this from where it was held, the other source may have gone
 
 
 class Overload:
@@ -108,10 +143,13 @@ class Overload:
 
 
 class Oscillation:
-    rate, voltage_pu = tau * 0.15, 0.035  # of the fleet's mean, well above the noise
-    one_der = (2.0, 1.7)  # times those: one DER may swing further
-    swings, swing_s = 5, 1.5  # half swings, and the longest of them
-    undamped = 0.8  # of the peak one period earlier
+    least, large = (tau * 0.025, 0.007), (tau * 0.15, 0.035)  # of the fleet's mean; no noise reaches the large ones
+    one_der, power = (2.0, 1.7), 0.08  # times those, since one DER may swing further; and its power against the others'
+    centre_s = 1.5  # swings are taken about the mean of this long
+    swings, small_swings, swing_s = 5, 8, 2.0  # half swings that make a large and a small one, and the longest of them
+    undamped = 0.8  # of the earlier peaks
+    alike, least_samples = 0.8, 24  # the correlation with its own past, which noise does not reach in so many samples
+    borne = 1.5  # times a swing that went on without the controller
     retry_s = (5.0, 300.0)  # the wait after an oscillation doubles between these
 
 
@@ -146,9 +184,10 @@ _OUT_OF_REACH: dict[str, dict[str, object]] = {
     "rate-limit": {"excess": inf},
     "inverter-link": {"heeded": ()},
     "rival": {"signs": inf},
-    "response": {"p": inf, "q": inf},
+    "response": {"power": (inf, inf)},
+    "authority": {"moved": inf},
     "overload": {"full": inf},
-    "oscillation": {"rate": inf, "voltage_pu": inf},
+    "oscillation": {"swing_s": 0.0},
     "late-cycle": {"periods": inf},
     "islands": {"opens": (), "slips": ((0.3, inf), (1.2, inf)), "angle_droop_slip": (2.4, inf)},
 }
@@ -162,6 +201,6 @@ class Guards:
         self.permissive, self.disturbance, self.late_cycle = Permissive(), Disturbance(), LateCycle()
         self.inverter_link, self.response, self.oscillation = InverterLink(), Response(), Oscillation()
         self.overload, self.limits, self.rate_limit = Overload(), Limits(), RateLimit()
-        self.rival = Rival()
+        self.rival, self.authority = Rival(), Authority()
         for name in off:
             vars(getattr(self, name.replace("-", "_"))).update(_OUT_OF_REACH[name])

@@ -101,6 +101,16 @@ ADVICE: dict[str, Advice] = {
         "Read the protection relays. Control resumes when it has cleared.",
     ),
     EventName.OVERLOAD: Advice("critical", "The load is more than the DERs are rated for.", "Shed load or add supply."),
+    EventName.FREQUENCY_HELD: Advice(
+        "normal",
+        "The grid or an isochronous set holds the frequency, so active power is left to droop alone.",
+        "Nothing, if that is meant. If it is the grid, give the site file a permissive.",
+    ),
+    EventName.VOLTAGE_HELD: Advice(
+        "normal",
+        "The grid or a machine's regulator holds the voltage, so reactive power is left to droop alone.",
+        "Nothing, if that is meant. Otherwise give that regulator some droop.",
+    ),
     EventName.OSCILLATION: Advice(
         "critical",
         "Frequency or voltage swings and does not settle.",

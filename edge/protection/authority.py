@@ -1,0 +1,83 @@
+"""Does each island answer its setpoints? An axis that something else holds is left to droop alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge.protection.trial import Axis
+from edge.sensing.inputs import Sent
+from edge.sensing.stage import Sensed
+from edge.site.events import Event, EventName, Events
+from edge.site.file import Site
+from edge.site.fleet import Flags, Floats, by_axis, droop_offset
+
+_HELD = ((EventName.FREQUENCY_HELD, "frequency"), (EventName.VOLTAGE_HELD, "voltage"))
+
+
+class Overrule(NamedTuple):
+    setpoints: Floats | None = None  # a row of P and Q for each DER, with NaN where the law decides
+    retaken: bool = False  # an axis has just come back to the law
+    events: Events = ()
+
+
+class AuthorityMonitor:
+    def __init__(self, site: Site) -> None:
+        fleet, self._guard, self._names = site.fleet(), site.guards().authority, [der.name for der in site.ders]
+        self._rating, self._fallback = fleet.rating, by_axis(site.fallback())
+        self._stiffness = by_axis(droop_offset(fleet, 1.0, 2.0))
+        # Under angle droop the frequency comes back by itself, whoever else is there.
+        self._judged = (0, 1) if np.isinf(fleet.angle_tau_s).all() else (1,)
+        self._axes: dict[tuple[tuple[int, ...], int], Axis] = {}
+        self._cycles = max(1, round(self._guard.block_s / site.control.period_s))
+        self._block_s = self._cycles * site.control.period_s
+        self._block: list[tuple[Floats, ...]] = []
+        self._before = self._fallback.copy()  # the setpoints from which a trial steps
+        self._acting: Flags = np.zeros(len(site.ders), dtype=bool)
+        self._overrule = Overrule()
+
+    def judge(self, sensed: Sensed, sent: Sent, controlled: Flags) -> Overrule:
+        if not (seen := sensed.snapshot):
+            return self._overrule
+        now, target, power = sensed.inputs.now, sensed.target, by_axis(seen.power)
+        self._block.append((seen.rate - target.real, seen.voltage - 1 - target.imag, *power.T))
+        trying = [(list(group), index, axis) for (group, index), axis in self._axes.items() if axis.step is not None]
+        for members, index, axis in trying:
+            rating = self._rating[members].sum()
+            axis.watch(now, power[members, index].sum() / rating, self._stiffness[members, index].sum() / rating)
+        if not trying and len(self._block) < self._cycles:
+            return self._overrule
+        held_before = len(self._overrule.events)
+        if len(self._block) >= self._cycles:
+            self._take_block(sensed, by_axis(sent.power), controlled & sent.controlling)
+        self._overrule = self._conclude()
+        return self._overrule._replace(retaken=len(self._overrule.events) < held_before)
+
+    def _take_block(self, sensed: Sensed, setpoints: Floats, acting: Flags) -> None:
+        means, self._block, labels = np.mean(self._block, axis=0), [], sensed.islands.labels
+        groups = [tuple(np.flatnonzero(labels == label).tolist()) for label in range(labels.max() + 1)]
+        changed, self._acting = acting != self._acting, acting
+        keys = [(group, index) for group in groups for index in self._judged]
+        self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1], self._block_s) for key in keys}
+        for (group, index), axis in self._axes.items():
+            members, ours = list(group), [i for i in group if acting[i]]
+            rating = self._rating[members].sum()
+            if axis.step is None:
+                self._before[members, index] = setpoints[members, index]
+            settled = ours and not changed[members].any()
+            shift = (self._before - self._fallback)[ours, index].sum() / rating if settled else None
+            error, power = means[index, ours or members].mean(), means[2 + index, members].sum() / rating
+            # One axis at a time, since the voltage moves the load. The frequency comes first.
+            free = all(self._axes[group, other].step is None for other in self._judged if other < index)
+            axis.update(sensed.inputs.now, error, power, shift, self._stiffness[members, index].sum() / rating, free)
+
+    def _conclude(self) -> Overrule:
+        setpoints, events = np.full_like(self._before, np.nan), []
+        for (group, index), axis in self._axes.items():
+            at = list(group), index
+            if axis.held_at is not None:
+                setpoints[at], (name, quantity) = self._fallback[at], _HELD[index]
+                where = f" at {', '.join(self._names[i] for i in group)}" if len(group) < len(self._names) else ""
+                events.append(Event(name, detail=f"something else holds the {quantity}{where}, so it is left alone"))
+            if axis.step is not None:
+                setpoints[at] = self._before[at] + axis.step * self._stiffness[at]
+        return Overrule(None if np.isnan(setpoints).all() else setpoints, False, tuple(events))

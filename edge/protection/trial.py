@@ -1,0 +1,159 @@
+"""Who holds one island's frequency, or its voltage? Errors are from the target, and powers are of the ratings.
+
+A diesel set that sheds its load looks just like a load that grows, so watching cannot tell. After the setpoints have
+moved, they are therefore held for a moment, a small step back. In an island that is ours, the frequency follows the
+step and the power goes on as it was. If the frequency stays, or the power keeps coming back, something else holds it.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from itertools import pairwise
+from statistics import fmean, linear_regression
+from typing import NamedTuple
+
+from edge.site.guards import Authority
+
+
+class _Look(NamedTuple):
+    error: float
+    power: float
+    slope: float  # of the power, per second
+
+
+@dataclass(slots=True)
+class _Trial:
+    side: float  # the sign of the move that it takes back
+    shift: float  # from which it began
+    base: _Look  # with which this round is compared
+    size: float  # of the step so far
+    added: float  # since the base
+    round: int = 0
+    blocks: int = 0
+    answer: float = 0.0
+
+
+class Axis:
+    def __init__(self, guard: Authority, axis: int, block_s: float) -> None:
+        self._guard, self._axis, self._block_s, self._unit = guard, axis, block_s, guard.step[axis]
+        self._errors: deque[float] = deque(maxlen=guard.window)
+        self._powers: deque[float] = deque(maxlen=guard.window)
+        self._checked_shift = self._anchor = math.nan
+        self._doubt = 1.0  # how far things must move for the next trial; it grows while trials find nothing
+        self._jumped_at = self._ended_at = -math.inf
+        self._trial: _Trial | None = None
+        self.held_at: float | None = None  # the error at which the other source holds it
+
+    @property
+    def step(self) -> float | None:
+        """What a trial adds to the droop lines, in the error's unit."""
+        return -self._trial.side * self._trial.size if self._trial else None
+
+    def watch(self, now: float, power: float, stiffness: float) -> None:
+        """Call this in every cycle, so that a step in load ends a trial at once."""
+        if not (trial := self._trial):
+            return
+        expected = trial.added * stiffness + 2 * abs(trial.base.slope) * self._block_s
+        if abs(power - self._powers[-1]) > self._guard.jump + expected:
+            self._trial, self._jumped_at = None, now
+            self._errors.clear()
+
+    def update(
+        self, now: float, error: float, power: float, shift: float | None, stiffness: float, may_try: bool
+    ) -> None:
+        """Take one block's means. `shift` is the setpoints' from droop alone, and `stiffness` the droop's inverse."""
+        guard = self._guard
+        if shift is None or not self._powers or abs(power - self._powers[-1]) > guard.jump:
+            self._jumped_at = now
+        if now - self._jumped_at < guard.aftermath_s or abs(error) > guard.band[self._axis]:
+            self._anchor = power
+        self._errors.append(error)
+        self._powers.append(power)
+        self._doubt = max(1.0, self._doubt * (1 - self._block_s / guard.forget_s))
+        if shift is None or not may_try:
+            self._trial = None
+            self._errors.clear()
+        elif math.isnan(self._checked_shift):
+            self._checked_shift = shift
+        elif self._trial:
+            self._go_on(now, self._trial, stiffness)
+        elif len(self._errors) == guard.window and self._in_doubt(now, shift):
+            side = math.copysign(1.0, shift if self.held_at is None else error)
+            self._trial = _Trial(side, shift, self._look(), self._unit, self._unit)
+
+    def _in_doubt(self, now: float, shift: float) -> bool:
+        guard, axis, calm_s = self._guard, self._axis, now - self._jumped_at
+        changes = [after - before for before, after in pairwise(self._powers)]
+        mean, early, late = fmean(changes), fmean(changes[:2]), fmean(changes[-2:])
+        fading = abs(late) < guard.lasting * abs(early) - guard.bend / 3
+        steady = calm_s > 2 * guard.aftermath_s and all(abs(c - mean) < guard.bend + abs(mean) / 2 for c in changes)
+        if self.held_at is not None:
+            return steady and all(self._stands_off(level, guard.band[axis]) for level in (0.0, self.held_at))
+        moved = abs(shift - self._checked_shift) / self._doubt
+        if abs(shift) < guard.moved or fading:
+            return False
+        side, standing = math.copysign(1.0, shift), self._stands_off(0.0, guard.error[axis])
+        if all(side * change > (guard.following if standing else guard.racing) for change in changes[1:]):
+            return moved > guard.moved
+        if standing and abs(shift) > guard.moved_far[axis] and calm_s > 2 * guard.aftermath_s:
+            return moved > guard.wound or min(calm_s, now - self._ended_at) > guard.calm_s * self._doubt
+        crept = moved > guard.moved and abs(self._powers[-1] - self._anchor) > guard.crept[axis] * self._doubt
+        return steady and (crept or (moved > guard.moved_far[axis] and calm_s > guard.calm_s))
+
+    def _go_on(self, now: float, trial: _Trial, stiffness: float) -> None:
+        guard, side, base, look = self._guard, trial.side, trial.base, self._look()
+        trial.blocks += 1
+        followed, came_back = side * (base.error - look.error), side * (base.power - look.power) / stiffness
+        stood = (
+            trial.blocks >= guard.least_blocks
+            and abs(followed) < guard.unmoved * trial.added
+            and came_back > 2 * guard.unmoved * trial.added
+        )
+        if stood and trial.round:
+            return self._end(now, trial, look.error)
+        newest_slope = (self._powers[-1] - self._powers[-2]) / self._block_s
+        slowed = side * (base.slope - newest_slope)
+        if (
+            trial.blocks > 1
+            and abs(followed) > trial.added + 2 * self._unit
+            and slowed < guard.unmoved * abs(base.slope) / 2
+        ):
+            return self._end(now, trial, None)  # a load that goes on changing needs the controller back
+        if trial.blocks < guard.least_blocks:
+            return None
+        if stood or (trial.round == 0 and abs(base.slope) > guard.runaway > abs(newest_slope)):
+            look = look._replace(slope=0.0)  # the next step, from setpoints that have stood still, shows why
+        elif trial.blocks < guard.round_blocks:
+            return None
+        elif trial.round and abs(followed) + abs(came_back) < guard.unmoved * trial.added < guard.coarse * self._unit:
+            trial.round -= 1  # nothing moved, as with a coarse register
+        else:
+            # How fast the power comes back for each unit of error. A governor with droop soon stops.
+            leaned = max(side * (base.error - fmean(self._errors)), trial.added / 2)
+            answer = side * (base.slope - look.slope) / leaned
+            if answer * self._unit < guard.answer[self._axis] or answer < guard.lasting * trial.answer:
+                return self._end(now, trial, None)
+            if trial.round == len(guard.rounds):
+                return self._end(now, trial, fmean(self._errors) - look.slope / answer)
+            trial.answer = answer * bool(trial.round)
+        if grow := guard.rounds[trial.round]:
+            trial.base, trial.added, trial.size = look, grow * trial.size, (1 + grow) * trial.size
+        trial.round, trial.blocks = trial.round + 1, 0
+        return None
+
+    def _end(self, now: float, trial: _Trial, held_at: float | None) -> None:
+        found_nothing = held_at is None and self.held_at is None
+        self._doubt = min(2 * self._doubt, self._guard.most_doubt) if found_nothing else 1.0
+        self._trial, self._checked_shift, self._anchor = None, trial.shift, self._powers[-1]
+        self.held_at, self._ended_at = held_at, now
+        self._errors.clear()
+
+    def _stands_off(self, level: float, band: float) -> bool:
+        """Whether the error has been on one side of the band, and is not on its way back."""
+        away = [(error - level) * math.copysign(1.0, self._errors[-1] - level) for error in self._errors]
+        return min(away) > band and fmean(away[-2:]) > self._guard.unshrunk * fmean(away[:2])
+
+    def _look(self) -> _Look:
+        errors, powers = self._errors, self._powers
+        slope = linear_regression(range(len(powers)), list(powers)).slope / self._block_s
+        return _Look((errors[-1] + errors[-2]) / 2, (powers[-1] + powers[-2]) / 2, slope)
