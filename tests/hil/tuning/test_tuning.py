@@ -8,12 +8,13 @@ from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError
 from edge.benchmark.grid import mixed_site
 from edge.laws.registry import make_law
+from hil.campaign.plants import one_for_each_plant
 from hil.commands.tune import command
 from hil.run.runner import run_scenario
 from hil.scenario.file import load_scenario
 from hil.scenario.gains import load_tuning, tuned_options
 from hil.tuning.objective import cost
-from hil.tuning.search import TUNABLE, explore
+from hil.tuning.search import TUNABLE, explore, starting_gains
 from hil.verdict.outcome import Check
 
 SHORT = ["duration_s=1.0", "control_start_s=0.1", "fault.load-step.start_s=0.3", "fidelity=phasor", "limits=false"]
@@ -52,6 +53,17 @@ def test_each_built_in_plant_has_gains_for_every_rival_from_seeds_that_are_not_r
     for law, tuned in tuning.law.items():
         make_law(law, mixed_site(2).fleet(), tuned.options)
         assert "--seed 1000" in tuned.command
+
+
+def test_each_field_plant_has_gains_for_both_pi_laws():
+    scenarios = one_for_each_plant("field")
+    assert len(scenarios) >= 12 and {each.spec.nominal_hz for each in scenarios} == {50, 60}
+    for each in scenarios:
+        assert each.name == f"field-{each.spec.name}"
+        for law in ("pi", "pi-tracking"):
+            options = tuned_options(each.spec.name, law)
+            assert options and options != starting_gains(each, law)
+            make_law(law, mixed_site(2).fleet(), options)
 
 
 @pytest.mark.parametrize("law", TUNABLE)
