@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from edge.laws.protocol import Observation, Proposal
 from edge.sensing.inputs import Inputs
 from edge.site.events import Event, Mode
+from edge.site.orders import Resync
 from firmware_bridge.modbus.inverters import Setpoint
 
 
@@ -21,6 +22,7 @@ class Cycle:
     proposal: Proposal | None  # None if the law did not run
     setpoints: tuple[Setpoint | None, ...]  # after the limits; None for a DER that gets nothing
     sent: bool  # False if the setpoints were only computed, as in shadow mode
+    resync: Resync = Resync.IDLE  # of the attempt numbered `inputs.orders.resync`
 
 
 Observer = Callable[[Cycle], None]  # called at the end of each cycle, so it must not block

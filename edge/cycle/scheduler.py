@@ -9,6 +9,7 @@ from edge.laws.protocol import Law
 from edge.sensing.alignment import Aligner
 from edge.sensing.inputs import Inputs
 from edge.site.file import Site
+from edge.site.orders import NO_ORDERS
 from firmware_bridge.modbus.inverters import Inverters
 from firmware_bridge.pmu.source import PmuSource
 
@@ -43,6 +44,7 @@ class Scheduler:
         self._controller = Controller(site, law)
         self.wake_at = -math.inf  # the latest time for the next call of `poll`
         self.stopped = False
+        self.orders = NO_ORDERS  # for the next cycle; any thread may replace them
 
     @property
     def opens_at(self) -> float:
@@ -97,6 +99,7 @@ class Scheduler:
             ),
             inverters=self._inverters.status(now),
             signals=tuple(signals),
+            orders=self.orders,
         )
 
     def _finish(self, cycle: Cycle) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from edge.site.events import Events
 from edge.site.fleet import Flags, Powers
+from edge.site.orders import NO_ORDERS, Orders
 from firmware_bridge.modbus.inverters import InverterStatus
 
 
@@ -32,6 +33,7 @@ class Inputs:
     pmu_problems: tuple[str | None, ...]  # by DER
     inverters: tuple[InverterStatus, ...]
     signals: tuple[bool | None, ...]  # in the order of `Site.signals`
+    orders: Orders = NO_ORDERS  # the same object until they change
 
 
 @dataclass(frozen=True, slots=True)

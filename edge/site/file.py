@@ -18,7 +18,7 @@ from edge.site.droop import Droop
 from edge.site.fleet import Fleet, Powers
 from edge.site.guards import Guard, Guards
 from edge.site.laws import LAWS
-from edge.site.service_tables import ProcessSettings, RecorderSettings, StatusSettings
+from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, StatusSettings
 from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
 from firmware_bridge.pmu.source import PmuSettings
 
@@ -150,6 +150,7 @@ class Site(Section):
     recorder: RecorderSettings | None = None
     status: StatusSettings | None = None
     process: ProcessSettings = ProcessSettings()
+    orders: OrderSettings = OrderSettings()
     pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
     ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)
     breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
@@ -158,6 +159,10 @@ class Site(Section):
     def base_va(self) -> float:
         """The base of per-unit power inside the controller: the mean rating."""
         return 1000 * sum(der.rating_kva for der in self.ders) / len(self.ders)
+
+    @property
+    def may_write(self) -> bool:
+        return self.control.mode == "control" or self.orders.allow_control
 
     @property
     def signals(self) -> tuple[Signal, ...]:
@@ -253,6 +258,10 @@ def _reference_problems(site: Site) -> Iterator[str]:
     yield from (
         f"{key}: no [[pmu]] is named '{name}'{nearest(name, pmus)}" for key, name in streams if name not in pmus
     )
+    low, high = site.orders.frequency_range_hz(site.nominal_hz)
+    least, most = OrderSettings().frequency_range_hz(site.nominal_hz)
+    if not least <= low <= site.nominal_hz <= high <= most:
+        yield f"orders: frequency_min_hz and frequency_max_hz must enclose nominal_hz, within {least:g} to {most:g}"
     users: dict[object, str] = {}
     for der in site.ders:
         for name in der.neighbours:

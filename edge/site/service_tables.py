@@ -29,6 +29,20 @@ class StatusSettings(Section):
         return listen
 
 
+class OrderSettings(Section):
+    """What an order may ask for. The ranges can only be narrowed."""
+
+    allow_control: bool = False  # `mode=control`, though the site starts in shadow mode
+    frequency_min_hz: float | None = None
+    frequency_max_hz: float | None = None
+    voltage_min_pu: float = Field(0.95, ge=0.95, le=1.0)
+    voltage_max_pu: float = Field(1.05, ge=1.0, le=1.05)
+
+    def frequency_range_hz(self, nominal_hz: float) -> tuple[float, float]:
+        low, high = self.frequency_min_hz, self.frequency_max_hz
+        return nominal_hz * 99 / 100 if low is None else low, nominal_hz * 101 / 100 if high is None else high
+
+
 class ProcessSettings(Section):
     priority: int | None = Field(None, ge=1, le=99)  # SCHED_FIFO
     cpus: tuple[Annotated[int, Field(ge=0, le=4095)], ...] = ()

@@ -3,12 +3,14 @@
 import math
 import traceback
 from array import array
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from akooc._files.tables import Tables
 from edge.cycle.changes import changes
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
@@ -16,6 +18,7 @@ from edge.laws.protocol import Law
 from edge.site.events import Mode
 from edge.site.file import Site
 from edge.site.fleet import Fleet
+from edge.site.orders import NO_ORDERS, Resync, give
 from hil.faults.controller import Timetable
 from hil.run.rig import Progress, Rig
 from hil.run.shifted_clock import shifted_wall_clock
@@ -75,6 +78,7 @@ class _Process:
         self._offset_s = 0.0
         self._changes: list[Change] = []
         self._health = array("d")
+        self._orders, self._to_order = NO_ORDERS, deque(rig.scenario.orders)  # they outlast a restart
         self.crash: str | None = None
         self.wake_at = math.inf
 
@@ -104,6 +108,9 @@ class _Process:
         controller = self._controller
         if controller is None or self._suspended:
             return False
+        while self._to_order and self._to_order[0].at_s <= now:
+            self._give(self._to_order.popleft().settings, "the scenario")
+        controller.orders = self._orders
         try:
             if self._offset_s:
                 with shifted_wall_clock(lambda: self._offset_s):
@@ -143,6 +150,10 @@ class _Process:
         self._changes, self._health = [], array("d")
         return log, ModelHealth(*health.T) if len(health) else None
 
+    def _give(self, settings: Tables, origin: str) -> None:
+        assert self._site
+        self._orders = give(self._site, self._orders, settings, origin)
+
     def _crashed(self, now: float, error: Exception) -> None:
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
@@ -156,5 +167,7 @@ class _Process:
                 Change(now, line.kind, line.name, line.der, line.detail) for line in changes(cycle, self._mode)
             ]
             self._mode = cycle.mode
+        if cycle.inputs.orders.resync and cycle.resync in (Resync.CLOSED, Resync.GAVE_UP):
+            self._give({"resync": False}, f"the controller ({cycle.resync})")
         if p := cycle.proposal:
             self._health.extend((now, p.prediction_error, p.no_change_error, p.spectral_radius, p.learned))

@@ -35,6 +35,7 @@ from hil.scenario.equipment import (
     stages_of,
 )
 from hil.scenario.limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
+from hil.scenario.orders import MAX_ORDERS, TimedOrder, timed_order
 
 MAX_BASES = 16
 MAX_FAULTS = 20_000
@@ -70,6 +71,7 @@ class _File(Section):
     inverters: InverterBench = InverterBench()
     site: _SiteTable = _SiteTable()
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
+    order: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_ORDERS)
     limits: LimitsTable = LimitsTable()
     expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)
 
@@ -98,6 +100,7 @@ class Scenario:
     settings: Tables = field(default_factory=dict)  # what `vary` changed
     simulator: SimulatorBuilder | None = None  # given from Python, in place of what the plant file says
     stages: tuple[Stage, ...] = ()  # what each `setting-change` leads to
+    orders: tuple[TimedOrder, ...] = ()  # by time
 
     @property
     def simulator_name(self) -> str:
@@ -165,7 +168,13 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         if isinstance(table, dict)
     ]
     good = tuple(fault for fault in faults if fault)
-    first_s = min((fault.start_s for fault in good), default=0.0)
+    timed = [
+        attempt(timed_order, table, number, path, duration_s)
+        for number, table in enumerate(flat["order"][:MAX_ORDERS] if _has(flat, "order", list) else (), 1)
+        if isinstance(table, dict)
+    ]
+    orders = tuple(sorted((order for order in timed if order), key=lambda order: order.at_s))
+    first_s = min([fault.start_s for fault in good] + [order.at_s for order in orders], default=0.0)
     event_s = _number(flat, "event_s", first_s)
     if spec:
         problems += [f"{path}: {p}" for p in _misfits(flat, duration_s, event_s, [der.name for der in spec.ders])]
@@ -196,6 +205,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         limits=file.limits,
         expectations=file.expect,
         stages=stages_of(changes, spec, plant_path, plant_set, devices),
+        orders=orders,
     )
 
 
@@ -242,8 +252,9 @@ def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -
     for key in ("format", "description"):
         base.pop(key, None)
     base = anchored(base, base_path)
-    if _has(base, "fault", list) and _has(own, "fault", list) and own["fault"]:
-        own["fault"] = [*base["fault"], *own["fault"]]
+    for key in ("fault", "order"):
+        if _has(base, key, list) and _has(own, key, list) and own[key]:
+            own[key] = [*base[key], *own[key]]
     return merged(base, own)
 
 

@@ -1,0 +1,179 @@
+"""An operator's orders: the keys, what the site file allows of each, and the value that a cycle takes in."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Literal, NamedTuple
+
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from edge.site.file import Site
+
+DEFAULT = "default"  # as a value, it takes an order back
+EVERY = "all"  # as a key, with that value, it takes them all back
+SHARE_RANGE = (0.01, 100.0)
+_DER_KEYS = ("in_service", "p_kw", "share")
+_MAX_SHOWN = 150  # characters of a wrong key or value, in a message
+
+Value = bool | float | str
+
+
+class Resync(StrEnum):
+    """How the cycle stands with the order to resynchronise."""
+
+    IDLE = "idle"
+    STEERING = "steering"
+    IN_WINDOW = "in-window"
+    CLOSED = "closed"
+    GAVE_UP = "gave-up"
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    key: str
+    value: Value
+    origin: str
+    serial: int  # of the call that gave it
+
+
+@dataclass(frozen=True, slots=True)
+class DerOrders:
+    in_service: bool = True
+    p_kw: float | None = None  # a fixed power, in place of a share
+    share: float = 1.0  # multiplies the DER's usual weight
+
+
+@dataclass(frozen=True, slots=True)
+class Orders:
+    """All that stand. The fields after `given` follow from it, and None leaves the matter to the site file."""
+
+    serial: int = 0  # counts the calls
+    origin: str = ""  # of the last call
+    given: tuple[Order, ...] = ()
+    mode: Literal["shadow", "control"] | None = None
+    frequency_hz: float | None = None
+    voltage_pu: float | None = None
+    resync: int = 0  # the order's serial, so that each attempt has its own number; 0 for none
+    ders: tuple[DerOrders, ...] = ()  # by DER; empty while no DER has an order
+
+    def der(self, index: int) -> DerOrders:
+        return self.ders[index] if self.ders else DerOrders()
+
+
+NO_ORDERS = Orders()
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+
+
+def allowed(site: Site) -> dict[str, Range | tuple[Value, ...]]:
+    """Each key, with its range or its choices."""
+    keys: dict[str, Range | tuple[Value, ...]] = {
+        "mode": ("shadow", "control"),
+        "frequency_hz": Range(*site.orders.frequency_range_hz(site.nominal_hz)),
+        "voltage_pu": Range(site.orders.voltage_min_pu, site.orders.voltage_max_pu),
+        "resync": (True, False),
+    }
+    for der in site.ders:
+        choices = ((True, False), Range(*der.p_range_kw), Range(*SHARE_RANGE))
+        keys |= {f"der.{der.name}.{key}": choice for key, choice in zip(_DER_KEYS, choices, strict=True)}
+    return keys
+
+
+def give(site: Site, orders: Orders, settings: Mapping[str, Any], origin: str) -> Orders:
+    """The orders after one call. If any key is wrong, an `InputError` names them all, and none acts."""
+    keys, serial = allowed(site), orders.serial + 1
+    standing = {} if EVERY in settings else {order.key: order for order in orders.given}
+    values, problems = {}, []
+    for key, value in settings.items():
+        try:
+            values[key] = _checked(site, keys, key, value)
+        except ValueError as error:
+            problems.append(f"{key[:_MAX_SHOWN]}: {error}")
+    for key, value in values.items():
+        if value is None:
+            standing.pop(key, None)
+            continue
+        stem, _, last = key.rpartition(".")
+        if rival := {"p_kw": f"{stem}.share", "share": f"{stem}.p_kw"}.get(last):
+            standing.pop(rival, None)
+            if last == "p_kw" and values.get(rival) is not None:
+                problems.append(f"{stem}: give it p_kw or share, not both")
+        # To repeat the order does not begin the attempt again.
+        standing[key] = Order(key, value, origin, orders.resync if key == "resync" and orders.resync else serial)
+    result = orders_from(site, standing.values(), serial, origin)
+    if result.ders and not any(der.in_service and der.p_kw is None for der in result.ders):
+        problems.append("no inverter would be left to follow the load; keep one in service without a fixed power")
+    if problems:
+        raise InputError("\n".join(problems))
+    return result
+
+
+def orders_from(site: Site, given: Iterable[Order], serial: int, origin: str) -> Orders:
+    """The value for orders that have been checked."""
+    given = tuple(sorted(given, key=lambda order: order.key))
+    values: dict[str, Any] = {order.key: order.value for order in given}
+    ders = tuple(
+        DerOrders(**{key: values[name] for key in _DER_KEYS if (name := f"der.{der.name}.{key}") in values})
+        for der in site.ders
+    )
+    return Orders(
+        serial,
+        origin,
+        given,
+        values.get("mode"),
+        values.get("frequency_hz"),
+        values.get("voltage_pu"),
+        next((order.serial for order in given if order.key == "resync"), 0),
+        ders if any(der != DerOrders() for der in ders) else (),
+    )
+
+
+def spelled(value: Value) -> str:
+    """As it is typed."""
+    return str(value).lower() if isinstance(value, bool) else f"{value:.10g}" if isinstance(value, float) else value
+
+
+def _checked(site: Site, keys: Mapping[str, Range | tuple[Value, ...]], key: str, value: Any) -> Value | None:
+    """The value to keep, or None if it takes the order back."""
+    if key not in keys and key != EVERY:
+        raise ValueError(_unknown(site, key))
+    if isinstance(value, str):
+        word = value.strip().lower()
+        value = {"true": True, "false": False}.get(word, word)
+    if value == DEFAULT:
+        return None
+    if key == EVERY:
+        raise ValueError(f"only {EVERY}={DEFAULT} is possible, which takes every order back")
+    choice, shown = keys[key], spelled(value) if isinstance(value, Value) else repr(value)
+    if isinstance(choice, Range):
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if math.isnan(number):
+            raise ValueError(f"'{shown[:_MAX_SHOWN]}' is not a number; write it with a decimal point and no unit")
+        if not choice.low <= number <= choice.high:
+            raise ValueError(f"{number:.10g} is outside {choice.low:g} to {choice.high:g}, which this site allows")
+        return number
+    if not isinstance(value, bool | str) or value not in choice:
+        raise ValueError(f"'{shown[:_MAX_SHOWN]}' is not {', '.join(map(spelled, choice))} or {DEFAULT}")
+    if value == "control" and not site.may_write:
+        raise ValueError(
+            'the site file does not allow writing: it needs mode = "control" in [control], '
+            "or allow_control = true in [orders]"
+        )
+    return None if isinstance(value, bool) and value != (key == "resync") else value
+
+
+def _unknown(site: Site, key: str) -> str:
+    names = [der.name for der in site.ders]
+    name, _, last = key.removeprefix("der.").rpartition(".")
+    if key.startswith("der.") and name in names:
+        return f"a DER has no such order{nearest(last, _DER_KEYS) or '; there are ' + ', '.join(_DER_KEYS)}"
+    if key.startswith("der.") and name:
+        return f"the site has no DER of this name{nearest(name, names) or '; there are ' + ', '.join(names[:12])}"
+    return f"there is no such order{nearest(key, allowed(site)) or '; `akooc set --help` lists them'}"
