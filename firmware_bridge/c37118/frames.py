@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from firmware_bridge.value import value
+
 ABSENT = complex(math.nan, math.nan)
 
 STAT_ERROR = 0xC000
@@ -48,7 +50,7 @@ class Configuration:
     stations: tuple[StationConfig, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class StationData:
     """One station's values. An absent value is NaN."""
 
@@ -68,7 +70,7 @@ class StationData:
         return not self.stat & (STAT_UNSYNCHRONISED | STAT_TIME_BY_ARRIVAL)
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class DataFrame:
     configuration: Configuration  # the same object until the stream's configuration is fetched again
     soc: int

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Protocol
 
 from pydantic import AfterValidator, Field
 
 from akooc._files.toml import Section
 from firmware_bridge.modbus.endpoint import parse_endpoint
+from firmware_bridge.value import value
 
 
 def _checked(url: str) -> str:
@@ -42,7 +43,7 @@ class RegisterBit(Section):
     timeout_s: float | None = Field(None, gt=0, le=10)  # for a unit that is not also an inverter
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Setpoint:
     """The droop's reference powers P* and Q*. Generation is positive."""
 
@@ -62,10 +63,10 @@ class Inverter:
     hz_per_w: float
     v_per_var: float
     fallback: Setpoint  # what it runs on without the controller
-    lowest: Setpoint = Setpoint(0.0, 0.0)  # that the site file allows
+    lowest: Setpoint = field(default=Setpoint(0.0, 0.0))  # that the site file allows
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Readings:
     """An inverter's own measurements. NaN where it has none."""
 
@@ -99,7 +100,7 @@ class Capability:
         return Setpoint(p_w, min(max(setpoint.q_var, -self.absorb_var, -room), self.inject_var, room))
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class InverterStatus:
     online: bool  # it answers, and has not been refusing writes
     problem: str | None = None  # why it is not online

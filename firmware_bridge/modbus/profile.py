@@ -1,12 +1,15 @@
 """The profile file: a kind of inverter's registers and pace, as its manual gives them."""
 
 from collections.abc import Iterator
+from functools import lru_cache
+from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
 from akooc._files.builtin import locate
-from akooc._files.toml import Section, load_toml
+from akooc._files.text import read_text
+from akooc._files.toml import MAX_MB, Section, load_toml
 from firmware_bridge.modbus.points import NumberType
 
 
@@ -283,4 +286,11 @@ class Profile(Section):
 
 
 def load_profile(name_or_path: str) -> Profile:
-    return load_toml(Profile, locate("profiles", name_or_path))
+    path = locate("profiles", name_or_path)
+    return _parsed(path, read_text(path, MAX_MB))
+
+
+@lru_cache(maxsize=32)
+def _parsed(path: Path, text: str) -> Profile:
+    """`text` is here so that a file which has changed is read again."""
+    return load_toml(Profile, path)

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from edge.site.fleet import Flags, Floats, Labels
 from firmware_bridge.modbus.inverters import Setpoint
+from firmware_bridge.value import value
 
 TRACE_STEP_S = 0.01
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Terminals:
     """Noise-free positive-sequence RMS phasors at the DERs, against a reference that turns at nominal frequency."""
 

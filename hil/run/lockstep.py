@@ -37,6 +37,8 @@ class Lockstep:
     def __init__(self, rig: Rig, site: Site | None, build_law: LawBuilder | None = None) -> None:
         """Without a `site`, the plant runs on droop alone."""
         self._rig = rig
+        if site is None:
+            rig.pmus.switch_off()
         self._process = _Process(rig, site, build_law)
         self._timetable = Timetable(rig.scenario.faults if site else (), self._process)
         self._now = 0.0

@@ -81,7 +81,8 @@ class Rig:
 
     @property
     def next_at(self) -> float:
-        return min(self.pmus.next_at, self.inverters.next_at)
+        pmus, inverters = self.pmus.next_at, self.inverters.next_at
+        return pmus if pmus < inverters else inverters
 
     def advance(self, now: float) -> bool:
         """Go to `now`, which is no later than `next_at`. Says whether the PMUs did anything."""
@@ -95,8 +96,8 @@ class Rig:
         return True
 
     def note_writes(self, now: float) -> None:
-        if self.inverters.write_count != self._write_count:
-            self._write_count = self.inverters.write_count
+        if (count := self.inverters.write_count) != self._write_count:
+            self._write_count = count
             self._write_s.append(now)
         if (in_force := tuple(self.inverters.in_force)) != self._in_force:
             self._in_force = in_force

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from firmware_bridge.modbus.inverters import Inverter, Setpoint
 from hil.devices.inverters.settings import Response
@@ -10,6 +9,7 @@ from hil.devices.inverters.settings import Response
 TICK_S = 0.01
 
 Schedule = Callable[[float, Callable[[float], None]], None]  # call this at that time, with the time
+_Stages = tuple[float, float, float]  # one axis, in W or var, after the ramp and after each lag
 
 
 def understood(value: float, axis: int, inverter: Inverter, response: Response, in_hz_or_v: bool) -> float:
@@ -42,14 +42,6 @@ def rates_of(inverter: Inverter, response: Response) -> tuple[float, float]:
     )
 
 
-class _Stages(NamedTuple):
-    """One axis, in W or var, after each stage."""
-
-    ramped: float
-    lagged: float
-    acting: float
-
-
 class Follower:
     """A ramp and up to two lags in series. Between ticks the droop is given the value of the tick's middle."""
 
@@ -58,7 +50,7 @@ class Follower:
     ) -> None:
         self._inverter, self._schedule, self._command = inverter, schedule, command
         self._aims = (inverter.fallback.p_w, inverter.fallback.q_var)
-        self._axes = [_Stages(aim, aim, aim) for aim in self._aims]
+        self._axes = [(aim, aim, aim) for aim in self._aims]
         self._at = 0.0
         self._ticking = False
         self._near = 1e-6 * inverter.rating_va
@@ -72,7 +64,7 @@ class Follower:
         self._catch_up(now)
         self._aims = (setpoint.p_w, setpoint.q_var)
         if self._instant:
-            self._axes = [_Stages(aim, aim, aim) for aim in self._aims]
+            self._axes = [(aim, aim, aim) for aim in self._aims]
             self._command(setpoint)
         else:
             self._hold_until_tick(now)
@@ -90,9 +82,8 @@ class Follower:
     def _tick(self, now: float) -> None:
         self._catch_up(now)
         self._ticking = False
-        if all(
-            abs(value - aim) <= self._near for aim, axis in zip(self._aims, self._axes, strict=True) for value in axis
-        ):
+        (p, q), (p_aim, q_aim), near = self._axes, self._aims, self._near
+        if abs(p[2] - p_aim) <= near and max(max(p) - p_aim, p_aim - min(p), max(q) - q_aim, q_aim - min(q)) <= near:
             self._command(Setpoint(*self._aims))
         else:
             self._hold_until_tick(now)
@@ -100,7 +91,7 @@ class Follower:
     def _hold_until_tick(self, now: float) -> None:
         tick_at = (math.floor(now / TICK_S + 1e-6) + 1) * TICK_S  # one grid for all, so that the bench wakes once
         p, q = self._after((tick_at - now) / 2)
-        self._command(Setpoint(p.acting, q.acting))
+        self._command(Setpoint(p[2], q[2]))
         if not self._ticking:
             self._ticking = True
             self._schedule(tick_at, self._tick)
@@ -108,19 +99,19 @@ class Follower:
     def _after(self, span_s: float) -> list[_Stages]:
         """Each lag's exact answer to an input that moves evenly over the span."""
         first_s, second_s = self._lags_s
+        gone_1 = -math.expm1(-span_s / first_s) if first_s else 1.0
+        gone_2 = -math.expm1(-span_s / second_s) if second_s else 1.0
+        follows_1, follows_2 = 1 - gone_1 * first_s / span_s, 1 - gone_2 * second_s / span_s
         axes = []
-        for (ramped, lagged, acting), aim, rate in zip(self._axes, self._aims, self._rates, strict=True):
-            if rate == math.inf:
+        for axis in (0, 1):
+            (ramped, lagged, acting), aim, reach = self._axes[axis], self._aims[axis], self._rates[axis] * span_s
+            if reach == math.inf:
                 ramped = aim
-            ramped_to = min(max(aim, ramped - rate * span_s), ramped + rate * span_s)
-            lagged_to = _lagged(lagged, ramped, ramped_to, span_s, first_s)
-            acting_to = _lagged(acting, lagged if first_s else ramped, lagged_to, span_s, second_s)
-            axes.append(_Stages(ramped_to, lagged_to, acting_to))
+            ramped_to = ramped - reach if aim < ramped - reach else ramped + reach if aim > ramped + reach else aim
+            if first_s:
+                lagged_to = lagged + gone_1 * (ramped - lagged) + (ramped_to - ramped) * follows_1
+            else:
+                lagged, lagged_to = ramped, ramped_to
+            acting += gone_2 * (lagged - acting) + (lagged_to - lagged) * follows_2
+            axes.append((ramped_to, lagged_to, acting if second_s else lagged_to))
         return axes
-
-
-def _lagged(value: float, start: float, end: float, span_s: float, lag_s: float) -> float:
-    if not lag_s:
-        return end
-    gone = -math.expm1(-span_s / lag_s)
-    return value + gone * (start - value) + (end - start) * (1 - gone * lag_s / span_s)

@@ -76,7 +76,8 @@ class PmuBank:
 
     @property
     def next_at(self) -> float:
-        return min(self._measure_at, self._outbox.next_at)
+        due = self._outbox.next_at
+        return due if due < self._measure_at else self._measure_at
 
     @property
     def connected(self) -> bool:
@@ -87,10 +88,12 @@ class PmuBank:
         if self._measure_at <= now + _SLACK_S:
             if self._epoch_is_due:
                 self._take_epoch_from_wall_clock(now)
+            self._measure_at = math.inf
             for schedule in self._schedules.values():
-                while schedule.next_at <= now + _SLACK_S:
-                    self._measure(schedule)
-            self._measure_at = min([schedule.next_at for schedule in self._schedules.values()])
+                while (at := schedule.next_at) <= now + _SLACK_S:
+                    self._measure(schedule, at)
+                if at < self._measure_at:
+                    self._measure_at = at
         if self._outbox.deliver(now + _SLACK_S) and self.frame_sent:
             self.frame_sent(now)
 
@@ -102,6 +105,11 @@ class PmuBank:
             joined = stream.device.concentrator
             stream.device = settings.model_copy(update={"concentrator": True}) if joined else station.device
         self._plan(now)
+
+    def switch_off(self) -> None:
+        """For good, in a run where nobody will listen."""
+        self.streams = []
+        self._plan(self._now)
 
     def lockstep_sources(self, site: Site) -> list[PmuSource]:
         """New connections, one for each of the site's streams. Any earlier ones end, as with their process."""
@@ -156,10 +164,10 @@ class PmuBank:
                     rate, window_s, first, filtered, filtered.blocks - 1 if filtered else 0
                 )
             self._schedules[key].streams.append(stream)
-        self._measure_at = min(schedule.next_at for schedule in self._schedules.values())
+        self._measure_at = min((schedule.next_at for schedule in self._schedules.values()), default=math.inf)
 
-    def _measure(self, schedule: _Schedule) -> None:
-        plant, at = self._plant, schedule.next_at
+    def _measure(self, schedule: _Schedule, at: float) -> None:
+        plant = self._plant
         if filtered := schedule.filter:
             filtered.add(plant.terminals(filtered.block_s))
             if schedule.blocks_left:

@@ -51,22 +51,24 @@ class Filter:
         sample_s = 1 / (SAMPLES_PER_CYCLE * nominal_hz)
         sample_edges = window_s + sample_s * (np.arange(-len(weights), 1) + 0.5)
         block_edges = np.r_[-math.inf, window_s + self.block_s * np.arange(1 - self.blocks, 0), math.inf]
-        self._weights = np.diff(np.interp(block_edges, sample_edges, np.r_[0, np.cumsum(weights)])) / weights.sum()
+        shares = np.diff(np.interp(block_edges, sample_edges, np.r_[0, np.cumsum(weights)])) / weights.sum()
+        self._weights = np.tile(shares, 2).astype(complex)  # twice, so that each turn of the ring is one slice
         self._kind, self._nominal_hz = kind, nominal_hz
-        self._means = np.zeros((2 * self.blocks, 3, ders), complex)  # a ring, kept twice so that a window is one slice
+        self._means = np.zeros((self.blocks, 3, ders), complex)  # a ring
+        self._rows = [tuple(row) for row in self._means]
+        self._flat = self._means.reshape(self.blocks, -1)
         self._oldest = 0
 
     def add(self, block: Terminals) -> None:
-        row = self._means[self._oldest]
-        row[0], row[1], row[2] = block.voltage_v, block.current_a, block.frequency_hz
-        self._means[self._oldest + self.blocks] = row
+        voltage, current, frequency = self._rows[self._oldest]
+        voltage[:], current[:], frequency[:] = block.voltage_v, block.current_a, block.frequency_hz
         self._oldest = (self._oldest + 1) % self.blocks
 
     def output(self) -> Terminals:
-        window = self._means[self._oldest : self._oldest + self.blocks]
-        voltage, current, frequency = (self._weights @ window.reshape(self.blocks, -1)).reshape(3, -1)
+        weights = self._weights[self.blocks - self._oldest : 2 * self.blocks - self._oldest]
+        means = weights.dot(self._flat).reshape(3, -1)
+        frequency = means[2].real
         if self._kind == "P":  # the standard makes up for the triangle's droop off nominal frequency
-            off = np.clip(frequency.real / self._nominal_hz - 1, -0.2, 0.2)
-            gain = np.cos(1.625 * math.pi / 2 * off)
-            voltage, current = voltage / gain, current / gain
-        return Terminals(voltage, current, frequency.real)
+            offs = [abs(hz / self._nominal_hz - 1) for hz in frequency.tolist()]
+            means[:2] *= [1 / math.cos(1.625 * math.pi / 2 * (off if off < 0.2 else 0.2)) for off in offs]
+        return Terminals(means[0], means[1], frequency)

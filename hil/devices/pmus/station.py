@@ -126,7 +126,7 @@ class Station:
         else:
             if self._dead:
                 voltage, current, frequency = 0j, 0j, DEAD_INPUT_HZ
-            phasors = (*(voltage * f for f in self._voltage_factors), *(current * f for f in self._current_factors))
+            phasors = (*map(voltage.__mul__, self._voltage_factors), *map(current.__mul__, self._current_factors))
         if self.rearranged:
             phasors = phasors[::-1]
         return StationData(stat, frequency - self._frequency_base, phasors, digitals, self._analogs)
