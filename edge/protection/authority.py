@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge.protection.trial import Axis
+from edge.protection.trial import Axis, Block
 from edge.sensing.inputs import Sent
 from edge.sensing.stage import Sensed
 from edge.site.events import Event, EventName, Events
@@ -28,8 +28,7 @@ class AuthorityMonitor:
         # Under angle droop the frequency comes back by itself, whoever else is there.
         self._judged = (0, 1) if np.isinf(fleet.angle_tau_s).all() else (1,)
         self._axes: dict[tuple[tuple[int, ...], int], Axis] = {}
-        self._cycles = max(1, round(self._guard.block_s / site.control.period_s))
-        self._block_s = self._cycles * site.control.period_s
+        self._block_s = 0.0
         self._block: list[tuple[Floats, ...]] = []
         self._before = self._fallback.copy()  # the setpoints from which a trial steps
         self._acting: Flags = np.zeros(len(site.ders), dtype=bool)
@@ -40,14 +39,16 @@ class AuthorityMonitor:
             return self._overrule
         now, target, power = sensed.inputs.now, sensed.target, by_axis(seen.power)
         self._block.append((seen.rate - target.real, seen.voltage - 1 - target.imag, *power.T))
+        self._block_s += seen.elapsed_s
+        full = self._block_s >= self._guard.block_s
         trying = [(list(group), index, axis) for (group, index), axis in self._axes.items() if axis.step is not None]
         for members, index, axis in trying:
             rating = self._rating[members].sum()
             axis.watch(now, power[members, index].sum() / rating, self._stiffness[members, index].sum() / rating)
-        if not trying and len(self._block) < self._cycles:
+        if not (trying or full):
             return self._overrule
         held_before = len(self._overrule.events)
-        if len(self._block) >= self._cycles:
+        if full:
             self._take_block(sensed, by_axis(sent.power), controlled & sent.controlling)
         self._overrule = self._conclude()
         return self._overrule._replace(retaken=len(self._overrule.events) < held_before)
@@ -55,9 +56,10 @@ class AuthorityMonitor:
     def _take_block(self, sensed: Sensed, setpoints: Floats, acting: Flags) -> None:
         means, self._block, labels = np.mean(self._block, axis=0), [], sensed.islands.labels
         groups = [tuple(np.flatnonzero(labels == label).tolist()) for label in range(labels.max() + 1)]
+        seconds, self._block_s = self._block_s, 0.0
         changed, self._acting = acting != self._acting, acting
         keys = [(group, index) for group in groups for index in self._judged]
-        self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1], self._block_s) for key in keys}
+        self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1]) for key in keys}
         for (group, index), axis in self._axes.items():
             members, ours = list(group), [i for i in group if acting[i]]
             rating = self._rating[members].sum()
@@ -68,7 +70,8 @@ class AuthorityMonitor:
             error, power = means[index, ours or members].mean(), means[2 + index, members].sum() / rating
             # One axis at a time, since the voltage moves the load. The frequency comes first.
             free = all(self._axes[group, other].step is None for other in self._judged if other < index)
-            axis.update(sensed.inputs.now, error, power, shift, self._stiffness[members, index].sum() / rating, free)
+            stiffness = self._stiffness[members, index].sum() / rating
+            axis.update(sensed.inputs.now, Block(seconds, error, power, shift, stiffness), free)
 
     def _conclude(self) -> Overrule:
         setpoints, events = np.full_like(self._before, np.nan), []

@@ -27,7 +27,7 @@ class ResponseMonitor:
         self._reactance = guard.reactance_pu / (fleet.voltage_droop * fleet.rating)
         zeros = np.zeros_like(self._tolerance)
         self._means = np.zeros((3, *zeros.shape))
-        self._low = self._high = self._power_lately = self._acting_lately = self._mark = zeros
+        self._low = self._high = self._power_lately = self._acting_lately = self._calm = self._mark = zeros
         self._idle_s = self._astray = zeros
         self._judged: Flags = np.zeros(len(site.ders), dtype=bool)
         self._retry_at, self._wait_s = np.full(len(site.ders), -math.inf), np.zeros(len(site.ders))
@@ -55,6 +55,7 @@ class ResponseMonitor:
         self._low = np.minimum(sent, np.where(going_on, np.maximum(low, self._low), low))
         self._high = np.maximum(sent, np.where(going_on, np.minimum(high, self._high), high))
         self._acting_lately = self._acting_lately + memory * (acting - self._acting_lately)
+        self._calm = self._calm + np.maximum(memory, min(1.0, seconds / guard.calm_s)) * (acting - self._calm)
         lag = np.maximum(memory, np.minimum(seconds / self._droop_lag_s, 1.0))
         self._power_lately = self._power_lately + lag * (power - self._power_lately)
 
@@ -65,11 +66,11 @@ class ResponseMonitor:
             within = (current < guard.on_droop)[:, None] | ((acting - sent) * power > 0)
             off &= going_on & within & np.column_stack([snapshot.power_known, snapshot.power_known & snapshot.seen])
         if not off.any():
-            self._mark, self._idle_s, self._astray = acting, np.zeros_like(acting), np.zeros_like(acting)
+            self._mark, self._idle_s, self._astray = self._calm, np.zeros_like(acting), np.zeros_like(acting)
             return
-        nearing = ~off | ((acting - self._mark) * np.sign(sent - acting) > guard.progress)
+        nearing = ~off | ((self._calm - self._mark) * np.sign(sent - acting) > guard.progress)
         counted_s = off * seconds * snapshot.power_fresh[:, None]
-        self._mark, self._idle_s = np.where(nearing, acting, self._mark), (self._idle_s + counted_s) * ~nearing
+        self._mark, self._idle_s = np.where(nearing, self._calm, self._mark), (self._idle_s + counted_s) * ~nearing
         astray = self._excess(offsets, np.clip(acting, self._low, self._high) - power)
         stirred = np.abs(values[1] - self._power_lately)
         stirred[:, 1] = stirred.sum(axis=1) * self._reactance  # a step first drops the voltage across it

@@ -15,6 +15,16 @@ from typing import NamedTuple
 from edge.site.guards import Authority
 
 
+class Block(NamedTuple):
+    """The means over a few cycles."""
+
+    seconds: float
+    error: float
+    power: float
+    shift: float | None  # of the setpoints, from droop alone; None unless the same DERs were steered all through
+    stiffness: float  # the power that the droops give for a unit of error
+
+
 class _Look(NamedTuple):
     error: float
     power: float
@@ -28,16 +38,17 @@ class _Trial:
     base: _Look  # with which this round is compared
     size: float  # of the step so far
     added: float  # since the base
+    longer: int  # blocks more in the first round, since a faint answer takes longer to show
     round: int = 0
     blocks: int = 0
     answer: float = 0.0
 
 
 class Axis:
-    def __init__(self, guard: Authority, axis: int, block_s: float) -> None:
-        self._guard, self._axis, self._block_s, self._unit = guard, axis, block_s, guard.step[axis]
+    def __init__(self, guard: Authority, axis: int) -> None:
+        self._guard, self._axis, self._unit, self._block_s = guard, axis, guard.step[axis], guard.block_s
         self._errors: deque[float] = deque(maxlen=guard.window)
-        self._powers: deque[float] = deque(maxlen=guard.window)
+        self._powers: deque[float] = deque(maxlen=2 * guard.window)
         self._checked_shift = self._anchor = math.nan
         self._doubt = 1.0  # how far things must move for the next trial; it grows while trials find nothing
         self._jumped_at = self._ended_at = -math.inf
@@ -51,18 +62,14 @@ class Axis:
 
     def watch(self, now: float, power: float, stiffness: float) -> None:
         """Call this in every cycle, so that a step in load ends a trial at once."""
-        if not (trial := self._trial):
-            return
-        expected = trial.added * stiffness + 2 * abs(trial.base.slope) * self._block_s
-        if abs(power - self._powers[-1]) > self._guard.jump + expected:
-            self._trial, self._jumped_at = None, now
-            self._errors.clear()
+        if trial := self._trial:
+            expected = trial.added * stiffness + 3 * abs(trial.base.slope) * self._block_s
+            if abs(power - self._powers[-1]) > self._guard.jump + expected:
+                self._trial, self._jumped_at = None, now
+                self._errors.clear()
 
-    def update(
-        self, now: float, error: float, power: float, shift: float | None, stiffness: float, may_try: bool
-    ) -> None:
-        """Take one block's means. `shift` is the setpoints' from droop alone, and `stiffness` the droop's inverse."""
-        guard = self._guard
+    def update(self, now: float, block: Block, may_try: bool) -> None:
+        guard, (self._block_s, error, power, shift, stiffness) = self._guard, block
         if shift is None or not self._powers or abs(power - self._powers[-1]) > guard.jump:
             self._jumped_at = now
         if now - self._jumped_at < guard.aftermath_s or abs(error) > guard.band[self._axis]:
@@ -74,71 +81,69 @@ class Axis:
             self._trial = None
             self._errors.clear()
         elif math.isnan(self._checked_shift):
-            self._checked_shift = shift
+            self._checked_shift, self._ended_at = shift, now
         elif self._trial:
             self._go_on(now, self._trial, stiffness)
-        elif len(self._errors) == guard.window and self._in_doubt(now, shift):
+        elif len(self._errors) == guard.window and (blocks := self._in_doubt(now, shift)):
             side = math.copysign(1.0, shift if self.held_at is None else error)
-            self._trial = _Trial(side, shift, self._look(), self._unit, self._unit)
+            base = self._look(blocks)
+            faint = blocks > guard.window and abs(base.slope) < guard.answer[0]
+            self._trial = _Trial(side, shift, base, self._unit, self._unit, guard.window * faint)
 
-    def _in_doubt(self, now: float, shift: float) -> bool:
-        guard, axis, calm_s = self._guard, self._axis, now - self._jumped_at
-        changes = [after - before for before, after in pairwise(self._powers)]
-        mean, early, late = fmean(changes), fmean(changes[:2]), fmean(changes[-2:])
-        fading = abs(late) < guard.lasting * abs(early) - guard.bend / 3
-        steady = calm_s > 2 * guard.aftermath_s and all(abs(c - mean) < guard.bend + abs(mean) / 2 for c in changes)
+    def _in_doubt(self, now: float, shift: float) -> int:
+        """Zero if no trial is due. Otherwise the number of blocks that show how the power is moving."""
+        guard, axis, calm_s, window = self._guard, self._axis, now - self._jumped_at, self._guard.window
         if self.held_at is not None:
-            return steady and all(self._stands_off(level, guard.band[axis]) for level in (0.0, self.held_at))
-        moved = abs(shift - self._checked_shift) / self._doubt
-        if abs(shift) < guard.moved or fading:
-            return False
-        side, standing = math.copysign(1.0, shift), self._stands_off(0.0, guard.error[axis])
-        if all(side * change > (guard.following if standing else guard.racing) for change in changes[1:]):
-            return moved > guard.moved
-        if standing and abs(shift) > guard.moved_far[axis] and calm_s > 2 * guard.aftermath_s:
-            return moved > guard.wound or min(calm_s, now - self._ended_at) > guard.calm_s * self._doubt
+            gone = calm_s > 2 * guard.aftermath_s and self._stands_off(self.held_at, guard.band[axis])
+            return window * gone
+        if abs(shift) < guard.moved:
+            return 0
+        moved, waited_s = abs(shift - self._checked_shift) / self._doubt, now - self._ended_at
+        standing, far = self._stands_off(0.0, guard.error[axis]), abs(shift) > guard.moved_far[axis]
+        changes = [(after - before) * math.copysign(1.0, shift) for before, after in pairwise(self._powers)]
+        if min(changes[-3:]) > (guard.following if standing else guard.racing) and changes[-1] > changes[-3] / 2:
+            return window * (moved > guard.moved)
+        if standing and far and calm_s > guard.aftermath_s:
+            return window * (moved > guard.wound or min(calm_s, waited_s) > guard.calm_s * self._doubt)
+        early, late = fmean(changes[: window - 1]), fmean(changes[1 - window :])
+        if calm_s < guard.aftermath_s + len(changes) * self._block_s or abs(late - early) > guard.bend + abs(late) / 4:
+            return 0
         crept = moved > guard.moved and abs(self._powers[-1] - self._anchor) > guard.crept[axis] * self._doubt
-        return steady and (crept or (moved > guard.moved_far[axis] and calm_s > guard.calm_s))
+        due = far and calm_s > guard.calm_s and (moved > guard.moved_far[axis] or waited_s > guard.forget_s)
+        return 2 * window * (crept or due)
 
     def _go_on(self, now: float, trial: _Trial, stiffness: float) -> None:
-        guard, side, base, look = self._guard, trial.side, trial.base, self._look()
+        guard, side, base, look = self._guard, trial.side, trial.base, self._look(self._guard.window + trial.longer)
         trial.blocks += 1
         followed, came_back = side * (base.error - look.error), side * (base.power - look.power) / stiffness
-        stood = (
-            trial.blocks >= guard.least_blocks
-            and abs(followed) < guard.unmoved * trial.added
-            and came_back > 2 * guard.unmoved * trial.added
-        )
-        if stood and trial.round:
-            return self._end(now, trial, look.error)
         newest_slope = (self._powers[-1] - self._powers[-2]) / self._block_s
-        slowed = side * (base.slope - newest_slope)
-        if (
-            trial.blocks > 1
-            and abs(followed) > trial.added + 2 * self._unit
-            and slowed < guard.unmoved * abs(base.slope) / 2
-        ):
+        unslowed = side * (base.slope - newest_slope) < guard.unmoved * abs(base.slope) / 2
+        if trial.blocks > 1 and unslowed and abs(followed) > trial.added + 2 * self._unit:
             return self._end(now, trial, None)  # a load that goes on changing needs the controller back
         if trial.blocks < guard.least_blocks:
             return None
+        stood = abs(followed) < guard.unmoved * trial.added and came_back > 2 * guard.unmoved * trial.added
+        if stood and trial.round:
+            return self._end(now, trial, look.error)
         if stood or (trial.round == 0 and abs(base.slope) > guard.runaway > abs(newest_slope)):
             look = look._replace(slope=0.0)  # the next step, from setpoints that have stood still, shows why
-        elif trial.blocks < guard.round_blocks:
+        elif trial.blocks < guard.round_blocks + trial.longer:
             return None
         elif trial.round and abs(followed) + abs(came_back) < guard.unmoved * trial.added < guard.coarse * self._unit:
             trial.round -= 1  # nothing moved, as with a coarse register
         else:
-            # How fast the power comes back for each unit of error. A governor with droop soon stops.
+            # How fast the power comes back for each unit of error. Only an isochronous governor keeps that up.
             leaned = max(side * (base.error - fmean(self._errors)), trial.added / 2)
             answer = side * (base.slope - look.slope) / leaned
-            if answer * self._unit < guard.answer[self._axis] or answer < guard.lasting * trial.answer:
+            alike = guard.lasting * trial.answer < answer < trial.answer / guard.lasting**2 or not trial.answer
+            if answer * self._unit < guard.answer[self._axis] / (2 if trial.longer else 1) or not alike:
                 return self._end(now, trial, None)
             if trial.round == len(guard.rounds):
                 return self._end(now, trial, fmean(self._errors) - look.slope / answer)
-            trial.answer = answer * bool(trial.round)
+            trial.answer = answer if abs(base.slope) < guard.runaway or trial.round else 0.0
         if grow := guard.rounds[trial.round]:
             trial.base, trial.added, trial.size = look, grow * trial.size, (1 + grow) * trial.size
-        trial.round, trial.blocks = trial.round + 1, 0
+        trial.round, trial.blocks, trial.longer = trial.round + 1, 0, 0
         return None
 
     def _end(self, now: float, trial: _Trial, held_at: float | None) -> None:
@@ -146,6 +151,7 @@ class Axis:
         self._doubt = min(2 * self._doubt, self._guard.most_doubt) if found_nothing else 1.0
         self._trial, self._checked_shift, self._anchor = None, trial.shift, self._powers[-1]
         self.held_at, self._ended_at = held_at, now
+        self._jumped_at = self._jumped_at if found_nothing else now + self._guard.aftermath_s
         self._errors.clear()
 
     def _stands_off(self, level: float, band: float) -> bool:
@@ -153,7 +159,7 @@ class Axis:
         away = [(error - level) * math.copysign(1.0, self._errors[-1] - level) for error in self._errors]
         return min(away) > band and fmean(away[-2:]) > self._guard.unshrunk * fmean(away[:2])
 
-    def _look(self) -> _Look:
-        errors, powers = self._errors, self._powers
-        slope = linear_regression(range(len(powers)), list(powers)).slope / self._block_s
+    def _look(self, blocks: int) -> _Look:
+        errors, powers = self._errors, list(self._powers)[-blocks:]
+        slope = linear_regression(range(len(powers)), powers).slope / self._block_s
         return _Look((errors[-1] + errors[-2]) / 2, (powers[-1] + powers[-2]) / 2, slope)

@@ -34,6 +34,7 @@ class CrossCheck:
         self._rating = 1000 * der.rating_kva / site.base_va
         kept_s = guards.stale.readings_s + guards.stale.refresh_s
         self._history: deque[tuple[float, Reading]] = deque(maxlen=math.ceil(kept_s / site.control.period_s) + 3)
+        self._own: deque[OwnReading] = deque(maxlen=self._history.maxlen)
         self._accepted: Reading | None = None
         self._compared_at = self._resumed_at = -math.inf
         self._stale_s = max(site.safety.stale_s, 2 * site.control.period_s)
@@ -95,25 +96,30 @@ class CrossCheck:
     def _compare(self, now: float, reading: Reading, own: OwnReading) -> None:
         """A comparison with NaN is false, so a quantity that the inverter lacks raises nothing."""
         guard, tolerance = self._guard, self._guard.power * self._rating
+        self._own.append(own)
+        while self._own[0].at < own.at - guard.lead_s - reading.latency_s:
+            self._own.popleft()
         if reading.power is not None:
             # No wait for this one, unless a meter is slow: a reversed current would turn the baseline's sign.
             apart = abs(reading.power - own.power)
             opposed = apart > 2 * tolerance and abs(reading.power + own.power) < guard.reversed * apart
-            if opposed and own.at > own.since and not self._reversed.raised:
-                since = (past.power for past in self._since(own.since) if past.power is not None)
-                opposed = all(abs(power - own.power) > tolerance for power in since)
-            self._reversed.update(now, opposed, reading.latency_s)
+            if opposed and not self._reversed.raised:
+                seen = [past.power for past in self._since(own.since if own.at > own.since else now)]
+                opposed = all(
+                    abs(power - o.power) > tolerance for power in seen if power is not None for o in self._own
+                )
+            self._reversed.update(now, opposed)
         if own.since == self._compared_at:
             return
         self._compared_at, recent = own.since, self._since(own.since - guard.look_back_s)
         ease = 0.5 if self._disagrees.raised else 1.0  # hysteresis, for an error near the tolerance
-        voltage_off = _outside(own.voltage, [past.voltage for past in recent], ease * guard.voltage_pu)
-        rate_off = _outside(own.rate, [past.rate for past in recent], ease * guard.rate)
-        self._disagrees.update(now, voltage_off or rate_off, reading.latency_s)
+        voltage_off = _apart([o.voltage for o in self._own], [past.voltage for past in recent], ease * guard.voltage_pu)
+        rate_off = _apart([o.rate for o in self._own], [past.rate for past in recent], ease * guard.rate)
+        self._disagrees.update(now, voltage_off or rate_off)
         if powers := [past.power for past in recent if past.power is not None]:
-            p_off = _outside(own.power.real, [power.real for power in powers], tolerance)
-            q_off = _outside(own.power.imag, [power.imag for power in powers], tolerance)
-            self._mismatch.update(now, p_off or q_off, reading.latency_s)
+            p_off = _apart([o.power.real for o in self._own], [power.real for power in powers], tolerance)
+            q_off = _apart([o.power.imag for o in self._own], [power.imag for power in powers], tolerance)
+            self._mismatch.update(now, p_off or q_off)
 
     def _since(self, start: float) -> list[Reading]:
         """The newest reading at least."""
@@ -121,5 +127,5 @@ class CrossCheck:
         return [past for _, past in takewhile(lambda entry: entry[0] >= start, reversed(self._history))]
 
 
-def _outside(value: float, span: list[float], tolerance: float) -> bool:
-    return value < min(span) - tolerance or value > max(span) + tolerance
+def _apart(one: list[float], other: list[float], tolerance: float) -> bool:
+    return max(one) < min(other) - tolerance or min(one) > max(other) + tolerance

@@ -9,12 +9,12 @@ class Debounce:
         self._differs_since: float | None = None
         self.raised = False
 
-    def update(self, now: float, value: bool, longer_s: float = 0.0) -> bool:
+    def update(self, now: float, value: bool) -> bool:
         if value == self.raised:
             self._differs_since = None
             return self.raised
         if self._differs_since is None:
             self._differs_since = now
-        if now - self._differs_since >= (self._raise_s + longer_s if value else self._clear_s):
+        if now - self._differs_since >= (self._raise_s if value else self._clear_s):
             self.raised, self._differs_since = value, None
         return self.raised

@@ -51,6 +51,7 @@ class CrossCheck:
     voltage_pu, power, rate = 0.03, 0.1, tau * 0.07  # from the inverter's readings; above both meters' errors
     reversed = 0.3  # the two powers' sum is under this part of their difference
     look_back_s = 0.15  # an inverter filters its readings, so they match some recent PMU value and not the newest
+    lead_s = 0.3  # and a PMU's filter and link are late, so it matches some recent reading
     raise_s, clear_s = 0.2, 0.5  # longer than a load step's transient
 
 
@@ -107,6 +108,7 @@ class Response:
     droop_lag_s = (0.3, 1.0)  # an inertia and a voltage loop, with which the droop answers a change in power
     reactance_pu = 0.3  # the most behind which an inverter's voltage lies
     progress, idle_s = 0.02, 0.8  # an inverter that comes no nearer for longer than any dead time is not following
+    calm_s = 0.3  # a further mean, so that noise does not hide slow progress
     astray = 0.05  # times seconds, where no setpoint has sent it
     moved = 0.5  # of the tolerance: one that has moved less is stuck, and has no wrong sign or scale
     retry_s, wrong_retry_s = (2.0, 600.0), 60.0  # the wait doubles; a wrong sign or scale starts at the longer one
@@ -115,14 +117,14 @@ class Response:
 class Authority:
     """Pairs are for frequency and voltage. Powers are per unit of the island's ratings."""
 
-    block_s, window = 0.25, 5  # means are taken over a block, and slopes over the last few
+    block_s, window = 0.21, 5  # means are taken over a block, and slopes over the last few
     moved = 0.04  # the setpoints' least move that calls for a trial, which then starts
-    following, racing = 0.002, 0.06  # if the power follows them by this in each block; by the lesser, with an error
-    error, unshrunk = (tau * 0.01, 0.005), 0.85  # that stands: so large, and this part of what it was;
+    following, racing = 0.01, 0.06  # if the power follows them by this in each block; by the lesser, with an error
+    error, unshrunk = (tau * 0.01, 0.005), 0.93  # that stands: so large, and this part of what it was;
     wound = 0.3  # or if it stands after this move, as against a limit;
-    crept, bend = (0.012, 0.3), 0.003  # or if it creeps so far, and this evenly, as it does beside a governor;
+    crept, bend = (0.012, 0.3), 0.0005  # or if it creeps so far, and this evenly, as it does beside a governor;
     moved_far, calm_s = (0.1, 0.5), 6.0  # or after a far move, once governors have settled: 5 s in ISO 8528-5, G2
-    most_doubt, forget_s = 8.0, 600.0  # a trial that finds nothing doubles the moves, so a restless load gets few
+    most_doubt, forget_s = 8.0, 600.0  # a trial that finds nothing doubles the moves, and is forgotten after this
     jump, aftermath_s = 0.03, 0.75  # a step in load, and the time in which the DERs settle on their shares of it
     step = (tau * 0.015, 0.004)  # the first, which is well inside a settling band
     rounds = (2.0, 0.0)  # while the power answers, the step grows by these parts of itself
