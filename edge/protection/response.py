@@ -70,7 +70,10 @@ class ResponseMonitor:
             return
         nearing = ~off | ((self._calm - self._mark) * np.sign(sent - acting) > guard.progress)
         counted_s = off * seconds * snapshot.power_fresh[:, None]
-        self._mark, self._idle_s = np.where(nearing, self._calm, self._mark), (self._idle_s + counted_s) * ~nearing
+        # A step in load first throws what seems to act too far, so the mark may also go back for a moment.
+        rebound = (self._idle_s < guard.calm_s) & ((self._calm - self._mark) * (sent - acting) < 0)
+        self._mark = np.where(nearing | rebound, self._calm, self._mark)
+        self._idle_s = (self._idle_s + counted_s) * ~nearing
         astray = self._excess(offsets, np.clip(acting, self._low, self._high) - power)
         stirred = np.abs(values[1] - self._power_lately)
         stirred[:, 1] = stirred.sum(axis=1) * self._reactance  # a step first drops the voltage across it

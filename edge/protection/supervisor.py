@@ -8,7 +8,7 @@ from typing import NamedTuple
 from edge.site.events import Event, EventName, Events, Mode
 from edge.site.file import Site
 
-CONNECTING_S = 1.0  # at the start, devices get this long to answer before their absence is news
+CONNECTING_S = 1.5  # at the start, devices get this long before their absence is news; a PMU's filter may take 1 s
 
 
 class Severity(IntEnum):
