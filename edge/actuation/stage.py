@@ -39,7 +39,7 @@ class Actuation:
         if findings.disobedient.any():
             # Until it reverts, such an inverter gets what it makes into droop alone.
             self._home = self._limits.clip((by_axis(self._fallback) / findings.gain).view(complex)[:, 0])
-            self._pace = np.where(findings.disobedient, self._slew, self._ramp)
+            self._pace = np.where((findings.gain != 1).any(axis=1), self._slew, self._ramp)
         if (proposal := proposed.proposal) and proposed.observation:
             engaged = self._follow(proposal.p + 1j * proposal.q, proposed.observation, sensed, findings, elapsed_s)
         elif mode is Mode.HOLD and sensed.fault_current:

@@ -9,6 +9,7 @@ from collections import deque
 
 import numpy as np
 
+from edge.sensing.debounce import Backoff
 from edge.sensing.snapshot import Snapshot
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
@@ -29,31 +30,29 @@ class OscillationMonitor:
         self._centre: Floats | None = None
         self._past: deque[Floats] = deque(maxlen=math.ceil(guard.small_swings * guard.swing_s / self._period_s))
         self._swings: list[list[tuple[float, float]]] = [[] for _ in self._least]  # their starts, and signed peaks
-        self._wait_s, self._until = 0.0, -math.inf
+        self._retry = Backoff(*guard.retry)
 
     def check(self, now: float, snapshot: Snapshot | None, acting: bool) -> Events:
         guard = self._guard
-        if snapshot and (acting or now < self._until):
+        if snapshot and (acting or now < self._retry.until):
             loading = by_axis(snapshot.power / self._rating - snapshot.power.sum() / self._rating.sum()).ravel()
             rate, voltage = snapshot.rate, snapshot.voltage
             signals = np.concatenate(((rate.sum() / len(rate), voltage.sum() / len(rate)), rate, voltage, loading))
             centre = signals if self._centre is None else self._centre
             self._centre = centre + min(1.0, snapshot.elapsed_s / guard.centre_s) * (signals - centre)
             self._past.append(signals := (signals - centre) / self._least)
-            self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guard.retry_s[1]), 1.0)
+            self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guard.retry[-1]), 1.0)
             for i in (np.abs(signals) > np.minimum(self._borne, self._large)).nonzero()[0].tolist():
                 if (size := self._sustained(now, i, float(signals[i]))) and not acting:
                     self._borne[i] = guard.borne * size
-                elif size and now >= self._until:
-                    first_s, longest_s = guard.retry_s
-                    self._wait_s = first_s if now - self._until > longest_s else min(2 * self._wait_s, longest_s)
-                    self._until = now + self._wait_s
+                elif size and now >= self._retry.until:
+                    self._retry.start(now)
                     self._swings = [[] for _ in self._least]
         elif snapshot:
             self._centre = None
-        if now >= self._until:
+        if now >= self._retry.until:
             return ()
-        return (Event(EventName.OSCILLATION, detail=f"control is tried again after {self._wait_s:g} s"),)
+        return (Event(EventName.OSCILLATION, detail=f"control is tried again after {self._retry.wait_s:g} s"),)
 
     def _sustained(self, now: float, index: int, value: float) -> float:
         """The size of the swing, if this sample begins one more half of it."""

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from edge.sensing.debounce import Backoff
 from edge.sensing.snapshot import Snapshot
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
@@ -30,7 +31,7 @@ class ResponseMonitor:
         self._low = self._high = self._power_lately = self._acting_lately = self._calm = self._mark = zeros
         self._idle_s = self._astray = zeros
         self._judged: Flags = np.zeros(len(site.ders), dtype=bool)
-        self._retry_at, self._wait_s = np.full(len(site.ders), -math.inf), np.zeros(len(site.ders))
+        self._retry_at, self._retries = np.full(len(site.ders), -math.inf), [Backoff(*guard.retry) for _ in site.ders]
         self._verdicts: dict[int, Event] = {}
         self.gain: Floats = np.ones_like(zeros)  # of a released inverter: what it makes of a setpoint
 
@@ -93,7 +94,7 @@ class ResponseMonitor:
         return np.abs(offset - expected) - allowed - self._tolerance
 
     def _release(self, now: float, der: int, axis: int, gain: float | None) -> None:
-        (first_s, longest_s), quantity = self._guard.retry_s, "PQ"[axis]
+        least_s, quantity = 0.0, "PQ"[axis]
         if gain is None:
             cause = f"its {quantity} does not follow its setpoint"
         elif gain < -0.25:
@@ -103,10 +104,8 @@ class ResponseMonitor:
         else:
             cause = f"it gives far less {quantity} than its setpoint: a limit of its own, or its profile's scale"
         if gain is not None and abs(gain) > 0.5:
-            self.gain[der, axis], first_s = gain, self._guard.wrong_retry_s
+            self.gain[der, axis], least_s = gain, self._guard.wrong_retry_s
         if der not in self._verdicts:
-            again = now - self._retry_at[der] < longest_s
-            self._wait_s[der] = min(max(first_s, 2 * self._wait_s[der] * again), longest_s)
-            self._retry_at[der] = now + self._wait_s[der]
-            detail = f"{cause}; it is released, and tried again after {self._wait_s[der]:g} s"
+            self._retry_at[der] = now + (wait_s := self._retries[der].start(now, least_s))
+            detail = f"{cause}; it is released, and tried again after {wait_s:g} s"
             self._verdicts[der] = Event(EventName.INVERTER_NOT_ACTING, self._names[der], detail)

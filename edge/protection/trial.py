@@ -53,6 +53,7 @@ class Axis:
         self._doubt = 1.0  # how far things must move for the next trial; it grows while trials find nothing
         self._jumped_at = self._ended_at = -math.inf
         self._trial: _Trial | None = None
+        self._stiffly = False  # it is held so that it does not follow a step even for a moment
         self.held_at: float | None = None  # the error at which the other source holds it
 
     @property
@@ -87,15 +88,15 @@ class Axis:
         elif len(self._errors) == guard.window and (blocks := self._in_doubt(now, shift)):
             side = math.copysign(1.0, shift if self.held_at is None else error)
             base = self._look(blocks)
-            faint = blocks > guard.window and abs(base.slope) < guard.answer[0]
+            faint = blocks > guard.window and abs(base.slope) < guard.faint
             self._trial = _Trial(side, shift, base, self._unit, self._unit, guard.window * faint)
 
     def _in_doubt(self, now: float, shift: float) -> int:
         """Zero if no trial is due. Otherwise the number of blocks that show how the power is moving."""
         guard, axis, calm_s, window = self._guard, self._axis, now - self._jumped_at, self._guard.window
         if self.held_at is not None:
-            gone = calm_s > 2 * guard.aftermath_s and self._stands_off(self.held_at, guard.band[axis])
-            return window * gone
+            waited = calm_s > guard.aftermath_s * (1 if self._stiffly else 2)
+            return window * (waited and self._stands_off(self.held_at, guard.band[axis]))
         if abs(shift) < guard.moved:
             return 0
         moved, waited_s = abs(shift - self._checked_shift) / self._doubt, now - self._ended_at
@@ -124,7 +125,9 @@ class Axis:
             return None
         stood = abs(followed) < guard.unmoved * trial.added and came_back > 2 * guard.unmoved * trial.added
         if stood and trial.round:
-            return self._end(now, trial, look.error)
+            return self._end(now, trial, look.error, stiffly=True)
+        if self._stiffly and followed > (1 - guard.unmoved) * trial.added:
+            return self._end(now, trial, None)
         if stood or (trial.round == 0 and abs(base.slope) > guard.runaway > abs(newest_slope)):
             look = look._replace(slope=0.0)  # the next step, from setpoints that have stood still, shows why
         elif trial.blocks < guard.round_blocks + trial.longer:
@@ -136,7 +139,7 @@ class Axis:
             leaned = max(side * (base.error - fmean(self._errors)), trial.added / 2)
             answer = side * (base.slope - look.slope) / leaned
             alike = guard.lasting * trial.answer < answer < trial.answer / guard.lasting**2 or not trial.answer
-            if answer * self._unit < guard.answer[self._axis] / (2 if trial.longer else 1) or not alike:
+            if answer * self._unit < guard.answer[self._axis] * (1 if trial.longer or trial.round else 2) or not alike:
                 return self._end(now, trial, None)
             if trial.round == len(guard.rounds):
                 return self._end(now, trial, fmean(self._errors) - look.slope / answer)
@@ -146,11 +149,11 @@ class Axis:
         trial.round, trial.blocks, trial.longer = trial.round + 1, 0, 0
         return None
 
-    def _end(self, now: float, trial: _Trial, held_at: float | None) -> None:
+    def _end(self, now: float, trial: _Trial, held_at: float | None, stiffly: bool = False) -> None:
         found_nothing = held_at is None and self.held_at is None
         self._doubt = min(2 * self._doubt, self._guard.most_doubt) if found_nothing else 1.0
         self._trial, self._checked_shift, self._anchor = None, trial.shift, self._powers[-1]
-        self.held_at, self._ended_at = held_at, now
+        self.held_at, self._stiffly, self._ended_at = held_at, stiffly, now
         self._jumped_at = self._jumped_at if found_nothing else now + self._guard.aftermath_s
         self._errors.clear()
 

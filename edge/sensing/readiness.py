@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edge.sensing.debounce import Debounce
+from edge.sensing.debounce import Backoff, Debounce
 from edge.sensing.inputs import Inputs
 from edge.sensing.rival import RivalMonitor
 from edge.site.events import Event, EventName, Events
@@ -13,7 +13,8 @@ from edge.site.fleet import Flags
 class Readiness:
     def __init__(self, site: Site) -> None:
         self._site, self._guards = site, site.guards()
-        self._absent = [Debounce(0.0, self._guards.inverter_link.rejoin_s) for _ in site.ders]
+        self._absent = [Debounce(0.0, 0.0) for _ in site.ders]
+        self._rejoin = [Backoff(*self._guards.inverter_link.rejoin) for _ in site.ders]
         self._rival = RivalMonitor(site)
         self._restarts = [0] * len(site.ders)
         self._ever_online = [False] * len(site.ders)
@@ -47,8 +48,14 @@ class Readiness:
                 )
                 if holds and event in guards.inverter_link.heeded
             ]
+            absent, rejoin = self._absent[i], self._rejoin[i]
+            if found and self._ever_online[i] and not absent.raised:
+                absent.clear_s = rejoin.start(now)
+            available.append(not (absent.update(now, bool(found)) if self._ever_online[i] else found))
+            if absent.raised and not found and rejoin.wait_s > guards.inverter_link.rejoin[0]:
+                detail = f"its link keeps failing, so it must stay good for {rejoin.wait_s:g} s"
+                found.append(Event(EventName.INVERTER_OFFLINE, der.name, detail))
             events += found
-            available.append(not (self._absent[i].update(now, bool(found)) if self._ever_online[i] else found))
         if not any(available):
             events.append(Event(EventName.NO_INVERTERS, detail="no inverter is ready"))
         rival = self._rival.check(inputs)

@@ -86,7 +86,7 @@ class RateLimit:
 
 class InverterLink:
     heeded: tuple[EventName, ...] = (EventName.INVERTER_OFFLINE, EventName.DER_TRIPPED, EventName.INVERTER_RESTARTED)
-    rejoin_s = 0.5  # so that a flickering link gives one event
+    rejoin = (0.5, 4.0, 30.0)  # for how long it must be good again: at first, times this on a relapse, and at most
 
 
 class Rival:
@@ -111,7 +111,7 @@ class Response:
     calm_s = 0.3  # a further mean, so that noise does not hide slow progress
     astray = 0.05  # times seconds, where no setpoint has sent it
     moved = 0.5  # of the tolerance: one that has moved less is stuck, and has no wrong sign or scale
-    retry_s, wrong_retry_s = (2.0, 600.0), 60.0  # the wait doubles; a wrong sign or scale starts at the longer one
+    retry, wrong_retry_s = (2.0, 4.0, 600.0), 60.0  # the first wait, its growth and its most; a wrong gain's least
 
 
 class Authority:
@@ -132,7 +132,8 @@ class Authority:
     unmoved = 0.25  # of the step: a frequency that follows less, while the power comes back, is held stiffly
     coarse = 1.0  # in first steps: a step that moves nothing grows, until a quarter of it is this large
     runaway = 0.03  # per second; a power that moved so fast, and stopped with the setpoints, needs no slope
-    answer, lasting = (0.002, inf), 0.6  # the least power per second and first step, and part of the last round's
+    answer, lasting = (0.001, inf), 0.6  # the least power per second and first step, and part of the last round's
+    faint = 0.006  # per second; a slower creep gets a longer first round, and a faster must answer twice as much
     band = (tau * 0.03, 0.015)  # beyond this from where it was held, the other source may have gone
 
 
@@ -152,7 +153,7 @@ class Oscillation:
     undamped = 0.8  # of the earlier peaks
     alike, least_samples = 0.8, 24  # the correlation with its own past, which noise does not reach in so many samples
     borne = 1.5  # times a swing that went on without the controller
-    retry_s = (5.0, 300.0)  # the wait after an oscillation doubles between these
+    retry = (5.0, 2.0, 300.0)  # the first wait after an oscillation, its growth and its most
 
 
 class LateCycle:

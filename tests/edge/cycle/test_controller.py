@@ -196,3 +196,26 @@ def test_no_input_gives_a_setpoint_that_is_not_finite_or_is_above_the_rating(gar
         inverters[index] = InverterStatus(online, None, setpoint, readings=readings)
         for sent in filter(None, core.step(inputs(time_s, samples, inverters)).setpoints):
             assert math.hypot(sent.p_w, sent.q_var) <= 100_000.001
+
+
+def test_a_stall_shorter_than_a_long_period_is_still_a_stall():
+    site = make_site(control={"mode": "control", "law": "tracking", "period_s": 1.0})
+    cycles = play(lambda t: replace(inputs(t), late_s=0.5), until_s=1.1, site=site)
+    assert "cycle-stalled" in {event.name for event in cycles[-1].events}
+
+
+@pytest.mark.parametrize("behind_s", [0.2, 0.4, 37.0])
+def test_pmus_that_return_with_their_clocks_behind_are_used_again(behind_s):
+    def script(t):
+        if t < 44:
+            return inputs(t, [sample(0.96)] * 4)
+        return inputs(t, [replace(sample(t), time_s=sample(t).time_s - behind_s)] * 4)
+
+    assert play(script, until_s=47.5)[-1].mode is Mode.CONTROL
+
+
+def test_frames_that_all_come_seconds_late_are_never_used():
+    def script(t):
+        return inputs(t, [replace(sample(t - 2), arrived_at=t) if t >= 3 else sample(0.96)] * 4)
+
+    assert play(script, until_s=16)[-1].mode is Mode.FALLBACK

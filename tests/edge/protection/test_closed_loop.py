@@ -1,0 +1,89 @@
+"""The monitors against the bench's plants: what must be noticed, and what must not."""
+
+import math
+
+import numpy as np
+import pytest
+
+from akooc import Proposal, bench
+from hil.campaign.suite import load_suite
+
+HARM = {case.name: case for case in load_suite("harm").cases}
+SLOW = {
+    "shore bank": {"delay_s": 0.16, "lags_s": [0.8, 0.08]},
+    "hatchery bank": {"delay_s": 0.04, "lags_s": [0.2]},
+    "pier bank": {"delay_s": 0.1, "lags_s": [0.5, 0.2]},
+}
+
+
+def farm(duration_s, controller=None, **keys):
+    return bench.run(bench.scenario(plant="fish-farm", duration_s=duration_s, **keys), controller=controller)
+
+
+def raised(outcome):
+    return [change for change in outcome.changes if change.kind == "raised"]
+
+
+@pytest.mark.parametrize(
+    ("name", "word"), [("wrong-sign", "sign"), ("wrong-scale", "scale"), ("isochronous", "holds the frequency")]
+)
+def test_it_does_no_harm_and_names_the_cause(name, word):
+    case = HARM[f"harm-{name}"]
+    outcome = case.run(case.scenario())
+    assert outcome.verdict == "pass", outcome.failures
+    assert any(word in change.detail for change in raised(outcome))
+
+
+@pytest.mark.parametrize("law", ["pi", "tracking"])
+def test_any_law_gives_back_what_it_moved_against_the_grid(law):
+    tie = {"kind": "grid-tie", "start_s": 2, "offset_hz": -0.04}
+    outcome = farm(8, law, fault=[tie], site={"permissive": False})
+    assert outcome.p_set_kw[-1] == pytest.approx(outcome.p_set_kw[0], abs=0.5)
+    assert outcome.trace.voltage_pu[-1].mean() == pytest.approx(1, abs=0.006)  # the other axis is still served
+
+
+@pytest.mark.parametrize(
+    "equipment",
+    [
+        {"inverters": {"refresh_s": 1.3}},
+        {"inverters": {"der": SLOW}},
+        {"inverters": {"ramp_pct_per_s": 8}},
+        {"inverters": {"der": SLOW, "refresh_s": 1.0}, "pmus": {"filter": "M", "frames_per_s": 10}},
+    ],
+    ids=["slow-readings", "lags", "ramp", "m-class"],
+)
+def test_slow_equipment_raises_no_event(equipment):
+    step = {"kind": "load-step", "target": "houses", "start_s": 3, "duration_s": 4, "p_kw": 180, "q_kvar": 60}
+    assert raised(farm(11, fault=[step], **equipment)) == []
+
+
+def test_a_load_that_grows_is_not_taken_for_a_governor():
+    outcome = farm(16, fault=[{"kind": "load-ramp", "target": "houses", "start_s": 2, "p_kw": 150, "ramp_s": 12}])
+    assert raised(outcome) == []
+
+
+@pytest.mark.parametrize(("axis", "size", "hz"), [("q", 0.3, 2.5), ("p", 0.1, 0.8)])
+def test_a_small_swing_that_the_law_sustains_ends_control(axis, size, hz):
+    """At this plant's droops, these are 1.5 % and 0.06 Hz at most."""
+
+    class Swinging:
+        def __init__(self, fleet):
+            self.rating, self.time_s = fleet.rating, 0.0
+
+        def reset(self, observation):
+            self.first = {"p": observation.p_set, "q": observation.q_set}
+
+        def step(self, observation):
+            self.time_s += observation.elapsed_s
+            swing = size * self.rating * math.sin(math.tau * hz * self.time_s)
+            return Proposal(**self.first | {axis: self.first[axis] + swing})
+
+    outcome = farm(9, Swinging)
+    assert [change.name for change in raised(outcome)][:1] == ["oscillation"]
+
+
+def test_a_pulsing_load_is_borne_once_it_has_gone_on_without_the_controller():
+    pulse = {"kind": "load-pulse", "target": "houses", "start_s": 1, "p_kw": 80, "period_s": 0.8}
+    outcome = farm(18, fault=[pulse])
+    assert len([change for change in raised(outcome) if change.name == "oscillation"]) <= 1
+    assert np.mean(outcome.trace.frequency_hz[-160:]) == pytest.approx(60, abs=0.01)
