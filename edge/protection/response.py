@@ -56,7 +56,9 @@ class ResponseMonitor:
         self._low = np.minimum(sent, np.where(going_on, np.maximum(low, self._low), low))
         self._high = np.maximum(sent, np.where(going_on, np.minimum(high, self._high), high))
         self._acting_lately = self._acting_lately + memory * (acting - self._acting_lately)
-        self._calm = self._calm + np.maximum(memory, min(1.0, seconds / guard.calm_s)) * (acting - self._calm)
+        settled = np.abs(values[1] - power) < guard.jump  # the droop follows a jump in power a moment late
+        calming = np.maximum(settled * min(1.0, seconds / guard.calm_s), ~going_on)
+        self._calm = self._calm + calming * (values[0] + values[1] - self._calm)
         lag = np.maximum(memory, np.minimum(seconds / self._droop_lag_s, 1.0))
         self._power_lately = self._power_lately + lag * (power - self._power_lately)
 
@@ -71,14 +73,12 @@ class ResponseMonitor:
             return
         nearing = ~off | ((self._calm - self._mark) * np.sign(sent - acting) > guard.progress)
         counted_s = off * seconds * snapshot.power_fresh[:, None]
-        # A step in load first throws what seems to act too far, so the mark may also go back for a moment.
-        rebound = (self._idle_s < guard.calm_s) & ((self._calm - self._mark) * (sent - acting) < 0)
-        self._mark = np.where(nearing | rebound, self._calm, self._mark)
+        self._mark = np.where(nearing, self._calm, self._mark)
         self._idle_s = (self._idle_s + counted_s) * ~nearing
         astray = self._excess(offsets, np.clip(acting, self._low, self._high) - power)
         stirred = np.abs(values[1] - self._power_lately)
         stirred[:, 1] = stirred.sum(axis=1) * self._reactance  # a step first drops the voltage across it
-        self._astray = (self._astray + counted_s * np.maximum(astray - stirred, 0)) * off
+        self._astray = (self._astray + counted_s * np.clip(astray - stirred, 0, guard.most_astray)) * off
         failed = (self._idle_s > guard.idle_s + snapshot.latency_s) | (self._astray > guard.astray)
         for i, axis in zip(*failed.nonzero(), strict=True):
             moved = abs(acting[i, axis] - self._acting_lately[i, axis]) > guard.moved * self._tolerance[i, axis]

@@ -108,8 +108,9 @@ class Response:
     droop_lag_s = (0.3, 1.0)  # an inertia and a voltage loop, with which the droop answers a change in power
     reactance_pu = 0.3  # the most behind which an inverter's voltage lies
     progress, idle_s = 0.02, 0.8  # an inverter that comes no nearer for longer than any dead time is not following
-    calm_s = 0.3  # a further mean, so that noise does not hide slow progress
+    calm_s, jump = 0.3, 0.05  # progress is a mean over this, without the samples in which the power jumps so far
     astray = 0.05  # times seconds, where no setpoint has sent it
+    most_astray = (inf, 0.07)  # that counts; a PMU's wrong voltage looks the same, so the cross-check must come first
     moved = 0.5  # of the tolerance: one that has moved less is stuck, and has no wrong sign or scale
     retry, wrong_retry_s = (2.0, 4.0, 600.0), 60.0  # the first wait, its growth and its most; a wrong gain's least
 
@@ -152,7 +153,7 @@ class Oscillation:
     swings, small_swings, swing_s = 5, 8, 2.0  # half swings that make a large and a small one, and the longest of them
     undamped = 0.8  # of the earlier peaks
     alike, least_samples = 0.8, 24  # the correlation with its own past, which noise does not reach in so many samples
-    borne = 1.5  # times a swing that went on without the controller
+    borne = 2.5  # times a swing that went on without the controller, which restores each half and so doubles it
     retry = (5.0, 2.0, 300.0)  # the first wait after an oscillation, its growth and its most
 
 

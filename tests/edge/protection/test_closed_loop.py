@@ -84,6 +84,6 @@ def test_a_small_swing_that_the_law_sustains_ends_control(axis, size, hz):
 
 def test_a_pulsing_load_is_borne_once_it_has_gone_on_without_the_controller():
     pulse = {"kind": "load-pulse", "target": "houses", "start_s": 1, "p_kw": 80, "period_s": 0.8}
-    outcome = farm(18, fault=[pulse])
+    outcome = farm(24, fault=[pulse])
     assert len([change for change in raised(outcome) if change.name == "oscillation"]) <= 1
     assert np.mean(outcome.trace.frequency_hz[-160:]) == pytest.approx(60, abs=0.01)
