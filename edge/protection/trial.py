@@ -51,7 +51,7 @@ class Axis:
         self._powers: deque[float] = deque(maxlen=2 * guard.window)
         self._checked_shift = self._anchor = math.nan
         self._doubt = 1.0  # how far things must move for the next trial; it grows while trials find nothing
-        self._jumped_at = self._ended_at = -math.inf
+        self._jumped_at = self._ended_at = self._last_held_at = -math.inf
         self._trial: _Trial | None = None
         self._stiffly = False  # it is held so that it does not follow a step even for a moment
         self.held_at: float | None = None  # the error at which the other source holds it
@@ -94,19 +94,20 @@ class Axis:
     def _in_doubt(self, now: float, shift: float) -> int:
         """Zero if no trial is due. Otherwise the number of blocks that show how the power is moving."""
         guard, axis, calm_s, window = self._guard, self._axis, now - self._jumped_at, self._guard.window
+        changes = [(after - before) * math.copysign(1.0, shift) for before, after in pairwise(self._powers)]
+        early, late = fmean(changes[: window - 1]), fmean(changes[1 - window :])
         if self.held_at is not None:
-            waited = calm_s > guard.aftermath_s * (1 if self._stiffly else 2)
-            return window * (waited and self._stands_off(self.held_at, guard.band[axis]))
+            # A governor that is still there keeps moving the power while the frequency is off.
+            still = self._stiffly or max(abs(early), abs(late)) < guard.faint * self._block_s
+            return window * (calm_s > guard.aftermath_s and still and self._stands_off(self.held_at, guard.band[axis]))
         if abs(shift) < guard.moved:
             return 0
         moved, waited_s = abs(shift - self._checked_shift) / self._doubt, now - self._ended_at
         standing, far = self._stands_off(0.0, guard.error[axis]), abs(shift) > guard.moved_far[axis]
-        changes = [(after - before) * math.copysign(1.0, shift) for before, after in pairwise(self._powers)]
         if min(changes[-3:]) > (guard.following if standing else guard.racing) and changes[-1] > changes[-3] / 2:
             return window * (moved > guard.moved)
         if standing and far and calm_s > guard.aftermath_s:
             return window * (moved > guard.wound or min(calm_s, waited_s) > guard.calm_s * self._doubt)
-        early, late = fmean(changes[: window - 1]), fmean(changes[1 - window :])
         if calm_s < guard.aftermath_s + len(changes) * self._block_s or abs(late - early) > guard.bend + abs(late) / 4:
             return 0
         crept = moved > guard.moved and abs(self._powers[-1] - self._anchor) > guard.crept[axis] * self._doubt
@@ -124,6 +125,7 @@ class Axis:
         if trial.blocks < guard.least_blocks:
             return None
         stood = abs(followed) < guard.unmoved * trial.added and came_back > 2 * guard.unmoved * trial.added
+        stood &= abs(newest_slope) * trial.blocks * self._block_s < guard.lasting * came_back * stiffness  # no ramp
         if stood and trial.round:
             return self._end(now, trial, look.error, stiffly=True)
         if self._stiffly and followed > (1 - guard.unmoved) * trial.added:
@@ -151,7 +153,9 @@ class Axis:
 
     def _end(self, now: float, trial: _Trial, held_at: float | None, stiffly: bool = False) -> None:
         found_nothing = held_at is None and self.held_at is None
-        self._doubt = min(2 * self._doubt, self._guard.most_doubt) if found_nothing else 1.0
+        self._last_held_at = self._last_held_at if found_nothing else now
+        trusted = now - self._last_held_at > self._guard.forget_s  # a ramp in load can hide a governor for one trial
+        self._doubt = min(2 * self._doubt, self._guard.most_doubt) if trusted else 1.0
         self._trial, self._checked_shift, self._anchor = None, trial.shift, self._powers[-1]
         self.held_at, self._stiffly, self._ended_at = held_at, stiffly, now
         self._jumped_at = self._jumped_at if found_nothing else now + self._guard.aftermath_s
