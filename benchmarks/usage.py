@@ -1,13 +1,13 @@
-"""What a process uses, as Linux reports it, for the two endurance benchmarks."""
+"""What a process uses, as Linux reports it, for the real-time and endurance benchmarks."""
 
-import os
 import re
+import time
 from pathlib import Path
 
 
 def cpu_s(pid: int) -> float:
-    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+    """Of all its threads. This is the clock id that clock_getcpuclockid(3) gives; /proc counts only in ticks."""
+    return time.clock_gettime(~pid << 3 | 2)
 
 
 def heap_mb(pid: int) -> float:

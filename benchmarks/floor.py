@@ -1,0 +1,212 @@
+"""`akooc run` beside the floor, a bare loop with the same traffic. Each has its own bench, and both run at once.
+
+python benchmarks/floor.py [--minutes 2] [--ders 4]
+
+The controller has its recorder on, and a viewer and a scraper attached. With more than 4 DERs, the plant is a generated
+one behind a concentrator. The time to the last write is taken in each loop, from its waking with a set's last frame.
+Exits with 1 if a target is missed, and with 3 if a bench fell behind real time. Linux only.
+"""
+
+import argparse
+import asyncio
+import bisect
+import json
+import multiprocessing
+import os
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import time
+from array import array
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from urllib.parse import urlsplit
+
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+SETTLE_S = 3.0  # left out at the start
+
+
+def timed_controller(folder):
+    """`akooc run`, noting when each cycle woke and when each write left."""
+    from edge.commands.main import main
+    from edge.cycle.scheduler import Scheduler
+    from firmware_bridge.modbus.client import Client
+
+    woke_at, sent_at, cycle, send = array("d"), array("d", [0.0]), Scheduler._cycle, Client.send
+
+    def timed_cycle(self, now):
+        woke_at.append(now)
+        sent_at.append(0.0)
+        cycle(self, now)
+
+    def timed_send(self, unit, request, *limits):
+        send(self, unit, request, *limits)
+        if request.values:
+            sent_at[-1] = time.monotonic()
+
+    Scheduler._cycle, Client.send = timed_cycle, timed_send
+    sys.argv = ["akooc", "run", str(folder / "site.toml"), "--connect-timeout", "0"]
+    try:
+        main()
+    finally:
+        took = [(woke, sent - woke) for woke, sent in zip(woke_at, sent_at[1:], strict=True) if sent]
+        (folder / "took.json").write_text(json.dumps(took))
+
+
+def plan_of(site, frame_s):
+    """What the bare loop sends, as bytes."""
+    from firmware_bridge.c37118.envelope import Command, encode_command
+    from firmware_bridge.modbus.device import load_device
+    from firmware_bridge.modbus.unit import POLL_S
+
+    def address(url):
+        return urlsplit(url).hostname, urlsplit(url).port
+
+    def framed(request, unit, registers):
+        body = struct.pack(">BBHH", unit, request.function, request.address, request.size)
+        if registers:
+            words = [registers[request.address + i] for i in range(request.size)]
+            body += struct.pack(f">B{request.size}H", 2 * request.size, *words)
+        return (struct.pack(">HHH", 1, 0, len(body)) + body).hex()
+
+    writes, polls = [], []
+    for inverter in site.inverters():
+        found, registers = load_device(inverter, site.control.period_s).expected_map(), {}
+        found.axes[0].command.store(inverter.fallback.p_w, registers)
+        found.axes[1].command.store(inverter.fallback.q_var, registers)
+        found.sequence.store(1, registers)
+        writes.append([framed(request, inverter.settings.unit, registers) for request in found.setpoint_writes])
+        polls.append([framed(request, inverter.settings.unit, None) for request in found.poll])
+    return {
+        "pmus": [(address(pmu.url), encode_command(pmu.stream_id, Command.ON).hex()) for pmu in site.pmus],
+        "inverters": [address(inverter.settings.url) for inverter in site.inverters()],
+        "writes": list(zip(*writes, strict=True)),
+        "polls": list(zip(*polls, strict=True)),
+        "period_s": site.control.period_s,
+        "frame_s": frame_s,
+        "poll_s": POLL_S,
+    }
+
+
+def scenario_of(ders, duration_s, address, folder):
+    from endurance_realtime import scenario_for
+
+    from akooc import bench
+    from hil.plant.generate import generate, load_step, write_scenario
+
+    if ders == 4:
+        return scenario_for(duration_s, address, None)
+    tables, site = generate(1, ders), {"status": {"listen": address}, "recorder": {}}
+    path = write_scenario(tables, load_step(1, tables), folder)
+    return bench.scenario(path, duration_s=duration_s, fidelity="phasor", site=site, pmus={"concentrator": True})
+
+
+async def play(bare, ders, duration_s, folder):
+    # Imported here, so that the controller's process does not load the bench.
+    import usage
+    from endurance_realtime import clients, recorded_rows
+
+    from edge.site.file import load_site
+    from hil.run.realtime.clock import WallClock
+    from hil.run.runner import prepare
+    from hil.scenario.site import matching_tables, site_text
+
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    scenario = scenario_of(ders, duration_s, address, folder)
+    rig, _, site = prepare(scenario, None, None, 0)
+    clock, context = WallClock(rig), multiprocessing.get_context("spawn")
+    stop, results, used = context.Event(), context.Queue(), []
+    async with clock.serving("127.0.0.1", (0, 0)):
+        tables = matching_tables(scenario, rig.banks, site.control.law, {})
+        (folder / "site.toml").write_text(site_text(scenario, tables), "utf-8")
+        plan = plan_of(load_site(folder / "site.toml"), 1 / rig.pmus.streams[0].framer.rate)
+        (folder / "plan.json").write_text(json.dumps(plan))
+        program = [Path(__file__).with_name("bare_loop.py")] if bare else [__file__, "--controller"]
+        loop = subprocess.Popen([sys.executable, *program, folder], stdout=subprocess.DEVNULL)
+
+        def note(_):
+            if rig.plant.time_s >= SETTLE_S:
+                used.append((time.monotonic(), usage.cpu_s(loop.pid), usage.heap_mb(loop.pid), usage.peak_mb(loop.pid)))
+
+        try:
+            while not rig.pmus.connected:
+                if loop.poll() is not None:
+                    sys.exit(f"{program[0]} did not start")
+                await asyncio.sleep(0.01)
+            if not bare:
+                context.Process(target=clients, args=(address, 1, loop.pid, stop, results), daemon=True).start()
+                await asyncio.to_thread(results.get, timeout=60)
+            broke = await clock.play(lambda: "", note)
+            stop.set()
+            loop.terminate()
+            await clock.run_on(lambda: loop.poll() is not None, 10.0)
+            loop.wait(30)
+        finally:
+            loop.kill()
+    return {"broke": broke} | (figures(used, folder, [] if bare else list(recorded_rows(folder))) if used[1:] else {})
+
+
+def figures(used, folder, rows):
+    import numpy as np
+
+    at, cpu_s, heap_mb, peak_mb = np.array(used).T
+    took_ms = [1000 * took_s for woke, took_s in json.loads((folder / "took.json").read_text()) if at[0] < woke < at[-1]]
+    found = {
+        "CPU, % of a core": 100 * (cpu_s[-1] - cpu_s[0]) / (at[-1] - at[0]),
+        "last write, median, ms": np.median(took_ms),
+        "last write, p99, ms": np.percentile(took_ms, 99),
+        "cycles that wrote, a second": len(took_ms) / (at[-1] - at[0]),
+        "peak RSS, MB": peak_mb[-1],
+        "heap growth in the last half, MB": heap_mb[-1] - heap_mb[len(at) // 2],
+    }
+    if rows:
+        size_mb = sum(path.stat().st_size for path in (folder / "recordings").iterdir()) / 1e6
+        found["recording, MB an hour"] = size_mb * 3600 / (rows[-1].now - rows[0].now)
+        first = bisect.bisect([row.now for row in rows], at[0])
+        found["cycles over 5 ms late"] = sum(row.late_s > 0.005 for row in rows[first:])
+    return found
+
+
+def measure(bare, ders, duration_s, folder):
+    folder.mkdir(parents=True)
+    return asyncio.run(play(bare, ders, duration_s, folder))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--minutes", type=float, default=2.0)
+    parser.add_argument("--ders", type=int, default=4)
+    parser.add_argument("--keep", type=Path, help="a new folder for the site files and the recording")
+    arguments = parser.parse_args()
+    if arguments.minutes < 0.25:
+        parser.error("--minutes must be at least 0.25")
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(2) as pool:
+        folder, length = arguments.keep or Path(scratch), (arguments.ders, 60 * arguments.minutes)
+        jobs = [pool.submit(measure, name == "floor", *length, folder / name) for name in ("controller", "floor")]
+        ours, floor = (job.result() for job in jobs)
+    broke = [cause for cause in (ours.pop("broke"), floor.pop("broke")) if cause]
+    targets = {"cycles over 5 ms late": 0, "peak RSS, MB": 70}
+    if arguments.ders == 4 and floor:
+        targets["CPU, % of a core"] = 3.5 * floor["CPU, % of a core"]
+        targets["last write, p99, ms"] = max(3.0, 4 * floor["last write, p99, ms"])
+        targets["recording, MB an hour"] = 10
+    missed = [name for name, figure in ours.items() if figure > targets.get(name, figure)]
+    print(f"{'':<34}{'controller':>11}{'floor':>9}{'at most':>9}")
+    for name, figure in ours.items():
+        cells = "".join(f"{each[name]:9.2f}" if name in each else " " * 9 for each in (floor, targets))
+        print(f"{name:<34}{figure:11.2f}{cells}{'  MISSED' * (name in missed)}")
+    for cause in broke:
+        print(f"Cut short: {cause}")
+    sys.exit(3 if broke else 1 if missed else 0)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--controller"]:
+        timed_controller(Path(sys.argv[2]))
+    else:
+        main()
