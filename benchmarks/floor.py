@@ -155,7 +155,9 @@ def figures(used, folder, rows):
     import numpy as np
 
     at, cpu_s, heap_mb, peak_mb = np.array(used).T
-    took_ms = [1000 * took_s for woke, took_s in json.loads((folder / "took.json").read_text()) if at[0] < woke < at[-1]]
+    took_ms = [
+        1000 * took_s for woke, took_s in json.loads((folder / "took.json").read_text()) if at[0] < woke < at[-1]
+    ]
     found = {
         "CPU, % of a core": 100 * (cpu_s[-1] - cpu_s[0]) / (at[-1] - at[0]),
         "last write, median, ms": np.median(took_ms),

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from typing import TextIO
 
 from akooc._files.cells import inert
-from edge.recording.layout import DerRow
+from edge.recording.layout import DerRow, SetpointRow
 from edge.recording.replay import Step
 from edge.site.file import Der
 from firmware_bridge.modbus.inverters import Setpoint
@@ -27,7 +27,7 @@ class CsvExport:
 
     def add(self, step: Step) -> None:
         row, stretch = step.recorded, step.stretch
-        ders = zip(stretch.site.ders, row.ders, step.replayed.setpoints, strict=True)
+        ders = zip(stretch.site.ders, row.ders, stretch.as_recorded(step.replayed), strict=True)
         cells = {der.name: _der_cells(der, recorded, replayed) for der, recorded, replayed in ders}
         self._writer.writerow(
             [
@@ -52,7 +52,7 @@ def utc(wall_s: float) -> str:
         return ""
 
 
-def _der_cells(der: Der, recorded: DerRow, replayed: Setpoint | None) -> list[str]:
+def _der_cells(der: Der, recorded: DerRow, replayed: Setpoint | SetpointRow | None) -> list[str]:
     values = [math.nan] * 4
     if sample := recorded.sample:
         voltage_v = complex(sample.voltage_real_v, sample.voltage_imag_v)

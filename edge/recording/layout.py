@@ -1,12 +1,15 @@
 """The format of a recording. It is spelt out apart from the controller's own values, which are free to change.
 
 A file is a series of gzip members, each written and synced whole, so a power cut can spoil only the last. Unpacked,
-it is lines of JSON: a `Header` as an object, then a `Row` as an array for each cycle. Floats keep every bit, and may
-be NaN or Infinity. Times that end in `_at`, and `now`, are on the controller's monotonic clock.
+it is lines of JSON: a `Header` as an object, then a `Row` for each cycle. A line is one row as an array or, from
+format 2, several as columns (see columns.py). Inputs keep every bit, and may be NaN or Infinity. Times that end in
+`_at`, and `now`, are on the controller's monotonic clock.
 """
 
 import json
 import re
+from array import array
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,7 +88,7 @@ class DerRow(NamedTuple):
     sample: SampleRow | None
     pmu_problem: str | None
     inverter: InverterRow
-    setpoint: SetpointRow | None  # what this cycle computed
+    setpoint: SetpointRow | None  # what this cycle computed; from format 2, in single precision
 
 
 class EventRow(NamedTuple):
@@ -108,6 +111,9 @@ class Row(NamedTuple):
     sent: bool
 
 
+_OF_A_STATUS, _OF_A_CAPABILITY = attrgetter(*InverterRow._fields), attrgetter(*CapabilityRow._fields)
+
+
 def file_name(number: int) -> str:
     return f"akooc-{number:08d}.jsonl.gz"
 
@@ -118,7 +124,7 @@ def numbered_files(directory: Path) -> list[tuple[int, Path]]:
     return sorted((int(match[1]), path) for match, path in matches if match)
 
 
-def to_line(value: Header | Row) -> bytes:
+def to_line(value: Header | Row | dict[str, Any]) -> bytes:
     plain = value._asdict() if isinstance(value, Header) else value
     text = json.dumps(plain, separators=(",", ":"), check_circular=False, default=lambda scalar: scalar.item())
     return text.encode() + b"\n"
@@ -135,7 +141,7 @@ def row_of(number: int, wall_s: float, cycle: Cycle) -> Row:
         stopping=inputs.stopping,
         signals=list(inputs.signals),
         ders=[
-            DerRow(_sample_row(sample) if sample else None, problem, _inverter_row(inverter), _setpoint_row(setpoint))
+            DerRow(_sample_row(sample) if sample else None, problem, _inverter_row(inverter), computed_row(setpoint))
             for sample, problem, inverter, setpoint in ders
         ],
         mode=cycle.mode.value,
@@ -157,6 +163,10 @@ def inputs_of(row: Row) -> Inputs:
     )
 
 
+def computed_row(setpoint: Setpoint | None) -> SetpointRow | None:
+    return None if setpoint is None else SetpointRow(*array("f", (setpoint.p_w, setpoint.q_var)))
+
+
 def _setpoint_row(setpoint: Setpoint | None) -> SetpointRow | None:
     return None if setpoint is None else SetpointRow(setpoint.p_w, setpoint.q_var)
 
@@ -173,12 +183,10 @@ def _sample(row: SampleRow) -> Sample:
 
 
 def _inverter_row(status: InverterStatus) -> InverterRow:
-    fields, own = {name: getattr(status, name) for name in InverterRow._fields}, status.readings
+    online, problem, setpoint, written_at, own, *rest = _OF_A_STATUS(status)
     readings = own and ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running)
-    fields.update(setpoint=_setpoint_row(status.setpoint), readings=readings)
-    if stated := status.capability:
-        fields["capability"] = CapabilityRow(*[getattr(stated, name) for name in CapabilityRow._fields])
-    return InverterRow(**fields)
+    row = InverterRow(online, problem, _setpoint_row(setpoint), written_at, readings, *rest)
+    return row._replace(capability=CapabilityRow(*_OF_A_CAPABILITY(row.capability))) if row.capability else row
 
 
 def _inverter(row: InverterRow) -> InverterStatus:

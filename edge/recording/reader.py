@@ -10,6 +10,7 @@ from pathlib import Path
 from pydantic import TypeAdapter, ValidationError
 
 from akooc._files.errors import InputError
+from edge.recording.columns import unpack
 from edge.recording.layout import FORMAT, Header, Row, numbered_files
 
 MAX_BYTES = 256_000_000  # of a file, and of a block once unpacked; the recorder's files are 16 MB at most
@@ -40,7 +41,8 @@ class RecordedFile:
             if len(line) > _MAX_LINE_BYTES:
                 raise InputError(f"{self.path}: line {number} is longer than the limit of {_MAX_LINE_BYTES:,} bytes")
             try:
-                yield _ROW.validate_python(json.loads(line))
+                found = json.loads(line)
+                yield from map(_ROW.validate_python, unpack(found) if isinstance(found, dict) else [found])
             except (ValueError, RecursionError):
                 raise InputError(f"{self.path}: line {number} is not a cycle in format {self.header.format}") from None
 

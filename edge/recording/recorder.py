@@ -12,13 +12,15 @@ from typing import Self
 
 from edge.cycle.lull import Lull
 from edge.cycle.result import Cycle
-from edge.recording.layout import FORMAT, Header, row_of, to_line
+from edge.recording.columns import MAX_ROWS, pack
+from edge.recording.layout import FORMAT, Header, Row, row_of, to_line
 from edge.recording.store import Store
 from edge.site.file import Site
 from edge.site.service_tables import RecorderSettings, beside
 
 _BACKLOG_S = 10.0  # SD cards pause for seconds while they erase
 _LAST_WRITE_S = 3.0  # how long a stop waits for the disk
+_DER_ROWS_IN_A_LINE = 4000  # which keeps a line far below the reader's limit
 _GZIP = 31  # zlib's code for that container
 
 
@@ -33,6 +35,7 @@ class Recorder:
         self._lull = lull or Lull(site.control.period_s)
         capacity = math.ceil((self._settings.flush_s + _BACKLOG_S) / site.control.period_s)
         self._queue: deque[tuple[int, float, Cycle]] = deque(maxlen=capacity)
+        self._rows_in_a_line = min(math.ceil(_DER_ROWS_IN_A_LINE / len(site.ders)), MAX_ROWS)
         self._cycles = 0
         self._taken = 0
         self._store: Store | None = None
@@ -59,31 +62,37 @@ class Recorder:
 
     def flush(self) -> None:
         """Write what is queued. Trouble with the disk costs those cycles and nothing else."""
-        lines, skipped = [], 0
+        rows, skipped = [], 0
         for _ in range(len(self._queue)):
-            if not self._stop.is_set():
-                self._lull.wait()
+            self._give_way()
             number, wall_s, cycle = self._queue.popleft()
             skipped += number - self._taken
             self._taken = number + 1
-            lines.append(to_line(row_of(number, wall_s, cycle)))
+            rows.append(row_of(number, wall_s, cycle))
         self.lost_cycles += skipped
-        if lines:
-            self._write(lines)
+        if rows:
+            self._write(rows)
 
     def close(self) -> None:
         self.flush()
         if self._store:
             self._store.close()
 
-    def _write(self, lines: list[bytes]) -> None:
+    def _give_way(self) -> None:
+        if not self._stop.is_set():
+            self._lull.wait()
+
+    def _write(self, rows: list[Row]) -> None:
+        packer, size = zlib.compressobj(wbits=_GZIP, strategy=zlib.Z_FILTERED), self._rows_in_a_line  # suits digits
+        lines = (to_line(pack(rows[first : first + size], self._give_way)) for first in range(0, len(rows), size))
+        block = b"".join(map(packer.compress, lines)) + packer.flush()
         if self._store is None:
             header = zlib.compress(to_line(self._header), wbits=_GZIP)
             self._store = Store(self._directory, round(self._settings.max_mb * 1e6), header)
         try:
-            self._store.append(zlib.compress(b"".join(lines), level=4, wbits=_GZIP))
+            self._store.append(block)
         except OSError as error:
-            self.lost_cycles += len(lines)
+            self.lost_cycles += len(rows)
             self.problem = f"cannot write to {self._directory}: {error.strerror or error}"
         else:
             self.problem = None

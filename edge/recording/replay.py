@@ -10,9 +10,10 @@ from akooc._files.errors import InputError
 from akooc._files.toml import validate
 from edge.cycle.controller import Controller
 from edge.cycle.result import Cycle
-from edge.recording.layout import Header, Row, inputs_of
+from edge.recording.layout import Header, Row, SetpointRow, computed_row, inputs_of
 from edge.recording.reader import RecordedFile, Warn
 from edge.site.file import Site
+from firmware_bridge.modbus.inverters import Setpoint
 
 TOLERANCE_PU = 1e-6  # of the rating: another processor rounds differently, and no register resolves this
 
@@ -40,9 +41,13 @@ class Stretch:
         """Only then does the replay know all that the controller knew."""
         return self.first.cycle == 0
 
+    def as_recorded(self, cycle: Cycle) -> Iterable[Setpoint | SetpointRow | None]:
+        """A replayed cycle's setpoints, in the precision of this recording's."""
+        return cycle.setpoints if self.header.format == 1 else map(computed_row, cycle.setpoints)
+
     def compare(self, row: Row, cycle: Cycle) -> None:
         same = row.mode == cycle.mode and row.sent == cycle.sent
-        for der, stored, replayed in zip(self.site.ders, row.ders, cycle.setpoints, strict=True):
+        for der, stored, replayed in zip(self.site.ders, row.ders, self.as_recorded(cycle), strict=True):
             if (recorded := stored.setpoint) is None or replayed is None:
                 same &= recorded is None and replayed is None
                 continue

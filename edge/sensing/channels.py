@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,10 +26,14 @@ class Binding:
     current: tuple[tuple[int, complex], ...]
 
     def phasors(self, frame: DataFrame) -> tuple[complex, complex]:
-        values = frame.stations[self.station].phasors
-        voltage = sum(values[position] * weight for position, weight in self.voltage)
-        current = sum(values[position] * weight for position, weight in self.current) if self.current else ABSENT
-        return voltage, current
+        """In single precision, which is all that the wire has. Further digits would only swell a recording."""
+        values, voltage, current = frame.stations[self.station].phasors, 0j, 0j if self.current else ABSENT
+        for position, weight in self.voltage:
+            voltage += values[position] * weight
+        for position, weight in self.current:
+            current += values[position] * weight
+        parts = array("f", (voltage.real, voltage.imag, current.real, current.imag))
+        return complex(parts[0], parts[1]), complex(parts[2], parts[3])
 
 
 def bind(measurement: Measurement, configuration: Configuration) -> Binding:

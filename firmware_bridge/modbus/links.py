@@ -16,6 +16,7 @@ from firmware_bridge.modbus.messages import Outcome
 CLOSE_S = 0.5  # the longest wait for last setpoints to leave
 STUCK_S = 0.3  # for which a thread must be seen to be overdue; after a stall of the whole process it soon catches up
 LOST_S = 60.0  # a thread that is stuck for this long is not waiting for a name server
+_GRAIN_S = 2.0**-15  # of the time of a reply; finer digits would only swell a recording
 
 
 def open_inverters(inverters: Sequence[Inverter], bits: Sequence[RegisterBit], period_s: float) -> "Links":
@@ -134,7 +135,7 @@ class _Worker(threading.Thread):
             with self._lock:
                 now = time.monotonic()
                 if outcome is not None:
-                    bus.finish(outcome, now)
+                    bus.finish(outcome, now - now % _GRAIN_S)
                 if self.closing and not bus.writes_pending(now):
                     return
                 exchange = bus.next_exchange(now)

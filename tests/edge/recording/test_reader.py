@@ -54,7 +54,7 @@ def test_any_other_file_is_refused_by_name(path, content, pack):
 @pytest.mark.parametrize("line", [b"[1, 2]", b"{}", b"null", b"\xff", b"[" * 100_000], ids=range(5))
 def test_a_line_that_is_no_cycle_is_refused_by_number(whole, path, line):
     path.write_bytes(whole[0] + gzip.compress(line))
-    with pytest.raises(InputError, match="line 32 is not a cycle"):
+    with pytest.raises(InputError, match="line 8 is not a cycle"):
         read(path)
 
 

@@ -67,10 +67,11 @@ def test_numpy_scalars_are_recorded_as_plain_values(tmp_path):
 
 def test_a_file_is_plain_gzip_and_json_that_holds_the_site(tmp_path):
     path = record(SITE, tmp_path, CYCLES[:50]) / "akooc-00000001.jsonl.gz"
-    header, *rows = gzip.decompress(path.read_bytes()).splitlines()
+    header, *blocks = gzip.decompress(path.read_bytes()).splitlines()
     header = json.loads(header)
     assert (header["format"], header["site"]["der"][3]["name"], header["site"]["control"]["period_s"]) == (2, "D", 0.06)
-    assert [json.loads(row)[0] for row in rows] == list(range(50))
+    numbering = [json.loads(block)["columns"]["parts"][0] for block in blocks]
+    assert numbering == [{"counts": [first] + [1] * (count - 1)} for first, count in ((0, 20), (20, 20), (40, 10))]
 
 
 def test_the_directory_never_exceeds_its_cap_and_keeps_the_newest(tmp_path):

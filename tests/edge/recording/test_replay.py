@@ -180,3 +180,10 @@ def test_what_an_inverter_says_it_can_give_is_recorded(tmp_path):
     recording = record(SITE, tmp_path, [replace(CYCLES[0], inputs=inputs)])
     (row,) = open_recording([recording], print)[0].rows(print)
     assert [status.capability for status in inputs_of(row).inverters[:2]] == [stated, None]
+
+
+def test_four_noisy_ders_take_under_10_mb_an_hour(tmp_path):
+    site, cycles = bench_cycles([], 5.0)
+    (path,) = record(site, tmp_path, cycles[-66:], block=33).iterdir()
+    blocks = path.read_bytes()[path.read_bytes().index(b"\x1f\x8b\x08", 1) :]
+    assert len(blocks) / (66 * site.control.period_s) * 3600 < 10e6
