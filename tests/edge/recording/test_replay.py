@@ -109,7 +109,7 @@ def test_a_change_shows_what_a_controller_with_it_would_have_sent(recording, tmp
     command([recording], csv=tmp_path / "out.csv", **arguments)
     assert "With the changes: " in capsys.readouterr().out
     row, expected_w = table(tmp_path / "out.csv")[20], run_core(site, 21)[20].setpoints[1].p_w
-    assert float(row["B.replayed_p_set_kw"]) == pytest.approx(expected_w / 1000, abs=1e-6)
+    assert float(row["B.replayed_p_set_kw"]) == pytest.approx(expected_w / 1000, rel=1e-7)
     assert float(row["B.p_set_kw"]) == pytest.approx(CYCLES[20].setpoints[1].p_w / 1000, abs=1e-6)
     assert row["B.p_set_kw"] != row["B.replayed_p_set_kw"]
 
