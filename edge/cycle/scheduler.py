@@ -88,15 +88,18 @@ class Scheduler:
                 signals.append(self.aligner.digital(signal.digital, not signal.invert, now - self._site.safety.stale_s))
             else:
                 signals.append(None if (bit := next(bits)) is None else bit != signal.invert)
+        samples, count = self.aligner.samples(), len(self._site.ders)
+        problems = tuple(
+            self._sources[index].problem or problem
+            for index, problem in zip(self.aligner.stream_of, self.aligner.problems, strict=True)
+        )
         return Inputs(
             now=now,
             late_s=max(0.0, now - self.wake_at),
             stopping=self._stopping,
-            samples=self.aligner.samples(),
-            pmu_problems=tuple(
-                self._sources[index].problem or problem
-                for index, problem in zip(self.aligner.stream_of, self.aligner.problems, strict=True)
-            ),
+            samples=samples[:count],
+            pmu_problems=problems[:count],
+            meters=tuple(samples[i] or problems[i] for i in range(count, len(samples))),
             inverters=self._inverters.status(now),
             signals=tuple(signals),
             orders=self.orders,

@@ -51,11 +51,13 @@ class Aligner:
         self._site = site
         self._streams = [_Stream() for _ in site.pmus]
         index = {pmu.name: i for i, pmu in enumerate(site.pmus)}
-        self.stream_of = [index[der.measurement.pmu] for der in site.ders]  # each DER's `[[pmu]]`
-        self._measuring = [self._streams[i] for i in sorted(set(self.stream_of))]
-        self._bindings: list[Binding | None] = [None] * len(site.ders)
+        # The meters come after the DERs, and no cycle waits for them.
+        self._points = [der.measurement for der in site.ders] + [meter.measurement for meter in site.meters]
+        self.stream_of = [index[point.pmu] for point in self._points]  # the `[[pmu]]` of each
+        self._measuring = [self._streams[i] for i in sorted(set(self.stream_of[: len(site.ders)]))]
+        self._bindings: list[Binding | None] = [None] * len(self._points)
         self._bits: dict[tuple[int, DigitalBit], list[tuple[int, int]]] = {}
-        self.problems: list[str | None] = [None] * len(site.ders)  # why a DER's channels cannot be read
+        self.problems: list[str | None] = [None] * len(self._points)  # why its channels cannot be read
 
     @property
     def frame_interval_s(self) -> float:
@@ -138,12 +140,12 @@ class Aligner:
         stream.changes += previous is not None
         stream.interval_s = 1 / configuration.frames_per_s if configuration.frames_per_s > 0 else 0.0
         stream.arrivals.clear()  # their channels may stand elsewhere
-        for der_index, der in enumerate(self._site.ders):
-            if self.stream_of[der_index] == pmu_index:
+        for i, point in enumerate(self._points):
+            if self.stream_of[i] == pmu_index:
                 try:
-                    self._bindings[der_index], self.problems[der_index] = bind(der.measurement, configuration), None
+                    self._bindings[i], self.problems[i] = bind(point, configuration), None
                 except AbsentChannelError as error:
-                    self._bindings[der_index], self.problems[der_index] = None, str(error)
+                    self._bindings[i], self.problems[i] = None, str(error)
         for signal in self._site.signals:
             if signal.digital and signal.digital.pmu in (None, self._site.pmus[pmu_index].name):
                 self._bits[pmu_index, signal.digital] = find_bits(signal.digital, configuration)

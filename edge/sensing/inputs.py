@@ -10,7 +10,7 @@ from firmware_bridge.modbus.inverters import InverterStatus
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """One DER's PMU values, as positive sequence with the site's corrections applied, but not yet checked."""
+    """One PMU's values, as positive sequence with the site's corrections applied, but not yet checked."""
 
     time_s: float  # the PMU's time stamp
     arrived_at: float  # on the controller's monotonic clock
@@ -34,6 +34,7 @@ class Inputs:
     inverters: tuple[InverterStatus, ...]
     signals: tuple[bool | None, ...]  # in the order of `Site.signals`
     orders: Orders = NO_ORDERS  # the same object until they change
+    meters: tuple[Sample | str | None, ...] = ()  # in the order of `Site.meters`; text says why there is no sample
 
 
 @dataclass(frozen=True, slots=True)

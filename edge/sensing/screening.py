@@ -8,6 +8,7 @@ from edge.sensing.debounce import Debounce
 from edge.sensing.inputs import Sample
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Der, Site
+from edge.site.meters import Genset, Meter
 
 
 class Reading(NamedTuple):
@@ -29,16 +30,17 @@ class Screened(NamedTuple):
 
 
 class Screen:
-    def __init__(self, site: Site, der: Der) -> None:
+    def __init__(self, site: Site, der: Der | Meter) -> None:
         self._name = der.name
+        rating_va = 1000 * der.rating_kva if isinstance(der, Der | Genset) else math.inf
         self._nominal_hz = site.nominal_hz
         self._period_s = site.control.period_s
         self._stale_s = site.safety.stale_s
         self._guards = site.guards()
         self._base_v = der.voltage_v / math.sqrt(3)
         self._base_va = site.base_va
-        self._rated_a = 1000 * der.rating_kva / 3 / self._base_v
-        self._max_power = self._guards.range.power * 1000 * der.rating_kva / site.base_va
+        self._rated_a = rating_va / 3 / self._base_v
+        self._max_power = self._guards.range.power * rating_va / site.base_va
         self._has_current = bool(der.measurement.current)
         self._seen: Sample | None = None
         self._passed: Sample | None = None

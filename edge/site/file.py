@@ -18,13 +18,12 @@ from edge.site.droop import Droop
 from edge.site.fleet import Fleet, Powers
 from edge.site.guards import Guard, Guards
 from edge.site.laws import LAWS
+from edge.site.meters import Genset, Measurement, Meter, Name, Tie
 from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, StatusSettings
 from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
 from firmware_bridge.pmu.source import PmuSettings
 
 MAX_DERS = 256
-
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=100)]
 
 
 class Control(Section):
@@ -52,22 +51,13 @@ class Safety(Section):
     disabled_guards: tuple[Guard, ...] = ()
 
 
-class Measurement(Section):
-    pmu: str
-    station: str | None = None  # needed if the stream has several
-    voltage: tuple[str, ...]  # the positive sequence, or phases A, B and C
-    current: tuple[str, ...] = ()
-    voltage_ratio: PositiveFloat = 1.0
-    current_ratio: PositiveFloat = 1.0
-    reverse_current: bool = False
-    voltage_shift_deg: float = Field(0.0, ge=-360, le=360)
-    current_shift_deg: float = Field(0.0, ge=-360, le=360)
-
-    @model_validator(mode="after")
-    def _one_or_three(self) -> Self:
-        if len(self.voltage) not in (1, 3) or len(self.current) not in (0, 1, 3):
-            raise ValueError("voltage and current each name one positive-sequence channel or three phases")
-        return self
+class SteeringSettings(Section):
+    share_by: Literal["droop", "rating"] = "droop"
+    batteries: bool = True  # act on the states of charge
+    full_pct: float = Field(95.0, ge=60, le=100)
+    empty_pct: float = Field(10.0, ge=0, le=45)
+    frequency_pct: float = Field(1.5, ge=0, le=4)  # how far from nominal batteries and gensets may take the frequency
+    der_voltage_pct: float = Field(5.0, ge=0, le=10)  # and a load bus or the tie any DER's voltage
 
 
 class DigitalBit(Section):
@@ -146,6 +136,7 @@ class Site(Section):
     nominal_hz: Literal[50, 60]
     control: Control = Control()
     safety: Safety = Safety()
+    steering: SteeringSettings = SteeringSettings()
     permissive: Signal | None = None  # true while the site is islanded
     recorder: RecorderSettings | None = None
     status: StatusSettings | None = None
@@ -154,6 +145,9 @@ class Site(Section):
     pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
     ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)
     breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
+    gensets: tuple[Genset, ...] = Field((), alias="genset", max_length=MAX_DERS)
+    load_buses: tuple[Meter, ...] = Field((), alias="load_bus", max_length=MAX_DERS)
+    tie: Tie | None = None
 
     @property
     def base_va(self) -> float:
@@ -163,6 +157,10 @@ class Site(Section):
     @property
     def may_write(self) -> bool:
         return self.control.mode == "control" or self.orders.allow_control
+
+    @property
+    def meters(self) -> tuple[Meter, ...]:
+        return (*self.gensets, *self.load_buses, *(self.tie.sides() if self.tie else ()))
 
     @property
     def signals(self) -> tuple[Signal, ...]:
@@ -251,9 +249,16 @@ def _der_problems(der: Der, nominal_hz: float, site_path: Path) -> Iterator[str]
 
 def _reference_problems(site: Site) -> Iterator[str]:
     pmus, ders = [pmu.name for pmu in site.pmus], [der.name for der in site.ders]
-    for table, names in (("pmu", pmus), ("der", ders)):
+    meters = [meter.name for meter in site.meters]
+    for table, names in (("pmu", pmus), ("der", ders), ("genset and load_bus", meters)):
         yield from (f"{table}: the name '{name}' is used {n} times" for name, n in Counter(names).items() if n > 1)
     streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in site.ders]
+    streams += [(f"{meter.name}: pmu", meter.measurement.pmu) for meter in site.meters]
+    for place in filter(None, (*site.gensets, *site.load_buses, site.tie)):
+        if place.beside not in (None, *ders):
+            yield f"{place.name}: beside: no DER is named '{place.beside}'{nearest(str(place.beside), ders)}"
+    if site.tie and site.tie.breaker not in [b.name for b in site.breakers] + [None] * bool(site.permissive):
+        yield "tie.breaker: name a [[breaker]], or leave it out and have a [permissive], to show that it has closed"
     streams += [("digital.pmu", s.digital.pmu) for s in site.signals if s.digital and s.digital.pmu]
     yield from (
         f"{key}: no [[pmu]] is named '{name}'{nearest(name, pmus)}" for key, name in streams if name not in pmus

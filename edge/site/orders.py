@@ -161,6 +161,8 @@ def _checked(site: Site, keys: Mapping[str, Range | tuple[Value, ...]], key: str
         return number
     if not isinstance(value, bool | str) or value not in choice:
         raise ValueError(f"'{shown[:_MAX_SHOWN]}' is not {', '.join(map(spelled, choice))} or {DEFAULT}")
+    if key == "resync" and value and not site.tie:
+        raise ValueError("the site file has no [tie], with a PMU on each side of the breaker")
     if value == "control" and not site.may_write:
         raise ValueError(
             'the site file does not allow writing: it needs mode = "control" in [control], '

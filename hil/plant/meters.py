@@ -39,6 +39,15 @@ class Meters:
         self._extend(table, circuit.buses["start_slip"][[at]])
         return len(self.table) - 1
 
+    def add_grid(self) -> int:
+        """The utility's own voltage, behind its breaker."""
+        circuit, grid = self._circuit, self._circuit.spec.grids[0]
+        base_v = next(bus.voltage_v for bus in circuit.spec.buses if bus.name == grid.bus) / math.sqrt(3)
+        v_at, table = circuit.place(circuit.branches, len(circuit.branches) - 1, "emf"), np.zeros(1, records.METER)
+        fill(table, v_at=v_at, i_at=v_at, base_v=base_v, base_a=0.0)
+        self._extend(table, np.zeros(1))
+        return len(self.table) - 1
+
     def _currents_into(self, bus: str) -> dict[str, tuple[int, float]]:
         """By name: where the current is, and what to multiply it by."""
         circuit, spec, branches = self._circuit, self._circuit.spec, self._circuit.branches

@@ -104,6 +104,16 @@ class Simulation:
         self._bind()
         return index
 
+    def meter_grid(self) -> int:
+        """The same for the utility's own voltage, which is on its breaker's far side while `grid_waits`."""
+        index = self._meters.add_grid()
+        self._bind()
+        return index
+
+    @property
+    def grid_waits(self) -> bool:
+        return self._disturbances.flags().get(f"{self.circuit.spec.grids[0].name}.waiting", False)
+
     def storage(self, der: int) -> Storage | None:
         if not self.circuit.spec.ders[der].battery:
             return None

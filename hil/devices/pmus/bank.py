@@ -16,6 +16,7 @@ from firmware_bridge.pmu.sources import StreamSource
 from hil.devices.pmus.filters import M_FILTERS, Filter
 from hil.devices.pmus.framer import Framer
 from hil.devices.pmus.lockstep import MemoryTransport
+from hil.devices.pmus.places import Places, places
 from hil.devices.pmus.servers import serve_stream
 from hil.devices.pmus.settings import PmuBench, PmuDevice
 from hil.devices.pmus.station import Station
@@ -61,6 +62,10 @@ class PmuBank:
         self._epoch_is_due = False
         self._addresses: dict[str, dict[str, Any]] = {}
         stations = [Station(i, settings.device(der.name), spec, faults, seed) for i, der in enumerate(spec.ders)]
+        self._places = Places(spec, settings.also, plant)
+        for place in self._places.all:
+            stations.append(Station(len(stations), settings.device(place.name), spec, faults, seed, place))
+        self._stations = len(stations)
         groups: list[tuple[str, PmuDevice, list[Station]]]
         groups = [(s.name, s.device, [s]) for s in stations if not s.device.concentrator]
         if joined := [station for station in stations if station.device.concentrator]:
@@ -144,7 +149,9 @@ class PmuBank:
                     "voltage": station.channel_names("voltage"),
                     "current": station.channel_names("current"),
                 }
-        return {"pmu": pmus, "der": [{"measurement": measurements[index]} for index in sorted(measurements)]}
+        ordered = [measurements[index] for index in sorted(measurements)]
+        ders = [{"measurement": measurement} for measurement in ordered[: self._ders]]
+        return {"pmu": pmus, "der": ders, **self._places.site_tables(ordered[self._ders :])}
 
     def _plan(self, now: float) -> None:
         old, self._schedules = self._schedules, {}
@@ -159,7 +166,7 @@ class PmuBank:
                 self._schedules[key].streams = []
             elif key not in self._schedules:
                 first = math.ceil(rate * (now + window_s / 2) - _SLACK_S)  # the first with a whole window behind it
-                filtered = None if kind == "mean" else Filter(kind, self._nominal_hz, rate, self._ders)
+                filtered = None if kind == "mean" else Filter(kind, self._nominal_hz, rate, self._stations)
                 self._schedules[key] = _Schedule(
                     rate, window_s, first, filtered, filtered.blocks - 1 if filtered else 0
                 )
@@ -176,6 +183,7 @@ class PmuBank:
             schedule.blocks_left = min(filtered.blocks, round(1 / (schedule.rate * filtered.block_s))) - 1
         true = filtered.output() if filtered else plant.terminals(schedule.window_s)
         truth = list(zip(true.voltage_v.tolist(), true.current_a.tolist(), true.frequency_hz.tolist(), strict=True))
+        self._places.switch(truth)
         digitals: tuple[int, ...] = (int(not plant.grid_tied),)
         if self._breakers:
             bits = digitals[0] + sum(plant.closed(name) << bit for bit, name in enumerate(self._breakers, 1))
@@ -212,6 +220,11 @@ def pmu_problems(settings: PmuBench, spec: PlantSpec) -> Iterator[str]:
     for key, device in {"pmus": settings, **{f"pmus.der.{n}": d for n, d in settings.der.items()}}.items():
         if device.filter != "mean" and device.window_s:
             yield f"{key}.window_s: the {device.filter}-class filter has its own length; leave the key out"
+    elements = [element.name for element in (*spec.diesels, *spec.loads, *spec.grids)]
+    for name in settings.also:
+        if name not in elements:
+            yield f"pmus.also: the plant has no diesel set, load or grid '{name}'{nearest(name, elements)}"
+    names += [place.name for place in places(spec, settings.also)]
     for name, override in settings.der.items():
         if name not in names:
             yield f"pmus.der.{name}: the plant has no such DER{nearest(name, names)}"

@@ -92,7 +92,8 @@ class PmuDevice(Section):
 
 
 class PmuBench(PmuDevice):
-    der: dict[str, PmuDevice] = Field(default_factory=dict)  # what differs, by the DER's name
+    der: dict[str, PmuDevice] = Field(default_factory=dict)  # what differs, by the DER's name or the other PMU's
+    also: tuple[str, ...] = ()  # the diesel sets, loads and grid that have PMUs too
 
     def device(self, name: str) -> PmuDevice:
         override = self.der.get(name)

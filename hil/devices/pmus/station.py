@@ -20,6 +20,7 @@ from firmware_bridge.c37118.frames import (
     StationData,
 )
 from firmware_bridge.pmu.health import DEAD_INPUT_HZ
+from hil.devices.pmus.places import Place
 from hil.devices.pmus.settings import PmuDevice, Quirk, Wiring
 from hil.faults.base import Fault, Roster
 from hil.faults.pmu import Episode, PmuFault, Reading
@@ -40,13 +41,15 @@ def dice_for(fault: Fault, seed: int, target: str) -> random.Random:
 
 
 class Station:
-    def __init__(self, index: int, device: PmuDevice, spec: PlantSpec, faults: Sequence[Fault], seed: int) -> None:
-        der = spec.ders[index]
+    def __init__(
+        self, index: int, device: PmuDevice, spec: PlantSpec, faults: Sequence[Fault], seed: int, at: Place | None = None
+    ) -> None:
+        der = at or spec.ders[index]
         self.index, self.name, self.device = index, der.name, device
         self.rearranged = False
         self.missing = False
         self._seed, self._nominal_hz = seed, spec.nominal_hz
-        self._terminal = [d.name for d in spec.ders].index(device.wiring.measures or der.name)
+        self._terminal = spec.names("der").index(other) if (other := device.wiring.measures) else index
         nominal_v = der.voltage_v / math.sqrt(3)
         rated_a = 1000 * der.rating_kva / (3 * nominal_v)
         episodes = [
