@@ -9,7 +9,7 @@ from edge.actuation.relief import Relief
 from edge.laws.protocol import Observation
 from edge.laws.stage import Proposed
 from edge.protection.stage import Findings
-from edge.sensing.inputs import Sent
+from edge.sensing.inputs import Course, Sent
 from edge.sensing.stage import Sensed
 from edge.site.events import IN_CONTROL, Mode
 from edge.site.file import Site
@@ -31,7 +31,7 @@ class Actuation:
         self._load_p, self._load_step = math.nan, self._guard.load_step * self._fleet.rating.sum()
         self._sent_at = -math.inf
 
-    def send(self, sensed: Sensed, findings: Findings, mode: Mode, proposed: Proposed) -> Sent:
+    def send(self, sensed: Sensed, findings: Findings, mode: Mode, proposed: Proposed, course: Course | None) -> Sent:
         """In a hold without fault current, and in a cycle without new data, the last setpoints simply stand."""
         inputs, engaged = sensed.inputs, sensed.engaged
         elapsed_s, self._sent_at = min(inputs.now - self._sent_at, self._longest_s), inputs.now
@@ -41,7 +41,8 @@ class Actuation:
             self._home = self._limits.clip((by_axis(self._fallback) / findings.gain).view(complex)[:, 0])
             self._pace = np.where((findings.gain != 1).any(axis=1), self._slew, self._ramp)
         if (proposal := proposed.proposal) and proposed.observation:
-            engaged = self._follow(proposal.p + 1j * proposal.q, proposed.observation, sensed, findings, elapsed_s)
+            wanted = self._yield(proposal.p + 1j * proposal.q, proposed.observation, findings, course, elapsed_s)
+            engaged = self._follow(wanted, proposed.observation, sensed, findings, elapsed_s)
         elif mode is Mode.HOLD and sensed.fault_current:
             # Raised setpoints pull a DER at its current limit out of step, so go to droop alone at full speed.
             # One that was released with a raised setpoint, and answers again, is brought down without waiting.
@@ -56,30 +57,38 @@ class Actuation:
         elif mode is Mode.WAITING:
             engaged = np.zeros_like(engaged)
         controlling = mode in IN_CONTROL
-        return Sent(self._last, engaged, controlling, proposed.events + (self._relief.events() if controlling else ()))
+        events = proposed.events + (self._relief.events() if controlling else ())
+        return Sent(self._last, engaged, controlling, events, mode is not Mode.SHADOW and bool(engaged.any()), course)
+
+    def _yield(
+        self, wanted: Powers, observation: Observation, findings: Findings, course: Course | None, elapsed_s: float
+    ) -> Powers:
+        """To the ratings, and to whatever else holds the frequency or the voltage."""
+        wanted = wanted + self._relief.update(observation) * (self._fallback - wanted)
+        if (instead := findings.overrule.setpoints) is not None:
+            step, last = (self._ramp * elapsed_s)[:, None], by_axis(self._last)
+            instead = instead + by_axis(course.offset.astype(complex)) if course else instead
+            ramped = last + np.clip(instead - last, -step, step)
+            wanted = np.where(np.isnan(instead), by_axis(wanted), ramped).view(complex)[:, 0]
+        return np.where(course.withdrawn, course.own, wanted) if course else wanted
 
     def _follow(
         self, wanted: Powers, observation: Observation, sensed: Sensed, findings: Findings, elapsed_s: float
     ) -> Flags:
         """Say which DERs are engaged. One that is out of sight is held, and then falls back by itself."""
-        engaged, unseen = sensed.engaged, ~sensed.in_sight
-        wanted = wanted + self._relief.update(observation) * (self._fallback - wanted)
-        if (instead := findings.overrule.setpoints) is not None:
-            step, last = (self._ramp * elapsed_s)[:, None], by_axis(self._last)
-            ramped = last + np.clip(instead - last, -step, step)
-            wanted = np.where(np.isnan(instead), by_axis(wanted), ramped).view(complex)[:, 0]
+        engaged, unseen, island = sensed.engaged, ~sensed.in_sight, observation.island
+        if findings.controlled is not observation.controlled:  # one that is out of service takes no other's excess
+            island = np.where(observation.controlled, island, len(island) + np.arange(len(island)))
         # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
         last_p, self._load_p = self._load_p, float(observation.p.sum())
         if abs(self._load_p - last_p) > self._load_step:
             self._rate = self._slew.copy()
         anew = ~engaged | (self._unseen_s > self._hold_s) | findings.overrule.retaken
-        if (joining := observation.controlled & anew).any():
+        if (joining := findings.controlled & anew).any():
             self._engage(joining, observation, sensed.in_force, bool(engaged.any()))
             engaged = engaged | joining
         self._limits.narrow([status.capability for status in sensed.inputs.inverters])
-        self._last = self._limits.apply(
-            wanted, self._last, self._rate * elapsed_s, observation.controlled, observation.island
-        )
+        self._last = self._limits.apply(wanted, self._last, self._rate * elapsed_s, findings.controlled, island)
         self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
         self._unseen_s = (self._unseen_s + elapsed_s) * unseen
         if (leaving := findings.disobedient | (self._unseen_s > self._hold_s)).any():

@@ -16,7 +16,8 @@ from akooc._files.text import one_line
 from akooc._files.toml import validate
 from edge.commissioning.draft import DerDraft, Draft, discover
 from edge.commissioning.site_text import blanks, site_text
-from edge.site.file import MAX_DERS, Measurement, site_from
+from edge.site.file import MAX_DERS, site_from
+from edge.site.meters import Measurement
 from firmware_bridge.modbus.inverters import InverterSettings
 from firmware_bridge.pmu.source import PmuSettings
 

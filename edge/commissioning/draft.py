@@ -9,7 +9,7 @@ from edge.commissioning.findings import power_words
 from edge.commissioning.listen import Heard, listen, probe_all
 from edge.commissioning.metering import Metered, from_inverter, from_pmu, same_power
 from edge.sensing.channels import AbsentChannelError, bind
-from edge.site.file import Measurement
+from edge.site.meters import Measurement
 from firmware_bridge.modbus.probe import Probe, WrongDevice, identify
 from firmware_bridge.pmu.health import why_unusable
 from firmware_bridge.pmu.source import PmuSettings

@@ -12,12 +12,13 @@ from edge.protection.supervisor import Supervisor
 from edge.sensing.inputs import Inputs, Sent
 from edge.sensing.stage import Sensing
 from edge.site.file import Site
+from edge.steering.stage import Steering
 from firmware_bridge.modbus.inverters import Setpoint
 
 
 class Controller:
     def __init__(self, site: Site, law: Law | None = None) -> None:
-        self._base_va, self._writes = site.base_va, site.control.mode == "control"
+        self._base_va, self._steering = site.base_va, Steering(site)
         self._sensing, self._protection, self._supervisor = Sensing(site), Protection(site), Supervisor(site)
         self._proposer = Proposer(site, law or make_law(site.control.law, site.fleet(), site.control.options))
         self._actuation = Actuation(site)
@@ -26,10 +27,12 @@ class Controller:
     def step(self, inputs: Inputs) -> Cycle:
         sensed = self._sensing.read(inputs, self._sent)
         findings = self._protection.judge(sensed, self._sent)
-        decision = self._supervisor.decide(inputs.now, sensed.events + findings.events + self._sent.events)
-        proposed = self._proposer.propose(sensed, findings, decision.mode)
-        sent = self._sent = self._actuation.send(sensed, findings, decision.mode, proposed)
+        events = sensed.events + findings.events + self._sent.events + self._steering.events
+        decision = self._supervisor.decide(inputs.now, events, inputs.orders.mode, self._sent.written)
+        course = self._steering.steer(sensed, findings, decision.mode)
+        proposed = self._proposer.propose(sensed, findings, decision.mode, course)
+        sent = self._sent = self._actuation.send(sensed, findings, decision.mode, proposed, course)
         watts, engaged = (sent.power * self._base_va).tolist(), sent.engaged.tolist()
         setpoints = tuple(Setpoint(w.real, w.imag) if on else None for w, on in zip(watts, engaged, strict=True))
-        written = self._writes and any(engaged)
-        return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, written)
+        resync = self._steering.resync
+        return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, sent.written, resync)

@@ -1,5 +1,6 @@
 """The second stage: does the site answer what is sent, and is the result calm and within the ratings?"""
 
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -43,5 +44,8 @@ class Protection:
         if verdicts and not (sensed.available & ~disobedient).any():
             verdicts += (Event(EventName.NO_INVERTERS, detail="no inverter obeys its setpoints"),)
         controlled = sensed.available & sensed.in_sight & ~disobedient
-        overrule = self._authority.judge(sensed, sent, controlled)
+        steering = controlled
+        if course := sent.course:  # it moves power from DER to DER, which says nothing of who holds the island
+            sent, steering = replace(sent, power=sent.power - course.offset), controlled & ~course.withdrawn
+        overrule = self._authority.judge(sensed, sent, steering)
         return Findings(controlled, disobedient, response.gain, overrule, events + verdicts + overrule.events)

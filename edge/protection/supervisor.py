@@ -29,6 +29,15 @@ EVENT_CLASSES = {
     EventName.ISLANDS_SPLIT: EventClass(Severity.CLEAR, 0.0),
     EventName.FREQUENCY_HELD: EventClass(Severity.CLEAR, 0.0),
     EventName.VOLTAGE_HELD: EventClass(Severity.CLEAR, 0.0),
+    EventName.ORDER_UNMET: EventClass(Severity.CLEAR, 2.0),
+    EventName.DER_UNLOADED: EventClass(Severity.CLEAR, 0.0),
+    EventName.BATTERIES_FULL: EventClass(Severity.CLEAR, 10.0),
+    EventName.BATTERIES_LOW: EventClass(Severity.CLEAR, 10.0),
+    EventName.GENSET_LIMIT: EventClass(Severity.CLEAR, 2.0),
+    EventName.RESYNCING: EventClass(Severity.CLEAR, 0.0),
+    EventName.IN_SYNC: EventClass(Severity.CLEAR, 0.0),
+    EventName.RESYNC_FAILED: EventClass(Severity.CLEAR, 60.0),
+    EventName.METER_UNUSABLE: EventClass(Severity.IMPAIRED, 0.5),
     EventName.PMU_MISSING: EventClass(Severity.IMPAIRED, 0.5),
     EventName.PMU_INVALID: EventClass(Severity.IMPAIRED, 0.5),
     EventName.PMU_RANGE: EventClass(Severity.IMPAIRED, 0.5),
@@ -65,13 +74,16 @@ class Transition(NamedTuple):
 _SOUND = (Severity.CLEAR, Severity.IMPAIRED)
 _UNSOUND = (Severity.BLIND, Severity.UNSAFE)
 
-# The first row that matches is taken. The key is the site's `control.mode`.
+# The first row that matches is taken. The key is the mode that is ordered, or else the site's `control.mode`.
 TRANSITIONS = {
     "shadow": (
         Transition((Mode.WAITING,), _SOUND, Mode.SHADOW, "start_after_s"),
         Transition((Mode.SHADOW,), _UNSOUND, Mode.WAITING),
+        Transition((Mode.CONTROL, Mode.DEGRADED, Mode.HOLD), tuple(Severity), Mode.FALLBACK),
+        Transition((Mode.FALLBACK,), tuple(Severity), Mode.WAITING),  # once it has ramped out
     ),
     "control": (
+        Transition((Mode.SHADOW,), tuple(Severity), Mode.WAITING),
         Transition((Mode.WAITING,), (Severity.CLEAR,), Mode.CONTROL, "start_after_s"),
         Transition((Mode.WAITING,), (Severity.IMPAIRED,), Mode.DEGRADED, "start_after_s"),
         Transition((Mode.CONTROL, Mode.DEGRADED, Mode.HOLD), (Severity.UNSAFE,), Mode.FALLBACK),
@@ -95,7 +107,7 @@ class Decision(NamedTuple):
 
 class Supervisor:
     def __init__(self, site: Site) -> None:
-        self._transitions = TRANSITIONS[site.control.mode]
+        self._usual = site.control.mode
         self._dwell_s = site.control.model_dump() | site.safety.model_dump()
         self._standing: dict[tuple[EventName, str], tuple[Event, float]] = {}
         self._told: dict[tuple[EventName, str], Event] = {}
@@ -105,19 +117,23 @@ class Supervisor:
         self._slack_s = site.control.period_s / 2  # a dwell ends in the nearest cycle
         self._mode = Mode.WAITING
 
-    def decide(self, now: float, seen: Iterable[Event]) -> Decision:
+    def decide(self, now: float, seen: Iterable[Event], ordered: str | None = None, writing: bool = False) -> Decision:
+        wanted = ordered or self._usual
+        leaving = wanted == "shadow" and self._mode is Mode.FALLBACK and writing
         self._latch(now, seen)
         events = tuple(event for event, _ in self._standing.values())
         worst = max(events, key=lambda event: EVENT_CLASSES[event.name].severity, default=None)
         severity = EVENT_CLASSES[worst.name].severity if worst else Severity.CLEAR
         if (severity in _SOUND) != self._sound:
             self._sound, self._since = severity in _SOUND, now
-        for row in self._transitions:
+        for row in () if leaving else TRANSITIONS[wanted]:
             if self._mode in row.sources and severity in row.severities:
                 if now - self._since + self._slack_s >= self._dwell_s.get(row.dwell, 0.0):
                     self._mode = row.target
                 break
-        return Decision(self._mode, self._reason(worst, severity), events, *self._news(now))
+        ordered_out = wanted == "shadow" and self._mode is Mode.FALLBACK
+        reason = "ramping out, to shadow mode" if ordered_out else self._reason(worst, severity)
+        return Decision(self._mode, reason, events, *self._news(now))
 
     def _latch(self, now: float, seen: Iterable[Event]) -> None:
         self._standing |= {(event.name, event.der): (event, now) for event in seen}

@@ -1,9 +1,10 @@
 """What one cycle takes in."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from edge.site.events import Events
-from edge.site.fleet import Flags, Powers
+from edge.site.fleet import Flags, Floats, Powers
 from edge.site.orders import NO_ORDERS, Orders
 from firmware_bridge.modbus.inverters import InverterStatus
 
@@ -37,6 +38,15 @@ class Inputs:
     meters: tuple[Sample | str | None, ...] = ()  # in the order of `Site.meters`; text says why there is no sample
 
 
+class Course(NamedTuple):
+    """How the steering shifts the site that the law is shown. Arrays have one entry for each DER."""
+
+    target: Powers  # from nominal: the rate in rad/s, and as the imaginary part the voltage
+    offset: Floats  # active power that it carries on top of what the law gives it
+    withdrawn: Flags  # from the law, since it is out of service
+    own: Powers  # the setpoints of those
+
+
 @dataclass(frozen=True, slots=True)
 class Sent:
     """What a cycle did, which is all that the next one knows of it."""
@@ -45,3 +55,5 @@ class Sent:
     engaged: Flags  # the DERs that get them; in shadow mode, that would
     controlling: bool = False
     events: Events = ()
+    written: bool = False  # some setpoint went to an inverter
+    course: Course | None = None  # None while there is nothing to steer

@@ -15,7 +15,7 @@ from edge.site.file import Site
 class RivalMonitor:
     def __init__(self, site: Site) -> None:
         self._guard, self._names = site.guards().rival, [der.name for der in site.ders]
-        self._writes = site.control.mode == "control"  # a shadow may well run beside another controller
+        self._usual = site.control.mode
         self._counts = [0] * len(site.ders)
         self._before_spell = self._counts
         self._writing_since = self._bear_until = math.inf
@@ -29,7 +29,8 @@ class RivalMonitor:
         writing = any(status.written_at is not None and now - status.written_at < quiet_s for status in inverters)
         self._writing_since = min(self._writing_since, now) if writing else math.inf
         before, self._counts = self._counts, [status.foreign_writes for status in inverters]
-        if self._writes and before != self._counts:
+        # A shadow may well run beside another controller.
+        if before != self._counts and (inputs.orders.mode or self._usual) == "control":
             if now - self._heard_at > guard.spell * quiet_s:
                 self._before_spell = before
                 seniority_s = max(0.0, now - self._writing_since - guard.newcomer_s)

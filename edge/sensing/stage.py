@@ -7,6 +7,7 @@ import numpy as np
 
 from edge.sensing.inputs import Inputs, Sent
 from edge.sensing.islands import Grouping, Islands
+from edge.sensing.meters import Metered, Meters
 from edge.sensing.readiness import Readiness
 from edge.sensing.snapshot import Measurements, Snapshot
 from edge.site.events import Events
@@ -25,18 +26,19 @@ class Sensed(NamedTuple):
     target: Powers  # each DER's, from nominal: the rate in rad/s, and as the imaginary part the voltage
     in_sight: Flags  # some PMU in the DER's island is usable
     events: Events
+    meters: tuple[Metered, ...] = ()  # in the order of `Site.meters`
 
 
 class Sensing:
     def __init__(self, site: Site) -> None:
-        self._fleet, self._base_va, self._writes = site.fleet(), site.base_va, site.control.mode == "control"
+        self._fleet, self._base_va, self._meters = site.fleet(), site.base_va, Meters(site)
         self._readiness, self._measurements, self._islands = Readiness(site), Measurements(site), Islands(site)
         self._labels, self._implied = np.zeros(len(site.ders), dtype=np.intp), site.fallback()
 
     def read(self, inputs: Inputs, sent: Sent) -> Sensed:
         available, stalled, link_events = self._readiness.check(inputs)
         engaged = sent.engaged & available & (not stalled)
-        written = engaged & self._writes
+        written = engaged & sent.written
         in_force = sent.power.copy()
         for i in (unwritten := (~written).nonzero()[0]):
             known = inputs.inverters[i].setpoint if inputs.inverters[i].online else None
@@ -52,5 +54,8 @@ class Sensing:
                 by_droop = snapshot.power + droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
                 self._implied = np.where(written, sent.power, implied + 0.5 * (by_droop - implied))
         events = link_events + events + islands.events
-        target = islands.apart.astype(complex)
-        return Sensed(inputs, available, engaged, in_force, snapshot, fault_current, islands, target, in_sight, events)
+        target = islands.apart + sent.course.target if sent.course else islands.apart.astype(complex)
+        meters = self._meters.read(inputs) if inputs.meters else ()
+        return Sensed(
+            inputs, available, engaged, in_force, snapshot, fault_current, islands, target, in_sight, events, meters
+        )

@@ -157,6 +157,38 @@ class Oscillation:
     retry = (5.0, 2.0, 300.0)  # the first wait after an oscillation, its growth and its most
 
 
+class Steering:
+    """Pairs are for frequency and voltage. The gains bear 2 s of lag in the inverters and the PMUs together."""
+
+    ramp = (tau * 0.15, 0.015)  # of the targets, per second
+    near_s = 0.4  # the time constant with which a target closes on its goal, or on a bound
+    resync_pu = 0.015  # how far from nominal the frequency may go to meet a far side
+    give_way = 0.02  # of nominal frequency per second, for a whole rating out of range; 0.5 /s at a droop of 4 %
+    voltage_gain = 0.4  # per second, on a voltage away from the DERs
+    room = 0.95  # of a rating or a live limit; the rest allows for sensor error
+    move, move_s = 0.25, 0.6  # how fast power moves from DER to DER, and its time constant; 1.0 takes under 6 s
+    trim_s, fade_s = 2.0, 10.0  # for what an inverter makes of its setpoint; and of an offset that is not needed
+    return_s = 6.0  # an inverter that is back in service is loaded for this long before the law has it
+    unloaded = (0.03, 0.08)  # below the first it may be switched off, until it passes the second
+    unmet, unmet_s = (
+        (tau * 0.02, 0.005, 0.05),
+        12.0,
+    )  # off an ordered frequency, voltage or power, for longer than a ramp
+    taper_pct, inside_pct = 5.0, 2.0  # a battery's power tapers over this, to end this far inside its own range
+    balance, even_pct = 0.05, 1.0  # of its share, for each percent above the mean charge; and a spread that is none
+    running, running_s = 0.01, 0.5  # a genset with less current is off the bus
+    reverse, light_s = 0.05, 3.0  # it is kept above this at once, and above its minimum once it has had time to load
+    miswired, miswired_s = -0.2, (1.0, 300.0)  # no engine absorbs as much, so its current is reversed
+
+
+class Resync:
+    voltage_pu, frequency_pu = (0.9, 1.1), 0.01  # of a far side that is fit to join
+    unfit_s = 3.0
+    gain, trim = 0.45, 0.04  # slip for each radian of angle, and its integral near the window, per second
+    most_slip, least_room = tau * 0.2, tau * 0.05
+    smoothing_s, dwell_s, ahead_s = 0.5, 0.3, 1.0  # the angle must stay in the window for as long as data may be old
+
+
 class LateCycle:
     periods = 1.0  # a whole setpoint has then been missed
 

@@ -30,7 +30,9 @@ class Measurement(Section):
 class Place(Section):
     name: Name
     voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line
-    beside: Name | None = None  # a DER that is always in its island; without one it counts only while there is one island
+    beside: Name | None = (
+        None  # a DER that is always in its island; without one it counts only while there is one island
+    )
 
 
 class Meter(Place):

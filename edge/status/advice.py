@@ -119,6 +119,39 @@ ADVICE: dict[str, Advice] = {
     EventName.ISLANDS_SPLIT: Advice(
         "warning", "The site runs as separate islands.", "Find the open breaker. Reclose only with a synchronism check."
     ),
+    EventName.METER_UNUSABLE: Advice(
+        "warning",
+        "The PMU of this genset or load bus gives nothing usable.",
+        "Check its link and its transformers. Until then, watch that genset's load or that bus's voltage yourself.",
+    ),
+    EventName.ORDER_UNMET: Advice(
+        "warning", "The DERs have no room for what was asked.", "Shed load, add supply, or ask for less."
+    ),
+    EventName.DER_UNLOADED: Advice(
+        "normal", "The inverter is out of service, and carries no load.", "It can be switched off now."
+    ),
+    EventName.BATTERIES_FULL: Advice(
+        "normal",
+        "The batteries are nearly full, so the frequency rises with any surplus.",
+        "None, if the PV has a frequency-watt curve. Otherwise curtail it, or add load.",
+    ),
+    EventName.BATTERIES_LOW: Advice(
+        "critical", "The batteries are nearly empty, so the frequency is let fall.", "Start a genset or shed load."
+    ),
+    EventName.GENSET_LIMIT: Advice(
+        "warning",
+        "The frequency has left its target to keep this genset within its range.",
+        "Move its governor's reference. Stop the set if it is not needed, or start another if it is full.",
+    ),
+    EventName.RESYNCING: Advice(
+        "normal", "The site is being steered into step with the far side.", "Wait for in-sync."
+    ),
+    EventName.IN_SYNC: Advice(
+        "normal", "Slip, voltage and angle are within the window.", "Let the synchronism-check relay close the breaker."
+    ),
+    EventName.RESYNC_FAILED: Advice(
+        "warning", "The attempt to resynchronise has ended.", "See to the reason given, and order resync=true again."
+    ),
     EventName.CYCLE_LATE: Advice("warning", "The board was too busy to start a cycle on time.", _BOARD),
     EventName.CYCLE_STALLED: Advice("critical", "The controller stood still, so inverters may have reverted.", _BOARD),
     EventName.LAW_FAILED: Advice("critical", "The control law gave no usable result.", _REPORT),

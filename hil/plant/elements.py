@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from akooc._files.toml import Section
 from edge.site.droop import Droop
-from edge.site.file import Name
+from edge.site.meters import Name
 from hil.plant.equipment import (
     Battery,
     Degov,

@@ -10,7 +10,8 @@ from pydantic import Field, PrivateAttr, model_validator
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
-from edge.site.file import MAX_DERS, Name
+from edge.site.file import MAX_DERS
+from edge.site.meters import Name
 from hil.plant.elements import (
     Branch,
     Breaker,

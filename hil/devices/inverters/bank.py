@@ -242,7 +242,7 @@ class InverterBank:
             self._measured_at, terminals = plant.time_s, plant.terminals(MEASURING_WINDOW_S)
             columns = (terminals.voltage_v, terminals.current_a, terminals.frequency_hz, plant.running)
             islanded, self._measured = not plant.grid_tied, []
-            for voltage, current, frequency, running in zip(*(column.tolist() for column in columns), strict=True):
+            for voltage, current, frequency, running in zip(*(column.tolist() for column in columns), strict=False):
                 power, volts = 3 * voltage * current.conjugate(), math.sqrt(3) * abs(voltage)
                 self._measured.append(Measured(power.real, power.imag, frequency, volts, running, islanded))
         return self._measured[index]

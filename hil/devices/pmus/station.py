@@ -42,7 +42,13 @@ def dice_for(fault: Fault, seed: int, target: str) -> random.Random:
 
 class Station:
     def __init__(
-        self, index: int, device: PmuDevice, spec: PlantSpec, faults: Sequence[Fault], seed: int, at: Place | None = None
+        self,
+        index: int,
+        device: PmuDevice,
+        spec: PlantSpec,
+        faults: Sequence[Fault],
+        seed: int,
+        at: Place | None = None,
     ) -> None:
         der = at or spec.ders[index]
         self.index, self.name, self.device = index, der.name, device

@@ -8,7 +8,7 @@ from pydantic import Field
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, validate
-from edge.site.file import Name
+from edge.site.meters import Name
 from hil.plant.spec import TABLES, PlantSpec, label
 
 Model = Literal["REGF1", "REGF2", "REGF3", "REGCV2"]

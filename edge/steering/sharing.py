@@ -1,0 +1,106 @@
+"""Who carries what. The law decides an island's total, and offsets that sum to zero move power within it."""
+
+import math
+
+import numpy as np
+
+from edge.sensing.debounce import Debounce
+from edge.site.events import Event, EventName, Events
+from edge.site.file import Site
+from edge.site.fleet import Flags, Floats, Powers
+from edge.site.guards import Steering as Guard
+from edge.site.orders import DerOrders
+from edge.steering.island import Island
+
+
+class Sharing:
+    def __init__(self, site: Site) -> None:
+        fleet, count = site.fleet(), len(site.ders)
+        self._names, self._base_kw = [der.name for der in site.ders], site.base_va / 1000
+        self._weight = fleet.rating if site.steering.share_by == "rating" else 1 / fleet.frequency_droop
+        self.by_rating = not np.allclose(fractions := self._weight * fleet.frequency_droop, fractions[0])
+        self._unmet = [Debounce(Guard.unmet_s, 0.0) for _ in site.ders]
+        self._unloaded = [Debounce(Guard.running_s, 0.0) for _ in site.ders]
+        self.offset, self._trim, self._out_s = np.zeros(count), np.zeros(count), np.zeros(count)
+        self.own: Powers = np.zeros(count, dtype=complex)
+
+    @property
+    def withdrawn(self) -> Flags:
+        return self._out_s > 0
+
+    def reset(self) -> None:
+        self.offset, self._trim, self._out_s = (np.zeros_like(self.offset) for _ in range(3))
+
+    def update(
+        self, now: float, seconds: float, island: Island, orders: list[DerOrders], target: complex, moved: complex
+    ) -> Events:
+        """`target` is the island's, which has just `moved` by so much."""
+        ders, rating, power, stiffness = island.ders, island.rating, island.power, island.stiffness
+        out = ~island.free & [not order.in_service for order in orders]
+        self._out_s[ders] = np.where(out, Guard.return_s, self._out_s[ders] - seconds).clip(0.0)
+        withdrawn, usual = self._out_s[ders] > 0, stiffness.real / stiffness.real.sum()
+        charges = island.room.charge_pct[np.isfinite(island.room.charge_pct)]
+        needed = (
+            self.by_rating
+            or withdrawn.any()
+            or any(order != DerOrders() for order in orders)
+            or (charges.size and (np.ptp(charges) > Guard.even_pct or island.room.left.min() < 1))
+        )
+        offset = self.offset[ders]
+        if not needed and (np.abs(offset) < 1e-3 * rating).all():
+            self.offset[ders] = self._trim[ders] = 0.0
+            return ()
+
+        # Where the setpoints will take each DER. Measured power alone would show that late on slow equipment.
+        setpoints, total = island.in_force.real, power.real.sum()
+        implied = setpoints - usual * (setpoints.sum() - total)
+        self._trim[ders] += min(seconds / Guard.trim_s, 1.0) * (power.real - implied - self._trim[ders])
+        ordered = np.array([(order.p_kw or 0.0) * order.in_service for order in orders]) / self._base_kw
+        wanted = self._split(island, ordered, np.array([order.share for order in orders]), target.real)
+        error = wanted - implied - self._trim[ders]
+        error -= usual * error.sum()
+        gain, most = min(seconds / Guard.move_s, 0.5), Guard.move * rating * seconds
+        nudge = error * gain / max(1.0, float((np.abs(error) * gain / most).max()))
+        offset = offset + nudge - seconds / Guard.fade_s * (usual * offset.sum() if needed else offset)
+
+        if withdrawn.any():
+            q_error = ~out * rating / rating.sum() * power.imag.sum() - power.imag
+            following = stiffness.real * moved.real + 1j * stiffness.imag * moved.imag
+            self.own[ders] = own = island.in_force + following + nudge + 1j * np.clip(gain * q_error, -most, most)
+            # So that the law finds it at its share when it comes back.
+            shift = stiffness.real * target.real
+            level = (setpoints + nudge - shift - offset)[~withdrawn].sum() / max(usual[~withdrawn].sum(), 1e-9)
+            offset = np.where(withdrawn, own.real - shift - usual * level, offset)
+        self.offset[ders] = np.clip(offset, -2 * rating, 2 * rating)
+        return self._tell(now, island, orders, ordered)
+
+    def _split(self, island: Island, ordered: Floats, share: Floats, rate: float) -> Floats:
+        """Each DER's active power. A battery's ease gives way to an order, and an order to the ratings."""
+        free, room, total = island.free, island.room, island.power.real.sum()
+        rest, weight = total - ordered[~free].sum(), self._weight[island.ders] * share * free
+        if (stated := np.isfinite(room.charge_pct) & free).any():
+            above = np.where(stated, room.charge_pct - np.average(room.charge_pct[stated], weights=weight[stated]), 0.0)
+            weight = weight * np.clip(1 + math.copysign(Guard.balance, rest) * above, 0.0, 2.0)
+        beside_q = np.sqrt(np.maximum((Guard.room * island.rating) ** 2 - island.power.imag**2, island.rating**2 / 4))
+        low, high = room.most - island.stiffness.real * rate  # it is the setpoint that has to fit
+        low, high = np.maximum(low, room.most[0]), np.minimum(high, room.most[1])
+        able = np.clip([-beside_q, beside_q], low, high)
+        sparing = np.clip(room.sparing, *able)
+        power = np.where(free, np.clip(rest * weight / weight.sum(), *sparing), np.clip(ordered, low, high))
+        for limits, among in ((sparing, free), (able, free), (able, ~free)):
+            lacking = total - power.sum()
+            spare = np.maximum((limits[int(lacking > 0)] - power) * np.sign(lacking), 0.0) * among
+            power = power + spare * lacking / max(spare.sum(), abs(lacking), 1e-9)
+        return power
+
+    def _tell(self, now: float, island: Island, orders: list[DerOrders], ordered: Floats) -> Events:
+        events = []
+        for k, (i, order) in enumerate(zip(island.ders.tolist(), orders, strict=True)):
+            power, rating, unloaded = complex(island.power[k]), island.rating[k], self._unloaded[i]
+            if unloaded.update(now, not order.in_service and abs(power) < Guard.unloaded[unloaded.raised] * rating):
+                events.append(Event(EventName.DER_UNLOADED, self._names[i], "it may be switched off"))
+            off = order.p_kw is not None and abs(power.real - ordered[k]) > Guard.unmet[2] * rating
+            if self._unmet[i].update(now, off if order.in_service else not unloaded.raised):
+                detail = "it cannot keep to its order, for its own limits or those of the others"
+                events.append(Event(EventName.ORDER_UNMET, self._names[i], detail))
+        return tuple(events)
