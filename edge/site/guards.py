@@ -177,7 +177,8 @@ class Steering:
     taper_pct, inside_pct = 5.0, 2.0  # a battery's power tapers over this, to end this far inside its own range
     balance, even_pct = 0.05, 1.0  # of its share, for each percent above the mean charge; and a spread that is none
     running, running_s = 0.01, 0.5  # a genset with less current is off the bus
-    reverse, light_s = 0.05, 3.0  # it is kept above this at once, and above its minimum once it has had time to load
+    reverse, light_s = 0.05, 2.0  # it is kept above this at once, and above its minimum once it has had time to load
+    regulator_pu = 0.1  # the voltage that moves a genset's reactive power by its rating
     miswired, miswired_s = -0.2, (1.0, 300.0)  # no engine absorbs as much, so its current is reversed
 
 

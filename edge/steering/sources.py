@@ -40,25 +40,28 @@ def battery_bounds(site: Site, island: Island, rate: float, droop_alone: float) 
 
 class GensetRange:
     def __init__(self, site: Site, genset: Genset) -> None:
-        self._genset, self._rating = genset, 1000 * genset.rating_kva / site.base_va
+        self.place, self._rating = genset, 1000 * genset.rating_kva / site.base_va
         self._gain = Guard.give_way * math.tau * site.nominal_hz
         self._running, self._light = Debounce(Guard.running_s, 0.0), Debounce(Guard.light_s, Guard.light_s)
         self._miswired = Debounce(*Guard.miswired_s)
         self.problem = ""
         self.bounds: tuple[Bound, ...] = ()
+        self.voltage_room = (-math.inf, math.inf)  # before it gives more than its rating, or absorbs
 
     def update(self, now: float, metered: Metered) -> None:
-        genset, load = self._genset, metered.p / self._rating
+        genset, load = self.place, metered.p / self._rating
         if self._miswired.update(now, load < Guard.miswired) or math.isnan(load):
             # A governor's power depends on the frequency alone, so the set stays as it was last seen.
             self.problem = metered.problem or "its current looks reversed"
-            self.bounds = (Bound(LIGHT, 0.0, 0.0),)
+            self.bounds, self.voltage_room = (Bound(LIGHT, 0.0, 0.0),), (0.0, 0.0)
             return
-        self.problem, self.bounds = "", ()
+        self.problem, self.bounds, self.voltage_room = "", (), (-math.inf, math.inf)
         running = self._running.update(now, math.hypot(metered.p, metered.q) > Guard.running * self._rating)
         above = load - genset.min_load_pct / 100 - (1 - Guard.room) / 2
         light = self._light.update(now, running and above < 0)
         if running:
+            q, most_q = metered.q / self._rating, math.sqrt(max(Guard.room**2 - load**2, 0.0))
+            self.voltage_room = Guard.regulator_pu * (q - most_q), Guard.regulator_pu * q
             least = Event(EventName.GENSET_LIMIT, genset.name, "it is at its minimum load")
             most = Event(EventName.GENSET_LIMIT, genset.name, "it is at its greatest load")
             self.bounds = (

@@ -162,15 +162,19 @@ class Steering:
             goal = attempt.rate(island.power.real.sum() > 0, *within) - sensed.islands.apart[ders[0]]
         droop_alone = (self._fallback[ders] - island.power).real.sum() / island.stiffness.real.sum()
         bounds = list(battery_bounds(site, island, rate, droop_alone))
-        for place, genset in zip(site.gensets, self._gensets, strict=True):
-            bounds += genset.bounds * self._is_in(place, sensed, ders)
+        bounds += [bound for genset in self._gensets_in(sensed, ders) for bound in genset.bounds]
         return moved(rate, (goal - rate) / Guard.near_s, bounds, within, 0, seconds)
 
     def _voltage(self, sensed: Sensed, island: Island, voltage: float, seconds: float) -> float:
         goal, most = self._ordered(sensed.inputs.orders).imag, self._site.steering.der_voltage_pct / 100
         attempt = self._attempt_in(sensed, island.ders)
         gap = attempt.voltage_gap if attempt else self._bus_gap(sensed, island)
-        speed = (goal - voltage) / Guard.near_s if gap is None else voltage_speed(island, gap, most)
+        speed = back = (goal - voltage) / Guard.near_s
+        if gap is not None:
+            speed = voltage_speed(island, gap, most)
+            for genset in self._gensets_in(sensed, island.ders):  # it may take the voltage back to the ordered one
+                low, high = (Guard.voltage_gain * room for room in genset.voltage_room)
+                speed = min(max(speed, min(low, back)), max(high, back))
         return moved(voltage, speed, (), reach(island, 1, max(most, abs(goal))), 1, seconds)[0]
 
     def _bus_gap(self, sensed: Sensed, island: Island) -> float | None:
@@ -180,6 +184,9 @@ class Steering:
         )
         seen = [each.voltage for bus, each in buses if each.voltage > 0 and self._is_in(bus, sensed, island.ders)]
         return (sensed.inputs.orders.voltage_pu or 1.0) - (min(seen) + max(seen)) / 2 if seen else None
+
+    def _gensets_in(self, sensed: Sensed, ders: Labels) -> list[GensetRange]:
+        return [genset for genset in self._gensets if self._is_in(genset.place, sensed, ders)]
 
     def _attempt_in(self, sensed: Sensed, ders: Labels) -> Attempt | None:
         attempt, tie = self._attempt, self._site.tie
