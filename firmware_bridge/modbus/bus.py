@@ -17,9 +17,10 @@ from firmware_bridge.modbus.inverters import Inverter, InverterStatus, RegisterB
 from firmware_bridge.modbus.messages import Outcome, Request
 from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.modbus.session import Session
-from firmware_bridge.modbus.unit import POLL_S, Unit
+from firmware_bridge.modbus.unit import POLL_S, Rank, Unit
 
 BIT_LIFE_S = 0.4  # beyond the time between polls
+_NO_CLAIM = (Rank.READ, math.inf)
 
 
 class Exchange(NamedTuple):
@@ -47,14 +48,17 @@ class Bus:
     def next_exchange(self, now: float) -> Exchange | None:
         holdup = self._holdup
         units = holdup.witnesses if holdup else self.units
-        while claims := [(*unit.claim(now), i) for i, unit in enumerate(units) if unit.wake_at(now) <= now]:
-            rank, _, index = min(claims)
-            unit = units[index]
-            if begun := unit.begin(rank, now):
+        while True:
+            unit, best = None, _NO_CLAIM
+            for other in units:
+                if other.wake_at(now) <= now and (claim := other.claim(now)) < best:
+                    unit, best = other, claim
+            if unit is None:
+                return None
+            if begun := unit.begin(best[0], now):
                 self._busy, self._sent_at, (request, expires_at) = unit, now, begun
                 timeout_s = unit.timeout_s + self.endpoint.exchange_s(request)
                 return Exchange(unit.number, request, holdup.timeout_s(timeout_s) if holdup else timeout_s, expires_at)
-        return None
 
     def finish(self, outcome: Outcome, now: float) -> None:
         unit, self._busy, waited_s = self._busy, None, now - self._sent_at

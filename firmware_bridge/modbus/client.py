@@ -1,7 +1,7 @@
 """A blocking Modbus client for one endpoint.
 
-pymodbus frames and decodes. Its own clients retry, wait on the wall clock, hide why a connection failed and accept
-any write's echo, so the waiting and the checks are here.
+pymodbus frames RTU, and decodes all but the very reply that a TCP request expects. Its own clients retry, wait on
+the wall clock, hide why a connection failed and accept any write's echo, so the waiting and the checks are here.
 """
 
 import logging
@@ -20,7 +20,7 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from firmware_bridge.modbus.connection import SETTLE_S, Connection
 from firmware_bridge.modbus.endpoint import Endpoint, Line
-from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, mismatch, refusal, silence
+from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, Words, mismatch, refusal, silence
 from firmware_bridge.serial_port import open_port
 
 ABORT = struct.pack("ii", 1, 0)  # SO_LINGER: closing resets the connection and drops what is unsent
@@ -71,7 +71,7 @@ class Client:
             self._unsent = Failure("broken", f"cannot {verb} {self._endpoint}: {error.strerror or error}")
             return
         self._transaction = self._framer.next_transaction_id(self._transaction)
-        frame = self._frame = self._framer.buildFrame(_pdu(request, unit, self._transaction))
+        frame = self._frame = self._framer.encode(_pdu(request), unit, self._transaction)
         try:
             if self._endpoint.rtu:
                 self._clear_line(descriptor)
@@ -168,6 +168,9 @@ class Client:
             if self._own_line:
                 self._idle_at = time.monotonic() + self._own_line.pause_s
             data = self._past_echo(heard, request) if self._endpoint.rtu else (self._unread + data)[-2 * _MAX_BUFFER :]
+            if not self._endpoint.rtu and (words := _as_expected(request, self._frame, data)) is not None:
+                self._unread = b""
+                return words
             try:
                 used, reply = self._framer.handleFrame(data, unit, self._transaction)
             except ModbusException:
@@ -209,11 +212,22 @@ def _read(descriptor: int) -> bytes:
     return data
 
 
-def _pdu(request: Request, unit: int, transaction: int) -> ModbusPDU:
-    kind = DecodePDU.pdu_table[request.function][0]
-    return kind(
-        dev_id=unit, transaction_id=transaction, address=request.address, count=request.size, registers=request.values
-    )
+def _pdu(request: Request) -> bytes:
+    function, address, size, values = request
+    if function == WRITE_ONE:
+        return struct.pack(">BHH", function, address, *values)
+    if values:
+        return struct.pack(f">BHHB{size}H", function, address, size, 2 * size, *values)
+    return struct.pack(">BHH", function, address, size)
+
+
+def _as_expected(request: Request, frame: bytes, data: bytes) -> Words | None:
+    """The outcome, if `data` is one good reply to the TCP `frame` and nothing else."""
+    if request.values:
+        return () if data == b"%b\0\6%b" % (frame[:4], frame[6:12]) else None
+    size = 2 * request.size
+    whole = len(data) == 9 + size and data[:9] == b"%b\0%c%b%c" % (frame[:4], 3 + size, frame[6:8], size)
+    return struct.unpack_from(f">{request.size}H", data, 9) if whole else None
 
 
 def _outcome(request: Request, reply: ModbusPDU) -> Outcome:

@@ -44,6 +44,8 @@ class Links:
         with self._lock:
             statuses = self._buses.status(now)
             failed = {unit: why for worker in self._workers if (why := worker.check(now)) for unit in worker.bus.units}
+        if not failed:
+            return statuses
         return tuple(
             replace(status, online=False, problem=failed[unit]) if unit in failed else status
             for unit, status in zip(self._buses.inverters, statuses, strict=True)

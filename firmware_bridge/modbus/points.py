@@ -47,9 +47,13 @@ class Point:
     low_word_first: bool = False
     counts: tuple[float, float] | None = None  # the lowest and highest that may be written; None: the type's
     size: int = field(init=False)
+    _ends: tuple[float, float] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", 1 if self.type.endswith("16") else 2)
+        lowest, highest, _ = _TYPES[self.type]
+        low, high = self.counts or (lowest, highest)
+        object.__setattr__(self, "_ends", (max(lowest, low), min(highest, high)))
 
     def bits(self, registers: Mapping[int, int]) -> int:
         """The registers' bit pattern, for counters and flags, in which every pattern is valid."""
@@ -103,11 +107,6 @@ class Point:
         lowest, highest = self._ends
         ends = self.offset + self.step(registers) * lowest, self.offset + self.step(registers) * highest
         return min(ends), max(ends)
-
-    @property
-    def _ends(self) -> tuple[float, float]:
-        lowest, highest, _ = _TYPES[self.type]
-        return (max(lowest, self.counts[0]), min(highest, self.counts[1])) if self.counts else (lowest, highest)
 
 
 @dataclass(frozen=True, slots=True)

@@ -73,10 +73,11 @@ class Session:
         """When the pending setpoint may go; infinite if there is none, or if it would be stale by then."""
         if self.lacks or self.misfit:
             return math.inf
-        return self._next_write_at if self.pending(now) else max(self._next_write_at, self.watchdog.feed_at)
+        at, feed_at = self._next_write_at, self.watchdog.feed_at
+        return at if at > feed_at or self.pending(now) else feed_at
 
     def pending(self, now: float) -> bool:
-        return self._offer is not None and max(now, self._next_write_at) <= self._offer_until
+        return self._offer is not None and now <= self._offer_until and self._next_write_at <= self._offer_until
 
     @property
     def expires_at(self) -> float:
@@ -117,9 +118,7 @@ class Session:
             self.lacks = (*found.lacks, *found.too_narrow(self.device.inverter, registers))
             self._identified, self._identified_at = True, self.now
         points = found.readings
-        p, q, frequency, voltage = (
-            points[name].decode(registers) if name in points else math.nan for name in _READINGS
-        )
+        p, q, frequency, voltage = [points[n].decode(registers) if n in points else math.nan for n in _READINGS]
         running = all(flag.decode(registers) for flag in found.running)
         self._stopped |= not running
         self.readings = Readings(self.now, p, q, frequency, voltage, running)
@@ -171,8 +170,8 @@ class Session:
         self._setpoint = Setpoint(*values) if all(abs(value) <= 2 * rating_va for value in values) else None
         self._known_at = self.now
         # After a trip, a device may run on its own setpoint while the registers still hold what was written.
-        echoed = any(axis.in_force == axis.command for axis in found.axes)
-        if self._stopped and echoed and math.dist(values, (fallback.p_w, fallback.q_var)) > KEPT_PU * rating_va:
+        stale = self._stopped and any(axis.in_force == axis.command for axis in found.axes)
+        if stale and math.dist(values, (fallback.p_w, fallback.q_var)) > KEPT_PU * rating_va:
             self._setpoint = None
         if sent and not self._lapsed:
             self._keeps_writes = abs(values[0] - sent.p_w) + abs(values[1] - sent.q_var) <= KEPT_PU * rating_va
@@ -224,7 +223,7 @@ class Session:
 
     def _write(self, setpoint: Setpoint) -> Conversation[None]:
         found = self.map
-        p, q = (axis.command for axis in found.axes)
+        p, q = found.axes[0].command, found.axes[1].command
         image = {a: self.registers[a] for a in (p.scale_factor, q.scale_factor) if a is not None}
         if math.isnan(p.step(image) + q.step(image)):
             raise Failure("refused", "the scale factor of its setpoint is not valid")

@@ -103,15 +103,17 @@ class Unit:
         # On RTU a read comes first after a timeout, since a late acknowledgement cannot pass for its reply.
         if self._offline or not self.session or (self._unanswered and self._quiet_s):
             return math.inf
-        return max(self.session.write_at(now), self._free_at)
+        at = self.session.write_at(now)
+        return at if at > self._free_at else self._free_at
 
     def wake_at(self, now: float) -> float:
+        """This is asked several times for each request, so it spares the calls of `min` and `max`."""
         if self._writing or self._reading:
             return self._free_at
-        read_at = max(self._poll_at, self._free_at)
-        if self.session and self.session.watchdog.may_read_at(at := max(read_at, now)) > at:
-            read_at = self.session.watchdog.may_read_at(at)
-        return min(self.write_at(now), read_at)
+        read_at, write_at = self._poll_at if self._poll_at > self._free_at else self._free_at, self.write_at(now)
+        if self.session:
+            read_at = self.session.watchdog.may_read_at(read_at, now)
+        return write_at if write_at < read_at else read_at
 
     def claim(self, now: float) -> tuple[Rank, float]:
         """Its claim on the bus, once `wake_at` has come. Within a rank, who has waited longest goes first."""

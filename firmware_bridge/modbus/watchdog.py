@@ -49,10 +49,10 @@ class Watchdog:
         done = moved / self._distance(last)
         return Setpoint(last.p_w + done * (fallback.p_w - last.p_w), last.q_var + done * (fallback.q_var - last.q_var))
 
-    def may_read_at(self, at: float) -> float:
-        """The first moment from `at` on."""
+    def may_read_at(self, at: float, now: float) -> float:
+        """When a read may go that is due `at`."""
         until = self._silent_from + SPARE * self._time_s
-        return until if self._silent_from <= at < until else at
+        return until if self._silent_from < math.inf and self._silent_from <= max(at, now) < until else at
 
     def _is_fallback(self, setpoint: Setpoint) -> bool:
         return self._distance(setpoint) <= NEAR_PU * self._inverter.rating_va

@@ -188,12 +188,14 @@ class InverterBank:
 
     def schedule(self, at: float, action: Callable[[float], None]) -> None:
         heapq.heappush(self._events, (at, next(self._order), action))
-        self.next_at = min(self.next_at, at)
+        if at < self.next_at:
+            self.next_at = at
 
     def _note_next(self) -> None:
         self.next_at = self._events[0][0] if self._events else math.inf
         for driver in self._drivers:
-            self.next_at = min(self.next_at, driver.next_at)
+            if driver.next_at < self.next_at:
+                self.next_at = driver.next_at
 
     def _received(self, index: int, now: float, setpoint: Setpoint) -> None:
         if self.setpoint_written:

@@ -57,6 +57,7 @@ class Firmware:
         self.map, self.registers = image.map, dict(image.registers)
         self._flash = {a for setting in self.map.startup if setting.flash for a in _addresses(setting.point)}
         self._commands = [_addresses(axis.command) for axis in self.map.axes]
+        self._shown_apart = [axis.in_force != axis.command for axis in self.map.axes]
         self._switches = [{setting.point.address for setting in axis.enables} for axis in self.map.axes]
         # A vendor's heartbeat is what feeds its timer. In SunSpec, and without one, the setpoints do.
         self._beat = self.map.heartbeat.point if self.map.heartbeat and not image.controls else None
@@ -123,8 +124,8 @@ class Firmware:
             commit.point.store(0, self.registers)
         self._obey(axes, values, now, running, ignored)
         beaten = self._beat and self._beat.bits(self.registers) != beat
-        for axis, timer in enumerate(entry.timer for entry in self.map.axes):
-            if beaten or (self._image.controls and timer and timer.address in values):
+        for axis, entry in enumerate(self.map.axes if beaten or self._image.controls else ()):
+            if beaten or (entry.timer and entry.timer.address in values):
                 self._drive.feed(axis, now, self._timeout_s(axis))
         return DEVICE_FAILURE if refused else ()
 
@@ -134,8 +135,11 @@ class Firmware:
 
     def _objection(self, request: Request, values: dict[int, int], axes: list[int], now: float) -> int:
         found = self.map
-        if self._too_soon(now) or any(0 < now < self._set_at[a] + self._min_interval_s - _EARLY_S for a in axes):
+        if self._too_soon(now):
             return BUSY
+        for index in axes:
+            if 0 < now < self._set_at[index] + self._min_interval_s - _EARLY_S:
+                return BUSY
         if axes and self._drive.latched:
             return DEVICE_FAILURE
         if request.function == WRITE_ONE and "no-function-6" in self._quirks:
@@ -147,10 +151,11 @@ class Firmware:
         for axis in found.axes:
             if axis.mode and values.get(axis.mode.point.address, axis.mode.value) != axis.mode.value:
                 return ILLEGAL_VALUE
-        for point in (found.axes[axis].command for axis in axes if found.axes[axis].command.counts):
-            low, high = point.span(self.registers)
-            if not low <= point.decode(self.registers | values) <= high:
-                return ILLEGAL_VALUE
+        for index in axes:
+            if (point := found.axes[index].command).counts:
+                low, high = point.span(self.registers)
+                if not low <= point.decode(self.registers | values) <= high:
+                    return ILLEGAL_VALUE
         if found.sequence and (number := values.get(found.sequence.address)) is not None:
             behind = (number - self.registers[found.sequence.address]) % 0x10000 >= 0x8000
             if number == 0 or (behind and self.commanded):
@@ -173,7 +178,7 @@ class Firmware:
             self._shown[index] = taken[index] = (
                 min(max(value, -self._most), self._most) if enabled else drive.own[index]
             )
-            if axis.in_force and axis.in_force != axis.command:
+            if axis.in_force and self._shown_apart[index]:
                 axis.in_force.store(taken[index], registers)
         if taken and not drive.latched:
             for index in taken if self._image.controls else (0, 1):  # only SunSpec has a timer for each

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import attrgetter
 
 from edge.site.file import Site
 from firmware_bridge.modbus.bus import Bus, Buses, Exchange
@@ -14,6 +15,8 @@ from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Failure, Outcome, mismatch, refusal, silence
 from hil.devices.inverters.emulator import Answer
 from hil.devices.inverters.segment import Segment
+
+_NEXT_AT = attrgetter("next_at")
 
 
 class LockstepInverters:
@@ -48,7 +51,7 @@ class LockstepInverters:
         self._note_next()
 
     def _note_next(self) -> None:
-        self.next_at = min([wire.next_at for wire in self._wires])
+        self.next_at = min(map(_NEXT_AT, self._wires))
 
 
 class _Wire:
@@ -64,8 +67,10 @@ class _Wire:
 
     def look(self, now: float) -> None:
         if self._exchange is None:
-            self._step_at = max(now, self._bus.wake_at(now))
-        self.next_at = min(self._step_at, self._segment.next_at) if self._segment else self._step_at
+            wake_at = self._bus.wake_at(now)
+            self._step_at = wake_at if wake_at > now else now
+        served_at = self._segment.next_at if self._segment else math.inf
+        self.next_at = served_at if served_at < self._step_at else self._step_at
 
     def step(self, now: float) -> None:
         self._now = now
