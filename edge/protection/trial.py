@@ -38,7 +38,6 @@ class _Trial:
     base: _Look  # with which this round is compared
     size: float  # of the step so far
     added: float  # since the base
-    longer: int  # blocks more in the first round, since a faint answer takes longer to show
     round: int = 0
     blocks: int = 0
     answer: float = 0.0
@@ -87,9 +86,7 @@ class Axis:
             self._go_on(now, self._trial, stiffness)
         elif len(self._errors) == guard.window and (blocks := self._in_doubt(now, shift)):
             side = math.copysign(1.0, shift if self.held_at is None else error)
-            base = self._look(blocks)
-            faint = blocks > guard.window and abs(base.slope) < guard.faint
-            self._trial = _Trial(side, shift, base, self._unit, self._unit, guard.window * faint)
+            self._trial = _Trial(side, shift, self._look(blocks), self._unit, self._unit)
 
     def _in_doubt(self, now: float, shift: float) -> int:
         """Zero if no trial is due. Otherwise the number of blocks that show how the power is moving."""
@@ -115,7 +112,7 @@ class Axis:
         return 2 * window * (crept or due)
 
     def _go_on(self, now: float, trial: _Trial, stiffness: float) -> None:
-        guard, side, base, look = self._guard, trial.side, trial.base, self._look(self._guard.window + trial.longer)
+        guard, side, base, look = self._guard, trial.side, trial.base, self._look(self._guard.window)
         trial.blocks += 1
         followed, came_back = side * (base.error - look.error), side * (base.power - look.power) / stiffness
         newest_slope = (self._powers[-1] - self._powers[-2]) / self._block_s
@@ -130,25 +127,26 @@ class Axis:
             return self._end(now, trial, look.error, stiffly=True)
         if self._stiffly and followed > (1 - guard.unmoved) * trial.added:
             return self._end(now, trial, None)
+        grown = trial.size > self._unit
         if stood or (trial.round == 0 and abs(base.slope) > guard.runaway > abs(newest_slope)):
-            look = look._replace(slope=0.0)  # the next step, from setpoints that have stood still, shows why
-        elif trial.blocks < guard.round_blocks + trial.longer:
+            look, grows = look._replace(slope=0.0), True  # a step from setpoints that have stood still shows why
+        elif trial.blocks < guard.round_blocks:
             return None
-        elif trial.round and abs(followed) + abs(came_back) < guard.unmoved * trial.added < guard.coarse * self._unit:
-            trial.round -= 1  # nothing moved, as with a coarse register
+        elif grown and abs(followed) + abs(came_back) < guard.unmoved * trial.added < guard.coarse * self._unit:
+            trial.round, grows = trial.round - 1, True  # nothing moved, as with a coarse register
         else:
             # How fast the power comes back for each unit of error. Only an isochronous governor keeps that up.
             leaned = max(side * (base.error - fmean(self._errors)), trial.added / 2)
             answer = side * (base.slope - look.slope) / leaned
             alike = guard.lasting * trial.answer < answer < trial.answer / guard.lasting**2 or not trial.answer
-            if answer * self._unit < guard.answer[self._axis] * (1 if trial.longer or trial.round else 2) or not alike:
+            if answer * self._unit < guard.answer[self._axis] or not alike:
                 return self._end(now, trial, None)
-            if trial.round == len(guard.rounds):
+            if trial.round == guard.rounds - 1:
                 return self._end(now, trial, fmean(self._errors) - look.slope / answer)
-            trial.answer = answer if abs(base.slope) < guard.runaway or trial.round else 0.0
-        if grow := guard.rounds[trial.round]:
-            trial.base, trial.added, trial.size = look, grow * trial.size, (1 + grow) * trial.size
-        trial.round, trial.blocks, trial.longer = trial.round + 1, 0, 0
+            trial.answer, grows = answer, trial.round > 0 and not grown
+        if grows:
+            trial.base, trial.added, trial.size = look, (guard.growth - 1) * trial.size, guard.growth * trial.size
+        trial.round, trial.blocks = trial.round + 1, 0
         return None
 
     def _end(self, now: float, trial: _Trial, held_at: float | None, stiffly: bool = False) -> None:

@@ -128,13 +128,13 @@ class Authority:
     most_doubt, forget_s = 8.0, 600.0  # a trial that finds nothing doubles the moves, and is forgotten after this
     jump, aftermath_s = 0.03, 0.75  # a step in load, and the time in which the DERs settle on their shares of it
     step = (tau * 0.015, 0.004)  # the first, which is well inside a settling band
-    rounds = (2.0, 0.0)  # while the power answers, the step grows by these parts of itself
+    rounds, growth = 3, 3.0  # while the power answers, the step is kept for one more round and grows for one
     least_blocks, round_blocks = 3, 7  # of a round
     unmoved = 0.25  # of the step: a frequency that follows less, while the power comes back, is held stiffly
     coarse = 1.0  # in first steps: a step that moves nothing grows, until a quarter of it is this large
     runaway = 0.03  # per second; a power that moved so fast, and stopped with the setpoints, needs no slope
     answer, lasting = (0.001, inf), 0.6  # the least power per second and first step, and part of the last round's
-    faint = 0.006  # per second; a slower creep gets a longer first round, and a faster must answer twice as much
+    faint = 0.006  # per second; a governor that is there moves the power faster while the frequency is off
     band = (tau * 0.03, 0.015)  # beyond this from where it was held, the other source may have gone
 
 
