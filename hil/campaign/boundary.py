@@ -83,19 +83,21 @@ def find_boundary(search: Search) -> Boundary:
     )
 
 
-def bracket(passes: Callable[[float], bool], low: float, high: float) -> tuple[float | None, float | None]:
+def bracket(
+    passes: Callable[[float], bool], low: float, high: float, rungs: int = RUNGS, resolution: float = RESOLUTION
+) -> tuple[float | None, float | None]:
     """The last value that passed and the first that failed, going from `low` towards `high`, which may be lower.
 
     It climbs in doubling steps before it bisects, so a region that passes again further on does not mislead it.
     """
     good = bad = None
-    for value in (low, *(_short(low + (high - low) / 2**rung) for rung in range(RUNGS, 0, -1)), high):
+    for value in (low, *(_short(low + (high - low) / 2**rung) for rung in range(rungs, 0, -1)), high):
         if not passes(value):
             bad = value
             break
         good = value
     for _ in range(MAX_BISECTIONS):
-        if good is None or bad is None or abs(bad - good) <= RESOLUTION * min(abs(bad), abs(bad - low)):
+        if good is None or bad is None or abs(bad - good) <= resolution * min(abs(bad), abs(bad - low)):
             break
         middle = _short((good + bad) / 2)
         good, bad = (middle, bad) if passes(middle) else (good, middle)

@@ -11,7 +11,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def junit_xml(tables: Mapping[str, Any]) -> bytes:
-    results = [*tables["runs"], *tables["guards"]]
+    results = [*tables["runs"], *tables.get("guards", ())]
     if tables["error"] and not any(result["verdict"] == "error" for result in results):
         results.append({"name": "campaign", "verdict": "error", "error": tables["error"], "repeat": tables["repeat"]})
     results += [{**each, "verdict": "skipped"} for each in tables["not_applicable"]]

@@ -158,8 +158,11 @@ def _opening(own: PlantSpec, opened: list[str], plant: PlantSpec) -> tuple[Names
     """Branches whose opening does the like, and on each plant the DERs that it cuts off from the rest."""
     if not opened:
         return {}, set(), set()
-    if len(mine := _parts(own, opened)) == len(_parts(own, ())):
-        spare = next((name for name in _closed(plant) if len(_parts(plant, [name])) == len(_parts(plant, ()))), None)
+    if len(mine := parts_without(own, opened)) == len(parts_without(own, ())):
+        spare = next(
+            (name for name in _closed(plant) if len(parts_without(plant, [name])) == len(parts_without(plant, ()))),
+            None,
+        )
         if spare is None:
             raise NotApplicableError("it opens a line of a loop, and the plant has no loop")
         return dict.fromkeys(opened, spare), set(), set()
@@ -174,11 +177,11 @@ def _opening(own: PlantSpec, opened: list[str], plant: PlantSpec) -> tuple[Names
 
 
 def _splits(plant: PlantSpec) -> Iterator[tuple[tuple[str, ...], list[set[str]]]]:
-    closed, whole = _closed(plant), len(_parts(plant, ()))
-    bridges = [name for name in closed if len(_parts(plant, [name])) > whole]
+    closed, whole = _closed(plant), len(parts_without(plant, ()))
+    bridges = [name for name in closed if len(parts_without(plant, [name])) > whole]
     in_loops = [name for name in closed if name not in bridges] if len(closed) <= MAX_BRANCHES_FOR_PAIRS else []
     for cut in (*((name,) for name in bridges), *itertools.combinations(in_loops, 2)):
-        parts = _parts(plant, cut)
+        parts = parts_without(plant, cut)
         if len(parts) > whole and all(_ders_in(plant, part) and _carries_its_load(plant, part) for part in parts):
             yield cut, parts
 
@@ -187,7 +190,7 @@ def _closed(spec: PlantSpec) -> list[str]:
     return [branch.name for branch in spec.branches if branch.closed]
 
 
-def _parts(spec: PlantSpec, opened: Sequence[str]) -> list[set[str]]:
+def parts_without(spec: PlantSpec, opened: Sequence[str]) -> list[set[str]]:
     """The buses of each island."""
     index = {bus.name: k for k, bus in enumerate(spec.buses)}
     links = [(index[b.from_bus], index[b.to_bus]) for b in spec.branches if b.closed and b.name not in opened]

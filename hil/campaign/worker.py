@@ -2,7 +2,7 @@
 
 import re
 import traceback
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from akooc._files.errors import InputError, LinkError
 from hil.campaign.cases import Case, code_digest
 from hil.campaign.shrink import fewest
 from hil.plant.protocol import Trace
+from hil.report.causes import cause_of
 from hil.report.run import report_html
 from hil.run.results import repeat_command, result_tables
 from hil.run.runner import NO_CONTROLLER, run_on_droop_alone
@@ -79,7 +80,8 @@ def attempt(case: Case, scenario: Scenario) -> Outcome:
 def result_of(case: Case, scenario: Scenario, outcome: Outcome) -> Result:
     tables = result_tables(scenario, outcome)
     kept = {key: value for key, value in tables.items() if key not in ("format", "files", "versions", "changes")}
-    return {"name": case.name, "summary": case.summary, **kept}
+    cause = cause_of(outcome)
+    return {"name": case.name, "summary": case.summary, **kept, **({"cause": asdict(cause)} if cause else {})}
 
 
 def draw_report(scenario: Scenario, outcome: Outcome) -> str:

@@ -5,7 +5,7 @@ import sys
 
 from edge.commands.main import dispatch
 
-_RUNNING = ("demo", "run", "serve", "compare", "campaign", "boundary", "tune")
+_RUNNING = ("demo", "validate", "run", "serve", "compare", "campaign", "boundary", "tune")
 COMMANDS = (*_RUNNING, "inspect", "site", "import-pandapower", "list")
 
 

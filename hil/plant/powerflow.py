@@ -19,6 +19,10 @@ MAX_ITERATIONS = 40
 _NUDGE = 1e-7
 
 
+class UnsoundPlantError(InputError):
+    """The file is well formed, but the plant that it describes cannot run, even on droop alone."""
+
+
 def settle(circuit: Circuit) -> None:
     """Put the circuit in its steady state, or raise InputError with the reason that it has none."""
     _check_connected(circuit)
@@ -26,7 +30,7 @@ def settle(circuit: Circuit) -> None:
     flow.solve()
     _set_states(circuit, flow.v, flow.bus_slip)
     if problems := _beyond_limits(circuit):
-        raise InputError("\n".join(f"{circuit.spec.origin}: no steady state: {problem}" for problem in problems))
+        raise UnsoundPlantError("\n".join(f"{circuit.spec.origin}: no steady state: {each}" for each in problems))
 
 
 def settle_inverters(circuit: Circuit, ders: Any, v: Any, i: Any, slip: Any) -> None:
@@ -145,7 +149,7 @@ class _Flow:
             if largest < 1e-8:
                 return
         circuit, load_kva = self.circuit, abs(self.circuit.loads["power"].sum()) * self.circuit.base_kva
-        raise InputError(
+        raise UnsoundPlantError(
             f"{circuit.spec.origin}: no steady state: the power flow does not converge, with "
             f"{load_kva:.4g} kVA of load on {circuit.spec.capacity_kva:g} kVA "
             "of sources. Check the units of the loads and of the impedances"

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from hil.report import page
-from hil.report.run import SIMULATION, allowed, limit_words, margin
+from hil.report.run import SIMULATION
+from hil.report.words import allowed, limit_words, margin
 from hil.verdict.outcome import Check
 
 MAX_FAILURES = 50  # that are set out in full
@@ -18,7 +19,7 @@ Tables = Mapping[str, Any]
 
 
 def write_summary(tables: Tables, path: Path) -> None:
-    sections = (_verdict, _causes, _failures, _left_out, _guards, _runs, _closest, _repeat)
+    sections = (_verdict, _causes, _failures, _left_out, _guards, _runs, _closest, repeat_blocks)
     page.write_page(path, f"Campaign: {tables['suite']}", [block for section in sections for block in section(tables)])
 
 
@@ -57,7 +58,7 @@ def cut_down(result: Tables) -> str:
     return f"It also fails with only: {', '.join(faults)}." if faults else "It also fails with no fault at all."
 
 
-def _named(result: Tables, text: str | None = None) -> str:
+def named(result: Tables, text: str | None = None) -> str:
     text = text or result["name"]
     return page.link(text, result["report"]) if "report" in result else text
 
@@ -76,7 +77,7 @@ def _causes(tables: Tables) -> Iterator[str]:
     if any(len(runs) > 1 for runs in missed.values()):
         yield page.heading("Limits that were missed")
         commonest = sorted(missed.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]
-        rows = [(limit_words(name), f"{len(runs):,}", _named(runs[0])) for name, runs in commonest]
+        rows = [(limit_words(name), f"{len(runs):,}", named(runs[0])) for name, runs in commonest]
         yield page.table(("Limit", "Runs", "The first"), rows, numeric=(1,), stacked=True)
 
 
@@ -91,7 +92,7 @@ def _failures(tables: Tables) -> Iterator[str]:
     if failures:
         yield page.heading("Runs that did not pass")
     for run in failures[:MAX_FAILURES]:
-        yield page.paragraph(page.badge(run["verdict"]), " ", _named(run), *map(page.note, reasons(run)))
+        yield page.paragraph(page.badge(run["verdict"]), " ", named(run), *map(page.note, reasons(run)))
         if "known_failure" in run:
             yield page.paragraph(f"A known failure: {run['known_failure']}")
         if "scenario_file" in run:
@@ -110,7 +111,7 @@ def _guards(tables: Tables) -> Iterator[str]:
         (
             page.badge(guard["verdict"]),
             guard["guard"],
-            page.paragraph(_named(guard, run["name"]), page.note(reasons(run)[0])) if run else reasons(guard)[0],
+            page.paragraph(named(guard, run["name"]), page.note(reasons(run)[0])) if run else reasons(guard)[0],
         )
         for guard in tables["guards"]
         for run in [guard["run"]]
@@ -131,7 +132,7 @@ def _closest(tables: Tables) -> Iterator[str]:
         if len(found) > 1:
             found.sort(key=lambda entry: entry[0])
             (least, worst, run), (_, median, _) = found[0], found[(len(found) - 1) // 2]
-            where = page.note(f"{len(found):,} runs" + ("; worst: " + _named(run) if least < found[-1][0] else ""))
+            where = page.note(f"{len(found):,} runs" + ("; worst: " + named(run) if least < found[-1][0] else ""))
             values = ("no value" if c.value is None else page.number(c.value, c.unit) for c in (median, worst))
             rows.append((limit_words(name) + where, limit, *values))
     if rows:
@@ -152,7 +153,7 @@ def _runs(tables: Tables) -> Iterator[str]:
     rows = [
         (
             page.badge(run["verdict"]),
-            _named(run) + page.note(run["summary"]),
+            named(run) + page.note(run["summary"]),
             *(page.number(run["metrics"].get(name), digits=3) for name in metrics),
         )
         for run in runs[:MAX_RUNS]
@@ -161,8 +162,8 @@ def _runs(tables: Tables) -> Iterator[str]:
     yield table if len(runs) <= 200 else page.folded(f"{len(rows):,} of {len(runs):,} runs", table)
 
 
-def _repeat(tables: Tables) -> Iterator[str]:
-    yield page.heading("To repeat this campaign")
+def repeat_blocks(tables: Tables) -> Iterator[str]:
+    yield page.heading("To repeat it")
     yield page.code(tables["repeat"])
     yield page.paragraph(", ".join(f"{name} {version}" for name, version in tables["versions"].items()))
     yield page.paragraph(page.link("result.json", "result.json"), ", ", page.link("junit.xml", "junit.xml"))

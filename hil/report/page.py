@@ -82,8 +82,15 @@ def download(name: str, text: str) -> Markup:
     return Markup('<a download="{0}" href="data:application/octet-stream;base64,{1}">{0}</a>').format(name, encoded)
 
 
-def folded(summary: str, *blocks: str) -> Markup:
-    return Markup("<details><summary>{}</summary>{}</details>").format(summary, Markup().join(blocks))
+def folded(summary: str, *blocks: str, opened: bool = False) -> Markup:
+    form = Markup("<details{}><summary>{}</summary>{}</details>")
+    return form.format(" open" * opened, summary, Markup().join(blocks))
+
+
+def finding(verdict: Verdict, title: str, evidence: str, change: str, links: Sequence[str] = ()) -> Markup:
+    """What limits the site, and what to change."""
+    form = Markup('<section class="finding {}"><h3>{}</h3><p>{}</p><p><b>To change:</b> {}</p>{}</section>')
+    return form.format(verdict, title, evidence, change, note(Markup(", ").join(links)))
 
 
 def facts(values: Mapping[str, str]) -> Markup:

@@ -1,7 +1,6 @@
 """The report of one run."""
 
 import hashlib
-import math
 from collections import Counter
 from collections.abc import Iterator
 from itertools import groupby
@@ -11,9 +10,10 @@ from hil.faults.base import ALL, Fault
 from hil.metrics.figures import METRICS
 from hil.report import page, plots
 from hil.report.charts import charts
+from hil.report.words import METRIC_WORDS, PLANT_WORDS, allowed, limit_words, margin
 from hil.run import results
 from hil.scenario.file import Scenario
-from hil.verdict.outcome import Change, Check, Outcome
+from hil.verdict.outcome import Change, Outcome
 
 MAX_ROWS = 100  # of faults and of the log
 MAX_PRINTED_LINES = 80  # of the scenario file
@@ -26,31 +26,6 @@ _CLOCKS = {
     "lockstep": "lockstep: the controller and the plant share a simulated clock",
     "realtime": "real time: the controller is a separate process, on sockets or serial lines",
 }
-_METRIC_WORDS = {
-    "settling_s": "Settling time",
-    "frequency_rms_hz": "Frequency error, RMS over 2\xa0s from the event",
-    "voltage_rms_pu": "Voltage error, RMS over 2\xa0s from the event",
-    "steady_frequency_rms_hz": "Frequency error, RMS over the last 2\xa0s",
-    "steady_voltage_rms_pu": "Voltage error, RMS over the last 2\xa0s",
-    "sharing_error": "Active-power sharing error in the last 2\xa0s",
-    "peak_loading_pu": "Peak loading in the last 2\xa0s",
-    "rs_mean": "Deviation index after the event, mean",
-    "rs_peak": "Deviation index after the event, peak",
-    "frequency_min_hz": "Lowest frequency",
-    "frequency_max_hz": "Highest frequency",
-    "voltage_min_pu": "Lowest voltage",
-    "voltage_max_pu": "Highest voltage",
-}
-_PLANT_WORDS = {  # shown where the plant has such a part
-    "load_voltage_min_pu": "Lowest voltage at a load",
-    "load_voltage_max_pu": "Highest voltage at a load",
-    "steady_load_voltage_min_pu": "Lowest voltage at a load, mean over the last 2\xa0s",
-    "steady_load_voltage_max_pu": "Highest voltage at a load, mean over the last 2\xa0s",
-    "diesel_power_min_pu": "Lowest power of a running diesel set",
-    "diesel_loading_max_pu": "Highest loading of a diesel set",
-    "soc_min_pct": "Lowest state of charge",
-    "soc_max_pct": "Highest state of charge",
-}
 _TIMING_UNITS = {"s": "s", "ms": "ms", "us": "µs", "pct": "%", "mb": "MB", "count": ""}
 
 
@@ -62,25 +37,6 @@ def report_html(scenario: Scenario, outcome: Outcome) -> str:
     sections = (_verdict, _limits, _faults, _response, _metrics, _log, _model, _timing, _repeat)
     blocks = [block for section in sections for block in section(scenario, outcome)]
     return page.page_html(f"Bench report: {scenario.name}", blocks)
-
-
-def limit_words(name: str) -> str:
-    return (_METRIC_WORDS | _PLANT_WORDS).get(name) or (name if "_" in name else name[:1].upper() + name[1:])
-
-
-def allowed(check: Check) -> str:
-    low, high = page.number(check.low, check.unit), page.number(check.high, check.unit)
-    if check.low is None:
-        return "–" if check.high is None else f"≤\N{NO-BREAK SPACE}{high}"
-    return f"≥\N{NO-BREAK SPACE}{low}" if check.high is None else f"{page.number(check.low)} to {high}"
-
-
-def margin(check: Check) -> float | None:
-    """How far the value is inside its nearer limit. Negative if it is outside."""
-    if check.value is None or (check.low is None and check.high is None):
-        return None
-    above = math.inf if check.low is None else check.value - check.low
-    return min(above, math.inf if check.high is None else check.high - check.value)
 
 
 def _settings(fault: Fault) -> Iterator[str]:
@@ -175,7 +131,7 @@ def _metrics(_: Scenario, outcome: Outcome) -> Iterator[str]:
     runs = {outcome.controller: outcome} | ({"Droop alone": outcome.droop_alone} if outcome.droop_alone else {})
     if any(value is not None for value in outcome.metrics.values()):
         yield page.heading("Metrics")
-        shown = _METRIC_WORDS | {key: words for key, words in _PLANT_WORDS.items() if outcome.metrics[key] is not None}
+        shown = METRIC_WORDS | {key: words for key, words in PLANT_WORDS.items() if outcome.metrics[key] is not None}
         rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in shown.items()]
         yield page.table(("Metric", *runs), rows, numeric=(1, 2))
 

@@ -53,7 +53,7 @@ def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options
         own["control"] = {key: value for key, value in own["control"].items() if key != "options"}
     tables = merged(merged(tables, own), {"control": {"law": law, "options": dict(options)}})
     for der in ders:
-        der["droop"] = _scaled(der["droop"], scenario.site_droop_factor)
+        der["droop"] = scaled_droop(der["droop"], scenario.site_droop_factor)
     tables["der"] = [_overridden(_overridden(der, by_der.get(ALL, {})), by_der.get(der["name"], {})) for der in ders]
     return tables
 
@@ -84,7 +84,7 @@ def site_text(scenario: Scenario, tables: Tables) -> str:
     return SITE_HEADER + tomli_w.dumps({**tables, "der": ders})
 
 
-def _scaled(droop: Tables, factor: float) -> Tables:
+def scaled_droop(droop: Tables, factor: float) -> Tables:
     if factor == 1:
         return droop
     return {**droop, **{key: factor * droop[key] for key in _DROOP_GAINS if droop.get(key)}, "unusual": True}

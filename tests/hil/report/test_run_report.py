@@ -8,7 +8,8 @@ import pytest
 from hil.plant.generate import generate, load_step, write_scenario
 from hil.plant.protocol import Trace
 from hil.report.plots import save_overview
-from hil.report.run import margin, report_html, write_report
+from hil.report.run import report_html, write_report
+from hil.report.words import margin
 from hil.run.runner import run_scenario
 from hil.scenario.file import load_scenario, vary
 from hil.verdict.outcome import Change, Check

@@ -1,0 +1,153 @@
+"""Why a run did not pass, in a power engineer's words, and what to change."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+from edge.status.advice import ADVICE
+from hil.report.words import missed_words
+from hil.scenario.limits import STOPPED
+from hil.verdict.outcome import Change, Check, Outcome
+
+
+@dataclass(frozen=True, slots=True)
+class Kind:
+    title: str
+    change: str
+    checks: str  # how the names of its checks begin, as a pattern
+    on_droop_too: bool = False  # only if droop alone misses the same check
+
+
+# The gravest first. A run's cause is the first of these that one of its missed checks fits.
+KINDS = {
+    "bug": Kind(
+        "The controller itself fails",
+        "Keep this report, and report it as a bug.",
+        "controller errors",
+    ),
+    "site": Kind("The site file does not fit the plant", "", "(?!)"),  # found in the files, and by no check of a run
+    "weak": Kind(
+        "The plant is too weak for its load",
+        "Add supply, strengthen the cables or shed load. Droop alone does as badly, so no setting can help.",
+        r"(steady_|peak_|diesel_)?loading_",
+        on_droop_too=True,
+    ),
+    "collapse": Kind(
+        "The plant cannot hold its voltage or frequency",
+        "Strengthen the cables or the sources, or lessen the disturbance. Droop alone does as badly.",
+        r"IEEE 1547|(steady_|final_)?load_voltage",
+        on_droop_too=True,
+    ),
+    "trip": Kind(
+        "Control leads to a trip",
+        "Check the site file's limits against the protection, and what each inverter does when commands stop.",
+        "no harm: trips|trip curves|IEEE 1547",
+    ),
+    "swing": Kind(
+        "Control makes the site swing",
+        "Check the site file's droops, and shorten the inverters' delay or lengthen control.period_s.",
+        r"no harm: \w+ swing",
+    ),
+    "breaker": Kind(
+        "Control keeps a breaker from closing",
+        "Bring the two sides into step before closing, or close it with the controller in shadow mode.",
+        "no harm: breaker",
+    ),
+    "harm": Kind(
+        "Control leaves the site worse off than droop alone",
+        "Check the signs and scales of the profiles, and the site file's ratings, droops and metering.",
+        "no harm: (?!time under control)",
+    ),
+    "overload": Kind(
+        "A source or a setpoint goes beyond its limits",
+        "Check the site file's ratings and power limits against the equipment.",
+        r"(steady_|peak_|diesel_)?loading_|setpoints not finite",
+    ),
+    "stuck": Kind(
+        "The inverters keep the last setpoint of a dead controller",
+        "Turn on each inverter's command timeout, and state it under [reversion] in its profile.",
+        "own setpoints",
+    ),
+    "stands-down": Kind(
+        "The controller does not take or keep control",
+        "Read its log in the run's report: the last event says what it lacks.",
+        r"mode control.* at the end|no event ",
+    ),
+    "unrestored": Kind(
+        "Frequency or voltage is not restored well enough",
+        "Look for a DER at its limit, slow or coarse setpoints, or a wrong droop in the site file.",
+        r"settling_s|(steady_|final_)?(mean_|load_)?(frequency|voltage)_|rs_|ANSI",
+    ),
+    "reaction": Kind(
+        "The controller does not react as the scenario expects",
+        "Compare its log with the expectation. Slower equipment needs a longer within_s.",
+        "(no )?(mode|event|own setpoints) |writes from",
+    ),
+    "limit": Kind("A limit of the scenario is missed", "See the run's table of limits.", ""),
+    "error": Kind("The bench gives no verdict", "Remove what stopped the bench, and run it again.", ""),
+}
+_ADVISED = ("harm", "stands-down", "unrestored")  # where the controller's own account says more than the kind
+
+
+@dataclass(frozen=True, slots=True)
+class Cause:
+    kind: str
+    title: str
+    evidence: str
+    change: str
+    excess: float  # how far past its limit the evidence is, as a share of the limit
+
+
+def cause_of(outcome: Outcome) -> Cause | None:
+    if outcome.verdict == "pass":
+        return None
+    if outcome.error:
+        return Cause("error", KINDS["error"].title, outcome.error, KINDS["error"].change, 0.0)
+    inevitable = {check.name for check in outcome.droop_alone.failures} if outcome.droop_alone else set()
+    name, kind, checks = next(
+        (name, kind, fitting)
+        for name, kind in KINDS.items()
+        if (fitting := [check for check in outcome.failures if _fits(check, kind, inevitable)])
+    )
+    worst = max(checks, key=_excess)
+    evidence, change = missed_words(worst), kind.change
+    if name in _ADVISED and (event := _complaint(outcome)):
+        evidence += f" The controller reports {event.name}{f' at {event.der}' * bool(event.der)}"
+        evidence += f": {event.detail}." if event.detail else "."
+        change = ADVICE[event.name].next_step
+    return Cause(name, kind.title, evidence, change, _excess(worst))
+
+
+def _fits(check: Check, kind: Kind, inevitable: set[str]) -> bool:
+    return bool(re.match(kind.checks, check.name)) and (check.name in inevitable or not kind.on_droop_too)
+
+
+def _excess(check: Check) -> float:
+    if check.value is None:
+        return 1.0
+    edge = check.low if check.low is not None and check.value < check.low else check.high
+    return abs(check.value / edge - 1) if edge else 1.0
+
+
+def _complaint(outcome: Outcome) -> Change | None:
+    """The oldest event that still stands at the end, and that asks something of the operator."""
+    standing: dict[tuple[str, str], Change] = {}
+    for change in outcome.changes:
+        if change.kind == "raised":
+            standing[change.name, change.der] = change
+        elif change.kind == "cleared":
+            standing.pop((change.name, change.der), None)
+        elif change.name == STOPPED:
+            standing.clear()
+    return next((c for c in standing.values() if c.name in ADVICE and ADVICE[c.name].level != "normal"), None)
+
+
+def by_cause(results: Iterable[Mapping[str, Any]]) -> list[list[Mapping[str, Any]]]:
+    """The results that have a cause, in groups by its kind. The gravest group leads, and in each the worst run."""
+    failed = sorted(
+        (r for r in results if "cause" in r),
+        key=lambda r: (list(KINDS).index(r["cause"]["kind"]), -r["cause"]["excess"]),
+    )
+    return [list(group) for _, group in groupby(failed, lambda result: result["cause"]["kind"])]

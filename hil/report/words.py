@@ -1,0 +1,78 @@
+"""Checks and metrics, as reports name them."""
+
+import math
+
+from hil.report import page
+from hil.verdict.outcome import Check
+
+METRIC_WORDS = {
+    "settling_s": "Settling time",
+    "frequency_rms_hz": "Frequency error, RMS over 2\xa0s from the event",
+    "voltage_rms_pu": "Voltage error, RMS over 2\xa0s from the event",
+    "steady_frequency_rms_hz": "Frequency error, RMS over the last 2\xa0s",
+    "steady_voltage_rms_pu": "Voltage error, RMS over the last 2\xa0s",
+    "sharing_error": "Active-power sharing error in the last 2\xa0s",
+    "peak_loading_pu": "Peak loading in the last 2\xa0s",
+    "rs_mean": "Deviation index after the event, mean",
+    "rs_peak": "Deviation index after the event, peak",
+    "frequency_min_hz": "Lowest frequency",
+    "frequency_max_hz": "Highest frequency",
+    "voltage_min_pu": "Lowest voltage",
+    "voltage_max_pu": "Highest voltage",
+}
+PLANT_WORDS = {  # shown where the plant has such a part
+    "load_voltage_min_pu": "Lowest voltage at a load",
+    "load_voltage_max_pu": "Highest voltage at a load",
+    "steady_load_voltage_min_pu": "Lowest voltage at a load, mean over the last 2\xa0s",
+    "steady_load_voltage_max_pu": "Highest voltage at a load, mean over the last 2\xa0s",
+    "diesel_power_min_pu": "Lowest power of a running diesel set",
+    "diesel_loading_max_pu": "Highest loading of a diesel set",
+    "soc_min_pct": "Lowest state of charge",
+    "soc_max_pct": "Highest state of charge",
+}
+_OTHER_WORDS = {
+    "steady_mean_frequency_error_hz": "Frequency error, mean over the last 2\xa0s",
+    "steady_mean_voltage_error_pu": "Voltage error, mean over the last 2\xa0s",
+    "steady_loading_pu": "Highest loading of a DER, mean over the last 2\xa0s",
+    "loading_max_pu": "Highest loading of a DER",
+    "frequency_hz": "Frequency",  # and from here on, what a band can watch
+    "voltage_pu": "Voltage",
+    "load_voltage_pu": "Load voltage",
+    "loading_pu": "Loading",
+    "p_kw": "Active power",
+    "q_kvar": "Reactive power",
+    "soc_pct": "State of charge",
+}
+
+
+def limit_words(name: str) -> str:
+    first, space, rest = name.partition(" ")
+    if words := (METRIC_WORDS | PLANT_WORDS | _OTHER_WORDS).get(first):
+        return words + space + rest
+    return name if "_" in first else name[:1].upper() + name[1:]
+
+
+def missed_words(check: Check) -> str:
+    """One sentence on a check that was missed."""
+    if check.name.startswith("no harm: ") and check.detail:
+        return f"{check.detail[:1].upper()}{check.detail[1:]}."
+    detail = f" ({check.detail})" if check.detail else ""
+    if check.value is None or not check.unit:
+        return f"Missed: {limit_words(check.name)}{detail}."
+    value = page.number(check.value, check.unit, digits=3 if check.unit != "Hz" or check.value < 10 else 4)
+    return f"{limit_words(check.name)}: {value}{detail}, where {allowed(check)} is allowed."
+
+
+def allowed(check: Check) -> str:
+    low, high = page.number(check.low, check.unit), page.number(check.high, check.unit)
+    if check.low is None:
+        return "–" if check.high is None else f"≤\N{NO-BREAK SPACE}{high}"
+    return f"≥\N{NO-BREAK SPACE}{low}" if check.high is None else f"{page.number(check.low)} to {high}"
+
+
+def margin(check: Check) -> float | None:
+    """How far the value is inside its nearer limit. Negative if it is outside."""
+    if check.value is None or (check.low is None and check.high is None):
+        return None
+    above = math.inf if check.low is None else check.value - check.low
+    return min(above, math.inf if check.high is None else check.high - check.value)

@@ -1,0 +1,118 @@
+"""What a validation comes to, in the few sentences that lead its report and end its output."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hil.compare.winner import against, listed, strongest
+from hil.report import page
+from hil.report.causes import by_cause
+from hil.validate.derive import NORMAL
+from hil.validate.rivals import OWN, RIVALS
+
+Tables = Mapping[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    title: str
+    evidence: str
+    change: str
+    tests: tuple[str, ...] = ()  # the worst first
+    fails: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    headline: str
+    tested: str
+    findings: tuple[Finding, ...]  # the gravest first
+    margins: str
+    comparison: str
+
+
+def answer(tables: Tables) -> Answer:
+    findings = (*_failures(tables), *_cautions(tables))
+    return Answer(_headline(tables, findings), _tested(tables), findings, _margins(tables), _comparison(tables))
+
+
+def _headline(tables: Tables, findings: tuple[Finding, ...]) -> str:
+    if tables["verdict"] == "error":
+        return f"The validation is not complete: {tables['error']}."
+    if tables["verdict"] == "fail":
+        return f"Do not go to the field yet. {findings[0].title}."
+    if tables["partial"]:
+        return "The chosen tests passed. Only a whole validation says whether to go to the field."
+    accepted = sum("known_failure" in run for run in tables["runs"])
+    but = f", with {accepted} accepted failure{'s' * (accepted > 1)}" if accepted else ""
+    return f"Go to the field{but}: start with akooc check and shadow mode."
+
+
+def _tested(tables: Tables) -> str:
+    counts, done = tables["counts"], len(tables["runs"])
+    site = f"the site file {tables['site']}" if tables["site"] else "the site file that follows from the plant"
+    text = f"{tables['suite']}: {tables['plant']}" + (f", under {tables['law']} with {site}." if tables["law"] else ".")
+    text += f" {counts['pass']} of {done} test{'s' * (done != 1)} passed."
+    if done < counts["planned"] and tables["verdict"] == "fail":
+        text += f" The other {counts['planned'] - done} wait until these do."
+    return text
+
+
+def _failures(tables: Tables) -> Iterator[Finding]:
+    groups = by_cause(run for run in tables["runs"] if "known_failure" not in run)
+    if groups and groups[0][0]["cause"]["kind"] == "site":  # then it explains the rest
+        groups = [[run for group in groups for run in group]]
+    for group in groups:
+        worst, cause = group[0], group[0]["cause"]
+        title, change = cause["title"], cause["change"]
+        if "report" not in worst:
+            yield Finding(title, cause["evidence"], change, tuple(run["name"] for run in group))
+            continue
+        if worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
+            title += " after a disturbance"
+            change += f" If load shedding or protection deals with it, add --accept {worst['name']}."
+        yield Finding(title, f"{worst['summary']}. {cause['evidence']}", change, tuple(run["name"] for run in group))
+
+
+def _cautions(tables: Tables) -> Iterator[Finding]:
+    for run in (run for run in tables["runs"] if "known_failure" in run):
+        evidence = f"{run['summary']}. {run['cause']['evidence']}"
+        yield Finding(f"Accepted: {run['cause']['title']}", evidence, run["cause"]["change"], (run["name"],), False)
+    if mild := [each for each in tables["differences"] if not each["grave"]]:
+        more = f" {len(mild) - 2} more are listed below." * (len(mild) > 2)
+        evidence = " ".join(each["text"] for each in mild[:2]) + more
+        yield Finding("The files differ", evidence, mild[0]["change"], fails=False)
+    for margin in (margin for margin in tables["margins"] if margin["thin"]):
+        evidence = f"{margin['title']}: it fails at {amount(margin, 'fails_at')}. {margin['cause']['evidence']}"
+        yield Finding("A margin is thin", evidence, margin["change"], fails=False)
+
+
+def amount(margin: Tables, key: str) -> str:
+    return page.number(margin[key], margin["unit"], digits=3 if margin["unit"] == "kW" else 2)
+
+
+def _margins(tables: Tables) -> str:
+    words = {
+        "step": "a load step of {}",
+        "delay": "{} more delay",
+        "lag": "{} more lag",
+        "droop-high": "droops stated {} too high",
+        "droop-low": "droops stated {} too low",
+    }
+    found = {margin["stress"]: margin for margin in tables["margins"]}
+    parts = [
+        text.format("at least " * (found[name]["fails_at"] is None) + amount(found[name], "passes_at"))
+        for name, text in words.items()
+        if name in found
+    ]
+    return f"It stands, one at a time: {listed(parts)}." if parts else ""
+
+
+def _comparison(tables: Tables) -> str:
+    entries = {entry["law"]: entry for entry in tables["comparison"]}
+    if OWN not in entries:
+        return ""
+    tuned = {law: entries[law]["metrics"] for law in RIVALS if law in entries}
+    others = [entries[law] for law in ("none", *([strongest(tuned)] if tuned else ())) if law in entries]
+    own = entries[OWN]
+    return " ".join(against(own["label"], own["metrics"], other["label"], other["metrics"]) for other in others)

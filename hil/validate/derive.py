@@ -1,0 +1,207 @@
+"""The tests that follow from a plant, each as a scenario's tables."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from akooc._files.tables import Tables
+from edge.status.advice import ADVICE, Trouble
+from hil.campaign.retarget import parts_without
+from hil.faults import KINDS
+from hil.faults.base import ALL
+from hil.metrics.figures import WINDOW_S
+from hil.validate.scales import Scales
+from hil.validate.subject import Subject
+
+QUIET_S = 10.0  # before the first load step, as a controller that has been running would have had
+LEAD_S = 3.0  # of control before any other event
+RATED_PU = 1.02  # a source at its limit may hover above it
+BRIEF_PU = 1.10  # what sources commonly carry for the minutes that an operator needs after a loss
+LOAD_PU, BRIEF_LOAD_PU = (0.90, 1.10), (0.88, 1.10)  # EN 50160, and the continuous range of IEEE 1547
+SHORT_CIRCUIT_S = 0.1
+GRID_OFFSET_HZ = 0.03
+
+NORMAL, PLANT, DEVICES = "Normal running", "Events in the plant", "Faults of devices, links and the controller"
+LOAD_STEP = "load-step"
+
+_OWN_SETTINGS: dict[str, Tables] = {
+    "controller-restart": {"duration_s": 1.0},
+    "inverter-reboot": {"duration_s": 2.0},
+}
+_AT_EVERY_DER = ("pmu-dropout", "pmu-sync-lost", "link-delay", "link-disconnect", "inverter-silent")
+_ALARMS = [name for name, advice in ADVICE.items() if advice.level != "normal" and not isinstance(name, Trouble)]
+
+
+@dataclass(frozen=True, slots=True)
+class Test:
+    __test__ = False  # for pytest
+
+    name: str
+    title: str
+    group: str
+    tables: Tables | str  # over the subject's own, or why the test does not apply
+
+
+def derive(subject: Subject, scales: Scales) -> list[Test]:
+    bench, tests, taken = _Bench(subject, scales), [], set[str]()
+    for test in (*bench.normal(), *bench.loads(), *bench.sources(), *bench.switching(), *bench.devices()):
+        name = stem = re.sub(r"[^a-z0-9]+", "-", test.name.lower()).strip("-")[:80]
+        while name in taken:
+            name = f"{stem}-{len(taken)}"
+        taken.add(name)
+        tests.append(replace(test, name=name))
+    return tests
+
+
+class _Bench:
+    def __init__(self, subject: Subject, scales: Scales) -> None:
+        self._spec, self._scales = subject.spec, scales
+        self._start_s = subject.site.control.start_after_s
+        self._at_s = round(self._start_s + LEAD_S + 2 * scales.loop_s, 1)
+
+    def normal(self) -> Iterator[Test]:
+        scales, spec = self._scales, self._spec
+        calm: list[Tables] = [{"event": _ALARMS, "absent": True, "after_s": self._at_s}]
+        if len(parts_without(spec, ())) > 1:
+            calm[0]["event"] = [name for name in _ALARMS if name != "islands-split"]
+        tables: Tables = self._run([], self._start_s + QUIET_S, strong=True) | {"event_s": self._at_s}
+        yield Test("steady", "The plant's own load", NORMAL, tables | {"expect": tables["expect"] + calm})
+        if scales.load is None:
+            yield Test(LOAD_STEP, "A load step", NORMAL, "the plant has no load")
+            return
+        first_s = self._start_s + QUIET_S
+        last_s = first_s + 2 * (pause_s := round(scales.settle_s / 2, 1))
+        faults = [self._step(first_s, 0.5) | {"duration_s": pause_s}, self._step(last_s, 1)]
+        tables = self._run(faults, last_s, strong=True) | {"event_s": last_s}
+        title = f"A step of {scales.step_kva.real:+.3g} kW at {scales.load.name}"
+        yield Test(LOAD_STEP, title, NORMAL, tables | {"expect": tables["expect"] + calm})
+
+    def loads(self) -> Iterator[Test]:
+        load, at_s, hold_s = self._scales.load, self._at_s, self._scales.hold_s
+        if load is None:
+            yield Test("largest-load", "The largest load goes off and on", PLANT, "the plant has no load")
+        else:
+            off = _fault("load-step", load.name, at_s, pct=-100)
+            what = f"The largest load, {load.name} ({load.p_kw:g} kW),"
+            yield Test(
+                "largest-load-off", f"{what} goes off", PLANT, self._run([off], at_s, restored=False, strong=True)
+            )
+            tables = self._run([off | {"duration_s": hold_s}], at_s + hold_s, strong=True) | {"event_s": at_s + hold_s}
+            yield Test("largest-load-on", f"{what} comes on", PLANT, tables)
+        for motor in (each for each in self._spec.loads if each.motor):
+            assert motor.motor
+            tables = self._run([_fault("motor-start", motor.name, at_s)], at_s + motor.motor.run_up_s, strong=True)
+            yield Test(f"start-of-{motor.name}", f"The motor {motor.name} starts", PLANT, tables)
+        if not self._spec.names("motor"):
+            yield Test("motor-start", "A motor starts", PLANT, "no load has a motor table")
+        bus = load.bus if load else self._spec.ders[0].bus
+        tables = self._run([_fault("short-circuit", bus, at_s, duration_s=SHORT_CIRCUIT_S)], at_s + SHORT_CIRCUIT_S)
+        yield Test("short-circuit", f"A short circuit at {bus} is cleared in {SHORT_CIRCUIT_S:g} s", PLANT, tables)
+
+    def sources(self) -> Iterator[Test]:
+        spec, at_s = self._spec, self._at_s
+        running = [diesel for diesel in spec.diesels if diesel.running]
+        for kind, sources in (("der-trip", spec.ders), ("diesel-trip", running), ("pv-trip", spec.pvs)):
+            for source in sources:
+                name, title = f"loss-of-{source.name}", f"{source.name} trips"
+                island = next(part for part in parts_without(spec, ()) if source.bus in part)
+                if not any(other.bus in island and other is not source for other in (*spec.ders, *running)):
+                    yield Test(name, title, PLANT, "it is the only source that can hold up its island")
+                    continue
+                tables = self._run(
+                    [_fault(kind, source.name, at_s)], at_s, restored=False, strong=True, lost=source.name
+                )
+                yield Test(name, title, PLANT, tables)
+        for diesel in (diesel for diesel in spec.diesels if not diesel.running):
+            loaded_s = at_s + diesel.start_delay_s + diesel.ramp_s
+            tables = self._run([_fault("diesel-start", diesel.name, at_s)], loaded_s, strong=True)
+            yield Test(f"start-of-{diesel.name}", f"{diesel.name} starts and takes up load", PLANT, tables)
+        for kind, present in (("diesel set", spec.diesels), ("PV", spec.pvs)):
+            if not present:
+                yield Test(f"loss-of-{kind}", f"A {kind} trips", PLANT, f"the plant has no {kind}")
+
+    def switching(self) -> Iterator[Test]:
+        spec, at_s, hold_s = self._spec, self._at_s, self._scales.hold_s
+        for breaker in (each for each in spec.switches if each.closed):
+            held = {source.bus for source in (*spec.ders, *(diesel for diesel in spec.diesels if diesel.running))}
+            dead = {bus for part in parts_without(spec, [breaker.name]) if not part & held for bus in part}
+            cut_off = [load.name for load in spec.loads if load.bus in dead]
+            tables = self._run([_fault("line-open", breaker.name, at_s)], at_s, False, strong=True, dead=cut_off)
+            yield Test(f"opening-of-{breaker.name}", f"The breaker {breaker.name} opens", PLANT, tables)
+        for tie in (each for each in spec.branches if not each.closed):
+            tables = self._run([_fault("line-close", tie.name, at_s)], at_s + hold_s, strong=True)
+            yield Test(f"closing-of-{tie.name}", f"The tie {tie.name} closes", PLANT, tables)
+        if not (spec.switches or spec.names("tie")):
+            yield Test("breakers", "A breaker opens or closes", PLANT, "the plant has no [[breaker]]")
+        for grid in spec.grids:
+            tied = _fault("grid-tie", grid.bus, at_s, duration_s=2 * hold_s, offset_hz=GRID_OFFSET_HZ)
+            tables = self._run([tied], at_s + 2 * hold_s, strong=True)
+            yield Test("grid", f"{grid.name} closes onto the site, and is lost again", PLANT, tables)
+        if not spec.grids:
+            yield Test("grid", "The grid returns, and is lost", PLANT, "the plant has no [[grid]]")
+
+    def devices(self) -> Iterator[Test]:
+        """Each fault strikes the largest DER's devices, between two halves of a load step, and later ends."""
+        largest, at_s = max(self._spec.ders, key=lambda der: der.rating_kva).name, self._at_s + 1
+        steps = [self._step(at_s - 2, 0.5), self._step(at_s + 1, 0.5)] if self._scales.load else []
+        for kind, model in KINDS.items():
+            if model.where == "plant" or not model.drawn:
+                continue
+            everywhere = [ALL] if kind in _AT_EVERY_DER and len(self._spec.ders) > 1 else []
+            for target in [largest, *everywhere] if model.aimed_at == "der" else [ALL]:
+                fault = _fault(kind, target, at_s, duration_s=self._scales.hold_s) | _OWN_SETTINGS.get(kind, {})
+                tables: Tables = self._run([*steps, fault], at_s + self._scales.hold_s) | {"event_s": at_s}
+                if kind in ("controller-kill", "controller-stall"):
+                    expired = {
+                        "reverted": True,
+                        "within_s": self._scales.expiry_s + 1,
+                        "until_s": at_s + fault["duration_s"],
+                    }
+                    tables["expect"].append(expired)
+                where = "" if model.aimed_at == "site" else " at every DER" if target == ALL else f" at {target}"
+                yield Test(kind + "-all" * (where == " at every DER"), kind + where, DEVICES, tables)
+
+    def _step(self, at_s: float, share: float) -> Tables:
+        assert self._scales.load
+        p_kw, q_kvar = (float(f"{share * x:.3g}") for x in (self._scales.step_kva.real, self._scales.step_kva.imag))
+        return _fault("load-step", self._scales.load.name, at_s, p_kw=p_kw, q_kvar=q_kvar)
+
+    def _run(
+        self,
+        faults: list[Tables],
+        last_s: float,
+        restored: bool = True,
+        *,
+        strong: bool = False,
+        lost: str = "",
+        dead: list[str] | None = None,
+    ) -> Tables:
+        """Control must do no harm and, once the plant has had time since `last_s`, be back at work.
+
+        `restored` asks for nominal frequency and voltage, which the DERs may lack the room for after a loss.
+        `strong` asks that the plant carries its load, whatever droop alone does.
+        """
+        scales, spec = self._scales, self._spec
+        from_s = round(last_s + scales.settle_s, 1)
+        limits: Tables = {"no_harm": True}
+        if restored:
+            limits["steady_mean_frequency_error_hz"] = scales.frequency_hz
+            limits["steady_mean_voltage_error_pu"] = scales.voltage_pu
+        if strong:
+            most, (low, high) = (RATED_PU, LOAD_PU) if restored else (BRIEF_PU, BRIEF_LOAD_PU)
+            bands: list[Tables] = [
+                {"quantity": "loading_pu", "at": diesel.name, "max": most}
+                for diesel in spec.diesels
+                if diesel.name != lost and (diesel.running or any(f["target"] == diesel.name for f in faults))
+            ]
+            places = [{"at": load.name} for load in spec.loads if load.name not in dead] if dead else [{}]
+            bands += [{"quantity": "load_voltage_pu", **at, "min": low, "max": high} for at in places if spec.loads]
+            limits |= {"ieee_1547": True, "band": [band | {"after_s": from_s} for band in bands]}
+            limits |= {"steady_loading_pu": most} if len(spec.ders) > (lost in spec.names("der")) else {}
+        at_work = [{"mode": ["control", "degraded"], "at_end": True}] if restored else []
+        return {"duration_s": round(from_s + WINDOW_S, 1), "fault": faults, "limits": limits, "expect": at_work}
+
+
+def _fault(kind: str, target: str, start_s: float, **settings: Any) -> Tables:
+    return {"kind": kind, "target": target, "start_s": round(start_s, 2), **settings}

@@ -1,0 +1,211 @@
+"""A validation, from the files to the tables of its result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
+from akooc._files.tables import Tables
+from hil.campaign.batches import Batches, Progress, batches_in, save_tables
+from hil.campaign.cases import Case, code_digest, digest, inputs_digest
+from hil.campaign.known import KnownFailure, counts_against
+from hil.campaign.pool import Pool
+from hil.campaign.worker import Done, Job, Result, attempt, check_code, draw_report, result_of
+from hil.metrics.figures import METRICS
+from hil.plant.build import check_stable
+from hil.plant.powerflow import UnsoundPlantError
+from hil.plant.spec import PlantSpec, load_plant
+from hil.report.causes import KINDS, Cause
+from hil.run.results import FORMAT, versions
+from hil.run.runner import prepare
+from hil.scenario.file import scenario_from
+from hil.validate import margins, rivals
+from hil.validate.answer import answer
+from hil.validate.derive import LOAD_STEP, NORMAL, Test, derive
+from hil.validate.differences import Difference, differences
+from hil.validate.page import write_validation
+from hil.validate.scales import scales_of
+from hil.validate.sketch import sketch
+from hil.validate.subject import Subject, read_subject
+from hil.verdict.outcome import Check
+
+SCENARIOS = "scenarios"
+FILES = "The files"
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    plant: Path
+    site: Path | None
+    folder: Path
+    command: str  # as typed, for the record
+    accepted: Sequence[str] = ()  # tests whose failure is known, and borne
+    only: Sequence[str] = ()
+    fresh: bool = False
+    workers: int | None = None
+    cluster: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    request: Request
+    spec: PlantSpec
+    on_paper: list[Result]  # what the files show without a run
+    subject: Subject | None = None  # None if the plant cannot run
+    tests: list[Test] = field(default_factory=list)
+    not_applicable: list[Test] = field(default_factory=list)
+    differences: list[Difference] = field(default_factory=list)
+    scales: Tables = field(default_factory=dict)
+
+    @property
+    def jobs(self) -> int:
+        """For a progress bar."""
+        extras = len(margins.STRESSES) + len(rivals.laws_for(len(self.spec.ders)))
+        return len(self.on_paper) + len(self.tests) + extras * (not self.request.only)
+
+
+def plan_validation(request: Request) -> Plan:
+    """Whatever is wrong with the input shows here, before the folder is touched."""
+    spec = load_plant(request.plant)
+    try:
+        islanded = spec.model_copy(update={"grids": tuple(g.model_copy(update={"closed": False}) for g in spec.grids)})
+        if spec.simulator is None:
+            check_stable(islanded)
+    except UnsoundPlantError as error:
+        problems = [line.partition("no steady state: ")[2] for line in str(error).splitlines()]
+        evidence = f"As an island it has no steady state: {'; '.join(problems[:4])}."
+        cause = Cause("weak", KINDS["weak"].title, evidence, KINDS["weak"].change, 1.0)
+        return Plan(request, spec, [_on_paper("plant-file", "The plant carries its load", problems, cause)])
+    subject = read_subject(request.plant, request.site)
+    prepare(subject.base, None, None, 0)
+    scales, found = scales_of(subject), differences(subject)
+    on_paper = []
+    if request.site:
+        grave = [each for each in found if each.grave]
+        texts, changes = ([*dict.fromkeys(getattr(each, key) for each in grave)] for key in ("text", "change"))
+        cause = Cause("site", KINDS["site"].title, " ".join(texts[:3]), " ".join(changes[:3]), 1.0)
+        on_paper.append(_on_paper("site-file", "The site file fits the plant", texts, cause))
+    derived = derive(subject, scales)
+    tests = [test for test in derived if not isinstance(test.tables, str)]
+    names = [test.name for test in tests]
+    for option, given in (("--accept", request.accepted), ("--only", request.only)):
+        for name in (name for name in given if name not in names):
+            hint = nearest(name, names) or f"; there are: {', '.join(names)}"
+            raise InputError(f"{option} {name}: this plant has no such test{hint}")
+    figures = {key: getattr(scales, key) for key in ("loop_s", "settle_s", "hold_s", "frequency_hz", "voltage_pu")}
+    chosen = [test for test in tests if test.name in (request.only or names)]
+    return Plan(request, spec, on_paper, subject, chosen, [t for t in derived if t not in tests], found, figures)
+
+
+def run_validation(plan: Plan, progress: Progress = lambda *_: None) -> dict[str, Any]:
+    """Returns the tables of result.json. If the validation is cut short, their verdict is `error`."""
+    request = plan.request
+    known = {name: KnownFailure(case=name, reason="accepted with --accept") for name in request.accepted}
+    with batches_in(request.folder, Pool(request.workers, request.cluster), progress, request.fresh, known) as batches:
+        tables = _tables(plan, batches, batches.attempt(lambda _: _run(plan, batches)))
+        write_validation(tables, request.folder / "report.html")
+        for result in (*tables["runs"], *tables["comparison"]):
+            result.pop("sketch", None)
+        save_tables(tables, request.folder)
+    return tables
+
+
+def _run(plan: Plan, batches: Batches) -> None:
+    """If normal running fails, so would every other test, for the same reason."""
+    for result in plan.on_paper:
+        batches.note(result, False)
+    cases = _write_cases(plan)
+    code = code_digest() if plan.request.cluster else None
+
+    def complete(function: Callable[[Any], Done], jobs: Sequence[Any], case: Case) -> None:
+        batches.complete(function, {job.name: (digest(case.key, job.name), job) for job in jobs}, False)
+
+    for normal in (True, False):
+        chosen = [cases[test.name] for test in plan.tests if (test.group == NORMAL) == normal]
+        batches.complete(run_test, {case.name: (case.key, Job(case, True, code)) for case in chosen}, True)
+        if normal and any(map(counts_against, batches.results.values())):
+            return
+    if not plan.request.only and (step := cases.get(LOAD_STEP)):
+        if batches.results[LOAD_STEP]["verdict"] == "pass":
+            complete(margins.find_margin, [margins.Search(name, step, code) for name in margins.STRESSES], step)
+        laws = rivals.laws_for(len(plan.spec.ders))
+        complete(rivals.run_entry, [rivals.Entry(law, step, code) for law in laws], step)
+
+
+def run_test(job: Job) -> Done:
+    check_code(job.code)
+    outcome = attempt(job.case, scenario := job.case.scenario())
+    result = result_of(job.case, scenario, outcome)
+    if outcome.verdict == "fail" and outcome.droop_alone:
+        result["sketch"] = {outcome.controller: sketch(outcome), "droop alone": sketch(outcome.droop_alone)}
+    return Done(result, {"html": draw_report(scenario, outcome)})
+
+
+def _write_cases(plan: Plan) -> dict[str, Case]:
+    """Each test is a scenario file of its own, which `akooc-hil run` repeats."""
+    cases = {}
+    for test in plan.tests:
+        assert plan.subject and not isinstance(test.tables, str)
+        path = (plan.request.folder / SCENARIOS / f"validate-{test.name}.toml").resolve()
+        tables = {**plan.subject.base.tables, "description": test.title, **test.tables}
+        inputs = inputs_digest(scenario_from(tables, path))
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("# Written by akooc-hil validate, which replaces it.\n" + tomli_w.dumps(tables), "utf-8")
+        cases[test.name] = Case(str(path), name=test.name, summary=test.title, inputs=inputs)
+    return cases
+
+
+def _on_paper(name: str, title: str, problems: Sequence[str], cause: Cause) -> Result:
+    checks = [asdict(Check(title, not problems, len(problems), None, 0, "", " ".join(problems)))]
+    result = {"name": name, "summary": title, "verdict": "fail" if problems else "pass", "error": None}
+    return (
+        result | {"checks": checks, "metrics": dict.fromkeys(METRICS)} | ({"cause": asdict(cause)} if problems else {})
+    )
+
+
+def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
+    request, spec, results, verdict = plan.request, plan.spec, batches.results, batches.verdict(error)
+    groups = {result["name"]: FILES for result in plan.on_paper} | {test.name: test.group for test in plan.tests}
+    runs = [results[name] | {"group": group} for name, group in groups.items() if name in results]
+    if error:
+        error += f", with {len(runs)} of {len(groups)} tests done. The same command resumes the validation"
+    elif verdict == "error":
+        error = "some runs have no verdict"
+    counts = {v: sum(run["verdict"] == v for run in runs) for v in ("pass", "fail", "error")}
+    tables = {
+        "format": FORMAT,
+        "verdict": verdict,
+        "error": error,
+        "suite": spec.name,
+        "plant": _plant_words(spec),
+        "site": request.site and str(request.site),
+        "law": plan.subject and plan.subject.site.control.law,
+        "partial": bool(request.only),
+        "repeat": request.command,
+        "versions": versions(),
+        "counts": {"planned": len(groups), **counts},
+        "limits": plan.scales,
+        "differences": [asdict(each) for each in plan.differences],
+        "assumed": list(plan.subject.assumed) if plan.subject else [],
+        "not_applicable": [{"name": t.name, "summary": t.title, "reason": t.tables} for t in plan.not_applicable],
+        "runs": runs,
+        "margins": [results[name] for stress in margins.STRESSES if (name := f"margin:{stress}") in results],
+        "comparison": sorted(
+            (r for r in results.values() if "law" in r), key=lambda r: (r["law"] != rivals.OWN, r["law"])
+        ),
+    }
+    return {**tables, "answer": asdict(answer(tables))}
+
+
+def _plant_words(spec: PlantSpec) -> str:
+    kinds = (("DER", "DERs", spec.ders), ("diesel set", "diesel sets", spec.diesels), ("PV", "PV", spec.pvs))
+    parts = [
+        f"{len(units)} {one if len(units) == 1 else many} of {sum(unit.rating_kva for unit in units):,.6g} kVA"
+        for one, many, units in kinds
+        if units
+    ]
+    return f"{spec.nominal_hz} Hz, {', '.join(parts)}, and {sum(load.p_kw for load in spec.loads):,.6g} kW of load"
