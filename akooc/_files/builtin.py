@@ -1,5 +1,6 @@
 """Finding a file by its built-in name or by its path."""
 
+import os
 from pathlib import Path
 
 from akooc._files.errors import InputError
@@ -15,10 +16,11 @@ def builtin_files(folder: str) -> dict[str, Path]:
 
 def locate(folder: str, name: str | Path, beside: Path | None = None) -> Path:
     """Resolve a built-in name, or else a path, which is relative to the file `beside` if that is given."""
-    builtin = builtin_files(folder)
-    if str(name) in builtin:
-        return builtin[str(name)]
+    for parent, _, files in os.walk(CONFIGS / folder):
+        if f"{name}.toml" in files:
+            return Path(parent, f"{name}.toml")
     path = (beside.parent if beside else Path()) / Path(name).expanduser()
     if path.exists():
         return path
-    raise InputError(f"{path}: no such file, and not one of the built-in {folder}{nearest(str(name), builtin)}")
+    hint = nearest(str(name), builtin_files(folder))
+    raise InputError(f"{path}: no such file, and not one of the built-in {folder}{hint}")

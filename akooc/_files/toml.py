@@ -1,8 +1,10 @@
 """TOML files checked against a model, with every error reported at once."""
 
+import pickle
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +19,7 @@ MAX_MB = 8
 MAX_DEPTH = 32
 MAX_PROBLEMS = 50  # listed; the rest are counted
 
+_REMEMBERED_SIZE = 30_000  # characters
 _TOO_DEEP = f"tables and lists are nested deeper than the limit of {MAX_DEPTH}"
 _ENDLESS_KEY = re.compile(r"(?:\.[^.,=\n]++){200}")  # which would take the parser quadratic time
 _POSITION = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
@@ -56,6 +59,16 @@ S = TypeVar("S", bound=Section)
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_MB)
+    return pickle.loads(_remembered(text, path)) if len(text) <= _REMEMBERED_SIZE else _tables(text, path)
+
+
+@lru_cache(maxsize=256)
+def _remembered(text: str, path: Path) -> bytes:
+    """A campaign reads the same few files for each of its runs. Pickled, so that each reader gets its own copy."""
+    return pickle.dumps(_tables(text, path))
+
+
+def _tables(text: str, path: Path) -> dict[str, Any]:
     if _ENDLESS_KEY.search(text):
         raise InputError(f"{path}: {_TOO_DEEP}")
     try:

@@ -3,12 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from edge.sensing.channels import AbsentChannelError, Binding, bind, find_bits
 from edge.sensing.inputs import Sample
 from edge.site.file import DigitalBit, Site
 from firmware_bridge.c37118.frames import Configuration, DataFrame
+from firmware_bridge.value import value
 
 MAX_WAIT_S = 0.1  # for a stream that lags the others; past this it is left out of the alignment
 CLOCK_STEP_S = 0.5  # a time stamp further back than this is a leap second or a reset clock, not a late frame
@@ -16,7 +16,7 @@ _BEHIND_S = 0.08  # so is a smaller step, once nothing newer has come for this l
 _FRAMES_KEPT = 64  # covers MAX_WAIT_S at any reporting rate in use
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class _Arrival:
     time_s: float
     at: float

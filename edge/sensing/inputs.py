@@ -7,9 +7,10 @@ from edge.site.events import Events
 from edge.site.fleet import Flags, Floats, Powers
 from edge.site.orders import NO_ORDERS, Orders
 from firmware_bridge.modbus.inverters import InverterStatus
+from firmware_bridge.value import value
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Sample:
     """One PMU's values, as positive sequence with the site's corrections applied, but not yet checked."""
 

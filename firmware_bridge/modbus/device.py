@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus import sunspec
@@ -26,13 +27,13 @@ from firmware_bridge.modbus.sunspec_models import Chain
 _PREFIXES = {"k": 1e3, "M": 1e6}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Device:
     inverter: Inverter
     profile: Profile
     period_s: float
 
-    @property
+    @cached_property
     def min_interval_s(self) -> float:
         chosen = self.inverter.settings.min_interval_s
         return self.profile.min_interval_s if chosen is None else chosen
@@ -51,7 +52,7 @@ class Device:
         """The usual time between its setpoints."""
         return max(self.period_s, self.min_interval_s)
 
-    @property
+    @cached_property
     def reversion_s(self) -> float:
         """A timer that the controller sets is stretched, unless the site fixes it, to outlast two lost setpoints."""
         reversion = self.profile.reversion
@@ -63,13 +64,13 @@ class Device:
 
     def expected_map(self) -> RegisterMap:
         """The registers as far as they are known without asking: for SunSpec, those of a complete device."""
-        return self._sunspec_map(sunspec.COMPLETE) if self.profile.sunspec else self._listed_map()
+        return self._sunspec_map(sunspec.COMPLETE) if self.profile.sunspec else self._listed_map
 
     def identify(self, registers: Registers) -> Conversation[RegisterMap]:
         """Find the registers, and make sure that the device is what the profile describes."""
         if self.profile.sunspec:
             return self._sunspec_map((yield from sunspec.discover(registers)))
-        found = self._listed_map()
+        found = self._listed_map
         yield from fetch(found.reads(mark.point for mark in found.signature), registers)
         for mark in found.signature:
             if not mark.holds(registers):
@@ -86,6 +87,7 @@ class Device:
         limits = found.limits if self.profile.sunspec.limits else ()
         return replace(found, startup=(*self._startup(), *found.startup), limits=limits)
 
+    @cached_property
     def _listed_map(self) -> RegisterMap:
         profile = self.profile
         assert profile.setpoint

@@ -167,7 +167,7 @@ class Stream:
                 self._post(now, [peer], frame, is_data=False)
 
     def _post(self, at: float, peers: list[Peer], data: bytes, overtaken_s: float = 0.0, is_data: bool = True) -> None:
-        self._free_at = max(at, self._free_at) + len(data) * self._byte_s
+        self._free_at = (at if at > self._free_at else self._free_at) + len(data) * self._byte_s
         self._outbox.post(self._free_at + overtaken_s, peers, data, is_data)
 
     def _evict(self, peer: Peer) -> None:
