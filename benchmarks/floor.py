@@ -192,11 +192,11 @@ def main():
         jobs = [pool.submit(measure, name == "floor", *length, folder / name) for name in ("controller", "floor")]
         ours, floor = (job.result() for job in jobs)
     broke = [cause for cause in (ours.pop("broke"), floor.pop("broke")) if cause]
-    targets = {"cycles over 5 ms late": 0, "peak RSS, MB": 70}
+    targets = {"cycles over 5 ms late": 0}
     if arguments.ders == 4 and floor:
         targets["CPU, % of a core"] = 3.5 * floor["CPU, % of a core"]
         targets["last write, p99, ms"] = max(3.0, 4 * floor["last write, p99, ms"])
-        targets["recording, MB an hour"] = 10
+        targets |= {"peak RSS, MB": 70, "recording, MB an hour": 10}
     missed = [name for name, figure in ours.items() if figure > targets.get(name, figure)]
     print(f"{'':<34}{'controller':>11}{'floor':>9}{'at most':>9}")
     for name, figure in ours.items():

@@ -12,6 +12,7 @@ from typing import Any, get_args
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from edge.site.file import Site
+from edge.site.fleet import Flags
 from firmware_bridge.modbus.device import load_device
 from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterSettings, Setpoint
 from firmware_bridge.modbus.points import INPUT
@@ -27,7 +28,7 @@ from hil.devices.inverters.settings import InverterBench, InverterModel, SunSpec
 from hil.faults.base import Fault
 from hil.faults.inverter import InverterFault
 from hil.plant.build import initial_setpoints
-from hil.plant.protocol import Plant
+from hil.plant.protocol import Plant, Terminals
 from hil.plant.simulation import Simulation
 from hil.plant.spec import PlantSpec
 
@@ -48,12 +49,15 @@ class InverterBank:
         self._own = initial_setpoints(spec)
         self.in_force = list(self._own)
         self.setpoint_written: Callable[[float, int, Setpoint], None] | None = None
+        self.write_count = 0  # requests of every kind, also those that were refused or not answered
         self.next_at = math.inf
         self._now = 0.0
         self._events: list[tuple[float, int, Callable[[float], None]]] = []
         self._order = itertools.count()
         self._drivers: list[LockstepInverters] = []
-        self._measured: list[Measured] = []
+        self._terminals: Terminals
+        self._running: Flags
+        self._islanded = False
         self._measured_at = -1.0
         self._segments: dict[tuple[bool, str], Segment] = {}
         self._places: list[tuple[Segment, int, InverterModel]] = []
@@ -68,11 +72,6 @@ class InverterBank:
         self._place_nowhere()
         self._seed = seed
         self._start_refreshing(0.0)
-
-    @property
-    def write_count(self) -> int:
-        """Write requests of every kind, also those that were refused or not answered."""
-        return sum([segment.write_count for segment in self._segments.values()])
 
     def advance(self, now: float) -> None:
         self._now, events = now, self._events
@@ -170,7 +169,7 @@ class InverterBank:
     def _segment_for(self, name: str, model: InverterModel) -> Segment:
         alone = model.bus is None and model.transport == "tcp"
         key = name if alone else model.bus or model.serial_port or model.transport
-        segment = self._segments.setdefault((alone, key), Segment(model))
+        segment = self._segments.setdefault((alone, key), Segment(model, self._count_write))
         for shared in SHARED_KEYS:
             if getattr(model, shared) != getattr(segment.model, shared):
                 raise InputError(
@@ -196,6 +195,9 @@ class InverterBank:
         for driver in self._drivers:
             if driver.next_at < self.next_at:
                 self.next_at = driver.next_at
+
+    def _count_write(self) -> None:
+        self.write_count += 1
 
     def _received(self, index: int, now: float, setpoint: Setpoint) -> None:
         if self.setpoint_written:
@@ -241,13 +243,12 @@ class InverterBank:
     def _measure(self, index: int) -> Measured:
         plant = self._plant
         if plant.time_s != self._measured_at:
-            self._measured_at, terminals = plant.time_s, plant.terminals(MEASURING_WINDOW_S)
-            columns = (terminals.voltage_v, terminals.current_a, terminals.frequency_hz, plant.running)
-            islanded, self._measured = not plant.grid_tied, []
-            for voltage, current, frequency, running in zip(*(column.tolist() for column in columns), strict=False):
-                power, volts = 3 * voltage * current.conjugate(), math.sqrt(3) * abs(voltage)
-                self._measured.append(Measured(power.real, power.imag, frequency, volts, running, islanded))
-        return self._measured[index]
+            self._measured_at, self._terminals = plant.time_s, plant.terminals(MEASURING_WINDOW_S)
+            self._running, self._islanded = plant.running.copy(), not plant.grid_tied
+        terminals = self._terminals
+        voltage, frequency = terminals.voltage_v.item(index), terminals.frequency_hz.item(index)
+        power, volts = 3 * voltage * terminals.current_a.item(index).conjugate(), math.sqrt(3) * abs(voltage)
+        return Measured(power.real, power.imag, frequency, volts, self._running.item(index), self._islanded)
 
 
 def _site_settings(url: str, unit: int, model: InverterModel) -> InverterSettings:

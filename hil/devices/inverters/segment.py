@@ -28,9 +28,9 @@ Reply = Callable[[Answer], None]
 @dataclass(slots=True)
 class Segment:
     model: InverterModel  # of its first device; all agree on SHARED_KEYS
+    count_write: Callable[[], None]
     url: str = ""
     units: dict[int, Emulator] = field(default_factory=dict)
-    write_count: int = 0
     quirks: set[str] = field(default_factory=set)  # those of the link, from any of its devices
     _waiting: deque[tuple[int, Request, Reply]] = field(default_factory=deque)
     _free_at: float = 0.0
@@ -82,7 +82,8 @@ class Segment:
             self.url += f"?baud={line.baud}" + (f"&parity={line.parity}" if parity and line.parity != "N" else "")
 
     def answer(self, unit: int, request: Request, now: float) -> Answer:
-        self.write_count += bool(request.values)
+        if request.values:
+            self.count_write()
         if emulator := self.units.get(unit):
             answer = emulator.answer(request, now)
             return SILENCE if answer.kind == "reset" and self.model.transport == "rtu" else answer
