@@ -27,7 +27,10 @@ def modes(outcome):
 
 
 def same_trace(one, other):
-    return all(np.array_equal(getattr(one, field.name), getattr(other, field.name)) for field in fields(one))
+    first, second = (
+        {f.name: getattr(t, f.name) for f in fields(t) if f.name != "plant"} | t.plant for t in (one, other)
+    )
+    return first.keys() == second.keys() and all(np.array_equal(first[name], second[name]) for name in first)
 
 
 class Still:
