@@ -39,8 +39,11 @@ def parse_settings(settings: Iterable[str]) -> Tables:
     return parsed
 
 
-def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> Tables:
-    """A copy with each dotted key set. An entry of a list is picked by its kind, its name or its number from 1."""
+def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any], *, empty_adds: bool = False) -> Tables:
+    """A copy with each dotted key set. An entry of a list is picked by its kind, its name or its number from 1.
+
+    With `empty_adds`, an empty table is added where there is none, and leaves one that is there as it is.
+    """
     result = copy.deepcopy(dict(tables))
     for key, value in settings.items():
         *parents, last = key.split(".")
@@ -49,6 +52,9 @@ def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> Tab
             table = table[_entry(table, part, key)] if isinstance(table, list) else table.setdefault(part, {})
             if not isinstance(table, dict | list):
                 raise InputError(f"{key}: '{part}' is a value, so it has no keys")
+        old = table[_entry(table, last, key)] if isinstance(table, list) else table.get(last)
+        if empty_adds and value == {} and isinstance(old, dict | list):
+            continue
         if isinstance(table, list):
             table[_entry(table, last, key)] = value
         elif value is False and not isinstance(table.get(last, False), bool):

@@ -42,11 +42,12 @@ class Stage:
 
 
 def dotted(tables: Mapping[str, Any]) -> Tables:
-    """Each value under its whole key, whether the file quotes that key or nests it."""
+    """Each value under its whole key, whether the file quotes that key or nests it. An empty table is a value."""
 
     def leaves(table: Mapping[str, Any], above: str) -> Iterator[tuple[str, Any]]:
         for key, value in table.items():
-            yield from leaves(value, f"{above}{key}.") if isinstance(value, dict) else [(above + key, value)]
+            nested = isinstance(value, dict) and value
+            yield from leaves(value, f"{above}{key}.") if nested else [(above + key, value)]
 
     return dict(leaves(tables, ""))
 
@@ -68,11 +69,11 @@ def changed_plant(path: Path, settings: Mapping[str, Any], origin: str) -> Plant
         return spec
     try:
         of_defaults = {key: settings.pop(key) for key in list(settings) if key.startswith("defaults.")}
-        tables = with_settings(tables, of_defaults)
+        tables = with_settings(tables, of_defaults, empty_adds=True)
         for kind, default in tables.get("defaults", {}).items():  # so that one key of a default table can change
             if kind in TABLES and isinstance(default, dict) and kind in tables:
                 tables[kind] = [{**copy.deepcopy(default), **row} for row in tables[kind]]
-        return plant_from(with_settings(tables, settings), path)
+        return plant_from(with_settings(tables, settings, empty_adds=True), path)
     except InputError as error:
         lines = str(error).replace(f"{path}: ", "").splitlines()
         raise InputError("\n".join(f"{origin}: {line}" for line in lines)) from None

@@ -67,6 +67,25 @@ def test_set_reaches_the_plant_and_the_saved_files_repeat_it(tmp_path):
         vary(varied, {"plant.load.load3.p_kv": 1})
 
 
+def test_an_empty_table_adds_its_equipment_with_the_defaults():
+    farm = str(Path(__file__).parents[3] / "examples/own-site/farm.toml")
+    plain = changing(plant=farm)
+    assert plain.spec.diesels[0].degov is None
+    specs = (
+        changing(plant=farm, plant_set={"diesel": {"genset": {"degov": {}}}}).spec,
+        vary(plain, {"plant.diesel.genset.degov": {}}).spec,
+        changing(change({"plant.diesel.genset.degov": {}}), plant=farm).stages[0].spec,
+    )
+    assert [spec.diesels[0].degov.gain for spec in specs] == [20, 20, 20]
+
+
+def test_an_empty_table_leaves_what_is_there_and_a_misspelt_one_is_refused():
+    same = changing(plant_set={"inverter.DER1.droop": {}, "inverter.DER2": {}, "load": {}}).spec
+    assert same == changing().spec
+    with pytest.raises(InputError, match="regfm_a2: unknown key"):
+        changing(plant_set={"inverter.DER1.regfm_a2": {}})
+
+
 def test_a_plant_given_with_set_is_found_in_the_working_folder(tmp_path, monkeypatch):
     written(tmp_path)
     monkeypatch.chdir(tmp_path)
