@@ -64,7 +64,8 @@ class ExternalPlant:
 
         options = spec.simulator.options if spec.simulator else {}
         start = Drive(self._setpoints.copy(), self._loads.at(0.0))
-        setup = Setup(spec, options, start, self._step_s, seed, _own_faults(faults, getattr(build, "plays", ())))
+        own = _own_faults(faults, getattr(build, "plays", ()))
+        setup = Setup(_with_droop_gains(spec), options, start, self._step_s, seed, own)
         try:
             with self._watched(passing=InputError):
                 self._simulator = build(setup)
@@ -224,6 +225,19 @@ class _Loads:
             self._since_s, self._again_s = time_s, self._disturbances.apply(time_s)
             self._kva, self._slope = (self._circuit.loads[key] * self._circuit.base_kva for key in ("power", "slope"))
         return self._kva + self._slope * (time_s - self._since_s)
+
+
+def _with_droop_gains(spec: PlantSpec) -> PlantSpec:
+    """Each droop also in Hz/kW and V/kvar, so that a simulator need not care which form the plant file took."""
+    ders = []
+    for der in spec.ders:
+        droop, kva, gains = der.droop, der.rating_kva, {}
+        if droop.frequency_pct:
+            gains["hz_per_kw"] = droop.rated_rad_s(kva, spec.nominal_hz) / math.tau / kva
+        if droop.voltage_pct:
+            gains["v_per_kvar"] = droop.rated_pu(kva, der.voltage_v) * der.voltage_v / kva
+        ders.append(der.model_copy(update={"droop": droop.model_copy(update=gains)}))
+    return spec.model_copy(update={"ders": tuple(ders)})
 
 
 def _own_faults(faults: Sequence[Fault], plays: Sequence[str]) -> tuple[Fault, ...]:

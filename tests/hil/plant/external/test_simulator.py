@@ -48,6 +48,19 @@ def test_the_example_passes_and_its_twin_on_droop_alone_runs_in_it_too(example):
     assert twin.trace.p_kw[-1].sum() == pytest.approx(111 * twin.trace.voltage_pu[-1, 0] ** 2)
 
 
+def test_the_example_takes_a_plant_whose_droops_are_in_percent(example):
+    farm = Path(__file__).parents[4] / "examples/own-site/farm.toml"
+    setups = []
+
+    def build(setup):
+        setups.append(setup)
+        return example["OneBus"](setup)
+
+    assert bench.run(bench.scenario(simulator=build, plant=str(farm), duration_s=0.3)).error is None
+    droop = setups[0].plant.ders[0].droop  # 1.5 % of 50 Hz and 5 % of 400 V, at 150 kVA
+    assert (droop.hz_per_kw, droop.v_per_kvar) == pytest.approx((0.75 / 150, 20 / 150))
+
+
 @pytest.mark.parametrize("after", [0, 20])
 @pytest.mark.parametrize(
     ("change", "cause"),
