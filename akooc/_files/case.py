@@ -8,9 +8,11 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel
 
 _KEYED_BY_NAME = "der"  # as in [pmus.der.DER2]
+_INTO_PLANT = ("plant", "plant_set")  # whose tables are keyed by name too, as in plant.diesel.G1.p_kw
+_NOT_ELEMENTS = ("defaults", "simulator", "pmus", "inverters")
 
 
-def lower_keys(value: Any, *, names: bool = False) -> Any:
+def lower_keys(value: Any, *, names: bool = False, plant: bool = False) -> Any:
     """Keys that would then clash stay as they are, to be refused. So do quoted dotted ones, which may hold a name."""
     if isinstance(value, list):
         return [lower_keys(item) for item in value]
@@ -20,7 +22,8 @@ def lower_keys(value: Any, *, names: bool = False) -> Any:
     lowered = {}
     for key, inner in value.items():
         new = key if names or "." in key or spellings[key.lower()] > 1 else key.lower()
-        lowered[new] = lower_keys(inner, names=not names and new == _KEYED_BY_NAME)
+        by_name = new not in _NOT_ELEMENTS if plant else not names and new == _KEYED_BY_NAME
+        lowered[new] = lower_keys(inner, names=by_name, plant=not names and new in _INTO_PLANT)
     return lowered
 
 

@@ -31,6 +31,19 @@ def test_the_random_suite_has_1000_valid_mixes_of_overlapping_faults_of_every_ki
     assert load_suite("random", {"random": {"mixes": 5}}).cases == cases[:5]
 
 
+def test_a_name_keeps_its_capitals_in_an_unquoted_key_into_the_plant(tmp_path):
+    (tmp_path / "own.toml").write_text(
+        'format = 1\nbased_on = "four-bus-load-step"\n[plant_set]\ninverter.DER1.rating_kVA = 50\n'
+        "defaults.Inverter.current_limit_pu = 2\n"
+        '[[fault]]\nkind = "setting-change"\nstart_s = 1\nset.plant.inverter.DER3.current_limit_pu = 1.8'
+    )
+    text = 'format = 1\nscenarios = ["own.toml"]\n[set]\nplant.inverter.DER2.rating_kVA = 55'
+    (case,) = suite_of(tmp_path, text).cases
+    scenario = case.scenario()
+    assert [der.rating_kva for der in scenario.spec.ders] == [50, 55, 34, 34]
+    assert [der.current_limit_pu for der in scenario.stages[0].spec.ders] == [2, 2, 1.8, 2]
+
+
 def test_a_sweep_is_a_grid_over_seeds_and_controllers_with_keys_quoted_or_not(tmp_path):
     text = (
         'seeds = 2\ncontrollers = ["akooc", "pi"]\n[sweep]\npmus.noise = [0.01, 0.02]\n"inverters.delay_s" = [0, 0.1]'
