@@ -91,6 +91,8 @@ def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response
     longer = "check again under a steady load, with more --seconds"
     profile = f"the profile's {name} or {quantity} setpoint"
     rescale = f"multiply the scale of {profile} by {scale.value:.2g}" + ("" if droop else ", or correct the droop")
+    if scale.error > FAR_OFF * abs(scale.value):
+        rescale = f"look up the sign and scale of {profile}; the figure is too noisy to use, so {longer}"
     set_droop = f"set the {quantity} droop to {site_pct * (droop.value if droop else 1):.3g} %; it is {site_pct:.3g} %"
     scale_off, droop_off = (abs(each.value - 1) - each.error if each else 0.0 for each in (scale, droop))
     verdicts = (

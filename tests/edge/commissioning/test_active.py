@@ -11,7 +11,8 @@ from contextlib import nullcontext
 import pytest
 import tomli_w
 
-from edge.commissioning.active import judge_trial
+from edge.commissioning.active import _judge, judge_trial
+from edge.commissioning.step_fit import Estimate, Response
 from edge.commissioning.stepping import StepTest, Wires
 from edge.site.droop import Droop
 from firmware_bridge.modbus.inverters import Readings
@@ -77,6 +78,13 @@ class Stepped:
 
 def figures(finding):
     return {key: each["value"] for key, each in finding.measured.items()}
+
+
+@pytest.mark.parametrize(("value", "error", "advised"), [(-1.14, 1.11, False), (3.0, 1.5, False), (3.0, 0.1, True)])
+def test_a_noisy_scale_is_not_offered_as_the_correction(value, error, advised):
+    site, unknown = Stepped({}).site, Estimate(0, 9)
+    finding = _judge(site, site.ders[0], 1, 1000, 3, Response(Estimate(value, error), unknown, unknown, None, 0))
+    assert (finding.result, "multiply" in finding.fix) == ("fail", advised)
 
 
 def test_it_measures_what_each_inverter_was_given_and_restores_them():
