@@ -14,9 +14,11 @@ from rich.progress import Progress
 from akooc._files.errors import InputError, LinkError
 from akooc._files.json_text import holds_keys
 from akooc._files.tables import parse_settings
+from akooc._files.text import one_line
 from hil.campaign.plants import one_for_each_plant
 from hil.campaign.pool import Pool
 from hil.commands.run import Settings
+from hil.compare.conclusion import conclusions
 from hil.compare.overall import overall
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
@@ -81,7 +83,7 @@ def command(
             print_scenario(console, group)
         if found:
             print_overall(console, found)
-        print(f"\nPlots and runs: {out / 'comparison.html'}")
+        print(f"\nPlots and runs: {out / 'comparison.html'}", *map(one_line, conclusions(entries)), sep="\n")
     if broken := [run.result for entry in entries for run in entry.runs if run.result["verdict"] == "error"]:
         raise LinkError(f"{len(broken)} runs gave no verdict. The first: {broken[0]['repeat']}: {broken[0]['error']}")
 

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from hil.metrics.figures import METRICS
+from hil.report.causes import cause_of
 from hil.report.folder import FILES, write_results
 from hil.run.results import EXIT_CODES
 from hil.run.rig import Progress
@@ -68,6 +69,8 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
         console.print(_table(outcome))
     for check in outcome.failures:
         console.print(f"failed: {check}", soft_wrap=True)
+    if (cause := cause_of(outcome)) and not outcome.error:
+        console.print(f"cause: {cause.title}. {cause.change}", soft_wrap=True)
     if (lowest := outcome.metrics["final_load_voltage_min_pu"]) is not None and lowest < DEAD_PU:
         console.print(f"note: a load is left at {lowest:.2f} pu; limits.final_load_voltage_min_pu judges that")
     if scenario.limits == LimitsTable():

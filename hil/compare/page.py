@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.compare.conclusion import conclusion, conclusions
 from hil.compare.overall import OVERALL_COLUMNS, overall
 from hil.compare.runs import Entry
 from hil.compare.summary import (
@@ -21,24 +22,28 @@ from hil.compare.summary import (
     wins,
 )
 from hil.report.charts import COLOURS, Chart, Series, charts
-from hil.report.page import badge, code, folded, heading, link, note, paragraph, table, write_page
+from hil.report.page import badge, code, facts, folded, heading, lead, link, note, paragraph, table, write_page
 
 _PLOTS = {
     "frequency": "Mean frequency at the event (Hz)",
     "voltage": "Mean voltage at the event (pu)",
-    "index": "Index (38) over the run (log₁₀)",
-    "prediction": "One-step prediction error (35) (log₁₀)",
+    "index": "Deviation index over the run (log₁₀)",
+    "prediction": "One-step prediction error (log₁₀)",
 }
 _LOGARITHMIC = ("index", "prediction")
 
 
 def write_comparison(entries: Sequence[Entry], seeds: range, command: str, path: Path) -> None:
+    labels = ", ".join(dict.fromkeys(entry.variant.label for entry in entries))
+    names = ", ".join(group[0].scenario.name for group in by_scenario(entries))
     blocks: list[str] = [
+        *map(lead, conclusions(entries)),
+        facts({"Controllers": labels, "Scenarios": names}),
         paragraph(
             f"Every controller ran on seeds {seeds[0]} to {seeds[-1]}, with the same measurements and limits. ",
             "Figures and lines are medians; small print and shading reach from the lowest seed to the highest. ",
             "All come from the simulated plant's true values. A controller's name leads to its first run.",
-        )
+        ),
     ]
     if found := overall(entries):
         titles = ["Scenario", *(column.title for column in OVERALL_COLUMNS)]
@@ -53,15 +58,15 @@ def _scenario(entries: Sequence[Entry], folder: Path) -> Iterator[str]:
     first, *others = entries
     count = len(first.runs)
     yield heading(first.scenario.name)
-    yield paragraph(first.scenario.description, note(untuned_note(entries)))
+    yield paragraph(conclusion(entries), note(first.scenario.description), note(untuned_note(entries)))
+    plots = [Chart(title, series) for name, title in _PLOTS.items() if (series := list(_series(entries, name)))]
+    yield charts(*plots)
     yield table(
         ["Controller", *(f"{column.title} ({column.unit})" for column in COLUMNS), "Within limits"],
         [[_name(e, folder), *(_cell(e, column) for column in COLUMNS), f"{passes(e)} of {count}"] for e in entries],
         numeric=range(1, len(COLUMNS) + 2),
         stacked=True,
     )
-    plots = [Chart(title, series) for name, title in _PLOTS.items() if (series := list(_series(entries, name)))]
-    yield charts(*plots)
     if others:
         yield paragraph(f"The median of {first.variant.label} over that of each rival. Below 1, it is the better.")
         yield table(

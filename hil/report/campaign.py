@@ -2,16 +2,18 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hil.report import page
+from hil.report.causes import by_cause
 from hil.report.run import SIMULATION
 from hil.report.words import allowed, limit_words, margin
-from hil.verdict.outcome import Check
+from hil.verdict.outcome import Check, Verdict
 
 MAX_FAILURES = 50  # that are set out in full
+MAX_LINKS = 6  # under a finding
 MAX_RUNS = 2000  # in the table of runs
 MAX_SHARED_LIMITS = 30
 
@@ -66,40 +68,49 @@ def named(result: Tables, text: str | None = None) -> str:
 def _verdict(tables: Tables) -> Iterator[str]:
     yield page.banner(tables["verdict"], headline(tables))
     yield page.paragraph(tables["description"])
-    yield page.note(f"Each run is judged against the limits of its scenario. {SIMULATION}")
 
 
 def _causes(tables: Tables) -> Iterator[str]:
-    missed = defaultdict[str, list[Tables]](list)
-    for run in tables["runs"]:
-        for name in dict.fromkeys(check["name"] for check in run["checks"] if not check["passed"]):
-            missed[name].append(run)
-    if any(len(runs) > 1 for runs in missed.values()):
-        yield page.heading("Limits that were missed")
-        commonest = sorted(missed.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]
-        rows = [(limit_words(name), f"{len(runs):,}", named(runs[0])) for name, runs in commonest]
-        yield page.table(("Limit", "Runs", "The first"), rows, numeric=(1,), stacked=True)
+    """One finding for each cause, by its worst run. Known failures come last, and apart."""
+    for known in (False, True):
+        for group in by_cause(run for run in tables["runs"] if ("known_failure" in run) == known):
+            worst, cause = group[0], group[0]["cause"]
+            title = f"{'Known: ' * known}{cause['title']} ({len(group):,} run{'s' * (len(group) > 1)})"
+            evidence = f"{'At worst, in' if group[1:] else 'In'} {worst['name']}: {cause['evidence']}"
+            tone: Verdict = "error" if known else worst["verdict"]
+            yield page.finding(tone, title, evidence, cause["change"], links(group))
+    yield page.note(f"Each run is judged against the limits of its scenario. {SIMULATION}")
+
+
+def links(runs: Sequence[Tables]) -> list[str]:
+    return [*map(named, runs[:MAX_LINKS]), *[f"and {len(runs) - MAX_LINKS:,} more"] * (len(runs) > MAX_LINKS)]
 
 
 def _left_out(tables: Tables) -> Iterator[str]:
     if skipped := tables["not_applicable"]:
-        yield page.heading("What does not apply to this plant")
-        yield page.table(("Scenario", "Why"), [(each["name"], each["reason"]) for each in skipped[:MAX_RUNS]])
+        table = page.table(("Scenario", "Why"), [(each["name"], each["reason"]) for each in skipped[:MAX_RUNS]])
+        yield page.folded(f"Does not apply to this plant: {len(skipped):,}", table)
 
 
 def _failures(tables: Tables) -> Iterator[str]:
-    failures = sorted((run for run in tables["runs"] if run["verdict"] != "pass"), key=lambda r: "known_failure" in r)
+    groups = by_cause(tables["runs"])
+    failures, left = [run for group in groups for run in group], MAX_FAILURES
     if failures:
         yield page.heading("Runs that did not pass")
-    for run in failures[:MAX_FAILURES]:
-        yield page.paragraph(page.badge(run["verdict"]), " ", named(run), *map(page.note, reasons(run)))
-        if "known_failure" in run:
-            yield page.paragraph(f"A known failure: {run['known_failure']}")
-        if "scenario_file" in run:
-            yield page.paragraph(cut_down(run), " ", page.link("As a scenario file", run["scenario_file"]))
-        yield page.code(run["repeat"])
+    for group in groups:
+        shown, left = group[: max(left, 1)], left - len(group)
+        yield page.folded(f"{group[0]['cause']['title']}: {len(group):,}", *(b for run in shown for b in _failure(run)))
     if len(failures) > MAX_FAILURES:
-        yield page.note(f"These are the first {MAX_FAILURES} of {len(failures):,}. result.json has them all.")
+        yield page.note(f"These are the worst of {len(failures):,}. result.json has them all.")
+
+
+def _failure(run: Tables) -> Iterator[str]:
+    yield page.paragraph(page.badge(run["verdict"]), " ", named(run), *map(page.note, reasons(run)))
+    if "known_failure" in run:
+        yield page.paragraph(f"A known failure: {run['known_failure']}")
+    if "scenario_file" in run:
+        yield page.paragraph(cut_down(run), " ", page.link("As a scenario file", run["scenario_file"]))
+    yield page.code(run["repeat"])
 
 
 def _guards(tables: Tables) -> Iterator[str]:
@@ -129,7 +140,7 @@ def _closest(tables: Tables) -> Iterator[str]:
                 by_limit[check.name, allowed(check)].append((-math.inf if room is None else room, check, run))
     rows = []
     for (name, limit), found in sorted(by_limit.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]:
-        if len(found) > 1:
+        if len(found) > 1 and any(check.value != 0 or not check.passed for _, check, _ in found):
             found.sort(key=lambda entry: entry[0])
             (least, worst, run), (_, median, _) = found[0], found[(len(found) - 1) // 2]
             where = page.note(f"{len(found):,} runs" + ("; worst: " + named(run) if least < found[-1][0] else ""))
@@ -137,6 +148,7 @@ def _closest(tables: Tables) -> Iterator[str]:
             rows.append((limit_words(name) + where, limit, *values))
     if rows:
         yield page.heading("Limits that runs share")
+        yield page.note("Those that every run meets with a value of zero are left out.")
         yield page.table(("Limit", "Allowed", "Median", "Worst"), rows, numeric=(1, 2, 3), stacked=True)
 
 

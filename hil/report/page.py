@@ -50,6 +50,11 @@ def banner(verdict: Verdict, summary: str) -> Markup:
     )
 
 
+def lead(text: str) -> Markup:
+    """An answer that is no pass or fail."""
+    return Markup('<p class="banner lead"><span>{}</span></p>').format(text)
+
+
 def badge(verdict: Verdict) -> Markup:
     return Markup('<b class="badge {}">{}</b>').format(verdict, _WORDS[verdict])
 

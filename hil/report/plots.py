@@ -57,7 +57,14 @@ def whole_run(scenario: Scenario, outcome: Outcome, quantity: str, of_ders: bool
         alone = _chart(scenario, outcome.droop_alone, quantity, slice(None), bands, of_ders)
         pair = [replace(chart, title=f"{chart.title}, with {outcome.controller}")]
         pair += [replace(alone, title=f"{chart.title}, on droop alone", strip=())]
-    scale = y_range((s for each in pair for s in each.series), (end for b in bands for end in (b.low, b.high)))
+    # A trip line is in view only once the data comes near it. The settled band keeps noise from filling the plot.
+    scale = y_range(
+        (s for each in pair for s in each.series), (end for b in bands if b.shaded for end in (b.low, b.high))
+    )
+    near = (scale[1] - scale[0]) / 4
+    edges = [end for band in bands for end in (band.low, band.high) if scale[0] - near <= end <= scale[1] + near]
+    scale = y_range((s for each in pair for s in each.series), edges)
+    pair = [replace(each, bands=[b for b in bands if b.shaded or b.low in edges or b.high in edges]) for each in pair]
     return [replace(each, y_range=scale) for each in pair]
 
 

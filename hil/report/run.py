@@ -1,19 +1,22 @@
 """The report of one run."""
 
 import hashlib
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from pathlib import Path
 
 from hil.faults.base import ALL, Fault
 from hil.metrics.figures import METRICS
 from hil.report import page, plots
+from hil.report.causes import cause_of
 from hil.report.charts import charts
+from hil.report.winner import against
 from hil.report.words import METRIC_WORDS, PLANT_WORDS, allowed, limit_words, margin
 from hil.run import results
 from hil.scenario.file import Scenario
-from hil.verdict.outcome import Change, Outcome
+from hil.verdict.outcome import Change, Check, Outcome
 
 MAX_ROWS = 100  # of faults and of the log
 MAX_PRINTED_LINES = 80  # of the scenario file
@@ -34,7 +37,7 @@ def write_report(scenario: Scenario, outcome: Outcome, path: Path) -> None:
 
 
 def report_html(scenario: Scenario, outcome: Outcome) -> str:
-    sections = (_verdict, _limits, _faults, _response, _metrics, _log, _model, _timing, _repeat)
+    sections = (_verdict, _response, _limits, _faults, _metrics, _log, _model, _timing, _repeat)
     blocks = [block for section in sections for block in section(scenario, outcome)]
     return page.page_html(f"Bench report: {scenario.name}", blocks)
 
@@ -51,15 +54,18 @@ def _settings(fault: Fault) -> Iterator[str]:
 def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
     total, failed = len(outcome.checks), [limit_words(check.name) for check in outcome.failures]
     judged = f"Judged against {total} limit{'' if total == 1 else 's'}, stated before the run."
-    missed = f"It missed {len(failed)}: {'; '.join(failed[:4])}{'; …' if failed[4:] else '.'}"
+    missed = f"It missed {len(failed)}: {'; '.join(failed[:2])}{'; …' if failed[2:] else '.'}"
     summaries = {"pass": f"{judged} None was missed.", "fail": f"{judged} {missed}", "error": outcome.error or ""}
     yield page.banner(outcome.verdict, summaries[outcome.verdict])
     if scenario.description:
         yield page.paragraph(scenario.description)
+    if cause := cause_of(outcome):
+        yield page.finding(outcome.verdict, cause.title, cause.evidence, cause.change)
     spec = scenario.spec
     options = ", ".join(f"{key} = {value}" for key, value in outcome.options.items())
     yield page.facts(
         {
+            **_standing(outcome),
             "Plant": f"{spec.name}: {len(spec.ders)} DERs of {page.number(sum(d.rating_kva for d in spec.ders), 'kVA')}"
             f" in all, {len(spec.buses)} buses, {outcome.nominal_hz:g} Hz"
             + (f", simulated by {scenario.simulator_name}" if scenario.simulator_name else ""),
@@ -71,9 +77,33 @@ def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
     yield page.note(SIMULATION)
 
 
+def _standing(outcome: Outcome) -> dict[str, str]:
+    """What limits a run that passed, and what control gained."""
+    facts = {}
+    used = [
+        (check.value / check.high, check)
+        for check in outcome.checks
+        if _is_a_size(check) and check.value and check.high
+    ]
+    if outcome.verdict == "pass" and used:
+        share, nearest = max(used, key=lambda each: each[0])
+        value, limit = (page.number(x, nearest.unit, digits=3) for x in (nearest.value, nearest.high))
+        facts["Nearest limit"] = f"{limit_words(nearest.name)}: {value}, or {100 * share:.0f} % of the {limit} allowed"
+        facts["To change"] = "Nothing"
+    if outcome.droop_alone and not (outcome.error or outcome.droop_alone.error):
+        facts["Compared"] = against(outcome.controller, outcome.metrics, "droop alone", outcome.droop_alone.metrics)
+    return facts
+
+
+def _is_a_size(check: Check) -> bool:
+    """Whether it counts from zero, as an error or a time does, and a frequency or a voltage does not."""
+    return check.low is None and not re.search(
+        r"^(frequency_hz|(load_)?voltage_pu)|(frequency|voltage)_max|ANSI", check.name
+    )
+
+
 def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    if outcome.checks:
-        yield page.heading("Limits")
+    def table(checks: Iterable[Check]) -> str:
         rows = [
             (
                 page.badge("pass" if check.passed else "fail") if outcome.verdict != "error" else "–",
@@ -82,9 +112,17 @@ def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
                 allowed(check),
                 page.number(margin(check), check.unit, digits=3),
             )
-            for check in sorted(outcome.checks, key=lambda check: check.passed)
+            for check in sorted(checks, key=lambda check: check.passed)
         ]
-        yield page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4), stacked=True)
+        return page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4), stacked=True)
+
+    idle = [check for check in outcome.checks if check.passed and check.value == 0]
+    if outcome.checks:
+        yield page.heading("Limits")
+    if len(idle) < len(outcome.checks):
+        yield table(check for check in outcome.checks if check not in idle)
+    if idle:
+        yield page.folded(f"{len(idle)} limit{'s' * (len(idle) > 1)} met with a value of zero", table(idle))
     if outcome.not_judged:
         yield page.paragraph(f"Not judged, for want of the controller's log: {'; '.join(outcome.not_judged)}.")
 
@@ -205,4 +243,4 @@ def _repeat(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
     rows = [(page.download(name, text), hashlib.sha256(text.encode()).hexdigest()[:16]) for name, text in files.items()]
     yield page.table(("File", "SHA-256 begins"), rows)
     if files[first].count("\n") <= MAX_PRINTED_LINES:
-        yield page.code(files[first])
+        yield page.folded(first, page.code(files[first]))

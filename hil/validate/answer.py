@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hil.compare.winner import against, listed, strongest
 from hil.report import page
 from hil.report.causes import by_cause
+from hil.report.winner import against, listed, strongest
 from hil.validate.derive import NORMAL
 from hil.validate.rivals import OWN, RIVALS
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hil.compare.summary import COLUMNS
 from hil.report import page
-from hil.report.campaign import named, repeat_blocks
+from hil.report.campaign import links, named, repeat_blocks
 from hil.report.charts import Chart, Series, charts
 from hil.report.run import SIMULATION
 from hil.validate.answer import amount
@@ -17,7 +17,6 @@ from hil.validate.sketch import Sketch
 from hil.verdict.outcome import Verdict
 
 MAX_FINDINGS = 3  # on the first screen
-MAX_LINKS = 6
 
 Tables = Mapping[str, Any]
 
@@ -32,11 +31,8 @@ def _answer(tables: Tables) -> Iterator[str]:
 
     def block(finding: Tables) -> str:
         shown = [runs[name] for name in finding["tests"] if "report" in runs[name]]
-        links = [named(run) for run in shown[:MAX_LINKS]] + [f"{len(shown) - MAX_LINKS} more"] * (
-            len(shown) > MAX_LINKS
-        )
         tone: Verdict = "fail" if finding["fails"] else "error"
-        return page.finding(tone, finding["title"], finding["evidence"], finding["change"], links)
+        return page.finding(tone, finding["title"], finding["evidence"], finding["change"], links(shown))
 
     yield page.banner(tables["verdict"], answer["headline"])
     yield page.paragraph(answer["tested"])

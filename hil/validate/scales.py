@@ -14,6 +14,7 @@ STEP_PU = 0.2  # the usual load step, of the DERs' rating
 RESUME_S = 3.0  # to notice that a fault has gone and to ramp back in, besides the site file's own waits
 LOOPS = 6.0  # an integral loop with a safe gain has a time constant of two of its lags, and settles in three of those
 MOST_PU = 0.04  # added to the settled band, this is the edge of range A of ANSI C84.1
+NEAR_END_PCT = 10.0  # of charge, from full or empty: the controller may be sparing such a battery
 LONGEST_S = 60.0  # of any one wait
 
 
@@ -54,6 +55,12 @@ def scales_of(subject: Subject) -> Scales:
     # A machine that holds a frequency or a voltage of its own is left to it.
     coarse_hz += [abs(d.frequency_hz - spec.nominal_hz) for d in spec.diesels if d.frequency_hz and not d.droop_pct]
     coarse_pu += [MOST_PU for diesel in spec.diesels if diesel.regulator_ki]
+    # So is what the site file asks the controller to give up, for a genset, a battery or a load bus.
+    steering, charges = site.steering, [der.battery.soc_pct for der in spec.ders if der.battery]
+    at_an_end = any(not steering.empty_pct + NEAR_END_PCT < soc < steering.full_pct - NEAR_END_PCT for soc in charges)
+    if site.gensets or (steering.batteries and at_an_end):
+        coarse_hz.append(spec.nominal_hz * steering.frequency_pct / 100)
+    given_pu = steering.der_voltage_pct / 100 if site.load_buses else 0.0
     machines_s = max((diesel.governor_s + diesel.regulator_s / 2 for diesel in spec.diesels), default=0.0)
     settle_s = RESUME_S + site.safety.resume_s + site.control.start_after_s + LOOPS * max(loops_s) + machines_s
     load = max((load for load in spec.loads if not load.motor), key=lambda load: load.p_kw, default=None)
@@ -66,7 +73,7 @@ def scales_of(subject: Subject) -> Scales:
         hold_s=math.ceil(max(LASTING_S + MEAN_S + max(loops_s), expiry_s + WINDOW_S, min(settle_s, LONGEST_S))),
         expiry_s=round(expiry_s, 1),
         frequency_hz=round(SETTLED_HZ + max(coarse_hz), 3),
-        voltage_pu=round(SETTLED_PU + min(max(coarse_pu), MOST_PU), 4),
+        voltage_pu=round(SETTLED_PU + max(min(max(coarse_pu), MOST_PU), given_pu), 4),
     )
 
 

@@ -15,12 +15,14 @@ from firmware_bridge.modbus.profile import load_profile
 from hil.devices.inverters.settings import InverterModel
 from hil.devices.pmus.station import ISLANDED
 from hil.plant.spec import PlantSpec, load_plant
+from hil.run.rig import Rig
 from hil.run.runner import prepare
 from hil.scenario.file import Scenario, scenario_from
 from hil.scenario.gains import tuned_options
 from hil.tuning.search import TUNABLE
 
-_OF_THE_BOARD = {"format", "pmus", "recorder", "status", "process"}  # addresses, and what the cycle never sees
+_OF_THE_BOARD = {"format", "pmus", "recorder", "status", "process", "scada"}  # addresses, and what no cycle sees
+_METERED = {"gensets", "load_buses", "tie"}
 _PHASES = {"voltage": ["VA", "VB", "VC"], "current": ["IA", "IB", "IC"]}  # as the bench's PMUs name them
 _TRANSPORTS = {"tcp": "tcp", "rtu+tcp": "rtu-tcp", "serial": "rtu"}
 
@@ -49,7 +51,14 @@ def read_subject(plant_path: Path, site_path: Path | None) -> Subject:
         tables["inverters"] = {"der": {der.name: _device(der, plain, notes) for der in site.ders}}
         tables["pmus"] = {"der": {der.name: {"phases": 3} for der in site.ders if _names_phases(der)}}
         notes += _unknown_senses(site)
-    tables |= {"control_start_s": site.control.start_after_s, "site": _claims(site, spec)}
+        notes += (
+            [f"The tie {site.tie.name} is left out: the bench meters only a grid's."]
+            if site.tie and site.tie.breaker
+            else []
+        )
+        tables["pmus"]["also"] = sorted({*plain.pmus.also, *_places(site, spec, site_path).values()})
+    meters = _meters(site, scenario_from(tables, plant_path), site_path or plant_path)
+    tables |= {"control_start_s": site.control.start_after_s, "site": _claims(site, spec) | meters}
     return Subject(scenario_from(tables, site_path or plant_path), site, tuple(notes))
 
 
@@ -78,13 +87,50 @@ def _matched(site: Site, spec: PlantSpec, path: Path) -> Site:
 
 def _claims(site: Site, spec: PlantSpec) -> Tables:
     """A scenario's `[site]`. It states every key, so that nothing of the plant's truth leaks in beneath it."""
-    tables = site.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"ders", *_OF_THE_BOARD})
+    tables = site.model_dump(mode="json", by_alias=True, exclude_none=True, exclude={"ders", *_METERED, *_OF_THE_BOARD})
     tables["control"]["mode"] = "control"
     if tuned_options(spec.name, site.control.law):  # the bench's gains for a plant of this name
         tables["control"]["options"] = dict(TUNABLE[site.control.law]()) | site.control.options
     tables["permissive"] = _signal(site.permissive, ISLANDED) if site.permissive else False
     tables["breaker"] = [{"name": b.name, "zones": list(b.zones), **_signal(b, b.name)} for b in site.breakers]
     return tables | {"der": {der.name: _der_claims(der) for der in site.ders}}
+
+
+def _places(site: Site, spec: PlantSpec, path: Path) -> dict[str, str]:
+    """The element of the plant at which each genset, load bus and tie is measured."""
+    loads = {load.bus: load.name for load in spec.loads} | {load.name: load.name for load in spec.loads}
+    grids = {site.tie.name: spec.grids[0].name} if site.tie and spec.grids else {}
+    found = {}
+    for key, places, known, what in (
+        ("genset", site.gensets, {name: name for name in spec.names("diesel")}, "[[diesel]] of this name"),
+        ("load_bus", site.load_buses, loads, "[[load]] of this name, or at a bus of this name"),
+        ("tie", [site.tie] if site.tie and not site.tie.breaker else [], grids, "[[grid]]"),
+    ):
+        for place in places:
+            if place.name not in known:
+                raise InputError(
+                    f"{path}: {key}[{place.name}]: {spec.origin} has no {what}{nearest(place.name, known)}"
+                )
+            found[place.name] = known[place.name]
+    return found
+
+
+def _meters(site: Site, scenario: Scenario, path: Path) -> Tables:
+    """The site's gensets, load buses and tie, at the bench's addresses."""
+    bench, places = Rig(scenario, 0).pmus.site_tables(), _places(site, scenario.spec, path)
+    served = {table["name"]: table["measurement"] for key in ("genset", "load_bus") for table in bench.get(key, ())}
+    tables: Tables = {
+        key: [
+            merged(meter.model_dump(mode="json", exclude_none=True), {"measurement": served[places[meter.name]]})
+            for meter in meters
+        ]
+        for key, meters in (("genset", site.gensets), ("load_bus", site.load_buses))
+    }
+    if "tie" in bench:
+        sides = {side: bench["tie"][side] for side in ("near", "far")}
+        tie = site.tie if site.tie and site.tie.name in places else None
+        tables["tie"] = merged(tie.model_dump(mode="json", exclude_none=True), sides) if tie else False
+    return tables
 
 
 def _der_claims(der: Der) -> Tables:

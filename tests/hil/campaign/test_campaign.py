@@ -74,6 +74,7 @@ def test_junit_xml_counts_and_explains_the_failure(mixed):
 def test_the_summary_links_to_its_runs(mixed):
     with open_page(mixed[0] / "out/report.html") as page:
         assert "1 of 2 runs passed, 1 failed" in page.inner_text(".banner")
+        assert "(1 run)" in page.inner_text(".finding h3") and "Lowest frequency" in page.inner_text(".finding")
         for name, viewport in (("desktop", DESKTOP), ("phone", PHONE)):
             assert fits(page, viewport)
             screenshot(page, f"campaign-{name}")

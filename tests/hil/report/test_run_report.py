@@ -36,6 +36,10 @@ def test_the_report_in_a_browser(failed, tmp_path):
         assert text.split("\n")[2].startswith("Fail") and "Settling time" in page.inner_text(".banner")
         assert "Judged against" in text and "complian" not in text.lower() and "This is a simulation" in text
         assert MARKUP in text
+        assert "not restored well enough" in page.inner_text(".finding") and "To change" in page.inner_text(".finding")
+        assert page.locator(".finding").bounding_box()["y"] < page.locator("figure").first.bounding_box()["y"]
+        assert page.locator("figure").first.bounding_box()["y"] < page.locator("table").first.bounding_box()["y"]
+        assert "met with a value of zero" in text and "Controller errors" not in text
         assert "--seed 7" in text and "pmu-missing raised" in text and "mode degraded" in text
 
         settling_s = outcome.metrics["settling_s"]
@@ -50,7 +54,9 @@ def test_the_report_in_a_browser(failed, tmp_path):
             "p => p.getPointAtLength(p.getTotalLength()).matrixTransform(p.getScreenCTM()).y"
         )
         percent = 100 * (end - frame["y"]) / frame["height"]
-        assert 60 - (percent - ticks["60.0"]) / (ticks["59.0"] - ticks["60.0"]) == pytest.approx(59.513, abs=0.02)
+        hz = 60 - 0.4 * (percent - ticks["60.0"]) / (ticks["59.6"] - ticks["60.0"])
+        assert hz == pytest.approx(59.513, abs=0.02)
+        assert min(map(float, ticks)) > 59  # scaled to the data, and not to the trip line at 58.8 Hz
         assert (alone.locator(".span").first.bounding_box()["x"] - frame["x"]) / frame["width"] == pytest.approx(
             0.9 / 4, abs=0.01
         )

@@ -1,0 +1,75 @@
+import json
+from pathlib import Path
+from xml.etree import ElementTree
+
+from akooc._files.builtin import builtin_files
+from hil.campaign.cases import Case
+from hil.validate.margins import STRESSES
+from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
+from tests.cli import akooc_hil
+
+
+def validate(*arguments):
+    code, output = akooc_hil("validate", "plant.toml", "--workers", 1, "--out", "out", *arguments)
+    return code, output, json.loads(Path("out/result.json").read_text()) if code != 2 else None
+
+
+def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(files):
+    files()
+    arguments = ("--site", "site.toml", "--only", "load-step", "--only", "controller-kill")
+    code, output, result = validate(*arguments)
+    assert (code, result["verdict"]) == (0, "pass") and "Only a whole validation says" in output
+    assert [run["name"] for run in result["runs"]] == ["site-file", "load-step", "controller-kill"]
+    assert result["runs"][1]["droop_alone"]["metrics"]["steady_mean_frequency_error_hz"] > 0.15
+    assert {"name": "grid", "reason": "the plant has no [[grid]]"}.items() <= result["not_applicable"][-1].items()
+    assert len(ElementTree.parse("out/junit.xml").findall(".//testcase")) == 3 + len(result["not_applicable"])
+    assert "Reused 2 results" in validate(*arguments)[1]
+
+    step = Case(str(Path("out/scenarios/validate-load-step.toml").resolve()))
+    stressed = {
+        name: step.varied(stress.settings(step.scenario(), 2.0)).scenario() for name, stress in STRESSES.items()
+    }
+    assert stressed["delay"].inverters.of("B").delay_s == 2.02 and stressed["lag"].inverters.of("A").lags_s == (2,)
+    assert [stressed[n].site["der"]["B"]["droop"]["hz_per_kw"] for n in ("droop-high", "droop-low")] == [0.02, 0.005]
+    assert stressed["step"].faults[-1].p_kw == 2 and stressed["delay"].inverters.of("B").profile == "sunspec"
+
+
+def test_a_wrong_sign_fails_on_paper_and_in_the_loop(files):
+    files(site={"der.A.inverter.profile": "mine.toml"})
+    Path("mine.toml").write_text(
+        builtin_files("profiles")["akooc"].read_text().replace('"W" }', '"W", invert = true }', 1)
+    )
+    code, output, result = validate("--site", "site.toml")
+    verdicts = {run["name"]: run["verdict"] for run in result["runs"]}
+    assert code == 1 and verdicts["site-file"] == verdicts["load-step"] == "fail" and len(verdicts) == 3
+    assert "Do not go to the field" in output
+    with open_page(Path("out/report.html")) as page:
+        for name, viewport in (("desktop", DESKTOP), ("phone", PHONE)):
+            assert fits(page, viewport)
+            box = page.locator(".finding").bounding_box()
+            assert box["y"] + box["height"] < viewport["height"]
+            screenshot(page, f"validation-{name}")
+        assert "setpoint of A has the wrong sign" in page.inner_text(".finding")
+        assert "mine.toml" in page.inner_text(".finding") and "saw <b>" in page.inner_text("main")
+
+
+def test_a_plant_that_cannot_carry_its_load_fails_for_that(files):
+    files({"load.1.p_kw": 260})
+    code, output, result = validate()
+    assert code == 1 and "too weak for its load" in result["answer"]["headline"] and "would carry" in output
+
+
+def test_a_plant_that_cannot_lose_a_source_fails_though_droop_does_as_badly_until_that_is_accepted(files):
+    files({"load.1.p_kw": 120})
+    code, _, result = validate("--only", "loss-of-a")
+    (finding,) = result["answer"]["findings"]
+    assert code == 1 and finding["title"] == "The plant is too weak for its load after a disturbance"
+    assert "--accept loss-of-a" in finding["change"]
+    code, output, _ = validate("--only", "loss-of-a", "--accept", "loss-of-a")
+    assert code == 0 and "Accepted: The plant is too weak" in output
+
+
+def test_bad_input_touches_nothing(files):
+    files()
+    code, output, _ = validate("--accept", "loss-of-aa")
+    assert code == 2 and "loss-of-a'" in output and not Path("out").exists()
