@@ -11,7 +11,7 @@ import typer
 
 from akooc._files.errors import InputError, LinkError
 
-COMMANDS = ("run", "init", "check", "pmu", "scan", "status", "replay", "benchmark")
+COMMANDS = ("run", "set", "init", "check", "pmu", "scan", "status", "replay", "benchmark")
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ from edge.recording.replay import Stretch, recorded_site, replay
 
 # These keys act before a cycle's inputs are recorded, or not on the cycle at all.
 _BEYOND_REPLAY = re.compile(
-    r"(pmu|recorder|status|process|control\.period_s|der\..+\.(measurement|inverter)"
+    r"(pmu|recorder|status|scada|process|control\.period_s|der\..+\.(measurement|inverter)"
     r"|(permissive|breaker\..+)\.(invert|digital|modbus))(\..*)?"
 )
 

@@ -6,6 +6,7 @@ import logging
 import signal
 import sys
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Annotated
@@ -16,6 +17,8 @@ from akooc._files.errors import InputError
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
 from edge.laws.registry import make_law
+from edge.orders.desk import Desk
+from edge.orders.places import places
 from edge.service.lock import only_controller
 from edge.service.log import Log
 from edge.service.loop import run_loop
@@ -48,7 +51,8 @@ def command(
     start_check, tally = StartCheck(site, str(site_file), connect_timeout), _Tally()
     with ExitStack() as stack:
         stack.enter_context(only_controller(site_file))
-        caretaker = stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None)))
+        desk = Desk(site, places(site_file, site.orders.directory))
+        caretaker = stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None), desk))
         log = stack.enter_context(closing(Log(sys.stdout, log_json)))
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
         inverters = open_inverters(site.inverters(), site.register_bits, site.control.period_s)
@@ -62,6 +66,7 @@ def command(
                 scheduler.stop()
 
         scheduler = Scheduler(site, sources, inverters, [observe], law)
+        desk.deliver_to(partial(setattr, scheduler, "orders"))
         caretaker.add("the log", log, log.thread)
         caretaker.watch(Trouble.LOG_FAILING, lambda: log.problem)
         caretaker.watch(Trouble.INTERNAL_ERROR, inverters.lost)

@@ -13,6 +13,7 @@ from rich.text import Text
 from akooc._files.errors import InputError, LinkError
 from akooc._files.text import printable
 from akooc._files.toml import read_toml, validate
+from edge.orders.client import NoControllerError, ask
 from edge.site.service_tables import DEFAULT_LISTEN, StatusSettings, split_address
 
 _TIMEOUT_S = 5.0
@@ -28,10 +29,12 @@ def command(
     """Show what a running controller is doing. Exits 1 if it is not healthy, and 3 if it does not answer."""
     address = _address(where)
     try:
-        status = json.loads(_fetch(address))
+        status = json.loads(_fetch(address)) if address else _by_socket(Path(where))
         healthy, parts = status["healthy"], _parts(status)
+    except InputError:
+        raise
     except (ValueError, LookupError, TypeError, RecursionError, http.client.HTTPException):
-        raise LinkError(f"{address} answers, but not with the status of an akooc controller") from None
+        raise LinkError(f"{address or where} answers, but not with the status of an akooc controller") from None
     if as_json:
         print(json.dumps(status))
     else:
@@ -42,7 +45,8 @@ def command(
         raise typer.Exit(1)
 
 
-def _address(where: str) -> str:
+def _address(where: str) -> str | None:
+    """None for a site without a status page."""
     address = where.removeprefix("http://").rstrip("/")
     try:
         split_address(address)
@@ -52,8 +56,15 @@ def _address(where: str) -> str:
     else:
         return address
     if "status" not in (tables := read_toml(Path(where))):
-        raise InputError(f"{where}: has no [status] table, so its controller serves no status. Add one, and restart it")
+        return None
     return validate(StatusSettings, tables["status"], f"{where} [status]").listen
+
+
+def _by_socket(site_file: Path) -> Any:
+    try:
+        return ask(site_file, {})["status"]
+    except NoControllerError:
+        raise InputError(f"{site_file}: has no [status] table, and no controller runs on it on this machine") from None
 
 
 def _fetch(address: str) -> bytes:
@@ -102,7 +113,7 @@ def _der_table(ders: list[dict[str, Any]]) -> Table:
 
 
 def _notes(status: dict[str, Any]) -> list[str]:
-    lines = []
+    lines = [f"Order: {order['text']}" for order in status.get("orders", ())]  # an older controller takes none
     if model := status["model"]:
         lines.append(
             f"Model: {'in use' if model['learned'] else 'not in use'}, error {_shown(model['prediction_error'], '.2g')}"

@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 from edge.cycle.result import Cycle
 from edge.sensing.inputs import Inputs, Sample
+from edge.site.file import Site
+from edge.site.orders import NO_ORDERS, Order, Orders, restored
 from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Setpoint
 
 FORMAT = 2  # it adds fields at the ends of rows; their defaults read format 1
@@ -97,6 +99,24 @@ class EventRow(NamedTuple):
     detail: str
 
 
+class MeterRow(NamedTuple):
+    sample: SampleRow | None
+    problem: str | None
+
+
+class OrderRow(NamedTuple):
+    key: str
+    value: bool | float | str
+    origin: str
+    serial: int
+
+
+class OrdersRow(NamedTuple):
+    serial: int
+    origin: str
+    given: list[OrderRow]
+
+
 class Row(NamedTuple):
     cycle: int  # from 0 in each run, so a jump is a gap
     wall_s: float  # Unix time, for people only: it may be wrong, and may step
@@ -109,6 +129,8 @@ class Row(NamedTuple):
     reason: str
     events: list[EventRow]
     sent: bool
+    orders: OrdersRow | None = None  # all that stand, in every row, since older files are rotated away
+    meters: tuple[MeterRow, ...] = ()
 
 
 _OF_A_STATUS, _OF_A_CAPABILITY = attrgetter(*InverterRow._fields), attrgetter(*CapabilityRow._fields)
@@ -148,10 +170,12 @@ def row_of(number: int, wall_s: float, cycle: Cycle) -> Row:
         reason=cycle.reason,
         events=[EventRow(event.name.value, event.der, event.detail) for event in cycle.events],
         sent=cycle.sent,
+        orders=_orders_row(inputs.orders),
+        meters=tuple(map(_meter_row, inputs.meters)),
     )
 
 
-def inputs_of(row: Row) -> Inputs:
+def inputs_of(row: Row, orders: Orders = NO_ORDERS) -> Inputs:
     return Inputs(
         now=row.now,
         late_s=row.late_s,
@@ -160,11 +184,27 @@ def inputs_of(row: Row) -> Inputs:
         pmu_problems=tuple(der.pmu_problem for der in row.ders),
         inverters=tuple(_inverter(der.inverter) for der in row.ders),
         signals=tuple(row.signals),
+        orders=orders,
+        meters=tuple(_sample(meter.sample) if meter.sample else meter.problem for meter in row.meters),
     )
 
 
 def computed_row(setpoint: Setpoint | None) -> SetpointRow | None:
     return None if setpoint is None else SetpointRow(*array("f", (setpoint.p_w, setpoint.q_var)))
+
+
+def orders_of(row: OrdersRow | None, site: Site) -> Orders:
+    """A replay on a changed site leaves out those that it would not allow."""
+    return restored(site, [Order(*order) for order in row.given], row.serial, row.origin)[0] if row else NO_ORDERS
+
+
+def _meter_row(meter: Sample | str | None) -> MeterRow:
+    return MeterRow(_sample_row(meter), None) if isinstance(meter, Sample) else MeterRow(None, meter)
+
+
+def _orders_row(orders: Orders) -> OrdersRow | None:
+    given = [OrderRow(order.key, order.value, order.origin, order.serial) for order in orders.given]
+    return OrdersRow(orders.serial, orders.origin, given) if orders.serial else None
 
 
 def _setpoint_row(setpoint: Setpoint | None) -> SetpointRow | None:

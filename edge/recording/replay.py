@@ -10,7 +10,7 @@ from akooc._files.errors import InputError
 from akooc._files.toml import validate
 from edge.cycle.controller import Controller
 from edge.cycle.result import Cycle
-from edge.recording.layout import Header, Row, SetpointRow, computed_row, inputs_of
+from edge.recording.layout import Header, Row, SetpointRow, computed_row, inputs_of, orders_of
 from edge.recording.reader import RecordedFile, Warn
 from edge.site.file import Site
 from firmware_bridge.modbus.inverters import Setpoint
@@ -85,7 +85,9 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
             if stretch is None or expected == 0 or row.cycle != expected:
                 missing = row.cycle - expected if row.cycle >= expected else row.cycle
                 stretch, controller = Stretch(file.path, file.header, site, row, row, missing), Controller(site)
-            cycle = controller.step(inputs_of(row))
+            if row is stretch.first or row.orders != stretch.last.orders:
+                orders = orders_of(row.orders, site)
+            cycle = controller.step(inputs_of(row, orders))
             stretch.compare(row, cycle)
             yield Step(stretch, row, cycle)
 

@@ -28,7 +28,10 @@ class Caretaker:
         """A `thread` must be running already."""
         self._observers.append((name, observer))
         if thread:
-            self.watch(Trouble.INTERNAL_ERROR, lambda: None if thread.is_alive() else f"the thread of {name} stopped")
+            self.watch_thread(name, thread)
+
+    def watch_thread(self, name: str, thread: threading.Thread) -> None:
+        self.watch(Trouble.INTERNAL_ERROR, lambda: None if thread.is_alive() else f"the thread of {name} stopped")
 
     def watch(self, trouble: Trouble, probe: Probe) -> None:
         self._probes.append((trouble, probe))

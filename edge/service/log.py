@@ -10,7 +10,6 @@ from typing import TextIO
 from akooc._files.text import one_line
 from edge.cycle.changes import Change, changes
 from edge.cycle.result import Cycle
-from edge.site.events import Mode
 from edge.status.advice import ADVICE, Advice
 
 
@@ -19,17 +18,17 @@ class Log:
 
     def __init__(self, stream: TextIO, as_json: bool) -> None:
         self._stream, self._as_json = stream, as_json
-        self._mode: Mode | None = None
+        self._previous: Cycle | None = None
         self._lines: queue.Queue[str | None] = queue.Queue(maxsize=4096)
         self.problem: str | None = None
         self.thread = threading.Thread(target=self._write, name="log", daemon=True)
         self.thread.start()
 
     def __call__(self, cycle: Cycle) -> None:
-        for change in changes(cycle, self._mode):
+        for change in changes(cycle, self._previous):
             advice = ADVICE[change.name] if change.kind == "raised" else None
             self.say((_object if self._as_json else _sentence)(change, advice))
-        self._mode = cycle.mode
+        self._previous = cycle
 
     def say(self, line: str | None) -> None:
         try:

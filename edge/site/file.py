@@ -19,7 +19,7 @@ from edge.site.fleet import Fleet, Powers
 from edge.site.guards import Guard, Guards
 from edge.site.laws import LAWS
 from edge.site.meters import Genset, Measurement, Meter, Name, Tie
-from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, StatusSettings
+from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, ScadaSettings, StatusSettings
 from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
 from firmware_bridge.pmu.source import PmuSettings
 
@@ -142,6 +142,7 @@ class Site(Section):
     status: StatusSettings | None = None
     process: ProcessSettings = ProcessSettings()
     orders: OrderSettings = OrderSettings()
+    scada: ScadaSettings | None = None
     pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
     ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)
     breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any, Literal, NamedTuple
 
@@ -13,6 +13,7 @@ from edge.site.file import Site
 DEFAULT = "default"  # as a value, it takes an order back
 EVERY = "all"  # as a key, with that value, it takes them all back
 SHARE_RANGE = (0.01, 100.0)
+NONE_LEFT = "no inverter would be left to follow the load; keep one in service without a fixed power"
 _DER_KEYS = ("in_service", "p_kw", "share")
 _MAX_SHOWN = 150  # characters of a wrong key or value, in a message
 
@@ -60,6 +61,14 @@ class Orders:
     def der(self, index: int) -> DerOrders:
         return self.ders[index] if self.ders else DerOrders()
 
+    @property
+    def values(self) -> dict[str, Value]:
+        return {order.key: order.value for order in self.given}
+
+    @property
+    def follows_load(self) -> bool:
+        return not self.ders or any(der.in_service and der.p_kw is None for der in self.ders)
+
 
 NO_ORDERS = Orders()
 
@@ -97,19 +106,39 @@ def give(site: Site, orders: Orders, settings: Mapping[str, Any], origin: str) -
         if value is None:
             standing.pop(key, None)
             continue
-        stem, _, last = key.rpartition(".")
-        if rival := {"p_kw": f"{stem}.share", "share": f"{stem}.p_kw"}.get(last):
-            standing.pop(rival, None)
-            if last == "p_kw" and values.get(rival) is not None:
-                problems.append(f"{stem}: give it p_kw or share, not both")
+        standing.pop(rival_of(key), None)
+        if key.endswith(".p_kw") and values.get(rival_of(key)) is not None:
+            problems.append(f"{key.removesuffix('.p_kw')}: give it p_kw or share, not both")
         # To repeat the order does not begin the attempt again.
         standing[key] = Order(key, value, origin, orders.resync if key == "resync" and orders.resync else serial)
     result = orders_from(site, standing.values(), serial, origin)
-    if result.ders and not any(der.in_service and der.p_kw is None for der in result.ders):
-        problems.append("no inverter would be left to follow the load; keep one in service without a fixed power")
+    if not result.follows_load:
+        problems.append(NONE_LEFT)
     if problems:
         raise InputError("\n".join(problems))
     return result
+
+
+def restored(site: Site, stored: Iterable[Order], serial: int, origin: str) -> tuple[Orders, list[str]]:
+    """Those orders from a file that this site allows, and what is wrong with the rest."""
+    keys, kept, problems = allowed(site), {}, []
+    for order in stored:
+        try:
+            if (value := _checked(site, keys, order.key, order.value)) is not None:
+                kept[order.key] = replace(order, value=value)
+        except ValueError as error:
+            problems.append(f"{order.key[:_MAX_SHOWN]}: {error}")
+    for ending in (".p_kw", ".in_service"):
+        if not orders_from(site, kept.values(), serial, origin).follows_load:
+            kept = {key: order for key, order in kept.items() if not key.endswith(ending)}
+            problems.append(f"der.*{ending}: {NONE_LEFT}")
+    return orders_from(site, kept.values(), serial, origin), problems
+
+
+def rival_of(key: str) -> str:
+    """The key whose order this one replaces besides its own, or else itself."""
+    stem, _, last = key.rpartition(".")
+    return {"p_kw": f"{stem}.share", "share": f"{stem}.p_kw"}.get(last, key)
 
 
 def orders_from(site: Site, given: Iterable[Order], serial: int, origin: str) -> Orders:

@@ -1,5 +1,6 @@
 """The site file's tables for running as a service. Relative paths are beside the site file."""
 
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -29,10 +30,29 @@ class StatusSettings(Section):
         return listen
 
 
+class ScadaSettings(StatusSettings):
+    listen: str = "127.0.0.1:5502"
+    writers: tuple[str, ...] = Field((), max_length=32)  # the addresses that may give orders
+    heartbeat_s: float = Field(10.0, ge=0.5, le=3600.0)
+
+    @field_validator("writers")
+    @classmethod
+    def _are_addresses(cls, writers: tuple[str, ...]) -> tuple[str, ...]:
+        for writer in writers:
+            try:
+                single = not ip_address(writer).is_unspecified
+            except ValueError:
+                single = False
+            if not single:
+                raise ValueError(f"'{writer}' is not one master's IP address, such as 192.0.2.7; list each by itself")
+        return writers
+
+
 class OrderSettings(Section):
-    """What an order may ask for. The ranges can only be narrowed."""
+    """What an order may ask for, and where orders are taken. The ranges can only be narrowed."""
 
     allow_control: bool = False  # `mode=control`, though the site starts in shadow mode
+    directory: FileName | None = None  # of the socket, and of the file that keeps the orders
     frequency_min_hz: float | None = None
     frequency_max_hz: float | None = None
     voltage_min_pu: float = Field(0.95, ge=0.95, le=1.0)

@@ -14,6 +14,10 @@ class Trouble(StrEnum):
     RECORDER_FAILING = "recorder-failing"
     STATUS_FAILING = "status-failing"
     LOG_FAILING = "log-failing"
+    ORDERS_FAILING = "orders-failing"
+    ORDERS_DROPPED = "orders-dropped"
+    SCADA_FAILING = "scada-failing"
+    SCADA_SILENT = "scada-silent"
     INTERNAL_ERROR = "internal-error"
 
 
@@ -168,6 +172,26 @@ ADVICE: dict[str, Advice] = {
     ),
     Trouble.LOG_FAILING: Advice(
         "warning", "Lines of the log are being lost. Control goes on.", "Check the disk or program that takes them."
+    ),
+    Trouble.ORDERS_FAILING: Advice(
+        "warning",
+        "Orders cannot be taken, or would not survive a restart. Control goes on.",
+        "Check the disk, or set orders.directory to a folder that the controller can write to.",
+    ),
+    Trouble.ORDERS_DROPPED: Advice(
+        "warning",
+        "Orders from before the restart were damaged, or no longer fit the site file, and are not in force.",
+        "See which stand with akooc status. The next akooc set clears this.",
+    ),
+    Trouble.SCADA_FAILING: Advice(
+        "warning",
+        "The SCADA server is not listening. Control goes on.",
+        "Free the port, which is tried again by itself, or change scada.listen.",
+    ),
+    Trouble.SCADA_SILENT: Advice(
+        "warning",
+        "The SCADA master's heartbeat stopped, so its orders have expired.",
+        "Check the master and its link. Once it is back, it must give its orders again.",
     ),
     Trouble.INTERNAL_ERROR: Advice(
         "critical", "A part of the program failed, so it ramps out and exits to be restarted.", _REPORT

@@ -118,7 +118,7 @@ function drawModel(model) {
 }
 
 function changeRow(change) {
-  const [tone, verb] = { mode: ["", "Mode "], raised: [TONES[change.level], "Raised "], cleared: ["good", "Cleared "] }[change.kind];
+  const [tone, verb] = { mode: ["", "Mode "], order: ["", "Order "], raised: [TONES[change.level], "Raised "], cleared: ["good", "Cleared "] }[change.kind];
   const when = node("span", "", clock(change.unix_s), node("small", "", `${span(change.age_s)} ago`));
   const advice = change.kind === "raised" ? [node("small", "", `${change.cause} Next step: ${change.next_step}`)] : [];
   return node("li", "", when, node("span", tone, verb + describe(change), ...advice));
@@ -142,8 +142,12 @@ function draw(status) {
   fill("events", ...[...status.events].sort((a, b) => rank(b) - rank(a)).map(eventRow));
   fill("frequency", fixed(status.frequency_hz, 3, "Hz"));
   fill("voltage", fixed(status.voltage_pu, 3, "pu"));
-  drawTrend("frequency-trend", status.trend.map(([age, hz]) => [age, hz]), status.nominal_hz, 0.1);
-  drawTrend("voltage-trend", status.trend.map(([age, , pu]) => [age, pu]), 1, 0.02);
+  const ordered = Object.fromEntries(status.orders.map((order) => [order.key, order.value]));
+  drawTrend("frequency-trend", status.trend.map(([age, hz]) => [age, hz]), ordered.frequency_hz ?? status.nominal_hz, 0.1);
+  drawTrend("voltage-trend", status.trend.map(([age, , pu]) => [age, pu]), ordered.voltage_pu ?? 1, 0.02);
+  byId("ordered").hidden = status.orders.length === 0;
+  fill("orders", ...status.orders.map((order) => node("li", "", node("b", "", `${order.key} = ${order.value}`), " ",
+    node("span", "quiet", `from ${order.origin}${order.key === "resync" ? `: ${status.resync}` : ""}`))));
   const withCharge = status.ders.some((der) => der.soc_pct !== null);
   byId("charge").hidden = !withCharge;
   fill("ders", ...status.ders.map((der) => derRow(der, withCharge)));

@@ -7,10 +7,6 @@ from http import HTTPStatus
 from importlib.resources import files
 
 from edge.cycle.lull import Lull
-from edge.cycle.result import Observer
-from edge.laws.lqr import Design
-from edge.recording.recorder import Recorder
-from edge.site.file import Site
 from edge.site.service_tables import StatusSettings
 from edge.status.metrics import CONTENT_TYPE, Metrics
 from edge.status.server import Response, Server
@@ -25,13 +21,9 @@ _FILES = {
 }
 
 
-def status_server(
-    site: Site, settings: StatusSettings, design: Callable[[], Design | None], recorder: Recorder | None, lull: Lull
-) -> tuple[Server, Observer]:
-    """A server that is yet to be started, and the observer that keeps it up to date."""
-    tally = Tally(site.control.period_s, site.safety.stale_s)
-    routes = _Routes(Summariser(site, tally, design, recorder), Metrics(tally))
-    return Server(settings.listen, routes.answer, lull), tally.observe
+def status_server(settings: StatusSettings, summariser: Summariser, tally: Tally, lull: Lull) -> Server:
+    """It is yet to be started."""
+    return Server(settings.listen, _Routes(summariser, Metrics(tally)).answer, lull)
 
 
 class _Routes:

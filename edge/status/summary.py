@@ -12,6 +12,7 @@ from edge.laws.margins import margins
 from edge.recording.recorder import Recorder
 from edge.site.events import Mode
 from edge.site.file import Site
+from edge.site.orders import Orders, Resync, spelled
 from edge.status.advice import ADVICE, standing_by
 from edge.status.tally import Measured, Moment, Tally, mean_of, measured_ders
 
@@ -63,6 +64,8 @@ class Summariser:
             "mode_age_s": round(now - tally.mode_since, 1),
             "frequency_hz": _number(mean.frequency_hz),
             "voltage_pu": _number(mean.voltage_pu),
+            "orders": orders_told(cycle.inputs.orders) if cycle else [],
+            "resync": (cycle.resync if cycle else Resync.IDLE).value,
             "ders": [self._der(index, cycle, measured) for index, measured in enumerate(ders)] if cycle else [],
             "model": self._model(window[-1], now) if window else None,
             "recorder": recorder and {"problem": recorder.problem, "lost_cycles": recorder.lost_cycles},
@@ -129,6 +132,13 @@ class Summariser:
             "spectral_radius": _number(proposal.spectral_radius),
             "margins": self._margins,
         }
+
+
+def orders_told(orders: Orders) -> list[Summary]:
+    return [
+        {"key": o.key, "value": o.value, "origin": o.origin, "text": f"{o.key}={spelled(o.value)}, from {o.origin}"}
+        for o in orders.given
+    ]
 
 
 def _told(name: str, der: str, detail: str, moment: Moment | None, now: float) -> Summary:

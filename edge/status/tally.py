@@ -51,9 +51,9 @@ class Tally:
         self.cycle_sum_s += took_s
         if cycle.mode != previous_mode:
             self.mode_since = now
-        if cycle.mode != previous_mode or cycle.raised or cycle.cleared:
+        if changed := changes(cycle, self.latest):
             moment = Moment(now, time.time())
-            self.recent.extend((moment, change) for change in changes(cycle, previous_mode))
+            self.recent.extend((moment, change) for change in changed)
             self.raised.update(event.name.value for event in cycle.raised)
         if cycle.events or self.since:
             keys = [(event.name.value, event.der) for event in cycle.events]

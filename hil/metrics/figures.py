@@ -7,6 +7,7 @@ import numpy as np
 
 from edge.site.fleet import Flags, Floats
 from hil.metrics.columns import island_sum, plant_columns, source_loading
+from hil.metrics.ordered import Ordered, ordered_rows
 from hil.plant.protocol import TRACE_STEP_S, Trace
 
 WINDOW_S = 2.0  # after the event, and at the end of the run
@@ -56,12 +57,17 @@ def measure(
     droop_per_kw: Sequence[float],
     load_voltage_pu: Sequence[float] = (),
     diesel_kva: Mapping[str, float] | None = None,
+    ordered: Ordered | None = None,
 ) -> dict[str, float | None]:
-    """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit."""
+    """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit.
+
+    Errors count from the ordered targets, and shares from the ordered weights.
+    """
     if not len(trace.time_s):
         return dict.fromkeys(METRICS)
     time_s, running = trace.time_s, trace.running
-    hz, pu = trace.frequency_hz - nominal_hz, trace.voltage_pu - 1
+    ordered = ordered or ordered_rows(time_s, nominal_hz, len(rating_kva))
+    hz, pu = trace.frequency_hz - ordered.hz[:, None], trace.voltage_pu - ordered.pu[:, None]
     loading = np.hypot(trace.p_kw, trace.q_kvar) / np.asarray(rating_kva)
     after = time_s >= event_s - TIME_TOLERANCE_S
     early = running & (after & (time_s < event_s + WINDOW_S - TIME_TOLERANCE_S))[:, None]
@@ -72,8 +78,9 @@ def measure(
     def steady(values: Floats) -> Floats:
         return values[last].mean(axis=0)[throughout]
 
-    shares = steady(trace.p_kw * np.asarray(droop_per_kw))
-    islands = trace.island[-1, throughout]
+    weight = ordered.share[-1, throughout]
+    shares = steady(trace.p_kw * np.asarray(droop_per_kw))[weight > 0] / weight[weight > 0]
+    islands = trace.island[-1, throughout][weight > 0]
     sharing = np.array([_spread(shares[islands == label]) for label in np.unique(islands)])
     index = np.sqrt(_der_mean(pu**2 + (hz / nominal_hz) ** 2, running) / 2)[after & running.any(axis=1)]  # (38)
     metrics = {

@@ -10,15 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from akooc._files.tables import Tables
 from edge.cycle.changes import changes
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
 from edge.laws.protocol import Law
-from edge.site.events import Mode
+from edge.orders.book import Book
 from edge.site.file import Site
 from edge.site.fleet import Fleet
-from edge.site.orders import NO_ORDERS, Resync, give
 from hil.faults.controller import Timetable
 from hil.run.rig import Progress, Rig
 from hil.run.shifted_clock import shifted_wall_clock
@@ -75,12 +73,12 @@ class _Process:
     def __init__(self, rig: Rig, site: Site | None, build_law: LawBuilder | None) -> None:
         self._rig, self._site, self._build_law = rig, site, build_law
         self._controller: Scheduler | None = None
-        self._mode: Mode | None = None
+        self._last: Cycle | None = None
         self._suspended = False
         self._offset_s = 0.0
         self._changes: list[Change] = []
         self._health = array("d")
-        self._orders, self._to_order = NO_ORDERS, deque(rig.scenario.orders)  # they outlast a restart
+        self._book, self._to_order = site and Book(site), deque(rig.scenario.orders)  # they outlast a restart
         self.crash: str | None = None
         self.wake_at = math.inf
 
@@ -90,7 +88,7 @@ class _Process:
 
     @property
     def mode(self) -> str:
-        return self._mode.value if self._mode else STOPPED if self._site else "droop alone"
+        return self._last.mode.value if self._last else STOPPED if self._site else "droop alone"
 
     def start(self, now: float) -> None:
         if self._site is None:
@@ -110,9 +108,10 @@ class _Process:
         controller = self._controller
         if controller is None or self._suspended:
             return False
+        assert self._book
         while self._to_order and self._to_order[0].at_s <= now:
-            self._give(self._to_order.popleft().settings, "the scenario")
-        controller.orders = self._orders
+            self._book = self._to_order.popleft().entered(self._book)
+        controller.orders = self._book.standing
         try:
             if self._offset_s:
                 with shifted_wall_clock(lambda: self._offset_s):
@@ -133,7 +132,7 @@ class _Process:
         for source in self._sources:
             source.close()
         self._inverters.close()
-        self._controller, self._mode, self.wake_at = None, None, math.inf
+        self._controller, self._last, self.wake_at = None, None, math.inf
         self._changes.append(Change(now, "mode", STOPPED))
 
     def terminate(self) -> None:
@@ -152,10 +151,6 @@ class _Process:
         self._changes, self._health = [], array("d")
         return log, ModelHealth(*health.T) if len(health) else None
 
-    def _give(self, settings: Tables, origin: str) -> None:
-        assert self._site
-        self._orders = give(self._site, self._orders, settings, origin)
-
     def _crashed(self, now: float, error: Exception) -> None:
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
@@ -164,12 +159,7 @@ class _Process:
 
     def _observe(self, cycle: Cycle) -> None:
         now = cycle.inputs.now
-        if cycle.raised or cycle.cleared or cycle.mode is not self._mode:
-            self._changes += [
-                Change(now, line.kind, line.name, line.der, line.detail) for line in changes(cycle, self._mode)
-            ]
-            self._mode = cycle.mode
-        if cycle.inputs.orders.resync and cycle.resync in (Resync.CLOSED, Resync.GAVE_UP):
-            self._give({"resync": False}, f"the controller ({cycle.resync})")
+        self._changes += [Change(now, c.kind, c.name, c.der, c.detail) for c in changes(cycle, self._last)]
+        self._last, self._book = cycle, self._book and self._book.after(cycle)
         if p := cycle.proposal:
             self._health.extend((now, p.prediction_error, p.no_change_error, p.spectral_radius, p.learned))

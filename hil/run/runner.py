@@ -47,7 +47,15 @@ def run_scenario(
     rig, tables, site = prepare(scenario, controller, options, seed)
     controlled = controller != NO_CONTROLLER
     name = getattr(controller, "__name__", "custom") if callable(controller) else controller or site.control.law
-    run = Run(name, clock, seed, logged=controlled, options=dict(options or {}), site=tables if controlled else {})
+    run = Run(
+        name,
+        clock,
+        seed,
+        logged=controlled,
+        options=dict(options or {}),
+        site=tables if controlled else {},
+        checked_site=site,
+    )
     if clock == "realtime":
         run, record = run_in_real_time(rig, run, site.control.law if controlled else None, progress)
     else:

@@ -36,6 +36,11 @@ def serve_scenario(
             f"{scenario.path}: the bench cannot play {', '.join(own)} on a controller that it did not start; "
             "leave that fault out and cause it by hand"
         )
+    if scenario.orders:
+        raise InputError(
+            f"{scenario.path}: the bench cannot give orders to a controller that it did not start; "
+            "leave the [[order]] tables out and use `akooc set`"
+        )
     check_size(scenario)
     rig, _, site = prepare(scenario, None, None, seed)
     run = Run(EXTERNAL, "realtime", seed, logged=False)

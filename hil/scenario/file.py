@@ -35,7 +35,7 @@ from hil.scenario.equipment import (
     stages_of,
 )
 from hil.scenario.limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
-from hil.scenario.orders import MAX_ORDERS, TimedOrder, timed_order
+from hil.scenario.orders import MAX_ORDERS, TimedOrder, Via, timed_order
 
 MAX_BASES = 16
 MAX_FAULTS = 20_000
@@ -72,6 +72,7 @@ class _File(Section):
     site: _SiteTable = _SiteTable()
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
     order: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_ORDERS)
+    orders_via: Via = "set"
     limits: LimitsTable = LimitsTable()
     expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)
 
@@ -169,7 +170,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     ]
     good = tuple(fault for fault in faults if fault)
     timed = [
-        attempt(timed_order, table, number, path, duration_s)
+        attempt(timed_order, table, number, path, duration_s, file.orders_via if file else "set")
         for number, table in enumerate(flat["order"][:MAX_ORDERS] if _has(flat, "order", list) else (), 1)
         if isinstance(table, dict)
     ]

@@ -16,7 +16,7 @@ from hil.faults.base import ALL
 from hil.plant.site import site_tables
 from hil.scenario.file import Scenario
 from hil.scenario.gains import tuned_options
-from hil.scenario.orders import standing_after
+from hil.scenario.orders import books_after
 
 DEFAULT_LAW = "akooc"
 SITE_HEADER = "# Written by akooc-hil to match the devices of one run. Another run may replace it.\n\n"
@@ -71,7 +71,7 @@ def checked_site(scenario: Scenario, tables: Tables) -> Site:
         if site.control.law == own_law(scenario):
             raise InputError(f"{scenario.path}: site.control.law: {error}") from None
         raise InputError(f"{error}, or none") from None
-    standing_after(scenario.orders, site, scenario.path)
+    books_after(scenario.orders, site, scenario.path)
     return site
 
 

@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 
 from edge.site.events import EventName
+from edge.site.file import Site
+from edge.site.orders import DEFAULT
 from hil.metrics.figures import METRICS, measure
+from hil.metrics.ordered import Ordered, ordered_rows
 from hil.scenario.file import Scenario
+from hil.scenario.orders import books_after
 from hil.verdict.expectations import expectation_checks
 from hil.verdict.harm.checks import harm_checks
 from hil.verdict.harm.pair import Pair
+from hil.verdict.harm.targets import targets
 from hil.verdict.limits import limit_checks
 from hil.verdict.outcome import Check, Outcome, Verdict
 from hil.verdict.record import Record
@@ -31,6 +36,7 @@ class Run:
     doubt: str | None = None  # why it can vouch for a pass only
     options: dict[str, Any] = field(default_factory=dict)
     site: dict[str, Any] = field(default_factory=dict)
+    checked_site: Site | None = None  # the one that the scenario's orders are for
 
 
 def judge(
@@ -55,14 +61,17 @@ def judge(
     if not error:
         droops = [der.droop.rated_rad_s(der.rating_kva, nominal_hz) / der.rating_kva for der in spec.ders]
         ratings, diesels = [der.rating_kva for der in spec.ders], {each.name: each.rating_kva for each in spec.diesels}
-        metrics = measure(trace, scenario.event_s, nominal_hz, ratings, droops, record.load_voltage_pu, diesels)
+        ordered = _ordered(scenario, run, record)
+        loads = record.load_voltage_pu
+        metrics = measure(trace, scenario.event_s, nominal_hz, ratings, droops, loads, diesels, ordered)
         checks += [_controller_check(scenario, record)] if run.logged else []
         checks += [_setpoint_check(record), *limit_checks(scenario, record, metrics)]
         checks += trips if scenario.limits.ieee_1547 else []
         if scenario.limits.no_worse_than_droop and droop_alone:
             checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
         if scenario.limits.no_harm and droop:
-            pair = Pair(spec, trace, droop.trace, nominal_hz, later=[s.spec for s in scenario.stages if s.spec])
+            later = [stage.spec for stage in scenario.stages if stage.spec]
+            pair = Pair(spec, trace, droop.trace, *targets(trace, ordered, nominal_hz), later, ordered)
             checks += harm_checks(pair, record, run.site, scenario.control_start_s)
         for check, needs_log in expectation_checks(scenario, record):
             if run.logged or not needs_log:
@@ -94,6 +103,16 @@ def judge(
         site=run.site,
         not_judged=tuple(not_judged),
     )
+
+
+def _ordered(scenario: Scenario, run: Run, record: Record) -> Ordered:
+    """The orders are the scenario's. Only the end of an attempt to resynchronise is taken from the controller's log."""
+    orders, spec = scenario.orders, scenario.spec
+    books = books_after(orders, run.checked_site, scenario.path) if run.checked_site else []
+    given = [(order.at_s, book.standing) for order, book in zip(orders, books, strict=False)]
+    logged = (change for change in record.changes if change.kind == "order" and change.name == "resync")
+    ends_s = [change.time_s for change in logged if change.detail.startswith(DEFAULT)]
+    return ordered_rows(record.trace.time_s, spec.nominal_hz, len(spec.ders), given, ends_s)
 
 
 def _controller_check(scenario: Scenario, record: Record) -> Check:

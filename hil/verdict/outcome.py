@@ -36,8 +36,8 @@ class Change:
     """A line of the controller's log, on the plant's clock."""
 
     time_s: float
-    kind: Literal["mode", "raised", "cleared"]
-    name: str  # of the mode or the event
+    kind: Literal["mode", "raised", "cleared", "order"]
+    name: str  # of the mode or the event, or the order's key
     der: str = ""
     detail: str = ""
 

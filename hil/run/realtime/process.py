@@ -168,7 +168,7 @@ class ControllerProcess:
             return  # something that a library printed
         if kind == "timing":
             self.timing = dict(_numbers(entry, "controller"))
-        elif kind in ("mode", "raised", "cleared"):
+        elif kind in ("mode", "raised", "cleared", "order"):
             self.log.append(Change(entry["at"], kind, entry["name"], entry["der"], entry["detail"]))
             self.mode = entry["name"] if kind == "mode" else self.mode
 

@@ -12,7 +12,7 @@ from hil.faults.controller import ClockStep, Kill, Restart, Timetable
 from hil.run.realtime.clock import WallClock
 from hil.run.realtime.process import ControllerProcess
 from hil.run.rig import Progress, Report, Rig
-from hil.scenario.site import matching_tables, site_text
+from hil.scenario.site import checked_site, matching_tables, site_text
 from hil.verdict.judge import Run
 from hil.verdict.record import Record
 
@@ -27,12 +27,15 @@ def run_in_real_time(rig: Rig, run: Run, law: str | None, progress: Report | Non
 
 
 async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report | None) -> tuple[Run, Record]:
+    from hil.run.realtime.operator import Operator, with_scada  # lockstep has no need of pymodbus
+
     scenario, clock = rig.scenario, WallClock(rig)
     async with clock.serving("127.0.0.1", (0, 0)):
         if law is None:
             error = await clock.play(lambda: "droop alone", progress)
             return replace(run, error=error, timing=clock.timing()), rig.take()
-        tables = matching_tables(scenario, rig.banks, law, run.options)
+        tables = with_scada(scenario, matching_tables(scenario, rig.banks, law, run.options))
+        operator = Operator(scenario, checked_site(scenario, tables), site)
         site.write_text(site_text(scenario, tables), encoding="utf-8")
         starts = 1 + sum(isinstance(f, Kill | Restart) and f.end_s < scenario.duration_s for f in scenario.faults)
         steps_clock = any(isinstance(fault, ClockStep) for fault in scenario.faults)
@@ -41,7 +44,8 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
             if not error:
                 timetable = clock.timetable = Timetable(scenario.faults, process)
                 process.ended = lambda: timetable.advance(clock.now)
-                error = await clock.play(lambda: process.mode, progress)
+                async with operator.working(lambda: clock.now):
+                    error = await clock.play(lambda: process.mode, progress) or operator.failure(process.alive)
             process.ended = None
             run = replace(run, error=error, doubt=clock.doubt, timing=clock.timing(), site=tables)
             origin = clock.origin or time.monotonic()

@@ -49,3 +49,9 @@ PROBE_PU = 0.005
 RECLOSING_S = 30.0
 # Below this slip a whole turn takes over 100 s, so two islands are not on their way to meet.
 STANDSTILL_HZ = 0.01
+
+# An order is ramped. For this long after it, as allowed for unloading an inverter, all from old to new is on target.
+ORDER_S = 10.0
+# While it steers toward the far side of a breaker, the controller picks its targets within an order's limits.
+STEERED_HZ_PU = 0.01
+STEERED_PU = 0.05

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from edge.site.fleet import Flags, Floats
 from hil.metrics.columns import plant_columns
+from hil.metrics.ordered import Ordered, ordered_rows
 from hil.plant.protocol import TRACE_STEP_S, Trace
 from hil.plant.spec import PlantSpec
 from hil.verdict.harm import margins
@@ -53,16 +54,20 @@ class Pair:
         target_hz: Floats | float,
         target_pu: Floats | float = 1,
         later: Sequence[PlantSpec] = (),
+        ordered: Ordered | None = None,
     ) -> None:
         """The targets are those in force: one number, or one for each row. Both runs' errors count from them.
 
-        `later` has the plant as each change of its settings leaves it.
+        `later` has the plant as each change of its settings leaves it, and `ordered` the split of the load.
         """
         rows = min(len(controlled.time_s), len(alone.time_s))  # in real time, a run may end a row sooner or later
         self.spec, self.time_s, self.ders = spec, controlled.time_s[:rows], spec.names("der")
         self.run, self.alone = (Levels(_first(trace, rows)) for trace in (controlled, alone))
         self.target_hz, self.target_pu = (np.resize(target, rows)[:, None] for target in (target_hz, target_pu))
         self.later = later
+        ordered = ordered or ordered_rows(self.time_s, spec.nominal_hz, len(self.ders))
+        self.share, self.fixed_kw = ordered.share[:rows], ordered.fixed_kw[:rows]
+        self.freshly_ordered = ordered.since_s[:rows, None] < margins.ORDER_S
         self.rating_kva = np.array([der.rating_kva for der in spec.ders])
 
     @cached_property

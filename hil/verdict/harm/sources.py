@@ -10,6 +10,7 @@ from hil.metrics.columns import island_sum, plant_columns
 from hil.plant.spec import PlantSpec
 from hil.verdict.harm import margins
 from hil.verdict.harm.pair import Levels, Pair, mean
+from hil.verdict.harm.targets import on_the_way
 from hil.verdict.outcome import Check
 from hil.verdict.record import Record
 
@@ -80,6 +81,16 @@ def shift_checks(pair: Pair) -> Iterator[Check]:
         shares = (total(each.p_kw) * w / np.maximum(total(w), 1e-9) for w in (pair.rating_kva, kw_per_hz))
         return np.asarray(np.min([total(np.abs(each.p_kw - share)) / 2 for share in shares], axis=0))
 
+    def disobeyed_kw(weight: Floats) -> Floats:
+        """What would have to move for the split that was ordered."""
+        weight = weight * pair.share
+        wanted = pair.fixed_kw + (now_kw - total(pair.fixed_kw)) * weight / np.maximum(total(weight), 1e-9)
+        return total(np.abs(run.p_kw - np.clip(run.p_kw, *on_the_way(wanted, pair.freshly_ordered)))) / 2
+
+    astray_kw = misplaced_kw(run)
+    if (pair.share != 1).any():  # to ignore an order, as in shadow mode, is no harm
+        astray_kw = np.min([astray_kw, disobeyed_kw(pair.rating_kva), disobeyed_kw(kw_per_hz)], axis=0)
+
     def uneven(row: int, k: int) -> str:
         island = np.flatnonzero(pair.running[row] & (run.trace.island[row] == run.trace.island[row, k]))
         now, was = (each.p_kw[row] / pair.rating_kva for each in (run, alone))
@@ -90,7 +101,7 @@ def shift_checks(pair: Pair) -> Iterator[Check]:
         )
 
     # A DER that is not steered falls back along its droop as the frequency is restored, and the rest take that load.
-    excess = (misplaced_kw(run) - misplaced_kw(alone) - restored_hz * total(kw_per_hz)) / fleet_kva
+    excess = (astray_kw - misplaced_kw(alone) - restored_hz * total(kw_per_hz)) / fleet_kva
     yield pair.lasting("load shared unevenly", excess, live & ~_evens_charge(pair), margins.SHIFT_PU, "pu", uneven)
 
     flows = (np.hstack([each.q_kvar, each.other_kvar]) for each in (run, alone))
@@ -140,6 +151,8 @@ def windup_check(pair: Pair, record: Record, site: Mapping[str, Any]) -> Check:
     for ((low, high), error, restored, probe), own, other in zip(axes, sent, sent[::-1], strict=True):
         at_limit = (own <= low + slack) | (own >= high - slack) | (at_rating & (np.abs(own) >= np.abs(other)))
         wound.append(pair.running & (mean(1.0 * at_limit) > 0.5) & (np.abs(error) > probe) & (restored < probe / 2))
+    slack_kw = margins.RANGE_PU * pair.rating_kva
+    wound[0] &= (pair.share > 0) | (np.abs(pair.run.p_kw - pair.fixed_kw) > slack_kw)  # it may be ordered to its limit
 
     def words(row: int, column: int) -> str:
         axis, k = divmod(column, len(pair.ders))

@@ -19,6 +19,7 @@ from edge.recording.layout import Row, inputs_of, row_of, to_line
 from edge.recording.recorder import Recorder
 from edge.sensing.inputs import Inputs, Sample
 from edge.service.observers import start_observers
+from edge.site.orders import NO_ORDERS, Orders
 from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
 from tests.edge.cycles import eventually, run_core
 from tests.edge.recording.recordings import BLOCK, feed, read, record
@@ -45,6 +46,7 @@ def every_field(kind):
 
 for _kind in (Setpoint, Readings, InverterStatus, Sample):
     st.register_type_strategy(_kind, lambda kind: every_field(kind))
+st.register_type_strategy(Orders, st.just(NO_ORDERS))  # they need their site, and have a test of their own
 
 
 @given(

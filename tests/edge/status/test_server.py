@@ -7,7 +7,8 @@ import pytest
 
 from edge.cycle.lull import Lull
 from edge.site.service_tables import split_address
-from edge.status.server import MAX_CLIENTS, MAX_REQUEST_BYTES, Response, Server
+from edge.status.bounded import MAX_CLIENTS
+from edge.status.server import MAX_REQUEST_BYTES, Response, Server
 from edge.status.summary import Summariser
 from tests.edge.cycles import eventually, free_address
 

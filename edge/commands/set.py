@@ -1,0 +1,65 @@
+"""`akooc set`."""
+
+import sys
+import unicodedata
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from akooc._files.errors import InputError
+from akooc._files.text import is_legacy, one_line, printable
+from edge.orders.client import NoControllerError, ask
+
+
+def command(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
+    orders: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...", help="They act together or not at all.")],
+) -> None:
+    """Give orders to the running controller.
+
+    \b
+    mode=shadow, mode=control   Ramp out of control, or into it
+    frequency_hz=50.2           The targets
+    voltage_pu=1.02
+    der.NAME.in_service=false   Unload an inverter, and hold it at zero
+    der.NAME.p_kw=20            A fixed power
+    der.NAME.share=2            A weight in the sharing
+    resync=true                 Steer into step with the far side of a breaker
+    KEY=default, all=default    Take one order back, or all
+
+    Exits 0 once they are in force, 2 for a bad order, and 3 if no controller answers.
+    """
+    settings = _settings(orders)
+    try:
+        try:
+            reply = ask(site_file, {"set": settings})
+        except NoControllerError:
+            _check(site_file, settings)
+            raise
+    except InputError as error:
+        raise InputError("\n".join(map(one_line, str(error).splitlines()))) from None
+    lines = [f"  {order['text']}" for order in reply["orders"]]
+    print("\n".join(["In force:", *map(one_line, lines)]) if lines else "No order stands, so the site file decides.")
+    if reply["unsaved"]:
+        print(f"akooc: warning: a restart would lose this: {one_line(reply['unsaved'])}", file=sys.stderr)
+
+
+def _settings(orders: list[str]) -> dict[str, str]:
+    settings: dict[str, str] = {}
+    for order in orders:
+        key, equals, value = (part.strip() for part in unicodedata.normalize("NFC", order).rpartition("="))
+        if not (key and equals) or is_legacy(order):
+            raise InputError(f"'{printable(order)}': write KEY=VALUE, with no space around the =")
+        if key in settings:
+            raise InputError(f"{printable(key, 150)}: it is given twice")
+        settings[key] = value.strip("\"'")
+    return settings
+
+
+def _check(site_file: Path, settings: dict[str, str]) -> None:
+    """A bad order is bad whether or not a controller runs. These imports take longer than all the rest."""
+    from edge.site.file import load_site
+    from edge.site.orders import NO_ORDERS, give
+
+    give(load_site(site_file), NO_ORDERS, settings, "")

@@ -1,0 +1,136 @@
+"""A scenario's orders in real time: by the command `akooc set`, or as a SCADA master on Modbus TCP."""
+
+import asyncio
+import socket
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Self
+
+from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+
+from akooc._files.errors import LinkError
+from akooc._files.tables import Tables, merged
+from edge.orders.book import Book
+from edge.orders.registers import ORDERS_AT, OrderRegisters
+from edge.site.file import Site
+from edge.site.orders import EVERY, spelled
+from edge.site.service_tables import split_address
+from hil.scenario.file import Scenario
+from hil.scenario.orders import TimedOrder, books_after
+
+_HOST = "127.0.0.1"
+_RETRY_S = 0.1
+_MAX_REGISTERS = 123  # in one write
+_LATE_S = 5.0  # an order this near the end may be still on its way
+
+
+def with_scada(scenario: Scenario, tables: Tables) -> Tables:
+    """The site's tables, with a server that takes the bench's orders if any go by Modbus."""
+    if not any(order.via == "modbus" for order in scenario.orders):
+        return tables
+    with socket.create_server((_HOST, 0)) as probe:
+        return merged(tables, {"scada": {"listen": f"{_HOST}:{probe.getsockname()[1]}", "writers": [_HOST]}})
+
+
+class Operator:
+    """Gives each order at its time. While no controller answers, it tries again, and the later orders wait."""
+
+    def __init__(self, scenario: Scenario, site: Site, site_path: Path) -> None:
+        self._scenario, self._site, self._site_path = scenario, site, site_path
+        self._registers = OrderRegisters(site)
+        self._master: AsyncModbusTcpClient | None = None
+        self._beats = count(1)
+        self._line = asyncio.Lock()
+        self._waiting: TimedOrder | None = None
+        self._refusal: str | None = None
+
+    @asynccontextmanager
+    async def working(self, now: Callable[[], float]) -> AsyncIterator[Self]:
+        tasks = [asyncio.create_task(self._work(now))]
+        if self._site.scada and any(order.via == "modbus" for order in self._scenario.orders):
+            host, port = split_address(self._site.scada.listen)
+            self._master = AsyncModbusTcpClient(host, port=port, timeout=1, retries=0, reconnect_delay=0)
+            tasks.append(asyncio.create_task(self._keep_beating(min(self._site.scada.heartbeat_s / 4, 1.0))))
+        try:
+            yield self
+        finally:
+            for task in tasks:
+                task.cancel()
+                with suppress(asyncio.CancelledError):
+                    await task
+            if self._master:
+                self._master.close()
+
+    def failure(self, controller_runs: bool) -> str | None:
+        """Why the run was not the scenario's."""
+        if (order := self._waiting) and controller_runs and order.at_s < self._scenario.duration_s - _LATE_S:
+            return f"order[{order.number}] could not be given: {self._refusal or 'the controller did not answer'}"
+        return self._refusal and f"an order was refused: {self._refusal}"
+
+    async def _work(self, now: Callable[[], float]) -> None:
+        orders = self._scenario.orders
+        books = [Book(self._site), *books_after(orders, self._site, self._scenario.path)]
+        for order, before, after in zip(orders, books, books[1:], strict=False):
+            while (early_s := order.at_s - now()) > 0:
+                await asyncio.sleep(min(max(early_s, 0.005), _RETRY_S))
+            self._waiting = order
+            try:
+                while not await (self._set(order) if order.via == "set" else self._write(order, before, after)):
+                    await asyncio.sleep(_RETRY_S)
+            except LinkError as error:
+                self._refusal = str(error)
+                return
+            self._waiting = None
+
+    async def _set(self, order: TimedOrder) -> bool:
+        words = [f"{key}={spelled(value)}" for key, value in order.settings.items()]
+        command = [sys.executable, "-P", "-m", "edge", "set", str(self._site_path), "--", *words]
+        child = await asyncio.create_subprocess_exec(
+            *command, stdout=asyncio.subprocess.DEVNULL, stderr=asyncio.subprocess.PIPE
+        )
+        try:
+            _, said = await child.communicate()
+        finally:
+            if child.returncode is None:
+                child.kill()
+                await child.wait()
+        if child.returncode not in (0, 3):
+            raise LinkError(said.decode(errors="replace").strip())
+        return child.returncode == 0
+
+    async def _write(self, order: TimedOrder, before: Book, after: Book) -> bool:
+        """The keys go in one write, with what lies between them as it was, unless they lie too far apart."""
+        keys = (order.settings.keys() - {EVERY}) | (before.scada.values.keys() - after.scada.values.keys())
+        groups = [self._registers.places_of(key) for key in sorted(keys)]
+        own, wanted = {at for group in groups for at in group}, self._registers.read(after.scada.values, 0)
+        if own and max(own) - min(own) < _MAX_REGISTERS:
+            groups = [range(min(own), max(own) + 1)]
+        try:
+            async with self._line:
+                master = await self._beat()
+                for group in groups:
+                    answer = await master.read_holding_registers(ORDERS_AT + group.start, count=len(group))
+                    words = [wanted[at] if at in own else old for at, old in zip(group, answer.registers, strict=True)]
+                    if (answer := await master.write_registers(ORDERS_AT + group.start, words)).isError():
+                        raise LinkError(f"Modbus exception {answer.exception_code}")
+        except ModbusException:
+            return False
+        return True
+
+    async def _keep_beating(self, every_s: float) -> None:
+        while True:
+            with suppress(ModbusException):
+                async with self._line:
+                    await self._beat()
+            await asyncio.sleep(every_s)
+
+    async def _beat(self) -> AsyncModbusTcpClient:
+        assert self._master
+        if not self._master.connected:
+            await self._master.connect()
+        await self._master.write_register(ORDERS_AT, next(self._beats) % 0x10000)
+        return self._master
