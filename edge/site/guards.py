@@ -171,7 +171,7 @@ class Steering:
     return_s = 6.0  # an inverter that is back in service is loaded for this long before the law has it
     unloaded = (0.03, 0.08)  # below the first it may be switched off, until it passes the second
     unmet, unmet_s = (
-        (tau * 0.02, 0.005, 0.05),
+        (tau * 0.02, 0.01, 0.05),
         12.0,
     )  # off an ordered frequency, voltage or power, for longer than a ramp
     taper_pct, inside_pct = 5.0, 2.0  # a battery's power tapers over this, to end this far inside its own range

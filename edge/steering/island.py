@@ -25,6 +25,7 @@ class Island(NamedTuple):
     ders: Labels
     rating: Floats
     stiffness: Powers  # setpoint for each rad/s, and as the imaginary part for each unit of voltage
+    fallback: Powers
     power: Powers
     in_force: Powers
     voltage: Floats

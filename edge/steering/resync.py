@@ -16,7 +16,7 @@ class Attempt:
     """One order to resynchronise, from its first cycle until the breaker closes or it is given up."""
 
     def __init__(self, site: Site, tie: Tie, inputs: Inputs) -> None:
-        self._tie, self._nominal = tie, math.tau * site.nominal_hz
+        self.tie, self._nominal = tie, math.tau * site.nominal_hz
         names = [breaker.name for breaker in site.breakers]
         self._closed = (names.index(tie.breaker), True) if tie.breaker else (-1, False)  # a signal, and what it reads
         self._until, self._now = inputs.now + tie.give_up_s, inputs.now
@@ -33,7 +33,7 @@ class Attempt:
 
     def update(self, inputs: Inputs, near: Metered, far: Metered, hindrance: str) -> None:
         """`hindrance` says why the island cannot be steered, if it cannot."""
-        now, tie, self.events = inputs.now, self._tie, ()
+        now, tie, self.events = inputs.now, self.tie, ()
         seconds, self._now = now - self._now, now
         if self.state in (Resync.CLOSED, Resync.GAVE_UP):
             return
@@ -75,7 +75,7 @@ class Attempt:
         self._side = self._side or (1.0 if exporting else -1.0)
         if room[self._side] < Guard.least_room < room[-self._side] - Guard.least_room:
             self._side = -self._side
-        past = math.pi if self._caught else math.radians(self._tie.angle_deg)
+        past = math.pi if self._caught else math.radians(self.tie.angle_deg)
         angle = self._side * ((self._side * self._angle + past) % math.tau - past)
         return self._far_rate + self._trim + max(-Guard.most_slip, min(Guard.gain * angle, Guard.most_slip))
 
@@ -97,5 +97,5 @@ class Attempt:
         self._slip += weight * (far.rate - near.rate - self._slip)
         self.voltage_gap += weight * (far.voltage - near.voltage - self.voltage_gap)
         self._angle = math.remainder(far.angle + self._far_rate * (near.time_s - far.time_s) - near.angle, math.tau)
-        if abs(self._angle) < 3 * math.radians(self._tie.angle_deg) and abs(self._slip) < Guard.least_room:
+        if abs(self._angle) < 3 * math.radians(self.tie.angle_deg) and abs(self._slip) < Guard.least_room:
             self._trim = max(-Guard.least_room, min(self._trim + Guard.trim * self._angle * seconds, Guard.least_room))

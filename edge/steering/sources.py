@@ -27,14 +27,15 @@ class Bound(NamedTuple):
 LIGHT, FULL, EMPTY, HEAVY, REVERSE, ROOM = range(6)
 
 
-def battery_bounds(site: Site, island: Island, rate: float, droop_alone: float) -> Iterator[Bound]:
-    """`rate` is the target. Emptying batteries let it fall as far as `droop_alone` would, and no further."""
+def battery_bounds(site: Site, island: Island, rate: float) -> Iterator[Bound]:
+    """`rate` is the target. Emptying batteries let it fall as far as droop alone would, and no further."""
     free, room = island.free, island.room
     gain = Guard.give_way * math.tau * site.nominal_hz / island.rating[free].sum()
     low, high = gain * (room.sparing - island.power.real)[:, free].sum(axis=1)
     if room.left[0, free].min() < 1:
         yield Bound(FULL, low=low)
     if room.left[1, free].min() < 1:
+        droop_alone = (island.fallback - island.power).real.sum() / island.stiffness.real.sum()
         yield Bound(EMPTY, high=max(high, (min(droop_alone, 0.0) - rate) / Guard.near_s))
 
 
@@ -44,18 +45,17 @@ class GensetRange:
         self._gain = Guard.give_way * math.tau * site.nominal_hz
         self._running, self._light = Debounce(Guard.running_s, 0.0), Debounce(Guard.light_s, Guard.light_s)
         self._miswired = Debounce(*Guard.miswired_s)
-        self.problem = ""
         self.bounds: tuple[Bound, ...] = ()
         self.voltage_room = (-math.inf, math.inf)  # before it gives more than its rating, or absorbs
 
-    def update(self, now: float, metered: Metered) -> None:
+    def update(self, now: float, metered: Metered) -> str:
+        """Say why its power is not known, if it is not."""
         genset, load = self.place, metered.p / self._rating
         if self._miswired.update(now, load < Guard.miswired) or math.isnan(load):
             # A governor's power depends on the frequency alone, so the set stays as it was last seen.
-            self.problem = metered.problem or "its current looks reversed"
             self.bounds, self.voltage_room = (Bound(LIGHT, 0.0, 0.0),), (0.0, 0.0)
-            return
-        self.problem, self.bounds, self.voltage_room = "", (), (-math.inf, math.inf)
+            return metered.problem or "its current looks reversed"
+        self.bounds, self.voltage_room = (), (-math.inf, math.inf)
         running = self._running.update(now, math.hypot(metered.p, metered.q) > Guard.running * self._rating)
         above = load - genset.min_load_pct / 100 - (1 - Guard.room) / 2
         light = self._light.update(now, running and above < 0)
@@ -69,3 +69,4 @@ class GensetRange:
                 Bound(HEAVY, low=self._gain * (load - Guard.room * genset.max_load_pct / 100), cause=most),
                 Bound(REVERSE, high=2 * self._gain * (load - Guard.reverse), cause=least),
             )
+        return ""
