@@ -29,14 +29,20 @@ class Protection:
     def __init__(self, site: Site) -> None:
         self._names, overload = [der.name for der in site.ders], site.guards().overload
         self._oscillation, self._response = OscillationMonitor(site), ResponseMonitor(site)
-        self._authority = AuthorityMonitor(site)
+        self._authority, self._base_va = AuthorityMonitor(site), site.base_va
+        self._near_w = [site.guards().response.near_limit * 1000 * der.rating_kva for der in site.ders]
         self._most, self._over = overload.told * site.fleet().rating, [Debounce(overload.told_s, 0) for _ in site.ders]
 
     def judge(self, sensed: Sensed, sent: Sent) -> Findings:
         now, snapshot, response = sensed.inputs.now, sensed.snapshot, self._response
         events = self._oscillation.check(now, snapshot, sent.controlling)
         if snapshot:
-            response.update(now, snapshot, sensed.in_force, sensed.engaged & sensed.in_sight & sent.controlling)
+            judged = sensed.engaged & sensed.in_sight & sent.controlling
+            for i, status in enumerate(sensed.inputs.inverters):
+                if stated := status.capability:  # at its battery's limit, an inverter rightly leaves its droop
+                    watts, near = snapshot.power[i].real * self._base_va, self._near_w[i]
+                    judged[i] &= near - stated.charge_w < watts < stated.discharge_w - near
+            response.update(now, snapshot, sensed.in_force, judged)
             above = (np.abs(snapshot.power) > self._most).tolist()
             over = compress(self._names, [flag.update(now, each) for flag, each in zip(self._over, above, strict=True)])
             events += tuple(Event(EventName.OVERLOAD, der, "it is above its rating") for der in over)

@@ -103,6 +103,7 @@ class Response:
         tau * 0.05,
         0.02,
     )  # and these on the droop: half a coarse step, a transformer's error
+    near_limit = 0.1  # of a limit that the inverter states, and that may have moved since it was read
     on_droop = 0.95  # above it, a limit may have replaced the droop law
     average_s, memory_s = 0.15, 2.0  # against noise; and for which an earlier setpoint may still be acting
     droop_lag_s = (0.3, 1.0)  # an inertia and a voltage loop, with which the droop answers a change in power

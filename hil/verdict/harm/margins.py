@@ -13,6 +13,10 @@ MEAN_S = 1.0
 
 # Half the coarsest step of a real inverter's frequency register, 0.1 Hz. It is also the band that counts as settled.
 FREQUENCY_HZ = 0.05
+# The frequency is the only way to move a diesel set or PV. That is no harm inside the continuous range of IEEE 1547,
+# where the set is at an end of its range, or batteries are this full: a charger's taper starts there at the earliest.
+SPARING_PU = 0.02
+FULL_PCT = 80.0
 # The error of a class 1 voltage transformer, which no controller can see, and the probe.
 VOLTAGE_PU = 0.015
 # Evening out voltages moves some away from the target. That is no harm inside range A of ANSI C84.1.
