@@ -52,6 +52,9 @@ class Protection:
         controlled = sensed.available & sensed.in_sight & ~disobedient
         steering = controlled
         if course := sent.course:  # it moves power from DER to DER, which says nothing of who holds the island
-            sent, steering = replace(sent, power=sent.power - course.offset), controlled & ~course.withdrawn
+            sent, steering = (
+                replace(sent, power=sent.power - course.offset),
+                controlled & ~(course.withdrawn | course.proven),
+            )
         overrule = self._authority.judge(sensed, sent, steering)
         return Findings(controlled, disobedient, response.gain, overrule, events + verdicts + overrule.events)

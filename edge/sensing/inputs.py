@@ -46,6 +46,7 @@ class Course(NamedTuple):
     offset: Floats  # active power that it carries on top of what the law gives it
     withdrawn: Flags  # from the law, since it is out of service
     own: Powers  # the setpoints of those
+    proven: Flags  # its frequency has followed far where full batteries or the tie led it, so nothing else holds it
 
 
 @dataclass(frozen=True, slots=True)

@@ -97,7 +97,9 @@ class Sharing:
         events = []
         for k, (i, order) in enumerate(zip(island.ders.tolist(), orders, strict=True)):
             power, rating, unloaded = complex(island.power[k]), island.rating[k], self._unloaded[i]
-            if unloaded.update(now, not order.in_service and abs(power) < Guard.unloaded[unloaded.raised] * rating):
+            if unloaded.update(
+                now, not order.in_service and abs(power) < Guard.unloaded[int(unloaded.raised)] * rating
+            ):
                 events.append(Event(EventName.DER_UNLOADED, self._names[i], "it may be switched off"))
             off = order.p_kw is not None and abs(power.real - ordered[k]) > Guard.unmet[2] * rating
             if self._unmet[i].update(now, off if order.in_service else not unloaded.raised):

@@ -30,6 +30,7 @@ class Steering:
         self._stated: list[Capability | None] = [None] * len(site.ders)
         self._room, self._has_charge = room_of(site, self._stated), False
         self._target, self._unmet = np.zeros(len(site.ders), dtype=complex), Debounce(Guard.unmet_s, 0.0)
+        self._proven = np.zeros(len(site.ders), dtype=bool)
         self._course: Course | None = None
         self._found: Events = ()
         self.events: Events = ()
@@ -54,7 +55,8 @@ class Steering:
             self._found = self._advance(sensed, snapshot, findings)
         self.events, withdrawn = told + self._found, sharing.withdrawn & findings.controlled
         steers = self._target.any() or sharing.offset.any() or withdrawn.any()
-        self._course = Course(self._target.copy(), sharing.offset.copy(), withdrawn, sharing.own) if steers else None
+        course = Course(self._target.copy(), sharing.offset.copy(), withdrawn, sharing.own, self._proven.copy())
+        self._course = course if steers else None
         return self._course
 
     def _ordered(self, orders: Orders) -> complex:
@@ -87,7 +89,9 @@ class Steering:
             speeds = rate, voltage_speed(site, island, around, last.imag, goal.imag)
             moved = complex(*(speeds * _ours(findings.overrule, ders[0]))) * min(seconds, Guard.near_s)
             target = complex(*(part * (abs(part) > 1e-5) for part in ((last + moved).real, (last + moved).imag)))
-            self._target[labels == label] = target
+            led = abs(target.real - goal.real) if around.attempt else (target.real - goal.real) * (not cause)
+            followed = abs(snapshot.rate[ders].mean() - target.real) < led - Guard.proof
+            self._target[labels == label], self._proven[labels == label] = target, followed
             events += self._sharing.update(now, seconds, island, given, target, moved) + _charge_events(island)
             if abs(target.real - goal.real) > Guard.unmet[0]:
                 events += (cause,) if cause else ()

@@ -96,8 +96,23 @@ class Pair:
 
     @cached_property
     def restored_hz(self) -> Floats:
-        """How much nearer its target each DER is than on droop alone."""
-        return np.asarray(np.abs(self.alone.hz - self.target_hz) - np.abs(self.run.hz - self.target_hz))
+        """How much nearer its target each DER is than on droop alone. A move that a source needs counts as nearer."""
+        nearer = np.abs(self.alone.hz - self.target_hz) - np.abs(self.run.hz - self.target_hz)
+        return np.where(self._spares_a_source(), np.abs(self.run.hz - self.alone.hz), nearer)
+
+    def _spares_a_source(self) -> Flags:
+        """The frequency has moved the way that a diesel set at an end of its range needs, or full batteries."""
+        run, (lower, higher) = self.run, np.zeros((2, len(self.time_s)), bool)
+        for diesel in (diesel for diesel in self.spec.diesels if diesel.name in run.others.names):
+            k, least = run.others.names.index(diesel.name), diesel.min_load_pct / 100
+            now, was = (each.other_kw[:, k] / diesel.rating_kva for each in (run, self.alone))
+            lower |= run.others.live[:, k] & (was < now) & (now < least + margins.RANGE_PU)
+            higher |= run.others.live[:, k] & (was > now) & (now > 1 - 2 * margins.RANGE_PU)
+        if (charge := plant_columns(run.trace, "soc_pct", self.ders)).names:
+            taking = run.p_kw.sum(axis=1) < margins.RANGE_PU * self.rating_kva.sum()
+            higher |= taking & (charge.values.min(axis=1) > margins.FULL_PCT) & (self.alone.p_kw.sum(axis=1) < 0)
+        bearable = np.abs(run.hz / self.spec.nominal_hz - 1) < margins.SPARING_PU
+        return np.asarray(bearable & np.where(run.hz < self.alone.hz, lower[:, None], higher[:, None]))
 
     @cached_property
     def restored_pu(self) -> Floats:
