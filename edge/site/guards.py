@@ -163,6 +163,7 @@ class Steering:
 
     ramp = (tau * 0.15, 0.015)  # of the targets, per second
     near_s = 0.4  # the time constant with which a target closes on its goal, or on a bound
+    lazy = 5  # with nothing to do but share, it works in one of so many cycles, and as much more slowly
     proof = tau * 0.08  # a frequency that has followed its target by this much is not held where it was
     resync_pu = 0.015  # how far from nominal the frequency may go to meet a far side
     give_way = 0.02  # of nominal frequency per second, for a whole rating out of range; 0.5 /s at a droop of 4 %

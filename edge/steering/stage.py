@@ -28,7 +28,7 @@ class Steering:
         self._rating, self._stiffness, self._fallback = fleet.rating, droop_offset(fleet, 1.0, 2.0), site.fallback()
         self._always = bool(site.gensets or site.load_buses or self._sharing.by_rating)
         self._stated: list[Capability | None] = [None] * len(site.ders)
-        self._room, self._has_charge = room_of(site, self._stated), False
+        self._room, self._has_charge, self._tapers, self._cycles = room_of(site, self._stated), False, False, 0
         self._target, self._unmet = np.zeros(len(site.ders), dtype=complex), Debounce(Guard.unmet_s, 0.0)
         self._proven = np.zeros(len(site.ders), dtype=bool)
         self._course: Course | None = None
@@ -44,10 +44,14 @@ class Steering:
         inputs, snapshot, sharing = sensed.inputs, sensed.snapshot, self._sharing
         if (stated := [status.capability for status in inputs.inverters]) != self._stated:
             self._stated, self._room = stated, room_of(self._site, stated)
-            self._has_charge = bool(np.isfinite(self._room.charge_pct).any())
+            self._has_charge, self._tapers = bool(np.isfinite(self._room.charge_pct).any()), self._room.left.min() < 1
         if not (self._always or self._has_charge or inputs.orders.given or self._course or self.events):
             self._places.attempt = None
             return None
+        # Evening out the charges takes hours, so while that is all, most cycles are spared the work.
+        self._cycles += 1
+        if self._cycles % Guard.lazy and mode in IN_CONTROL and self._is_calm(inputs.orders):
+            return self._course
         told = self._places.update(sensed, findings, mode)
         if mode not in IN_CONTROL and mode is not Mode.HOLD:
             self._start(snapshot, inputs.orders, mode)
@@ -58,6 +62,10 @@ class Steering:
         course = Course(self._target.copy(), sharing.offset.copy(), withdrawn, sharing.own, self._proven.copy())
         self._course = course if steers else None
         return self._course
+
+    def _is_calm(self, orders: Orders) -> bool:
+        busy = orders.given or self._site.gensets or self._site.load_buses or self._places.attempt or self._tapers
+        return not (busy or self._target.any() or self._sharing.withdrawn.any())
 
     def _ordered(self, orders: Orders) -> complex:
         nominal_hz = self._site.nominal_hz
