@@ -2,9 +2,9 @@
 
 python benchmarks/resync.py [--runs 100] [--first-seed 0] [--site NAME …] [--controller LAW]
 
-The relay closes after 0.1 s within 10°, 0.1 Hz and 3 %. The grid returns at any angle, within 0.3 Hz and 2 % of nominal,
-and the order comes with it. The current is the highest of any inverter in the second after closing, over its rated
-current. Exits with 1 unless every run closes within 30 s and under the ratings.
+The relay closes after 0.1 s within 10°, 0.1 Hz and 3 %. The grid returns at any angle, within 0.3 Hz and 2 % of
+nominal, and the order comes with it. The current is the highest of any inverter in the second after closing, over its
+rated current. Exits with 1 unless every run closes within 30 s and under the ratings.
 """
 
 import argparse
@@ -67,7 +67,7 @@ def main() -> None:
         seconds, current = np.array([attempt(site, seed, arguments.controller) for seed in seeds]).T
         missed = [seed for seed, late, over in zip(seeds, seconds > LIMIT_S, current > 1, strict=True) if late or over]
         print(
-            f"{site}: {(seconds <= LIMIT_S).sum()} of {len(seeds)} closed, after a median of {np.median(seconds):.1f} s "
+            f"{site}: {(seconds <= LIMIT_S).sum()} of {len(seeds)} closed, in a median of {np.median(seconds):.1f} s "
             f"and at most {seconds.max():.1f} s; current {np.median(current):.2f} and at most {current.max():.2f} pu"
             + f"; missed at seeds {missed}"
             * bool(missed),

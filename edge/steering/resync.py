@@ -46,7 +46,7 @@ class Attempt:
             self._measure(seconds, near, far)
         window = math.radians(tie.angle_deg)
         turning = abs(self._slip) < math.tau * tie.slip_hz
-        self._caught |= turning and abs(self._angle) < window
+        self._caught = abs(self._angle) < (math.pi / 2 if self._caught else window * turning)
         apart = [
             what
             for what, inside in (

@@ -73,7 +73,7 @@ class Steering:
 
     def _start(self, snapshot: Snapshot | None, orders: Orders, mode: Mode) -> None:
         """A target that will be steered starts where the site is. A shadow shows where it would end."""
-        self._found = ()
+        self._found, self._proven[:] = (), False
         self._sharing.reset()
         if mode is Mode.SHADOW:
             self._target[:] = self._ordered(orders)
@@ -99,6 +99,7 @@ class Steering:
             target = complex(*(part * (abs(part) > 1e-5) for part in ((last + moved).real, (last + moved).imag)))
             led = abs(target.real - goal.real) if around.attempt else (target.real - goal.real) * (not cause)
             followed = abs(snapshot.rate[ders].mean() - target.real) < led - Guard.proof
+            followed |= bool(around.attempt) and self._proven[ders].all()  # an attempt is short, so once is enough
             self._target[labels == label], self._proven[labels == label] = target, followed
             events += self._sharing.update(now, seconds, island, given, target, moved) + _charge_events(island)
             if abs(target.real - goal.real) > Guard.unmet[0]:
