@@ -19,14 +19,15 @@ def conclusion(entries: Sequence[Entry]) -> str:
     sentence = against(
         first.variant.label, medians[first.variant.label], f"an untuned {best}" if untuned else best, rivals[best]
     )
-    return sentence + f" No other rival does better than {best}." * (len(rivals) > 1)
+    return sentence + f" Of the rivals, {best} is the strongest." * (len(rivals) > 1)
 
 
 def conclusions(entries: Sequence[Entry]) -> list[str]:
     """One for the whole comparison if there are figures over all, or else one for each scenario."""
     groups = by_scenario(entries)
     if found := overall(entries):
-        rival = f"the better of {' and '.join(RIVALS)}" + " (not tuned everywhere)" * bool(found.untuned)
+        ran = [law for law in RIVALS if any(entry.variant.law == law for entry in entries[1:])]
+        rival = "the better of " * (len(ran) > 1) + " and ".join(ran) + " (not tuned everywhere)" * bool(found.untuned)
         # The ratios are scaled up, since a settling time has a floor.
         ours, theirs = {metric: 100 * found.geometric_mean[metric] for metric in FIGURES}, dict.fromkeys(FIGURES, 100.0)
         return [f"Over {len(groups)} scenarios: {against(found.label, ours, rival, theirs)}"]

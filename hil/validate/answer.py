@@ -105,7 +105,10 @@ def _margins(tables: Tables) -> str:
         for name, text in words.items()
         if name in found
     ]
-    return f"It stands, one at a time: {listed(parts)}." if parts else ""
+    text = f"It stands, one at a time: {listed(parts)}." if parts else ""
+    if cause := found.get("step", {}).get("cause"):
+        text += f" What limits the step, at {amount(found['step'], 'fails_at')}: {cause['evidence']}"
+    return text
 
 
 def _comparison(tables: Tables) -> str:
@@ -115,4 +118,6 @@ def _comparison(tables: Tables) -> str:
     tuned = {law: entries[law]["metrics"] for law in RIVALS if law in entries}
     others = [entries[law] for law in ("none", *([strongest(tuned)] if tuned else ())) if law in entries]
     own = entries[OWN]
-    return " ".join(against(own["label"], own["metrics"], other["label"], other["metrics"]) for other in others)
+    names = [f"A {other['label']}" if other["law"] in RIVALS else other["label"] for other in others]
+    sentences = (against(own["label"], own["metrics"], n, o["metrics"]) for n, o in zip(names, others, strict=True))
+    return " ".join(sentence[:1] + sentence[1:].replace("A tuned", "a tuned") for sentence in sentences)
