@@ -16,7 +16,7 @@ from akooc._files.errors import InputError
 from akooc._files.tables import parse_settings, with_settings
 from akooc._files.text import printable
 from edge.recording.export import CsvExport, utc
-from edge.recording.reader import RecordedFile, open_recording
+from edge.recording.reader import RecordedFile, earlier_files, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
 
 # These keys act before a cycle's inputs are recorded, or not on the cycle at all.
@@ -34,6 +34,9 @@ def command(
         typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the recorded site. May be repeated."),
     ] = None,
     csv: Annotated[Path | None, typer.Option(help="Write every cycle to this new CSV file.")] = None,
+    run_up: Annotated[
+        bool, typer.Option("--run-up", help="First replay the run's earlier files, to start with what it had learned.")
+    ] = False,
 ) -> None:
     """Run a recording through the controller again."""
     changes = parse_settings(settings or ())
@@ -53,11 +56,13 @@ def command(
     files = open_recording(recording, _warn)
     names = list(dict.fromkeys(der.name for file in files for der in recorded_site(file, change).ders))
     stretches: list[Stretch] = []
+    earlier = earlier_files(files[0], _warn) if run_up else []
+    unlisted = {file.path for file in earlier}
     with _export(csv, names) as export:
-        for step in replay(_with_progress(files), _warn, change):
+        for step in replay(_with_progress([*earlier, *files]), _warn, change):
             if not stretches or step.stretch is not stretches[-1]:
                 stretches.append(step.stretch)
-            if export:
+            if export and step.file.path not in unlisted:
                 export.add(step)
         if not stretches:
             raise InputError(f"{recording[0]}: holds no cycle that can be read")

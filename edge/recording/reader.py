@@ -65,6 +65,14 @@ def open_recording(paths: Sequence[Path], warn: Warn) -> list[RecordedFile]:
     return files
 
 
+def earlier_files(file: RecordedFile, warn: Warn) -> list[RecordedFile]:
+    """Those of the same run that precede it in its directory."""
+    beside = open_recording([file.path.parent], warn)
+    if (place := next((k for k, other in enumerate(beside) if other.path.name == file.path.name), None)) is None:
+        raise InputError(f"{file.path}: it has been renamed, so its place among the recorder's files is not known")
+    return [other for other in beside[:place] if other.header.run == file.header.run]
+
+
 def _listed(directory: Path) -> list[Path]:
     try:
         return [path for _, path in numbered_files(directory)]

@@ -66,6 +66,7 @@ class Step:
     stretch: Stretch
     recorded: Row
     replayed: Cycle
+    file: RecordedFile
 
 
 def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> Iterator[Step]:
@@ -89,7 +90,7 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
                 orders = orders_of(row.orders, site)
             cycle = controller.step(inputs_of(row, orders))
             stretch.compare(row, cycle)
-            yield Step(stretch, row, cycle)
+            yield Step(stretch, row, cycle, file)
 
 
 def recorded_site(file: RecordedFile, change: Change = dict) -> Site:

@@ -6,7 +6,7 @@ import sys
 from edge.commands.main import dispatch
 
 _RUNNING = ("demo", "validate", "run", "serve", "compare", "campaign", "boundary", "tune")
-COMMANDS = (*_RUNNING, "inspect", "site", "import-pandapower", "list")
+COMMANDS = (*_RUNNING, "inspect", "site", "import-pandapower", "import-recording", "list")
 
 
 def main() -> None:

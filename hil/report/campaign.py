@@ -9,7 +9,7 @@ from typing import Any
 from hil.report import page
 from hil.report.causes import by_cause
 from hil.report.run import SIMULATION
-from hil.report.words import allowed, limit_words, margin
+from hil.report.words import allowed, is_idle, limit_words, margin
 from hil.verdict.outcome import Check, Verdict
 
 MAX_FAILURES = 50  # that are set out in full
@@ -140,7 +140,7 @@ def _closest(tables: Tables) -> Iterator[str]:
                 by_limit[check.name, allowed(check)].append((-math.inf if room is None else room, check, run))
     rows = []
     for (name, limit), found in sorted(by_limit.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]:
-        if len(found) > 1 and any(check.value != 0 or not check.passed for _, check, _ in found):
+        if len(found) > 1 and not all(is_idle(check) for _, check, _ in found):
             found.sort(key=lambda entry: entry[0])
             (least, worst, run), (_, median, _) = found[0], found[(len(found) - 1) // 2]
             where = page.note(f"{len(found):,} runs" + ("; worst: " + named(run) if least < found[-1][0] else ""))

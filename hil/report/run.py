@@ -13,7 +13,7 @@ from hil.report import page, plots
 from hil.report.causes import cause_of
 from hil.report.charts import charts
 from hil.report.winner import against
-from hil.report.words import METRIC_WORDS, PLANT_WORDS, allowed, limit_words, margin
+from hil.report.words import METRIC_WORDS, PLANT_WORDS, allowed, is_idle, limit_words, margin
 from hil.run import results
 from hil.scenario.file import Scenario
 from hil.verdict.outcome import Change, Check, Outcome
@@ -116,7 +116,7 @@ def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
         ]
         return page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4), stacked=True)
 
-    idle = [check for check in outcome.checks if check.passed and check.value == 0]
+    idle = [check for check in outcome.checks if is_idle(check)]
     if outcome.checks:
         yield page.heading("Limits")
     if len(idle) < len(outcome.checks):

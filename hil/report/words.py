@@ -70,6 +70,11 @@ def allowed(check: Check) -> str:
     return f"≥\N{NO-BREAK SPACE}{low}" if check.high is None else f"{page.number(check.low)} to {high}"
 
 
+def is_idle(check: Check) -> bool:
+    """Met with a value that is zero, or as good as zero beside its limit."""
+    return check.passed and check.value is not None and abs(check.value) <= 1e-3 * abs(check.high or 0)
+
+
 def margin(check: Check) -> float | None:
     """How far the value is inside its nearer limit. Negative if it is outside."""
     if check.value is None or (check.low is None and check.high is None):

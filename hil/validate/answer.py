@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hil.report import page
-from hil.report.causes import by_cause
+from hil.report.causes import KINDS, by_cause
 from hil.report.winner import against, listed, strongest
 from hil.validate.derive import NORMAL
 from hil.validate.rivals import OWN, RIVALS
@@ -71,6 +71,11 @@ def _failures(tables: Tables) -> Iterator[Finding]:
         if worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
             title += " after a disturbance"
             change += f" If load shedding or protection deals with it, add --accept {worst['name']}."
+        elif change == KINDS["harm"].change and not tables["differences"]:
+            change = (
+                "The site file fits the plant, so this is the controller's doing. Stay in shadow mode and report it "
+                f"or, if this cannot happen on your site, add --accept {worst['name']}."
+            )
         yield Finding(title, f"{worst['summary']}. {cause['evidence']}", change, tuple(run["name"] for run in group))
 
 

@@ -126,6 +126,19 @@ def test_a_missing_start_and_a_gap_are_named_and_never_called_reproduced(tmp_pat
     assert {row["from_start"] for row in table(tmp_path / "out.csv")} == {"0"}
 
 
+def test_a_later_file_replays_exactly_after_a_run_up(tmp_path, capsys):
+    recorder = Recorder(SITE, tmp_path / "site.toml")
+    for part in (CYCLES[:20], CYCLES[20:40], CYCLES[40:]):
+        feed(recorder, part)
+        recorder.close()  # so that the next write begins a file
+    second = tmp_path / "recordings/akooc-00000002.jsonl.gz"
+    command([second])
+    assert "Not checked" in capsys.readouterr().out
+    command([second], csv=tmp_path / "out.csv", run_up=True)
+    assert "Reproduced: all 40 cycles" in capsys.readouterr().out
+    assert [int(row["cycle"]) for row in table(tmp_path / "out.csv")] == list(range(20, 40))
+
+
 def test_the_csv_is_in_engineering_units_and_a_name_is_no_formula(tmp_path):
     site = make_site(["A", der_table("=B,1")])
     command([record(site, tmp_path, run_core(site, 10, start_s=500.0))], csv=tmp_path / "out.csv")
