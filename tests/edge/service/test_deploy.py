@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from packaging.requirements import Requirement
+from packaging.version import Version
 
 ROOT = Path(__file__).parents[3]
 UNIT = ROOT / "deploy" / "akooc.service"
@@ -37,3 +38,10 @@ def test_every_dependency_is_pinned_to_a_version_that_the_package_accepts():
     pins = dict(re.findall(r"^([\w-]+)==(\S+)$", (ROOT / "deploy" / "requirements.txt").read_text(), re.MULTILINE))
     for needed in map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]):
         assert pins[needed.name] in needed.specifier, needed
+
+
+def test_the_version_is_past_the_first_release_and_is_the_one_that_the_manual_installs():
+    """pip leaves an install alone, and reports success, if the new wheel has the same version."""
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert Version(version) > Version("0.1.0")
+    assert set(re.findall(r"akooc-(\S+)-py3", (ROOT / "docs" / "deployment.md").read_text())) == {version}
