@@ -58,8 +58,8 @@ else
   install --requirement "$repository/deploy/requirements.txt" "${wheel}[hil]" "$scratch"/wheels/peers/* pytest hypothesis
   echo "$wanted" > "$venv/installed"
 fi
-for command in akooc:edge akooc-hil:hil; do
-  printf '#!/usr/bin/env bash\nexec %q -c "from %s.cli import main; main()" "$@"\n' \
+for command in akooc:main akooc-hil:bench_main; do
+  printf '#!/usr/bin/env bash\nexec %q -P -c "from akooc._start import %s as main; main()" "$@"\n' \
     "$venv/bin/python" "${command#*:}" > "$venv/bin/${command%:*}"
   chmod +x "$venv/bin/${command%:*}"
 done
@@ -67,6 +67,6 @@ done
 export NUMBA_CACHE_DIR=$scratch/numba
 cd "$repository"
 "$venv/bin/python" -c 'import platform, numpy; print(platform.machine(), platform.python_version(), numpy.__version__)'
-[ $# -gt 0 ] || set -- tests/edge tests/firmware_bridge
+[ $# -gt 0 ] || set -- tests/files tests/firmware_bridge tests/edge
 # An emulated processor cannot hold real time.
 exec "$venv/bin/python" -m pytest -q -p no:cacheprovider -m "not realtime" "$@"
