@@ -1,0 +1,104 @@
+"""Upgrade an install in place, with its site file and recordings, roll it back, and upgrade it again.
+
+python benchmarks/deployed/upgrade.py [OLD [NEW]]
+
+OLD and NEW are git revisions: the first release and HEAD. Needs git and a package index, but not root.
+"""
+
+import csv
+import json
+import sys
+import time
+import zipfile
+
+from stand import INSTALLED, SCRATCH, bench, bundle, check, controller, finish, fresh, run
+
+FIRST_RELEASE = "5e2f7d4"
+PACKAGES = ("akooc", "configs", "edge", "firmware_bridge", "hil")
+WHERE = "import edge, firmware_bridge, json; print(json.dumps([edge.__file__, firmware_bridge.__file__]))"
+
+
+class Board:
+    def __init__(self, folder):
+        self.folder, self.venv, self.site = folder, folder / "venv", folder / "site.toml"
+        run(sys.executable, "-m", "venv", self.venv)
+
+    def akooc(self, *arguments):
+        return run(self.venv / "bin/akooc", *arguments, check=False, env=INSTALLED, cwd=self.folder)
+
+    def install(self, wheel):
+        """By the manual's command. Python compiles the modules as it runs them, so pip has no list of those files."""
+        options = ["--no-index", "--no-compile", "--find-links", SCRATCH / "packages"]
+        run(self.venv / "bin/pip", "install", *options, "-r", wheel.with_name("requirements.txt"), wheel, env=INSTALLED)
+        root = next(self.venv.glob("lib/*/site-packages"))
+        with zipfile.ZipFile(wheel) as archive:
+            wanted = {name: archive.read(name) for name in archive.namelist() if name.startswith(_folders())}
+        files = [path for package in PACKAGES for path in (root / package).rglob("*") if path.is_file()]
+        found = {str(path.relative_to(root)): path.read_bytes() for path in files}
+        wrong = sorted(name for name in wanted | found if wanted.get(name) != found.get(name))
+        check(not wrong, f"the install holds the files of {wheel.name} and no other {wrong[:3] or ''}")
+        if wrong:
+            finish()
+
+    def control(self, name, *orders):
+        """Control for a while and stop. Returns the orders that stood."""
+        with controller([self.venv / "bin/akooc"], self.site, self.folder / f"{name}.log", env=INSTALLED) as running:
+            process, log = running
+            check(log.reaches("control"), "it takes control with the same site file")
+            if orders:
+                check(self.akooc("set", self.site, *orders).returncode == 0, "it takes an order")
+            time.sleep(2)
+            process.terminate()
+            check(process.wait(30) == 0, "it stops cleanly")
+            return log.changes("order")
+
+    def recordings(self):
+        return {path: path.read_bytes() for path in sorted((self.folder / "recordings").iterdir())}
+
+    def measurements(self, recording):
+        """The time of each cycle, as this release reads it."""
+        (table := self.folder / "replay.csv").unlink(missing_ok=True)
+        self.akooc("replay", recording, "--csv", table)
+        return [row[0] for row in csv.reader(table.read_text().splitlines()[1:])] if table.exists() else []
+
+
+def _folders():
+    return tuple(f"{package}/" for package in PACKAGES)
+
+
+def main(old_revision=FIRST_RELEASE, new_revision="HEAD"):
+    folder = fresh("upgrade")
+    old, new, board = bundle(folder / "old", old_revision), bundle(folder / "new", new_revision), Board(folder)
+    with bench(folder / "bench", 600, "--pmu-port", "0", "--modbus-port", "0") as served:
+        board.site.write_text(served.site + "\n[recorder]\n")
+        print("The old release")
+        board.install(old)
+        board.control("old")
+        before = board.recordings()
+        cycles = board.measurements(first := next(iter(before)))
+
+        print("Upgraded")
+        board.install(new)
+        origins = json.loads(run(board.venv / "bin/python", "-P", "-c", WHERE, env=INSTALLED).stdout)
+        check(origins == [None, None], "no __init__.py hides the namespace packages")
+        check(cycles and board.measurements(first) == cycles, f"it reads all {len(cycles)} cycles of the old recording")
+        board.control("new", "frequency_hz=60.05")
+        second = list(board.recordings())[-1]
+
+        print("Rolled back")
+        board.install(old)
+        check(not board.control("back"), "it obeys no order")
+        refusal = board.akooc("replay", second)
+        check(refusal.returncode == 2 and "is in format 2" in refusal.stdout, "it refuses the new recording by name")
+        check(board.akooc("replay", first.parent).stdout.count("Reproduced") == 2, "it replays its own two beside it")
+
+        print("Upgraded again")
+        board.install(new)
+        check(board.control("again"), "the order stands again")
+    after = board.recordings()
+    check(before.items() <= after.items() and all(map(board.measurements, after)), f"all {len(after)} recordings open")
+    finish()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
