@@ -1,0 +1,45 @@
+"""The real cycle, desk and servers on steady inputs, in a thread."""
+
+import threading
+import time
+from contextlib import contextmanager
+from dataclasses import replace
+
+import tomli_w
+
+from edge.cycle.controller import Controller
+from edge.orders.desk import Desk
+from edge.orders.places import places
+from edge.service.observers import start_observers
+from edge.site.file import load_site
+from tests.edge.sites import inputs, site_tables
+
+
+def site_file(folder, **keys):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "site.toml").write_text(tomli_w.dumps(site_tables(**keys)))
+    return folder / "site.toml"
+
+
+@contextmanager
+def running(path):
+    """Yields the list of cycles so far."""
+    site, cycles, stop = load_site(path), [], threading.Event()
+    desk, controller = Desk(site, places(path, site.orders.directory)), Controller(site)
+
+    def step():
+        cycles.append(controller.step(replace(inputs(time.monotonic()), orders=desk.book.standing)))
+        observe(cycles[-1])
+
+    def loop():
+        while not stop.wait(site.control.period_s):
+            step()
+
+    with start_observers(site, path, lambda: None, desk) as observe:
+        step()
+        (thread := threading.Thread(target=loop)).start()
+        try:
+            yield cycles
+        finally:
+            stop.set()
+            thread.join()

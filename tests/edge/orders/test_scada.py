@@ -1,0 +1,91 @@
+"""mbpoll is the master, and the addresses and scales are those of docs/scada.md."""
+
+import random
+import re
+import shutil
+import socket
+import struct
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+
+from tests.cli import akooc
+from tests.edge.cycles import eventually, free_address
+from tests.edge.orders.running import running, site_file
+
+pytestmark = pytest.mark.skipif(not shutil.which("mbpoll"), reason="mbpoll is not on PATH")
+
+
+class Master:
+    def __init__(self, path, port, cycles):
+        self.path, self.port, self._cycles = path, port, cycles
+
+    def _poll(self, address, *arguments):
+        command = ["mbpoll", "-p", self.port, "-0", "-1", "-o", "10", "-r", address, *arguments]
+        return subprocess.run(list(map(str, command)), capture_output=True, text=True)
+
+    def read(self, address, count=1, kind="4"):
+        said = self._poll(address, "-c", count, "-t", kind, "-B", "127.0.0.1").stdout
+        return [int(value) for value in re.findall(r"^\[\d+\]:\s+(-?\d+)", said, re.MULTILINE)]
+
+    def write(self, address, *values, kind="4"):
+        """What went wrong, if anything."""
+        return self._poll(address, "-t", kind, "-B", "127.0.0.1", "--", *values).stderr.lower()
+
+    def finds(self, values):
+        return eventually(lambda: self._cycles[-1].inputs.orders.values == values)
+
+
+@contextmanager
+def master(folder, **keys):
+    address = free_address()
+    path = site_file(folder, scada={"listen": address, **keys})
+    with running(path) as cycles:
+        yield Master(path, int(address.partition(":")[2]), cycles)
+
+
+@pytest.mark.parametrize("writers", [[], ["192.0.2.7"]])
+def test_the_state_can_be_read_and_an_unlisted_address_cannot_write(tmp_path, writers):
+    with master(tmp_path, writers=writers) as scada:
+        eventually(lambda: scada.read(6, 5) == [50_000, 10_000, 2, 50_000, 10_000])
+        assert scada.read(0, 2, "3") == [1, 4]
+        assert scada.read(124, 2, "4:int") == pytest.approx([40_000, 10_000], abs=2)
+        assert scada.read(180) == []
+        assert "illegal function" in scada.write(10_000, 1, 1)
+
+
+def test_orders_need_a_heartbeat_and_act_together_or_not_at_all(tmp_path):
+    with master(tmp_path, writers=["127.0.0.1"], heartbeat_s=600) as scada:
+        assert "illegal function" in scada.write(10_002, 50_200)
+        assert "illegal data value" in scada.write(10_000, 1, 0, 50_200, 12_000)
+        assert "illegal data address" in scada.write(6, 1) and "illegal data address" in scada.write(10_013, 1)
+        assert "illegal data value" in scada.write(10_012, 1)
+        assert not (scada.write(10_013, -12_500, kind="4:int") or scada.write(10_012, 1) or scada.write(10_015, 1))
+        assert scada.finds({"der.A.p_kw": -12.5, "der.B.in_service": False})
+        assert not scada.write(10_010, *scada.read(10_010, 20))
+        assert not scada.write(10_011, 250, 0)
+        assert scada.finds({"der.A.share": 2.5, "der.B.in_service": False})
+
+
+def test_a_frozen_heartbeat_ends_the_masters_orders_and_uncovers_the_operators(tmp_path):
+    with master(tmp_path, writers=["127.0.0.1"], heartbeat_s=1.5) as scada:
+        akooc("set", scada.path, "frequency_hz=49.9", "mode=shadow", "der.A.in_service=false")
+        local = {"frequency_hz": 49.9, "mode": "shadow", "der.A.in_service": False}
+        assert "illegal data value" in scada.write(10_000, 1, 2)
+        assert not scada.write(10_000, 2, 0, 50_200, 10_200, *[0] * 7)
+        assert scada.finds(local | {"frequency_hz": 50.2, "voltage_pu": 1.02})
+        eventually(lambda: "illegal function" in scada.write(10_000, 2, 0, 50_200, 10_200))
+        assert scada.finds(local)
+        eventually(lambda: "scada-silent" in akooc("status", scada.path)[1])
+
+
+def test_every_frame_of_a_burst_of_nonsense_is_answered_in_turn(tmp_path, caplog):
+    noise = random.Random(0)
+    bodies = [bytes([1, noise.choice([3, 4, 6, 16, 0, 200])]) + noise.randbytes(noise.randrange(8)) for _ in range(40)]
+    with master(tmp_path) as scada, socket.create_connection(("127.0.0.1", scada.port), 20) as line:
+        line.sendall(b"".join(struct.pack(">HHH", n, 0, len(body)) + body for n, body in enumerate(bodies)))
+        with line.makefile("rb") as replies:
+            for n, body in enumerate(bodies):
+                assert struct.unpack(">HHHBB", replies.read(9)[:8]) == (n, 0, 3, 1, body[1] | 0x80)
+        assert scada.read(0) == [1] and "internal error" not in caplog.text

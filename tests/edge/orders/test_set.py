@@ -1,0 +1,124 @@
+import json
+import os
+import socket
+import stat
+
+import pytest
+
+from edge.orders import places
+from edge.site.file import load_site
+from tests.cli import akooc
+from tests.edge.orders.running import running, site_file
+
+
+def standing(cycles):
+    return cycles[-1].inputs.orders.values
+
+
+def events(path):
+    return {event["name"] for event in json.loads(akooc("status", path, "--json")[1])["events"]}
+
+
+def test_orders_are_in_force_on_return_survive_a_restart_replay_and_can_be_taken_back(tmp_path):
+    path = site_file(tmp_path, recorder={})
+    with running(path) as cycles:
+        assert akooc("set", path, "frequency_hz=50.2", "der.B.in_service=False")[0] == 0
+        assert standing(cycles) == {"frequency_hz": 50.2, "der.B.in_service": False}
+        assert "Order: frequency_hz=50.2, from akooc set (user" in akooc("status", path)[1]
+        assert [stat.S_IMODE(each.stat().st_mode) for each in tmp_path.glob("*.sock")] == [0o660]
+    with running(path) as cycles:
+        assert cycles[0].inputs.orders.frequency_hz == 50.2
+        akooc("set", path, "frequency_hz=default")
+        assert standing(cycles) == {"der.B.in_service": False}
+        for value in ("10", "20", "30") * 3:  # until it has been in control for a while
+            akooc("set", path, f"der.A.p_kw={value}")
+        assert akooc("set", path, "all=default") == (0, "No order stands, so the site file decides.\n")
+    code, said = akooc("replay", tmp_path / "recordings")
+    assert (code, said.count("Reproduced"), any(cycle.sent for cycle in cycles)) == (0, 2, True)
+
+
+BAD = {
+    "frequency_hz=50.51": "outside 49.5 to 50.5",
+    "frequency_hz=nan": "not a number",
+    "frequency_hz=50,2": "decimal point",
+    "voltage_pu=1.04": "outside 0.95 to 1.03",
+    "frequency=50": "did you mean 'frequency_hz'",
+    "der.E.share=2": "no DER of this name",
+    "der.A.p_kw=101": "outside -100 to 100",
+    "der.A.p_kw=1 der.A.share=2": "not both",
+    "der.A.in_service=0": "not true, false or default",
+    "mode=control": "does not allow writing",
+    "resync": "KEY=VALUE",
+    "der.A.p_kw=1 der.B.p_kw=1 der.C.p_kw=1 der.D.in_service=false": "no inverter would be left",
+}
+
+
+def test_a_bad_order_exits_2_and_takes_the_good_ones_of_its_call_with_it(tmp_path):
+    path = site_file(tmp_path, control={"law": "tracking"}, orders={"voltage_max_pu": 1.03})
+    assert [akooc("set", path, order)[0] for order in ("voltage_pu=1", "voltage_pu=2")] == [3, 2]
+    with running(path) as cycles:
+        for words, cause in BAD.items():
+            code, said = akooc("set", path, "der.B.in_service=false", *words.split())
+            assert code == 2 and cause in said, said
+        assert akooc("set", path, "voltage_pu=1.03")[0] == 0
+        assert standing(cycles) == {"voltage_pu": 1.03}
+
+
+def test_a_long_path_a_link_and_a_folder_that_takes_no_socket(tmp_path, monkeypatch):
+    path = site_file(tmp_path / ("long" * 40))
+    (link := tmp_path / "link.toml").symlink_to(path)
+    with running(link):
+        assert akooc("set", path, "voltage_pu=1.01")[0] == 0
+    monkeypatch.setattr(places, "SERVICE_FOLDER", tmp_path / "absent")
+    monkeypatch.setattr(places, "SPARE_FOLDERS", tmp_path)
+    places.places(path, None)[0].socket.mkdir()  # it blocks root too, as a read-only folder would not
+    with running(path) as cycles:
+        assert akooc("set", link, "frequency_hz=50.1")[0] == 0
+        assert standing(cycles) == {"voltage_pu": 1.01, "frequency_hz": 50.1}
+        assert list(tmp_path.glob(f"akooc-{os.geteuid()}/*.orders.json"))
+    with running(path) as cycles:
+        assert standing(cycles) == {"voltage_pu": 1.01, "frequency_hz": 50.1}
+
+
+def test_kept_orders_never_grant_more_than_the_site_file_now_allows(tmp_path):
+    shadow = {"law": "tracking"}
+    with running(path := site_file(tmp_path, control=shadow, orders={"allow_control": True})):
+        assert akooc("set", path, "mode=control", "frequency_hz=50.4", "der.A.share=2")[0] == 0
+    with running(site_file(tmp_path, control=shadow, orders={"frequency_max_hz": 50.1})) as cycles:
+        assert standing(cycles) == {"der.A.share": 2} and "orders-dropped" in events(path)
+    with running(site_file(tmp_path, control=shadow, orders={"allow_control": True})) as cycles:
+        assert standing(cycles) == {"der.A.share": 2}
+
+
+def test_a_damaged_file_is_set_aside(tmp_path):
+    from edge.orders.store import load
+
+    with running(path := site_file(tmp_path)):
+        akooc("set", path, "voltage_pu=1.01")
+    (file,), site = tmp_path.glob("*.orders.json"), load_site(path)
+    whole = file.read_bytes()
+    for damaged in (b"", b"\0" * 99, b"[" * 10**5, whole[:60], whole.replace(b'"format": 1', b'"format": 2')):
+        file.write_bytes(damaged)
+        book, problems = load(site, [file])
+        assert (book.standing.given, len(problems), file.with_suffix(".old").read_bytes()) == ((), 1, damaged)
+    file.write_bytes(b"\xef\xbb\xbf" + whole.replace(b"\n", b"\r\n"))
+    assert load(site, [file])[0].standing.voltage_pu == 1.01
+    file.chmod(0o666)
+    assert load(site, [file])[0].standing.given == ()
+
+
+def test_an_order_that_cannot_be_saved_acts_with_a_warning(tmp_path):
+    with running(path := site_file(tmp_path)) as cycles:
+        places.places(path, None)[0].file.with_suffix(".new").mkdir()
+        code, said = akooc("set", path, "mode=shadow")
+        assert (code, standing(cycles)) == (0, {"mode": "shadow"}) and "a restart would lose this" in said
+
+
+@pytest.mark.parametrize("line", [b"", b"{", b"nonsense\n", b'{"format":1,"expires_at":0,"set":{"mode":"shadow"}}\n'])
+def test_a_slow_garbled_or_late_request_orders_nothing_and_blocks_nobody(tmp_path, line):
+    with running(path := site_file(tmp_path)) as cycles, socket.socket(socket.AF_UNIX) as other:
+        with places.places(path, None)[0].address() as address:
+            other.connect(address)
+        other.sendall(line)
+        assert akooc("set", path, "voltage_pu=1.01")[0] == 0
+        assert standing(cycles) == {"voltage_pu": 1.01}
