@@ -188,6 +188,8 @@ class Steering:
 class Resync:
     voltage_pu, frequency_pu = (0.9, 1.1), 0.01  # of a far side that is fit to join
     unfit_s = 3.0
+    lead_s = 1.5  # it steers by the angle that the slip will have made by then, so slow inverters do not overshoot
+    lost_rad = 2.5  # once the angles have met it comes back by the short way, unless they part by this much
     gain, trim = 0.45, 0.04  # slip for each radian of angle, and its integral near the window, per second
     most_slip, least_room = tau * 0.2, tau * 0.05
     smoothing_s, dwell_s, ahead_s = 0.5, 0.3, 1.0  # the angle must stay in the window for as long as data may be old

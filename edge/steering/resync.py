@@ -46,7 +46,7 @@ class Attempt:
             self._measure(seconds, near, far)
         window = math.radians(tie.angle_deg)
         turning = abs(self._slip) < math.tau * tie.slip_hz
-        self._caught = abs(self._angle) < (math.pi / 2 if self._caught else window * turning)
+        self._caught = abs(self._angle) < (Guard.lost_rad if self._caught else window * turning)
         apart = [
             what
             for what, inside in (
@@ -76,7 +76,7 @@ class Attempt:
         if room[self._side] < Guard.least_room < room[-self._side] - Guard.least_room:
             self._side = -self._side
         past = math.pi if self._caught else math.radians(self.tie.angle_deg)
-        angle = self._side * ((self._side * self._angle + past) % math.tau - past)
+        angle = self._side * ((self._side * self._angle + past) % math.tau - past) + Guard.lead_s * self._slip
         return self._far_rate + self._trim + max(-Guard.most_slip, min(Guard.gain * angle, Guard.most_slip))
 
     def _unfitness(self, near: Metered, far: Metered) -> str:

@@ -1,0 +1,138 @@
+"""The steering in closed loop, judged by the plant's true values."""
+
+import numpy as np
+import pytest
+
+from akooc import bench
+from edge.laws.protocol import Proposal
+
+QUIET = {"noise": 0.0005, "frames_per_s": 20}
+PIER = {"kind": "load-step", "target": "pumps", "start_s": 1, "p_kw": 60}
+ISLANDED = {"grid": {"utility": {"closed": False}}}
+NIGHT = ISLANDED | {"pv": {"roof": {"p_kw": 1}}}
+
+
+class Integral:
+    """A user's law that knows nothing of orders, and shares nothing."""
+
+    def __init__(self, fleet):
+        self.fleet = fleet
+
+    def reset(self, seen):
+        pass
+
+    def step(self, seen):
+        rate, voltage = seen.angle_step.mean() / seen.elapsed_s, seen.voltage.mean() - 1
+        fleet = self.fleet
+        return Proposal(
+            seen.p_set - 0.1 * rate / fleet.frequency_droop, seen.q_set - 0.1 * voltage / fleet.voltage_droop
+        )
+
+
+def run(plant, duration_s, controller=None, also=(), pmus=None, **keys):
+    pmus = QUIET | {"also": list(also)} | (pmus or {})
+    outcome = bench.run(bench.scenario(plant=plant, duration_s=duration_s, pmus=pmus, **keys), controller=controller)
+    assert outcome.verdict == "pass", (outcome.error, outcome.failures)
+    return outcome
+
+
+def last(values):
+    return values[-50:].mean(axis=0)
+
+
+def raised(outcome):
+    return {change.name: change.detail for change in outcome.changes if change.kind == "raised"}
+
+
+def test_a_day_in_a_sites_life_does_no_harm():
+    outcome = bench.run("steering-day")
+    assert outcome.verdict == "pass", (outcome.error, outcome.failures)
+    charges = np.array([outcome.trace.plant[f"{name}.soc_pct"] for name in ("B1", "B2", "B3")])
+    assert np.ptp(charges[:, 0]) == pytest.approx(10, abs=0.1)
+    assert np.ptp(charges[:, 6000]) < 5
+
+
+@pytest.mark.parametrize("law", ["pi", Integral])
+def test_any_law_follows_the_targets_and_a_fixed_power(law):
+    order = {"at_s": 1, "frequency_hz": 59.85, "voltage_pu": 1.01, "der": {"pier bank": {"p_kw": -20}}}
+    trace = run("fish-farm", 11, law, order=[order]).trace
+    assert last(trace.frequency_hz) == pytest.approx(59.85, abs=0.02)
+    assert last(trace.voltage_pu).mean() == pytest.approx(1.01, abs=0.003)
+    assert last(trace.p_kw)[2] == pytest.approx(-20, abs=2)
+
+
+def test_an_inverter_keeps_what_the_others_cannot_carry():
+    outcome = run(
+        "fish-farm", 15, order=[{"at_s": 1, "der": {"shore bank": {"in_service": False}}}], fault=[PIER | {"p_kw": 170}]
+    )
+    assert (np.hypot(last(outcome.trace.p_kw), last(outcome.trace.q_kvar)) < [250, 150, 100]).all()
+    assert "order-unmet" in raised(outcome)
+    assert "der-unloaded" not in raised(outcome)
+
+
+def test_shadow_is_reached_by_a_ramp_and_left_again():
+    orders = [{"at_s": 2, "mode": "shadow"}, {"at_s": 5, "mode": "control"}]
+    limits = {"bumpless": [{"after_s": 1.9, "max_jump_pu": 0.06}]}
+    expect = [{"no_writes": True, "after_s": 3.5, "until_s": 5}, {"mode": "control", "at_end": True}]
+    trace = run("fish-farm", 7, order=orders, fault=[PIER], limits=limits, expect=expect).trace
+    assert trace.frequency_hz[490].mean() < 59.96
+    assert last(trace.frequency_hz) == pytest.approx(60, abs=0.01)
+
+
+def test_empty_batteries_let_the_frequency_fall_as_far_as_droop_alone_and_say_so():
+    batteries = {name: {"battery": {"soc_pct": 10, "energy_kwh": 500}} for name in ("B1", "B2", "B3")}
+    step = {"kind": "load-step", "target": "chillers", "start_s": 1, "p_kw": 90}
+    outcome = run("dairy", 8, plant_set=NIGHT | {"inverter": batteries, "pv": {"roof": {"p_kw": 100}}}, fault=[step])
+    assert last(outcome.trace.frequency_hz) == pytest.approx(50 - 90 / 450, abs=0.03)  # 2 % of 50 Hz on 450 kVA
+    assert "batteries-low" in raised(outcome)
+
+
+LOW_REFERENCE = {"running": True, "p_kw": 0, "frequency_hz": 49.7}  # so it would absorb 15 % at 50 Hz
+
+
+def genset_run(**keys):
+    fixed = {name: {"p_kw": -30} for name in ("B1", "B2", "B3")}
+    fixed = {name: each | {"battery": {"soc_pct": 50, "energy_kwh": 500}} for name, each in fixed.items()}
+    plant_set = NIGHT | {"diesel": {"genset": LOW_REFERENCE}, "inverter": fixed}
+    return run("dairy", 9, also=["genset"], plant_set=plant_set, **keys)
+
+
+def test_a_genset_is_not_driven_into_reverse_power_by_restoring_the_frequency():
+    power = genset_run().trace.plant["genset.p_kw"]
+    assert power.min() > 0.9 * power[0] > 0
+
+
+def test_a_genset_whose_pmu_is_dead_is_left_as_it_was():
+    outcome = genset_run(
+        pmus={"der": {"genset": {"wiring": {"dead_input": True}}}},
+    )
+    power = outcome.trace.plant["genset.p_kw"]
+    assert last(power) == pytest.approx(power[0], abs=8)
+    assert "meter-unusable" in raised(outcome)
+
+
+@pytest.mark.parametrize(
+    ("back", "tie", "reason"),
+    [
+        ({"start_s": 6.9}, {}, "far side is dead"),
+        ({"offset_hz": 0.8}, {}, "far side is at 60.8"),
+        ({"angle_deg": -40}, {"give_up_s": 5}, "after 5 s, still outside the window"),
+    ],
+)
+def test_resync_gives_up_and_says_why(back, tie, reason):
+    grid = {"kind": "line-close", "target": "mainland", "start_s": 0.5} | back
+    plant_set = {"grid": {"mainland": {"sync_check": {"angle_deg": 10}}}}
+    keys = {"fault": [grid], "order": [{"at_s": 1, "resync": True}], "site": {"tie": tie}, "plant_set": plant_set}
+    outcome = run("fish-farm", 7, also=["mainland"], **keys)
+    assert reason in raised(outcome)["resync-failed"]
+    assert "in-sync" not in raised(outcome)
+
+
+def test_resync_holds_the_window_for_a_relay_that_takes_its_time():
+    grid = {"kind": "line-close", "target": "mainland", "start_s": 0.5, "angle_deg": 90, "offset_hz": -0.1}
+    plant_set = {"grid": {"mainland": {"sync_check": {"dwell_s": 5}}}}
+    keys = {"fault": [grid], "order": [{"at_s": 1, "resync": True}], "plant_set": plant_set}
+    outcome = run("fish-farm", 16, also=["mainland"], **keys)
+    told_s = next(change.time_s for change in outcome.changes if change.name == "in-sync")
+    closed_s = outcome.trace.time_s[outcome.trace.tied[:, 0]][0]
+    assert 0 < closed_s - told_s < 5  # the relay has counted its 5 s from before the word was given
