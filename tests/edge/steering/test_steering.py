@@ -55,7 +55,7 @@ def test_a_day_in_a_sites_life_does_no_harm():
 @pytest.mark.parametrize("law", ["pi", Integral])
 def test_any_law_follows_the_targets_and_a_fixed_power(law):
     order = {"at_s": 1, "frequency_hz": 59.85, "voltage_pu": 1.01, "der": {"pier bank": {"p_kw": -20}}}
-    trace = run("fish-farm", 11, law, order=[order]).trace
+    trace = run("fish-farm", 6, law, order=[order]).trace
     assert last(trace.frequency_hz) == pytest.approx(59.85, abs=0.02)
     assert last(trace.voltage_pu).mean() == pytest.approx(1.01, abs=0.003)
     assert last(trace.p_kw)[2] == pytest.approx(-20, abs=2)
