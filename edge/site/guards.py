@@ -162,6 +162,10 @@ class Steering:
     """Pairs are for frequency and voltage. The gains bear 2 s of lag in the inverters and the PMUs together."""
 
     ramp = (tau * 0.15, 0.015)  # of the targets, per second
+    wary = (
+        tau * 0.1,
+        tau * 0.05,
+    )  # an order leaves nominal by so much so slowly, for an isochronous set to show itself
     near_s = 0.4  # the time constant with which a target closes on its goal, or on a bound
     lazy = 5  # with nothing to do but share, it works in one of so many cycles, and as much more slowly
     proof = tau * 0.08  # a frequency that has followed its target by this much is not held where it was
@@ -188,6 +192,10 @@ class Steering:
 class Resync:
     voltage_pu, frequency_pu = (0.9, 1.1), 0.01  # of a far side that is fit to join
     unfit_s = 3.0
+    drawn, droop = (
+        0.08,
+        0.03,
+    )  # more load than this, and than sources of the DERs' size on this droop give up, is a fight
     lead_s = 1.5  # it steers by the angle that the slip will have made by then, so slow inverters do not overshoot
     lost_rad = 2.5  # once the angles have met it comes back by the short way, unless they part by this much
     gain, trim = 0.45, 0.04  # slip for each radian of angle, and its integral near the window, per second

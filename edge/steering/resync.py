@@ -23,7 +23,8 @@ class Attempt:
         self._unfit, self._inside = Debounce(Guard.unfit_s, 0.0), Debounce(Guard.dwell_s, 0.0)
         self._far_rate = self._slip = math.nan
         self._angle = self._trim = self._side = 0.0
-        self._caught = False
+        self._caught = self._fought = False
+        self._start: tuple[float, float] | None = None
         self.number, self.state, self.voltage_gap = inputs.orders.resync, Resync.STEERING, 0.0
         self.events: Events = ()
 
@@ -57,7 +58,9 @@ class Attempt:
             if not inside
         ]
         inside = self._inside.update(now, not (apart or unfit or hindrance))
-        if self._unfit.update(now, bool(unfit or hindrance)) or now > self._until:
+        if self._fought:
+            hindrance = "load keeps moving with the frequency, as it does beside an isochronous set"
+        if self._unfit.update(now, bool(unfit or hindrance)) or self._fought or now > self._until:
             late = f"still outside the window in {' and '.join(apart)}" if apart else "the breaker has not closed"
             reason = unfit or hindrance or f"after {tie.give_up_s:g} s, {late}"
             self.state, self.events = Resync.GAVE_UP, (Event(EventName.RESYNC_FAILED, tie.name, reason),)
@@ -65,14 +68,18 @@ class Attempt:
         self.state = Resync.IN_WINDOW if inside else Resync.STEERING
         self.events = (Event(EventName.RESYNCING, tie.name), *(Event(EventName.IN_SYNC, tie.name),) * inside)
 
-    def rate(self, exporting: bool, lowest: float, highest: float) -> float:
-        """The frequency to steer for, given the range that the island can reach.
+    def rate(self, loading: float, target: float, lowest: float, highest: float) -> float:
+        """The frequency to steer for, given the DERs' loading, the last target, and the range that it can reach.
 
         A relay closes at the window's edge, and the angle left then moves power. So an island whose DERs give power
         catches up from behind, where that lessens their current, unless it cannot go that way.
         """
+        self._start = start = self._start or (loading, target)
+        moved = target - start[1]
+        explained = Guard.drawn + abs(moved) / self._nominal / Guard.droop
+        self._fought |= abs(moved) > Guard.least_room and math.copysign(1.0, moved) * (loading - start[0]) > explained
         room = {1.0: highest - self._far_rate, -1.0: self._far_rate - lowest}
-        self._side = self._side or (1.0 if exporting else -1.0)
+        self._side = self._side or (1.0 if loading > 0 else -1.0)
         if room[self._side] < Guard.least_room < room[-self._side] - Guard.least_room:
             self._side = -self._side
         past = math.pi if self._caught else math.radians(self.tie.angle_deg)

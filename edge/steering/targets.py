@@ -19,10 +19,14 @@ def rate_speed(site: Site, island: Island, around: Around, target: float, goal: 
     widest = max(site.steering.frequency_pct / 100, Guard.resync_pu if around.attempt else 0.0)
     most = max(math.tau * site.nominal_hz * widest, abs(goal))
     reach = _reach(island, island.room.most, island.power.real, island.stiffness.real, most)
+    speed = (goal - target) / Guard.near_s
     if around.attempt:
-        goal = around.attempt.rate(island.power.real.sum() > 0, *reach)
+        loading = island.power.real.sum() / island.rating.sum()
+        speed = (around.attempt.rate(loading, target, *reach) - target) / Guard.near_s
+    elif abs(target) < Guard.wary[0] and speed * target >= 0:
+        speed = min(max(speed, -Guard.wary[1]), Guard.wary[1])
     bounds = [*battery_bounds(site, island, target), *(bound for each in around.gensets for bound in each.bounds)]
-    return _bounded((goal - target) / Guard.near_s, bounds, target, reach, Guard.ramp[0])
+    return _bounded(speed, bounds, target, reach, Guard.ramp[0])
 
 
 def voltage_speed(site: Site, island: Island, around: Around, target: float, goal: float) -> float:
