@@ -1,10 +1,10 @@
 """From random angles and slips, how soon does `resync` get the site's relay to close, and with what current?
 
-python benchmarks/resync.py [--runs 100] [--first-seed 0] [--site NAME …] [--controller LAW]
+python benchmarks/resync.py [--runs 100] [--first-seed 0] [--site NAME …] [--controller LAW] [--voltage-pct 0]
 
-The relay closes after 0.1 s within 10°, 0.1 Hz and 3 %. The grid returns at any angle, within 0.3 Hz and 2 % of
-nominal, and the order comes with it. The current is the highest of any inverter in the second after closing, over its
-rated current. Exits with 1 unless every run closes within 30 s and under the ratings.
+The relay closes after 0.1 s within 10°, 0.1 Hz and 3 %. The grid returns at any angle, within 0.3 Hz and
+--voltage-pct of nominal, and the order comes with it. The current is the highest of any inverter in the second after
+closing, over its rated current. Exits with 1 unless every run closes within 30 s and under the ratings.
 """
 
 import argparse
@@ -29,16 +29,17 @@ SITES = {
 }
 
 
-def attempt(site: str, seed: int, controller: str | None) -> tuple[float, float]:
+def attempt(site: str, seed: int, controller: str | None, voltage_pct: float) -> tuple[float, float]:
     """The seconds until the breaker closed, and the current."""
     (plant, grid, inverters, pmus), dice = SITES[site], random.Random(seed)
     back = {"angle_deg": dice.uniform(-180, 180), "offset_hz": dice.uniform(-0.3, 0.3)}
+    voltage_pu = 1 + dice.uniform(-voltage_pct, voltage_pct) / 100
     scenario = bench.scenario(
         plant=plant,
         duration_s=ORDER_S + LIMIT_S + AFTER_S,
         fault=[{"kind": "line-close", "target": grid, "start_s": ORDER_S, **back}],
         order=[{"at_s": ORDER_S, "resync": True}],
-        plant_set={"grid": {grid: {"sync_check": {"angle_deg": 10}, "voltage_pu": dice.uniform(0.98, 1.02)}}},
+        plant_set={"grid": {grid: {"sync_check": {"angle_deg": 10}, "voltage_pu": voltage_pu}}},
         inverters=inverters,
         pmus={"also": [grid], **pmus},
     )
@@ -61,10 +62,12 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--site", nargs="+", choices=SITES, default=list(SITES))
     parser.add_argument("--controller")
+    parser.add_argument("--voltage-pct", type=float, default=0.0)
     arguments, failed = parser.parse_args(), False
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.runs)
     for site in arguments.site:
-        seconds, current = np.array([attempt(site, seed, arguments.controller) for seed in seeds]).T
+        runs = [attempt(site, seed, arguments.controller, arguments.voltage_pct) for seed in seeds]
+        seconds, current = np.array(runs).T
         missed = [seed for seed, late, over in zip(seeds, seconds > LIMIT_S, current > 1, strict=True) if late or over]
         print(
             f"{site}: {(seconds <= LIMIT_S).sum()} of {len(seeds)} closed, in a median of {np.median(seconds):.1f} s "

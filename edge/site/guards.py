@@ -192,6 +192,7 @@ class Steering:
 class Resync:
     voltage_pu, frequency_pu = (0.9, 1.1), 0.01  # of a far side that is fit to join
     unfit_s = 3.0
+    meter_pu = 0.005  # inside the voltage window, for the two meters' noise and errors
     drawn, droop = (
         0.08,
         0.03,

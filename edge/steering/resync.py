@@ -52,7 +52,7 @@ class Attempt:
             what
             for what, inside in (
                 ("slip", turning),
-                ("voltage", abs(self.voltage_gap) < tie.voltage_pct / 100),
+                ("voltage", abs(self.voltage_gap) < tie.voltage_pct / 100 - Guard.meter_pu),
                 ("angle", max(abs(self._angle), abs(self._angle + Guard.ahead_s * self._slip)) < window),
             )
             if not inside

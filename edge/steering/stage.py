@@ -112,8 +112,9 @@ class Steering:
         return events
 
     def _island(self, ders: Labels, free: Flags, sensed: Sensed, snapshot: Snapshot) -> Island:
-        arrays = self._rating, self._stiffness, self._fallback, snapshot.power, sensed.in_force, snapshot.voltage
-        rating, stiffness, fallback, power, in_force, voltage = (values[ders] for values in arrays)
+        powers = self._stiffness, self._fallback, snapshot.power, sensed.in_force
+        stiffness, fallback, power, in_force = (values[ders] for values in powers)
+        rating, voltage = self._rating[ders], snapshot.voltage[ders]
         room = Room(*(values[..., ders] for values in self._room))
         return Island(ders, rating, stiffness, fallback, power, in_force, voltage, free, room)
 
