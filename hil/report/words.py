@@ -59,7 +59,9 @@ def missed_words(check: Check) -> str:
     detail = f" ({check.detail})" if check.detail else ""
     if check.value is None or not check.unit:
         return f"Missed: {limit_words(check.name)}{detail}."
-    value = page.number(check.value, check.unit, digits=3 if check.unit != "Hz" or check.value < 10 else 4)
+    # With as many digits as it takes to differ from the limit.
+    digits = next((n for n in range(3, 7) if float(f"{check.value:.{n}g}") not in (check.low, check.high)), 7)
+    value = page.number(check.value, check.unit, digits + (check.unit == "Hz" and check.value > 10))
     return f"{limit_words(check.name)}: {value}{detail}, where {allowed(check)} is allowed."
 
 

@@ -151,7 +151,9 @@ class _Bench:
             everywhere = [ALL] if kind in _AT_EVERY_DER and len(self._spec.ders) > 1 else []
             for target in [largest, *everywhere] if model.aimed_at == "der" else [ALL]:
                 fault = _fault(kind, target, at_s, duration_s=self._scales.hold_s) | _OWN_SETTINGS.get(kind, {})
-                tables: Tables = self._run([*steps, fault], at_s + self._scales.hold_s) | {"event_s": at_s}
+                # An inverter that keeps failing is tried ever more seldom, so the next try may be as far off again.
+                ended_s = at_s + self._scales.hold_s * (2 if model.where == "inverter" else 1)
+                tables: Tables = self._run([*steps, fault], ended_s) | {"event_s": at_s}
                 if kind in ("controller-kill", "controller-stall"):
                     expired = {
                         "reverted": True,

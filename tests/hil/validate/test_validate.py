@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 
 from akooc._files.builtin import builtin_files
 from hil.campaign.cases import Case
-from hil.validate.margins import STRESSES
+from hil.validate.margins import STRESSES, Search, find_margin
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.cli import akooc_hil
 
@@ -32,6 +32,11 @@ def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(fil
     assert stressed["delay"].inverters.of("B").delay_s == 2.02 and stressed["lag"].inverters.of("A").lags_s == (2,)
     assert [stressed[n].site["der"]["B"]["droop"]["hz_per_kw"] for n in ("droop-high", "droop-low")] == [0.02, 0.005]
     assert stressed["step"].faults[-1].p_kw == 2 and stressed["delay"].inverters.of("B").profile == "sunspec"
+
+    # 250 kVA at the load's power factor of 0.97 is 242 kW, of which 80 are taken.
+    margin = find_margin(Search("step", step, None)).result
+    assert 140 < margin["passes_at"] < 167 and margin["fails_at"] < 1.15 * margin["passes_at"]
+    assert margin["cause"]["kind"] in ("weak", "overload")
 
 
 def test_a_wrong_sign_fails_on_paper_and_in_the_loop(files):
