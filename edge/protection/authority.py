@@ -41,7 +41,7 @@ class AuthorityMonitor:
         self._block.append((seen.rate - target.real, seen.voltage - 1 - target.imag, *power.T))
         self._block_s += seen.elapsed_s
         full = self._block_s >= self._guard.block_s
-        trying = [(list(group), index, axis) for (group, index), axis in self._axes.items() if axis.step is not None]
+        trying = [(list(group), index, axis) for (group, index), axis in self._axes.items() if axis.trying]
         for members, index, axis in trying:
             rating = self._rating[members].sum()
             axis.watch(now, power[members, index].sum() / rating, self._stiffness[members, index].sum() / rating)

@@ -29,7 +29,8 @@ class ResponseMonitor:
         zeros = np.zeros_like(self._tolerance)
         self._means = np.zeros((3, *zeros.shape))
         self._low = self._high = self._power_lately = self._acting_lately = self._calm = self._mark = zeros
-        self._idle_s = self._astray = zeros
+        self._idle_s = self._astray = self._off_s = zeros
+        self._slowest_s = np.full_like(zeros, np.nan)  # the longest that it has taken to follow, once it has
         self._judged: Flags = np.zeros(len(site.ders), dtype=bool)
         self._retry_at, self._retries = np.full(len(site.ders), -math.inf), [Backoff(*guard.retry) for _ in site.ders]
         self._verdicts: dict[int, Event] = {}
@@ -68,6 +69,9 @@ class ResponseMonitor:
             current = np.maximum(np.hypot(*power.T), np.hypot(*values[1].T) / np.minimum(snapshot.voltage, 1.0))
             within = (current < guard.on_droop)[:, None] | ((acting - sent) * power > 0)
             off &= going_on & within & np.column_stack([snapshot.power_known, snapshot.power_known & snapshot.seen])
+        followed = ~off & (np.abs(acting - self._acting_lately) > self._tolerance)
+        self._slowest_s = np.where(followed, np.fmax(self._slowest_s, self._off_s), self._slowest_s)
+        self._off_s = (self._off_s + seconds) * off
         if not off.any():
             self._mark, self._idle_s, self._astray = self._calm, np.zeros_like(acting), np.zeros_like(acting)
             return
@@ -79,11 +83,12 @@ class ResponseMonitor:
         stirred = np.abs(values[1] - self._power_lately)
         stirred[:, 1] = stirred.sum(axis=1) * self._reactance  # a step first drops the voltage across it
         self._astray = (self._astray + counted_s * np.clip(astray - stirred, 0, guard.most_astray)) * off
-        failed = (self._idle_s > guard.idle_s + snapshot.latency_s) | (self._astray > guard.astray)
+        patience_s = np.fmin(guard.idle_s + self._slowest_s, guard.longest_s) + snapshot.latency_s
+        failed = (self._idle_s > patience_s) | (self._astray > guard.astray)
         for i, axis in zip(*failed.nonzero(), strict=True):
             moved = abs(acting[i, axis] - self._acting_lately[i, axis]) > guard.moved * self._tolerance[i, axis]
             gain = acting[i, axis] / math.copysign(max(abs(sent[i, axis]), guard.progress), sent[i, axis])
-            if not moved or 0.5 < gain < 1.5:
+            if 0.5 < gain < 1.5 or not (moved or abs(gain + 1) < 0.25):
                 self._release(now, i, axis, None)
             elif abs(gain) > 0.5 or self._idle_s[i, axis] > 2 * guard.idle_s:  # a slow one may be passing through zero
                 self._release(now, i, axis, gain)

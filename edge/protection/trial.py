@@ -12,6 +12,7 @@ from itertools import pairwise
 from statistics import fmean, linear_regression
 from typing import NamedTuple
 
+from edge.sensing.debounce import Backoff
 from edge.site.guards import Authority
 
 
@@ -29,41 +30,56 @@ class _Look(NamedTuple):
     error: float
     power: float
     slope: float  # of the power, per second
+    mean_error: float  # while it had that slope
+    error_slope: float
 
 
 @dataclass(slots=True)
 class _Trial:
     side: float  # the sign of the move that it takes back
     shift: float  # from which it began
-    base: _Look  # with which this round is compared
-    size: float  # of the step so far
-    added: float  # since the base
+    first: _Look  # before it
+    base: _Look  # before the newest step
+    size: float  # of the step, which each round takes so many times
+    added: float  # by the newest step
     round: int = 0
     blocks: int = 0
-    answer: float = 0.0
+    probing: bool = False  # the newest step began from setpoints that had stood still
+    seconds: float = 0.0
+    slowed: float = 0.0  # the power, once the first step had settled
+    gain: float = 0.0  # for each unit of error
+    lost: float = 0.0  # and how far it then was behind its creep
 
 
 class Axis:
     def __init__(self, guard: Authority, axis: int) -> None:
         self._guard, self._axis, self._unit, self._block_s = guard, axis, guard.step[axis], guard.block_s
-        self._errors: deque[float] = deque(maxlen=guard.window)
+        self._errors: deque[float] = deque(maxlen=2 * guard.window)
         self._powers: deque[float] = deque(maxlen=2 * guard.window)
         self._checked_shift = self._anchor = math.nan
         self._doubt = 1.0  # how far things must move for the next trial; it grows while trials find nothing
-        self._jumped_at = self._ended_at = self._last_held_at = -math.inf
+        self._again = Backoff(*guard.again)
+        self._jumped_at = self._ended_at = self._off_since = -math.inf
+        self._furthest = 0.0
         self._trial: _Trial | None = None
         self._stiffly = False  # it is held so that it does not follow a step even for a moment
+        self._band = guard.band[axis]
         self.held_at: float | None = None  # the error at which the other source holds it
+
+    @property
+    def trying(self) -> bool:
+        return self._trial is not None
 
     @property
     def step(self) -> float | None:
         """What a trial adds to the droop lines, in the error's unit."""
-        return -self._trial.side * self._trial.size if self._trial else None
+        trial = self._trial
+        return (-trial.side * trial.size * self._guard.rounds[trial.round][0] or None) if trial else None
 
     def watch(self, now: float, power: float, stiffness: float) -> None:
         """Call this in every cycle, so that a step in load ends a trial at once."""
         if trial := self._trial:
-            expected = trial.added * stiffness + 3 * abs(trial.base.slope) * self._block_s
+            expected = max(trial.added, trial.size) * stiffness + 3 * abs(trial.first.slope) * self._block_s
             if abs(power - self._powers[-1]) > self._guard.jump + expected:
                 self._trial, self._jumped_at = None, now
                 self._errors.clear()
@@ -76,95 +92,132 @@ class Axis:
             self._anchor = power
         self._errors.append(error)
         self._powers.append(power)
-        self._doubt = max(1.0, self._doubt * (1 - self._block_s / guard.forget_s))
+        self._doubt = max(1.0, self._doubt * (1 - self._block_s / guard.again[-1]))
         if shift is None or not may_try:
             self._trial = None
             self._errors.clear()
         elif math.isnan(self._checked_shift):
-            self._checked_shift, self._ended_at = shift, now
+            self._checked_shift, self._ended_at, self._again.until = shift, now, now + guard.again[0]
         elif self._trial:
             self._go_on(now, self._trial, stiffness)
-        elif len(self._errors) == guard.window and (blocks := self._in_doubt(now, shift)):
-            side = math.copysign(1.0, shift if self.held_at is None else error)
-            self._trial = _Trial(side, shift, self._look(blocks), self._unit, self._unit)
+        elif len(self._errors) < guard.window:
+            return
+        elif self.held_at is not None and not self._stiffly:
+            self._watch_governor(now, self.held_at)
+        elif blocks := self._in_doubt(now, shift):
+            side, look = math.copysign(1.0, shift if self.held_at is None else error), self._look(blocks)
+            if abs(look.slope) > guard.faint and guard.stiffest * stiffness * look.error_slope / look.slope > 1:
+                return  # a source with droop rightly hands its load over while the error is being restored
+            # A governor that is far from the target moves the power quickly, and a small step would hardly slow it.
+            crept = abs(look.slope) * guard.takes_back_s / stiffness
+            size = min(max(crept, self._unit * min(self._doubt, 2) ** (self._axis == 0)), guard.largest * self._unit)
+            self._trial = _Trial(side, shift, look, look, size, size)
+
+    def _watch_governor(self, now: float, held_at: float) -> None:
+        """One that is still there brings the frequency back, however slowly."""
+        guard, error = self._guard, self._look(self._guard.window).error
+        away = abs(error - held_at)
+        if away < max(self._band, guard.back * self._furthest) or self._off_since < self._jumped_at:
+            self._off_since, self._furthest = max(now, self._jumped_at), away
+        self._furthest = max(self._furthest, away)
+        if now - self._off_since > guard.back_s:
+            self._end(now, 0.0, None)
+        elif away < self._band > guard.band[0] and now - max(self._jumped_at, self._ended_at) > 4 * guard.back_s:
+            self.held_at, self._band = error, guard.band[0]  # until now it was only estimated
 
     def _in_doubt(self, now: float, shift: float) -> int:
         """Zero if no trial is due. Otherwise the number of blocks that show how the power is moving."""
         guard, axis, calm_s, window = self._guard, self._axis, now - self._jumped_at, self._guard.window
-        changes = [(after - before) * math.copysign(1.0, shift) for before, after in pairwise(self._powers)]
-        early, late = fmean(changes[: window - 1]), fmean(changes[1 - window :])
         if self.held_at is not None:
-            # A governor that is still there keeps moving the power while the frequency is off.
-            still = self._stiffly or max(abs(early), abs(late)) < guard.faint * self._block_s
-            return window * (calm_s > guard.aftermath_s and still and self._stands_off(self.held_at, guard.band[axis]))
+            return window * (calm_s > guard.aftermath_s and self._stands_off(self.held_at, self._band))
         if abs(shift) < guard.moved:
             return 0
-        moved, waited_s = abs(shift - self._checked_shift) / self._doubt, now - self._ended_at
-        standing, far = self._stands_off(0.0, guard.error[axis]), abs(shift) > guard.moved_far[axis]
+        moved, far = abs(shift - self._checked_shift) / self._doubt, abs(shift) > guard.moved_far[axis]
+        standing = self._stands_off(0.0, guard.error[axis])
+        changes = [(after - before) * math.copysign(1.0, shift) for before, after in pairwise(self._powers)]
         if min(changes[-3:]) > (guard.following if standing else guard.racing) and changes[-1] > changes[-3] / 2:
             return window * (moved > guard.moved)
         if standing and far and calm_s > guard.aftermath_s:
-            return window * (moved > guard.wound or min(calm_s, waited_s) > guard.calm_s * self._doubt)
+            return window * (moved > guard.wound or min(calm_s, now - self._ended_at) > guard.calm_s * self._doubt)
+        early, late = fmean(changes[: window - 1]), fmean(changes[1 - window :])
         if calm_s < guard.aftermath_s + len(changes) * self._block_s or abs(late - early) > guard.bend + abs(late) / 4:
             return 0
         crept = moved > guard.moved and abs(self._powers[-1] - self._anchor) > guard.crept[axis] * self._doubt
-        due = far and calm_s > guard.calm_s and (moved > guard.moved_far[axis] or waited_s > guard.forget_s)
+        due = far and calm_s > guard.calm_s and (moved > guard.moved_far[axis] or now > self._again.until)
         return 2 * window * (crept or due)
 
     def _go_on(self, now: float, trial: _Trial, stiffness: float) -> None:
-        guard, side, base, look = self._guard, trial.side, trial.base, self._look(self._guard.window)
-        trial.blocks += 1
+        guard, side, base, first = self._guard, trial.side, trial.base, trial.first
+        trial.blocks, trial.seconds = trial.blocks + 1, trial.seconds + self._block_s
+        look, newest = self._look(guard.window), self._look(min(trial.blocks + 1, 3)).slope
+        if not (step := abs(self.step or 0.0)):
+            resumed = trial.blocks >= guard.round_blocks and side * (first.slope - look.slope) < trial.slowed / 4
+            resumed &= abs(first.error - look.mean_error) < guard.unmoved * trial.size / 2
+            return self._weigh(now, trial, look) if resumed or trial.blocks >= 2 * guard.round_blocks else None
         followed, came_back = side * (base.error - look.error), side * (base.power - look.power) / stiffness
-        newest_slope = (self._powers[-1] - self._powers[-2]) / self._block_s
-        unslowed = side * (base.slope - newest_slope) < guard.unmoved * abs(base.slope) / 2
-        if trial.blocks > 1 and unslowed and abs(followed) > trial.added + 2 * self._unit:
-            return self._end(now, trial, None)  # a load that goes on changing needs the controller back
+        unslowed = side * (first.slope - newest) < guard.unmoved * abs(first.slope) / 2
+        if trial.blocks > 1 and unslowed and abs(first.error - look.error) > step + 2 * self._unit:
+            return self._end(now, trial.shift, None)  # a load that goes on changing needs the controller back
         if trial.blocks < guard.least_blocks:
             return None
-        stood = abs(followed) < guard.unmoved * trial.added and came_back > 2 * guard.unmoved * trial.added
-        stood &= abs(newest_slope) * trial.blocks * self._block_s < guard.lasting * came_back * stiffness  # no ramp
-        if stood and trial.round:
-            return self._end(now, trial, look.error, stiffly=True)
         if self._stiffly and followed > (1 - guard.unmoved) * trial.added:
-            return self._end(now, trial, None)
-        grown = trial.size > self._unit
-        if stood or (trial.round == 0 and abs(base.slope) > guard.runaway > abs(newest_slope)):
-            look, grows = look._replace(slope=0.0), True  # a step from setpoints that have stood still shows why
-        elif trial.blocks < guard.round_blocks:
-            return None
-        elif grown and abs(followed) + abs(came_back) < guard.unmoved * trial.added < guard.coarse * self._unit:
-            trial.round, grows = trial.round - 1, True  # nothing moved, as with a coarse register
-        else:
-            # How fast the power comes back for each unit of error. Only an isochronous governor keeps that up.
-            leaned = max(side * (base.error - fmean(self._errors)), trial.added / 2)
-            answer = side * (base.slope - look.slope) / leaned
-            alike = guard.lasting * trial.answer < answer < trial.answer / guard.lasting**2 or not trial.answer
-            if answer * self._unit < guard.answer[self._axis] or not alike:
-                return self._end(now, trial, None)
-            if trial.round == guard.rounds - 1:
-                return self._end(now, trial, fmean(self._errors) - look.slope / answer)
-            trial.answer, grows = answer, trial.round > 0 and not grown
-        if grows:
-            trial.base, trial.added, trial.size = look, (guard.growth - 1) * trial.size, guard.growth * trial.size
-        trial.round, trial.blocks = trial.round + 1, 0
+            return self._end(now, trial.shift, None)
+        stood = abs(followed) < guard.unmoved * trial.added and came_back > 2 * guard.unmoved * trial.added
+        stood &= abs(self._powers[-1] - self._powers[-2]) * trial.blocks < came_back * stiffness / 2  # not a ramp
+        if stood and trial.probing:
+            return self._end(now, trial.shift, look.error, stiffly=True)
+        over, unmoved = trial.blocks >= guard.round_blocks, abs(followed) < guard.unmoved * trial.added
+        stopped = abs(first.slope) > guard.runaway and abs(newest) < guard.unmoved * abs(first.slope)
+        stopped |= over and unmoved and side * first.slope > max(guard.faint, 2 * side * look.slope)
+        coarse = over and trial.probing and unmoved and abs(came_back) < guard.unmoved * trial.added
+        if trial.round == 0 and (coarse if trial.probing else stood or stopped) and step < guard.coarse[self._axis]:
+            # A further step shows whether it is held stiffly. One that moves nothing is too fine for a register.
+            trial.base, trial.added, trial.probing, trial.blocks = look, max(2 * self._unit, step * coarse), True, 0
+            trial.size += trial.added
+        elif over:
+            self._weigh(now, trial, look)
         return None
 
-    def _end(self, now: float, trial: _Trial, held_at: float | None, stiffly: bool = False) -> None:
-        found_nothing = held_at is None and self.held_at is None
-        self._last_held_at = self._last_held_at if found_nothing else now
-        trusted = now - self._last_held_at > self._guard.forget_s  # a ramp in load can hide a governor for one trial
-        self._doubt = min(2 * self._doubt, self._guard.most_doubt) if trusted else 1.0
-        self._trial, self._checked_shift, self._anchor = None, trial.shift, self._powers[-1]
-        self.held_at, self._stiffly, self._ended_at = held_at, stiffly, now
-        self._jumped_at = self._jumped_at if found_nothing else now + self._guard.aftermath_s
+    def _weigh(self, now: float, trial: _Trial, look: _Look) -> None:
+        """Only beside an isochronous governor does the power slow for as long as the step lasts, and then go on."""
+        guard, first = self._guard, trial.first
+        slowed, creep = trial.side * (first.slope - look.slope), trial.side * first.slope
+        times, of_creep, low, high = guard.rounds[trial.round]
+        least = max(of_creep * creep, times * guard.answer[self._axis]) if times else -math.inf
+        lost = creep * trial.seconds + trial.side * (first.power - look.power)
+        unlike = trial.slowed and (lost < guard.kept * trial.lost or not low <= slowed / trial.slowed <= high)
+        leaned = max(trial.side * (first.mean_error - look.mean_error), trial.size / 20)
+        last = trial.round == len(guard.rounds) - 1
+        if slowed < least or unlike or (last and slowed / leaned < guard.kept * trial.gain):
+            return self._end(now, trial.shift, None)
+        if last or (not times and creep > guard.harmful):
+            gain = slowed / leaned if last else trial.gain
+            return self._end(now, trial.shift, look.mean_error - look.slope / gain)
+        if trial.round == 1:
+            trial.slowed, trial.gain, trial.lost = slowed, slowed / leaned, lost
+        trial.round, trial.blocks, trial.base, trial.probing = trial.round + 1, 0, look, False
+        trial.added = trial.size * guard.rounds[trial.round][0]
+        return None
+
+    def _end(self, now: float, shift: float, held_at: float | None, stiffly: bool = False) -> None:
+        guard = self._guard
+        if held_at is None and self.held_at is None:
+            self._doubt = min(2 * self._doubt, guard.most_doubt)
+            self._again.start(now)
+        else:
+            self._doubt, self._again, self._jumped_at = 1.0, Backoff(*guard.again), now + guard.aftermath_s
+        self._trial, self._checked_shift, self._anchor, self._ended_at = None, shift, self._powers[-1], now
+        self.held_at, self._stiffly = held_at, stiffly
+        self._band = guard.band[self._axis] * (1 if stiffly else 2) + abs(held_at or 0.0) * (not stiffly) / 2
         self._errors.clear()
 
     def _stands_off(self, level: float, band: float) -> bool:
         """Whether the error has been on one side of the band, and is not on its way back."""
-        away = [(error - level) * math.copysign(1.0, self._errors[-1] - level) for error in self._errors]
+        window = self._guard.window
+        away = [(error - level) * math.copysign(1.0, self._errors[-1] - level) for error in self._errors][-window:]
         return min(away) > band and fmean(away[-2:]) > self._guard.unshrunk * fmean(away[:2])
 
     def _look(self, blocks: int) -> _Look:
-        errors, powers = self._errors, list(self._powers)[-blocks:]
-        slope = linear_regression(range(len(powers)), powers).slope / self._block_s
-        return _Look((errors[-1] + errors[-2]) / 2, (powers[-1] + powers[-2]) / 2, slope)
+        errors, powers = list(self._errors)[-blocks:], list(self._powers)[-blocks:]
+        slope, error_slope = (linear_regression(range(len(x)), x).slope / self._block_s for x in (powers, errors))
+        return _Look(fmean(errors[-2:]), fmean(powers[-2:]), slope, fmean(errors), error_slope)

@@ -109,6 +109,7 @@ class Response:
     droop_lag_s = (0.3, 1.0)  # an inertia and a voltage loop, with which the droop answers a change in power
     reactance_pu = 0.3  # the most behind which an inverter's voltage lies
     progress, idle_s = 0.02, 0.8  # an inverter that comes no nearer for longer than any dead time is not following
+    longest_s = 2.5  # plus the longest that it has taken before, up to this; and this until it has been seen to follow
     calm_s, jump = 0.3, 0.05  # progress is a mean over this, without the samples in which the power jumps so far
     astray = 0.05  # times seconds, where no setpoint has sent it
     most_astray = (inf, 0.07)  # that counts; a PMU's wrong voltage looks the same, so the cross-check must come first
@@ -120,23 +121,34 @@ class Authority:
     """Pairs are for frequency and voltage. Powers are per unit of the island's ratings."""
 
     block_s, window = 0.21, 5  # means are taken over a block, and slopes over the last few
+    jump, aftermath_s = 0.03, 0.75  # a step in load, and the time in which the DERs settle on their shares of it
+
     moved = 0.04  # the setpoints' least move that calls for a trial, which then starts
     following, racing = 0.01, 0.06  # if the power follows them by this in each block; by the lesser, with an error
     error, unshrunk = (tau * 0.01, 0.005), 0.93  # that stands: so large, and this part of what it was;
     wound = 0.3  # or if it stands after this move, as against a limit;
     crept, bend = (0.012, 0.3), 0.0005  # or if it creeps so far, and this evenly, as it does beside a governor;
     moved_far, calm_s = (0.1, 0.5), 6.0  # or after a far move, once governors have settled: 5 s in ISO 8528-5, G2
-    most_doubt, forget_s = 8.0, 600.0  # a trial that finds nothing doubles the moves, and is forgotten after this
-    jump, aftermath_s = 0.03, 0.75  # a step in load, and the time in which the DERs settle on their shares of it
-    step = (tau * 0.015, 0.004)  # the first, which is well inside a settling band
-    rounds, growth = 3, 3.0  # while the power answers, the step is kept for one more round and grows for one
+    stiffest = 4.0  # but not while the error shrinks enough to explain it, for a droop this many times the DERs'
+    again = (30.0, 4.0, 600.0)  # and while they stay far, after a wait: the first, its growth and its most
+    most_doubt = 4.0  # a trial that finds nothing doubles the moves, up to this many times
+
+    step = (tau * 0.015, 0.004)  # the least, which is well inside a settling band
+    takes_back_s, largest = 3.0, 6.0  # or what crept in this time, up to this many least steps
+    # Each round: times the step; the least that the power must slow, as a part of its creep; and the range of that as
+    # a part of the second round's. A governor with droop soon stops, and a load that ramps does not stop and go on.
+    rounds = ((1, 0.2, 0, 0), (1, 0.45, 0, 0), (0, 0, -0.7, 0.4), (2, 0.7, 0.8, 8.0), (2, 0.9, 0.7, 8.0))
+    harmful = 0.008  # per second; a faster creep cannot wait for the last two, and to let go wrongly is the lesser harm
+    kept = 0.62  # of the load that it took, when the law returns; and of its answer, under the larger step
     least_blocks, round_blocks = 3, 7  # of a round
     unmoved = 0.25  # of the step: a frequency that follows less, while the power comes back, is held stiffly
-    coarse = 1.0  # in first steps: a step that moves nothing grows, until a quarter of it is this large
+    coarse = (tau * 0.12, 0.012)  # a step that moves nothing grows, up to a coarse register's
     runaway = 0.03  # per second; a power that moved so fast, and stopped with the setpoints, needs no slope
-    answer, lasting = (0.001, inf), 0.6  # the least power per second and first step, and part of the last round's
-    faint = 0.006  # per second; a governor that is there moves the power faster while the frequency is off
+    answer = (0.0008, inf)  # the least that it must slow in any case, per second and step
+
     band = (tau * 0.03, 0.015)  # beyond this from where it was held, the other source may have gone
+    back, back_s = 0.75, 3.0  # a governor has, if the error is not down to this part in this time
+    faint = 0.002  # per second; a slower creep may be noise
 
 
 class Overload:

@@ -78,7 +78,7 @@ ADVICE: dict[str, Advice] = {
     EventName.INVERTER_NOT_ACTING: Advice(
         "warning",
         "The inverter takes setpoints, but its power does not follow.",
-        "Check its control mode and its limits, and its droop in the site file.",
+        "Run akooc check --active, which measures its sign, scale and droop. Check its control mode and limits.",
     ),
     EventName.DER_TRIPPED: Advice(
         "warning", "The inverter says that it is not running.", "Read its fault log before you restart it."

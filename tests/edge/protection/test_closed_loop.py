@@ -47,10 +47,11 @@ def test_any_law_gives_back_what_it_moved_against_the_grid(law):
     [
         {"inverters": {"refresh_s": 1.3}},
         {"inverters": {"der": SLOW}},
-        {"inverters": {"ramp_pct_per_s": 8}},
+        {"inverters": {"ramp_pct_per_s": 5}},
+        {"inverters": {"delay_s": 0.8, "lags_s": [1.5]}},
         {"inverters": {"der": SLOW, "refresh_s": 1.0}, "pmus": {"filter": "M", "frames_per_s": 10}},
     ],
-    ids=["slow-readings", "lags", "ramp", "m-class"],
+    ids=["slow-readings", "lags", "ramp", "dead-time", "m-class"],
 )
 def test_slow_equipment_raises_no_event(equipment):
     step = {"kind": "load-step", "target": "houses", "start_s": 3, "duration_s": 4, "p_kw": 180, "q_kvar": 60}
