@@ -47,6 +47,8 @@ def run_case(job: Job) -> Done:
     check_code(job.code)
     case, scenario = job.case, job.case.scenario()
     outcome = attempt(case, scenario)
+    if outcome.verdict == "fail":  # the cause depends on it
+        outcome = _with_droop_alone(scenario, outcome)
     result, files = result_of(case, scenario, outcome), {}
     if result["verdict"] != "pass" and case.clock == "lockstep" and (cut := _cut_down(case, scenario, outcome)):
         small = cut.scenario()
@@ -85,9 +87,13 @@ def result_of(case: Case, scenario: Scenario, outcome: Outcome) -> Result:
 
 
 def draw_report(scenario: Scenario, outcome: Outcome) -> str:
+    return report_html(scenario, _with_droop_alone(scenario, outcome))
+
+
+def _with_droop_alone(scenario: Scenario, outcome: Outcome) -> Outcome:
     if outcome.droop_alone is None and outcome.controller != NO_CONTROLLER and not outcome.error:
-        outcome = replace(outcome, droop_alone=run_on_droop_alone(scenario, outcome.seed))
-    return report_html(scenario, outcome)
+        return replace(outcome, droop_alone=run_on_droop_alone(scenario, outcome.seed))
+    return outcome
 
 
 def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:

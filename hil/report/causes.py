@@ -88,6 +88,7 @@ KINDS = {
     "limit": Kind("A limit of the scenario is missed", "See the run's table of limits.", ""),
     "error": Kind("The bench gives no verdict", "Remove what stopped the bench, and run it again.", ""),
 }
+COLLAPSED_PU = 0.8  # far below what any droop gives at its rating
 _ADVISED = ("harm", "stands-down", "unrestored")  # where the controller's own account says more than the kind
 
 
@@ -113,11 +114,22 @@ def cause_of(outcome: Outcome) -> Cause | None:
     )
     worst = max(checks, key=_excess)
     evidence, change = missed_words(worst), kind.change
+    if name not in ("bug", "weak") and (collapse := _collapse(outcome)):
+        return collapse
     if name in _ADVISED and (event := _complaint(outcome)):
         evidence += f" The controller reports {event.name}{f' at {event.der}' * bool(event.der)}"
         evidence += f": {event.detail}." if event.detail else "."
         change = ADVICE[event.name].next_step
     return Cause(name, kind.title, evidence, change, _excess(worst))
+
+
+def _collapse(outcome: Outcome) -> Cause | None:
+    """A plant that ends collapsed either way misses every limit, and none of them is the cause."""
+    ours, alone = (run and run.metrics["steady_voltage_min_pu"] for run in (outcome, outcome.droop_alone))
+    if not (isinstance(ours, float) and isinstance(alone, float) and max(ours, alone) < COLLAPSED_PU):
+        return None
+    evidence = f"It ends with a DER at {ours:.2f} pu, and at {alone:.2f} pu on droop alone."
+    return Cause("collapse", KINDS["collapse"].title, evidence, KINDS["collapse"].change, 1 - ours)
 
 
 def _fits(check: Check, kind: Kind, inevitable: set[str]) -> bool:

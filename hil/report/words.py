@@ -58,7 +58,7 @@ def missed_words(check: Check) -> str:
         return f"{check.detail[:1].upper()}{check.detail[1:]}."
     detail = f" ({check.detail})" if check.detail else ""
     if check.value is None or not check.unit:
-        return f"Missed: {limit_words(check.name)}{detail}."
+        return f"{limit_words(check.name)}: not met{detail}."
     # With as many digits as it takes to differ from the limit.
     digits = next((n for n in range(3, 7) if float(f"{check.value:.{n}g}") not in (check.low, check.high)), 7)
     value = page.number(check.value, check.unit, digits + (check.unit == "Hz" and check.value > 10))

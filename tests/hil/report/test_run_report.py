@@ -7,6 +7,7 @@ import pytest
 
 from hil.plant.generate import generate, load_step, write_scenario
 from hil.plant.protocol import Trace
+from hil.report.causes import cause_of
 from hil.report.plots import save_overview
 from hil.report.run import report_html, write_report
 from hil.report.words import margin
@@ -104,6 +105,15 @@ def test_a_run_with_no_verdict_says_why_and_shows_no_pass(failed):
     empty = Trace(*(getattr(outcome.trace, field)[:0] for field in Trace.__slots__[:6]))
     html = report_html(scenario, replace(outcome, verdict="error", error="the bench fell behind", trace=empty))
     assert "No verdict" in html and "the bench fell behind" in html and ">Pass<" not in html
+
+
+def test_a_plant_that_collapses_on_droop_alone_too_is_not_blamed_on_the_controller(failed):
+    def ending_at(outcome, pu):
+        return replace(outcome, metrics=outcome.metrics | {"steady_voltage_min_pu": pu})
+
+    outcome = ending_at(failed[1], 0.6)
+    assert cause_of(outcome).kind == "unrestored"
+    assert cause_of(replace(outcome, droop_alone=ending_at(outcome.droop_alone, 0.62))).kind == "collapse"
 
 
 def test_the_overview_is_a_png(failed, tmp_path):
