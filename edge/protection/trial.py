@@ -108,6 +108,8 @@ class Axis:
             side, look = math.copysign(1.0, shift if self.held_at is None else error), self._look(blocks)
             if abs(look.slope) > guard.faint and guard.stiffest * stiffness * look.error_slope / look.slope > 1:
                 return  # a source with droop rightly hands its load over while the error is being restored
+            if self.held_at is None and side * look.slope < -guard.faint:
+                return  # it is on its way to droop alone
             # A governor that is far from the target moves the power quickly, and a small step would hardly slow it.
             crept = abs(look.slope) * guard.takes_back_s / stiffness
             size = min(max(crept, self._unit * min(self._doubt, 2) ** (self._axis == 0)), guard.largest * self._unit)

@@ -174,25 +174,20 @@ class Steering:
     """Pairs are for frequency and voltage. The gains bear 2 s of lag in the inverters and the PMUs together."""
 
     ramp = (tau * 0.15, 0.015)  # of the targets, per second
-    wary = (
-        tau * 0.1,
-        tau * 0.05,
-    )  # an order leaves nominal by so much so slowly, for an isochronous set to show itself
+    wary = (tau * 0.1, tau * 0.05)  # an order first moves so far so slowly, for an isochronous set to show itself
     near_s = 0.4  # the time constant with which a target closes on its goal, or on a bound
     lazy = 5  # with nothing to do but share, it works in one of so many cycles, and as much more slowly
     proof = tau * 0.08  # a frequency that has followed its target by this much is not held where it was
     resync_pu = 0.015  # how far from nominal the frequency may go to meet a far side
     give_way = 0.02  # of nominal frequency per second, for a whole rating out of range; 0.5 /s at a droop of 4 %
+    letting_go = 4.0  # times as fast once PV has backed off too far, which it does since it is slow
     voltage_gain = 0.4  # per second, on a voltage away from the DERs
     room = 0.95  # of a rating or a live limit; the rest allows for sensor error
     move, move_s = 0.25, 0.6  # how fast power moves from DER to DER, and its time constant; 1.0 takes under 6 s
     trim_s, fade_s = 2.0, 10.0  # for what an inverter makes of its setpoint; and of an offset that is not needed
     return_s = 6.0  # an inverter that is back in service is loaded for this long before the law has it
     unloaded = (0.03, 0.08)  # below the first it may be switched off, until it passes the second
-    unmet, unmet_s = (
-        (tau * 0.02, 0.01, 0.05),
-        12.0,
-    )  # off an ordered frequency, voltage or power, for longer than a ramp
+    unmet, unmet_s = (tau * 0.02, 0.01, 0.05), 12.0  # off an ordered frequency, voltage or power, beyond any ramp
     taper_pct, inside_pct = 5.0, 2.0  # a battery's power tapers over this, to end this far inside its own range
     balance, even_pct = 0.05, 1.0  # of its share, for each percent above the mean charge; and a spread that is none
     running, running_s = 0.01, 0.5  # a genset with less current is off the bus
@@ -205,10 +200,7 @@ class Resync:
     voltage_pu, frequency_pu = (0.9, 1.1), 0.01  # of a far side that is fit to join
     unfit_s = 3.0
     meter_pu = 0.005  # inside the voltage window, for the two meters' noise and errors
-    drawn, droop = (
-        0.08,
-        0.03,
-    )  # more load than this, and than sources of the DERs' size on this droop give up, is a fight
+    drawn, droop = 0.08, 0.03  # more load than this, and than like sources on this droop give up, is a fight
     lead_s = 1.5  # it steers by the angle that the slip will have made by then, so slow inverters do not overshoot
     lost_rad = 2.5  # once the angles have met it comes back by the short way, unless they part by this much
     gain, trim = 0.45, 0.04  # slip for each radian of angle, and its integral near the window, per second

@@ -33,7 +33,7 @@ def battery_bounds(site: Site, island: Island, rate: float) -> Iterator[Bound]:
     gain = Guard.give_way * math.tau * site.nominal_hz / island.rating[free].sum()
     low, high = gain * (room.sparing - island.power.real)[:, free].sum(axis=1)
     if room.left[0, free].min() < 1:
-        yield Bound(FULL, low=low)
+        yield Bound(FULL, low=low * (Guard.letting_go if low < 0 else 1.0))
     if room.left[1, free].min() < 1:
         droop_alone = (island.fallback - island.power).real.sum() / island.stiffness.real.sum()
         yield Bound(EMPTY, high=max(high, (min(droop_alone, 0.0) - rate) / Guard.near_s))

@@ -11,6 +11,7 @@ MEMORY_S = 3.0  # a device may show a setpoint this long after it was written
 FRESH_S = 0.25  # after a write, no device has begun to revert
 FINEST_PU = 1e-5  # of the rating; less is no change
 COARSEST_PU = 0.005  # while this client writes, so small an excess is put down to rounding
+_SLIPS = (-1, 0.001, 0.01, 0.1, 10, 100, 1000)  # what a profile's wrong sign or scale makes of this client's write
 _REMEMBERED = 512  # writes, which cover MEMORY_S at the shortest period
 
 
@@ -61,6 +62,10 @@ class Authorship:
         for axis in (attrgetter("p_w"), attrgetter("q_var")):
             value, was, rests = axis(setpoint), axis(before), (0.0, axis(self._fallback))
             written = [axis(one) for _, one in self._written]
+            if abs(value) > least and any(
+                math.isclose(value, g * w, rel_tol=1e-3) for w in written[-8:] for g in _SLIPS
+            ):
+                continue
             excess = _beyond(value, *rests, *written)
             if excess > least and _beyond(value, *rests, *written, was) and (abs(value - was) < excess or not written):
                 return True
