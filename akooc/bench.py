@@ -1,4 +1,26 @@
-"""The bench from Python: your own fault tests, control laws and simulators. It needs the `hil` extra."""
+"""The bench from Python: your own fault tests, control laws and simulators. It needs the `hil` extra.
+
+- `scenario(based_on=None, *, simulator=None, keys)`: A built-in scenario or a file, with keys laid over it, or one made
+  of keys alone. `simulator` is your own plant. Raises `akooc.InputError` with the mistakes.
+- `run(scenario, *, controller=None, options=None, clock="lockstep", seed=0, droop_alone=False)`: Runs and judges a
+  scenario, a name or a path. `options` are the named law's.
+- `save(scenario, outcome, folder)`: Writes `report.html`, `result.json`, `trace.csv` and `plant.csv`.
+- `run_in_slices(scenario, slice_s, *, controller=None, seed=0)`: Runs in lockstep and yields the record piece by piece,
+  unjudged.
+
+An `Outcome` has:
+
+- `verdict`, `error`, `metrics`, `checks`, `not_judged`, `changes`, `timing`: As in result.json.
+- `failures`: The checks that did not pass. `str` gives each as a line.
+- `trace`: The plant's true values: `time_s`, and `frequency_hz`, `voltage_pu`, `p_kw`, `q_kvar` and `running`, each
+  with a column for every name in `ders`.
+- `p_set_kw`, `q_set_kvar`: The setpoints in force, shaped like the trace.
+- `droop_alone`: The `Outcome` of the same run without a controller, or `None`.
+
+`run` keeps the whole trace in memory. `run_in_slices` keeps one slice, so a run may last up to a week of simulated
+time. A slice has the `trace`, `p_set_kw`, `q_set_kvar` and `changes` of its part of the run, and `crash`, which is
+`None` unless the controller has raised an exception.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -1,4 +1,19 @@
-"""CSV files as people save them: any separator and decimal mark, title rows, empty rows and spelled-out times."""
+"""CSV files as people save them: any separator and decimal mark, title rows, empty rows and spelled-out times.
+
+- Separator: Comma, semicolon, tab or `|`; Excel's `sep=` line.
+- Header: Below any title rows. Case and punctuation do not count, so `P (kW)` is `p_kw`. A row of units may follow it.
+- Skipped: Empty rows, `#` comments, repeats of the header in joined files, and remarks or totals below the last row.
+- Numbers: Decimal point or comma, thousands separators, exponents.
+- No value: An empty cell, `-`, `NaN`, `N/A`, `#N/A`, `null`.
+- Times: A number, a clock time (`14:05`, `2:05:00 PM`), or a date with one (`2024-03-21T14:05:00Z`, `21.03.2024 14:05`,
+  `3/21/2024 14:05`, `21-Mar-2024 14:05`, `20240321:1405`). Without a zone, a PMU's time is UTC.
+
+Two spellings are unclear by themselves, and the file's other cells settle them. If they do not, the file is refused:
+
+- `1,234`, and `1.234` in a file with semicolons, may be about one or about a thousand.
+- `01/02/2024` may be in January or February. It passes where only time differences count and both readings agree, or
+  where the heading has `dd/mm` or `mm/dd`.
+"""
 
 import contextlib
 import csv

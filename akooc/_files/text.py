@@ -1,4 +1,20 @@
-"""A file's text, however an editor or a spreadsheet encoded it."""
+"""A file's text, however an editor or a spreadsheet encoded it.
+
+- UTF-8, UTF-16 or UTF-32, with a byte-order mark; UTF-8 or UTF-16 without one: Read.
+- Windows, Unix or old Mac line ends: Read.
+- A legacy code page: Read if its special letters stand only in comments, titles or unused columns. `°`, `µ` and `±` are
+  read anywhere. Other letters are not guessed: the message asks for UTF-8.
+- A workbook, rich text, PDF or gzip: Refused by name.
+
+A file that is too large is refused unread, and a pipe is read only up to the limit:
+
+- TOML: 8 MB, and 32 levels of nesting; the first 50 errors are listed.
+- CSV: 64 MB, 2,000 columns, 2 million rows and 10 million cells, empty ones included; 1 million characters in a line.
+- pandapower network: 100 MB, 4 million values.
+- Recording: 256 MB for a file, and for a block once unpacked; 2 GB for all of a file's blocks; 4 MB in a line.
+- Campaign journal: 1 GB, 500,000 lines.
+- An earlier result in `--out`: 64 MB, 4 million values. A larger file is not replaced.
+"""
 
 import codecs
 import os

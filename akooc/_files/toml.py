@@ -1,4 +1,15 @@
-"""TOML files checked against a model, with every error reported at once."""
+"""TOML files checked against a model, with every error reported at once.
+
+Every file starts with `format = 1`. A file with a newer format is refused with that one message. Letter case counts in
+names, but not in keys or fixed choices, so `rating_kVA` and `"Shadow"` are read.
+
+All of a file's wrong keys and values are reported at once. A list entry is named by its `name`, or else by its number
+from 1.
+
+Errors between entries, such as a name that nothing has, follow once those are gone. Syntax errors come first, on their
+own. The common ones come with their fix: a decimal comma, a unit after a number, typographic quotes, `True`, text
+without quotes, and backslashes in a Windows path.
+"""
 
 import pickle
 import re

@@ -1,4 +1,15 @@
-"""`akooc benchmark`."""
+"""`akooc benchmark`.
+
+`akooc benchmark` needs no bench package and opens no device. It runs the controller's cycle in closed loop on a small
+simulated grid, with PMU noise, load steps, and a sensor error for the law to learn. Its last line is the shortest
+period that the board can hold. That is four times the cycle's p99: the rest is an allowance for decoding frames, Modbus
+and the recorder, which it does not time. Run it on an idle board.
+
+`--json` has `step_ms` (the law), `cycle_ms` and `paper_step_ms`, each with `median`, `p99`, `max` and `mean`;
+`paper_ratio`, `learned_fraction`, `shortest_period_ms`, `ders`, `steps`, `format`, and `curve` if asked for.
+
+`paper_ratio` is the mean step of `akooc-paper`, on the same data, over the default's. Above 16 DERs it is `null`.
+"""
 
 import json
 import platform

@@ -1,4 +1,59 @@
-"""`akooc check`."""
+"""`akooc check`.
+
+A check passes, warns, fails, or is skipped because it cannot be judged. They find:
+
+- Stream, reachability, identity: A wrong address, port, baud rate or stream id.
+- Stream, rate: Too few frames for the control period; over 2 % lost; bytes in no good frame.
+- Stream, latency: Over 120 ms; over 100 ms behind the other streams; jitter. Absolute latency needs this machine's
+  clock to be right.
+- Stream, time sync: A lost time source; a clock on TAI, GPS or local time.
+- Inverter, reachability, identity: A wrong address, unit or profile; two DERs that lead to one device; one that the
+  controller's own driver cannot reach.
+- Inverter, nameplate: A rating, voltage or frequency over 2 % from the device's own.
+- Inverter, latency, rate: Replies too slow for the timeout; a link that the driver loses; the pace at which it will get
+  setpoints.
+- Inverter, readings: A wrong word order, scale or address base in the profile; a stopped inverter.
+- Inverter, control: A device that lacks what control needs, follows the grid, holds a power factor, or would keep a
+  dead controller's setpoint or latch a fault.
+- Inverter, limits, setpoints: Ratings, settings or a battery below what the site file allows; ramps slower than
+  `ramp_pct_per_s`; steps over 2 % of the rating, which fail over 20 %.
+- Inverter, droop: Readings off the droop line: a wrong droop or fallback setpoint, or a wrong unit or sign in a
+  setpoint that reads back. It prints the setpoints that the readings imply, within 5 % of the rating and a meter's
+  error. A further 5 % fails in control mode.
+- Measurement, channels: A wrong name; a current named as a voltage; 50 for 60 Hz; a dead input; bad STAT.
+- Measurement, phase order: Swapped, inverted or dead phases, where the PMU sends three.
+- Measurement, scaling: A voltage outside 0.85-1.15 pu or over 0.03 pu from the inverter's: a VT ratio, √3, √2, kV.
+- Measurement, frequency: Over 0.07 Hz from the inverter's.
+- Measurement, polarity: Reversed CTs; CTs on the next phase; a delta-wye shift; a wrong sign in the profile's readings.
+- Measurement, power: More than 2 % of the rating plus 5 % of the reading from the inverter's: a CT ratio; crossed PMUs.
+- Site, permissive, breakers: A bit that cannot be read; one that says "tied to the grid"; no permissive.
+
+The exit code is 0 if nothing failed, 1 if something did, 2 for a bad site file (which includes a serial bus that cannot
+carry its traffic), and 3 if a device cannot be reached. `--json` prints `verdict` and `findings`, each with `device`,
+`check`, `result`, `detail` and `fix`.
+
+`--active` refuses to run beside a controller, or while a check fails or `droop` warns. It takes one inverter at a time,
+at the setpoints in force. It moves P* up and Q* down by 5 % of the rating, or the other way or less where the limits
+demand it, holds that for `--seconds`, and returns. It measures:
+
+- Scale. Meaning: How far the droop's setpoint moved, over what was asked. Judged, beyond its error: A wrong sign or no
+  response fails. It warns 10 % from 1, and fails at 25 %.
+- Delay, lag. Meaning: From the offer until a PMU frame shows it here, and the time constant after that. Judged, beyond
+  its error: Over 1 s together warns.
+- Droop. Meaning: In percent at rated power. Judged, beyond its error: It warns 10 % from the site file's, and fails at
+  25 %.
+
+The figures come from fitting the inverter's droop law to its PMU's frames, so the load may change meanwhile. The errors
+are two standard errors, and `--json` has both in `measured`. Delay and lag may be a frame or two further off. The droop
+shows in the other inverters' steps: with one inverter, a stiff bus or a noisy PMU, the site file's is assumed, and a
+wrong one passes for a wrong scale.
+
+The test ends if the inverter moves by 25 % of its rating, 1 % in frequency or 5 % in voltage, or if it or its PMU goes
+silent. A power setpoint with a wrong sign or unit does that as soon as control is taken, and may stand until the
+inverter reverts. After that, an error, Ctrl-C or SIGTERM, the setpoints and start-up registers are put back first, and
+no other inverter is touched; a signal gives exit code 130. After `kill -9` only the inverter's own timer is left. An
+inverter is skipped if it would latch a fault, is already under remote control, or neither reverts nor reads back.
+"""
 
 import json
 from collections import Counter

@@ -1,4 +1,10 @@
-"""`akooc init`."""
+"""`akooc init`.
+
+It never replaces a file. What it can neither read nor was told is left as a `FILL IN` line, and listed. With no options
+it writes a template. SunSpec and akooc's own map are recognised. Without `--channels [STATION:]VA,VB,VC/IA,IB,IC`, it
+takes the channels whose power is the inverter's, or else goes by their order and says so. Three units on one bus are
+`--inverter URL --unit 1 --unit 2 --unit 3`.
+"""
 
 import math
 import os

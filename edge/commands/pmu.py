@@ -1,4 +1,12 @@
-"""`akooc pmu`: show what a PMU sends."""
+"""`akooc pmu`: show what a PMU sends.
+
+`--json` has `soc`, `fraction_s` and `stations`, each with `name`, `usable`, `frequency_hz` and `phasors` (`name`,
+`magnitude`, `angle_deg`). An absent value is `null`. For a file, `--id` picks one stream. A timeout gives exit code 3,
+and spontaneous data gets 65 s more for its configuration to come.
+
+A station is `usable` if STAT reports no error, every voltage is present, one is above 0.5 V, and the frequency is
+within 20 % of nominal. Lost time sync leaves it usable, and the table says so. The controller applies stricter checks.
+"""
 
 import contextlib
 import itertools

@@ -1,4 +1,32 @@
-"""`akooc replay`."""
+"""`akooc replay`.
+
+`--set` takes any key of the site that acts within the cycle. It refuses the period, and the PMUs', measurements' and
+inverters' settings, which had acted before the inputs were recorded.
+
+Replay can start at any file. With `--run-up` it first goes through the same run's earlier files beside it, and leaves
+them out of the CSV. It is then exact, as long as the run's first file is still there.
+
+Replay reports on each unbroken stretch of cycles:
+
+- Reproduced: Every cycle has the recorded mode, and setpoints within a millionth of the rating.
+- NOT reproduced: Some do not, as may happen with another version of akooc. The exit code is 1.
+- With the changes: How far `--law` or `--set` moved the modes and setpoints.
+- Not checked: The run's start was rotated away, or this follows a gap. A recording does not hold what the controller
+  had learned, so a fresh one takes over, and its setpoints are for comparison only.
+
+The recorded measurements answer the recorded setpoints. So a changed law gets no feedback from its own, and replay
+cannot say whether it would have controlled better; the bench can. Its integrators may drift, and the response watchdog
+may drop inverters that seem to ignore it. With `--set control.mode=shadow` as well, the law sees the setpoints that the
+inverters really had, as it would in shadow mode beside the recorded controller.
+
+The CSV has these columns:
+
+- `time_s`, `utc`: Since the run's first cycle; the controller's wall clock.
+- `run`, `cycle`, `from_start`: One start of the controller; the cycle's number in it; 0 if the stretch is not checked.
+- `mode`, `replayed_mode`, `sent`, `events`: `sent` is 0 if the setpoints were only computed.
+- `NAME.frequency_hz`, `.voltage_pu`, `.p_kw`, `.q_kvar`: The PMU's newest frame, before any check.
+- `NAME.p_set_kw`, `.q_set_kvar`, `.replayed_p_set_kw`, `.replayed_q_set_kvar`: Empty if the DER had none.
+"""
 
 import re
 import sys

@@ -1,4 +1,11 @@
-"""`akooc run`."""
+"""`akooc run`.
+
+It prints one line for each change of mode, each order, and each event raised or cleared. Warnings go to standard error.
+
+With `--log-json`, each line is an object with `at` (monotonic seconds), `kind` (`mode`, `order`, `raised` or
+`cleared`), `name`, `der` and `detail`, and for an event raised, `level`, `cause` and `next_step`. A clean stop ends
+with one of kind `timing`.
+"""
 
 import gc
 import json

@@ -1,4 +1,9 @@
-"""`akooc scan`."""
+"""`akooc scan`.
+
+It also recognises akooc's own map. `--json` prints `manufacturer`, `model`, `models`, `p_w`, `q_var`, `frequency_hz`,
+`voltage_v`, `rating_va`, `lacks`, `state`, `grid_forming` and the limits, with `null` for what the device does not
+implement.
+"""
 
 import json
 import math

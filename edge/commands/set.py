@@ -1,4 +1,24 @@
-"""`akooc set`."""
+"""`akooc set`.
+
+A fixed power must lie within the DER's `p_min_kw` and `p_max_kw`, and a share from 0.01 to 100. Each replaces the
+other. At least one inverter must stay in service without a fixed power. Exit code 3 also means that you may not open
+the socket. A controller that stood still for 3 s discards the order when it wakes.
+
+The controller makes a socket, `NAME-HASH.sock`, that only its user and group can open. It takes the first of these
+folders that it can write to, and `akooc set` looks in the same ones:
+
+1. The site file's own, with symbolic links followed.
+2. `/var/lib/akooc`, as under the systemd unit.
+3. `/var/tmp/akooc-UID`. It warns of this, since some systems tidy that folder.
+
+Orders survive a restart in `NAME-HASH.orders.json` beside the socket, which has `"format": 1`. They belong to that site
+file's name, so a renamed file starts with none. The file is replaced whole, so a kill leaves the old orders or the new.
+At the start each is checked against the site file as it is then. A file that is damaged, of another format or writable
+by others, and any order that no longer fits, is left out: the controller starts, raises `orders-dropped`, and keeps the
+file as `.orders.old`. So an order of `mode=shadow` can be lost. To forbid writing for good, edit the site file.
+
+Clients are served between cycles, under the status server's limits. A call may take up 200 kB.
+"""
 
 import sys
 import unicodedata

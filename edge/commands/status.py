@@ -1,4 +1,29 @@
-"""`akooc status`."""
+"""`akooc status`.
+
+Given a site file with no `[status]`, it asks through the order socket, and exits 2 if no controller runs on that file.
+The status server answers these paths:
+
+- `/`: The page. The files that it loads, `/page.*`, are its own and may change.
+- `/health`: 200 while cycles run in `shadow`, `control` or `degraded`, and otherwise 503. The body is the mode, or
+  `stale` after 1 s (or five periods, if longer) without a cycle.
+- `/status.json`: What `akooc status --json` prints, with `"format": 1`. Unknown values are `null`.
+- `/metrics`: Prometheus text.
+
+Measurements are means over the last half second. A DER whose PMU is missing or rejected shows no values, since the
+controller's stand-ins are not measurements.
+
+The model's health is shown as:
+
+- Learned model: Whether the law is using it now.
+- Prediction error: One cycle ahead. The model is useful when this is below the error of predicting no change.
+- Spectral radius: Of the model's closed loop; stable below 1.
+- Gain and phase margins: The model stays stable if each input is scaled, or shifted in phase, by this much. They
+  describe the model, not the plant.
+
+The server is read-only, and has no TLS or password. One thread serves all clients, and only between cycles. It holds 32
+connections (a new one displaces the oldest), gives each 10 s, takes at most 200 requests a second of 16 kB each, and
+renders each path at most four times a second.
+"""
 
 import http.client
 import json

@@ -41,7 +41,7 @@ def _comment(text: str) -> list[str]:
 
 
 def _site(draft: Draft) -> Iterator[str]:
-    yield "# Written by `akooc init`. Next: `akooc check`, then `akooc run`. docs/site.md lists every key."
+    yield "# Written by `akooc init`. Next: `akooc check`, then `akooc run`. docs/reference/site.md has the keys."
     yield "format = 1"
     yield _key("name", draft.name)
     yield _key("nominal_hz", draft.nominal_hz, "50 or 60")

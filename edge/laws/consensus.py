@@ -16,12 +16,12 @@ from edge.site.fleet import Fleet
 
 
 class ConsensusSettings(Section):
-    """Each is per second."""
+    """Each DER has an integrator that is drawn to the others. Every DER hears every other at once."""
 
-    frequency_ki: NonNegativeFloat = 5.0
-    frequency_coupling: NonNegativeFloat = 10.0
-    voltage_ki: NonNegativeFloat = 5.0
-    reactive_coupling: NonNegativeFloat = 2.0
+    frequency_ki: NonNegativeFloat = 5.0  # the integral gain on frequency, per second
+    frequency_coupling: NonNegativeFloat = 10.0  # how fast the frequency integrators are drawn together, per second
+    voltage_ki: NonNegativeFloat = 5.0  # the integral gain on voltage, per second
+    reactive_coupling: NonNegativeFloat = 2.0  # how fast reactive power is drawn to shares by rating, per second
 
 
 class Consensus:

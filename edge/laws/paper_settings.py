@@ -12,21 +12,26 @@ from edge.site.fleet import Fleet
 
 
 class PaperSettings(Section):
-    """Table II, for droop (1)."""
+    """The defaults are the paper's Table II. If every DER has angle droop, they are its Table III.
 
-    window: int = Field(10, ge=1, le=1000)  # N
-    passes: int = Field(150, ge=1, le=1000)  # N_ITER
-    gamma: PositiveFloat = 5.0
-    tolerance: NonNegativeFloat = 1e-16  # ε
-    q_angle: NonNegativeFloat = 1e-5
-    q_voltage: NonNegativeFloat = 1.0
-    q_frequency: NonNegativeFloat = 1e-5
-    bound: PositiveFloat = 1 / 15  # U_UB = −U_LB
-    # R = I and the bound are per unit of the paper's 30 kVA. This is that base over the four-bus mean rating.
+    Table III has 250 passes, a tolerance of 1e-20, costs of 0, 100 and 1, a bound of 1/20 and a base of 1.
+    """
+
+    window: int = Field(10, ge=1, le=1000)  # N, the samples in the rolling window
+    passes: int = Field(150, ge=1, le=1000)  # N_ITER, the most passes of the ensemble
+    gamma: PositiveFloat = 5.0  # the paper's γ
+    tolerance: NonNegativeFloat = 1e-16  # the paper's ε
+    q_angle: NonNegativeFloat = 1e-5  # the cost on the angle in equation (33), where R = I
+    q_voltage: NonNegativeFloat = 1.0  # the cost on the voltage
+    q_frequency: NonNegativeFloat = 1e-5  # the cost on the frequency
+    bound: PositiveFloat = 1 / 15  # U of equation (34), per unit of the paper's power base
+    # the paper's power base over the DERs' mean rating: 30 kVA over that of the four-bus plant
     base: PositiveFloat = 30 / 39.5
-    # The paper does not say what Δθ deviates from.
+    # What Δθ deviates from, which the paper does not say. "nominal" is the angle gained on the nominal frequency.
+    # "relative" takes off the DERs' mean, and "window" the window's first sample. "leaky" keeps 0.8 of it in each step,
+    # and "step" none.
     angle: Literal["nominal", "relative", "window", "leaky", "step"] = "nominal"
-    # Who adds P and Q in (5). "inverter" needs inverters that do so, which only the bench has.
+    # Who adds P and Q in equation (5). "inverter" is for the bench only, with `inverters.adds_own_power = true`.
     baseline: Literal["controller", "inverter"] = "controller"
 
 

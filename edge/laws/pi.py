@@ -20,12 +20,16 @@ STAND_IN_SHARING = ((1.0,), (0.2,))
 
 
 class PiSettings(Section):
-    """Gains are a shift of the droop line per unit of error; integral gains are per second."""
+    """A gain is a shift of the droop line per unit of error, so it has no unit of power.
 
-    frequency_kp: NonNegativeFloat = 0.2
-    frequency_ki: NonNegativeFloat = 6.0
-    voltage_kp: NonNegativeFloat = 0.2
-    voltage_ki: NonNegativeFloat = 6.0
+    The bench uses the gains in `configs/tuning` for its built-in plants. `akooc run` takes them from the site file
+    only.
+    """
+
+    frequency_kp: NonNegativeFloat = 0.2  # the proportional gain on the island's mean frequency
+    frequency_ki: NonNegativeFloat = 6.0  # its integral gain, per second
+    voltage_kp: NonNegativeFloat = 0.2  # the proportional gain on voltage
+    voltage_ki: NonNegativeFloat = 6.0  # its integral gain, per second
     voltage_local: float = Field(0.5, ge=0, le=1)  # 0 acts on the island's mean voltage, 1 on each DER's own
     voltage_leak_per_s: NonNegativeFloat = 2.0  # draws the integrators together, which shares reactive power
 
@@ -37,9 +41,9 @@ class TrackingSettings(PiSettings):
     frequency_ki: NonNegativeFloat = 0.3
     voltage_kp: NonNegativeFloat = 0.05
     voltage_ki: NonNegativeFloat = 0.3
-    # 0 takes each DER's own power for its baseline, as (37) does, and 1 its share of the island's.
+    # 0 tracks each DER's own active power, as the paper's (37) does, and 1 its share of the island's.
     active_sharing: float = Field(1.0, ge=0, le=1)
-    reactive_sharing: float = Field(0.3, ge=0, le=1)
+    reactive_sharing: float = Field(0.3, ge=0, le=1)  # the same for reactive power
 
 
 class Pi:

@@ -1,4 +1,22 @@
-"""Does each island answer its setpoints? An axis that something else holds is left to droop alone."""
+"""Does each island answer its setpoints? An axis that something else holds is left to droop alone.
+
+A source that holds the frequency looks just like a load that grows, so the controller finds out by a trial, under every
+law and for each island. It holds the setpoints of one axis 15 mHz or 0.4 % back from where they were, or up to 90 mHz
+if the power was creeping quickly. A step in load ends the trial at once.
+
+- The frequency follows, and the power goes on as before: The island is ours, after 1.7 s.
+- The power comes back, and the frequency stays: It is held stiffly, as by the grid.
+- The power slows for as long as the step lasts, and creeps on when the law is back: It is held by a governor. A creep
+  under 0.8 % a second must show that again with twice the step.
+
+A trial starts when the setpoints have moved by 4 % of the ratings while the power races or creeps after them, or an
+error stands. After a step in load of 10 % it starts 6 s later, and then at growing intervals of up to 10 minutes.
+Trials that find nothing make these sizes up to four times larger, and the step twice. A site whose setpoints stay near
+their fallback values sees none.
+
+An axis that is held ramps back to droop alone. Control takes over, as it does at the start, when the frequency has left
+the other source's by 0.03 Hz and does not come back. Under angle droop only the voltage is tried.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,20 @@
-"""The recorder. The cycle only appends to a bounded queue; a side thread encodes and writes."""
+"""The recorder. The cycle only appends to a bounded queue; a side thread encodes and writes.
+
+It appends and syncs once every `flush_s`, and rewrites nothing.
+
+- The cap is reached: The oldest file goes. A file is a sixteenth of the cap, and 16 MB at most.
+- Power cut: The last write may be cut short. Replay reads the rest, and says so.
+- Full disk: The oldest files go, down to the newest two. If that is not enough, cycles are lost until there is room.
+  Control goes on.
+- Slow, absent or read-only disk: Up to 10 s of cycles wait for a slow one; the rest are lost and counted. Control goes
+  on.
+- Wrong or stepping wall clock: Only the `utc` column is wrong. Files are ordered by their numbers.
+
+Files are named `akooc-00000001.jsonl.gz` and upwards; nothing else in the directory is touched. Each can be replayed
+alone, and `akooc replay --csv` makes a table of it. It is gzipped JSON: a header with `"format": 2` and the site, then
+the cycles, in columns. `edge/recording/layout.py` names every field. Later versions of akooc will keep reading formats
+1 and 2. Copy the files that you want to keep to another directory.
+"""
 
 import math
 import threading

@@ -1,7 +1,21 @@
 """Gives way to another controller that writes to the same inverters.
 
-Each of the two bears the other's writes for a time that grows with how long it has been writing, so the newer one
-yields first. If both do, they wait for different times, and the first to return is then heard by the other.
+Rounding, clamping, lag and reversion do not count, and a controller in shadow mode takes no notice.
+
+- It has only just started: It yields at once, often before its first write.
+- It has been in control: It carries on for up to 4 s, the longer the older it is, so that a newer akooc yields first.
+  Then it yields too, as to a SCADA system.
+- The other has been quiet for 2 to 4 s, or longer with slow inverters: It takes over. The wait is drawn afresh each
+  time, so two that yielded together do not return together.
+
+The bench's fault `inverter-other-writer` plays a rival. Some go unseen:
+
+- Any, if the profile has no read-back. Heartbeats are not read.
+- Two that began together and agree to about 1 % of the rating, until they differ.
+- Without a sequence number, one that writes only about once a second, since it is overwritten between reads.
+- Without a sequence number, one that only lowers P, only lowers Q, or writes the fallback setpoints, as an inverter's
+  own limits would. If its setpoints stand still or stay below the fallback's, control returns and yields again every
+  few seconds.
 """
 
 import math

@@ -9,16 +9,21 @@ from akooc._files.toml import Section
 
 
 class Droop(Section):
-    """Percentages and `angle_rad` are the deviation at rated power. Volts are line-to-line RMS."""
+    """Copy the droop from the inverter's own settings.
 
-    frequency_pct: PositiveFloat | None = None
-    hz_per_kw: PositiveFloat | None = None
-    angle_rad: PositiveFloat | None = None
-    angle_tau_s: PositiveFloat | None = None
-    voltage_pct: PositiveFloat | None = None
-    v_per_kvar: PositiveFloat | None = None
-    voltage_tau_s: PositiveFloat | None = None
-    unusual: bool = False  # confirms a droop that looks like a slip of units
+    Give one of `frequency_pct`, `hz_per_kw` and `angle_rad`, and one of `voltage_pct` and `v_per_kvar`.
+    """
+
+    frequency_pct: PositiveFloat | None = None  # frequency droop: the fall at rated power
+    hz_per_kw: PositiveFloat | None = None  # frequency droop: the fall for each kW
+    angle_rad: PositiveFloat | None = None  # angle droop: the fall in angle at rated power
+    angle_tau_s: PositiveFloat | None = None  # the time constant of angle droop, which needs it
+    voltage_pct: PositiveFloat | None = None  # the fall in voltage at rated reactive power
+    v_per_kvar: PositiveFloat | None = None  # the fall in line-to-line RMS volts for each kvar
+    voltage_tau_s: PositiveFloat | None = None  # the time constant, if the voltage droop is of first order
+    # Confirms a droop outside 0.1 to 10 % for frequency, or 0.2 to 15 % for voltage. Otherwise it is refused as a
+    # likely slip of units.
+    unusual: bool = False
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:

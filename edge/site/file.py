@@ -27,11 +27,13 @@ MAX_DERS = 256
 
 
 class Control(Section):
-    mode: Literal["shadow", "control"] = "shadow"
-    law: str = "akooc"
+    mode: Literal["shadow", "control"] = "shadow"  # "shadow" computes and writes nothing; "control" writes
+    law: str = "akooc"  # the control law; `akooc-hil list` names the others
+    # Each cycle starts with the set of frames nearest its deadline. Give the frame interval, such as 0.02 at 50 frames
+    # a second, to run on every frame.
     period_s: float = Field(0.06, ge=0.005, le=2.0)
-    start_after_s: float = Field(0.5, ge=0.0)  # of good data, before the first setpoint
-    options: dict[str, bool | float | str] = Field(default_factory=dict)  # the law's own
+    start_after_s: float = Field(0.5, ge=0.0)  # how long the data must be good before control begins
+    options: dict[str, bool | float | str] = Field(default_factory=dict)  # the law's own; the default needs none
 
     @field_validator("law")
     @classmethod
@@ -42,36 +44,40 @@ class Control(Section):
 
 
 class Safety(Section):
-    stale_s: float = Field(0.25, gt=0.0, le=10.0)
-    hold_s: float = Field(1.0, ge=0.0, le=60.0)
-    resume_s: float = Field(0.5, ge=0.0, le=600.0)
-    slew_pct_per_s: PositiveFloat = 600.0  # of the rating, in control
-    ramp_pct_per_s: PositiveFloat = 50.0  # of the rating, when control begins or ends
-    missing_pmu: Literal["mean", "random"] = "mean"
-    disabled_guards: tuple[Guard, ...] = ()
+    stale_s: float = Field(0.25, gt=0.0, le=10.0)  # the age at which PMU data is no longer used
+    hold_s: float = Field(1.0, ge=0.0, le=60.0)  # how long the last setpoints are held without data
+    resume_s: float = Field(0.5, ge=0.0, le=600.0)  # how long all must be well before control resumes
+    slew_pct_per_s: PositiveFloat = 600.0  # the rate limit in control, in percent of the rating
+    ramp_pct_per_s: PositiveFloat = 50.0  # the rate at which control begins and ends
+    missing_pmu: Literal["mean", "random"] = "mean"  # how neighbours stand in for a PMU; "random" is the paper's mix
+    disabled_guards: tuple[Guard, ...] = ()  # for the bench only, to show that its scenarios can fail
 
 
 class SteeringSettings(Section):
-    share_by: Literal["droop", "rating"] = "droop"
-    batteries: bool = True  # act on the states of charge
+    share_by: Literal["droop", "rating"] = "droop"  # what the DERs' shares of the load follow
+    batteries: bool = True  # act on the states of charge; live power limits are kept to in any case
+    # A battery counts as full here, or 2 % inside the range that it states if that is narrower.
     full_pct: float = Field(95.0, ge=60, le=100)
-    empty_pct: float = Field(10.0, ge=0, le=45)
+    empty_pct: float = Field(10.0, ge=0, le=45)  # and as empty here, in the same way
     frequency_pct: float = Field(1.5, ge=0, le=4)  # how far from nominal batteries and gensets may take the frequency
-    der_voltage_pct: float = Field(5.0, ge=0, le=10)  # and a load bus or the tie any DER's voltage
+    # how far from nominal a load bus or the tie may take any DER's voltage
+    der_voltage_pct: float = Field(5.0, ge=0, le=10)
 
 
 class DigitalBit(Section):
     """A status bit that is read from a PMU's digital channel, or from every PMU that has the channel."""
 
-    pmu: str | None = None
-    station: str | None = None
-    channel: str
+    pmu: str | None = None  # without it, every PMU that has the channel is read, and all fresh copies must be on
+    station: str | None = None  # needed if the stream has several
+    channel: str  # the digital channel's name
 
 
 class Signal(Section):
-    digital: DigitalBit | None = None
-    modbus: RegisterBit | None = None
-    invert: bool = False
+    """One status bit, from either a PMU or a Modbus register."""
+
+    digital: DigitalBit | None = None  # a PMU's digital channel
+    modbus: RegisterBit | None = None  # a bit of a holding register
+    invert: bool = False  # the bit has the opposite sense
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -83,25 +89,25 @@ class Signal(Section):
 class Breaker(Signal):
     """Its signal is true while the breaker is closed and joins its two zones."""
 
-    name: Name
-    zones: tuple[Name, Name]
+    name: Name  # its name in events and in `[tie]`
+    zones: tuple[Name, Name]  # the two zones that it joins; each DER then needs a `zone`
 
 
 class Der(Section):
-    name: Name
-    rating_kva: float = Field(ge=0.1, le=1e6)
-    voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line
-    droop: Droop
-    p_min_kw: float | None = None
-    p_max_kw: float | None = None
-    q_min_kvar: float | None = None
-    q_max_kvar: float | None = None
-    fallback_p_kw: float = 0.0
-    fallback_q_kvar: float = 0.0
-    neighbours: tuple[str, ...] = ()
-    zone: Name | None = None
-    measurement: Measurement
-    inverter: InverterSettings
+    name: Name  # its name in orders, events and recordings
+    rating_kva: float = Field(ge=0.1, le=1e6)  # no setpoint lies outside this circle; active power comes first
+    voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line, where the PMU measures; it is restored
+    droop: Droop  # the droop that is set in the inverter
+    p_min_kw: float | None = None  # the lowest P setpoint, or else minus the rating; generation is positive
+    p_max_kw: float | None = None  # the highest P setpoint, or else the rating
+    q_min_kvar: float | None = None  # the lowest Q setpoint, or else minus the rating
+    q_max_kvar: float | None = None  # the highest Q setpoint, or else the rating
+    fallback_p_kw: float = 0.0  # its P setpoint on droop alone, to which the controller ramps before it stops
+    fallback_q_kvar: float = 0.0  # the same for Q
+    neighbours: tuple[str, ...] = ()  # the DERs whose PMUs stand in for this one's; by default, all the others
+    zone: Name | None = None  # the part of the site that it is in; needed with `[[breaker]]`
+    measurement: Measurement  # its PMU and channels
+    inverter: InverterSettings  # its Modbus address and register map
 
     @property
     def p_range_kw(self) -> tuple[float, float]:
@@ -131,24 +137,29 @@ class Der(Section):
 
 
 class Site(Section):
-    format: Literal[1]
-    name: Name = "site"
-    nominal_hz: Literal[50, 60]
-    control: Control = Control()
-    safety: Safety = Safety()
-    steering: SteeringSettings = SteeringSettings()
-    permissive: Signal | None = None  # true while the site is islanded
-    recorder: RecorderSettings | None = None
-    status: StatusSettings | None = None
-    process: ProcessSettings = ProcessSettings()
-    orders: OrderSettings = OrderSettings()
-    scada: ScadaSettings | None = None
+    """All that the controller knows besides what arrives on the wire. `configs/sites/example.toml` is an example."""
+
+    format: Literal[1]  # the version of the file's format
+    name: Name = "site"  # shown on the status page
+    nominal_hz: Literal[50, 60]  # the nominal frequency
+    control: Control = Control()  # the mode, the law and the period
+    safety: Safety = Safety()  # the times and rates of the safety behaviour
+    steering: SteeringSettings = SteeringSettings()  # how load is shared, and batteries and gensets are looked after
+    permissive: Signal | None = None  # a bit that is on while the site is islanded; control runs only then
+    recorder: RecorderSettings | None = None  # without this table, nothing is recorded
+    status: StatusSettings | None = None  # without this table, there is no status page
+    process: ProcessSettings = ProcessSettings()  # real-time scheduling and the hardware watchdog
+    orders: OrderSettings = OrderSettings()  # what orders may ask for
+    scada: ScadaSettings | None = None  # without this table, there is no SCADA server
+    # the PMU streams, which may have different rates
     pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
-    ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)
+    ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)  # the grid-forming inverters
+    # Breakers that can split the site. Without them, a split is found from the PMUs.
     breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
-    gensets: tuple[Genset, ...] = Field((), alias="genset", max_length=MAX_DERS)
+    gensets: tuple[Genset, ...] = Field((), alias="genset", max_length=MAX_DERS)  # gensets that have a PMU
+    # buses at which the target voltage is to hold
     load_buses: tuple[Meter, ...] = Field((), alias="load_bus", max_length=MAX_DERS)
-    tie: Tie | None = None
+    tie: Tie | None = None  # the breaker to the grid, for the order `resync`
 
     @property
     def base_va(self) -> float:

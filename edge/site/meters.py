@@ -10,15 +10,16 @@ Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max
 
 
 class Measurement(Section):
-    pmu: str
-    station: str | None = None  # needed if the stream has several
-    voltage: tuple[str, ...]  # the positive sequence, or phases A, B and C
+    pmu: str  # the name of a `[[pmu]]`
+    station: str | None = None  # needed if the stream has several, as a concentrator's does
+    voltage: tuple[str, ...]  # one positive-sequence channel, or phases A, B and C, line to neutral
+    # likewise, positive outwards; without it, P and Q come from the inverter, more slowly
     current: tuple[str, ...] = ()
-    voltage_ratio: PositiveFloat = 1.0
-    current_ratio: PositiveFloat = 1.0
-    reverse_current: bool = False
-    voltage_shift_deg: float = Field(0.0, ge=-360, le=360)
-    current_shift_deg: float = Field(0.0, ge=-360, le=360)
+    voltage_ratio: PositiveFloat = 1.0  # multiplies what the PMU sends; 0.57735 for line-to-line channels
+    current_ratio: PositiveFloat = 1.0  # the same for the current
+    reverse_current: bool = False  # for current transformers that face into the DER
+    voltage_shift_deg: float = Field(0.0, ge=-360, le=360)  # added to its angles; -30 for line-to-line channels
+    current_shift_deg: float = Field(0.0, ge=-360, le=360)  # the same for the current
 
     @model_validator(mode="after")
     def _one_or_three(self) -> Self:
@@ -28,25 +29,33 @@ class Measurement(Section):
 
 
 class Place(Section):
-    name: Name
+    name: Name  # its name in events
     voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line
-    beside: Name | None = (
-        None  # a DER that is always in its island; without one it counts only while there is one island
-    )
+    # A DER that is always in the same island. Without one, this table is not used during a split.
+    beside: Name | None = None
 
 
 class Meter(Place):
-    """A measurement that belongs to no DER."""
+    """A measurement that belongs to no DER.
 
-    measurement: Measurement
+    No cycle waits for it. Its samples are screened, recorded and replayed, but no second source checks them, and nor
+    does `akooc check`.
+    """
+
+    measurement: Measurement  # its PMU and channels
 
 
 class Genset(Meter):
-    """It is measured on the bus side of its breaker, and its current flows out of it."""
+    """It is measured on the bus side of its breaker, and its current flows out of it.
 
-    rating_kva: float = Field(ge=0.1, le=1e6)
-    min_load_pct: float = Field(30.0, ge=0, le=80)
-    max_load_pct: float = Field(100.0, ge=20, le=100)
+    With under 1 % of its rated current it counts as stopped. Control starts from the frequency that it finds. Below 5 %
+    load the controller acts at once, and below the minimum after 2 s. Full batteries come before the minimum load, and
+    reverse power comes before both.
+    """
+
+    rating_kva: float = Field(ge=0.1, le=1e6)  # the set's rating
+    min_load_pct: float = Field(30.0, ge=0, le=80)  # the frequency is lowered to keep it above this load
+    max_load_pct: float = Field(100.0, ge=20, le=100)  # and raised to keep it below this one
 
     @model_validator(mode="after")
     def _has_power_and_room(self) -> Self:
@@ -58,15 +67,24 @@ class Genset(Meter):
 
 
 class Tie(Place):
-    """The breaker across which `resync` steers. The window is the narrowest of IEEE 1547."""
+    """The breaker across which `resync` steers. The window is the narrowest of IEEE 1547.
 
-    near: Measurement
-    far: Measurement
+    `resync` steers angle, slip and voltage to zero with at most 0.2 Hz of slip, and `in-sync` is raised after 0.3 s in
+    the window. DERs that give power catch up from behind, even the longer way round, so that a relay that closes at the
+    window's edge lessens their current.
+
+    It gives up when for 3 s the far side is dead, outside 0.9 to 1.1 pu or 1 % off frequency, a PMU is unusable,
+    something else holds the frequency, or the controller is not in control. It does so at once if more load moves with
+    the frequency than a droop explains, which a large step in load can also cause.
+    """
+
+    near: Measurement  # the voltage on the site's side; both PMUs need a locked clock
+    far: Measurement  # the voltage on the other side
     breaker: Name | None = None  # the [[breaker]] that shows it closed; without one, the permissive does
-    angle_deg: float = Field(10.0, ge=2, le=20)
-    slip_hz: float = Field(0.1, ge=0.02, le=0.3)
-    voltage_pct: float = Field(3.0, ge=1, le=10)
-    give_up_s: float = Field(120.0, ge=5, le=3600)
+    angle_deg: float = Field(10.0, ge=2, le=20)  # the window's angle
+    slip_hz: float = Field(0.1, ge=0.02, le=0.3)  # the window's difference in frequency
+    voltage_pct: float = Field(3.0, ge=1, le=10)  # the window's difference in voltage
+    give_up_s: float = Field(120.0, ge=5, le=3600)  # from the order until the breaker must have closed
 
     @model_validator(mode="after")
     def _two_sides(self) -> Self:

@@ -15,13 +15,13 @@ FileName = Annotated[str, StringConstraints(min_length=1, max_length=4096, patte
 
 
 class RecorderSettings(Section):
-    directory: FileName = "recordings"
-    max_mb: float = Field(1000.0, ge=1.0, le=1e6)  # of all the files together
-    flush_s: float = Field(2.0, ge=0.1, le=30.0)  # between writes, and so about what a power cut loses
+    directory: FileName = "recordings"  # made if absent; a relative path is beside the site file
+    max_mb: float = Field(1000.0, ge=1.0, le=1e6)  # the cap on all the files together
+    flush_s: float = Field(2.0, ge=0.1, le=30.0)  # the time between writes, and so about what a power cut loses
 
 
 class StatusSettings(Section):
-    listen: str = DEFAULT_LISTEN
+    listen: str = DEFAULT_LISTEN  # `HOST:PORT`, with an IPv6 host in brackets; a port in use is tried every second
 
     @field_validator("listen")
     @classmethod
@@ -31,9 +31,10 @@ class StatusSettings(Section):
 
 
 class ScadaSettings(StatusSettings):
-    listen: str = "127.0.0.1:5502"
-    writers: tuple[str, ...] = Field((), max_length=32)  # the addresses that may give orders
-    heartbeat_s: float = Field(10.0, ge=0.5, le=3600.0)
+    listen: str = "127.0.0.1:5502"  # `HOST:PORT`; the systemd unit cannot take a port under 1024
+    # the IP addresses that may give orders; with none, it is read-only
+    writers: tuple[str, ...] = Field((), max_length=32)
+    heartbeat_s: float = Field(10.0, ge=0.5, le=3600.0)  # the master's orders expire after this long with no heartbeat
 
     @field_validator("writers")
     @classmethod
@@ -51,12 +52,13 @@ class ScadaSettings(StatusSettings):
 class OrderSettings(Section):
     """What an order may ask for, and where orders are taken. The ranges can only be narrowed."""
 
-    allow_control: bool = False  # `mode=control`, though the site starts in shadow mode
-    directory: FileName | None = None  # of the socket, and of the file that keeps the orders
-    frequency_min_hz: float | None = None
-    frequency_max_hz: float | None = None
-    voltage_min_pu: float = Field(0.95, ge=0.95, le=1.0)
-    voltage_max_pu: float = Field(1.05, ge=1.0, le=1.05)
+    allow_control: bool = False  # allows `mode=control` at a site that starts in shadow mode
+    # an existing folder for the socket and the kept orders; relative to the site file
+    directory: FileName | None = None
+    frequency_min_hz: float | None = None  # the lowest target; by default 1 % under nominal, and never above nominal
+    frequency_max_hz: float | None = None  # the highest target; by default 1 % over nominal, and never below nominal
+    voltage_min_pu: float = Field(0.95, ge=0.95, le=1.0)  # the lowest target
+    voltage_max_pu: float = Field(1.05, ge=1.0, le=1.05)  # the highest target
 
     def frequency_range_hz(self, nominal_hz: float) -> tuple[float, float]:
         low, high = self.frequency_min_hz, self.frequency_max_hz
@@ -64,10 +66,14 @@ class OrderSettings(Section):
 
 
 class ProcessSettings(Section):
-    priority: int | None = Field(None, ge=1, le=99)  # SCHED_FIFO
-    cpus: tuple[Annotated[int, Field(ge=0, le=4095)], ...] = ()
-    lock_memory: bool = False
-    watchdog_device: FileName | None = None
+    """Where priority, CPUs or locking are not allowed, the controller names the fix and runs without them."""
+
+    # The `SCHED_FIFO` priority. The systemd unit allows up to 80. Stay under 50, where a real-time kernel runs the
+    # network's interrupts. The recorder and the servers run one below.
+    priority: int | None = Field(None, ge=1, le=99)
+    cpus: tuple[Annotated[int, Field(ge=0, le=4095)], ...] = ()  # the CPUs to run on, from 0; by default, all
+    lock_memory: bool = False  # never page out; it needs an unlimited allowance, which the systemd unit gives
+    watchdog_device: FileName | None = None  # resets the board when cycles stop; if it cannot be opened, nothing starts
 
 
 def split_address(address: str) -> tuple[str, int]:

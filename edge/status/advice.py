@@ -11,13 +11,25 @@ from edge.site.events import EventName, Mode
 class Trouble(StrEnum):
     """Events of the process. They are told like those of the cycle, but are no input to it."""
 
+    # The disk is full, slow, absent or read-only. Control goes on, and recording resumes when it can.
     RECORDER_FAILING = "recorder-failing"
+    # The port is taken, or an error spoilt an answer. Control goes on. The port is tried again; a spoilt answer is a
+    # 500.
     STATUS_FAILING = "status-failing"
+    # Standard output cannot be written, or is not read. Control goes on, and lines are lost.
     LOG_FAILING = "log-failing"
+    # No folder takes the order socket, or the orders cannot be saved. Control goes on, and both are tried again. An
+    # unsaved order acts, and `akooc set` warns.
     ORDERS_FAILING = "orders-failing"
+    # At the start, kept orders were damaged or did not fit the site file. Control starts with the rest. The next `akooc
+    # set` clears it.
     ORDERS_DROPPED = "orders-dropped"
-    SCADA_FAILING = "scada-failing"
+    SCADA_FAILING = "scada-failing"  # The SCADA server's port is taken. Control goes on. The port is tried again.
+    # The master's heartbeat stopped while it had orders. They have expired. The next heartbeat clears it.
     SCADA_SILENT = "scada-silent"
+    # The log, the recorder, a server or a Modbus thread has died. It ramps out and exits with code 3, leaving the
+    # hardware watchdog armed. The inverters of a thread that hangs go offline within a second, plus their timeouts, and
+    # after 60 s it counts as dead.
     INTERNAL_ERROR = "internal-error"
 
 

@@ -1,4 +1,15 @@
-"""Prometheus metrics, in base units. A value that is unknown or stale is left out, never sent as zero."""
+"""Prometheus metrics, in base units. A value that is unknown or stale is left out, never sent as zero.
+
+A value that is unknown is absent, not zero, and while the cycle is stale so is all that it measures. Besides the
+standard `process_*` and the gauges and counters of the table, there are:
+
+- `akooc_info`, with the labels `site`, `law` and `version`.
+- `akooc_cycle_seconds`, a histogram of the time that cycles take.
+- `akooc_events_total`, the times that each `event` was raised. `cycle-late` counts late cycles.
+- `akooc_mode`, which is 1 for the present `mode`.
+- `akooc_event_active`, which is 1 for each `event` and `der` that holds now.
+- `akooc_event_advice`, the same with `level`, `cause` and `next_step`, as text for an alert.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,22 @@
-"""The fourth stage: where each island is to go, and which DER is to carry what."""
+"""The fourth stage: where each island is to go, and which DER is to carry what.
+
+Every law follows, your own too. It is shown a site whose nominal values are the targets, and whose DERs do not carry
+the power that steering has moved between them. An inverter that is out of service is shown as not `controlled`.
+
+- `mode`: Out by the ramp of a fallback, and in by the gentle start.
+- `frequency_hz`, `voltage_pu`: The target moves at 0.15 Hz/s, but at 0.05 Hz/s for its first 0.1 Hz from nominal, or at
+  1.5 %/s. It goes as far as the setpoints have room. At a droop of 1 %, a target of +0.4 % takes 40 % of the rating.
+- `in_service`: P and Q go to the other inverters of its island, at up to 25 % of a rating each second. `der-unloaded`
+  says when it may be switched off.
+- `p_kw`, `share`: Active power moves at that rate. Reactive power stays with the law.
+
+While something else holds the frequency or the voltage, that target waits, and power still moves between DERs. For each
+1 % that a battery is above the mean state of charge, it gives 5 % more than its share or takes 5 % less, up to twice
+its share. Its power tapers to zero over the last 5 % before full or empty. Where the setpoints have no room to raise
+the frequency, a surplus is left to the inverters' own limits. A load bus's voltage is restored with a time constant of
+2.5 s. Of several, the target holds midway between the highest and the lowest. The DERs' voltage is not raised so far
+that a measured genset absorbs reactive power.
+"""
 
 import math
 

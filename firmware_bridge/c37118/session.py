@@ -1,4 +1,40 @@
-"""The client's side of one connection, without I/O: bytes and a time go in, frames and commands come out."""
+"""The client's side of one connection, without I/O: bytes and a time go in, frames and commands come out.
+
+Each line has something that a device may do, the answer to it, and the bench's quirk, setting or fault that plays it.
+
+- Split and join frames. Answer: Finds frames by sync word and CRC. Bench: `split-frames`, `joined-frames`.
+- Send damage, or a false size. Answer: Reads the frames behind it without delay. Bench: `false-size`, fault
+  `link-corrupt`.
+- Cut a frame off. Answer: Carries nothing over to the next datagram or connection. Bench: `cut-frames`.
+- Send data before its configuration. Answer: Drops that data. Bench: `data-before-config`.
+- Send no header, an empty one, or one with id 0. Answer: Never waits for a header. Bench: `no-header`, `empty-header`,
+  `header-id-zero`.
+- Answer only one kind of configuration, or fragment CFG-3. Answer: Tries both, and joins up to 1 MB of fragments.
+  Bench: `cfg3-only`, `no-cfg3`, `cfg3-fragments`.
+- Change its layout, even at the same size. Answer: Fetches the configuration on both edges of STAT bit 10, on a size
+  mismatch and on each connection, and drops data until it has come. A change with none of these signs cannot be seen.
+  Bench: fault `pmu-reconfigure`.
+- Take no commands, and repeat its configuration only each minute. Answer: Reads on past an edge of bit 10 if no phasor
+  jumps by 10 % there, and while the voltages stay within 25 %. Otherwise it waits for the configuration. Bench:
+  `rare-configuration`.
+- Send NaN or 0x8000. Answer: Keeps the value absent, never 0. Bench: fault `pmu-nan`.
+- Put the deviation in a float frequency. Answer: Adds the nominal frequency to values within ±10 Hz, unless that
+  station has sent a true frequency. Bench: `frequency-deviation`.
+- Report 65.536 Hz and a good STAT from a dead input. Answer: Checks the voltage. Bench: `dead-station`,
+  `wiring.dead_input`.
+- Send analogs of unknown types. Answer: Passes over them. Bench: `analogs`.
+- Set the trigger bit. Answer: Takes it for no error. Bench: `trigger`.
+- Report a failed clock and no data error. Answer: Counts STAT bits 13 and 12, and time quality 0xF, as lost sync.
+  Bench: `clock-failed`.
+- Use another time base, with flags in its top byte. Answer: Masks it and FRACSEC to 24 bits. Bench: `time_base`,
+  `time-base-flags`.
+- Repeat a second, or have the wrong time. Answer: Judges age on the monotonic clock. Bench: `leap_second_at_s`,
+  `clock_offset_s`.
+- Send one frame every few seconds. Answer: Reads a negative rate as seconds per frame. Bench: `frames_per_s = 0.2`.
+
+The CFG-3 layout, its command code, and 0x8000 in a polar angle follow Wireshark's dissector, and have not been checked
+against the standard's text. So does applying CFG-3's scale and angle offset to integer phasors only.
+"""
 
 import math
 

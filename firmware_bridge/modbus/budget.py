@@ -1,4 +1,15 @@
-"""Whether a serial line can carry its traffic."""
+"""Whether a serial line can carry its traffic.
+
+A request occupies the line for its bytes, two pauses and the device's turnaround. Setpoints and heartbeats come first,
+and readings take what is left of 90 %. If that is less than one poll a second, the controller does not start, and
+prints the sum. A dead unit costs the line one timeout a second. Limits are read at most every fourth poll, outside this
+budget.
+
+With no parity and a turnaround of 5 ms, this many inverters fit on a line at 9600, 19200, 38400 and 115200 baud:
+
+- At a period of 60 ms: 1, 2, 3 and 4 with the profile `akooc`, or 0, 1, 1 and 2 with `sunspec`.
+- At 200 ms: 3, 6, 9 and 13 with `akooc`, or 1, 2, 3 and 5 with `sunspec`.
+"""
 
 from collections.abc import Sequence
 

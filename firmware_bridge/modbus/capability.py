@@ -1,4 +1,21 @@
-"""Reading what a device can give. It changes slowly, so it is read less often than the rest."""
+"""Reading what a device can give. It changes slowly, so it is read less often than the rest.
+
+About once a second the driver reads what an inverter says that it can give. The controller keeps P* and Q* within the
+lowest of these limits, even where the site file allows more, and passes the rest to the other inverters. The limits and
+the state of charge are recorded.
+
+- SunSpec 702. Limits: The ratings and settings for W, charge, discharge, vars and VA; `WMaxLimPct` of 704, while it is
+  on.
+- SunSpec 802. Limits: The rates in watts; the live currents times the battery's voltage. State of charge: `SoC`, with
+  its range and the capacity.
+- SunSpec 713. State of charge: `SoC`, and the capacity.
+- SunSpec 124. Limits: `WChaMax`; and `InWRte` and `OutWRte` as percentages of it, while they are on. State of charge:
+  `ChaState`.
+- A profile. Limits: `[limits]`. State of charge: `soc`.
+
+A battery's DC limit is taken as the inverter's AC limit, with no allowance for losses or for PV on its DC side. To
+ignore what a SunSpec device states, copy the profile and set `limits = false` in `[sunspec]`.
+"""
 
 import math
 

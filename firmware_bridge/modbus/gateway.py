@@ -1,4 +1,11 @@
-"""A gateway that serves one request at a time, and so answers nobody while it waits for a dead unit."""
+"""A gateway that serves one request at a time, and so answers nobody while it waits for a dead unit.
+
+Many gateways serve one request at a time, and answer nobody while they wait for a dead unit. So after one unit's
+timeout only the others are asked, with timeouts that double, and for 1.5 s their silence does not count against them.
+If they had to wait, the first unit is offline. It is tried again after 2 s, and then after 20 times its delay, 24 s at
+most. Each try still costs the others the gateway's own timeout: set that as short as the line allows, and `reversion_s`
+to twice as long or more.
+"""
 
 from collections.abc import Sequence
 

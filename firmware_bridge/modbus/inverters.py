@@ -21,26 +21,29 @@ Url = Annotated[str, AfterValidator(_checked)]
 
 
 class InverterSettings(Section):
-    """A `[der.inverter]` table."""
+    """A `[der.inverter]` table. Inverters with one address and different units share a connection or a line."""
 
+    # `tcp://HOST[:502]` for Modbus TCP, `rtu+tcp://HOST:PORT` for RTU frames through a transparent converter, or
+    # `serial:///dev/ttyUSB0?baud=19200` for RTU, which also takes `&parity=` (N, E or O; N), `&stop_bits=` (1) and
+    # `&turnaround_ms=` (5). Add `?baud=` to a gateway's or converter's URL, so that timeouts and the line's budget
+    # allow for the line behind it.
     url: Url
-    unit: int = Field(1, ge=0, le=255)
-    profile: str = "akooc"  # a built-in name or a path; an absolute path once the site is loaded
-    # These replace the profile's values.
-    min_interval_s: float | None = Field(None, ge=0, le=60)
-    request_gap_s: float | None = Field(None, ge=0, le=5)
-    timeout_s: float | None = Field(None, gt=0, le=10)
-    reversion_s: float | None = Field(None, ge=0.05, le=3600)
+    unit: int = Field(1, ge=0, le=255)  # the Modbus unit number
+    profile: str = "akooc"  # its register map: a built-in name, or a path from the site file
+    min_interval_s: float | None = Field(None, ge=0, le=60)  # replaces the profile's value
+    request_gap_s: float | None = Field(None, ge=0, le=5)  # replaces the profile's value
+    timeout_s: float | None = Field(None, gt=0, le=10)  # replaces the profile's value
+    reversion_s: float | None = Field(None, ge=0.05, le=3600)  # replaces the profile's reversion time
 
 
 class RegisterBit(Section):
     """A status bit that is read from a holding register."""
 
-    url: Url
-    unit: int = Field(1, ge=0, le=255)
-    address: int = Field(ge=0, le=0xFFFF)
-    bit: int = Field(0, ge=0, le=15)
-    timeout_s: float | None = Field(None, gt=0, le=10)  # for a unit that is not also an inverter
+    url: Url  # the device's address, written as an inverter's is
+    unit: int = Field(1, ge=0, le=255)  # the Modbus unit number
+    address: int = Field(ge=0, le=0xFFFF)  # the register's address
+    bit: int = Field(0, ge=0, le=15)  # which bit, from 0
+    timeout_s: float | None = Field(None, gt=0, le=10)  # the wait for a reply, for a unit that is not also an inverter
 
 
 @value

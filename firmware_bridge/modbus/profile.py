@@ -14,10 +14,12 @@ from firmware_bridge.modbus.points import NumberType
 
 
 class Register(Section):
-    address: int = Field(ge=0)
-    type: NumberType = "uint16"
-    word_order: Literal["high-first", "low-first"] | None = None  # None: the profile's
-    table: Literal["holding", "input"] = "holding"
+    address: int = Field(ge=0)  # as in the device's manual; see `address_base`
+    type: NumberType = "uint16"  # the number's type
+    word_order: Literal["high-first", "low-first"] | None = None  # if it differs from the profile's
+    table: Literal["holding", "input"] = "holding"  # the kind of register
+    # It is kept in flash. A setpoint, sequence, commit or heartbeat so marked is refused. A start-up value is written
+    # only if it differs, and once a run at most.
     flash: bool = False
 
     @property
@@ -27,13 +29,19 @@ class Register(Section):
 
 class Scaled(Register):
     scale: float = Field(1.0, ge=1e-12, le=1e12)  # units for each count
-    scale_factor: int | None = Field(None, ge=0)  # the address of a power of ten
+    scale_factor: int | None = Field(None, ge=0)  # the address of a register that holds a power of ten
 
 
 class Quantity(Scaled):
+    """A register with a unit. `%` is of the site file's rating, frequency or voltage.
+
+    A setpoint register that cannot hold the rating, such as an int16 in watts above 32.7 kW, is refused at start-up. So
+    is an unsigned one, unless `p_min_kw` or `q_min_kvar` is 0 or more.
+    """
+
     type: NumberType
-    invert: bool = False
-    counts: tuple[int, int] | None = None  # of a setpoint: the lowest and highest that the device takes
+    invert: bool = False  # the device counts charging or under-excitation as positive
+    counts: tuple[int, int] | None = None  # the lowest and highest count that a setpoint may have
 
     @model_validator(mode="after")
     def _counts_rise(self) -> Self:
@@ -43,51 +51,58 @@ class Quantity(Scaled):
 
 
 class ActivePower(Quantity):
-    unit: Literal["W", "kW", "MW", "%"]
+    unit: Literal["W", "kW", "MW", "%"]  # the register's unit
 
 
 class ReactivePower(Quantity):
-    unit: Literal["var", "kvar", "Mvar", "%"]
+    unit: Literal["var", "kvar", "Mvar", "%"]  # the register's unit
 
 
 class ApparentPower(Quantity):
-    unit: Literal["VA", "kVA", "MVA"]
+    unit: Literal["VA", "kVA", "MVA"]  # the register's unit
 
 
 class Frequency(Quantity):
-    unit: Literal["Hz", "%"]
-    deviation: bool = False  # from nominal
+    unit: Literal["Hz", "%"]  # the register's unit
+    deviation: bool = False  # it is counted from nominal
 
 
 class Voltage(Quantity):
-    unit: Literal["V", "kV", "%"]
-    deviation: bool = False
-    line_to_neutral: bool = False
+    unit: Literal["V", "kV", "%"]  # the register's unit
+    deviation: bool = False  # it is counted from nominal
+    line_to_neutral: bool = False  # it is not line to line
 
 
 class Charge(Quantity):
-    unit: Literal["%"]
+    unit: Literal["%"]  # the register's unit
 
 
 class Current(Quantity):
-    unit: Literal["A"]
+    unit: Literal["A"]  # the register's unit
 
 
 class Energy(Quantity):
-    unit: Literal["Wh", "kWh", "MWh"]
+    unit: Literal["Wh", "kWh", "MWh"]  # the register's unit
 
 
 AnyQuantity = ActivePower | ReactivePower | ApparentPower | Frequency | Voltage | Charge | Current | Energy
 
 
 class Quantities(Section):
-    p: ActivePower | None = None
-    q: ReactivePower | None = None
-    frequency: Frequency | None = None
-    voltage: Voltage | None = None
+    p: ActivePower | None = None  # active power
+    q: ReactivePower | None = None  # reactive power
+    frequency: Frequency | None = None  # the frequency
+    voltage: Voltage | None = None  # the voltage
 
 
 class Commands(Quantities):
+    """Give `p` or `frequency`, and `q` or `voltage`. Both forms give the same closed loop.
+
+    The driver writes f₀ + σf · (P* − fallback P) and V₀ + σV · (Q* − fallback Q), with the site file's droops σf and
+    σV. So the fallback setpoints must be the power references that are set in the inverter. Values are rounded to the
+    register's step, which limits the sharing: at 1 % droop and 60 Hz, 0.01 Hz is 1.7 % of the rating.
+    """
+
     @model_validator(mode="after")
     def _one_for_each_axis(self) -> Self:
         if (self.p is None) == (self.frequency is None) or (self.q is None) == (self.voltage is None):
@@ -100,28 +115,28 @@ class Commands(Quantities):
 
 
 class Ratings(Section):
-    va: ApparentPower | None = None
-    p: ActivePower | None = None
-    frequency: Frequency | None = None
-    voltage: Voltage | None = None
+    va: ApparentPower | None = None  # rated apparent power
+    p: ActivePower | None = None  # rated active power
+    frequency: Frequency | None = None  # nominal frequency
+    voltage: Voltage | None = None  # nominal voltage
 
 
 class String(Section):
-    address: int = Field(ge=0)
-    size: int = Field(ge=1, le=125)  # in registers
-    table: Literal["holding", "input"] = "holding"
+    address: int = Field(ge=0)  # the text's first register
+    size: int = Field(ge=1, le=125)  # its length in registers
+    table: Literal["holding", "input"] = "holding"  # the kind of register
 
 
 class Identity(Section):
-    manufacturer: String | None = None
-    model: String | None = None
-    serial: String | None = None
+    manufacturer: String | None = None  # the maker's name
+    model: String | None = None  # the model's name
+    serial: String | None = None  # the serial number
 
 
 class State(Register):
-    bit: int | None = Field(None, ge=0, le=31)
-    values: tuple[int, ...] = ()
-    invert: bool = False
+    bit: int | None = Field(None, ge=0, le=31)  # the flag is this bit
+    values: tuple[int, ...] = ()  # or it holds while the register has one of these values
+    invert: bool = False  # negates the flag
 
     @model_validator(mode="after")
     def _bit_or_values(self) -> Self:
@@ -133,16 +148,18 @@ class State(Register):
 
 
 class Limits(Section):
-    present: State | None = None  # the others are read only while it holds
-    soc: Charge | None = None
-    energy: Energy | None = None
-    charge: ActivePower | None = None
-    discharge: ActivePower | None = None
-    charge_current: Current | None = None
-    discharge_current: Current | None = None
-    dc_voltage: Voltage | None = None
-    absorb: ReactivePower | None = None
-    inject: ReactivePower | None = None
+    """What the device says that it can give now, as positive sizes."""
+
+    present: State | None = None  # a flag; the others are read only while it holds
+    soc: Charge | None = None  # the state of charge
+    energy: Energy | None = None  # the energy of a full battery
+    charge: ActivePower | None = None  # the most that it can charge
+    discharge: ActivePower | None = None  # the most that it can discharge
+    charge_current: Current | None = None  # the limit on charging as a current, with `dc_voltage`
+    discharge_current: Current | None = None  # the limit on discharging as a current, with `dc_voltage`
+    dc_voltage: Voltage | None = None  # the battery's voltage
+    absorb: ReactivePower | None = None  # the most reactive power that it can absorb
+    inject: ReactivePower | None = None  # the most reactive power that it can inject
 
     @model_validator(mode="after")
     def _currents_have_a_voltage(self) -> Self:
@@ -152,67 +169,77 @@ class Limits(Section):
 
 
 class Constant(Scaled):
-    value: float
+    value: float  # the register's value, in its units
 
 
 class Commit(Register):
-    value: int = Field(1, ge=0, le=0x7FFF)
+    value: int = Field(1, ge=0, le=0x7FFF)  # the value to write
 
 
 class Startup(Constant):
-    name: str | None = None
+    name: str | None = None  # its name in messages
     enables: bool = False  # the setpoints act only while this holds
-    after_setpoint: bool = False
-    verify: bool = True
+    after_setpoint: bool = False  # write it after the first setpoint
+    verify: bool = True  # read it back
 
 
 class Beat(Register):
-    interval_s: float = Field(1.0, ge=0.01, le=600)
-    values: tuple[int, ...] = ()  # written in turn; a counter if there are none
+    interval_s: float = Field(1.0, ge=0.01, le=600)  # the time between writes
+    values: tuple[int, ...] = ()  # written in turn; without any, it counts up
 
 
 class Reversion(Section):
+    # How long the device keeps a setpoint that is not renewed. A written time is raised to three setpoint intervals,
+    # and a fixed one under two is refused.
     time_s: float = Field(ge=0.05, le=3600)
-    timer: Scaled | None = None  # in seconds; None if the time is set on the device
-    fed_by_reads: bool = False  # any request restarts the time
+    timer: Scaled | None = None  # the register, in seconds, if the controller is to write that time
+    fed_by_reads: bool = False  # any request restarts the time, so it keeps its setpoint while anybody polls it
     latches: bool = False  # when the time runs out, the device latches a fault
 
 
 class SunSpec(Section):
-    var_mode: Literal[3, 4] = 4  # the value of VarSetMod that means vars
-    limits: bool = True  # keep within those that the device states
+    var_mode: Literal[3, 4] = 4  # the value of `VarSetMod` that means vars
+    limits: bool = True  # keep within the limits that the device states
 
 
 class Profile(Section):
-    format: Literal[1]
-    description: str = ""
-    address_base: int = Field(0, ge=0)  # the manual's number for the holding register at wire address 0
-    input_address_base: int | None = Field(None, ge=0)  # None: the same
-    word_order: Literal["high-first", "low-first"] = "high-first"
-    write_function: Literal[6, 16] = 16
-    read_gap: int = Field(0, ge=0, le=123)
-    min_interval_s: float = Field(0.0, ge=0, le=60)
-    request_gap_s: float = Field(0.0, ge=0, le=5)
+    """An inverter's registers, as its manual gives them. `configs/profiles` has examples."""
+
+    format: Literal[1]  # the version of the file's format
+    description: str = ""  # free text
+    address_base: int = Field(0, ge=0)  # the manual's number for wire address 0, such as 1 or 40001
+    input_address_base: int | None = Field(None, ge=0)  # the same for input registers, if it differs
+    word_order: Literal["high-first", "low-first"] = "high-first"  # of 32-bit values
+    write_function: Literal[6, 16] = 16  # with 6, each 16-bit value is a request of its own; 32-bit ones use 16
+    read_gap: int = Field(0, ge=0, le=123)  # how many unlisted registers a read may span, to save requests
+    min_interval_s: float = Field(0.0, ge=0, le=60)  # the shortest time between setpoints; the law is told it
+    request_gap_s: float = Field(0.0, ge=0, le=5)  # the shortest time from a reply to the next request
+    # The wait for a reply, beyond its time on a serial line. By default 0.8 periods, within 0.05 to 0.1 s.
     timeout_s: PositiveFloat | None = Field(None, le=10)
+    # Of the rating. A smaller change is written only to renew the reversion timer.
     dead_band_pct: float = Field(0.0, ge=0, le=10)
-    read_back: bool = True  # the setpoint registers read what is in force
+    # The setpoint registers read what is in force. Set it to false if they cannot be read, or keep their value when the
+    # device reverts.
+    read_back: bool = True
+    # Set it to false, and leave out `[reversion]`, to accept that a dead controller's last setpoint stays in force.
     reverts: bool = True
+    # Discover the registers. It goes with the keys of pace, `reversion.time_s` and `[[startup]]`.
     sunspec: SunSpec | None = None
-    setpoint: Commands | None = None
-    in_force: Commands | None = None
-    sequence: Register | None = None
-    commit: Commit | None = None
-    startup: tuple[Startup, ...] = Field((), max_length=64)
-    heartbeat: Beat | None = None
-    reversion: Reversion | None = None
-    readings: Quantities = Quantities()
-    running: State | None = None
-    islanded: State | None = None
-    uptime: Register | None = None
-    signature: tuple[Constant, ...] = Field((), max_length=16)
-    identity: Identity = Identity()
-    ratings: Ratings = Ratings()
-    limits: Limits = Limits()
+    setpoint: Commands | None = None  # the registers that take the setpoints
+    in_force: Commands | None = None  # other registers that show the setpoints in force
+    sequence: Register | None = None  # a uint16 that counts the setpoints, and is written last
+    commit: Commit | None = None  # written after each setpoint, to make it act
+    startup: tuple[Startup, ...] = Field((), max_length=64)  # written before the first setpoint
+    heartbeat: Beat | None = None  # written regularly, while setpoints are
+    reversion: Reversion | None = None  # how the device returns to its own setpoints
+    readings: Quantities = Quantities()  # its measurements
+    running: State | None = None  # a flag that it is running
+    islanded: State | None = None  # a flag that only the bench uses; a site names its permissive itself
+    uptime: Register | None = None  # a counter that starts again with the device
+    signature: tuple[Constant, ...] = Field((), max_length=16)  # values that must be there, or nothing is written
+    identity: Identity = Identity()  # its names
+    ratings: Ratings = Ratings()  # its nameplate
+    limits: Limits = Limits()  # its live limits and its battery
 
     def base(self, table: str) -> int:
         separate = table == "input" and self.input_address_base is not None

@@ -1,4 +1,31 @@
-"""What is said to one inverter, and what is known of it. `Unit` decides when."""
+"""What is said to one inverter, and what is known of it. `Unit` decides when.
+
+Each connection or line has its own thread, so a silent inverter delays only those that share its line. pymodbus builds
+and decodes the frames; the waiting is our own, on the monotonic clock and with no retries.
+
+- Setpoints: Only the newest is kept, and it is sent once. It is dropped after one and a half periods (at least 50 ms,
+  and at most 0.25 s more than the device's pace). It is kept within what the device can give. A value beyond its
+  register's range saturates; one that is not finite is never sent.
+- Writes: Start-up writes and heartbeats go out only with setpoints. Shadow mode writes nothing, and a stalled
+  controller lets the inverters revert.
+- Readings: P, Q, frequency, voltage, state and the setpoint in force are read every 0.11 to 0.15 s, straight after a
+  setpoint.
+- Replies: The unit, function, length and a write's echo are checked. A late reply on TCP is told by its number, and an
+  RS-485 adapter's echo is discarded. After a timeout on RTU the unit is left alone for 0.15 s, the line is drained, and
+  a read comes before the next write.
+- Connections: An unanswered write resets the connection, so that no old setpoint queues in it. Reads go on for 4 s
+  first, since some devices ignore the start of each connection. After 4 s without a good reply the name is looked up
+  again.
+- Offline: After 0.18 s of nothing but timeouts, resets or refusals; never for one lost reply, unless that held up a
+  gateway. It is then only read, every 0.25 s or every second on a shared line, and is online again after two good polls
+  in a row.
+- Refused writes: Three in a row make an inverter offline. If it answers reads, it is tried again after 1 s. From the
+  fourth retry that wait doubles, up to 30 s.
+- The setpoint in force: The last whole write, or what was read back. Half a write is never reported as a whole one. An
+  inverter that cannot be asked is taken to have reverted on time. After a trip, setpoint registers are not believed
+  until the next write.
+- Restarts: Noticed when the uptime falls or a start-up write is gone. The start-up writes are then made again.
+"""
 
 import math
 

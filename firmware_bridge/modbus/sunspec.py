@@ -1,4 +1,25 @@
-"""SunSpec: walking a device's chain of models, and the register map that follows from it."""
+"""SunSpec: walking a device's chain of models, and the register map that follows from it.
+
+These models are used:
+
+- 1: Identity.
+- 701, or else 101-103 or 111-113: Readings, with their scale factors in every poll. It has tripped if `St`, `InvSt` or
+  `ConnSt` says so. `DERMode` is for `akooc check`.
+- 702, or else 120: Ratings.
+- 702, 713, 802, 124: Limits and batteries.
+- 704: `WSet` in watts and `VarSet` in vars, with their reversion timers. Needed for control.
+- 715: The heartbeat, once a second, if it is there.
+
+Before the first setpoint, the timers are set to 2 s, and `WSetEnaRvrt` and `VarSetEnaRvrt` to 0, whatever an earlier
+controller left there. So after any stop both functions switch themselves off, and the device's own setpoints return.
+They are switched on after the first setpoint, so an old value never acts. A device that lacks model 704, either
+setpoint or either timer, or that is in local control, can be watched in shadow mode. In control it is offline, and the
+message says what it lacks. It is looked at again every 5 s.
+
+In `VarSetMod`, "vars" was mode 3 until July 2021, and has been 4 since. The firmware decides which, and not the date of
+manufacture. For mode 3 use `sunspec-vars-3`, which is also called `sunspec-2020`. The driver never guesses this,
+because in later firmware mode 3 selects another setpoint.
+"""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,15 @@
-"""Letting go of a device whose command watchdog does not simply revert when the setpoints stop."""
+"""Letting go of a device whose command watchdog does not simply revert when the setpoints stop.
+
+What the driver does once the setpoints stop depends on the profile's `[reversion]`:
+
+- With neither key below, the device reverts without setpoints or a heartbeat, and the driver writes nothing more.
+- With `fed_by_reads`, it repeats the last setpoint for `time_s`, and ramps to the fallback at 50 % a second. If it
+  finds a dead controller's setpoint and takes no control, it stops polling once, for 1.25 × `time_s`.
+- With `latches`, it does the same ramp, and then writes the fallback for as long as it runs. Ending the controller
+  faults the inverter, and the driver never clears a fault.
+
+Neither is written before the controller's first setpoint, or after another Modbus client has written to it.
+"""
 
 import math
 

@@ -1,4 +1,30 @@
-"""Frames from a file: the bytes that a PMU sent, or a CSV recording."""
+"""Frames from a file: the bytes that a PMU sent, or a CSV recording.
+
+A saved stream is the bytes that a device sent. As in Wireshark, each data frame is read with the last CFG-2 or CFG-3
+before it, so the frame that sets off a configuration change may show in the old layout. All that is left out is counted
+on standard error.
+
+A CSV recording is recognised by its headings:
+
+- Time: `time`, `timestamp`, `utc`, `date` with `time`, `soc` with `fracsec`, or else an unnamed column or the first.
+  Numbers are seconds, or Unix time in s, ms, µs or ns.
+- Phasor: `VA mag` with `VA angle`, or `VA re` with `VA im`, in any order. Also `L1-Mag [Vrms]`, `VAMAG`, `Magnitude
+  VA`. Angles are degrees unless the unit is `rad`; `kV` and `kA` are scaled.
+- Frequency: `f`, `freq`, `frequency`. Several (`PMU1:freq`, `PMU2:freq`) divide the columns into stations.
+- STAT: `stat` or `status`, optional. Decimal or hexadecimal; where `8000` could be either, end the heading with `(hex)`
+  or `(decimal)`.
+
+Two tools' own headings are read too. They follow those tools' public source code; no capture by the tools was tried.
+
+- PMU Connection Tester's stream debug capture. Headings: `BAY1 Voltage0 Angle VA`, `BAY1 Frequency`. Status: `BAY1
+  Status`, in hexadecimal.
+- openPDC's point tags. Headings: `BAY1-PM1:V`, `BAY1-PA1:VH`, `BAY1:F`, with or without a vendor's letters. Status:
+  `BAY1:S`, in decimal. openPDC's own flags for bad data, lost sync and device errors count too.
+
+COMTRADE files are refused by name. Export their phasors as CSV.
+
+Without a frequency column, the frequency comes from how fast the voltage angles turn, over a cycle either way.
+"""
 
 import re
 from collections import Counter, defaultdict

@@ -19,9 +19,11 @@ PLANTS = "plants"  # in the campaign's folder
 
 
 class Generated(Section):
-    plants: int = Field(ge=1, le=MAX_PLANTS)
-    seed: int = Field(0, ge=0, lt=2**32)
-    ders: tuple[int, int] = (2, 5)
+    """Runs each scenario on random microgrids with real equipment, written to `plants/` in the campaign's folder."""
+
+    plants: int = Field(ge=1, le=MAX_PLANTS)  # how many; each has random mixes of its own
+    seed: int = Field(0, ge=0, lt=2**32)  # the seed that they are drawn from
+    ders: tuple[int, int] = (2, 5)  # the fewest and the most DERs
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:

@@ -7,9 +7,15 @@ from akooc._files.toml import Section
 
 
 class KnownFailure(Section):
+    """A run that is known to fail, and does not fail the campaign.
+
+    It keeps its verdict, gets `known_failure` in `result.json`, and is skipped in JUnit. One that passes is reported,
+    and gets `fixed`. With `--set`, `--sweep`, `--seeds` or `--controller` the list is ignored.
+    """
+
     case: str  # the run's name in the campaign
-    checks: tuple[str, ...] = ()  # how the names of the missed checks begin; by default, any check
-    reason: str = ""
+    checks: tuple[str, ...] = ()  # the name of every missed check must begin with one of these; by default, any
+    reason: str = ""  # why it fails
 
     def covers(self, result: Mapping[str, Any]) -> bool:
         """A run that also fails in a new way, or has no verdict, is not excused."""

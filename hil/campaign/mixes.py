@@ -18,16 +18,22 @@ EVERY_DEVICE = 0.2  # the chance that a fault of a PMU, a link or an inverter hi
 
 
 class Mixes(Section):
-    """Each pair is a range to draw from."""
+    """Adds a random mix of faults to each scenario's own. Each pair is a range to draw from.
 
-    mixes: int = Field(ge=1, le=MAX_MIXES)
-    seed: int = Field(0, ge=0)
-    kinds: tuple[str, ...] = ()  # by default, all that the plant has a target for
-    faults: tuple[int, int] = (1, 4)
-    start_s: tuple[NonNegativeFloat, NonNegativeFloat] = (1.0, 1.5)
+    All faults of a mix overlap in time. The first takes each kind in turn, so even a short campaign covers them all. A
+    fault of a PMU, a link or an inverter hits every DER one time in five. Each mix has its own seed for noise, and does
+    not depend on how many are drawn.
+    """
+
+    mixes: int = Field(ge=1, le=MAX_MIXES)  # how many
+    seed: int = Field(0, ge=0)  # another seed gives other mixes
+    kinds: tuple[str, ...] = ()  # the kinds of fault; by default, all that the plant has a target for
+    faults: tuple[int, int] = (1, 4)  # how many in a mix, up to 12
+    start_s: tuple[NonNegativeFloat, NonNegativeFloat] = (1.0, 1.5)  # when each begins
     overlap_s: tuple[PositiveFloat, PositiveFloat] = (0.05, 2.0)  # how long each lasts after the last one has begun
     permanent: float = Field(0.25, ge=0, le=1)  # the chance that a fault lasts to the end of the run
-    severity: dict[str, dict[str, tuple[float, float]]] = Field(default_factory=dict)  # by kind and setting
+    # Replaces a kind's own range, as in `severity.link-delay.delay_s = [0.05, 0.3]`.
+    severity: dict[str, dict[str, tuple[float, float]]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

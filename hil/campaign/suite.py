@@ -33,18 +33,22 @@ MIX_STRIDE = 1009  # between the numbers of one generated plant's mixes; a prime
 
 
 class _File(Section):
-    format: Literal[1]
-    description: str = ""
+    """A suite has at most 100,000 runs, and 10,000 scenarios times sweep points. All are read before the first run."""
+
+    format: Literal[1]  # the version of the file's format
+    description: str = ""  # one line, for `akooc-hil list` and the report
+    # Names, paths or patterns. A pattern is tried beside the suite, and then among the built-in scenarios.
     scenarios: tuple[str, ...] = Field(min_length=1, max_length=MAX_POINTS)
-    controllers: tuple[str, ...] = ()  # by default, each scenario's own
-    seeds: int = Field(1, ge=1, le=MAX_RUNS)
-    first_seed: int = Field(0, ge=0, lt=2**62)
-    set: dict[str, Any] = Field(default_factory=dict)
-    sweep: dict[str, Any] = Field(default_factory=dict)
-    random: Mixes | None = None
-    generated: Generated | None = None
+    controllers: tuple[str, ...] = ()  # every run is made with each; by default, each scenario's own
+    seeds: int = Field(1, ge=1, le=MAX_RUNS)  # how many seeds
+    first_seed: int = Field(0, ge=0, lt=2**62)  # the first of them
+    set: dict[str, Any] = Field(default_factory=dict)  # keys to change in every scenario
+    sweep: dict[str, Any] = Field(default_factory=dict)  # a list of values for each key; several keys make a grid
+    random: Mixes | None = None  # random mixes of faults
+    generated: Generated | None = None  # random plants
+    # Adds that limit to every scenario, and lengthens a run that ends within 6 s of a fault's start or end.
     no_harm: bool = False
-    known_failures: tuple[KnownFailure, ...] = Field((), max_length=MAX_RUNS)
+    known_failures: tuple[KnownFailure, ...] = Field((), max_length=MAX_RUNS)  # runs that are known to fail
 
 
 @dataclass(frozen=True, slots=True)

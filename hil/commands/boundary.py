@@ -1,4 +1,20 @@
-"""`akooc-hil boundary`."""
+"""`akooc-hil boundary`.
+
+`akooc-hil boundary SCENARIO` raises one stress at a time until the scenario misses one of its `[limits]`. Its
+`[[expect]]` tables are left out, since a degraded mode is the right answer to a stress.
+
+- `delay`. Raises: `inverters.delay_s`, from a write to its effect. Range: 0 to 2 s.
+- `pmu-delay`. Raises: `pmus.latency_s`. Range: 0 to 2 s.
+- `noise`. Raises: `pmus.noise`. Range: 0.001 to 0.25 pu.
+- `loss`. Raises: The share of all PMU frames that is lost. Range: 0 to 100 %.
+- `KEY=FROM,TO`. Raises: Any number in the scenario, upwards or downwards.
+
+The answer depends on the limits. To ask when control stops working, rather than when it gets slow, loosen them.
+
+The search doubles its step until a run fails, and then bisects to 4 %. It reports the worst of `--seeds` (3), the limit
+that was missed, and the command that shows it. A narrow range that fails between two steps that pass is not seen. A key
+that the scenario sets for a single DER keeps its value. The exit code is 1 if the scenario fails with no stress at all.
+"""
 
 import json
 import math

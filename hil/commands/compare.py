@@ -1,4 +1,15 @@
-"""`akooc-hil compare`."""
+"""`akooc-hil compare`.
+
+It takes up to 32 controllers and 1,000 seeds. A rival that has no gains for the plant is flagged as not tuned. It
+writes `comparison.html`, `comparison.json`, and under `runs/` the report of each controller's first seed.
+
+`comparison.json` has `format`, `seeds`, `versions`, `controllers` and `runs`. Each of `controllers` has `scenario`,
+`label`, `controller`, `options`, `untuned`, `passed`, and `metrics` with `median`, `min` and `max`. A run without a
+value counts as infinite, which is written as `null`. Each of `runs` is a result with its `label`, its `prediction`
+errors and the command that repeats it. With several scenarios and a PI rival, `overall` has the first controller's
+`ratios` to the better PI, by scenario and metric, their `geometric_mean`, its `label`, and the scenarios that are
+`unsettled` or `untuned`. The exit code is 0 whoever wins, and 3 if a run gave no verdict.
+"""
 
 import json
 import shlex

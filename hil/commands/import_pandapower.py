@@ -1,4 +1,29 @@
-"""`akooc-hil import-pandapower`."""
+"""`akooc-hil import-pandapower`.
+
+Save the network with `pandapower.to_json(net, "net.json")`. The import reads only the file's numbers, and does not need
+pandapower. It prints what it left out and what it assumed, and repeats that at the top of the plant file.
+
+- `bus`, `line`, `impedance`, `shunt`: The same. A negative resistance or reactance is left out.
+- `trafo`, `trafo3w`: Transformers, with no-load losses and both tap changers, of any type or from a table. Phase shifts
+  are left out.
+- `switch`: Opens its line or transformer. Between buses it is a breaker, or a short line if it has an impedance or
+  there are more than 256.
+- `load`: Constant power or impedance, whichever it mostly is.
+- `motor`, `ward`, `xward`, `asymmetric_load`: Balanced loads. An `xward` loses its voltage source.
+- `sgen`, `asymmetric_sgen`: `pv`.
+- `gen`: `diesel`, at the Q that holds its `vm_pu`. With `--tied` and no `ext_grid`, the slack is the grid.
+- `storage`: A grid-forming `inverter`.
+- `ext_grid`: `grid`, open unless `--tied`. It keeps its short-circuit impedance, which pandapower's power flow omits;
+  tied, the voltage behind that is set to give `vm_pu`.
+- Anything else, or out of service, or cut off: Left out.
+
+`--inverter BUS=KVA` adds a grid-forming inverter. A network that has none gets one at its grid's bus. pandapower holds
+no droops or dynamics, so replace the assumed ones before you trust a verdict. Ratings that are missing, or too small
+for the output, are assumed and noted.
+
+With `--tied`, the plant starts at the network's own power flow, and the import says so if it is more than 0.001 pu
+away. A file from pandapower 1 must be saved again by a newer version.
+"""
 
 import math
 from pathlib import Path

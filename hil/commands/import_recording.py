@@ -1,4 +1,14 @@
-"""`akooc-hil import-recording`."""
+"""`akooc-hil import-recording`.
+
+This takes 10 minutes of a site's recording, or what `--start-s` and `--duration-s` say. It writes `load.csv`, a copy of
+the plant file whose loads follow it, and a scenario with the recorded law and period.
+
+- The load is worked out from the DERs' active power. PV is taken as the plant file has it, and diesel sets by their
+  droop. So a passing cloud shows as load, and what an isochronous set takes up does not show.
+- Each inverter's delay and lag are fitted to how its frequency followed its P setpoints, given the plant file's PMUs
+  and the site file's droop. That takes a recording under control, with some load steps. In shadow mode nothing is sent,
+  so the inverters stay as they were; `akooc check --active` measures them.
+"""
 
 import shlex
 import sys

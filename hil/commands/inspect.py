@@ -1,4 +1,27 @@
-"""`akooc-hil inspect`."""
+"""`akooc-hil inspect`.
+
+Every run begins in the solved steady state on droop alone. The setpoints P* and Q* of that state are what the inverters
+revert to, and are the fallback setpoints of the generated site file.
+
+- Inverters without `p_kw` share the rest of the load in inverse proportion to their droops, at nominal frequency, with
+  P* = P. In a plant that is tied to the grid their P* is 0.
+- An isochronous diesel set puts its `frequency_hz` in the place of nominal.
+- If every inverter states `p_kw`, an island starts wherever the droops put its frequency.
+- Open branches may part the plant into islands, if each has an inverter. Each starts in its own steady state.
+- Q* is `q_kvar`, or 0. With `start_voltage_pu` it is whatever gives that voltage at the terminals.
+- An angle droop takes its reference θ* from this state.
+
+`inspect` and every run refuse a plant, with exit code 2, in three cases:
+
+- `disconnected`: Closed branches do not join a bus to an inverter, or no branch at all joins two parts. Make a dead
+  section with a `line-open` fault.
+- `no steady state`: The power flow has no solution, a source would be beyond its rating or its limits, or a bus would
+  be more than 30 % off.
+- `unstable on droop alone`: A mode grows. The message has its frequency, and the element that takes most part in it.
+
+The modes are the eigenvalues of the simulation's own step, at the start. A fault can still lead to a state that is
+unstable, and the run then shows the oscillation. A run whose numbers diverge has no verdict, and exit code 3.
+"""
 
 import io
 import math

@@ -1,4 +1,43 @@
-"""`akooc-hil run`."""
+"""`akooc-hil run`.
+
+In `--set`, dots separate tables, and an entry of a list is picked by its kind, its name or its number from 1.
+`plant.load.load3.p_kw=25` reaches into the plant file. Earlier results in `--out` are replaced, and other files are
+not. After Ctrl-C, no results are written.
+
+`report.html` is one file with no script and no outside reference, and prints on A4 or Letter. It has:
+
+- The answer: Pass, fail or no verdict. The gravest cause and what to change, or else the nearest limit.
+- Response: Frequency, voltage, P, Q and loading beside the same run on droop alone, with faults and modes marked. The
+  scale follows the data, so a limit shows only when it is near.
+- The rest of the plant: The same for the loads' voltages, the other sources, the states of charge and the breakers.
+- Limits: Each limit with its value and its margin, which is negative outside the limit. Missed ones come first, and
+  zeros are folded away.
+- Metrics, log, learned model, timing: The first 100 lines of the log, and counts for the rest.
+- To repeat: The command, the versions, and the scenario, plant and site files as downloads, with their hashes.
+
+A run is *judged against* limits. It does not show compliance with a standard. More than 8 DERs are drawn as their mean
+and their range. A long line is drawn by the lowest and highest value in each of 300 slices, so no excursion is lost.
+
+`trace.csv` has a row for every 10 ms: `time_s`; then for each DER `NAME.frequency_hz`, `NAME.voltage_pu`, `NAME.p_kw`
+and `NAME.q_kvar`; then for each DER `NAME.p_set_kw`, `NAME.q_set_kvar` and `NAME.running`. `plant.csv` has the same
+rows for the rest of the plant: `time_s`; `NAME.p_kw` and `NAME.q_kvar` for each diesel set, PV and grid;
+`NAME.voltage_pu` for each load; `NAME.closed` for each breaker, the grid's included; and `NAME.soc_pct` for each
+battery. Diesel sets and PV also have `running`; breakers have `waiting`, while they are to close but are out of step;
+batteries have `charge_limit_kw` and `discharge_limit_kw`; and all three kinds of source have `tripped`, while their own
+protection keeps them off. `result.json` has:
+
+- `format`: 1.
+- `verdict`, `error`: `pass`, `fail` or `error`, and the reason for an `error`.
+- `scenario`, `controller`, `clock`, `seed`: What was run.
+- `metrics`: The run's metrics. `droop_alone.metrics` has those of the same run without a controller.
+- `checks`: For each: `name`, `passed`, `value`, `low`, `high`, `unit`, `detail`.
+- `not_judged`: The names of the expectations that were left out.
+- `changes`: The controller's log: `time_s`, `kind` (`mode`, `raised` or `cleared`), `name`, `der`, `detail`.
+- `timing`: Wall time. In real time, also the bench's load and lag, the time from PMU frame to setpoint, and the
+  controller's late cycles.
+- `versions`, `repeat`, `files`: The software, the command that repeats the run, and the text of the scenario, plant and
+  site files.
+"""
 
 from enum import StrEnum
 from pathlib import Path

@@ -1,4 +1,23 @@
-"""`akooc-hil serve`."""
+"""`akooc-hil serve`.
+
+The scenario's `[pmus]` and `[inverters]` tables choose the transports and register maps. A pty cannot leave its
+machine: for Modbus RTU on a real line set `serial_port`, and send PMU data by TCP or UDP. For spontaneous UDP, set
+`send_to` to the controller's address.
+
+Configure it from `site.toml`, which has each stream's address and id, each DER's station, channels, rating, droop and
+limits, and each inverter's address, unit and register map. It has to ask every PMU stream for data.
+
+The verdict comes from the plant alone: its true voltages, frequencies and powers, and the writes that the inverters
+got. Expectations of modes and events are listed as not judged. The bench cannot kill, stall or restart a controller
+that it did not start, so it refuses a scenario with such a fault. Leave the fault out and pull the plug yourself.
+
+For each setpoint, the bench takes the time since the newest set of PMU frames left. Both ends are on the bench's clock,
+so the two machines' clocks need not agree. The summary prints the median and the 99th percentile, and `result.json` has
+them under `timing`, with the maximum. The figure includes the network both ways and the bench's own delay in reading.
+
+The bench cannot tell which frame a setpoint answers. A controller that takes longer than one frame interval therefore
+shows only the remainder. To measure a slow one, lower the rate: `--set pmus.frames_per_s=10`.
+"""
 
 import os
 import shlex

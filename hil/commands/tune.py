@@ -1,4 +1,23 @@
-"""`akooc-hil tune`."""
+"""`akooc-hil tune`.
+
+For `pi` and `pi-tracking`, on up to 32 DERs, `tune` first measures how the plant answers its event and each setpoint.
+On those responses it rehearses about 2,000 sets of gains, by differential evolution, with the real law and limits. It
+then tries the best set on the bench, and others near it unless the bench confirms the rehearsal. The rehearsal has no
+guards, and can mislead where one acts or the loop is nearly unstable; if it then leads nowhere, the bench gets 24 more
+points. Further `--points`, and all those of `consensus`, go to scipy's COBYQA. With more points or seeds than 12 and 1,
+the three best sets and the starting gains meet again on fresh seeds. Better gains may exist. Where only load steps come
+before the event, the runs start 3 s before the last of them.
+
+Given a suite, `tune` and `compare` take its first scenario on each plant. `tune` then writes a folder with a file for
+each plant, and goes on where it stopped.
+
+By default it tries 12 points on 1 seed, or on 3 if the PMUs' `noise` is over 0.002. Without a rehearsal, or for a
+single metric, it tries 60 on 2.
+
+`balanced` is a sum of logarithms, with weight 1 on each RMS after the event, 0.5 on settling and 0.2 on each steady
+RMS. Under any objective, an overloaded DER and each failed limit of the scenario but `no_harm` cost extra. Nothing is
+held back for robustness, so a rival is at its best on the case that it was tuned on.
+"""
 
 import shlex
 from pathlib import Path

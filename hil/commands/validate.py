@@ -1,4 +1,42 @@
-"""`akooc-hil validate`."""
+"""`akooc-hil validate`.
+
+Each test must do no harm. The groups of tests are:
+
+- The files. Tests: The plant has a steady state as an island. The site file fits it. It must also: Have no wrong sign,
+  map, ratio, phase, voltage or frequency, and no rating that is too high.
+- Normal running. Tests: Its own load, and a step of up to 20 % of the DERs' rating. It must also: Restore frequency and
+  voltage, carry the load, and raise no warning.
+- Events that add. Tests: The largest load, each motor and each standby set comes on. Each tie closes. The grid returns
+  and is lost. It must also: Restore, and carry the load.
+- Events that take away. Tests: The largest load goes off. Each source trips. Each breaker opens. It must also: Carry
+  what load is left.
+- Faults. Tests: A short circuit of 0.1 s. Each kind of PMU, link and inverter fault at the largest DER, five of them at
+  every DER, and each controller fault. It must also: Restore once the fault has ended. The setpoints of a dead
+  controller must expire.
+
+If the files or normal running fail, the rest is not run. What does not apply is listed, with the reason.
+
+- Carrying the load is judged whatever droop alone does: no source above 102 % of its rating, loads within 0.90 to 1.10
+  pu, and no trip curve of IEEE 1547 crossed. After a loss, 110 % and 0.88 pu are allowed. The bench sheds no load. If
+  your site does, `--accept loss-of-NAME` reports that failure and passes.
+- Restored is within 0.05 Hz and 1 %. Added to that are a setpoint's step, a voltage transformer's error, what an
+  isochronous set or its regulator holds, and what the site file lets steering give up.
+- The time allowed is 3 s, the site file's waits, six times the slowest loop from PMU to inverter, and a diesel set's
+  lags. A fault lasts at least as long, and an inverter has as long again to be tried anew. The report gives each
+  figure.
+
+Then the load step is repeated with more delay, more lag, misstated droops and a larger step, each until it fails. Last,
+it is run on droop alone and under both PI laws, tuned for that step (with up to 32 DERs). Neither changes the verdict.
+
+With `--site`, only addresses and channel names are replaced. DERs, gensets, load buses and breakers are matched by
+name. Where the plant file is silent on the following, the bench takes:
+
+- The profile: The site's, if that is built in. If it is your own, the `akooc` map where the setpoints' addresses are
+  that map's; otherwise your registers and scales, with generation positive.
+- The inverters' links: The site's: which share a line, and at what baud.
+- The sense of a permissive's or a breaker's bit: The site's as right, unless its channel is named `ISLANDED` or after
+  the breaker.
+"""
 
 import shlex
 import signal

@@ -22,10 +22,10 @@ class Fault(Section):
     severity: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of each setting in random mixes
     drawn: ClassVar[bool] = True  # whether random mixes can make one up
 
-    kind: str
-    target: str = ALL
-    start_s: NonNegativeFloat
-    duration_s: PositiveFloat | None = None  # None: to the end of the run
+    kind: str  # one of the kinds below
+    target: str = ALL  # the name of what it hits; by default, all that it can
+    start_s: NonNegativeFloat  # when it begins
+    duration_s: PositiveFloat | None = None  # by default, it lasts to the end of the run
 
     @property
     def end_s(self) -> float:

@@ -15,7 +15,10 @@ class ControllerFault(Fault):
 
 
 class Kill(ControllerFault):
-    """The controller gets SIGKILL. A new one starts when the fault ends."""
+    """The controller gets SIGKILL. A new one starts when the fault ends.
+
+    A new controller starts with its modules already loaded, so put your board's start-up time into `duration_s`.
+    """
 
     kind: Literal["controller-kill"] = "controller-kill"
 
@@ -42,7 +45,7 @@ class ClockStep(ControllerFault):
     severity: ClassVar[dict[str, tuple[float, float]]] = {"step_s": (-86_400.0, 86_400.0)}
 
     kind: Literal["clock-step"] = "clock-step"
-    step_s: float = Field(3600.0, ge=-1e9, le=1e9)
+    step_s: float = Field(3600.0, ge=-1e9, le=1e9)  # the jump in what `time.time` gives
 
 
 class Process(Protocol):

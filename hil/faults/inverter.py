@@ -17,8 +17,8 @@ class RequestFault(InverterFault):
 
     severity: ClassVar = {"probability": (0.2, 1.0)}
 
-    probability: float = Field(1.0, gt=0, le=1)
-    writes_only: bool = False
+    probability: float = Field(1.0, gt=0, le=1)  # the chance for each request
+    writes_only: bool = False  # reads are spared
 
 
 class Silent(RequestFault):
@@ -33,14 +33,14 @@ class Late(RequestFault):
     severity: ClassVar = {"delay_s": (0.01, 0.5)}
 
     kind: Literal["inverter-late"] = "inverter-late"
-    delay_s: float = Field(0.2, gt=0, le=60)
+    delay_s: float = Field(0.2, gt=0, le=60)  # how late
 
 
 class Refuses(RequestFault):
     """An inverter refuses requests with a Modbus exception code."""
 
     kind: Literal["inverter-exception"] = "inverter-exception"
-    code: int = Field(4, ge=1, le=255)
+    code: int = Field(4, ge=1, le=255)  # the exception's code
 
 
 class Reset(RequestFault):
@@ -53,7 +53,7 @@ class HalfWrite(InverterFault):
     """An inverter takes the P half of each setpoint, and refuses the Q half or drops it unannounced."""
 
     kind: Literal["inverter-half-write"] = "inverter-half-write"
-    acknowledges: bool = False
+    acknowledges: bool = False  # it acknowledges the half that it drops
 
 
 class Ignores(InverterFault):
@@ -68,12 +68,12 @@ class OtherWriter(InverterFault):
     drawn: ClassVar[bool] = False  # what the other does to the plant is not the controller's doing
 
     kind: Literal["inverter-other-writer"] = "inverter-other-writer"
-    p_kw: float = Field(2.0, ge=-1e6, le=1e6)
-    interval_s: float = Field(0.1, ge=0.01, le=3600)
+    p_kw: float = Field(2.0, ge=-1e6, le=1e6)  # what it adds
+    interval_s: float = Field(0.1, ge=0.01, le=3600)  # the time between writes; it sends no heartbeat
 
 
 class Reboot(InverterFault):
     """An inverter's communications card is silent for duration_s, and returns with default registers and setpoints."""
 
     kind: Literal["inverter-reboot"] = "inverter-reboot"
-    duration_s: PositiveFloat | None = 1.0
+    duration_s: PositiveFloat | None = 1.0  # how long it is silent

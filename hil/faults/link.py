@@ -33,7 +33,7 @@ class Delay(LinkFault):
     severity: ClassVar = {"delay_s": (0.01, 0.5)}
 
     kind: Literal["link-delay"] = "link-delay"
-    delay_s: float = Field(0.1, ge=0, le=60)
+    delay_s: float = Field(0.1, ge=0, le=60)  # how much later
 
     def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return [replace(parcel, delay_s=parcel.delay_s + self.delay_s)]
@@ -45,7 +45,7 @@ class Jitter(LinkFault):
     severity: ClassVar = {"jitter_s": (0.005, 0.2)}
 
     kind: Literal["link-jitter"] = "link-jitter"
-    jitter_s: float = Field(0.04, ge=0, le=60)
+    jitter_s: float = Field(0.04, ge=0, le=60)  # the longest delay
 
     def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return [replace(parcel, delay_s=parcel.delay_s + dice.uniform(0, self.jitter_s))]
@@ -54,7 +54,7 @@ class Jitter(LinkFault):
 class _Occasional(LinkFault):
     severity: ClassVar = {"probability": (0.05, 0.9)}
 
-    probability: float = Field(0.2, ge=0, le=1)
+    probability: float = Field(0.2, ge=0, le=1)  # the chance for each frame
 
 
 class Loss(_Occasional):

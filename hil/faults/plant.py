@@ -28,9 +28,10 @@ class LoadChange(PlantFault):
     severity: ClassVar = {"pct": (-60.0, 150.0)}
 
     also: tuple[str, ...] = ()  # more loads, besides the target
-    p_kw: float = Field(0.0, ge=-1e6, le=1e6)
-    q_kvar: float = Field(0.0, ge=-1e6, le=1e6)
-    pct: float | None = Field(None, ge=-100, le=1e5)  # 50, unless p_kw or q_kvar is given
+    p_kw: float = Field(0.0, ge=-1e6, le=1e6)  # added, and shared among the loads by their size
+    q_kvar: float = Field(0.0, ge=-1e6, le=1e6)  # likewise
+    # Added, of each load's own P and Q. It is 50 unless `p_kw` or `q_kvar` is given.
+    pct: float | None = Field(None, ge=-100, le=1e5)
 
     @property
     def fraction(self) -> float:
@@ -58,7 +59,7 @@ class LoadRamp(LoadChange):
     severity: ClassVar = {**LoadChange.severity, "ramp_s": (0.2, 3.0)}
 
     kind: Literal["load-ramp"] = "load-ramp"
-    ramp_s: float = Field(1.0, ge=0.01)
+    ramp_s: float = Field(1.0, ge=0.01)  # the time to reach the change
 
     def level(self, time_s: float) -> tuple[float, float]:
         if self.active(time_s) and time_s < self.start_s + self.ramp_s:
@@ -75,8 +76,8 @@ class LoadPulse(LoadChange):
     severity: ClassVar = {"pct": (10.0, 100.0), "period_s": (0.1, 1.5)}
 
     kind: Literal["load-pulse"] = "load-pulse"
-    period_s: float = Field(0.5, ge=0.01)
-    duty_pct: float = Field(50.0, gt=0, lt=100)
+    period_s: float = Field(0.5, ge=0.01)  # from one switching on to the next
+    duty_pct: float = Field(50.0, gt=0, lt=100)  # the part of the period for which it is on
 
     def level(self, time_s: float) -> tuple[float, float]:
         return float(self.active(time_s) and time_s < self._pulse(time_s)[0]), 0.0
@@ -97,11 +98,14 @@ class Overload(PlantFault):
     severity: ClassVar = {"loading_pu": (1.0, 1.4)}
 
     kind: Literal["overload"] = "overload"
-    loading_pu: float = Field(1.2, gt=0, le=10)
+    loading_pu: float = Field(1.2, gt=0, le=10)  # of the inverters' and diesel sets' rating together
 
 
 class DerTrip(PlantFault):
-    """A DER drops off. At the end it synchronises, closes and restarts on its initial setpoints."""
+    """A DER drops off. At the end it synchronises, closes and restarts on its initial setpoints.
+
+    Meanwhile its PMU sees its bus.
+    """
 
     aimed_at = "der"
 
@@ -109,34 +113,44 @@ class DerTrip(PlantFault):
 
 
 class LineOpen(PlantFault):
-    """A branch opens. At the end it closes again, once its two sides are within max_angle_deg."""
+    """A branch opens. At the end it closes again, once its two sides are within max_angle_deg.
+
+    The target is a line, a transformer, a breaker or the grid. Between two live islands it may never close.
+    """
 
     aimed_at = "branch"
 
     kind: Literal["line-open"] = "line-open"
-    max_angle_deg: float = Field(20.0, ge=1, le=180)  # 180 closes at once, however far out of phase
+    max_angle_deg: float = Field(20.0, ge=1, le=180)  # the most that it closes at; 180 closes at once
 
 
 class ShortCircuit(PlantFault):
-    """A three-phase short circuit at a bus, cleared at the end."""
+    """A three-phase short circuit at a bus, cleared at the end.
+
+    In the dq model it clears over 8 ms.
+    """
 
     aimed_at = "bus"
     severity: ClassVar = {"resistance_pu": (0.02, 0.3)}
 
     kind: Literal["short-circuit"] = "short-circuit"
-    resistance_pu: float = Field(0.02, ge=1e-4, le=100)  # on the mean rating of the DERs
+    resistance_pu: float = Field(0.02, ge=1e-4, le=100)  # to ground, on the mean rating of the DERs
 
 
 class GridTie(PlantFault):
-    """The utility closes onto a bus, in phase, and opens at the end."""
+    """The utility closes onto a bus, in phase, and opens at the end.
+
+    Without a target it closes at the grid's bus, or else the first. It takes no notice of a `sync_check`.
+    """
 
     aimed_at = "bus"
     severity: ClassVar = {"offset_hz": (-0.05, 0.05), "voltage_pu": (0.98, 1.02)}
 
     kind: Literal["grid-tie"] = "grid-tie"
-    offset_hz: float = Field(0.0, ge=-3, le=3)  # from nominal
-    voltage_pu: float | None = Field(None, ge=0.5, le=1.5)  # that of the plant's [[grid]], or 1
-    short_circuit_kva: float | None = Field(None, gt=0, le=1e9)  # that of the [[grid]], or 10 times the sources' rating
+    offset_hz: float = Field(0.0, ge=-3, le=3)  # the grid's frequency, from nominal
+    voltage_pu: float | None = Field(None, ge=0.5, le=1.5)  # by default that of the plant's grid, or 1
+    # By default that of the plant's grid, or 10 times the sources' rating.
+    short_circuit_kva: float | None = Field(None, gt=0, le=1e9)
 
 
 class LineClose(PlantFault):
@@ -146,9 +160,9 @@ class LineClose(PlantFault):
     drawn = False
 
     kind: Literal["line-close"] = "line-close"
-    max_angle_deg: float = Field(20.0, ge=1, le=180)  # unless it has a sync_check
-    offset_hz: float = Field(0.0, ge=-3, le=3)  # of a grid, from nominal
-    angle_deg: float = Field(0.0, ge=-180, le=180)  # by which a grid leads its bus at first
+    max_angle_deg: float = Field(20.0, ge=1, le=180)  # the most that it closes at, unless it has a `sync_check`
+    offset_hz: float = Field(0.0, ge=-3, le=3)  # a grid's frequency, from nominal
+    angle_deg: float = Field(0.0, ge=-180, le=180)  # the angle by which a grid leads its bus at first
 
 
 class DieselEvent(PlantFault):
@@ -159,7 +173,10 @@ class DieselEvent(PlantFault):
 
 
 class DieselStart(DieselEvent):
-    """A diesel set cranks, synchronises and takes up load. At the end it unloads and stops."""
+    """A diesel set cranks, synchronises and takes up load. At the end it unloads and stops.
+
+    This also resets its relay. Of overlapping events on one set, the last to begin holds.
+    """
 
     kind: Literal["diesel-start"] = "diesel-start"
 

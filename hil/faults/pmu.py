@@ -71,9 +71,9 @@ class Bias(PmuFault):
     severity: ClassVar = {"voltage_pu": (-0.2, 0.2), "current_pu": (-0.3, 0.3), "frequency_hz": (-1.0, 1.0)}
 
     kind: Literal["pmu-bias"] = "pmu-bias"
-    voltage_pu: float | None = None
-    current_pu: float | None = None
-    frequency_hz: float | None = None
+    voltage_pu: float | None = None  # added to the voltage
+    current_pu: float | None = None  # added to the current
+    frequency_hz: float | None = None  # added to the frequency
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         voltage_pu = 0.1 if self.voltage_pu is self.current_pu is self.frequency_hz is None else self.voltage_pu
@@ -88,8 +88,8 @@ class Gain(PmuFault):
     severity: ClassVar = {"voltage_gain": (0.7, 1.3), "current_gain": (0.5, 1.5)}
 
     kind: Literal["pmu-gain"] = "pmu-gain"
-    voltage_gain: NonNegativeFloat | None = None
-    current_gain: NonNegativeFloat | None = None
+    voltage_gain: NonNegativeFloat | None = None  # the factor on the voltage
+    current_gain: NonNegativeFloat | None = None  # the factor on the current
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         if self.current_gain is not None:
@@ -106,8 +106,8 @@ class Noise(PmuFault):
     severity: ClassVar = {"sigma": (0.005, 0.08), "frequency_hz": (0.03, 0.5)}
 
     kind: Literal["pmu-noise"] = "pmu-noise"
-    sigma: float = Field(0.03, ge=0, le=10)
-    frequency_hz: NonNegativeFloat | None = None  # None: as follows from `sigma` over a two-cycle window
+    sigma: float = Field(0.03, ge=0, le=10)  # the standard deviation
+    frequency_hz: NonNegativeFloat | None = None  # by default, as follows from `sigma` over a two-cycle window
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         gauss, sigma = episode.dice.gauss, self.sigma
@@ -123,9 +123,9 @@ class Spikes(PmuFault):
     severity: ClassVar = {"probability": (0.02, 0.3), "size_pu": (0.1, 1.0), "size_hz": (0.5, 8.0)}
 
     kind: Literal["pmu-spikes"] = "pmu-spikes"
-    probability: float = Field(0.1, ge=0, le=1)
-    size_pu: NonNegativeFloat = 0.3
-    size_hz: NonNegativeFloat = 3.0
+    probability: float = Field(0.1, ge=0, le=1)  # the chance for each frame
+    size_pu: NonNegativeFloat = 0.3  # their size in voltage and current
+    size_hz: NonNegativeFloat = 3.0  # their size in frequency
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         if episode.dice.random() < self.probability:
@@ -141,8 +141,8 @@ class NotANumber(PmuFault):
     severity: ClassVar = {"probability": (0.05, 1.0)}
 
     kind: Literal["pmu-nan"] = "pmu-nan"
-    channel: Literal["all", "voltage", "current", "frequency"] = "all"
-    probability: float = Field(1.0, ge=0, le=1)
+    channel: Literal["all", "voltage", "current", "frequency"] = "all"  # which values
+    probability: float = Field(1.0, ge=0, le=1)  # the chance for each frame
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         if episode.dice.random() >= self.probability:
@@ -161,7 +161,7 @@ class PhaseJump(PmuFault):
     severity: ClassVar = {"angle_deg": (-180.0, 180.0)}
 
     kind: Literal["pmu-phase-jump"] = "pmu-phase-jump"
-    angle_deg: float = 30.0
+    angle_deg: float = 30.0  # the step
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         _turn(reading, math.radians(self.angle_deg))
@@ -173,7 +173,7 @@ class SyncLost(PmuFault):
     severity: ClassVar = {"drift_us_per_s": (-500.0, 500.0)}
 
     kind: Literal["pmu-sync-lost"] = "pmu-sync-lost"
-    drift_us_per_s: float = Field(50.0, ge=-1e5, le=1e5)
+    drift_us_per_s: float = Field(50.0, ge=-1e5, le=1e5)  # the clock's drift
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, flagged=True)
@@ -185,8 +185,8 @@ class SyncDrift(PmuFault):
     severity: ClassVar = {"drift_us_per_s": (-2000.0, 2000.0)}
 
     kind: Literal["pmu-sync-drift"] = "pmu-sync-drift"
-    drift_us_per_s: float = Field(500.0, ge=-1e5, le=1e5)
-    flagged: bool = False
+    drift_us_per_s: float = Field(500.0, ge=-1e5, le=1e5)  # the clock's drift
+    flagged: bool = False  # STAT reports it
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, self.flagged)
@@ -208,7 +208,7 @@ class Reconfigure(PmuFault):
     """
 
     kind: Literal["pmu-reconfigure"] = "pmu-reconfigure"
-    flagged: bool = True
+    flagged: bool = True  # STAT bit 10 announces it
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         reading.rearranged = True
@@ -222,8 +222,8 @@ class Invalid(PmuFault):
     severity: ClassVar = {"error_pu": (-0.3, 0.3), "error_hz": (-2.0, 2.0)}
 
     kind: Literal["pmu-invalid"] = "pmu-invalid"
-    error_pu: float = 0.05
-    error_hz: float = 0.5
+    error_pu: float = 0.05  # the error in magnitude
+    error_hz: float = 0.5  # the error in frequency
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         reading.stat |= _STAT_PMU_ERROR

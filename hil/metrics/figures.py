@@ -1,4 +1,27 @@
-"""Figures of merit, from the plant's true values. A DER counts only while it is running."""
+"""Figures of merit, from the plant's true values. A DER counts only while it is running.
+
+Metrics come from the plant's true values, at the DERs that are running unless another part is named. "Steady" means the
+last 2 s. Deviations count from the ordered targets. A metric that cannot be measured is `null`.
+
+- `settling_s`: From the event until, in every island, the DER-mean frequency stays within 0.05 Hz and the DER-mean
+  voltage within 1 %, each averaged over the last 60 ms; `null` if never.
+- `frequency_rms_hz`, `voltage_rms_pu`: The RMS deviation over all DERs, in the 2 s after the event.
+- `steady_frequency_rms_hz`, `steady_voltage_rms_pu`: The same, steady.
+- `sharing_error`: (max − min) / mean of droop gain × steady mean P, over the DERs of the worst island. P is divided by
+  an ordered `share`, and a DER at a fixed power or out of service is left out.
+- `peak_loading_pu`: The largest apparent power over rating, steady. `loading_max_pu` covers the whole run.
+- `rs_mean`, `rs_peak`: The paper's index (38) after the event, with Δω and ΔV in per unit.
+- `steady_mean_frequency_error_hz`, `steady_mean_voltage_error_pu`: The size of the steady mean deviation over all DERs.
+- `steady_voltage_min_pu`, `steady_voltage_max_pu`, `steady_loading_pu`: The extremes of the DERs' steady means.
+- `frequency_min_hz`, `frequency_max_hz`, `voltage_min_pu`, `voltage_max_pu`, `loading_max_pu`: The extremes of the
+  whole run.
+- `final_load_voltage_min_pu`, `final_load_voltage_max_pu`: The extremes over the loads' buses, as the run ends.
+- `load_voltage_min_pu`, `load_voltage_max_pu`: The same over the whole run.
+- `steady_load_voltage_min_pu`, `steady_load_voltage_max_pu`: The extremes of the loads' steady means.
+- `diesel_power_min_pu`, `diesel_loading_max_pu`: The lowest active and the highest apparent power of a running diesel
+  set, over its rating.
+- `soc_min_pct`, `soc_max_pct`: The extremes of the batteries' states of charge.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -36,30 +36,30 @@ Size = Annotated[float, Field(ge=1e-9, le=1e9)]
 
 
 class Element(Section):
-    name: Name
+    name: Name  # buses have one set of names, and all other elements share another
 
 
 class Bus(Element):
-    voltage_v: float = Field(ge=50, le=1e6)
+    voltage_v: float = Field(ge=50, le=1e6)  # nominal
 
 
 class Branch(Element):
-    from_bus: Name = Field(alias="from")
-    to_bus: Name = Field(alias="to")
-    closed: bool = True
-    sync_check: SyncCheck | None = None
+    from_bus: Name = Field(alias="from")  # the bus at one end
+    to_bus: Name = Field(alias="to")  # the bus at the other
+    closed: bool = True  # at the start
+    sync_check: SyncCheck | None = None  # a relay that must allow it to close
 
 
 class Line(Branch):
-    """Its values are for the whole line, or for each kilometre together with `length_km`."""
+    """A π section. Its values are for the whole line, or for each kilometre together with `length_km`."""
 
-    r_ohm: Amount | None = None
-    x_ohm: Amount | None = None
-    b_us: Amount | None = None
-    length_km: Size | None = None
-    r_ohm_per_km: Amount | None = None
-    x_ohm_per_km: Amount | None = None
-    b_us_per_km: Amount | None = None
+    r_ohm: Amount | None = None  # resistance
+    x_ohm: Amount | None = None  # reactance
+    b_us: Amount | None = None  # shunt susceptance, in µS
+    length_km: Size | None = None  # length
+    r_ohm_per_km: Amount | None = None  # resistance for each kilometre
+    x_ohm_per_km: Amount | None = None  # reactance for each kilometre
+    b_us_per_km: Amount | None = None  # shunt susceptance for each kilometre
 
     @property
     def ohms(self) -> complex:
@@ -87,16 +87,16 @@ class Line(Branch):
 class Transformer(Branch):
     """Its rated voltages are those of its two buses."""
 
-    rating_kva: float = Field(gt=0, le=MAX_KVA)
-    r_pct: float = Field(1.0, ge=0, le=50)
-    x_pct: float = Field(gt=0, le=100)
+    rating_kva: float = Field(gt=0, le=MAX_KVA)  # its rating
+    r_pct: float = Field(1.0, ge=0, le=50)  # resistance, on its rating
+    x_pct: float = Field(gt=0, le=100)  # reactance, on its rating
     ratio: float = Field(1.0, ge=0.5, le=2)  # per-unit voltage on the `from` side over that on the `to` side
-    no_load_kw: Amount = 0.0
-    no_load_kvar: Amount = 0.0
+    no_load_kw: Amount = 0.0  # no-load loss
+    no_load_kvar: Amount = 0.0  # magnetising power
 
 
 class Breaker(Branch):
-    """A switch without impedance, whose position the PMUs report."""
+    """A switch without impedance. Every PMU reports it in a digital channel of its name: 16 ASCII letters at most."""
 
     @field_validator("name")
     @classmethod
@@ -107,7 +107,7 @@ class Breaker(Branch):
 
 
 class Shunt(Element):
-    bus: Name
+    bus: Name  # the bus that it is connected to
 
 
 class Capacitor(Shunt):
@@ -115,24 +115,32 @@ class Capacitor(Shunt):
 
 
 class Profile(Section):
-    """A column of a CSV file."""
+    """A column of a CSV file.
 
-    file: str
-    column: str
-    time_column: str | None = None  # if left out, the one headed "time", or else the first
-    kind: Literal["power", "energy", "counter"] | None = None  # if left out, what the file says; with a scale, power
-    scale: float | None = None  # to kW, or to kWh for energy and counters; if left out, by the file's unit
+    Power runs straight from row to row, across empty cells, and stays level before the first value and after the last.
+    """
+
+    file: str  # relative to the plant file
+    column: str  # the heading of the power or the energy
+    time_column: str | None = None  # by default the one headed "time", or else the first
+    # Power, energy for each interval, or a meter's counter. By default what the file says, or power if there is a
+    # scale.
+    kind: Literal["power", "energy", "counter"] | None = None
+    scale: float | None = None  # a factor to kW, or to kWh for energy and counters, in place of the file's unit
     start_s: Amount = 0.0  # how far into the file the run begins
 
 
 class Load(Shunt):
     p_kw: float = Field(ge=0, le=MAX_KVA)  # at nominal voltage
-    q_kvar: float = Field(0.0, ge=-MAX_KVA, le=MAX_KVA)
+    q_kvar: float = Field(0.0, ge=-MAX_KVA, le=MAX_KVA)  # at nominal voltage
+    # "recovering" is an impedance at first, and regains its power. "power" does so in 20 ms. Below 0.7 pu neither
+    # recovers further.
     model: Literal["impedance", "power", "recovering"] = "impedance"
-    recovery_s: float = Field(3.0, ge=0.02)
-    wander_pct: float = Field(0.0, ge=0, le=20)  # a Wiener process: the deviation of P and of Q after one second
+    recovery_s: float = Field(3.0, ge=0.02)  # the time constant of a recovering load
+    # Wiener noise on P and on Q: its standard deviation after 1 s. It stops at ±100 %.
+    wander_pct: float = Field(0.0, ge=0, le=20)
     profile: Profile | None = None  # replaces p_kw, and keeps the power factor
-    motor: Motor | None = None
+    motor: Motor | None = None  # makes it a motor
 
     @model_validator(mode="after")
     def _steady_motor(self) -> Self:
@@ -142,15 +150,20 @@ class Load(Shunt):
 
 
 class Pv(Shunt):
-    """A grid-following inverter."""
+    """A grid-following inverter: a current source with a phase-locked loop and a 20 ms lag.
 
-    rating_kva: float = Field(gt=0, le=MAX_KVA)
-    p_kw: float = 0.0
-    q_kvar: float = 0.0
-    profile: Profile | None = None  # replaces p_kw
-    frequency_watt: FrequencyWatt | None = None
-    volt_var: VoltVar | None = None
-    ride_through: RideThrough | None = None
+    It is limited to 1.1 times its rated current, fades out between 0.6 and 0.5 pu, and stops in an island that no other
+    source forms. Three tables add the functions of IEEE 1547-2018, categories B and III. The curves, trips and
+    reconnection are as EPRI's OpenDER lists them. The levels of cessation were not checked against the standard's text.
+    """
+
+    rating_kva: float = Field(gt=0, le=MAX_KVA)  # its rating
+    p_kw: float = 0.0  # the power that the sun offers
+    q_kvar: float = 0.0  # its reactive power
+    profile: Profile | None = None  # replaces p_kw, and is clipped to the rating
+    frequency_watt: FrequencyWatt | None = None  # curtails above nominal frequency; it has no reserve for below
+    volt_var: VoltVar | None = None  # adds reactive power by the voltage
+    ride_through: RideThrough | None = None  # momentary cessation in place of the fade, and trips
 
     @model_validator(mode="after")
     def _within_rating(self) -> Self:
@@ -162,10 +175,10 @@ class Pv(Shunt):
 class Coupling(Section):
     """The impedance between an inverter's terminals and its bus, in ohms or in percent on its rating."""
 
-    r_ohm: Amount | None = None
-    x_ohm: Size | None = None
-    r_pct: Amount | None = None
-    x_pct: Size | None = None
+    r_ohm: Amount | None = None  # resistance
+    x_ohm: Size | None = None  # reactance
+    r_pct: Amount | None = None  # resistance, on its rating
+    x_pct: Size | None = None  # reactance, on its rating
 
     def per_unit(self, base_ohm: float) -> complex:
         if self.x_ohm:
@@ -182,39 +195,46 @@ class Coupling(Section):
 class InnerLoops(Section):
     """The LC filter and the PI loops of the dq model. What is left out is scaled from the rating."""
 
-    filter_mh: Size | None = None
-    filter_ohm: Amount | None = None
-    capacitor_uf: Size | None = None
-    damping_ohm: Amount | None = None
-    voltage_kp: Size | None = None  # A/V
-    voltage_ki: Size | None = None  # A/(V s)
-    current_kp: Size | None = None  # V/A
-    current_ki: Size | None = None  # V/(A s)
-    current_feedforward: float = Field(0.75, ge=0, le=1)
-    voltage_feedforward: float = Field(1.0, ge=0, le=1)
+    filter_mh: Size | None = None  # the filter's inductance; by default X = 0.1 pu
+    filter_ohm: Amount | None = None  # its resistance; by default 0.02 pu
+    capacitor_uf: Size | None = None  # its capacitor; by default B = 0.1 pu
+    damping_ohm: Amount | None = None  # in series with the capacitor; by default 0.2 pu
+    voltage_kp: Size | None = None  # in A/V; by default 1 pu
+    voltage_ki: Size | None = None  # in A/(V s); by default 2000 pu
+    current_kp: Size | None = None  # in V/A; by default 2.5 pu
+    current_ki: Size | None = None  # in V/(A s); by default 3500 pu
+    current_feedforward: float = Field(0.75, ge=0, le=1)  # the part of the output current that is fed forward
+    voltage_feedforward: float = Field(1.0, ge=0, le=1)  # the part of the capacitor's voltage that is fed forward
 
 
 class Inverter(Shunt):
-    """A grid-forming inverter: one of the controller's DERs."""
+    """A grid-forming inverter: one of the controller's DERs.
 
-    rating_kva: float = Field(ge=0.1, le=MAX_KVA)
-    voltage_v: float = Field(ge=50, le=1e6)  # that of its bus, which the plant fills in
-    droop: Droop
-    coupling: Coupling = Coupling(r_pct=3.0, x_pct=15.0)
-    inner: InnerLoops = InnerLoops()
-    power_filter_rad_s: float = Field(31.4, ge=1, le=400)
-    current_limit_pu: float = Field(1.5, ge=1, le=100)
-    p_kw: float | None = None  # P* on droop alone; if left out, its share of the load at nominal frequency
-    q_kvar: float | None = None  # Q* on droop alone; 0 if left out
-    start_voltage_pu: float | None = Field(None, ge=0.8, le=1.2)  # sets Q* so that it starts at this voltage
-    p_min_kw: float | None = None
-    p_max_kw: float | None = None
-    q_min_kvar: float | None = None
-    q_max_kvar: float | None = None
-    regfm_a1: RegfmA1 | None = None
-    regfm_b1: RegfmB1 | None = None
-    battery: Battery | None = None
-    limit_loops: LimitLoops = LimitLoops()  # in use with any of those three
+    Its PMU, its droop and the trace all see its terminals: the filter capacitor, before the coupling. At its current
+    limit it acts as a source behind an impedance at 60°, which keeps droops in step through a fault.
+
+    `regfm_a1`, `regfm_b1` and `battery` need frequency droop, and an empty table takes every default. With either model
+    the coupling's default is `{ r_pct = 1, x_pct = 5 }`, and the power filter also filters the voltage.
+    """
+
+    rating_kva: float = Field(ge=0.1, le=MAX_KVA)  # its rating
+    voltage_v: float = Field(ge=50, le=1e6)  # leave it out: the plant takes that of its bus
+    droop: Droop  # its true droop, written as in a site file
+    coupling: Coupling = Coupling(r_pct=3.0, x_pct=15.0)  # its output reactor or transformer, and any virtual impedance
+    inner: InnerLoops = InnerLoops()  # used by the dq model
+    power_filter_rad_s: float = Field(31.4, ge=1, le=400)  # the cut-off; 100 with `regfm_a1`, and 50 with `regfm_b1`
+    current_limit_pu: float = Field(1.5, ge=1, le=100)  # of rated current; 2 with `regfm_a1`
+    p_kw: float | None = None  # its P setpoint on droop alone; by default, its share of the load at nominal frequency
+    q_kvar: float | None = None  # its Q setpoint on droop alone; by default 0
+    start_voltage_pu: float | None = Field(None, ge=0.8, le=1.2)  # sets that Q so that it starts at this voltage
+    p_min_kw: float | None = None  # copied to the site file; the plant keeps to it only with a model or a battery
+    p_max_kw: float | None = None  # likewise
+    q_min_kvar: float | None = None  # likewise
+    q_max_kvar: float | None = None  # likewise
+    regfm_a1: RegfmA1 | None = None  # a slow voltage loop, in place of the inner loops
+    regfm_b1: RegfmB1 | None = None  # the same, with inertia
+    battery: Battery | None = None  # a battery, with its limits
+    limit_loops: LimitLoops = LimitLoops()  # in use with a model or a battery
 
     @property
     def regfm(self) -> RegfmA1 | None:
@@ -244,32 +264,40 @@ class Inverter(Shunt):
 
 
 class Diesel(Shunt):
-    """A synchronous machine with a governor and a voltage regulator. Per-unit values are on its rating."""
+    """A synchronous machine with a governor and a voltage regulator. Per-unit values are on its rating.
 
-    rating_kva: float = Field(gt=0, le=MAX_KVA)
-    p_kw: Amount  # at frequency_hz
+    It is an emf behind a reactance, with the swing equation. The controller sends it nothing.
+    """
+
+    rating_kva: float = Field(gt=0, le=MAX_KVA)  # its rating
+    p_kw: Amount  # its power at `frequency_hz`
     q_kvar: float = 0.0  # at the start
-    inertia_s: float = Field(2.0, ge=0.1, le=30)
-    r_pct: float = Field(2.0, ge=0, le=50)
-    x_pct: float = Field(25.0, ge=1, le=300)
-    damper_pu: float = Field(40.0, ge=0, le=200)  # against the slip from its bus
-    damping_pu: float = Field(0.0, ge=0, le=200)  # against the deviation from nominal speed
-    droop_pct: float = Field(5.0, ge=0, le=100)  # 0 is isochronous
-    frequency_hz: float | None = Field(None, ge=45, le=65)  # nominal, if left out
-    governor_s: float = Field(0.5, ge=0.01)
-    degov: Degov | None = None  # replaces that lag
-    regulator_gain: float = Field(10.0, ge=0, le=500)
-    regulator_s: float = Field(2.0, ge=0.01)
-    regulator_ki: float = Field(0.0, ge=0, le=500)  # per second
-    voltage_pu: float | None = Field(None, ge=0.8, le=1.2)  # at q_kvar; that of the start, if left out
-    voltage_droop_pct: float = Field(0.0, ge=0, le=20)
-    reverse_power: ReversePower | None = None
-    motoring_pct: float | None = Field(None, ge=0, le=50)  # what the engine absorbs without fuel
-    speed_trip_pct: float | None = Field(None, ge=1, le=100)  # from nominal, either way
-    min_load_pct: float = Field(30.0, ge=0, le=100)  # for verdicts; the set itself does not keep to it
-    running: bool = True
-    start_delay_s: Seconds = 10.0  # to crank and synchronise
-    ramp_s: float = Field(5.0, ge=0.01, le=1e6)  # to take on or shed its rating
+    inertia_s: float = Field(2.0, ge=0.1, le=30)  # the inertia constant H
+    r_pct: float = Field(2.0, ge=0, le=50)  # resistance
+    x_pct: float = Field(25.0, ge=1, le=300)  # reactance
+    damper_pu: float = Field(40.0, ge=0, le=200)  # damping against the slip from its bus
+    # damping against the deviation from nominal speed, which adds to the governor's droop
+    damping_pu: float = Field(0.0, ge=0, le=200)
+    droop_pct: float = Field(5.0, ge=0, le=100)  # the governor's droop; 0 is isochronous, and implies `degov`
+    frequency_hz: float | None = Field(None, ge=45, le=65)  # the governor's reference; by default, nominal
+    governor_s: float = Field(0.5, ge=0.01)  # the governor's lag; shaft power stays under 1.1 pu
+    degov: Degov | None = None  # replaces that lag with the DEGOV governor
+    regulator_gain: float = Field(10.0, ge=0, le=500)  # the voltage regulator's proportional gain
+    regulator_s: float = Field(2.0, ge=0.01)  # the field's lag; the emf stays under 2 pu
+    # the integral gain, per second; with it the set holds its voltage; try 5
+    regulator_ki: float = Field(0.0, ge=0, le=500)
+    # the reference at `q_kvar`; by default, the voltage of the start
+    voltage_pu: float | None = Field(None, ge=0.8, le=1.2)
+    voltage_droop_pct: float = Field(0.0, ge=0, le=20)  # that reference's fall at rated Q
+    reverse_power: ReversePower | None = None  # a relay, which latches until a `diesel-start`
+    # What the engine absorbs without fuel. By default 12 with `degov` or `reverse_power`, and otherwise none.
+    motoring_pct: float | None = Field(None, ge=0, le=50)
+    # How far from nominal speed it trips. By default 20 with `degov` or `reverse_power`, and otherwise never.
+    speed_trip_pct: float | None = Field(None, ge=1, le=100)
+    min_load_pct: float = Field(30.0, ge=0, le=100)  # the least lasting load that is good for it; only verdicts use it
+    running: bool = True  # at the start
+    start_delay_s: Seconds = 10.0  # the time to crank and synchronise; it closes exactly in step
+    ramp_s: float = Field(5.0, ge=0.01, le=1e6)  # the time to take on or shed its rating
 
     @property
     def governor(self) -> Degov | None:
@@ -302,8 +330,8 @@ class Diesel(Shunt):
 class Grid(Shunt):
     """The utility, behind its short-circuit impedance and a breaker of the same name."""
 
-    short_circuit_kva: float = Field(gt=0, le=1e9)
-    x_over_r: float = Field(5.0, gt=0, le=1000)
-    voltage_pu: float = Field(1.0, ge=0.8, le=1.2)
-    closed: bool = False
-    sync_check: SyncCheck | None = None
+    short_circuit_kva: float = Field(gt=0, le=1e9)  # its short-circuit power
+    x_over_r: float = Field(5.0, gt=0, le=1000)  # of its impedance
+    voltage_pu: float = Field(1.0, ge=0.8, le=1.2)  # behind that impedance
+    closed: bool = False  # at the start
+    sync_check: SyncCheck | None = None  # a relay that must allow it to close

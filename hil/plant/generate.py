@@ -1,4 +1,15 @@
-"""Random microgrids, to test a controller on plants that nobody tuned it for."""
+"""Random microgrids, to test a controller on plants that nobody tuned it for.
+
+- DERs: 2 to 32, with 1 to 3 buses each. The dq model up to 8 DERs, and the phasor model above.
+- Network: A tree, with a few loops in half of the plants. X/R of 0.3 to 5.
+- Ratings: 20 to 500 kVA for a plant, and a factor of 2 either way within it. Couplings of 5 to 25 %.
+- Droops: 0.5 to 4 % in frequency and 2 to 10 % in voltage. One plant in six has angle droop.
+- Loads: 25 to 45 % of the inverters' rating, of all three models. The step adds 15 to 30 %.
+- Other sources: PV in 40 % of the plants, and a diesel set in 20 %.
+
+A plant is kept if, on droop alone, it is stable before and after the step, and the step leaves every DER under 90 % of
+its rating and every bus above 0.88 pu.
+"""
 
 import itertools
 import math

@@ -1,4 +1,22 @@
-"""Fits a random microgrid with real equipment. docs/plants.md lists the ranges."""
+"""Fits a random microgrid with real equipment.
+
+`generate` and `fair_plants` take `equipment=True`, for the same networks in the phasor model with real equipment.
+`fair_plants` then gives 2 to 12 DERs. It also asks for 5 % damping of every mode, for diesel sets between their minimum
+load and 90 %, and for no trip.
+
+- Inverters: Of one make, or of up to three. Half are REGFM_A1, a quarter REGFM_B1 with H of 0.3 to 3 s, and the rest
+  plain. All have frequency droop.
+- Their setpoints: A delay of 20 to 300 ms and up to two lags, the longer of 0.05 to 0.8 s. Ramps of 10 to 200 %/s in 30
+  %. Steps of 0.1 or 1 %, or of 0.01 Hz, in a third each.
+- Their readings: Renewed every 0.1 to 1.3 s in half.
+- Batteries: On three inverters in four: 20 minutes to 4 hours, 7 to 94 % full.
+- PMUs: A third M class, the rest P. 10 to 120 frames a second, noise of 0.002 to 0.1 %, ratio errors within 0.2, 0.5 or
+  1 %.
+- A diesel set: In half, at 25 to 100 % of the inverters' rating. H of 0.35 to 2.3 s, and DEGOV. 30 % are isochronous,
+  within 0.05 Hz of nominal. Half have an integrating regulator.
+- PV: In half, at 10 to 50 %, with frequency-watt and ride-through. Half have volt-var.
+- A motor, a grid: In 30 % each, stopped and open.
+"""
 
 from hil.plant.draws import Draw, Tables, short
 

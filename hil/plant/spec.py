@@ -43,29 +43,41 @@ MAX_AMPS = 50_000  # of one inverter
 class SimulatorChoice(Section):
     """Another simulator, in place of the bench's own models. It checks its options itself."""
 
-    name: Name
-    options: dict[str, Any] = Field(default_factory=dict)
+    name: Name  # "andes", or one that is installed under the entry point `akooc.simulators`
+    options: dict[str, Any] = Field(default_factory=dict)  # that simulator's own
 
 
 class PlantSpec(Section):
-    format: Literal[1]
-    name: Name = "plant"
-    description: str = ""
-    nominal_hz: Literal[50, 60]
+    """A microgrid, as the bench knows it. The controller never reads this file.
+
+    Volts are line-to-line RMS, powers are for three phases, and ohms are per phase. `[defaults.TABLE]` gives keys to
+    every entry of a table that lacks them.
+    """
+
+    format: Literal[1]  # the version of the file's format
+    name: Name = "plant"  # by default, the file's name
+    description: str = ""  # free text
+    nominal_hz: Literal[50, 60]  # the nominal frequency
+    # "dq" has the network's L and C dynamics and the inverters' filters and inner loops, with the current limit on the
+    # current order. It steps at 0.1 ms, and takes 500 buses, branches and other elements, with an inverter counted as
+    # 6. "phasor" has an algebraic network, and inverters that are ideal sources behind their couplings, limited by a
+    # virtual impedance. It steps at 1 ms. Every element and fault works in both.
     fidelity: Fidelity = "dq"
-    simulator: SimulatorChoice | None = None
-    buses: tuple[Bus, ...] = Field(alias="bus", min_length=1, max_length=MAX_BUSES)
-    lines: tuple[Line, ...] = Field((), alias="line", max_length=MAX_ELEMENTS)
+    simulator: SimulatorChoice | None = None  # another simulator
+    buses: tuple[Bus, ...] = Field(alias="bus", min_length=1, max_length=MAX_BUSES)  # the busbars
+    lines: tuple[Line, ...] = Field((), alias="line", max_length=MAX_ELEMENTS)  # lines and cables
+    # two-winding transformers
     transformers: tuple[Transformer, ...] = Field((), alias="transformer", max_length=MAX_ELEMENTS)
-    switches: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_BREAKERS)
-    capacitors: tuple[Capacitor, ...] = Field((), alias="capacitor", max_length=MAX_ELEMENTS)
-    loads: tuple[Load, ...] = Field((), alias="load", max_length=MAX_BUSES)
-    pvs: tuple[Pv, ...] = Field((), alias="pv", max_length=MAX_PVS)
-    ders: tuple[Inverter, ...] = Field(alias="inverter", min_length=1, max_length=MAX_DERS)
-    diesels: tuple[Diesel, ...] = Field((), alias="diesel", max_length=MAX_DERS)
-    grids: tuple[Grid, ...] = Field((), alias="grid", max_length=1)
-    inverters: dict[str, Any] = Field(default_factory=dict)  # the devices on the wire; hil/scenario checks these two
-    pmus: dict[str, Any] = Field(default_factory=dict)
+    switches: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_BREAKERS)  # breakers
+    capacitors: tuple[Capacitor, ...] = Field((), alias="capacitor", max_length=MAX_ELEMENTS)  # shunt capacitors
+    loads: tuple[Load, ...] = Field((), alias="load", max_length=MAX_BUSES)  # loads and motors
+    pvs: tuple[Pv, ...] = Field((), alias="pv", max_length=MAX_PVS)  # grid-following inverters
+    ders: tuple[Inverter, ...] = Field(alias="inverter", min_length=1, max_length=MAX_DERS)  # grid-forming inverters
+    diesels: tuple[Diesel, ...] = Field((), alias="diesel", max_length=MAX_DERS)  # diesel sets
+    grids: tuple[Grid, ...] = Field((), alias="grid", max_length=1)  # the utility
+    # The emulated inverters, with the keys of a scenario's `[inverters]`. hil/scenario checks them.
+    inverters: dict[str, Any] = Field(default_factory=dict)
+    pmus: dict[str, Any] = Field(default_factory=dict)  # the emulated PMUs, with the keys of a scenario's `[pmus]`
 
     _origin: str = PrivateAttr("plant")
     _curves: dict[str, Curve] = PrivateAttr(default_factory=dict)

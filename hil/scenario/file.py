@@ -55,26 +55,42 @@ _SiteTable = create_model("_SiteTable", __base__=Section, **_SITE_KEYS)
 
 
 class _File(Section):
-    format: Literal[1]
-    description: str = ""
-    based_on: str | None = None  # gone by now; listed so that a typo finds it
-    plant: str
+    """A plant, what happens to it, and the limits that the run is judged against."""
+
+    format: Literal[1]  # the version of the file's format
+    description: str = ""  # one line, for `akooc-hil list` and the report
+    # Another scenario, by name or path. Tables merge key by key, faults and orders add to the base's, and other lists
+    # replace. `fault = []` drops the base's faults, and `KEY = false` drops any other inherited key.
+    based_on: str | None = None
+    plant: str  # by name or path; paths are relative to the file that gives them
+    # Changes to the plant file, as quoted dotted keys: `"load.load3.p_kw" = 25`.
     plant_set: dict[str, Any] = Field(default_factory=dict)
-    fidelity: Literal["dq", "phasor"] | None = None
-    step_s: float | None = Field(None, ge=1e-6, le=0.01)
-    duration_s: float = Field(ge=0.1, le=MAX_DURATION_S)
-    control_start_s: NonNegativeFloat = 0.5
+    fidelity: Literal["dq", "phasor"] | None = None  # replaces the plant's
+    step_s: float | None = Field(None, ge=1e-6, le=0.01)  # replaces the fidelity's time step; it must divide 10 ms
+    duration_s: float = Field(ge=0.1, le=MAX_DURATION_S)  # up to 120,000 s divided by the number of DERs
+    control_start_s: NonNegativeFloat = 0.5  # how long the controller watches good data before it acts, at each start
+    # the time that metrics count from; by default the first fault or order, or 0
     event_s: NonNegativeFloat | None = None
+    # The standard deviation of noise on each inverter's voltage reference in per unit, and on its angle in radians,
+    # with a correlation time of 60 ms. The trace has the droop's own frequency. A PMU reports the rate of its voltage's
+    # angle, so it also sees this noise and the phase jump of a fault.
     ambient: float = Field(0.0, ge=0.0, le=0.2)
-    site_droop_factor: float = Field(1.0, ge=0.01, le=100.0)
+    site_droop_factor: float = Field(1.0, ge=0.01, le=100.0)  # the site file states this multiple of the true droops
+    # The emulated PMUs. These keys replace the plant's, and one that is set for all units also replaces what the plant
+    # sets for a single unit.
     pmus: PmuBench = PmuBench()
-    inverters: InverterBench = InverterBench()
+    inverters: InverterBench = InverterBench()  # the emulated inverters, likewise
+    # Keys of a site file, laid over the one that the bench generates. That one is in control mode, takes its permissive
+    # from the PMUs' `ISLANDED` bit, and gives a rival law the gains that were tuned for the plant. `[site.der.all]`
+    # changes every DER and `[site.der.NAME]` one. A `droop` replaces the whole droop, and `permissive = false` drops
+    # the permissive.
     site: _SiteTable = _SiteTable()
+    # they combine freely, and play alike on both clocks
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
-    order: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_ORDERS)
-    orders_via: Via = "set"
-    limits: LimitsTable = LimitsTable()
-    expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)
+    order: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_ORDERS)  # orders to the controller
+    orders_via: Via = "set"  # how orders travel unless they say
+    limits: LimitsTable = LimitsTable()  # what the plant must keep to
+    expect: tuple[Expect, ...] = Field((), max_length=MAX_CHECKS)  # what the controller must do
 
 
 @dataclass(frozen=True, slots=True)

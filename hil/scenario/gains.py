@@ -14,14 +14,16 @@ HEADER = "# Written by `akooc-hil tune`. Each law's options also go under [contr
 
 
 class TunedLaw(Section):
-    command: str = ""
-    options: dict[str, bool | float | str]
+    command: str = ""  # the command that found these gains
+    options: dict[str, bool | float | str]  # the law's options
 
 
 class Tuning(Section):
-    format: Literal[1]
-    plant: str
-    law: dict[str, TunedLaw]
+    """The rivals' gains for one plant, as `akooc-hil tune` writes them."""
+
+    format: Literal[1]  # the version of the file's format
+    plant: str  # the plant's name
+    law: dict[str, TunedLaw]  # the gains, by the law's name
 
     def options(self, law: str) -> dict[str, Any]:
         return dict(self.law[law].options) if law in self.law else {}

@@ -19,8 +19,8 @@ EVENTS = tuple(event.value for event in EventName)
 
 
 class Bounds(Section):
-    min: float | None = None
-    max: float | None = None
+    min: float | None = None  # the least allowed
+    max: float | None = None  # the most allowed
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -32,18 +32,20 @@ class Bounds(Section):
 
 
 class Window(Section):
-    der: str | None = None  # None: every DER
-    after_s: NonNegativeFloat = 0.0
-    until_s: PositiveFloat | None = None  # None: the end of the run
+    der: str | None = None  # by default, every DER
+    after_s: NonNegativeFloat = 0.0  # when the window begins
+    until_s: PositiveFloat | None = None  # when it ends; by default, with the run
 
 
 class Band(Bounds, Window):
     """A quantity stays within its bounds throughout the window: at every running DER, or at another part."""
 
+    # "load_voltage_pu" is judged at every load, "soc_pct" at every battery, "closed" (0 or 1) at every breaker, and the
+    # rest at every running DER.
     quantity: Literal[
         "frequency_hz", "voltage_pu", "loading_pu", "p_kw", "q_kvar", "load_voltage_pu", "soc_pct", "closed"
     ]
-    at: str | None = None  # a load, diesel set, PV, grid, breaker or battery
+    at: str | None = None  # picks one load, diesel set, PV, grid, breaker or battery instead
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -72,16 +74,29 @@ class Band(Bounds, Window):
 class Bumpless(Window):
     """No setpoint moves by more than this share of its DER's rating at once."""
 
-    max_jump_pu: PositiveFloat
+    max_jump_pu: PositiveFloat  # in P or Q, within 10 ms
 
 
 class Limits(Section):
+    """Every run checks that the controller raised no exception, and that each setpoint was finite and within limits.
+
+    Any metric can be a key too, as `NAME = 0.02` for the most allowed, or `NAME = { min = 0.9, max = 1.1 }`. One that
+    cannot be measured fails.
+    """
+
+    # No DER stays beyond a category III trip setting of IEEE 1547-2018: above 1.2 pu for 0.16 s or 1.1 pu for 13 s,
+    # below 0.5 pu for 2 s or 0.88 pu for 21 s, outside 56.5 to 62 Hz for 0.16 s or 58.5 to 61.2 Hz for 300 s.
+    # Frequencies are scaled by 5/6 at 50 Hz. Above 1.1 pu and below 0.5 pu a real inverter may also stop its current
+    # without tripping. The plant's DERs do not, so the check says when one went there. This is no test of compliance.
     ieee_1547: bool = False
+    # Each DER's mean voltage in the last 2 s is within 0.95 to 1.05 pu, which is range A of ANSI C84.1. For the loads,
+    # limit `steady_load_voltage_min_pu`.
     ansi_range_a: bool = False
+    # As `ieee_1547`, but a trip setting is excused if the run on droop alone crosses it too. Nothing else is compared.
     no_worse_than_droop: bool = False
-    no_harm: bool = False
-    bands: tuple[Band, ...] = Field((), alias="band", max_length=MAX_CHECKS)
-    bumpless: tuple[Bumpless, ...] = Field((), max_length=MAX_CHECKS)
+    no_harm: bool = False  # the run is no worse than on droop alone, within stated margins
+    bands: tuple[Band, ...] = Field((), alias="band", max_length=MAX_CHECKS)  # bounds on a quantity
+    bumpless: tuple[Bumpless, ...] = Field((), max_length=MAX_CHECKS)  # bounds on the setpoints' jumps
 
     @property
     def metrics(self) -> dict[str, Bounds]:
@@ -105,18 +120,25 @@ def _listed(value: Any) -> Any:
 
 
 class Expect(Section):
-    """Something that the controller must do, or with `absent` must not do. A list of names means any of them."""
+    """Something that the controller must do, or with `absent` must not do. A list of names means any of them.
 
+    Modes and events come from the controller's log. With `--controller none` or `serve` they are listed as not judged.
+    """
+
+    # A mode, or "stopped" while no controller runs.
     mode: Annotated[tuple[Literal[MODES], ...], BeforeValidator(_listed)] = ()  # type: ignore[valid-type]
+    # An event.
     event: Annotated[tuple[Literal[EVENTS], ...], BeforeValidator(_listed)] = ()  # type: ignore[valid-type]
-    no_writes: bool = False
-    reverted: bool = False
-    der: str | None = None
+    no_writes: bool = False  # no inverter gets a write of any kind, in the window of `absent`
+    reverted: bool = False  # every inverter is on its own setpoints
+    der: str | None = None  # the one DER that `event` or `reverted` is about
+    # It holds at some time after this. By default that is `event_s` for a reaction time, `control_start_s` for an
+    # event, and otherwise 0.
     after_s: NonNegativeFloat | None = None
-    within_s: NonNegativeFloat | None = None
-    until_s: PositiveFloat | None = None
-    absent: bool = False
-    at_end: bool = False
+    within_s: NonNegativeFloat | None = None  # it holds within this reaction time
+    until_s: PositiveFloat | None = None  # it holds throughout until this, from `after_s` or the reaction
+    absent: bool = False  # it holds at no time from `after_s` plus `within_s` to `until_s` or the end
+    at_end: bool = False  # it holds at the end of the run; with `absent`, not then
 
     def start_s(self, event_s: float, control_start_s: float) -> float:
         """When its clock starts, given the scenario's times."""

@@ -21,7 +21,14 @@ Via = Literal["set", "modbus"]
 
 
 class _When(Section):
-    at_s: NonNegativeFloat
+    """Each `[[order]]` has these keys, and any of `akooc set`.
+
+    Orders wait while the controller is down, and survive its restart. One that it would refuse is an error of the file.
+    Metrics and `no_harm` follow the orders, but bands and ANSI's range do not.
+    """
+
+    at_s: NonNegativeFloat  # when it is given
+    # In real time the bench runs `akooc set`, which takes some tenths of a second to start, or acts as a SCADA master.
     via: Via | None = None
 
 

@@ -1,4 +1,14 @@
-"""The reference filters of IEEE C37.118.1, for P class and M class."""
+"""The reference filters of IEEE C37.118.1, for P class and M class.
+
+A frame leaves the filter's delay, plus `latency_s`, after its stamp. The delays in ms are:
+
+- P class: 16 at 60 Hz and 19 at 50 Hz, at any rate.
+- M class at 60 Hz: 504, 425, 345, 261, 159, 85 and 36, at 10, 12, 15, 20, 30, 60 and 120 frames a second.
+- M class at 50 Hz: 504, 211, 89 and 41, at 10, 25, 50 and 100 frames a second.
+
+The orders and cut-offs are those of the 2018 edition's annex D, as PNNL's OEDISI lists them (`ieeeClass.py`). The bench
+applies the weights to phasors, not to waveforms, so it has no harmonics to reject. Noise is added after the filter.
+"""
 
 import math
 from typing import Literal

@@ -40,34 +40,49 @@ class Wiring(Section):
     """Errors of the instrument transformers, and mistakes at installation. The site file knows nothing of them."""
 
     measures: str | None = None  # the DER that the PMU is really connected to
-    voltage_ratio: PositiveFloat = 1.0  # reported over true
-    current_ratio: PositiveFloat = 1.0
-    reversed_current: bool = False
-    swapped_phases: Literal["none", "voltage", "current", "both"] = "none"  # B and C
-    voltage_shift_deg: float = 0.0
-    current_shift_deg: float = 0.0  # 120 is each current on the next phase's input
-    dead_input: bool = False
+    voltage_ratio: PositiveFloat = 1.0  # the reported voltage over the true one
+    current_ratio: PositiveFloat = 1.0  # the same for the current
+    reversed_current: bool = False  # the current's polarity is reversed
+    swapped_phases: Literal["none", "voltage", "current", "both"] = "none"  # phases B and C are swapped
+    voltage_shift_deg: float = 0.0  # an error in the voltage's angle
+    current_shift_deg: float = 0.0  # an error in the current's angle; 120 is each current on the next phase's input
+    dead_input: bool = False  # its input is dead, under a good STAT
 
 
 class PmuDevice(Section):
-    frames_per_s: float | None = Field(None, ge=0.1, le=240)  # None: one for each cycle
-    noise: float = Field(0.0056, ge=0, le=1)  # σ of the relative magnitude, and of the angle in rad
-    frequency_noise_hz: float | None = Field(None, ge=0, le=10)  # None: as follows from the angle's
-    filter: Literal["mean", "P", "M"] = "mean"  # a plain mean, or the reference filter of that class
-    window_s: float | None = Field(None, ge=0.001, le=0.5)  # of the mean; None: two cycles
+    """An emulated PMU. It has the digital channel `ISLANDED` and one for each breaker, and sends ROCOF as 0.
+
+    Noise depends only on the seed, the DER and the frame's number, so every controller meets the same noise on either
+    clock. Time stamps start at a fixed date in lockstep, and follow the wall clock in real time.
+    """
+
+    frames_per_s: float | None = Field(None, ge=0.1, le=240)  # by default, one for each cycle of the mains
+    # The standard deviation of each phasor's relative magnitude, and of its angle in radians. The default is that of
+    # the paper's Table II.
+    noise: float = Field(0.0056, ge=0, le=1)
+    # By default √2 × `noise` / (2π × `window_s`), which is 0.038 Hz at 60 Hz: two noisy angles, one window apart.
+    frequency_noise_hz: float | None = Field(None, ge=0, le=10)
+    # A plain mean, or the reference filter of that class in IEEE C37.118.1. A frame is stamped at its window's centre,
+    # and the first comes once the window has filled.
+    filter: Literal["mean", "P", "M"] = "mean"
+    window_s: float | None = Field(None, ge=0.001, le=0.5)  # the length of the mean; by default, two cycles
     latency_s: float = Field(0.005, ge=0, le=5)  # from the window's end to the wire
+    # "serial" is a pseudo-terminal, with wire time added.
     transport: Literal["tcp", "udp", "udp-spontaneous", "serial"] = "tcp"
-    send_to: IPvAnyAddress | None = None  # spontaneous UDP's destination; None: this machine
-    baud: int = Field(115200, ge=1200, le=4_000_000)
-    concentrator: bool = False  # join the one stream of all PMUs that say so
-    stream_id: int = Field(1, ge=0, le=0xFFFF)
-    time_base: int = Field(1_000_000, ge=1000, le=0xFFFFFF)
-    phases: Literal[1, 3] = 1  # 1: positive sequence
+    send_to: IPvAnyAddress | None = None  # the destination of spontaneous UDP; by default, this machine
+    baud: int = Field(115200, ge=1200, le=4_000_000)  # the serial line's speed
+    concentrator: bool = False  # the PMUs that set it share one stream, with the top table's rate, timing and link
+    stream_id: int = Field(1, ge=0, le=0xFFFF)  # the stream's id; station ids count from 101
+    time_base: int = Field(1_000_000, ge=1000, le=0xFFFFFF)  # the time stamps' counts in a second
+    # 1 sends the positive sequence as `V1` and `I1`. 3 sends a balanced `VA` to `IC`, with the same noise on the
+    # positive sequence.
+    phases: Literal[1, 3] = 1
+    # the phasors' notation
     encoding: Literal["float-polar", "float-rectangular", "integer-polar", "integer-rectangular"] = "float-polar"
-    clock_offset_s: float = Field(0.0, ge=-1e9, le=1e9)  # of the time stamps, while the PMU claims to be in sync
-    leap_second_at_s: float | None = Field(None, ge=0)  # from the next whole second on, the SOC is one less
-    quirks: tuple[Quirk, ...] = ()
-    wiring: Wiring = Wiring()
+    clock_offset_s: float = Field(0.0, ge=-1e9, le=1e9)  # a wrong clock that claims to be in sync
+    leap_second_at_s: float | None = Field(None, ge=0)  # a second is repeated after this time
+    quirks: tuple[Quirk, ...] = ()  # odd behaviours of real devices, which the page on devices explains
+    wiring: Wiring = Wiring()  # errors and mistakes in its connection
 
     @field_validator("frames_per_s")
     @classmethod
@@ -92,8 +107,10 @@ class PmuDevice(Section):
 
 
 class PmuBench(PmuDevice):
-    der: dict[str, PmuDevice] = Field(default_factory=dict)  # what differs, by the DER's name or the other PMU's
-    also: tuple[str, ...] = ()  # the diesel sets, loads and grid that have PMUs too
+    der: dict[str, PmuDevice] = Field(default_factory=dict)  # what differs for one PMU, by the name of what it measures
+    # Diesel sets, loads and the grid that have PMUs too. They get their tables in the site file. The far side of the
+    # grid's breaker is the station `NAME far`, and is dead until the grid is back.
+    also: tuple[str, ...] = ()
 
     def device(self, name: str) -> PmuDevice:
         override = self.der.get(name)

@@ -31,21 +31,30 @@ _PLAYED = {
 
 
 class Der(Section):
-    model: Model
+    model: Model  # this inverter's model
 
 
 class Motor(Section):
     """An induction motor that is running from the start."""
 
-    load: Name
-    pct: float = Field(ge=1, le=95)  # of that load's P
+    load: Name  # the load that it is part of
+    pct: float = Field(ge=1, le=95)  # its part of that load's P
 
 
 class Options(Section):
-    model: Model = "REGF1"
-    der: dict[str, Der] = Field(default_factory=dict)  # those that differ
-    motors: tuple[Motor, ...] = ()
-    as_labelled: bool = False  # give REGF1-3 the droops and setpoints as they stand, though they act otherwise
+    """ANDES takes up to 200 buses and 32 sources.
+
+    It takes lines, transformers, breakers, capacitors, impedance loads with their profiles, inverters with a plain
+    droop, and diesel sets, which become GENROU with TGOV1 and SEXS. Of the plant's faults it plays those that change a
+    load. Any other element, setting or plant fault is refused.
+    """
+
+    model: Model = "REGF1"  # droop, virtual machine, virtual oscillator, or a virtual machine with H = 2 s
+    der: dict[str, Der] = Field(default_factory=dict)  # inverters that differ, by name
+    motors: tuple[Motor, ...] = ()  # induction motors
+    as_labelled: bool = False  # give REGF1-3 the droops and setpoints uncorrected, though they act otherwise
+    # "tape" copies the equations that ANDES generated, with its steady state, and steps them in compiled code by the
+    # same trapezoidal rule. "andes" leaves the stepping to ANDES, and is too slow for real time.
     solver: Literal["tape", "andes"] = "tape"
 
     def model_of(self, der: str) -> Model:

@@ -2,6 +2,14 @@
 
 ANDES converts some parameters from a device's rating wrongly, and others not at all. So every device is given the
 system's base as its rating, and its parameters are scaled here.
+
+The models keep ANDES's default settings, with these exceptions:
+
+- REGF1-3 read their setpoints only at the start: A setpoint shifts the integrator of the P or Q limiter.
+- Those integrators make the droops 1.75 and 1.04 times the labelled ones: Droops and setpoints are scaled, so the plant
+  file's are true.
+- REGF3 has no voltage droop, as `Kdvoc` comes out near 1e-9: It is set from the droop.
+- REGCV2 hardly regulates its voltage: Voltage gains of 3 and, on the d axis, 10 /s; `M` is 4 s.
 """
 
 import fcntl

@@ -1,6 +1,28 @@
 """What a simulator is given, and what it returns. These names are public, in `akooc.bench`.
 
 Sequences follow the order of the plant file. Powers are P + jQ, for all three phases.
+
+A simulator is a class that is built from a `Setup`, and has `step` and `sample`:
+
+- `Setup`: `plant`: the plant file, with `nominal_hz`, `ders`, `loads` and so on; a droop in percent has `hz_per_kw` and
+  `v_per_kvar` too. `options`: its `[simulator.options]`. `start`: the `Drive` at time 0. `step_s`: the scenario's, or 5
+  ms. `seed`. `faults`.
+- `step(drive)`: Goes on by `step_s`.
+- `Drive`: Means over the step: `setpoint_kva`, P* + jQ* of each DER's droop; `load_kva`, what each load asks for at
+  nominal voltage.
+- `sample()`: Returns a `Sample`, at the start and after each step.
+- `Sample`: For each DER: `voltage_pu`, a phasor against a reference that turns at nominal frequency; `power_kva`, P +
+  jQ out of it; `frequency_hz`; and optionally `running`. Optionally `others`, the columns of `plant.csv` by heading,
+  such as `load3.voltage_pu` or `tie.closed`. Limits see only what you report.
+- `plays`: An optional attribute of the class: kinds of plant fault, such as `("der-trip",)`. They come in
+  `Setup.faults`, with the keys of their tables, for you to play. Load faults and profiles are in the `Drive`, and other
+  kinds are refused.
+
+The plant file is what the site's engineer knows. The site file, the emulated devices and the first setpoints come from
+it and its power flow, while your simulator may differ from it as a real site would.
+
+If the simulator raises an exception, or returns a value that is not finite, the run has no verdict, and `error` gives
+the time and the cause. An `akooc.InputError` from its constructor is reported as bad input.
 """
 
 from collections.abc import Callable, Mapping
