@@ -15,8 +15,9 @@ T = TypeVar("T")
 
 
 class Fault(Section):
-    """A `[[fault]]` table. Each kind is a subclass, whose docstring's first line describes it in `akooc-hil list`."""
+    """A `[[fault]]` table in a scenario."""
 
+    # Each kind is a subclass, whose docstring's first line describes it in `akooc-hil list`.
     where: ClassVar[Literal["pmu", "link", "inverter", "plant", "controller"]]
     aimed_at: ClassVar[Literal["der", "load", "bus", "branch", "tie", "diesel", "pv", "motor", "site"]]  # by `target`
     severity: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of each setting in random mixes

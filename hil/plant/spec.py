@@ -75,7 +75,7 @@ class PlantSpec(Section):
     ders: tuple[Inverter, ...] = Field(alias="inverter", min_length=1, max_length=MAX_DERS)  # grid-forming inverters
     diesels: tuple[Diesel, ...] = Field((), alias="diesel", max_length=MAX_DERS)  # diesel sets
     grids: tuple[Grid, ...] = Field((), alias="grid", max_length=1)  # the utility
-    # The emulated inverters, with the keys of a scenario's `[inverters]`. hil/scenario checks them.
+    # The emulated inverters, with the keys of a scenario's `[inverters]`.
     inverters: dict[str, Any] = Field(default_factory=dict)
     pmus: dict[str, Any] = Field(default_factory=dict)  # the emulated PMUs, with the keys of a scenario's `[pmus]`
 

@@ -7,6 +7,9 @@ import pytest
 from pydantic import Field
 
 from akooc._files.toml import Section
+from edge.site.events import EventName
+from edge.status.advice import Trouble
+from hil.faults import KINDS
 from hil.metrics.figures import METRICS
 from scripts.reference.keys import Keys
 from scripts.reference.pages import FOLDER, pages
@@ -68,3 +71,8 @@ def test_no_key_of_a_users_file_is_left_out():
     text = "".join(PAGES.values())
     assert [key for key in keys - set(METRICS) if f"| `{key}` |" not in text] == []
     assert [name for name in METRICS if f"`{name}`" not in PAGES["scenario.md"]] == []
+
+
+def test_every_event_and_fault_is_there():
+    assert [name for name in (*EventName, *Trouble) if f"| `{name}` |" not in PAGES["events.md"]] == []
+    assert [kind for kind in KINDS if f"## `{kind}`" not in PAGES["faults.md"]] == []

@@ -30,8 +30,6 @@ def with_events(cycle, mode, *names):
 def test_every_event_has_a_cause_and_a_next_step():
     assert set(ADVICE) == {*EventName, *Trouble}, "add its row to edge/status/advice.py"
     assert all(advice.cause.endswith(".") and advice.next_step.endswith(".") for advice in ADVICE.values())
-    manual = (ROOT / "docs" / "operating.md").read_text()
-    assert [name for name in Trouble if f"| `{name}` |" not in manual] == []
 
 
 def test_every_event_is_told_in_the_log_the_command_and_a_metric(served, capsys):

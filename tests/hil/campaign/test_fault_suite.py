@@ -1,10 +1,7 @@
 """The built-in suite `faults`: it passes, it covers every kind of fault, and it can fail."""
 
-from pathlib import Path
-
 import pytest
 
-from edge.site.events import EventName
 from edge.site.guards import Guard
 from hil.campaign.guards import Search, find_failure
 from hil.campaign.suite import load_suite
@@ -41,8 +38,3 @@ def test_the_feeders_two_islands_are_found_from_the_pmus_alone():
     (split,) = [change for change in changes if change.name == "islands-split"]
     assert 16.3 < split.time_s < 21
     assert "DER26" in split.detail.split(" | ")
-
-
-def test_the_manual_lists_every_event():
-    manual = (Path(__file__).parents[3] / "docs" / "safety.md").read_text()
-    assert [name for name in EventName if f"| `{name}` |" not in manual] == []

@@ -9,10 +9,20 @@ from hil.run.runner import run_scenario
 from hil.scenario.file import load_scenario, scenario_from, vary
 from tests.hil.devices.inverters.harness import WANTED, Bench
 
-MANUAL = re.findall(r"```toml\n(.*?)```", (Path(__file__).parents[3] / "docs/equipment.md").read_text(), re.DOTALL)
+MANUAL = (Path(__file__).parents[3] / "docs/model.md").read_text()
+DEVICES = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[-1].replace(".lane]", ".DER2]")
+UPDATE = """
+[[fault]]
+kind = "setting-change"
+start_s = 2.0
+
+[fault.set]
+"inverters.der.DER2.lags_s" = [0.8, 0.1]
+"plant.inverter.DER2.droop.hz_per_kw" = 0.08
+"""
 
 
-def written(folder, devices=MANUAL[0], more=""):
+def written(folder, devices=DEVICES, more=""):
     (folder / "site.toml").write_text(f"{locate('plants', 'four-bus').read_text()}\n{devices}")
     (folder / "run.toml").write_text(f'format = 1\nplant = "site.toml"\nduration_s = 3\n{more}')
     return load_scenario(folder / "run.toml")
@@ -28,7 +38,7 @@ def changing(*faults, **keys):
 
 
 def test_a_plant_file_states_its_devices_and_a_scenario_overrides_them(tmp_path):
-    scenario = written(tmp_path, more=MANUAL[1])
+    scenario = written(tmp_path, more=UPDATE)
     one, two = scenario.inverters.of("DER1"), scenario.inverters.of("DER2")
     assert (one.lags_s, one.refresh_s, two.lags_s, two.refresh_s) == ((0.4,), 0, (0.4,), 1)
     settings = {"inverters.refresh_s": 0.2, "inverters.der.DER3.refresh_s": 3, "pmus.wiring.voltage_ratio": 0.9}

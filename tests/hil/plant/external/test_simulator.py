@@ -14,8 +14,7 @@ from akooc._files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.plant.external.adapter import ExternalPlant
 
-MANUAL = (Path(__file__).parents[4] / "docs" / "simulators.md").read_text()
-(EXAMPLE,) = re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL)
+EXAMPLE = (Path(__file__).parents[4] / "examples" / "one_bus.py").read_text()
 SHORT = {"plant": "four-bus", "duration_s": 0.3}
 
 
