@@ -49,6 +49,7 @@ class AuthorityMonitor:
         self._block_s = 0.0
         self._block: list[tuple[Floats, ...]] = []
         self._before = self._fallback.copy()  # the setpoints from which a trial steps
+        self._lately = self._fallback.copy()  # their mean, so that it does not step from the top of a law's probe
         self._acting: Flags = np.zeros(len(site.ders), dtype=bool)
         self._overrule = Overrule()
 
@@ -78,11 +79,14 @@ class AuthorityMonitor:
         changed, self._acting = acting != self._acting, acting
         keys = [(group, index) for group in groups for index in self._judged]
         self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1]) for key in keys}
+        self._lately += min(1.0, seconds / self._guard.lately_s) * (setpoints - self._lately)
+        most = self._stiffness * self._guard.probe
+        level = setpoints + np.clip(self._lately - setpoints, -most, most)
         for (group, index), axis in self._axes.items():
             members, ours = list(group), [i for i in group if acting[i]]
             rating = self._rating[members].sum()
-            if axis.step is None:
-                self._before[members, index] = setpoints[members, index]
+            if all(self._axes[group, each].step is None for each in self._judged):
+                self._before[members, index] = (level if axis.held_at is None else setpoints)[members, index]
             settled = ours and not changed[members].any()
             shift = (self._before - self._fallback)[ours, index].sum() / rating if settled else None
             error, power = means[index, ours or members].mean(), means[2 + index, members].sum() / rating
@@ -101,4 +105,6 @@ class AuthorityMonitor:
                 events.append(Event(name, detail=f"something else holds the {quantity}{where}, so it is left alone"))
             if axis.step is not None:
                 setpoints[at] = self._before[at] + axis.step * self._stiffness[at]
+                if index == 0:  # the voltage moves the load, so it is held too
+                    setpoints[list(group), 1] = self._before[list(group), 1]
         return Overrule(None if np.isnan(setpoints).all() else setpoints, False, tuple(events))

@@ -192,7 +192,7 @@ class Axis:
         last = trial.round == len(guard.rounds) - 1
         if slowed < least or unlike or (last and slowed / leaned < guard.kept * trial.gain):
             return self._end(now, trial.shift, None)
-        if last or (not times and creep > guard.harmful):
+        if last or (not times and max(creep, creep - slowed) > guard.harmful):
             gain = slowed / leaned if last else trial.gain
             return self._end(now, trial.shift, look.mean_error - look.slope / gain)
         if trial.round == 1:

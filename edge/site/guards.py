@@ -134,6 +134,7 @@ class Authority:
     most_doubt = 4.0  # a trial that finds nothing doubles the moves, up to this many times
 
     step = (tau * 0.015, 0.004)  # the least, which is well inside a settling band
+    lately_s, probe = 1.0, (tau * 0.02, 0.005)  # it starts from the setpoints' mean, within a probe of where they are
     takes_back_s, largest = 3.0, 6.0  # or what crept in this time, up to this many least steps
     # Each round: times the step; the least that the power must slow, as a part of its creep; and the range of that as
     # a part of the second round's. A governor with droop soon stops, and a load that ramps does not stop and go on.
