@@ -1,7 +1,7 @@
 """The bench from Python: your own fault tests, control laws and simulators. It needs the `hil` extra.
 
-- `scenario(based_on=None, *, simulator=None, keys)`: A built-in scenario or a file, with keys laid over it, or one made
-  of keys alone. `simulator` is your own plant. Raises `akooc.InputError` with the mistakes.
+- `scenario(based_on=None, *, simulator=None, **keys)`: A built-in scenario or a file, with keys laid over it, or one
+  made of keys alone. `simulator` is your own plant. Raises `akooc.InputError` with the mistakes.
 - `run(scenario, *, controller=None, options=None, clock="lockstep", seed=0, droop_alone=False)`: Runs and judges a
   scenario, a name or a path. `options` are the named law's.
 - `save(scenario, outcome, folder)`: Writes `report.html`, `result.json`, `trace.csv` and `plant.csv`.

@@ -35,7 +35,7 @@ def anchors(page):
 @each_page
 def test_links_lead_somewhere(page):
     broken = []
-    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", prose(page)):
+    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", re.sub(r"`[^`]*`", "", prose(page))):
         file, _, anchor = link.partition("#")
         target = (page.parent / file).resolve() if file else page
         if not target.exists() or (anchor and anchor not in anchors(target)):

@@ -1,10 +1,10 @@
 """A file's text, however an editor or a spreadsheet encoded it.
 
-- UTF-8, UTF-16 or UTF-32, with a byte-order mark; UTF-8 or UTF-16 without one: Read.
-- Windows, Unix or old Mac line ends: Read.
-- A legacy code page: Read if its special letters stand only in comments, titles or unused columns. `°`, `µ` and `±` are
-  read anywhere. Other letters are not guessed: the message asks for UTF-8.
-- A workbook, rich text, PDF or gzip: Refused by name.
+A file gives the same result however it was saved, or a message that names the cause, with exit code 2. UTF-8 and UTF-16
+are read with or without a byte-order mark, UTF-32 with one, and so are Windows, Unix and old Mac line ends. A legacy
+code page is read if its special letters stand only in comments, titles or unused columns, and `°`, `µ` and `±` are read
+anywhere. Other letters are not guessed: the message asks for UTF-8. A workbook, rich text, PDF or gzip is refused by
+name.
 
 A file that is too large is refused unread, and a pipe is read only up to the limit:
 

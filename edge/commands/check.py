@@ -36,12 +36,10 @@ carry its traffic), and 3 if a device cannot be reached. `--json` prints `verdic
 at the setpoints in force. It moves P* up and Q* down by 5 % of the rating, or the other way or less where the limits
 demand it, holds that for `--seconds`, and returns. It measures:
 
-- Scale. Meaning: How far the droop's setpoint moved, over what was asked. Judged, beyond its error: A wrong sign or no
-  response fails. It warns 10 % from 1, and fails at 25 %.
-- Delay, lag. Meaning: From the offer until a PMU frame shows it here, and the time constant after that. Judged, beyond
-  its error: Over 1 s together warns.
-- Droop. Meaning: In percent at rated power. Judged, beyond its error: It warns 10 % from the site file's, and fails at
-  25 %.
+- The scale: how far the droop's setpoint moved, over what was asked. A wrong sign or no response fails. Beyond its
+  error, it warns 10 % from 1, and fails at 25 %.
+- The delay from the offer until a PMU frame shows it here, and the lag after that. Over 1 s together warns.
+- The droop, in percent at rated power. Beyond its error, it warns 10 % from the site file's, and fails at 25 %.
 
 The figures come from fitting the inverter's droop law to its PMU's frames, so the load may change meanwhile. The errors
 are two standard errors, and `--json` has both in `measured`. Delay and lag may be a frame or two further off. The droop

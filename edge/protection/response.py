@@ -1,18 +1,13 @@
 """Does each inverter obey? Its droop law shows the setpoint that is really acting, whatever it acknowledges.
 
-That setpoint may differ from the one sent by 6 % in P plus 0.05 Hz on the droop, by 10 % in Q plus 3 % in voltage, and
-by a droop that the site file has wrong twofold. A slow inverter passes for as long as it comes 2 % nearer every 2.5 s,
-or every 0.8 s once it has been seen to be quick. Under angle droop only Q is judged.
+An inverter's acting setpoint may differ from the one sent by 6 % in P plus 0.05 Hz on the droop, by 10 % in Q plus 3 %
+in voltage, and by a droop that the site file has wrong twofold. A slow inverter passes for as long as it comes 2 %
+nearer every 2.5 s, or every 0.8 s once it has been seen to be quick. Under angle droop only Q is judged.
 
-One that does not is released to its own setpoints:
-
-- Stays where it is. Named cause: It does not follow. Tried again after: 2 s, then four times as long each time, up to
-  10 minutes.
-- Gives far less than it was sent. Named cause: A limit of its own, or the scale. Tried again after: The same.
-- Goes the other way, or much further. Named cause: The sign or the scale in its profile. Tried again after: 60 s,
-  growing likewise.
-
-Its last setpoints are corrected for the sign or scale, so that it reaches droop alone before its timer takes it there.
+One that stays where it is, or gives far less than it was sent, is released to its own setpoints. It is tried again
+after 2 s, and then four times as long each time, up to 10 minutes. One that goes the other way or much further has a
+wrong sign or scale in its profile, and waits 60 s at first. Its last setpoints are corrected for the sign or scale, so
+that it reaches droop alone before its timer takes it there.
 """
 
 import math

@@ -1,12 +1,12 @@
 """Gives way to another controller that writes to the same inverters.
 
-Rounding, clamping, lag and reversion do not count, and a controller in shadow mode takes no notice.
+A controller reads its inverters' setpoints and sequence numbers back, to find writes that are not its own. Rounding,
+clamping, lag and reversion do not count, and a controller in shadow mode takes no notice.
 
-- It has only just started: It yields at once, often before its first write.
-- It has been in control: It carries on for up to 4 s, the longer the older it is, so that a newer akooc yields first.
-  Then it yields too, as to a SCADA system.
-- The other has been quiet for 2 to 4 s, or longer with slow inverters: It takes over. The wait is drawn afresh each
-  time, so two that yielded together do not return together.
+One that has only just started yields at once, often before its first write. One that has been in control carries on for
+up to 4 s, the longer the older it is, so that a newer akooc yields first. Then it yields too, as to a SCADA system. It
+takes over once the other has been quiet for 2 to 4 s, or longer with slow inverters. That wait is drawn afresh each
+time, so two that yielded together do not return together.
 
 The bench's fault `inverter-other-writer` plays a rival. Some go unseen:
 

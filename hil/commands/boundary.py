@@ -3,13 +3,14 @@
 `akooc-hil boundary SCENARIO` raises one stress at a time until the scenario misses one of its `[limits]`. Its
 `[[expect]]` tables are left out, since a degraded mode is the right answer to a stress.
 
-- `delay`. Raises: `inverters.delay_s`, from a write to its effect. Range: 0 to 2 s.
-- `pmu-delay`. Raises: `pmus.latency_s`. Range: 0 to 2 s.
-- `noise`. Raises: `pmus.noise`. Range: 0.001 to 0.25 pu.
-- `loss`. Raises: The share of all PMU frames that is lost. Range: 0 to 100 %.
-- `KEY=FROM,TO`. Raises: Any number in the scenario, upwards or downwards.
+- `delay` raises `inverters.delay_s`, from a write to its effect, from 0 to 2 s.
+- `pmu-delay` raises `pmus.latency_s` from 0 to 2 s.
+- `noise` raises `pmus.noise` from 0.001 to 0.25 pu.
+- `loss` raises the share of all PMU frames that is lost, from 0 to 100 %.
+- `KEY=FROM,TO` moves any number in the scenario, upwards or downwards.
 
-The answer depends on the limits. To ask when control stops working, rather than when it gets slow, loosen them.
+The answer depends on the limits. To ask when control stops working, rather than when it gets slow, loosen them, as with
+`--set limits.settling_s=3`.
 
 The search doubles its step until a run fails, and then bisects to 4 %. It reports the worst of `--seeds` (3), the limit
 that was missed, and the command that shows it. A narrow range that fails between two steps that pass is not seen. A key

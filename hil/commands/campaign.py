@@ -12,16 +12,17 @@ writes:
 - `runs/`: The reports, and each cut-down failure as a scenario file.
 - `journal.jsonl`: What has finished.
 
-Failures. Each is printed at once, with the command that repeats it. Its faults are first cut to the fewest that still
+Each failure is printed at once, with the command that repeats it. Its faults are first cut to the fewest that still
 miss the same limits: every shorter list is tried for up to 5 faults, and a longer list is first halved, within 100
 runs. A run that only missed an expected reaction or a `bumpless` limit is not cut, since it would miss that with no
 fault at all.
 
-Resuming. After Ctrl-C, a kill or a power cut, give the same command again. A result is reused only if the scenario,
-every file that it reads, akooc's source and the versions of its numerical packages are the same. Runs with no verdict
-are made again. Workers end with the campaign, even if it is killed.
+After Ctrl-C, a kill or a power cut, give the same command again. A result is reused only if the scenario, every file
+that it reads, akooc's source and the versions of its numerical packages are the same. Runs with no verdict are made
+again. Workers end with the campaign, even if it is killed.
 
-With `plant` under `--set` or `--sweep`, the built-in scenarios follow that plant. Your own are left as written.
+With `plant` under `--set` or `--sweep`, the built-in scenarios follow that plant. Your own are left as written. These
+change:
 
 - DERs, loads and buses: DERs pair off from the smallest and loads from the largest. A bus goes with what stands at it.
 - Changes of load: Scaled by the DERs' total rating, or by their spare rating if that gives over a tenth less.
@@ -35,8 +36,9 @@ harm done.
 `--without-guard each` first runs the suite as it is. Then it switches off one guard at a time, and tries the runs that
 passed until one fails. It reports that run and its command. A guard whose loss no run notices fails the campaign.
 
-Results come back over the connection. Your own scenario, plant and profile files must be at the same path on every
-worker. A worker with other code is refused. Dask runs whatever it is sent, so keep it on a network that you trust.
+On a cluster, results come back over the connection. Your own scenario, plant and profile files must be at the same path
+on every worker. A worker with other code is refused. Dask runs whatever it is sent, so keep it on a network that you
+trust.
 """
 
 import shlex

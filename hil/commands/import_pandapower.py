@@ -3,6 +3,8 @@
 Save the network with `pandapower.to_json(net, "net.json")`. The import reads only the file's numbers, and does not need
 pandapower. It prints what it left out and what it assumed, and repeats that at the top of the plant file.
 
+Each of pandapower's tables becomes:
+
 - `bus`, `line`, `impedance`, `shunt`: The same. A negative resistance or reactance is left out.
 - `trafo`, `trafo3w`: Transformers, with no-load losses and both tap changers, of any type or from a table. Phase shifts
   are left out.

@@ -15,8 +15,8 @@ not. After Ctrl-C, no results are written.
 - Metrics, log, learned model, timing: The first 100 lines of the log, and counts for the rest.
 - To repeat: The command, the versions, and the scenario, plant and site files as downloads, with their hashes.
 
-A run is *judged against* limits. It does not show compliance with a standard. More than 8 DERs are drawn as their mean
-and their range. A long line is drawn by the lowest and highest value in each of 300 slices, so no excursion is lost.
+More than 8 DERs are drawn as their mean and their range. A long line is drawn by the lowest and highest value in each
+of 300 slices, so no excursion is lost.
 
 `trace.csv` has a row for every 10 ms: `time_s`; then for each DER `NAME.frequency_hz`, `NAME.voltage_pu`, `NAME.p_kw`
 and `NAME.q_kvar`; then for each DER `NAME.p_set_kw`, `NAME.q_set_kvar` and `NAME.running`. `plant.csv` has the same

@@ -4,8 +4,9 @@ The scenario's `[pmus]` and `[inverters]` tables choose the transports and regis
 machine: for Modbus RTU on a real line set `serial_port`, and send PMU data by TCP or UDP. For spontaneous UDP, set
 `send_to` to the controller's address.
 
-Configure it from `site.toml`, which has each stream's address and id, each DER's station, channels, rating, droop and
-limits, and each inverter's address, unit and register map. It has to ask every PMU stream for data.
+Configure another maker's controller from `site.toml`, which has each stream's address and id, each DER's station,
+channels, rating, droop and limits, and each inverter's address, unit and register map. It has to ask every PMU stream
+for data.
 
 The verdict comes from the plant alone: its true voltages, frequencies and powers, and the writes that the inverters
 got. Expectations of modes and events are listed as not judged. The bench cannot kill, stall or restart a controller

@@ -1,18 +1,16 @@
 """`akooc-hil validate`.
 
-Each test must do no harm. The groups of tests are:
+Each test must do no harm, and besides:
 
-- The files. Tests: The plant has a steady state as an island. The site file fits it. It must also: Have no wrong sign,
-  map, ratio, phase, voltage or frequency, and no rating that is too high.
-- Normal running. Tests: Its own load, and a step of up to 20 % of the DERs' rating. It must also: Restore frequency and
-  voltage, carry the load, and raise no warning.
-- Events that add. Tests: The largest load, each motor and each standby set comes on. Each tie closes. The grid returns
-  and is lost. It must also: Restore, and carry the load.
-- Events that take away. Tests: The largest load goes off. Each source trips. Each breaker opens. It must also: Carry
-  what load is left.
-- Faults. Tests: A short circuit of 0.1 s. Each kind of PMU, link and inverter fault at the largest DER, five of them at
-  every DER, and each controller fault. It must also: Restore once the fault has ended. The setpoints of a dead
-  controller must expire.
+- The plant must have a steady state as an island. The site file must fit it, with no wrong sign, map, ratio, phase,
+  voltage or frequency, and no rating that is too high.
+- In normal running, and after a step of up to 20 % of the DERs' rating, the site must be restored, carry its load, and
+  raise no warning.
+- It must be restored and carry its load when the largest load, each motor and each standby set comes on, each tie
+  closes, and the grid returns and is lost.
+- It must carry what load is left when the largest load goes off, each source trips and each breaker opens.
+- It must be restored after a short circuit of 0.1 s, each kind of PMU, link and inverter fault at the largest DER, five
+  of them at every DER, and each controller fault. The setpoints of a dead controller must expire.
 
 If the files or normal running fail, the rest is not run. What does not apply is listed, with the reason.
 

@@ -4,27 +4,23 @@ Harm must last: for 5 s unbroken, or for half of any 20 s. No controller can for
 up to 2 s late, and holding and ramping out take 3 s more. Briefer harm counts only if something trips. Levels are means
 over 1 s, and errors count from the targets. A run with under 5 s of control fails, since it could show nothing.
 
-- Frequency error. Harm: A larger error at a DER. Margin: 0.05 Hz. Why that margin: Half the coarsest step of a real
-  frequency register.
-- Voltage error, at a DER and at a load. Harm: A larger error there. Margin: 1.5 %. Why that margin: A class 1 voltage
-  transformer, and the probe.
-- Source above or below its range. Harm: A DER or diesel set further beyond its rating or its power limits, or a diesel
-  set further under its `min_load_pct`. Margin: 5 % of its rating. Why that margin: Two instrument transformers, and the
-  probe.
-- Load shifted for nothing. Harm: The DERs of an island give more, or less, than the restored frequency and voltage
-  account for. Margin: 10 % of their rating. Why that margin: The probe moves up to 8 % against a stiff source.
-- Load shared unevenly. Harm: The DERs are further from fair shares, by rating or by droop. Margin: The same. Why that
-  margin: The same.
-- Reactive power circulating. Harm: More of it flows from source to source than the restored voltage accounts for.
-  Margin: The same. Why that margin: The same.
-- Frequency, voltage and power swing. Harm: A rise and fall of over twice what droop alone spans. A period of 2 to 10 s
-  must go on for 20 s. Margin: 0.08 Hz, 2 % and 20 % of the rating, peak to peak. Why that margin: Above the probe's
-  span, and below hunting over one step of 0.1 Hz.
-- Setpoint wound up. Harm: It sits at its limit while an error remains that it has not lessened. Margin: Driven 10 % of
-  the rating. Why that margin: As for a shift.
-- Trips. Harm: A source stops more often or for 5 s longer, or only this run crosses a trip curve. Margin: None.
-- Breaker kept from closing. Harm: It closes over 30 s later, or is still open at the end, 5 s or more after droop alone
-  closed it. Margin: None. Why that margin: Steering into step may take 30 s.
+Against droop alone, each of these is harm:
+
+- A frequency error at a DER that is larger by 0.05 Hz, which is half the coarsest step of a real frequency register.
+- A voltage error at a DER or a load that is larger by 1.5 %, which allows for a class 1 transformer and the probe.
+- A DER or diesel set further beyond its rating or its power limits, or a diesel set further under its `min_load_pct`,
+  by 5 % of its rating. That allows for two instrument transformers and the probe.
+- An island's DERs giving more, or less, than the restored frequency and voltage account for, by 10 % of their rating.
+  The probe moves up to 8 % against a stiff source.
+- DERs further from fair shares, by rating or by droop, by the same margin.
+- More reactive power flowing from source to source than the restored voltage accounts for, by the same margin.
+- A rise and fall of over twice what droop alone spans, and over 0.08 Hz, 2 % in voltage or 20 % of the rating, peak to
+  peak. That is above the probe's span, and below hunting over one step of 0.1 Hz. A period of 2 to 10 s must go on for
+  20 s.
+- A setpoint that was driven 10 % of the rating and sits at its limit, while an error remains that it has not lessened.
+- A source that stops more often or for 5 s longer, or a trip curve that only this run crosses.
+- A breaker that closes over 30 s later, since steering into step may take that long, or is still open at the end, 5 s
+  or more after droop alone closed it.
 
 These are no harm:
 

@@ -13,6 +13,7 @@ import tomli_w
 from akooc._files.errors import InputError
 from edge.site.file import load_site
 from hil.commands import inspect, site
+from hil.scenario.file import load_scenario
 from tests.browser import PHONE, fits, open_page, screenshot
 from tests.hil.plant.plants import builtin, everything
 from tests.hil.processes import BIN, result_in
@@ -46,6 +47,14 @@ def test_the_tutorial_quotes_its_files_as_they_are():
     files = "".join(path.read_text("utf-8") for path in (ROOT / "examples" / "own-site").glob("*.toml"))
     *quotes, _devices = re.findall(r"```toml\n(.*?)```", TUTORIAL, re.DOTALL)
     assert quotes and all(quote in files for quote in quotes)
+
+
+def test_the_tutorials_devices_fit_the_farm(tmp_path):
+    folder = shutil.copytree(ROOT / "examples" / "own-site", tmp_path / "own-site")
+    with (folder / "farm.toml").open("a") as farm:
+        farm.write(re.findall(r"```toml\n(.*?)```", TUTORIAL, re.DOTALL)[-1])
+    scenario = load_scenario(folder / "chiller.toml")
+    assert (scenario.inverters.of("lane").refresh_s, scenario.pmus.device("main").filter) == (1, "M")
 
 
 def test_inspect_draws_an_unstable_plant_and_then_says_so(tmp_path, capsys):
