@@ -42,14 +42,29 @@ class Baseline:
         self._ratings.reset()
         self._lasting_sag = np.zeros_like(observation.voltage)
 
-    def setpoints(self, observation: Observation, dp: Floats, dq: Floats) -> tuple[Floats, Floats]:
-        """The baseline with the corrections ΔP* and ΔQ*. Call it once in each cycle."""
-        settings = self._settings
+    def track(self, observation: Observation) -> Floats:
+        """Each DER's share of P and of Q. Call it once in each cycle, and then `setpoints`."""
         if not self.peers.describes(observation):
             self._regroup(observation, self._shares.value[1] + self._circulating)
-        p, delivered_q = self._track(observation)
+        shares = np.array([self._p_share @ observation.p, self._q_share @ observation.q])
+        circulating = self._trust * (observation.q - shares[1])
+        if self._settings.smoothing:
+            shares = self._shares.update(shares)
+            load_jumped = 2 * self._shares.gain.max(axis=0) - 1  # 1 in that cycle, and below 0 from the next
+            gain = np.maximum(self._circulation_gain, load_jumped)
+            circulating = self._circulating + gain * (circulating - self._circulating)
+        self._circulating = circulating
+        if self._settings.anticipation:
+            shares = shares * self._recovery(observation)
+        self._followed = shares + np.array([self._uneven_p, circulating])
+        self._uneven_p = self._uneven_p * math.exp(-observation.elapsed_s / HANDOVER_S)
+        return shares
+
+    def setpoints(self, observation: Observation, correction: Floats) -> tuple[Floats, Floats]:
+        """The baseline with the corrections ΔP* and ΔQ*."""
+        settings, (dp, dq), (p, delivered_q) = self._settings, correction, self._followed
         p, q = (p, delivered_q) if self._fixed is None else self._fixed
-        p = p + self._p_share @ dp if settings.sharing else observation.p + dp
+        p = p + dp if settings.sharing else observation.p + dp
         q = q + dq
         if settings.reactive_sharing:
             q = q + settings.reactive_sharing * (self._q_share @ q - q)
@@ -70,21 +85,6 @@ class Baseline:
         shares = np.array([self._p_share @ observation.p_set, self._q_share @ q])
         self._shares.reset(shares)
         self._uneven_p, self._circulating = observation.p_set - shares[0], q - shares[1]
-
-    def _track(self, observation: Observation) -> tuple[Floats, Floats]:
-        """Each DER's share of P, and its Q."""
-        shares = np.array([self._p_share @ observation.p, self._q_share @ observation.q])
-        circulating = self._trust * (observation.q - shares[1])
-        if self._settings.smoothing:
-            shares = self._shares.update(shares)
-            load_jumped = 2 * self._shares.gain.max(axis=0) - 1  # 1 in that cycle, and below 0 from the next
-            gain = np.maximum(self._circulation_gain, load_jumped)
-            circulating = self._circulating + gain * (circulating - self._circulating)
-        self._circulating = circulating
-        if self._settings.anticipation:
-            shares = shares * self._recovery(observation)
-        uneven_p, self._uneven_p = self._uneven_p, self._uneven_p * math.exp(-observation.elapsed_s / HANDOVER_S)
-        return shares[0] + uneven_p, shares[1] + circulating
 
     def _recovery(self, observation: Observation) -> Floats:
         """The factor by which the load will grow once a fresh sag in voltage is over, if it draws a constant current.

@@ -1,24 +1,28 @@
 """`akooc`, the default law, and `tracking`, its baseline alone."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import fields
 
 import numpy as np
 
 from edge.laws.baseline import Baseline
-from edge.laws.learning import MIN_SAMPLES, Window, learn
+from edge.laws.estimator import Estimator
+from edge.laws.learning import Learner
 from edge.laws.lqr import Design
-from edge.laws.model import COSINE, FREQUENCY, LINEAR, STATES, Embedding, Model, input_scale
+from edge.laws.model import BAND, STATED_DOUBT, droop_scale, jolt, push, ramp
+from edge.laws.probe import Probe
 from edge.laws.protocol import Observation, Proposal
-from edge.laws.regulator import Feedback, Regulator
+from edge.laws.regulator import Regulator, island_of
 from edge.laws.settings import BaselineSettings, Settings
-from edge.laws.smoothing import Smoother
-from edge.site.fleet import Flags, Fleet, Floats
+from edge.laws.slack import Slack
+from edge.laws.smoothing import Noise
+from edge.site.fleet import Fleet, Floats
 
-REFIT_S = 0.3
-STATE_SMOOTHING_S = 0.6
-LONGEST_STEP = 2.5  # periods; two samples further apart are not one step of the model
-CURRENT_LIMITED = 1.2  # of the rating; beyond it an inverter may have left its droop law
+FIRST_NOISE, LEAST_NOISE = 0.5, 0.002  # bands, at a period of 60 ms
+DISAGREEMENT_S = 2.0  # over which the DERs' voltage transformers are compared
+DISAGREEMENT = np.array([[0.0], [2.5]])  # times the variance of their mean: an offset that they could explain
+RADIUS_S = 3.0  # at least, between two figures for the spectral radius
+PER_UNIT = BAND * [[0.06], [1]]  # errors are reported in radians for each 60 ms, and in per unit of voltage
 
 
 class Tracking:
@@ -26,123 +30,151 @@ class Tracking:
 
     def __init__(self, fleet: Fleet, settings: BaselineSettings) -> None:
         self._baseline = Baseline(fleet, settings)
-        self._zero = np.zeros_like(fleet.rating)
+        self._zero = np.zeros((2, len(fleet.rating)))
 
     def reset(self, observation: Observation) -> None:
         self._baseline.reset(observation)
 
     def step(self, observation: Observation) -> Proposal:
-        return Proposal(*self._baseline.setpoints(observation, self._zero, self._zero))
-
-
-@dataclass(frozen=True, slots=True)
-class _Past:
-    """What the next cycle needs of this one."""
-
-    chi: Floats
-    estimate: Floats  # χ with its noise filtered out
-    power: Floats  # rows of P and Q
-    measured: Flags
+        self._baseline.track(observation)
+        return Proposal(*self._baseline.setpoints(observation, self._zero))
 
 
 class Akooc:
-    """The baseline, corrected by LQR on a Koopman model that starts from the droop gains and is learned online."""
+    """The baseline, with the lead and the offset that a learned model of the inverters calls for."""
 
     def __init__(self, fleet: Fleet, settings: Settings) -> None:
-        count = len(fleet.rating)
-        self._fleet, self._settings = fleet, settings
-        self._baseline = Baseline(fleet, settings)
-        self._embedding = Embedding(fleet, settings.leak)
-        self._input_scale = input_scale(fleet)
-        prior = self._embedding.prior()
-        self._prior = self._candidate = prior if settings.prior else Model(np.zeros_like(prior.a), prior.b)
-        self._window = Window(count, round(settings.window_s / fleet.period_s))
-        self._states = Smoother(np.ones((count, STATES)), fleet.period_s, STATE_SMOOTHING_S)
-        self._refit_cycles = max(round(REFIT_S / fleet.period_s), 1)
-        self._past: _Past | None = None
-        self._set_pace(np.zeros(count))
+        shape = (2, len(fleet.rating))
+        self._fleet, self._settings, self._scale = fleet, settings, droop_scale(fleet)
+        self._baseline, self._learner = Baseline(fleet, settings), Learner(fleet, settings)
+        self._estimator = Estimator(fleet.period_s, jolt(fleet).mean(axis=1, keepdims=True) + np.zeros(shape))
+        self._probe, self._slack = Probe(settings.probe and settings.learning and settings.lqr), Slack(shape)
+        first_noise = np.full(shape, FIRST_NOISE) * [[0.06 / fleet.period_s], [1]]
+        self._noise, self._disagreement = Noise(first_noise, LEAST_NOISE), np.zeros(shape)
+        self._shifts, self._probes = (np.zeros_like(self._learner.model.taps) for _ in range(2))
+        self._regulator: Regulator | None = None
+        self._radius, self._radius_age_s, self._radius_of = math.nan, math.inf, self._regulator
 
     @property
-    def design(self) -> Design:
-        """The DERs' designs as one, in blocks along the diagonal. Another thread may read it."""
-        stacks = self._feedback.design
+    def design(self) -> Design | None:
+        """The islands' designs as one, in blocks along the diagonal. Another thread may read it."""
+        if not (regulator := self._regulator):
+            return None
+        stacks = regulator.design()
         return Design(*(_block_diagonal(getattr(stacks, field.name)) for field in fields(stacks)))
 
     def reset(self, observation: Observation) -> None:
         self._baseline.reset(observation)
-        self._embedding.reset()
-        self._window.clear()
-        self._past = None
-        if not self._offset_still_holds(observation):
-            self._feedback = self._prior_feedback
-        self._candidate = self._feedback.model
+        self._learner.reset()
+        self._probe.interrupt()
+        self._last = self._signals(observation)
+        self._noise.reset(self._last[3])
+        self._shifts[:], self._probes[:] = self._last[0, ..., None], 0.0
+        self._gap = self._probed = np.zeros_like(self._scale)
+        self._regroup(observation)
 
     def step(self, observation: Observation) -> Proposal:
-        if (observation.pace_s != self._regulator.pace_s).any():
-            self._set_pace(observation.pace_s)
-        chi = self._embedding.lift(observation, self._baseline.peers.mean)
-        estimate, errors = self._take_in(observation, chi)
-        since_enough = self._window.appended - MIN_SAMPLES
-        if self._settings.learning and since_enough >= 0 and since_enough % self._refit_cycles == 0:
-            self._feedback = self._refit()
-        feedback = self._feedback
-        dp, dq = self._regulator.correction(feedback, estimate) * (observation.measured & self._settings.lqr)
-        p, q = self._baseline.setpoints(observation, dp, dq)
-        return Proposal(p, q, *errors, feedback.spectral_radius, learned=feedback is not self._prior_feedback)
+        balance = self._baseline.track(observation) * self._scale
+        if self._peers is not self._baseline.peers or (observation.pace_s != self._pace_s).any():
+            self._regroup(observation)
+        signals = self._signals(observation)
+        changes, noise, self._last = signals - self._last, self._noise.update(signals[3]), signals
+        if self._settings.learning and self._learner.add(observation, changes, noise):
+            self._redesign()
+        if self._learner.surprised:
+            self._probe.ask()
+        errors = self._estimate(observation.elapsed_s, changes[0], noise)
+        offset = self._offset(observation.elapsed_s)
+        lead, probe = self._lead(balance + offset), self._probe.step(observation.elapsed_s, self._slack.calm)
+        push(self._probes, probe * self._steered)
+        p, q = self._baseline.setpoints(observation, (offset + lead + probe) * self._steered / self._scale)
+        learned = bool(self._island.doubt.min() < STATED_DOUBT or offset.any())
+        return Proposal(p, q, *errors, self._spectral_radius(observation.elapsed_s), learned, self._learner.model)
 
-    def _set_pace(self, pace_s: Floats) -> None:
-        self._regulator = Regulator(self._fleet, pace_s, self._settings.bound)
-        self._feedback = self._prior_feedback = self._regulator.feedback(self._prior)
+    def _signals(self, observation: Observation) -> Floats:
+        """u, p, p′ and y."""
+        o = observation
+        signals = np.array([[o.p_set, o.q_set], [o.p, o.q], [o.q, o.p], [o.angle_step / o.elapsed_s, o.voltage - 1]])
+        signals[:3] *= self._scale
+        signals[3] /= BAND
+        return signals
 
-    def _offset_still_holds(self, observation: Observation) -> bool:
-        """A sensor's error outlasts a pause, and to drop its correction would be a bump. Anything else has to go."""
-        step = observation.angle_step * (self._fleet.period_s / observation.elapsed_s)
-        unexplained = (step - self._input_scale[:, 0] * (observation.p_set - observation.p))[observation.measured]
-        offset = self._feedback.model.a[observation.measured, FREQUENCY, COSINE]
-        return bool(_rms(unexplained - offset) < _rms(unexplained))
+    def _mean(self, values: Floats) -> Floats:
+        """Over each island, with the weights of the droops."""
+        return (self._weights @ values[..., None])[..., 0]
 
-    def _take_in(self, observation: Observation, chi: Floats) -> tuple[Floats, tuple[float, float]]:
-        """Put the step that has just ended in the window. Return χ filtered, and (35) for the model and no change."""
-        past, states = self._past, chi[:, :STATES]
-        estimate, errors = chi, (math.nan, math.nan)
-        if past is None:
-            self._states.reset(states)
-        else:
-            applied = (np.array([observation.p_set, observation.q_set]) - past.power).T * self._input_scale
-            residual = states - self._prior.predict(past.chi, applied)
-            miss = (states - self._candidate.predict(past.chi, applied))[:, LINEAR]
-            measured = observation.measured & past.measured
-            self._window.append(past.chi, residual, miss, measured & self._on_droop(observation))
-            error = residual[:, LINEAR] if self._feedback is self._prior_feedback else miss
-            errors = _rms(error[measured]), _rms((chi - past.chi)[measured, LINEAR])
-            if self._settings.smoothing:
-                estimate = chi.copy()
-                estimate[:, :STATES] = self._states.update(states, self._feedback.model.predict(past.estimate, applied))
-        self._past = _Past(chi, estimate, np.array([observation.p, observation.q]), observation.measured.copy())
-        return estimate, errors
+    def _average(self, signals: Floats) -> Floats:
+        means = self._mean(signals)
+        means[3] = signals[3] @ self._peers.mean.T
+        return means
 
-    def _on_droop(self, observation: Observation) -> Flags:
-        """The DERs whose last step shows their droop law at work on a known input."""
-        in_step = observation.elapsed_s < LONGEST_STEP * self._fleet.period_s
-        within_limit = np.hypot(observation.p, observation.q) < CURRENT_LIMITED * self._fleet.rating
-        return observation.controlled & within_limit & in_step
+    def _regroup(self, observation: Observation) -> None:
+        peers = self._peers = self._baseline.peers
+        self._pace_s, self._steered = observation.pace_s.copy(), ~peers.blind * float(self._settings.lqr)
+        self._weights = np.array([peers.weighted(1 / scale) for scale in self._scale])
+        self._full, self._squared_mean = self._mean(self._scale * self._fleet.rating), peers.mean.T**2
+        self._bound = self._settings.bound * self._full
+        shift, load, _, deviation = self._means = self._average(self._signals(observation))
+        self._redesign()
+        self._estimator.reset(deviation, shift - load - deviation / self._island.gain, self._bound)
 
-    def _refit(self) -> Feedback:
-        """The guard: the learned model is used only while it predicts better than the prior and can be stabilised."""
-        unguarded = not self._settings.guard
-        try:
-            self._candidate, better = learn(self._window, self._prior, self._settings)
-            if better or unguarded:
-                feedback = self._regulator.feedback(self._candidate)
-                if feedback.spectral_radius < 1 or unguarded:
-                    return feedback
-        except np.linalg.LinAlgError:
-            self._candidate = self._prior
-        return self._prior_feedback
+    def _redesign(self) -> None:
+        fleet, model = self._fleet, self._learner.model
+        self._island = island_of(model, self._weights, fleet.period_s)
+        self._regulator = Regulator(fleet, model.taps, self._island, self._peers, self._pace_s)
+        self._ramp_step = self._scale * fleet.rating * fleet.period_s / np.maximum(model.ramp_s, 1e-6)
+
+    def _estimate(self, elapsed_s: float, moved: Floats, noise: Floats) -> tuple[float, float]:
+        """Take in the cycle's sample. Return (35) for the model, and for no change."""
+        self._gap, lack = ramp(self._gap + moved, self._ramp_step)
+        push(self._shifts, self._last[0] - lack)
+        before, self._means = self._means, self._average(self._last)
+        (_, load, _, deviation), changes = self._means, self._means - before
+        surplus = self._mean(_dot(self._learner.model.taps, self._shifts)) - load
+        noise = np.sqrt(noise**2 @ self._squared_mean)
+        self._resting = self._slack.update(elapsed_s, load, deviation, noise, self._probe.running)
+        miss = self._estimator.update(self._island, deviation, noise, surplus, changes[:3], self._resting)
+        return _rms(miss * PER_UNIT), _rms(changes[3] * PER_UNIT)
+
+    def _offset(self, elapsed_s: float) -> Floats:
+        """Only the island's mean is corrected, and only by more than transformers and coarse steps could explain."""
+        unexplained = self._last[3] - self._last[0] + self._last[1]
+        own = unexplained - unexplained @ self._peers.mean.T
+        self._disagreement += min(elapsed_s / DISAGREEMENT_S, 1.0) * (own - self._disagreement)
+        spread = DISAGREEMENT * (self._disagreement**2 @ self._squared_mean)
+        offset = self._estimator.offset(spread + 2 * self._slack.size**2)
+        return offset * (self._settings.offset and self._settings.learning)
+
+    def _lead(self, balance: Floats) -> Floats:
+        """The probe is no error to correct, so the regulator is shown the island as it would be without it."""
+        assert self._regulator
+        island, estimator = self._island, self._estimator
+        self._probed = island.keep * self._probed + (1 - island.keep) * island.gain * _dot(island.taps, self._probes)
+        past = self._shifts - self._probes - (balance + self._last[0] - self._means[0])[..., None]
+        lead = self._mean(self._regulator.lead(estimator.deviation - self._probed, estimator.passing, past))
+        most = np.minimum(self._regulator.speedup * self._bound, self._full)
+        lead = np.minimum(np.maximum(lead, -most), most) * ~(self._resting & self._slack.calm)
+        return lead * _room(balance / self._full, lead / self._full)
+
+    def _spectral_radius(self, elapsed_s: float) -> float:
+        self._radius_age_s += elapsed_s
+        if self._regulator and self._regulator is not self._radius_of and self._radius_age_s > RADIUS_S:
+            self._radius, self._radius_age_s, self._radius_of = self._regulator.spectral_radius(), 0.0, self._regulator
+        return self._radius
+
+
+def _room(base: Floats, move: Floats) -> Floats:
+    """The part of a `move` in P and Q that stays within the rating, so that P's lead does not crowd out Q."""
+    along, size = (base * move).sum(axis=0), (move**2).sum(axis=0) + 1e-30
+    return np.minimum((np.sqrt(along**2 + size * np.maximum(1 - (base**2).sum(axis=0), 0.0)) - along) / size, 1.0)
+
+
+def _dot(taps: Floats, history: Floats) -> Floats:
+    return np.asarray(np.einsum("...j,...j->...", taps, history))
 
 
 def _rms(errors: Floats) -> float:
-    return math.sqrt(np.vdot(errors, errors) / errors.size) if errors.size else math.nan
+    return math.sqrt(np.vdot(errors, errors) / errors.size)
 
 
 def _block_diagonal(stack: Floats) -> Floats:

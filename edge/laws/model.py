@@ -1,64 +1,109 @@
-"""Each DER's Koopman model: the embedding (12), and what the droop gains alone imply of its dynamics.
+"""The Koopman model of one DER on one axis, in delay coordinates:
 
-Given its own P and Q, which are measured, a DER's droop depends on no other DER. So each has a small model of its
-own, and all arrays here are stacks with the DER as their first axis.
+    y = G [gain (F u − p) − excess p − cross p′] + offset
+
+y is its deviation in frequency or voltage. u is its setpoint, p its power and p′ its power on the other axis, each
+as the shift that the site file's droop makes of it. F is how the inverter follows u: taps on u's last values. G is
+the droop's own lag, such as an inertia or a voltage loop. Arrays have the axis first, and then the DER.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from edge.laws.protocol import Observation
+from akooc._files.errors import InputError
+from edge.laws.settings import AXES, Response
 from edge.site.fleet import Fleet, Floats
 
-ANGLE, VOLTAGE, SINE, FREQUENCY, COSINE = range(5)  # the columns of χ; Δω is in radians for each period
-STATES = 4  # no input moves the cosine, so it drives the model and is not one of its states
-LINEAR, NONLINEAR = slice(ANGLE, SINE), slice(SINE, STATES)  # x and z of (13)
-LEAK_S = 0.27
+BAND = np.array([[math.tau * 0.05], [0.01]])  # the unit of y, u and p: 50 mHz, and 1 % of voltage
+UNTESTED = 10.0  # the evidence at which doubt has fallen to 0.7
+STATED_DOUBT = 0.6
+PASSING_S = 0.35  # the time constant of what a jump in power leaves behind, such as a sag that a voltage loop removes
+REACTANCE_PU = 0.15
+GAINS = (0.5, 4.0)  # a DER beyond these is not obeying, which is for the monitors
+SPAN_S, TAPS = 3.84, (8, 128)  # how far back the delay coordinates go, and the fewest and most of them
 
 
-@dataclass(frozen=True, slots=True)
-class Model:
-    """χ′ = a χ + b u, where a has a row for each state and a column for each entry of χ.
-
-    The inputs are shifts of the droop lines: u = [Ts σω ΔP*, σV ΔQ*].
-    """
-
-    a: Floats
-    b: Floats
-
-    def predict(self, chi: Floats, u: Floats) -> Floats:
-        return (self.a @ chi[..., None] + self.b @ u[..., None])[..., 0]
-
-
-def input_scale(fleet: Fleet) -> Floats:
-    """From [ΔP*, ΔQ*] to u."""
-    return np.column_stack([fleet.period_s * fleet.frequency_droop, fleet.voltage_droop])
+class Model(NamedTuple):
+    taps: Floats  # of F, newest first, along a last axis; they add up to 1
+    delay_s: Floats  # the two figures that describe F
+    lag_s: Floats
+    ramp_s: Floats  # and what u passes first: a ramp, which takes this long to cover the rating
+    droop_lag_s: Floats  # G
+    gain: Floats
+    excess: Floats
+    cross: Floats
+    evidence: Floats  # the weighted squares of what it has predicted
+    misfit: Floats  # and of its errors, beyond the noise
 
 
-class Embedding:
-    def __init__(self, fleet: Fleet, leak: bool) -> None:
-        self._fleet = fleet
-        self._keep = math.exp(-fleet.period_s / LEAK_S) if leak else 1.0
-        self.reset()
+def doubt(evidence: Floats, misfit: Floats) -> Floats:
+    """A model's likely error, as a part of what it predicts. It is 1 while nothing has tested it."""
+    return np.sqrt((misfit + UNTESTED) / (misfit + UNTESTED + evidence))
 
-    def reset(self) -> None:
-        self._angle = np.zeros_like(self._fleet.rating)
 
-    def lift(self, observation: Observation, island_mean: Floats) -> Floats:
-        """χ = [Δθ, ΔV, sin Δθ, Δω, cos(Δθ − mean Δθ)]. Call it once in each cycle."""
-        step = observation.angle_step * (self._fleet.period_s / observation.elapsed_s)
-        angle = self._angle = (self._keep * self._angle + step) * observation.measured
-        return np.array([angle, observation.voltage - 1, np.sin(angle), step, np.cos(angle - island_mean @ angle)]).T
+def droop_scale(fleet: Fleet) -> Floats:
+    """From P and Q to shifts."""
+    return np.array([fleet.frequency_droop, fleet.voltage_droop]) / BAND
 
-    def prior(self) -> Model:
-        """(9) with no network: the frequency follows its input at once, and the voltage with the droop's lag."""
-        fleet = self._fleet
-        voltage_keep = np.exp(-fleet.period_s / np.maximum(fleet.voltage_tau_s, 1e-9))
-        a, b = np.zeros((len(fleet.rating), STATES, STATES + 1)), np.zeros((len(fleet.rating), STATES, 2))
-        a[:, ANGLE, ANGLE] = a[:, SINE, SINE] = self._keep
-        a[:, VOLTAGE, VOLTAGE] = voltage_keep
-        b[:, [ANGLE, SINE, FREQUENCY], 0] = 1.0
-        b[:, VOLTAGE, 1] = 1 - voltage_keep
-        return Model(a, b)
+
+def jolt(fleet: Fleet) -> Floats:
+    """About how far y jumps with p, through the inverter's reactance and before its droop can act."""
+    return REACTANCE_PU / (fleet.rating * np.array([fleet.frequency_droop * fleet.period_s, fleet.voltage_droop]))
+
+
+def stated_lag_s(fleet: Fleet) -> Floats:
+    return np.array([np.zeros_like(fleet.voltage_tau_s), fleet.voltage_tau_s])
+
+
+def kept(lag_s: Floats, period_s: float) -> Floats:
+    """The part of its deviation that a lag keeps over one period."""
+    return np.exp(-period_s / np.maximum(lag_s, 1e-9))
+
+
+def taps_of(delay_s: Floats, lag_s: Floats, period_s: float) -> Floats:
+    """The growth from each period to the next of the mean answer to a step."""
+    count = min(max(round(SPAN_S / period_s), TAPS[0]), TAPS[1])
+    lag_s = np.maximum(lag_s, 1e-9)[..., None]
+    since_s = np.maximum(period_s * np.arange(-1, count + 1) - np.minimum(delay_s, period_s * count / 2)[..., None], 0)
+    taps = np.diff(since_s + lag_s * np.expm1(-since_s / lag_s), 2)
+    return np.asarray(taps / taps.sum(axis=-1, keepdims=True))
+
+
+def remembered(fleet: Fleet, known: Sequence[Response] = ()) -> Model:
+    """What is `known`. For the rest, what the site file says: setpoints act at once, through the stated droops."""
+    values = {name: np.zeros((2, len(fleet.rating))) for name in Model._fields[1:]}
+    values["gain"] += 1
+    values["droop_lag_s"] = stated_lag_s(fleet)
+    for response in known:
+        if response.der >= len(fleet.rating):
+            raise InputError(f"control.options: known: DERs count from 0, and there is none numbered {response.der}")
+        for name, value in (dict(response) | {"evidence": 10 * UNTESTED}).items():
+            if name in values:
+                values[name][AXES.index(response.axis), response.der] = value
+    return Model(taps_of(values["delay_s"], values["lag_s"], fleet.period_s), **values)
+
+
+def responses(model: Model) -> tuple[Response, ...]:
+    """The model's figures, for each DER and axis on which it has been tested well enough to state them."""
+    names, tested = Model._fields[1:-2], doubt(model.evidence, model.misfit) < STATED_DOUBT
+    figures = np.array(model[1:-2]).clip(-10, 1000).round(3)
+    return tuple(
+        Response.model_construct(
+            None, der=der, axis=AXES[k], **dict(zip(names, figures[:, k, der].tolist(), strict=True))
+        )
+        for der, k in np.argwhere(tested.T).tolist()
+    )
+
+
+def push(history: Floats, newest: Floats) -> None:
+    history[..., 1:] = history[..., :-1]
+    history[..., 0] = newest
+
+
+def ramp(gap: Floats, step: Floats) -> tuple[Floats, Floats]:
+    """What is left of a `gap` after a period in which it closes by at most `step`: at the end, and on average."""
+    closed = np.minimum(np.maximum(gap, -step), step)
+    return gap - closed, gap - closed * (1 - np.abs(closed) / (2 * step))

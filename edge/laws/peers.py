@@ -19,7 +19,13 @@ class Peers:
         sharers |= np.diag(~sharers.any(axis=1))
         self._witnesses = np.where(self.blind[:, None], sharers, witnesses)
         self.total: Floats = sharers.astype(float)  # total @ x sums x over the island's controlled DERs
-        self.mean = self.share(np.ones(len(sharers)))  # mean @ x averages x over those that are also measured
+        self.mean = self.weighted(np.ones(len(sharers)))  # mean @ x averages x over those that are also measured
+        # One DER for each distinct group, and each DER's place among those.
+        self.representatives = np.unique(self._witnesses.argmax(axis=1), return_index=True, return_inverse=True)[1:]
+
+    def weighted(self, weights: Floats) -> Floats:
+        """Like `mean`, with `weights`."""
+        return self._witnesses * weights / (self._witnesses @ weights)[:, None]
 
     def describes(self, observation: Observation) -> bool:
         return self._key == _key(observation)

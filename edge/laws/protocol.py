@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+from edge.laws.model import Model
 from edge.site.fleet import Flags, Floats, Labels
 
 
@@ -37,6 +38,7 @@ class Proposal:
     no_change_error: float = math.nan  # (35) for the prediction that nothing changes
     spectral_radius: float = math.nan  # of the model's closed loop
     learned: bool = False  # whether the learned model is in use
+    model: Model | None = None  # what the default law knows of each DER
 
 
 class Law(Protocol):

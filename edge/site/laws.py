@@ -10,7 +10,9 @@ class Entry:
 
 
 LAWS = {
-    "akooc": Entry("default.Akooc", "The default: a sharing baseline, a learned Koopman model and LQR"),
+    "akooc": Entry(
+        "default.Akooc", "The default: a sharing baseline, an ensemble of learned models and optimal control"
+    ),
     "tracking": Entry("default.Tracking", "The default's baseline alone"),
     "akooc-paper": Entry("paper.build", "The paper's method as printed; for study only"),
     "koopman-linear": Entry("paper.build_linear", "LQR on a learned model with the linear basis"),
