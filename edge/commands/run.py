@@ -29,6 +29,7 @@ from edge.orders.places import places
 from edge.service.lock import only_controller
 from edge.service.log import Log
 from edge.service.loop import run_loop
+from edge.service.memory import Memory, recall
 from edge.service.observers import start_observers
 from edge.service.start_check import StartCheck
 from edge.site.file import Site, load_site
@@ -50,6 +51,7 @@ def command(
     logging.basicConfig(format="akooc: %(message)s")
     logger.setLevel(logging.INFO)
     site = load_site(site_file)
+    site = recall(site, places(site_file, site.orders.directory))
     try:
         law = make_law(site.control.law, site.fleet(), site.control.options)
     except InputError as error:
@@ -74,6 +76,7 @@ def command(
 
         scheduler = Scheduler(site, sources, inverters, [observe], law)
         desk.deliver_to(partial(setattr, scheduler, "orders"))
+        caretaker.add("the memory", stack.enter_context(closing(Memory(site, lambda: desk.place))).observe)
         caretaker.add("the log", log, log.thread)
         caretaker.watch(Trouble.LOG_FAILING, lambda: log.problem)
         caretaker.watch(Trouble.INTERNAL_ERROR, inverters.lost)

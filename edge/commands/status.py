@@ -145,6 +145,7 @@ def _notes(status: dict[str, Any]) -> list[str]:
             f" (no change {_shown(model['no_change_error'], '.2g')}),"
             f" spectral radius {_shown(model['spectral_radius'], '.3f')}"
         )
+        lines += [f"Learned: {finding}" for finding in model.get("findings", ())]
         if (margins := model["margins"]) and margins["gain_low"] < margins["gain_high"]:
             lines.append(
                 "Margins: gain x{gain_low:.2f} to x{gain_high:.2f}, phase {phase_deg:.0f} deg".format(**margins)

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from edge.laws.ensemble import BATCH, Ensemble
-from edge.laws.model import UNTESTED, Model, remembered
+from edge.laws.model import SPAN_S, UNTESTED, Model, remembered, stated_lag_s
 from edge.laws.protocol import Observation
 from edge.laws.settings import Settings
 from edge.site.fleet import Fleet, Floats
@@ -26,7 +26,7 @@ class Learner:
         self._ensembles = [Ensemble(_part(fleet, group), settings, k) for k, group in enumerate(self._groups)]
         self._fleet, self._mute_s, self._begun = fleet, np.zeros(count), False
         self.model, self.surprised = remembered(fleet, settings.known), False
-        self._remembered = self.model.evidence > 0
+        self._remembered, self._learnable = self.model.evidence > 0, stated_lag_s(fleet) < SPAN_S / 2
 
     def reset(self) -> None:
         """Anything may have changed in a pause, so the model is doubted until it has been fitted again."""
@@ -43,7 +43,7 @@ class Learner:
         for group, ensemble in zip(self._groups, self._ensembles, strict=True):
             if fit := ensemble.add(changes[..., group], noise[:, group], usable[group]):
                 self._remembered[:, group] &= fit.evidence < 10 * UNTESTED
-                taken = ~self._remembered[:, group] & (fit.evidence > 0)
+                taken = ~self._remembered[:, group] & (fit.evidence > 0) & self._learnable[:, group]
                 # A new one, since other threads read the last.
                 self.model = Model(*(values.copy() for values in self.model))
                 for values, fitted in zip(self.model, fit, strict=True):

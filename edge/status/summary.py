@@ -9,6 +9,7 @@ from typing import Any
 from edge.cycle.result import Cycle
 from edge.laws.lqr import Design
 from edge.laws.margins import margins
+from edge.laws.words import explain
 from edge.recording.recorder import Recorder
 from edge.site.events import Mode
 from edge.site.file import Site
@@ -131,6 +132,7 @@ class Summariser:
             "no_change_error": _number(proposal.no_change_error, 9),
             "spectral_radius": _number(proposal.spectral_radius),
             "margins": self._margins,
+            "findings": explain(proposal.model, [der.name for der in self._site.ders]) if proposal.model else [],
         }
 
 

@@ -1,0 +1,66 @@
+"""The law on inverters whose delay and lag it is not told, in a plant that shares no code with it."""
+
+from collections import deque
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import akooc
+from edge.benchmark.grid import mixed_site
+from edge.laws.model import responses
+from edge.laws.words import explain
+from edge.orders.places import Place
+from edge.service.memory import Memory, recall
+
+SITE = mixed_site(2)
+FLEET = SITE.fleet()
+
+
+def run(loads, lag_s=0.5, step_hz=1e-9, **options):
+    """Each load lasts 4.2 s. Return the frequency in the last, the last proposal, and every shift less the load."""
+    law, droop, noise = akooc.make_law("akooc", FLEET, options), FLEET.frequency_droop, np.random.default_rng(0)
+    sent = acting = loads[0] * FLEET.rating
+    wire, hz, moves = deque([sent] * 2), [], []
+    for k, load in enumerate(np.repeat(loads, 70)):
+        step = 2 * np.pi * step_hz / droop
+        acting = acting + (1 - np.exp(-0.06 / lag_s)) * (step * np.round(wire.popleft() / step) - acting)
+        rate = (acting.sum() - load * FLEET.rating.sum()) / (1 / droop).sum()
+        angle_step, p = 0.06 * rate + 1e-4 * noise.standard_normal(2), acting - rate / droop
+        seen = akooc.make_observation(FLEET, angle_step=angle_step, voltage=1, p=p, q=0, p_set=sent, q_set=0)
+        if not k:
+            law.reset(seen)
+        sent = (proposal := law.step(seen)).p
+        wire.append(sent)
+        hz.append(rate / 2 / np.pi)
+        moves.append((droop * (sent - p)).mean() / 2 / np.pi)
+    return np.array(hz[-70:]), proposal, np.array(moves)
+
+
+def test_load_steps_teach_it_the_lag_and_halve_the_settling():
+    loads = [0.2, 0.35, 0.2, 0.3, 0.45]
+    (learned, last, _), (unlearned, _, _) = run(loads), run(loads, learning=False)
+    assert (np.abs(learned) > 0.05).sum() <= (np.abs(unlearned) > 0.05).sum() / 2
+    assert last.model.lag_s[0] + last.model.droop_lag_s[0] == pytest.approx([0.5, 0.5], abs=0.12)
+    assert explain(last.model, ["B1", "B2"])[0].startswith("B1 frequency: follows in 0.")
+
+
+def test_the_probe_is_small_and_brief_and_off_unless_stated():
+    moves = np.abs(run([0.3] * 3, probe=True)[2])
+    assert 0.01 < moves.max() < 0.025  # 20 mHz, and the law's own answer to noise
+    assert moves[round(10 / 0.06) :].max() < 0.005
+    assert np.abs(run([0.3])[2]).max() < 0.002
+
+
+def test_what_was_learned_serves_the_same_site_only(tmp_path, caplog):
+    last, place = run([0.2, 0.35, 0.2])[1], Place(tmp_path, "site")
+    memory = Memory(SITE, lambda: place)
+    memory.observe(SimpleNamespace(proposal=last))
+    memory.close()
+    options = recall(SITE, [place]).control.options
+    assert options["known"] == [dict(each) for each in responses(last.model)] != []
+    assert np.std(run([0.2, 0.35], **options)[0]) < np.std(run([0.2, 0.35])[0])
+    assert "known" not in recall(mixed_site(3), [place]).control.options
+    (tmp_path / "site.model.json").write_text("[1")
+    assert recall(SITE, [place]) is SITE
+    assert caplog.text.count("learns afresh") == 2
