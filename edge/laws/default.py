@@ -21,6 +21,7 @@ from edge.site.fleet import Fleet, Floats
 FIRST_NOISE, LEAST_NOISE = 0.5, 0.002  # bands, at a period of 60 ms
 DISAGREEMENT_S = 2.0  # over which the DERs' voltage transformers are compared
 DISAGREEMENT = np.array([[0.0], [2.5]])  # times the variance of their mean: an offset that they could explain
+OVERRULED = 0.1  # of the rating: setpoints so far from the proposal leave the island where no offset shows
 RADIUS_S = 3.0  # at least, between two figures for the spectral radius
 PER_UNIT = BAND * [[0.06], [1]]  # errors are reported in radians for each 60 ms, and in per unit of voltage
 
@@ -88,6 +89,7 @@ class Akooc:
         lead, probe = self._lead(balance + offset), self._probe.step(observation.elapsed_s, self._slack.calm)
         push(self._probes, probe * self._steered)
         p, q = self._baseline.setpoints(observation, (offset + lead + probe) * self._steered / self._scale)
+        self._proposed = self._mean(np.array([p, q]) * self._scale)
         learned = bool(self._island.doubt.min() < STATED_DOUBT or offset.any())
         return Proposal(p, q, *errors, self._spectral_radius(observation.elapsed_s), learned, self._learner.model)
 
@@ -115,6 +117,7 @@ class Akooc:
         self._full, self._squared_mean = self._mean(self._scale * self._fleet.rating), peers.mean.T**2
         self._bound = self._settings.bound * self._full
         shift, load, _, deviation = self._means = self._average(self._signals(observation))
+        self._proposed = shift
         self._redesign()
         self._estimator.reset(deviation, shift - load - deviation / self._island.gain, self._bound)
 
@@ -133,7 +136,8 @@ class Akooc:
         surplus = self._mean(_dot(self._learner.model.taps, self._shifts)) - load
         noise = np.sqrt(noise**2 @ self._squared_mean)
         self._resting = self._slack.update(elapsed_s, load, deviation, noise, self._probe.running)
-        miss = self._estimator.update(self._island, deviation, noise, surplus, changes[:3], self._resting)
+        overruled = np.abs(self._means[0] - self._proposed) > OVERRULED * self._full
+        miss = self._estimator.update(self._island, deviation, noise, surplus, changes[:3], self._resting | overruled)
         return _rms(miss * PER_UNIT), _rms(changes[3] * PER_UNIT)
 
     def _offset(self, elapsed_s: float) -> Floats:

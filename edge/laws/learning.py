@@ -14,7 +14,7 @@ from edge.site.fleet import Fleet, Floats
 
 GROUP = 6  # DERs for each ensemble, until there is an ensemble to fit in every cycle
 LONGEST_STEP = 2.5  # periods; two samples further apart are not one step of the model
-CURRENT_LIMITED = 1.1  # of the rating; beyond it an inverter may have left its droop law
+CURRENT_LIMITED = 0.98  # of the rating; beyond it an inverter may have left its droop law
 MUTE_S = 1.0  # without learning, after a sample that cannot be used
 
 
