@@ -48,7 +48,7 @@ def _site(draft: Draft) -> Iterator[str]:
     yield "\n[control]"
     yield _key("mode", "shadow", 'computes and records, and writes nothing; "control" moves real power')
     yield _key("period_s", 0.06)
-    yield _key("options.probe", True, "for 9 s, control begins by moving 17 mHz and 0.42 %, to learn the inverters")
+    yield _key("options.probe", True, "moves 17 mHz and 0.42 % for up to 9 s, to learn the inverters")
     yield "\n# Control must stop while the site is tied to a grid. This bit is true while it is islanded."
     if draft.permissive:
         yield "[permissive]"

@@ -22,6 +22,7 @@ FIRST_NOISE, LEAST_NOISE = 0.5, 0.002  # bands, at a period of 60 ms
 DISAGREEMENT_S = 2.0  # over which the DERs' voltage transformers are compared
 DISAGREEMENT = np.array([[0.0], [2.5]])  # times the variance of their mean: an offset that they could explain
 OVERRULED = 0.1  # of the rating: setpoints so far from the proposal leave the island where no offset shows
+KNOWN_DOUBT = 0.45
 RADIUS_S = 3.0  # at least, between two figures for the spectral radius
 PER_UNIT = BAND * [[0.06], [1]]  # errors are reported in radians for each 60 ms, and in per unit of voltage
 
@@ -86,7 +87,8 @@ class Akooc:
             self._probe.ask()
         errors = self._estimate(observation.elapsed_s, changes[0], noise)
         offset = self._offset(observation.elapsed_s)
-        lead, probe = self._lead(balance + offset), self._probe.step(observation.elapsed_s, self._slack.calm)
+        lead = self._lead(balance + offset)
+        probe = self._probe.step(observation.elapsed_s, self._slack.calm, self._island.doubt.max() < KNOWN_DOUBT)
         push(self._probes, probe * self._steered)
         p, q = self._baseline.setpoints(observation, (offset + lead + probe) * self._steered / self._scale)
         self._proposed = self._mean(np.array([p, q]) * self._scale)
