@@ -33,6 +33,7 @@ class Baseline:
         self._ratings = Ratings(fleet)
         self._circulation_gain = min(1 - math.exp(-fleet.period_s / CIRCULATION_S), 0.5)
         self._fixed: Floats | None = None
+        self._uneven_p = self._circulating = np.zeros_like(fleet.rating)
 
     def reset(self, observation: Observation) -> None:
         """Start from the setpoints in force."""

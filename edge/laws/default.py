@@ -9,20 +9,20 @@ from edge.laws.baseline import Baseline
 from edge.laws.estimator import Estimator
 from edge.laws.learning import Learner
 from edge.laws.lqr import Design
-from edge.laws.model import BAND, STATED_DOUBT, droop_scale, jolt, push, ramp
+from edge.laws.model import BAND, STATED_DOUBT, droop_scale, jolt, push, ramp, stated_lag_s
 from edge.laws.probe import Probe
 from edge.laws.protocol import Observation, Proposal
 from edge.laws.regulator import Regulator, island_of
 from edge.laws.settings import BaselineSettings, Settings
 from edge.laws.slack import Slack
-from edge.laws.smoothing import Noise
+from edge.laws.smoothing import Noise, Smoother
 from edge.site.fleet import Fleet, Floats
 
 FIRST_NOISE, LEAST_NOISE = 0.5, 0.002  # bands, at a period of 60 ms
 DISAGREEMENT_S = 2.0  # over which the DERs' voltage transformers are compared
 DISAGREEMENT = np.array([[0.0], [2.5]])  # times the variance of their mean: an offset that they could explain
 OVERRULED = 0.1  # of the rating: setpoints so far from the proposal leave the island where no offset shows
-KNOWN_DOUBT = 0.45
+EVENING_S = 0.3
 RADIUS_S = 3.0  # at least, between two figures for the spectral radius
 PER_UNIT = BAND * [[0.06], [1]]  # errors are reported in radians for each 60 ms, and in per unit of voltage
 
@@ -54,8 +54,10 @@ class Akooc:
         first_noise = np.full(shape, FIRST_NOISE) * [[0.06 / fleet.period_s], [1]]
         self._noise, self._disagreement = Noise(first_noise, LEAST_NOISE), np.zeros(shape)
         self._shifts, self._probes = (np.zeros_like(self._learner.model.taps) for _ in range(2))
+        self._differences = Smoother(np.ones(shape) / BAND, fleet.period_s, EVENING_S)
         self._regulator: Regulator | None = None
-        self._radius, self._radius_age_s, self._radius_of = math.nan, math.inf, self._regulator
+        self._radius, self._radius_age_s = math.nan, math.inf
+        self._radius_of: Regulator | None = None
 
     @property
     def design(self) -> Design | None:
@@ -87,8 +89,8 @@ class Akooc:
             self._probe.ask()
         errors = self._estimate(observation.elapsed_s, changes[0], noise)
         offset = self._offset(observation.elapsed_s)
-        lead = self._lead(balance + offset)
-        probe = self._probe.step(observation.elapsed_s, self._slack.calm, self._island.doubt.max() < KNOWN_DOUBT)
+        lead = self._lead(balance + offset) + self._evening()
+        probe = self._probe.step(observation.elapsed_s, (self._means[1, 0] / self._full[0]).mean(), self._slack.calm)
         push(self._probes, probe * self._steered)
         p, q = self._baseline.setpoints(observation, (offset + lead + probe) * self._steered / self._scale)
         self._proposed = self._mean(np.array([p, q]) * self._scale)
@@ -127,6 +129,8 @@ class Akooc:
         fleet, model = self._fleet, self._learner.model
         self._island = island_of(model, self._weights, fleet.period_s)
         self._regulator = Regulator(fleet, model.taps, self._island, self._peers, self._pace_s)
+        response_s = np.maximum(EVENING_S, 3 * np.maximum(fleet.period_s, self._pace_s))
+        self._evening_gain = np.maximum(np.minimum(stated_lag_s(fleet), model.droop_lag_s) / response_s - 1, 0.0)
         self._ramp_step = self._scale * fleet.rating * fleet.period_s / np.maximum(model.ramp_s, 1e-6)
 
     def _estimate(self, elapsed_s: float, moved: Floats, noise: Floats) -> tuple[float, float]:
@@ -161,6 +165,14 @@ class Akooc:
         most = np.minimum(self._regulator.speedup * self._bound, self._full)
         lead = np.minimum(np.maximum(lead, -most), most) * ~(self._resting & self._slack.calm)
         return lead * _room(balance / self._full, lead / self._full)
+
+    def _evening(self) -> Floats | float:
+        """A droop that is stated to be slow would be as slow to even out the DERs' voltages, so that is sped up."""
+        if not self._evening_gain.any():
+            return 0.0
+        own = self._differences.update(self._last[3] - self._means[3]) * self._peers.measured
+        full = self._scale * self._fleet.rating
+        return np.asarray(np.clip(-self._evening_gain * own, -full, full))
 
     def _spectral_radius(self, elapsed_s: float) -> float:
         self._radius_age_s += elapsed_s

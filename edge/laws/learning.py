@@ -3,6 +3,7 @@
 import math
 from dataclasses import fields, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -53,5 +54,6 @@ class Learner:
 
 
 def _part(fleet: Fleet, ders: slice) -> Fleet:
-    values = {field.name: getattr(fleet, field.name) for field in fields(fleet)}
-    return replace(fleet, **{name: each[ders] for name, each in values.items() if isinstance(each, np.ndarray)})
+    values: dict[str, Any] = {field.name: getattr(fleet, field.name) for field in fields(fleet)}
+    values = {name: each[ders] for name, each in values.items() if isinstance(each, np.ndarray)}
+    return replace(fleet, **values)

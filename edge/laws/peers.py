@@ -11,7 +11,7 @@ class Peers:
 
     def __init__(self, observation: Observation) -> None:
         self._key = _key(observation)
-        self.controlled = observation.controlled.copy()
+        self.controlled, self.measured = observation.controlled.copy(), observation.measured.copy()
         sharers = (observation.island[:, None] == observation.island) & observation.controlled
         witnesses = sharers & observation.measured
         self.blind: Flags = ~witnesses.any(axis=1)  # the island has nothing but stand-ins to go by

@@ -121,4 +121,4 @@ class Regulator:
 def _ages(taps: int) -> tuple[Labels, Floats, Labels]:
     """For each step ahead: the age then of each later input, whether it has been sent, and the ages of past inputs."""
     ahead = np.arange(taps // 2)[:, None]
-    return np.abs(ahead - ahead.T), 1.0 * (ahead >= ahead.T), ahead + 1 + np.arange(taps)
+    return np.abs(ahead - ahead.T), np.tri(len(ahead)), ahead + 1 + np.arange(taps)

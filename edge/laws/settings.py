@@ -6,7 +6,8 @@ from pydantic import Field
 
 from akooc._files.toml import Section
 
-AXES = ("frequency", "voltage")
+Axis = Literal["frequency", "voltage"]
+AXES: tuple[Axis, Axis] = ("frequency", "voltage")
 
 
 class BaselineSettings(Section):
@@ -23,7 +24,7 @@ class Response(Section):
     """How one DER answers on one axis, in the terms of model.py."""
 
     der: int = Field(ge=0)  # its place in the site file
-    axis: Literal["frequency", "voltage"]
+    axis: Axis
     delay_s: float = Field(0.0, ge=0, le=1000)
     lag_s: float = Field(0.0, ge=0, le=1000)
     ramp_s: float = Field(0.0, ge=0, le=1000)

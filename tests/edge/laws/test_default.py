@@ -111,7 +111,7 @@ def test_uneven_cycles_are_no_frequency_error():
     for count in frames:
         step = 0.1 * FLEET.frequency_droop * count / 60
         proposal = law.step(replace(off_nominal, elapsed_s=count / 60, angle_step=step))
-    assert proposal.prediction_error < 1e-3 * step.min()
+    assert proposal.prediction_error < 0.01 * step.min()  # taken for one period, a step would be a tenth off
 
 
 def test_each_island_is_restored_on_its_own():

@@ -59,9 +59,11 @@ def test_it_restores_the_four_bus_plant_in_spite_of(case):
         assert_restored(outcome)
 
 
-@pytest.mark.parametrize("metric", ["steady_frequency_rms_hz", "steady_voltage_rms_pu"])
-def test_learning_halves_the_error_from_sensor_bias(metric):
-    assert median(metric, "four-bus-sensor-bias", "akooc", 3) <= median(metric, "four-bus-sensor-bias", "tracking") / 2
+@pytest.mark.parametrize(("metric", "left"), [("steady_frequency_rms_hz", 0.5), ("steady_voltage_rms_pu", 0.7)])
+def test_learning_lessens_the_error_from_sensor_bias(metric, left):
+    """Of the voltage it corrects only the island's mean, since transformers disagree."""
+    case = "four-bus-sensor-bias"
+    assert median(metric, case, "akooc", 3) <= left * median(metric, case, "tracking")
     assert_restored(outcomes("four-bus-sensor-bias", "akooc", 3)[0])
 
 
