@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import akooc
-from edge.laws.settings import Settings
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "how-it-works.md").read_text("utf-8")
 FLEET = {"rating": [45, 34], "frequency_droop": 0.3, "voltage_droop": 0.003}
@@ -22,10 +21,6 @@ def test_the_manuals_ten_lines_restore_the_load_and_need_no_bench():
     report = "import sys; print(*new.p, *new.q, int('hil' in sys.modules or 'numba' in sys.modules))"
     printed = subprocess.run([sys.executable, "-c", example + report], capture_output=True, text=True, check=True)
     assert [float(word) for word in printed.stdout.split()] == pytest.approx([22.5, 17, 9, 6, 0], abs=0.02)
-
-
-def test_the_manual_has_every_option():
-    assert [name for name in Settings.model_fields if f"| `{name}` |" not in MANUAL] == []
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,30 @@
-"""`akooc`, the default law, and `tracking`, its baseline alone."""
+"""`akooc`, the default law, and `tracking`, its baseline alone.
+
+The baseline, within each island, is P*ᵢ = wᵢΣP with wᵢ in proportion to 1/σω,ᵢ, the inverse of the frequency droop, and
+Q*ᵢ = Qᵢ. The law learns every five cycles. Every loop has a fixed count and every array a fixed size. For each DER and
+axis, the model is `deviation = G [gain × (F setpoint − power) − excess × power − cross × other power] + offset`.
+
+F is a ramp, a delay and a lag, held as weights on the last 3.8 s of setpoints. G is the droop's own lag, such as an
+inertia or a voltage loop. The ensemble has 1,145 members, with delays up to 0.86 s, lags up to 1.2 s and ramps down to
+12 % a second. Each fits the linear terms by ridge regression, and the model is their mean, weighted by evidence.
+
+Its doubt grows with the misfit and with the members' disagreement, and is 1 until a whole answer has been seen. With
+full doubt the law speeds up only a `voltage_tau_s` that the site file states. When the misfit jumps, the old evidence
+is discounted. A lag of F and one of G are hard to tell apart, so the status gives their sum. In special cases:
+
+- Voltage transformers disagree: It corrects only the island's mean voltage, and only by more than their disagreement
+  could explain. An error common to all of them moves the true voltage. With a stated `voltage_tau_s` it also evens out
+  the voltages as measured.
+- Setpoints have coarse steps: Once the error has changed sign under a calm load, half of that swing is let be, up to 52
+  mHz or 1 %.
+- A PMU is missing: It learns nothing from the stand-in. That DER gets the same share of P as those that are measured.
+- A DER takes no setpoints: It is left out of the shares, and the others take up its part of any change.
+- The limits cut a proposal, an axis is held, or the site is in shadow mode: Nothing winds up, since it learns from the
+  setpoints in force.
+- A DER is at its rating, or cycles were missed: It learns nothing from those samples, nor for 1 s after.
+- Control resumes: It starts from the setpoints in force, and doubts its model until the next fit. It keeps the offset
+  only if that still explains the deviation, and evens out the sharing over 0.3 s.
+"""
 
 import math
 from dataclasses import fields

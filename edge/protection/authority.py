@@ -2,7 +2,8 @@
 
 A source that holds the frequency looks just like a load that grows, so the controller finds out by a trial, under every
 law and for each island. It holds the setpoints of one axis 15 mHz or 0.4 % back from where they were, or up to 90 mHz
-if the power was creeping quickly. A step in load ends the trial at once.
+if the power was creeping quickly. During a trial of the frequency, the voltage is held too. A step in load ends the
+trial at once.
 
 - The frequency follows, and the power goes on as before: The island is ours, after 1.7 s.
 - The power comes back, and the frequency stays: It is held stiffly, as by the grid.

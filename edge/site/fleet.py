@@ -18,7 +18,7 @@ class Fleet:
         dθ/dt = −θ/angle_tau_s − frequency_droop (P − P*)
         voltage_tau_s dV/dt = −(V − 1) − voltage_droop (Q − Q*)
 
-    Droop (1) has an infinite `angle_tau_s` and a zero `voltage_tau_s`. Droop (4) has frequency_droop = σθ/τθ.
+    Frequency droop has an infinite `angle_tau_s` and a zero `voltage_tau_s`. Angle droop has frequency_droop = σθ/τθ.
     """
 
     period_s: float

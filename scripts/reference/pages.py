@@ -7,6 +7,7 @@ from edge.commands import main as controller
 from edge.laws.consensus import ConsensusSettings
 from edge.laws.paper_settings import PaperSettings
 from edge.laws.pi import PiSettings, TrackingSettings
+from edge.laws.settings import BaselineSettings, Settings
 from edge.site.file import Site
 from firmware_bridge.modbus import profile
 from hil.campaign import suite
@@ -40,7 +41,7 @@ TITLES = {
     "events": "Events, guards and metrics",
     "devices": "Inverters and PMUs in detail",
     "files": "Encodings, formats and sizes of files",
-    "python": "The bench in Python",
+    "python": "The Python interface",
 }
 MODELS: dict[str, dict[str, Model]] = {
     "site": {"Top level": Site},
@@ -68,6 +69,8 @@ MODELS: dict[str, dict[str, Model]] = {
     "faults": {"Every fault": Fault, **{f"`{kind}`": fault for kind, fault in KINDS.items()}},
     "suite": {"A suite": suite._File, "A tuning": Tuning},
     "laws": {
+        "`akooc`": Settings,
+        "`tracking`": BaselineSettings,
         "`pi`": PiSettings,
         "`pi-tracking`": TrackingSettings,
         "`consensus`": ConsensusSettings,
@@ -76,6 +79,7 @@ MODELS: dict[str, dict[str, Model]] = {
 }
 # Sections that are a module's docstring, by page and heading.
 NOTES = {
+    "laws": {"The default law in detail": "edge.laws.default"},
     "plant": {"The models of ANDES": "hil.plant.andes.system"},
     "scenario": {"Metrics": "hil.metrics.figures", "No harm": "hil.verdict.harm.checks"},
     "events": {
@@ -105,7 +109,11 @@ NOTES = {
         "PMU recordings": "firmware_bridge.pmu.saved",
         "The controller's recordings": "edge.recording.recorder",
     },
-    "python": {"Running scenarios": "akooc.bench", "A simulator": "hil.plant.external.protocol"},
+    "python": {
+        "A law": "akooc._laws",
+        "Running scenarios": "akooc.bench",
+        "A simulator": "hil.plant.external.protocol",
+    },
 }
 
 

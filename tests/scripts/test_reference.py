@@ -65,7 +65,10 @@ def test_no_key_of_a_users_file_is_left_out():
     for package in map(importlib.import_module, ("edge.laws", "edge.site", "hil.scenario", "hil.campaign")):
         for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
-    ours, unseen = ("edge.", "hil.", "firmware_bridge."), ("edge.orders.", "edge.laws.settings")
+    ours, unseen = (
+        ("edge.", "hil.", "firmware_bridge."),
+        ("edge.orders.", "edge.service."),
+    )  # files that only the controller writes
     models = [m for m in descendants(Section) if m.__module__.startswith(ours) and not m.__module__.startswith(unseen)]
     keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
     text = "".join(PAGES.values())
