@@ -1,6 +1,10 @@
 """The tables of docs/comparison.md and docs/paper.md, as Markdown. With --update they replace those in the pages.
 
 All of them take about 14 minutes of CPU, shared among the cores. They are lockstep runs, so load does not change them.
+
+Name tables to make only those, as in `python benchmarks/comparison.py load-step`. Those that no page has are only
+printed. The rivals have gains of their own for the stiff and the steep plant, and otherwise keep those of the load
+step, as at a site that has changed. Ambient noise alone leaves the settling band, so settling means little there.
 """
 
 import os

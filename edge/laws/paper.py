@@ -3,6 +3,16 @@
 X. Gong, X. Wang and G. Joos, IEEE Transactions on Smart Grid, doi 10.1109/TSG.2022.3190237. Numbers in brackets are
 its equations. Two misprints are mended: Step 2 lists sin ΔV where (12) has cos Δθ, and (23), (29) and (36) multiply
 A_EM by X where it acts on Z.
+
+`akooc-paper` follows (12) and (19)-(34), with scipy's Riccati solver, and `akooc run` warns if a site picks it. Where
+the paper is unclear, and for its two simpler laws, we read it so:
+
+- Step 2 lists sin ΔV: cos Δθ, as in (12).
+- (23), (29) and (36) multiply A_EM by X: It acts on Z.
+- The Riccati equation has no solution: The last gain stays.
+- The window is not yet full: It uses the samples that it has.
+- `koopman-linear`: C_M = 0, as the paper defines it.
+- `koopman-full`: One least-squares fit of A_C on all of χ, with B_C from (9) and (16).
 """
 
 import contextlib

@@ -79,7 +79,7 @@ MODELS: dict[str, dict[str, Model]] = {
 }
 # Sections that are a module's docstring, by page and heading.
 NOTES = {
-    "laws": {"The default law in detail": "edge.laws.default"},
+    "laws": {"The default law in detail": "edge.laws.default", "The paper's laws in detail": "edge.laws.paper"},
     "plant": {"The models of ANDES": "hil.plant.andes.system"},
     "scenario": {"Metrics": "hil.metrics.figures", "No harm": "hil.verdict.harm.checks"},
     "events": {
