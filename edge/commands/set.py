@@ -1,8 +1,9 @@
 """`akooc set`.
 
-A fixed power must lie within the DER's `p_min_kw` and `p_max_kw`, and a share from 0.01 to 100. Each replaces the
-other. At least one inverter must stay in service without a fixed power. Exit code 3 also means that you may not open
-the socket. A controller that stood still for 3 s discards the order when it wakes.
+An order stands in every mode, and moves power only while the controller regulates. A fixed power must lie within the
+DER's `p_min_kw` and `p_max_kw`, and a share from 0.01 to 100. Each replaces the other. At least one inverter must stay
+in service without a fixed power. Exit code 3 also means that you may not open the socket. A controller that stood still
+for 3 s discards the order when it wakes.
 
 The controller makes a socket, `NAME-HASH.sock`, that only its user and group can open. It takes the first of these
 folders that it can write to, and `akooc set` looks in the same ones:

@@ -3,7 +3,8 @@
 Given a site file with no `[status]`, it asks through the order socket, and exits 2 if no controller runs on that file.
 The status server answers these paths:
 
-- `/`: The page. The files that it loads, `/page.*`, are its own and may change.
+- `/`: The page, with the last 40 changes. It loads nothing from elsewhere. The files that it loads, `/page.*`, are its
+  own and may change.
 - `/health`: 200 while cycles run in `shadow`, `control` or `degraded`, and otherwise 503. The body is the mode, or
   `stale` after 1 s (or five periods, if longer) without a cycle.
 - `/status.json`: What `akooc status --json` prints, with `"format": 1`. Unknown values are `null`.

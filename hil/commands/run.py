@@ -2,7 +2,8 @@
 
 In `--set`, dots separate tables, and an entry of a list is picked by its kind, its name or its number from 1.
 `plant.load.load3.p_kw=25` reaches into the plant file. Earlier results in `--out` are replaced, and other files are
-not. After Ctrl-C, no results are written.
+not. After Ctrl-C, no results are written, and the exit code is 130. In real time it ends its controller however it ends
+itself, even by SIGKILL.
 
 `report.html` is one file with no script and no outside reference, and prints on A4 or Letter. It has:
 
