@@ -47,28 +47,29 @@ class Baseline:
         """Each DER's share of P and of Q. Call it once in each cycle, and then `setpoints`."""
         if not self.peers.describes(observation):
             self._regroup(observation, self._shares.value[1] + self._circulating)
-        shares = np.array([self._p_share @ observation.p, self._q_share @ observation.q])
+        shares = np.array([self._p_share.dot(observation.p), self._q_share.dot(observation.q)])
         circulating = self._trust * (observation.q - shares[1])
         if self._settings.smoothing:
             shares = self._shares.update(shares)
-            load_jumped = 2 * self._shares.gain.max(axis=0) - 1  # 1 in that cycle, and below 0 from the next
+            gains = self._shares.gain
+            load_jumped = 2.0 * np.maximum(gains[0], gains[1]) - 1.0  # 1 in that cycle, and below 0 from the next
             gain = np.maximum(self._circulation_gain, load_jumped)
             circulating = self._circulating + gain * (circulating - self._circulating)
         self._circulating = circulating
         if self._settings.anticipation:
             shares = shares * self._recovery(observation)
-        self._followed = shares + np.array([self._uneven_p, circulating])
+        self._followed = shares[0] + self._uneven_p, shares[1] + circulating
         self._uneven_p = self._uneven_p * math.exp(-observation.elapsed_s / HANDOVER_S)
         return shares
 
     def setpoints(self, observation: Observation, correction: Floats) -> tuple[Floats, Floats]:
         """The baseline with the corrections ΔP* and ΔQ*."""
-        settings, (dp, dq), (p, delivered_q) = self._settings, correction, self._followed
+        settings, dp, dq, (p, delivered_q) = self._settings, correction[0], correction[1], self._followed
         p, q = (p, delivered_q) if self._fixed is None else self._fixed
         p = p + dp if settings.sharing else observation.p + dp
         q = q + dq
         if settings.reactive_sharing:
-            q = q + settings.reactive_sharing * (self._q_share @ q - q)
+            q = q + settings.reactive_sharing * (self._q_share.dot(q) - q)
         if settings.ratings:
             p, q = self._ratings.apply(p, q, delivered_q, observation.q_set, self.peers)
         if self.peers.any_blind:
@@ -87,12 +88,14 @@ class Baseline:
         self._shares.reset(shares)
         self._uneven_p, self._circulating = observation.p_set - shares[0], q - shares[1]
 
-    def _recovery(self, observation: Observation) -> Floats:
+    def _recovery(self, observation: Observation) -> Floats | float:
         """The factor by which the load will grow once a fresh sag in voltage is over, if it draws a constant current.
 
         That is midway between constant power and constant impedance.
         """
-        sag = 1 - self.peers.mean @ observation.voltage
+        sag = 1.0 - self.peers.mean.dot(observation.voltage)
         fresh = np.abs(sag) - self._lasting_sag
         self._lasting_sag += min(observation.elapsed_s / LASTING_SAG_S, 1.0) * fresh
+        if max(fresh.tolist()) <= SAG_PU[0]:
+            return 1.0
         return 1 + np.copysign(np.minimum(np.maximum(fresh - SAG_PU[0], 0.0), SAG_PU[1]), sag)

@@ -27,12 +27,13 @@ is discounted. A lag of F and one of G are hard to tell apart, so the status giv
 """
 
 import math
+from copy import deepcopy
 from dataclasses import fields
 
 import numpy as np
 
 from edge.laws.baseline import Baseline
-from edge.laws.estimator import Estimator
+from edge.laws.estimator import Estimator, Means
 from edge.laws.learning import Learner
 from edge.laws.lqr import Design
 from edge.laws.model import BAND, STATED_DOUBT, droop_scale, jolt, push, ramp, stated_lag_s
@@ -40,17 +41,14 @@ from edge.laws.probe import Probe
 from edge.laws.protocol import Observation, Proposal
 from edge.laws.regulator import Regulator, island_of
 from edge.laws.settings import BaselineSettings, Settings
-from edge.laws.slack import Slack
 from edge.laws.smoothing import Noise, Smoother
 from edge.site.fleet import Fleet, Floats
 
 FIRST_NOISE, LEAST_NOISE = 0.5, 0.002  # bands, at a period of 60 ms
 DISAGREEMENT_S = 2.0  # over which the DERs' voltage transformers are compared
-DISAGREEMENT = np.array([[0.0], [2.5]])  # times the variance of their mean: an offset that they could explain
-OVERRULED = 0.1  # of the rating: setpoints so far from the proposal leave the island where no offset shows
 EVENING_S = 0.3
 RADIUS_S = 3.0  # at least, between two figures for the spectral radius
-PER_UNIT = BAND * [[0.06], [1]]  # errors are reported in radians for each 60 ms, and in per unit of voltage
+PER_UNIT = (0.06 * BAND.item(0), BAND.item(1))  # errors are told in radians for each 60 ms, and in per unit of voltage
 
 
 class Tracking:
@@ -75,11 +73,14 @@ class Akooc:
         shape = (2, len(fleet.rating))
         self._fleet, self._settings, self._scale = fleet, settings, droop_scale(fleet)
         self._baseline, self._learner = Baseline(fleet, settings), Learner(fleet, settings)
-        self._estimator = Estimator(fleet.period_s, jolt(fleet).mean(axis=1, keepdims=True) + np.zeros(shape))
-        self._probe, self._slack = Probe(settings.probe and settings.learning and settings.lqr), Slack(shape)
+        # Those of P, and then those of Q: one for each cohort, which is DERs that have always shared an island.
+        self._estimators = [Estimator(fleet.period_s, *each) for each in enumerate(jolt(fleet).mean(axis=1).tolist())]
+        self._cohort = np.zeros(len(fleet.rating), np.intp)
+        self._probe = Probe(settings.probe and settings.learning and settings.lqr)
+        self._signal_scale = np.array([self._scale] * 3 + [1 / BAND + np.zeros(shape)])
         first_noise = np.full(shape, FIRST_NOISE) * [[0.06 / fleet.period_s], [1]]
         self._noise, self._disagreement = Noise(first_noise, LEAST_NOISE), np.zeros(shape)
-        self._shifts, self._probes = (np.zeros_like(self._learner.model.taps) for _ in range(2))
+        self._history = np.zeros((2, *self._learner.model.taps.shape))  # of the shifts, and of the probe's part in them
         self._differences = Smoother(np.ones(shape) / BAND, fleet.period_s, EVENING_S)
         self._regulator: Regulator | None = None
         self._radius, self._radius_age_s = math.nan, math.inf
@@ -99,13 +100,13 @@ class Akooc:
         self._probe.interrupt()
         self._last = self._signals(observation)
         self._noise.reset(self._last[3])
-        self._shifts[:], self._probes[:] = self._last[0, ..., None], 0.0
-        self._gap = self._probed = np.zeros_like(self._scale)
+        self._history[0], self._history[1] = self._last[0, ..., None], 0.0
+        self._gap = self._probing = self._probed = np.zeros_like(self._scale)
         self._regroup(observation)
 
     def step(self, observation: Observation) -> Proposal:
         balance = self._baseline.track(observation) * self._scale
-        if self._peers is not self._baseline.peers or (observation.pace_s != self._pace_s).any():
+        if self._peers is not self._baseline.peers or observation.pace_s.tobytes() != self._pace_s.tobytes():
             self._regroup(observation)
         signals = self._signals(observation)
         changes, noise, self._last = signals - self._last, self._noise.update(signals[3]), signals
@@ -113,92 +114,99 @@ class Akooc:
             self._redesign()
         if self._learner.surprised:
             self._probe.ask()
-        errors = self._estimate(observation.elapsed_s, changes[0], noise)
-        offset = self._offset(observation.elapsed_s)
-        lead = self._lead(balance + offset) + self._evening()
-        probe = self._probe.step(observation.elapsed_s, (self._means[1, 0] / self._full[0]).mean(), self._slack.calm)
-        push(self._probes, probe * self._steered)
-        p, q = self._baseline.setpoints(observation, (offset + lead + probe) * self._steered / self._scale)
-        self._proposed = self._mean(np.array([p, q]) * self._scale)
-        learned = bool(self._island.doubt.min() < STATED_DOUBT or offset.any())
-        return Proposal(p, q, *errors, self._spectral_radius(observation.elapsed_s), learned, self._learner.model)
+        elapsed_s, estimators = observation.elapsed_s, self._estimators
+        self._gap, lack = ramp(self._gap + changes[0], self._ramp_step)
+        push(self._history, np.array([signals[0] - lack, self._probing]))
+        acting, probed = np.vecdot(self._taps, self._history)
+        errors = self._estimate(elapsed_s, acting, noise)
+        calm = all(each.slack.calm for each in estimators)
+        corrects = self._settings.offset and self._settings.learning
+        found = [
+            (e.offset() * corrects, e.deviation, e.passing, e.means.shift, e.means.deviation, not (calm and e.resting))
+            for e in estimators
+        ]
+        offset, deviation, passing, shift, mean_deviation, leading = np.array(found).T.take(self._place, axis=1)
+
+        # The probe is no error to correct, so the regulator is shown the island as it would be without it.
+        self._probed, balance = self._island.keep * self._probed + probed, balance + offset
+        assert self._regulator
+        lead = self._regulator.lead(deviation - self._probed, passing, self._history, balance + signals[0] - shift)
+        lead = np.minimum(np.maximum(self._mean(lead), -self._most), self._most) * leading
+        correction = offset + _within(lead, balance, self._full)
+        if self._evens:
+            correction += self._evening(signals[3] - mean_deviation)
+        load = sum([size * each.means.load / each.full for size, each in zip(self._sizes, estimators, strict=False)])
+        self._probing = self._probe.step(elapsed_s, load / len(self._cohort), calm) * self._steered
+        p, q = self._baseline.setpoints(observation, (correction * self._steered + self._probing) / self._scale)
+        self._proposed = np.array([p, q]) * self._scale
+        learned = self._tested or any(each[0] for each in found)
+        return Proposal(p, q, *errors, self._spectral_radius(elapsed_s), learned, self._learner.model)
 
     def _signals(self, observation: Observation) -> Floats:
         """u, p, p′ and y."""
         o = observation
-        signals = np.array([[o.p_set, o.q_set], [o.p, o.q], [o.q, o.p], [o.angle_step / o.elapsed_s, o.voltage - 1]])
-        signals[:3] *= self._scale
-        signals[3] /= BAND
-        return signals
+        signals = np.array([o.p_set, o.q_set, o.p, o.q, o.q, o.p, o.angle_step / o.elapsed_s, o.voltage - 1.0])
+        return signals.reshape(4, 2, -1) * self._signal_scale
 
     def _mean(self, values: Floats) -> Floats:
         """Over each island, with the weights of the droops."""
-        return (self._weights @ values[..., None])[..., 0]
+        return np.vecdot(self._weights, values[:, None])
 
-    def _average(self, signals: Floats) -> Floats:
-        means = self._mean(signals)
-        means[3] = signals[3] @ self._peers.mean.T
-        return means
+    def _means(self, signals: Floats, *others: Floats) -> list[Means]:
+        """For each estimator."""
+        means = np.vecdot(self._to_means, np.concatenate([signals, others])[:, :, None])
+        return [Means(*each) for each in means.reshape(len(means), -1).T.tolist()]
 
     def _regroup(self, observation: Observation) -> None:
         peers = self._peers = self._baseline.peers
-        self._pace_s, self._steered = observation.pace_s.copy(), ~peers.blind * float(self._settings.lqr)
+        self._pace_s = observation.pace_s.copy()
+        self._steered = np.tile(~peers.blind * float(self._settings.lqr), (2, 1))
         self._weights = np.array([peers.weighted(1 / scale) for scale in self._scale])
-        self._full, self._squared_mean = self._mean(self._scale * self._fleet.rating), peers.mean.T**2
-        self._bound = self._settings.bound * self._full
-        shift, load, _, deviation = self._means = self._average(self._signals(observation))
-        self._proposed = shift
+        self._full = self._mean(self._scale * self._fleet.rating)
+        pairs, count = self._cohort * len(self._cohort) + peers.representatives[1], len(self._estimators) // 2
+        _, first, cohort, sizes = np.unique(pairs, return_index=True, return_inverse=True, return_counts=True)
+        self._estimators = [deepcopy(self._estimators[k * count + i]) for k in (0, 1) for i in self._cohort[first]]
+        self._first, self._cohort, self._sizes = first, cohort, sizes.tolist()
+        self._place = np.array([cohort, cohort + len(first)])  # of each DER's estimators
+        by_droop, plain = self._weights[:, first], np.array([peers.mean[first]] * 2)
+        self._to_means = np.array([by_droop, by_droop, by_droop, plain, by_droop, by_droop, plain**2, plain**2])
         self._redesign()
-        self._estimator.reset(deviation, shift - load - deviation / self._island.gain, self._bound)
+        signals = self._signals(observation)
+        self._proposed, fulls = signals[0], self._full[:, first].ravel().tolist()
+        for each, means, full in zip(self._estimators, self._means(signals, *0 * signals), fulls, strict=True):
+            each.reset(means, full, self._settings.bound)
 
     def _redesign(self) -> None:
         fleet, model = self._fleet, self._learner.model
-        self._island = island_of(model, self._weights, fleet.period_s)
-        self._regulator = Regulator(fleet, model.taps, self._island, self._peers, self._pace_s)
+        island = self._island = island_of(model, self._weights, fleet.period_s)
+        self._regulator = Regulator(fleet, model.taps, island, self._peers, self._pace_s)
+        figures = np.array([island.keep, island.gain, island.excess, island.cross, island.doubt])[..., self._first]
+        for estimator, each in zip(self._estimators, figures.reshape(len(figures), -1).T.tolist(), strict=True):
+            estimator.model(*each)
+        self._taps = np.array([model.taps, ((1 - island.keep) * island.gain)[..., None] * island.taps])
+        self._most = np.minimum(self._regulator.speedup * self._settings.bound, 1.0) * self._full
         response_s = np.maximum(EVENING_S, 3 * np.maximum(fleet.period_s, self._pace_s))
         self._evening_gain = np.maximum(np.minimum(stated_lag_s(fleet), model.droop_lag_s) / response_s - 1, 0.0)
+        self._evens, self._tested = bool(self._evening_gain.any()), bool(island.doubt.min() < STATED_DOUBT)
         self._ramp_step = self._scale * fleet.rating * fleet.period_s / np.maximum(model.ramp_s, 1e-6)
 
-    def _estimate(self, elapsed_s: float, moved: Floats, noise: Floats) -> tuple[float, float]:
+    def _estimate(self, elapsed_s: float, acting: Floats, noise: Floats) -> tuple[float, float]:
         """Take in the cycle's sample. Return (35) for the model, and for no change."""
-        self._gap, lack = ramp(self._gap + moved, self._ramp_step)
-        push(self._shifts, self._last[0] - lack)
-        before, self._means = self._means, self._average(self._last)
-        (_, load, _, deviation), changes = self._means, self._means - before
-        surplus = self._mean(_dot(self._learner.model.taps, self._shifts)) - load
-        noise = np.sqrt(noise**2 @ self._squared_mean)
-        self._resting = self._slack.update(elapsed_s, load, deviation, noise, self._probe.running)
-        overruled = np.abs(self._means[0] - self._proposed) > OVERRULED * self._full
-        miss = self._estimator.update(self._island, deviation, noise, surplus, changes[:3], self._resting | overruled)
-        return _rms(miss * PER_UNIT), _rms(changes[3] * PER_UNIT)
-
-    def _offset(self, elapsed_s: float) -> Floats:
-        """Only the island's mean is corrected, and only by more than transformers and coarse steps could explain."""
-        unexplained = self._last[3] - self._last[0] + self._last[1]
-        own = unexplained - unexplained @ self._peers.mean.T
+        signals, probing, count = self._last, self._probe.running, len(self._sizes)
+        unexplained = signals[3] - signals[0] + signals[1]
+        own = unexplained - unexplained.dot(self._peers.mean.T)
         self._disagreement += min(elapsed_s / DISAGREEMENT_S, 1.0) * (own - self._disagreement)
-        spread = DISAGREEMENT * (self._disagreement**2 @ self._squared_mean)
-        offset = self._estimator.offset(spread + 2 * self._slack.size**2)
-        return offset * (self._settings.offset and self._settings.learning)
+        missed = changed = 0.0
+        for k, means in enumerate(self._means(signals, acting, self._proposed, noise**2, self._disagreement**2)):
+            estimator, weight = self._estimators[k], self._sizes[k % count] * PER_UNIT[k // count] ** 2 / own.size
+            changed += weight * (means.deviation - estimator.means.deviation) ** 2
+            missed += weight * estimator.update(elapsed_s, means, probing) ** 2
+        return math.sqrt(missed), math.sqrt(changed)
 
-    def _lead(self, balance: Floats) -> Floats:
-        """The probe is no error to correct, so the regulator is shown the island as it would be without it."""
-        assert self._regulator
-        island, estimator = self._island, self._estimator
-        self._probed = island.keep * self._probed + (1 - island.keep) * island.gain * _dot(island.taps, self._probes)
-        past = self._shifts - self._probes - (balance + self._last[0] - self._means[0])[..., None]
-        lead = self._mean(self._regulator.lead(estimator.deviation - self._probed, estimator.passing, past))
-        most = np.minimum(self._regulator.speedup * self._bound, self._full)
-        lead = np.minimum(np.maximum(lead, -most), most) * ~(self._resting & self._slack.calm)
-        return lead * _room(balance / self._full, lead / self._full)
-
-    def _evening(self) -> Floats | float:
+    def _evening(self, differences: Floats) -> Floats:
         """A droop that is stated to be slow would be as slow to even out the DERs' voltages, so that is sped up."""
-        if not self._evening_gain.any():
-            return 0.0
-        own = self._differences.update(self._last[3] - self._means[3]) * self._peers.measured
-        full = self._scale * self._fleet.rating
-        return np.asarray(np.clip(-self._evening_gain * own, -full, full))
+        own, full = self._differences.update(differences) * self._peers.measured, self._scale * self._fleet.rating
+        return np.minimum(np.maximum(-self._evening_gain * own, -full), full)
 
     def _spectral_radius(self, elapsed_s: float) -> float:
         self._radius_age_s += elapsed_s
@@ -207,18 +215,14 @@ class Akooc:
         return self._radius
 
 
-def _room(base: Floats, move: Floats) -> Floats:
-    """The part of a `move` in P and Q that stays within the rating, so that P's lead does not crowd out Q."""
-    along, size = (base * move).sum(axis=0), (move**2).sum(axis=0) + 1e-30
-    return np.minimum((np.sqrt(along**2 + size * np.maximum(1 - (base**2).sum(axis=0), 0.0)) - along) / size, 1.0)
-
-
-def _dot(taps: Floats, history: Floats) -> Floats:
-    return np.asarray(np.einsum("...j,...j->...", taps, history))
-
-
-def _rms(errors: Floats) -> float:
-    return math.sqrt(np.vdot(errors, errors) / errors.size)
+def _within(move: Floats, base: Floats, full: Floats) -> Floats:
+    """As much of a `move` in P and Q as stays within the rating, so that P's lead does not crowd out Q."""
+    if not np.count_nonzero(np.abs(base + move) > 0.7 * full):
+        return move
+    base, part = base / full, move / full
+    along, size = (base * part).sum(axis=0), (part**2).sum(axis=0) + 1e-30
+    room = np.sqrt(along**2 + size * np.maximum(1 - (base**2).sum(axis=0), 0.0)) - along
+    return move * np.minimum(room / size, 1.0)
 
 
 def _block_diagonal(stack: Floats) -> Floats:

@@ -5,12 +5,13 @@ setpoint tests the members, in closed loop too. Each fits the linear terms by ri
 """
 
 import math
+from collections import deque
 from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from edge.laws.model import GAINS, PASSING_S, Model, droop_scale, jolt, kept, push, ramp, stated_lag_s, taps_of
+from edge.laws.model import GAINS, PASSING_S, Model, droop_scale, jolt, kept, ramp, stated_lag_s, taps_of
 from edge.laws.settings import Settings
 from edge.laws.smoothing import Smoother
 from edge.site.fleet import Flags, Fleet, Floats
@@ -53,7 +54,7 @@ class Ensemble:
     def __init__(self, fleet: Fleet, settings: Settings, phase: int = 0) -> None:
         """It fits on the cycles that `phase` picks of each `BATCH`."""
         period_s, shape, scale = fleet.period_s, (2, len(fleet.rating)), droop_scale(fleet)
-        self._settings, self._period_s, self._count = settings, period_s, phase
+        self._settings, self._period_s = settings, period_s
         coarse = product(RAMPS_S[1:], DELAYS_S[:-1:2], LAGS_S[:-1:2])
         grid = np.array([*product(RAMPS_S[:1], DELAYS_S, LAGS_S), *coarse])
         self._ramp_s, self._delay_s, self._lag_s = grid.T
@@ -76,55 +77,62 @@ class Ensemble:
         members, zero = (*shape, *self._odds.shape), np.zeros(shape)
         self._squares, self._products = np.zeros(members), np.zeros((*members, TERMS + 1))
         self._gram, self._temper = np.zeros((*members[:-1], TERMS + 1, TERMS + 1)), np.ones((*shape, 1, 1))
-        self._samples = self._misfit = self._by_noise = self._stir = self._change = self._jump = self._power = zero
-        self._best, self._rows = np.zeros((*shape, 1), np.intp), np.zeros((*shape, BATCH, STIR + 1))
+        self._samples = self._misfit = self._by_noise = self._stir = self._power = zero
+        self._best, self._low_pass = np.zeros((*shape, 1), np.intp), LOW_PASS + np.zeros((len(RAMPS_S) + 3, *shape))
         self._filtered = np.zeros((*members[:-1], len(self._taps) + TERMS))
         self._powers, self._passing = Smoother(scale * fleet.rating, period_s, POWER_SMOOTHING_S), np.zeros((2, *shape))
         self._gap = self._lack = np.zeros_like(self._ramp_step)
-        self._high = self._passed = np.zeros((len(RAMPS_S) + 3, *shape))
-        self._setpoints = np.zeros((len(RAMPS_S), *shape, self._taps.shape[1] + BATCH - 1))
+        self._high = np.zeros_like(self._low_pass)
+        self._fading = np.tril(math.exp(-period_s / PASSING_S) ** np.subtract.outer(*[np.arange(BATCH + 1)] * 2))[1:]
+        self._past = deque([self._high] * (span := self._taps.shape[1] + BATCH - 1), span)
+        self._batch = [(zero, zero, zero, np.zeros(shape[1], bool))] * phase
         self.surprised: Flags = np.zeros(shape, bool)
 
     def add(self, changes: Floats, noise: Floats, usable: Flags) -> Model | None:
         """Take the last cycle's changes in u, p, p′ and y. Return a new model, if there was something to learn."""
-        self._rows[:, :, self._count] = self._sample(changes, noise, usable).transpose(1, 2, 0)
-        self._count = (self._count + 1) % BATCH
-        if self._count:
+        self._filter(changes)
+        self._batch.append((self._stir, self._powers.noise, noise, usable))
+        if len(self._batch) < BATCH:
             return None
-        if not self._rows[..., STIR].any():  # a quiet site teaches nothing, and so nothing is forgotten
+        (stir, blur, noise, usable), self._batch = map(np.array, zip(*self._batch, strict=True)), []
+        blur, passed = blur * self._reach, np.array([self._past[k] for k in range(-BATCH - 2, 0)])
+        stirred = usable[:, None] & (stir > np.maximum(STIRRED, np.maximum(1.3 * blur, 0.5 * noise)))
+        steps = passed[1:, -3:-1] - passed[:-1, -3:-1]  # in p and p′, from the sample before the batch on
+        passing = np.einsum("ij,j...->i...", self._fading, np.concatenate([self._passing[None], steps[1:]]))
+        self._passing = passing[-1]
+        if not np.count_nonzero(stirred):  # a quiet site teaches nothing, and so nothing is forgotten
             self._filtered.fill(0.0)
             return None
-        self._accumulate()
+        self._accumulate(self._rows(passed[2:], steps, passing, stir, blur, noise, stirred))
         return self._fit()
 
-    def _sample(self, changes: Floats, noise: Floats, usable: Flags) -> Floats:
-        """Pass u through each ramp, and all signals through one band-pass filter. Weigh the sample."""
+    def _filter(self, changes: Floats) -> None:
+        """Pass u through each ramp, and all signals through one band-pass filter."""
         self._power, smoothed = self._power + changes[1], self._powers.value
         moved = self._powers.update(self._power) - smoothed
         (self._gap, lack), lacked = ramp(self._gap + changes[0], self._ramp_step), self._lack
         changes = np.concatenate([changes[0] + lacked - lack, [moved, moved[::-1] * self._exchange, changes[3]]])
         self._high, self._lack = math.exp(-self._period_s / HIGH_PASS_S) * (self._high + changes), lack
-        last, self._passed = self._passed[-3:-1], self._high + LOW_PASS * (self._passed - self._high)
-        push(self._setpoints, self._passed[:-3])
-        powers, y = self._passed[-3:-1], self._passed[-1]
-        steps, large = powers - last, powers**3 / (powers**2 + LARGE**2) * (np.abs(powers) > LARGE / 2)
-        self._passing = math.exp(-self._period_s / PASSING_S) * self._passing + steps
+        self._past.append(passed := self._high + self._low_pass * (self._past[-1] - self._high))
+        self._stir = np.maximum(math.exp(-self._period_s / STIR_S) * self._stir, np.abs(passed[0]) * self._reach)
 
-        self._stir = np.maximum(math.exp(-self._period_s / STIR_S) * self._stir, np.abs(self._passed[0]) * self._reach)
-        blur = self._powers.noise * self._reach
-        stirred = usable & (self._stir > np.maximum(STIRRED, np.maximum(1.3 * blur, 0.5 * noise)))
-        jump = (np.abs(steps[0]) + np.abs(steps[1]) * [[0.1], [0.5]]) * (self._reach + self._jolt)
+    def _rows(
+        self, passed: Floats, steps: Floats, passing: Floats, stir: Floats, blur: Floats, noise: Floats, stirred: Flags
+    ) -> Floats:
+        """Weigh the batch's samples, and give each its columns."""
+        powers, y = passed[:, -3:-1].swapaxes(0, 1), passed[:, -1]
+        large = powers**3 / (powers**2 + LARGE**2) * (np.abs(powers) > LARGE / 2)
+        jump = (np.abs(steps[:, 0]) + np.abs(steps[:, 1]) * [[0.1], [0.5]]) * (self._reach + self._jolt)
         white = noise**2 * (1 - LOW_PASS) ** 2 / (1 + LOW_PASS) + 0.3 * blur**2
-        lasting = LEAST_ERROR**2 + (MOVE_ERROR * self._stir) ** 2 + (JUMP_ERROR * np.maximum(jump, self._jump)) ** 2
+        lasting = LEAST_ERROR**2 + (MOVE_ERROR * stir) ** 2 + (JUMP_ERROR * np.maximum(jump[1:], jump[:-1])) ** 2
         weight = stirred / (white + CORRELATED * lasting)
-        terms = (*large, steps[0], self._change, steps[1], *self._passing)
-        self._change, self._jump = steps[0], jump
-        return np.array([*terms, y, powers[0], weight * white, np.sqrt(weight), stirred])
+        terms = (*large, steps[1:, 0], steps[:-1, 0], steps[1:, 1], passing[:, 0], passing[:, 1])
+        return np.array([*terms, y, powers[0], weight * white, np.sqrt(weight), stirred]).transpose(2, 3, 1, 0)
 
-    def _accumulate(self) -> None:
+    def _accumulate(self, rows: Floats) -> None:
         """Lift the batch to each member's G(Fu − p), and add it to the running sums."""
-        rows, members = self._rows, len(self._taps)
-        windows = sliding_window_view(self._setpoints, self._taps.shape[1], axis=-1)[..., ::-1, :].copy()
+        members, setpoints = len(self._taps), np.moveaxis(np.array(self._past)[::-1, :-3], 0, -1)
+        windows = sliding_window_view(setpoints, self._taps.shape[1], axis=-1)[..., ::-1, :].copy()
         acting = [each @ kernels - rows[..., P, None] for each, kernels in zip(windows, self._kernels, strict=True)]
         inputs = np.concatenate([*acting, rows[..., :TERMS]], axis=-1)
         lifted = np.empty((*self._filtered.shape[:-1], BATCH, members + TERMS + 1))

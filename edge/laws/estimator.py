@@ -1,84 +1,101 @@
-"""A Kalman filter for each island and axis, with three states.
+"""A Kalman filter for one island and axis, with three states. Plain floats are several times quicker here than arrays.
 
 They are the deviation that the model explains; a passing disturbance on top of it; and the offset, which is the
 shift that the island needs beyond its measured load.
 """
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from edge.laws.model import PASSING_S
-from edge.laws.regulator import Island
-from edge.site.fleet import Flags, Floats
+from edge.laws.slack import Slack
 
 FIRST_OFFSET = 0.5  # bands; its likely size before any sample
 DRIFT_S = 2.0  # the time over which a quiet site's offset is averaged
 LASTING_S = 0.5  # a disturbance that stays for longer is an offset
-BY_NOISE = np.array([[0.3], [0.45]])  # of one sample's noise: an offset that noise could explain
+BY_NOISE = (0.3, 0.45)  # by axis, of one sample's noise: an offset that noise could explain
 LOAD_ERROR = 0.15  # of a change in load: what it may add to the offset
-PASSING_JOLT = np.array([[0.1], [2.0]])  # the part of a jolt that may outlast its sample
+PASSING_JOLT = (0.1, 2.0)  # the part of a jolt that may outlast its sample
 SETTLING_S = (0.15, 0.7)  # how long a move counts as recent, under a sure model and under an untested one
 SIGNIFICANT = 1.8  # standard deviations
+DISAGREEMENT = (0.0, 2.5)  # times the variance of the sensors' mean: an offset that they could explain
+OVERRULED = 0.1  # of the rating: setpoints so far from the proposal leave the island where no offset shows
+
+
+class Means(NamedTuple):
+    """One cycle's, over the island."""
+
+    shift: float
+    load: float
+    other: float  # the load on the other axis
+    deviation: float
+    acting: float  # the shift that the model takes to be acting now
+    proposed: float  # in the last cycle
+    noise: float  # the variance of `deviation`
+    disagreement: float  # and that which the sensors' lasting errors leave in it
 
 
 class Estimator:
-    def __init__(self, period_s: float, jolt: Floats) -> None:
-        self._period_s, self._jolt = period_s, jolt
-        self._transition = np.tile(np.diag([0.0, math.exp(-period_s / PASSING_S), 1.0]), (*jolt.shape, 1, 1))
-        self.deviation = self.passing = self._offset = self._held = self._believed = self._by_noise = np.zeros_like(
-            jolt
-        )
-        self.reset(self.deviation, self.deviation, self.deviation)
+    def __init__(self, period_s: float, axis: int, jolt: float) -> None:
+        self._period_s, self._axis, self._jolt = period_s, axis, jolt
+        self._lasts, self._believed, self.slack = math.exp(-period_s / PASSING_S), 0.0, Slack()
 
-    def offset(self, spread: Floats) -> Floats:
-        """As far as it is significant, and more than sensors could explain whose mean has the variance `spread`."""
-        return _shrunk(self._believed, self._by_noise + spread)
+    def model(self, keep: float, gain: float, excess: float, cross: float, doubt: float) -> None:
+        """Take the figures of its `Island`."""
+        self._keep, self._gain, self._excess, self._cross, self._doubt = keep, gain, excess, cross, doubt
+        self._fade = math.exp(-2 * self._period_s / (SETTLING_S[0] + doubt * (SETTLING_S[1] - SETTLING_S[0])))
 
-    def reset(self, deviation: Floats, unexplained: Floats, bound: Floats) -> None:
+    def reset(self, means: Means, full: float, bound: float) -> None:
         """A sensor's error outlasts a pause, and to drop its correction would be a bump. Anything else has to go."""
-        self._offset = self._held = self._believed * (np.abs(unexplained - self._believed) < np.abs(unexplained))
-        self.deviation, self.passing, self._recent = deviation, np.zeros_like(deviation), deviation**2
-        self._bound, self._missed = bound, deviation**2
-        self._covariance = np.tile(np.diag([1.0, 1.0, FIRST_OFFSET**2]), (*deviation.shape, 1, 1))
+        unexplained = means.shift - means.load - means.deviation / self._gain
+        self._offset = self._held = self._believed * (abs(unexplained - self._believed) < abs(unexplained))
+        self.means, self.full, self._bound = means, full, bound * full
+        self.deviation, self.passing = means.deviation, 0.0
+        self._recent = self._missed = means.deviation**2
+        self._covariance = (1.0, 0.0, 0.0, 1.0, 0.0, FIRST_OFFSET**2)  # its upper triangle
 
-    def update(
-        self, island: Island, sample: Floats, noise: Floats, surplus: Floats, changes: Floats, resting: Flags
-    ) -> Floats:
-        """`surplus` is the shift now acting less the load. `changes` are in the shift, the load and the other load.
+    def update(self, elapsed_s: float, means: Means, probing: bool) -> float:
+        """Return the error with which the sample was predicted."""
+        before, self.means, period_s, bound, jolt = self.means, means, self._period_s, self._bound, self._jolt
+        moved, load, other = means.shift - before.shift, means.load - before.load, means.other - before.other
+        keep, entry, lasts, noise = self._keep, (1 - self._keep) * self._gain, self._lasts, means.noise
+        foreseen = self._excess * load + self._cross * other
+        offset, passing = self._offset + foreseen, lasts * self.passing
+        expected = keep * self.deviation + entry * (means.acting - means.load - offset)
 
-        While `resting`, the offset stays. Return the error with which the sample was predicted.
-        """
-        (moved, load, other), a, covariance = changes, self._transition, self._covariance
-        keep, entry, doubt = island.keep, (1 - island.keep) * island.gain, island.doubt
-        foreseen = island.excess * load + island.cross * other
-        offset, passing = self._offset + foreseen, a[..., 1, 1] * self.passing
-        expected = keep * self.deviation + entry * (surplus - offset)
-
-        fade = np.exp(-2 * self._period_s / (SETTLING_S[0] + doubt * (SETTLING_S[1] - SETTLING_S[0])))
         jump = load**2 + (0.3 * other) ** 2
-        self._recent = np.maximum(fade * self._recent, np.maximum(moved**2, jump))
-        self._missed = np.maximum(fade**4 * self._missed, (sample - expected) ** 2)
-        mistaken = np.minimum((doubt * entry) ** 2 * self._recent, self._missed)
-        a[..., 0, 0], a[..., 0, 2] = keep, -entry
-        covariance[..., 2, 2] += LOAD_ERROR**2 * jump + (noise * self._period_s / DRIFT_S) ** 2
-        covariance[..., 2, 2] += (passing * self._period_s / LASTING_S) ** 2
-        covariance = a @ covariance @ a.mT
-        covariance[..., 0, 0] += jump * (6 * entry + 3 * self._jolt) ** 2  # the sample of a jump shows little else
-        covariance[..., 1, 1] += jump * (PASSING_JOLT * self._jolt) ** 2 + (1 - a[..., 1, 1] ** 2) * mistaken
-        shared, miss = covariance[..., 0] + covariance[..., 1], sample - expected - passing
-        gains = shared / (shared[..., 0] + shared[..., 1] + noise**2 + mistaken)[..., None]
-        self._covariance = covariance - gains[..., None] * shared[..., None, :]
-        moving = ~resting
-        self.deviation, self.passing = expected + gains[..., 0] * miss, (passing + gains[..., 1] * miss) * moving
-        self._offset = np.minimum(np.maximum(offset + gains[..., 2] * miss * moving, -self._bound), self._bound)
-        self.passing *= np.abs(self._offset) < self._bound
-        held = np.minimum(np.maximum(self._held + foreseen, -self._bound), self._bound)
-        self._believed = held + _shrunk(self._offset - held, SIGNIFICANT**2 * self._covariance[..., 2, 2])
-        self._held = held + min(self._period_s / LASTING_S, 1.0) * (self._offset - held)
-        self._by_noise = (BY_NOISE * noise) ** 2
+        self._recent = max(self._fade * self._recent, moved**2, jump)
+        self._missed = max(self._fade**4 * self._missed, (means.deviation - expected) ** 2)
+        mistaken = min((self._doubt * entry) ** 2 * self._recent, self._missed)
+        # d, p and o stand for the deviation, the passing disturbance and the offset.
+        dd, dp, do, pp, po, oo = self._covariance
+        oo += LOAD_ERROR**2 * jump + noise * (period_s / DRIFT_S) ** 2 + (passing * period_s / LASTING_S) ** 2
+        dd = keep * keep * dd - 2 * keep * entry * do + entry * entry * oo
+        dp, do, pp, po = lasts * (keep * dp - entry * po), keep * do - entry * oo, lasts * lasts * pp, lasts * po
+        dd += jump * (6 * entry + 3 * jolt) ** 2  # the sample of a jump shows little else
+        pp += jump * (PASSING_JOLT[self._axis] * jolt) ** 2 + (1 - lasts * lasts) * mistaken
+        d, p, o = dd + dp, dp + pp, do + po  # with the sample
+        weight, miss = 1 / (d + p + noise + mistaken), means.deviation - expected - passing
+        by_d, by_p, by_o = weight * d, weight * p, weight * o
+        self._covariance = dd - by_d * d, dp - by_d * p, do - by_d * o, pp - by_p * p, po - by_p * o, oo - by_o * o
+
+        self.resting = self.slack.update(elapsed_s, means.load, means.deviation, math.sqrt(noise), probing)
+        moving = not (self.resting or abs(means.shift - means.proposed) > OVERRULED * self.full)
+        self._offset = min(max(offset + by_o * miss * moving, -bound), bound)
+        self.deviation = expected + by_d * miss
+        self.passing = (passing + by_p * miss) * (moving and abs(self._offset) < bound)
+        held = min(max(self._held + foreseen, -bound), bound)
+        self._believed = held + _shrunk(self._offset - held, SIGNIFICANT**2 * self._covariance[-1])
+        self._held = held + min(period_s / LASTING_S, 1.0) * (self._offset - held)
         return miss
 
+    def offset(self) -> float:
+        """As far as it is significant, and more than noise, transformers and coarse steps could explain."""
+        axis, means = self._axis, self.means
+        chance = BY_NOISE[axis] ** 2 * means.noise + DISAGREEMENT[axis] * means.disagreement + 2 * self.slack.size**2
+        return _shrunk(self._believed, chance)
 
-def _shrunk(value: Floats, chance: Floats) -> Floats:
-    return value * np.maximum(1 - (chance / (value**2 + 1e-30)) ** 2, 0.0)
+
+def _shrunk(value: float, chance: float) -> float:
+    square = value * value
+    return value * (1 - (chance / square) ** 2) if square > chance else 0.0

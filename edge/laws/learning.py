@@ -39,8 +39,10 @@ class Learner:
         fleet, before = self._fleet, self.model
         sound = observation.measured & observation.controlled & (observation.elapsed_s < LONGEST_STEP * fleet.period_s)
         sound &= np.hypot(observation.p, observation.q) < CURRENT_LIMITED * fleet.rating
-        self._mute_s = np.where(sound, np.maximum(self._mute_s - observation.elapsed_s, 0.0), MUTE_S)
-        changes, usable, self.surprised = changes * sound, self._mute_s == 0, False
+        usable, self.surprised = sound, False
+        if np.count_nonzero(sound) < len(sound) or np.count_nonzero(self._mute_s):
+            self._mute_s = np.where(sound, np.maximum(self._mute_s - observation.elapsed_s, 0.0), MUTE_S)
+            changes, usable = changes * sound, self._mute_s == 0
         for group, ensemble in zip(self._groups, self._ensembles, strict=True):
             if fit := ensemble.add(changes[..., group], noise[:, group], usable[group]):
                 self._remembered[:, group] &= fit.evidence < 10 * UNTESTED

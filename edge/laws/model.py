@@ -106,4 +106,5 @@ def push(history: Floats, newest: Floats) -> None:
 def ramp(gap: Floats, step: Floats) -> tuple[Floats, Floats]:
     """What is left of a `gap` after a period in which it closes by at most `step`: at the end, and on average."""
     closed = np.minimum(np.maximum(gap, -step), step)
-    return gap - closed, gap - closed * (1 - np.abs(closed) / (2 * step))
+    left = gap - closed
+    return left, left + closed * np.abs(closed) / (step + step)

@@ -1,6 +1,7 @@
 """Small moves of the setpoints, from which the ensemble learns before the first load step."""
 
 import math
+from bisect import bisect_left
 
 import numpy as np
 
@@ -12,7 +13,7 @@ DWELLS_S = np.array([0.3, 0.9, 0.18, 0.6, 0.42, 1.2, 0.24, 0.48])
 WAIT_S, WATCH_S = 1.3, 0.7  # before the first probe, and the end of that wait in which the load is watched
 CREEP, STEADILY = 0.003, 0.6  # of the rating each second, and the part of the load's variance that it explains
 REST_S = 60.0  # at least, between two probes
-_EDGES_S = [np.cumsum(np.repeat(dwells, 2)) for dwells in (DWELLS_S, DWELLS_S[::-1])]
+_EDGES_S = [np.cumsum(np.repeat(dwells, 2)).tolist() for dwells in (DWELLS_S, DWELLS_S[::-1])]
 LENGTH_S = float(_EDGES_S[0][-1])
 
 
@@ -32,7 +33,7 @@ class Probe:
         if self._since_s != -WAIT_S:
             self._since_s = max(self._since_s, LENGTH_S)
 
-    def step(self, elapsed_s: float, load: float, calm: bool) -> Floats:
+    def step(self, elapsed_s: float, load: float, calm: bool) -> Floats | float:
         """The shift on each axis. `load` is a part of the rating."""
         if self._wanted and calm and self._since_s > REST_S:
             self._since_s, self._wanted = 0.0, False
@@ -44,8 +45,8 @@ class Probe:
                 self.interrupt()
             self._loads.clear()
         if not self.running:
-            return 0 * SIZE
-        return SIZE * [[(-1.0) ** np.searchsorted(edges_s, self._since_s)] for edges_s in _EDGES_S]
+            return 0.0
+        return SIZE * [[(-1.0) ** bisect_left(edges_s, self._since_s)] for edges_s in _EDGES_S]
 
 
 def _creeps(samples: Floats) -> bool:

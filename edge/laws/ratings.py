@@ -32,7 +32,7 @@ class Ratings:
         p = _spill(p, self._p_room, self._rating, peers)
         beside_p = np.sqrt(np.maximum(self._full**2 - p**2, self._least_q_room**2))
         q = _spill(q, np.minimum(self._q_room, beside_p), self._rating, peers)
-        if self._relief.any() or (np.abs(delivered_q) > beside_p).any():
+        if np.count_nonzero(self._relief) or np.count_nonzero(np.abs(delivered_q) > beside_p):
             q = q - self._relieve(delivered_q, q_set, beside_p, peers)
         self._proposed_q = q
         return p, q
@@ -54,7 +54,7 @@ def _enough(room: Floats, power: Floats, rating: Floats, peers: Peers) -> Floats
 
 
 def _spill(wanted: Floats, room: Floats, rating: Floats, peers: Peers) -> Floats:
-    if (SIDES * wanted <= room).all():
+    if not (np.count_nonzero(wanted > room[0]) or np.count_nonzero(-wanted > room[1])):
         return wanted
     up, down = _enough(room, wanted, rating, peers)
     given = np.minimum(np.maximum(wanted, -down), up)

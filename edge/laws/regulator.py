@@ -76,17 +76,16 @@ class Regulator:
         row = (answer @ np.linalg.solve(answer.mT @ answer + self._r[..., None, None] * unit, unit[:, :1])).mT
         padded = np.concatenate([taps, np.zeros_like(taps)], axis=-1)
         self._on_past = ((row @ droop)[:, spread] @ padded[..., past])[..., 0, :]
+        self._on_balance = self._on_past.sum(axis=-1)
         self._on_deviation = (row[..., 0, :] * fading[..., 1:]).sum(axis=-1)[:, spread]
         self._on_passing = (row[..., 0, :] @ np.exp(-period_s / PASSING_S * np.arange(1, horizon + 1)))[:, spread]
         self.speedup = np.maximum(np.maximum(1 / np.sqrt(self._r), 1.0)[:, spread], 1 / island.doubt)
 
-    def lead(self, deviation: Floats, passing: Floats, past: Floats) -> Floats:
-        """From y and each DER's last values of e. The island's next e is the mean of these."""
-        return (
-            -self._on_deviation * deviation
-            - self._on_passing * passing
-            - np.einsum("...j,...j->...", self._on_past, past)
-        )
+    def lead(self, deviation: Floats, passing: Floats, history: Floats, balance: Floats) -> Floats:
+        """The island's next e is the mean of these. A DER's past e is its shifts, less the probe and the `balance`."""
+        shifts = np.vecdot(self._on_past, history)
+        past = shifts[0] - shifts[1] - self._on_balance * balance
+        return -(self._on_deviation * deviation + self._on_passing * passing + past)
 
     def design(self) -> Design:
         """The same problem as LQR, in a stack with an entry for each axis and island."""

@@ -1,10 +1,6 @@
-"""How closely the inverters can hold each axis. Coarse setpoints leave an error that it is useless to chase."""
+"""How closely the inverters can hold one axis. Coarse setpoints leave an error that it is useless to chase."""
 
 import math
-
-import numpy as np
-
-from edge.site.fleet import Flags, Floats
 
 STEADY, CALM_S = 0.25, 0.9  # the load counts as calm once it has kept within so many bands for this long
 LEAST_SWING, MOST_SLACK = 0.05, 1.04  # bands
@@ -14,20 +10,24 @@ SWING_S, FORGET_S = 10.0, 600.0
 class Slack:
     """If the deviation changes sign while the load is calm, the law has hunted. Half of that swing is then let be."""
 
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self._load = self._calm_s = self.size = np.zeros(shape)
-        self._peaks = np.zeros((2, *shape))
+    def __init__(self) -> None:
+        self._load = self._calm_s = self._above = self._below = self.size = 0.0
+        self.calm = False
 
-    @property
-    def calm(self) -> bool:
-        return bool(self._calm_s.min() > CALM_S)
-
-    def update(self, elapsed_s: float, load: Floats, deviation: Floats, noise: Floats, probing: bool) -> Flags:
-        """Say where the deviation is as small as it can be made."""
-        steady = (np.abs(load - self._load) < STEADY + 2 * noise) & (not probing)
-        self._load, self._calm_s = np.where(steady, self._load, load), (self._calm_s + elapsed_s) * steady
-        beyond_noise = np.array([deviation, -deviation]) - 5 * noise
-        self._peaks = np.maximum(self._peaks * math.exp(-elapsed_s / SWING_S), beyond_noise) * (self._calm_s > CALM_S)
-        swing = (self._peaks.sum(axis=0) + 10 * noise) * (self._peaks.min(axis=0) > LEAST_SWING)
-        self.size = np.maximum(self.size * math.exp(-elapsed_s / FORGET_S), np.minimum(0.52 * swing, MOST_SLACK))
-        return np.asarray(np.abs(deviation) < self.size)
+    def update(self, elapsed_s: float, load: float, deviation: float, noise: float, probing: bool) -> bool:
+        """Say whether the deviation is as small as it can be made."""
+        if abs(load - self._load) < STEADY + 2 * noise and not probing:
+            self._calm_s += elapsed_s
+        else:
+            self._load, self._calm_s = load, 0.0
+        self.size *= math.exp(-elapsed_s / FORGET_S)
+        self.calm = self._calm_s > CALM_S
+        if self.calm:
+            fade = math.exp(-elapsed_s / SWING_S)
+            self._above = max(fade * self._above, deviation - 5 * noise)
+            self._below = max(fade * self._below, -deviation - 5 * noise)
+        else:
+            self._above = self._below = 0.0
+        if self._above > LEAST_SWING < self._below:
+            self.size = max(self.size, min(0.52 * (self._above + self._below + 10 * noise), MOST_SLACK))
+        return abs(deviation) < self.size

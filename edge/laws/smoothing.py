@@ -48,6 +48,6 @@ class Smoother:
         surprise, self.noise = sample - self.value, self._noise.update(sample)
         # In units of the noise's variance, in which the variance left by the last update equals its gain.
         variance = self.gain + np.maximum((surprise / self.noise) ** 2 - JUMP**2, self._drift)
-        self.gain = variance / (1 + variance)
+        self.gain = variance / (1.0 + variance)
         self.value = self.value + self.gain * surprise
         return self.value

@@ -48,7 +48,7 @@ class Proposer:
         )
         if not computing:
             return Proposed(observation)
-        if shifted := last or course or sensed.islands.apart.any():
+        if shifted := last or course or np.count_nonzero(sensed.islands.apart):
             shown = self._shifted(observation, sensed.target, last.offset if last else 0.0)
         try:
             if now - self._proposed_at > self._pause_s or findings.overrule.retaken:
@@ -56,7 +56,7 @@ class Proposer:
             proposal = self._law.step(shown)
             if shifted:
                 proposal = self._moved_back(proposal, sensed.islands.apart, course)
-            if not np.isfinite((proposal.p + 1j * proposal.q)[findings.controlled]).all():
+            if not all(map(math.isfinite, (proposal.p + proposal.q)[findings.controlled].tolist())):
                 raise FloatingPointError("a setpoint is not finite")
         except Exception as error:  # whatever a law does, the microgrid must be handed back in order
             return Proposed(observation, None, (Event(EventName.LAW_FAILED, "", f"{type(error).__name__}: {error}"),))
