@@ -34,6 +34,7 @@ class Limits:
         p_room = np.sqrt(self._rating**2 - least_q**2)
         charge, discharge = np.minimum(charge, p_room), np.minimum(discharge, p_room)
         self._p_min, self._p_max = _clip(p_min, -charge, discharge), _clip(p_max, -charge, discharge)
+        self._each = np.array([self._p_min, self._p_max, self._q_min, self._q_max, self._rating]).T.tolist()
 
     def clip(self, wanted: Powers) -> Powers:
         each = np.arange(len(wanted))
@@ -44,12 +45,22 @@ class Limits:
 
         The others stay at `last`. Where the two conflict, a power limit wins over `max_step`.
         """
+        if self._all_fit(wanted, last, max_step, free):
+            return wanted
         step = np.where(free, max_step + self._step_excess, 0.0)
         wanted = np.where(free, wanted, last)
         p = _share(wanted.real, last.real, step, self._p_min, self._p_max, free, island)
         q_room = np.sqrt(np.maximum(self._rating**2 - p**2, 0.0))
         q_min, q_max = np.maximum(self._q_min, -q_room), np.minimum(self._q_max, q_room)
         return p + 1j * _share(wanted.imag, last.imag, step, q_min, q_max, free, island)
+
+    def _all_fit(self, wanted: Powers, last: Powers, max_step: Floats, free: Flags) -> bool:
+        columns = zip(wanted.tolist(), last.tolist(), max_step.tolist(), free.tolist(), self._each, strict=True)
+        for new, old, step, moves, (p_min, p_max, q_min, q_max, rating) in columns:
+            within = p_min <= new.real <= p_max and q_min <= new.imag <= q_max and abs(new) <= rating
+            if not (moves and within and abs(new.real - old.real) <= step >= abs(new.imag - old.imag)):
+                return False
+        return True
 
 
 def _or_any(stated: Capability | None) -> Capability:
@@ -62,7 +73,7 @@ def _share(
     low, high = _clip(last - step, low, high), _clip(last + step, low, high)
     given = _clip(wanted, low, high)
     cut = (wanted - given) * free
-    if not cut.any():
+    if not np.count_nonzero(cut):
         return given
     remainder = np.bincount(island, cut)[island]
     room = np.where(remainder > 0, high - given, low - given)

@@ -16,17 +16,19 @@ class Relief:
     def __init__(self, site: Site) -> None:
         self._rating = site.fleet().rating
         self._guard = site.guards().overload
+        self._full = self._guard.full * self._rating
         self._longest_s = 2 * site.control.period_s
         self._part: Floats = np.zeros(len(site.ders))  # of the way to droop alone, by DER
 
     def reset(self) -> None:
         self._part = np.zeros_like(self._part)
 
-    def update(self, seen: Observation) -> Floats:
-        size = np.hypot(seen.p, seen.q) * seen.controlled
-        loading, island = size / self._rating, seen.island
-        if loading.max() <= self._guard.full and not self._part.any():
-            return self._part
+    def update(self, seen: Observation) -> Floats | None:
+        size, island = np.hypot(seen.p, seen.q), seen.island
+        if not (np.count_nonzero(self._part) or np.count_nonzero(size > self._full)):
+            return None
+        size *= seen.controlled
+        loading = size / self._rating
         worst = np.zeros(island.max() + 1)
         np.maximum.at(worst, island, loading)
         together = np.bincount(island, size) / np.maximum(np.bincount(island, self._rating * seen.controlled), 1e-9)
@@ -37,6 +39,6 @@ class Relief:
         return self._part
 
     def events(self) -> Events:
-        if self._part.max() <= self._guard.told_part:
+        if max(self._part.tolist()) <= self._guard.told_part:
             return ()
         return (Event(EventName.OVERLOAD, detail="the DERs have no room, so frequency and voltage give way"),)

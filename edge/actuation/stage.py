@@ -36,12 +36,13 @@ class Actuation:
         inputs, engaged = sensed.inputs, sensed.engaged
         elapsed_s, self._sent_at = min(inputs.now - self._sent_at, self._longest_s), inputs.now
         self._home, self._pace = self._fallback, self._ramp
-        if findings.disobedient.any():
+        if np.count_nonzero(findings.disobedient):
             # Until it reverts, such an inverter gets what it makes into droop alone.
             self._home = self._limits.clip((by_axis(self._fallback) / findings.gain).view(complex)[:, 0])
             self._pace = np.where((findings.gain != 1).any(axis=1), self._slew, self._ramp)
         if (proposal := proposed.proposal) and proposed.observation:
-            wanted = self._yield(proposal.p + 1j * proposal.q, proposed.observation, findings, course, elapsed_s)
+            wanted = np.add(proposal.p, 1j * proposal.q, dtype=complex)
+            wanted = self._yield(wanted, proposed.observation, findings, course, elapsed_s)
             engaged = self._follow(wanted, proposed.observation, sensed, findings, elapsed_s)
         elif mode is Mode.HOLD and sensed.fault_current:
             # Raised setpoints pull a DER at its current limit out of step, so go to droop alone at full speed.
@@ -58,13 +59,15 @@ class Actuation:
             engaged = np.zeros_like(engaged)
         controlling = mode in IN_CONTROL
         events = proposed.events + (self._relief.events() if controlling else ())
-        return Sent(self._last, engaged, controlling, events, mode is not Mode.SHADOW and bool(engaged.any()), course)
+        written = mode is not Mode.SHADOW and any(engaged.tolist())
+        return Sent(self._last, engaged, controlling, events, written, course)
 
     def _yield(
         self, wanted: Powers, observation: Observation, findings: Findings, course: Course | None, elapsed_s: float
     ) -> Powers:
         """To the ratings, and to whatever else holds the frequency or the voltage."""
-        wanted = wanted + self._relief.update(observation) * (self._fallback - wanted)
+        if (part := self._relief.update(observation)) is not None:
+            wanted = wanted + part * (self._fallback - wanted)
         if (instead := findings.overrule.setpoints) is not None:
             step, last = (self._ramp * elapsed_s)[:, None], by_axis(self._last)
             instead = instead + by_axis(course.offset.astype(complex)) if course else instead
@@ -80,20 +83,22 @@ class Actuation:
         if findings.controlled is not observation.controlled:  # one that is out of service takes no other's excess
             island = np.where(observation.controlled, island, len(island) + np.arange(len(island)))
         # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
-        last_p, self._load_p = self._load_p, float(observation.p.sum())
+        last_p, self._load_p = self._load_p, sum(observation.p.tolist())
         if abs(self._load_p - last_p) > self._load_step:
             self._rate = self._slew.copy()
-        anew = ~engaged | (self._unseen_s > self._hold_s) | findings.overrule.retaken
-        if (joining := findings.controlled & anew).any():
+        anew = ~engaged | (self._unseen_s > self._hold_s)
+        joining = findings.controlled if findings.overrule.retaken else findings.controlled & anew
+        if np.count_nonzero(joining):
             self._engage(joining, observation, sensed.in_force, bool(engaged.any()))
             engaged = engaged | joining
         self._limits.narrow([status.capability for status in sensed.inputs.inverters])
         self._last = self._limits.apply(wanted, self._last, self._rate * elapsed_s, findings.controlled, island)
-        self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
+        if np.count_nonzero(self._rate < self._slew):
+            self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
         self._unseen_s = (self._unseen_s + elapsed_s) * unseen
-        if (leaving := findings.disobedient | (self._unseen_s > self._hold_s)).any():
+        if np.count_nonzero(leaving := findings.disobedient | (self._unseen_s > self._hold_s)):
             return engaged & ~self._land(leaving, elapsed_s, observation.pace_s)
-        self._landed_s[:] = 0.0
+        self._landed_s.fill(0.0)
         return engaged
 
     def _land(self, ders: Flags, elapsed_s: float, pace_s: Floats) -> Flags:

@@ -19,6 +19,7 @@ An axis that is held ramps back to droop alone. Control takes over, as it does a
 the other source's by 0.03 Hz and does not come back. Under angle droop only the voltage is tried.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ from edge.sensing.inputs import Sent
 from edge.sensing.stage import Sensed
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, by_axis, droop_offset
+from edge.site.fleet import Flags, Floats, Labels, Powers, by_axis, droop_offset
 
 _HELD = ((EventName.FREQUENCY_HELD, "frequency"), (EventName.VOLTAGE_HELD, "voltage"))
 
@@ -47,56 +48,66 @@ class AuthorityMonitor:
         # Under angle droop the frequency comes back by itself, whoever else is there.
         self._judged = (0, 1) if np.isinf(fleet.angle_tau_s).all() else (1,)
         self._axes: dict[tuple[tuple[int, ...], int], Axis] = {}
-        self._block_s = 0.0
-        self._block: list[tuple[Floats, ...]] = []
+        self._labels: Labels | None = None
+        self._sizes: dict[tuple[int, ...], tuple[float, list[float]]] = {}  # each island's rating and stiffness
+        self._block_s, self._probe = 0.0, self._stiffness * self._guard.probe
+        self._block: list[tuple[Floats, Floats, Powers, Powers]] = []
         self._before = self._fallback.copy()  # the setpoints from which a trial steps
         self._lately = self._fallback.copy()  # their mean, so that it does not step from the top of a law's probe
-        self._acting: Flags = np.zeros(len(site.ders), dtype=bool)
+        self._acting = self._none = [False] * len(site.ders)
         self._overrule = Overrule()
 
     def judge(self, sensed: Sensed, sent: Sent, controlled: Flags) -> Overrule:
         if not (seen := sensed.snapshot):
             return self._overrule
-        now, target, power = sensed.inputs.now, sensed.target, by_axis(seen.power)
-        self._block.append((seen.rate - target.real, seen.voltage - 1 - target.imag, *power.T))
+        self._block.append((seen.rate, seen.voltage, seen.power, sensed.target))
         self._block_s += seen.elapsed_s
         full = self._block_s >= self._guard.block_s
-        trying = [(list(group), index, axis) for (group, index), axis in self._axes.items() if axis.trying]
-        for members, index, axis in trying:
-            rating = self._rating[members].sum()
-            axis.watch(now, power[members, index].sum() / rating, self._stiffness[members, index].sum() / rating)
+        trying = [(group, index, axis) for (group, index), axis in self._axes.items() if axis.trying]
+        for group, index, axis in trying:
+            rating, stiffness = self._sizes[group]
+            power = _sum(by_axis(seen.power)[:, index].tolist(), group) / rating
+            axis.watch(sensed.inputs.now, power, stiffness[index])
         if not (trying or full):
             return self._overrule
         held_before = len(self._overrule.events)
         if full:
-            self._take_block(sensed, by_axis(sent.power), controlled & sent.controlling)
+            self._take_block(sensed, by_axis(sent.power), controlled.tolist() if sent.controlling else self._none)
         self._overrule = self._conclude()
-        return self._overrule._replace(retaken=len(self._overrule.events) < held_before)
+        return self._overrule._replace(retaken=True) if len(self._overrule.events) < held_before else self._overrule
 
-    def _take_block(self, sensed: Sensed, setpoints: Floats, acting: Flags) -> None:
-        means, self._block, labels = np.mean(self._block, axis=0), [], sensed.islands.labels
-        groups = [tuple(np.flatnonzero(labels == label).tolist()) for label in range(labels.max() + 1)]
-        seconds, self._block_s = self._block_s, 0.0
-        changed, self._acting = acting != self._acting, acting
-        keys = [(group, index) for group in groups for index in self._judged]
+    def _regroup(self, labels: Labels) -> None:
+        self._labels, self._sizes = labels, {}
+        for members in (np.flatnonzero(labels == label) for label in range(labels.max() + 1)):
+            rating = float(self._rating[members].sum())
+            self._sizes[tuple(members.tolist())] = rating, (self._stiffness[members].sum(axis=0) / rating).tolist()
+        keys = [(group, index) for group in self._sizes for index in self._judged]
         self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1]) for key in keys}
+
+    def _take_block(self, sensed: Sensed, setpoints: Floats, acting: list[bool]) -> None:
+        (rate, voltage, power, target), self._block = np.array(self._block).sum(axis=0) / len(self._block), []
+        errors = (rate - target).real.tolist(), (voltage.real - 1 - target.imag).tolist()
+        powers = power.real.tolist(), power.imag.tolist()
+        seconds, self._block_s, acted, self._acting = self._block_s, 0.0, self._acting, acting
+        if sensed.islands.labels is not self._labels:
+            self._regroup(sensed.islands.labels)
         self._lately += min(1.0, seconds / self._guard.lately_s) * (setpoints - self._lately)
-        most = self._stiffness * self._guard.probe
-        level = setpoints + np.clip(self._lately - setpoints, -most, most)
+        level = setpoints + np.minimum(np.maximum(self._lately - setpoints, -self._probe), self._probe)
         for (group, index), axis in self._axes.items():
-            members, ours = list(group), [i for i in group if acting[i]]
-            rating = self._rating[members].sum()
-            if all(self._axes[group, each].step is None for each in self._judged):
-                self._before[members, index] = (level if axis.held_at is None else setpoints)[members, index]
-            settled = ours and not changed[members].any()
-            shift = (self._before - self._fallback)[ours, index].sum() / rating if settled else None
-            error, power = means[index, ours or members].mean(), means[2 + index, members].sum() / rating
+            ours, (rating, stiffness) = [i for i in group if acting[i]], self._sizes[group]
+            stepping = [each for each in self._judged if self._axes[group, each].step is not None]
+            if not stepping:
+                self._before[group, index] = (level if axis.held_at is None else setpoints)[group, index]
+            settled = ours and all(acting[i] == acted[i] for i in group)
+            shift = _sum((self._before - self._fallback)[:, index].tolist(), ours) / rating if settled else None
+            error = _sum(errors[index], ours or group) / len(ours or group)
+            block = Block(seconds, error, _sum(powers[index], group) / rating, shift, stiffness[index])
             # One axis at a time, since the voltage moves the load. The frequency comes first.
-            free = all(self._axes[group, other].step is None for other in self._judged if other < index)
-            stiffness = self._stiffness[members, index].sum() / rating
-            axis.update(sensed.inputs.now, Block(seconds, error, power, shift, stiffness), free)
+            axis.update(sensed.inputs.now, block, not (stepping and stepping[0] < index))
 
     def _conclude(self) -> Overrule:
+        if all(axis.held_at is None and axis.step is None for axis in self._axes.values()):
+            return Overrule()
         setpoints, events = np.full_like(self._before, np.nan), []
         for (group, index), axis in self._axes.items():
             at = list(group), index
@@ -108,4 +119,8 @@ class AuthorityMonitor:
                 setpoints[at] = self._before[at] + axis.step * self._stiffness[at]
                 if index == 0:  # the voltage moves the load, so it is held too
                     setpoints[list(group), 1] = self._before[list(group), 1]
-        return Overrule(None if np.isnan(setpoints).all() else setpoints, False, tuple(events))
+        return Overrule(setpoints, False, tuple(events))
+
+
+def _sum(values: list[float], among: Iterable[int]) -> float:
+    return sum([values[i] for i in among])

@@ -13,7 +13,7 @@ from edge.sensing.debounce import Backoff
 from edge.sensing.snapshot import Snapshot
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
-from edge.site.fleet import Floats, by_axis
+from edge.site.fleet import Floats
 
 
 class OscillationMonitor:
@@ -22,11 +22,11 @@ class OscillationMonitor:
     def __init__(self, site: Site) -> None:
         guard, count = site.guards().oscillation, len(site.ders)
         self._guard, self._rating, self._period_s = guard, site.fleet().rating, site.control.period_s
-        mean = np.array(guard.least)
+        mean, self._whole = np.array(guard.least), float(self._rating.sum())
         self._least = np.concatenate([mean, np.repeat(mean * guard.one_der, count), np.full(2 * count, guard.power)])
         self._large = np.concatenate([guard.large, np.repeat(guard.large, count), np.full(2 * count, np.inf)])
         self._large[: 2 + 2 * count] /= np.concatenate([mean, np.repeat(mean, count)])
-        self._borne = np.ones_like(self._least)  # times the least size
+        self._borne, self._bears = np.ones_like(self._least), False  # times the least size
         self._centre: Floats | None = None
         self._past: deque[Floats] = deque(maxlen=math.ceil(guard.small_swings * guard.swing_s / self._period_s))
         self._swings: list[list[tuple[float, float]]] = [[] for _ in self._least]  # their starts, and signed peaks
@@ -35,16 +35,19 @@ class OscillationMonitor:
     def check(self, now: float, snapshot: Snapshot | None, acting: bool) -> Events:
         guard = self._guard
         if snapshot and (acting or now < self._retry.until):
-            loading = by_axis(snapshot.power / self._rating - snapshot.power.sum() / self._rating.sum()).ravel()
-            rate, voltage = snapshot.rate, snapshot.voltage
-            signals = np.concatenate(((rate.sum() / len(rate), voltage.sum() / len(rate)), rate, voltage, loading))
+            rate, voltage, power = snapshot.rate, snapshot.voltage, snapshot.power
+            loading = power / self._rating - sum(power.tolist()) / self._whole
+            means = sum(rate.tolist()) / len(rate), sum(voltage.tolist()) / len(rate)
+            signals = np.concatenate((means, rate, voltage, loading.view(float)))
             centre = signals if self._centre is None else self._centre
-            self._centre = centre + min(1.0, snapshot.elapsed_s / guard.centre_s) * (signals - centre)
-            self._past.append(signals := (signals - centre) / self._least)
-            self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guard.retry[-1]), 1.0)
+            signals = signals - centre
+            self._centre = centre + min(1.0, snapshot.elapsed_s / guard.centre_s) * signals
+            self._past.append(signals := signals / self._least)
+            if self._bears:
+                self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guard.retry[-1]), 1.0)
             for i in (np.abs(signals) > np.minimum(self._borne, self._large)).nonzero()[0].tolist():
-                if (size := self._sustained(now, i, float(signals[i]))) and not acting:
-                    self._borne[i] = guard.borne * size
+                if (size := self._sustained(now, i, signals.item(i))) and not acting:
+                    self._borne[i], self._bears = guard.borne * size, True
                 elif size and now >= self._retry.until:
                     self._retry.start(now)
                     self._swings = [[] for _ in self._least]

@@ -1,7 +1,6 @@
 """The second stage: does the site answer what is sent, and is the result calm and within the ratings?"""
 
 from dataclasses import replace
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -31,21 +30,24 @@ class Protection:
         self._oscillation, self._response = OscillationMonitor(site), ResponseMonitor(site)
         self._authority, self._base_va = AuthorityMonitor(site), site.base_va
         self._near_w = [site.guards().response.near_limit * 1000 * der.rating_kva for der in site.ders]
-        self._most, self._over = overload.told * site.fleet().rating, [Debounce(overload.told_s, 0) for _ in site.ders]
+        self._most = (overload.told * site.fleet().rating).tolist()
+        self._over = [Debounce(overload.told_s, 0) for _ in site.ders]
 
     def judge(self, sensed: Sensed, sent: Sent) -> Findings:
         now, snapshot, response = sensed.inputs.now, sensed.snapshot, self._response
         events = self._oscillation.check(now, snapshot, sent.controlling)
         if snapshot:
-            judged = sensed.engaged & sensed.in_sight & sent.controlling
+            judged = sensed.engaged & sensed.in_sight if sent.controlling else np.zeros_like(sensed.engaged)
+            powers = snapshot.power.tolist()
             for i, status in enumerate(sensed.inputs.inverters):
                 if stated := status.capability:  # at its battery's limit, an inverter rightly leaves its droop
-                    watts, near = snapshot.power[i].real * self._base_va, self._near_w[i]
-                    judged[i] &= near - stated.charge_w < watts < stated.discharge_w - near
+                    watts, near = powers[i].real * self._base_va, self._near_w[i]
+                    if not near - stated.charge_w < watts < stated.discharge_w - near:
+                        judged[i] = False
             response.update(now, snapshot, sensed.in_force, judged)
-            above = (np.abs(snapshot.power) > self._most).tolist()
-            over = compress(self._names, [flag.update(now, each) for flag, each in zip(self._over, above, strict=True)])
-            events += tuple(Event(EventName.OVERLOAD, der, "it is above its rating") for der in over)
+            for name, flag, most, power in zip(self._names, self._over, self._most, powers, strict=True):
+                if flag.update(now, abs(power) > most):
+                    events += (Event(EventName.OVERLOAD, name, "it is above its rating"),)
         disobedient, verdicts = response.released(now)
         if verdicts and not (sensed.available & ~disobedient).any():
             verdicts += (Event(EventName.NO_INVERTERS, detail="no inverter obeys its setpoints"),)

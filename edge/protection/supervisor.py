@@ -1,7 +1,6 @@
 """Which mode the controller is in. An event's class decides the response, and one table holds every transition."""
 
 import math
-from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -105,6 +104,9 @@ class Decision(NamedTuple):
     cleared: Events
 
 
+_ALL_WELL = Decision(Mode.CONTROL, "all is well", (), (), ())
+
+
 class Supervisor:
     def __init__(self, site: Site) -> None:
         self._usual = site.control.mode
@@ -117,9 +119,11 @@ class Supervisor:
         self._slack_s = site.control.period_s / 2  # a dwell ends in the nearest cycle
         self._mode = Mode.WAITING
 
-    def decide(self, now: float, seen: Iterable[Event], ordered: str | None = None, writing: bool = False) -> Decision:
+    def decide(self, now: float, seen: Events, ordered: str | None = None, writing: bool = False) -> Decision:
         wanted = ordered or self._usual
         leaving = wanted == "shadow" and self._mode is Mode.FALLBACK and writing
+        if not (seen or self._standing or self._told) and self._mode is Mode.CONTROL and wanted == "control":
+            return _ALL_WELL
         self._latch(now, seen)
         events = tuple(event for event, _ in self._standing.values())
         worst = max(events, key=lambda event: EVENT_CLASSES[event.name].severity, default=None)
@@ -135,7 +139,7 @@ class Supervisor:
         reason = "ramping out, to shadow mode" if ordered_out else self._reason(worst, severity)
         return Decision(self._mode, reason, events, *self._news(now))
 
-    def _latch(self, now: float, seen: Iterable[Event]) -> None:
+    def _latch(self, now: float, seen: Events) -> None:
         self._standing |= {(event.name, event.der): (event, now) for event in seen}
         # While devices connect, there is no need to be slow in believing that they have.
         lingers = self._mode is not Mode.WAITING or (self._since > -math.inf and now >= self._quiet_until)
@@ -161,4 +165,4 @@ class Supervisor:
             return "the data must stay good for a moment first"
         if worst and severity > Severity.CLEAR:
             return worst.describe()
-        return "computing setpoints and writing none" if self._mode is Mode.SHADOW else "all is well"
+        return "computing setpoints and writing none" if self._mode is Mode.SHADOW else _ALL_WELL.reason

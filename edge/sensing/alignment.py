@@ -55,6 +55,7 @@ class Aligner:
         self._points = [der.measurement for der in site.ders] + [meter.measurement for meter in site.meters]
         self.stream_of = [index[point.pmu] for point in self._points]  # the `[[pmu]]` of each
         self._measuring = [self._streams[i] for i in sorted(set(self.stream_of[: len(site.ders)]))]
+        self._stepping: list[_Stream] | None = None  # until the next frame comes
         self._bindings: list[Binding | None] = [None] * len(self._points)
         self._bits: dict[tuple[int, DigitalBit], list[tuple[int, int]]] = {}
         self.problems: list[str | None] = [None] * len(self._points)  # why its channels cannot be read
@@ -65,7 +66,7 @@ class Aligner:
         return max(stream.interval_s for stream in self._measuring)
 
     def take(self, pmu_index: int, frames: Sequence[DataFrame], now: float) -> None:
-        stream = self._streams[pmu_index]
+        stream, self._stepping = self._streams[pmu_index], None
         for frame in frames:
             if frame.configuration is not stream.configuration:
                 self._configure(pmu_index, frame.configuration)
@@ -73,7 +74,7 @@ class Aligner:
 
     def complete_s(self) -> float | None:
         """The newest time stamp that every stream worth waiting for has reached."""
-        return min((stream.arrivals[-1].time_s for stream in self._in_step()), default=None)
+        return min([stream.arrivals[-1].time_s for stream in in_step]) if (in_step := self._in_step()) else None
 
     def awaited(self) -> int | None:
         """The index of a stream without which the next set cannot be complete."""
@@ -81,29 +82,18 @@ class Aligner:
         return self._streams.index(stream) if stream else None
 
     def samples(self) -> tuple[Sample | None, ...]:
-        in_step = self._in_step()
-        complete_s = min((stream.arrivals[-1].time_s for stream in in_step), default=math.inf)
+        in_step, complete_s = set(self._in_step()), self.complete_s()
         samples: list[Sample | None] = []
         for index, binding in zip(self.stream_of, self._bindings, strict=True):
             stream = self._streams[index]
             if binding is None or not stream.arrivals:
                 samples.append(None)
                 continue
-            arrival = stream.advance(complete_s if stream in in_step else math.inf)
+            arrival = stream.advance(complete_s if complete_s is not None and stream in in_step else math.inf)
             station = arrival.frame.stations[binding.station]
             voltage_v, current_a = binding.phasors(arrival.frame)
-            samples.append(
-                Sample(
-                    time_s=arrival.time_s,
-                    arrived_at=arrival.at,
-                    voltage_v=voltage_v,
-                    current_a=current_a,
-                    frequency_hz=station.frequency_hz,
-                    valid=station.data_valid,
-                    synchronised=station.synchronised,
-                    configuration=stream.changes,
-                )
-            )
+            state = station.frequency_hz, station.data_valid, station.synchronised, stream.changes
+            samples.append(Sample(arrival.time_s, arrival.at, voltage_v, current_a, *state))
         return tuple(samples)
 
     def digital(self, bit: DigitalBit, wanted: bool, since: float) -> bool | None:
@@ -124,13 +114,13 @@ class Aligner:
 
     def _in_step(self) -> list[_Stream]:
         """The streams that are still arriving, with time stamps near those of the others."""
-        heard = [stream for stream in self._measuring if stream.arrivals]
-        if not heard:
-            return []
-        latest = max(stream.arrivals[-1].at for stream in heard)
-        live = [stream for stream in heard if latest - stream.arrivals[-1].at <= 2.5 * stream.interval_s]
-        middle_s = sorted(stream.arrivals[-1].time_s for stream in live)[len(live) // 2]
-        return [s for s in live if abs(s.arrivals[-1].time_s - middle_s) <= MAX_WAIT_S + s.interval_s / 2]
+        if self._stepping is None:
+            heard = [(stream, stream.arrivals[-1]) for stream in self._measuring if stream.arrivals]
+            latest = max([last.at for _, last in heard] or [0.0])
+            live = [(stream, last.time_s) for stream, last in heard if latest - last.at <= 2.5 * stream.interval_s]
+            middle_s = sorted([time_s for _, time_s in live])[len(live) // 2] if live else 0.0
+            self._stepping = [s for s, time_s in live if abs(time_s - middle_s) <= MAX_WAIT_S + s.interval_s / 2]
+        return self._stepping
 
     def _configure(self, pmu_index: int, configuration: Configuration) -> None:
         stream = self._streams[pmu_index]

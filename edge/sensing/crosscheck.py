@@ -2,16 +2,18 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 from itertools import islice, takewhile
-from typing import NamedTuple
 
 from edge.sensing.debounce import Debounce
 from edge.sensing.screening import Reading
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Der, Site
+from firmware_bridge.value import value
 
 
-class OwnReading(NamedTuple):
+@value
+class OwnReading:
     """An inverter's own measurements, in the units of a `Reading`. NaN where it has none."""
 
     at: float
@@ -21,7 +23,8 @@ class OwnReading(NamedTuple):
     rate: float
 
 
-class Move(NamedTuple):
+@value
+class Move:
     size: float  # above 1 it is more than noise
     jump: bool
 
@@ -63,10 +66,11 @@ class CrossCheck:
     ) -> tuple[Reading | None, Events]:
         """Return what can be trusted of the reading. `peer_voltage` is NaN where there are too few peers."""
         if self._history:
-            change = min(abs(reading.voltage - self._history[-1][1].voltage), 0.1)
-            self._roughness += min(1.0, reading.elapsed_s / self._spike.memory_s) * (change - self._roughness)
-        if self._history and now - self._history[-1][0] > self._stale_s:
-            self._resumed_at = now
+            at, last = self._history[-1]
+            change, weight = abs(reading.voltage - last.voltage), reading.elapsed_s / self._spike.memory_s
+            self._roughness += (weight if weight < 1 else 1.0) * ((change if change < 0.1 else 0.1) - self._roughness)
+            if now - at > self._stale_s:
+                self._resumed_at = now
         self._history.append((now, reading))
         if own and own.since >= self._resumed_at:  # what it read during a gap, as in a short circuit, matches nothing
             self._compare(now, reading, own)
@@ -83,7 +87,7 @@ class CrossCheck:
         self._accepted = reading
         if self._reversed.raised or self._mismatch.raised:
             detail = "its current looks reversed" if self._reversed.raised else "its power is not its inverter's"
-            return reading._replace(power=None), (Event(EventName.POWER_MISMATCH, self._name, detail),)
+            return replace(reading, power=None), (Event(EventName.POWER_MISMATCH, self._name, detail),)
         return reading, ()
 
     def _between(self, one: Reading, other: Reading) -> Move:
@@ -111,10 +115,20 @@ class CrossCheck:
             self._reversed.update(now, opposed)
         if own.since == self._compared_at:
             return
-        self._compared_at, recent = own.since, self._since(own.since - guard.look_back_s)
+        self._compared_at = own.since
         ease = 0.5 if self._disagrees.raised else 1.0  # hysteresis, for an error near the tolerance
-        voltage_off = _apart([o.voltage for o in self._own], [past.voltage for past in recent], ease * guard.voltage_pu)
-        rate_off = _apart([o.rate for o in self._own], [past.rate for past in recent], ease * guard.rate)
+        volts, rate = ease * guard.voltage_pu, ease * guard.rate
+        if reading.power is not None and (  # then the ranges below, which hold these two, cannot be apart
+            abs(own.voltage - reading.voltage) <= volts
+            and abs(own.rate - reading.rate) <= rate
+            and abs(own.power - reading.power) <= tolerance
+        ):
+            self._disagrees.update(now, False)
+            self._mismatch.update(now, False)
+            return
+        recent = self._since(own.since - guard.look_back_s)
+        voltage_off = _apart([o.voltage for o in self._own], [past.voltage for past in recent], volts)
+        rate_off = _apart([o.rate for o in self._own], [past.rate for past in recent], rate)
         self._disagrees.update(now, voltage_off or rate_off)
         if powers := [past.power for past in recent if past.power is not None]:
             p_off = _apart([o.power.real for o in self._own], [power.real for power in powers], tolerance)

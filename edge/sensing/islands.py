@@ -26,22 +26,18 @@ class Grouping(NamedTuple):
 class _History:
     """A ring of running totals, so that the change over any window is one subtraction."""
 
-    def __init__(self, count: int, period_s: float, longest_s: float) -> None:
-        self._period_s = period_s
+    def __init__(self, rating: Floats, period_s: float, longest_s: float) -> None:
+        self._period_s, count = period_s, len(rating)
         size = round(longest_s / period_s) + 3
-        self._angles = np.zeros((size, 2, count))  # by the phasors, and by the second opinion
-        self._loading = np.zeros((size, count), dtype=complex)
-        self.excess = np.zeros((size, count))  # P − P*, of the rating
-        self._gaps = np.zeros((size, count))  # seconds without the DER's own PMU
+        # The angles by the phasors and by the second opinion, and the seconds without the DER's own PMU.
+        self._totals = np.zeros((size, 3, count))
+        self._powers, self._rating = [(np.zeros(count, dtype=complex), np.zeros(count))] * size, rating  # and each P*
         self._row = 0
 
-    def append(self, snapshot: Snapshot, p_set: Floats, rating: Floats) -> None:
-        last, row = self._row % len(self._gaps), (self._row + 1) % len(self._gaps)
-        self._angles[row, 0] = self._angles[last, 0] + snapshot.rate * snapshot.elapsed_s
-        self._angles[row, 1] = self._angles[last, 1] + snapshot.second_rate * snapshot.elapsed_s
-        self._loading[row] = snapshot.power / rating
-        self.excess[row] = (snapshot.power.real - p_set) / rating
-        self._gaps[row] = self._gaps[last] + ~snapshot.seen * snapshot.elapsed_s
+    def append(self, snapshot: Snapshot, p_set: Floats) -> None:
+        last, row = self._row % len(self._totals), (self._row + 1) % len(self._totals)
+        rates = np.array([snapshot.rate, snapshot.second_rate, ~snapshot.seen])
+        self._totals[row], self._powers[row] = self._totals[last] + rates * snapshot.elapsed_s, (snapshot.power, p_set)
         self._row += 1
 
     def rows(self, window_s: float) -> tuple[int, int, int] | None:
@@ -49,17 +45,22 @@ class _History:
         span = max(2, round(window_s / self._period_s))
         if self._row <= span:
             return None
-        size = len(self._gaps)
+        size = len(self._totals)
         return (self._row - span) % size, (self._row - span // 2) % size, self._row % size
 
     def turned(self, start: int, end: int, source: int = 0) -> Floats:
-        return self._angles[end, source] - self._angles[start, source]
+        return self._totals[end, source] - self._totals[start, source]
 
     def moved(self, start: int, end: int) -> Floats:
-        return np.abs(self._loading[end] - self._loading[start])
+        return np.abs(self._powers[end][0] - self._powers[start][0]) / self._rating
+
+    def excess(self, row: int) -> Floats:
+        """P − P*, of the rating."""
+        power, p_set = self._powers[row]
+        return (power.real - p_set) / self._rating
 
     def watched(self, start: int, end: int, window_s: float) -> Flags:
-        return self._gaps[end] - self._gaps[start] < 0.1 * window_s
+        return self._totals[end, 2] - self._totals[start, 2] < 0.1 * window_s
 
 
 class Islands:
@@ -72,7 +73,7 @@ class Islands:
         self._long_tests = guard.slips[1:] if self._can_slip else (*guard.slips[1:], guard.angle_droop_slip)
         index = {der.name: i for i, der in enumerate(site.ders)}
         self._neighbours = [[index[name] for name in der.neighbours] for der in site.ders]
-        self._history = _History(count, site.control.period_s, guard.slips[-1][0])
+        self._history = _History(self._fleet.rating, site.control.period_s, guard.slips[-1][0])
         self._closed = [True] * len(site.breakers)
         self._inferred: Labels = np.zeros(count, dtype=np.intp)
         self._changed_at = -math.inf
@@ -86,10 +87,10 @@ class Islands:
             self._closed = closed
             self._relabel(now, np.zeros_like(self._inferred))
         if snapshot:
-            self._history.append(snapshot, p_set, self._fleet.rating)
+            self._history.append(snapshot, p_set)
             self._cycles += 1
             inferred = self._find_split(now)
-            if inferred is None and self._inferred.any():
+            if inferred is None and np.count_nonzero(self._inferred):
                 inferred = self._find_join(now)
             if inferred is not None:
                 self._relabel(now, inferred)
@@ -102,7 +103,7 @@ class Islands:
             if rows is None or now - self._changed_at < window_s:
                 continue
             turned = self._history.turned(rows[0], rows[2])
-            if turned.max() - turned.min() < least_rad:
+            if max(each := turned.tolist()) - min(each) < least_rad:
                 continue
             watched = self._history.watched(rows[0], rows[2], window_s)
             for label in range(self._grouping.labels.max() + 1):
@@ -125,7 +126,7 @@ class Islands:
         whole = slip(start, end)
         moved = self._history.moved(start, end)
         # The droop turns a group for as long as it is off its share. Across a connection, that ends the excess.
-        excess = self._history.excess[[start, end]]
+        excess = np.array([self._history.excess(start), self._history.excess(end)])
         first, last = excess[:, behind].mean(axis=1) - excess[:, ahead].mean(axis=1)
         unshared = not self._can_slip and min(first, last) > self._guard.unshared and last > 0.5 * first
         return (

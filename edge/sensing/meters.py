@@ -33,7 +33,8 @@ class Meters:
         for i, given in enumerate(inputs.meters):
             sample, problem = (given, None) if isinstance(given, Sample) else (None, given)
             own_rate = math.tau * (sample.frequency_hz - self._nominal_hz) if sample else 0.0
-            reading, events, *_ = self._screens[i].check(inputs.now, sample, problem, own_rate)
+            screened = self._screens[i].check(inputs.now, sample, problem, own_rate)
+            reading, events = screened.reading, screened.events
             problem = f"{events[-1].name}: {events[-1].detail}" if events else ""
             if reading and sample:
                 power = complex(math.nan, math.nan) if reading.power is None else reading.power

@@ -39,6 +39,10 @@ class Readiness:
             tripped = readings is not None and not readings.running and now - readings.at <= guards.stale.readings_s
             restarted, self._restarts[i] = status.restarts != self._restarts[i], status.restarts
             self._ever_online[i] |= status.online
+            absent, rejoin = self._absent[i], self._rejoin[i]
+            if status.online and not (tripped or restarted or absent.raised):
+                available.append(True)
+                continue
             found = [
                 Event(event, der.name, detail)
                 for holds, event, detail in (
@@ -48,7 +52,6 @@ class Readiness:
                 )
                 if holds and event in guards.inverter_link.heeded
             ]
-            absent, rejoin = self._absent[i], self._rejoin[i]
             if found and self._ever_online[i] and not absent.raised:
                 absent.clear_s = rejoin.start(now)
             available.append(not (absent.update(now, bool(found)) if self._ever_online[i] else found))
@@ -59,4 +62,4 @@ class Readiness:
         if not any(available):
             events.append(Event(EventName.NO_INVERTERS, detail="no inverter is ready"))
         rival = self._rival.check(inputs)
-        return np.array(available) & (not rival), stalled, (*events, *rival)
+        return np.array([False] * len(available) if rival else available), stalled, (*events, *rival)

@@ -2,16 +2,17 @@
 
 import cmath
 import math
-from typing import NamedTuple
 
 from edge.sensing.debounce import Debounce
 from edge.sensing.inputs import Sample
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Der, Site
 from edge.site.meters import Genset, Meter
+from firmware_bridge.value import value
 
 
-class Reading(NamedTuple):
+@value
+class Reading:
     """A sample that passed, in per unit. Rates are the deviation from nominal frequency, in rad/s."""
 
     elapsed_s: float
@@ -22,7 +23,8 @@ class Reading(NamedTuple):
     latency_s: float = 0.0  # that its filter may add, if it reports less often than the controller runs
 
 
-class Screened(NamedTuple):
+@value
+class Screened:
     reading: Reading | None  # if the sample is new and sound
     events: Events
     voltage: float | None  # of the last valid sample, even if out of range
@@ -37,6 +39,8 @@ class Screen:
         self._period_s = site.control.period_s
         self._stale_s = site.safety.stale_s
         self._guards = site.guards()
+        self._gap_s = max(self._stale_s, 2 * self._period_s)  # between two samples that follow each other
+        self._drift_weight = min(0.15, self._period_s / self._guards.time_sync.drift_s)  # so that noise averages out
         self._base_v = der.voltage_v / math.sqrt(3)
         self._base_va = site.base_va
         self._rated_a = rating_va / 3 / self._base_v
@@ -85,7 +89,7 @@ class Screen:
             self._lag_s = math.inf
         elif stepped_s and abs(lag_s - self._lag_s) > self._stale_s / 2:
             # A slow link loses no frame. A clock that was set while the PMU was away leaves a gap in the stamps.
-            outage = stepped_s > max(self._stale_s, 2 * self._period_s)
+            outage = stepped_s > self._gap_s
             wait_s = guard.adopt_s[0] if outage else guard.adopt_s[1] if lag_s < guard.link_s else math.inf
             self._lag_s, self._adopt_at = lag_s, now + wait_s
         elif stepped_s and now >= self._adopt_at:
@@ -114,7 +118,7 @@ class Screen:
         last, self._passed = self._passed, sample
         reported = rate = math.tau * (sample.frequency_hz - self._nominal_hz)
         elapsed_s = sample.time_s - last.time_s if last else 0.0
-        follows = 0 < elapsed_s <= max(self._stale_s, 2 * self._period_s)
+        follows = 0 < elapsed_s <= self._gap_s
         events: Events = ()
         if sample.synchronised not in self._guards.time_sync.synchronised:
             events = self._event(EventName.TIME_SYNC_LOST, "carrying on with magnitude and frequency")
@@ -126,7 +130,7 @@ class Screen:
         if self._has_current and not sound:
             events += self._event(EventName.POWER_MISMATCH, "its current is absent or out of range")
         elapsed_s, voltage = elapsed_s if follows else self._period_s, abs(sample.voltage_v) / self._base_v
-        self._frame_s = min(elapsed_s, self._frame_s) if follows else self._frame_s
+        self._frame_s = elapsed_s if follows and elapsed_s < self._frame_s else self._frame_s
         latency_s = self._guards.stale.frames * self._frame_s if self._period_s < self._frame_s < math.inf else 0.0
         return Reading(elapsed_s, voltage, power if sound else None, rate, reported, latency_s), events
 
@@ -138,8 +142,8 @@ class Screen:
         excess = math.remainder(turned - reported * elapsed_s, math.tau)
         rate = reported + excess / elapsed_s
         # Clipped, so that one jump does not pass for a drift.
-        gap = max(-3 * guard.drift, min(3 * guard.drift, excess / elapsed_s))
-        weight = min(0.15, self._period_s / guard.drift_s)  # at a long period too, the noise must average out
+        gap, most, weight = excess / elapsed_s, 3 * guard.drift, self._drift_weight
+        gap = most if gap > most else -most if gap < -most else gap
         self._reported_error += weight * (reported - reference - self._reported_error)
         self._angle_error += weight * (reported + gap - reference - self._angle_error)
         if self._drifting.update(now, abs(self._angle_error - self._reported_error) > guard.drift):

@@ -4,7 +4,6 @@ import cmath
 import math
 import random
 import struct
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from edge.sensing.screening import Reading, Screen, Screened
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats, Labels, Powers, droop_offset
-from firmware_bridge.modbus.inverters import InverterStatus
+from firmware_bridge.modbus.inverters import InverterStatus, Readings
 
 
 class Snapshot(NamedTuple):
@@ -45,7 +44,8 @@ class Measurements:
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
         self._last_power = [OwnReading(-math.inf, -math.inf, math.nan, 0j, math.nan)] * len(site.ders)
         self._own: list[tuple[float, bytes]] = [(-math.inf, b"")] * len(site.ders)
-        self._rate = 0.0
+        self._converted: list[tuple[Readings, OwnReading] | None] = [None] * len(site.ders)
+        self._rate, self._stale_s = 0.0, site.safety.stale_s
         self._fresh_at = self._unsuspected_at = -math.inf
         self._in_disturbance = False
 
@@ -53,19 +53,18 @@ class Measurements:
         """A snapshot, if enough is new and sound; and whether there is fault current, so no mere error of the PMUs."""
         now = inputs.now
         own = [self._own_reading(now, i, status) for i, status in enumerate(inputs.inverters)]
-        running = [not (own[i] and (r := s.readings) and not r.running) for i, s in enumerate(inputs.inverters)]
-        screened = [
-            screen.check(now, sample, problem, _rate_of(witness, self._rate))
-            for screen, sample, problem, witness in zip(
-                self._screens, inputs.samples, inputs.pmu_problems, own, strict=True
-            )
-        ]
-        # A tripped DER's terminals say nothing of the microgrid.
-        live = {i: each for i, each in enumerate(screened) if running[i]}
+        screened, live, events = [], {}, Events()
+        for i, (screen, witness, status) in enumerate(zip(self._screens, own, inputs.inverters, strict=True)):
+            each = screen.check(now, inputs.samples[i], inputs.pmu_problems[i], _rate_of(witness, self._rate))
+            screened.append(each)
+            # A tripped DER's terminals say nothing of the microgrid.
+            if not (witness and status.readings and not status.readings.running):
+                live[i] = each
+                events += each.events
         readings, objections = self._cross_check(now, live, own, island)
         disturbance = self._disturbance(live, own)
         self._in_disturbance = bool(disturbance)
-        events = (*(event for each in live.values() for event in each.events), *objections, *disturbance)
+        events += objections + disturbance
         fault_current = bool(disturbance) and any(s.voltage is not None and s.current > 1 for s in screened)
         for cross_check in self._cross_checks if fault_current else ():
             cross_check.excuse_swings()
@@ -73,43 +72,42 @@ class Measurements:
             return None, fault_current, events
         usable = [reading for reading in readings if reading]
         if not usable or 2 * len(usable) < len(live):
-            if now - self._fresh_at > self._guards.stale.age * self._site.safety.stale_s and not disturbance:
+            if now - self._fresh_at > self._guards.stale.age * self._stale_s and not disturbance:
                 events += (Event(EventName.DATA_STALE, detail="fewer than half of the PMUs give usable data"),)
             return None, fault_current, events
         self._fresh_at = now
-        self._rate = median(reading.rate for reading in usable)
-        filled = [reading or self._stand_in(i, readings, island) for i, reading in enumerate(readings)]
-        powers = [self._power(now, i, reading, own[i]) if running[i] else 0j for i, reading in enumerate(filled)]
-        voltage, rate = np.array([reading.voltage for reading in filled]), np.array([each.rate for each in filled])
-        if None in powers:
-            by_droop = (in_force - droop_offset(self._fleet, rate, voltage)).tolist()
-        snapshot = Snapshot(
-            elapsed_s=median(reading.elapsed_s for reading in usable),
-            voltage=voltage,
-            rate=rate,
-            second_rate=np.array([_rate_of(w, each.reported_rate) for w, each in zip(own, filled, strict=True)]),
-            power=np.array([by_droop[i] if power is None else power for i, power in enumerate(powers)]),
-            seen=np.array([reading is not None for reading in readings]),
-            power_known=np.array([power is not None for power in powers]),
-            power_fresh=np.array([now - last.since <= self._site.safety.stale_s for last in self._last_power]),
-            latency_s=max(reading.latency_s for reading in usable),
-        )
+        self._rate, columns = _median([reading.rate for reading in usable]), []
+        for i, seen in enumerate(readings):
+            reading = seen or self._stand_in(i, readings, island)
+            power = self._power(now, i, reading, own[i]) if i in live else 0j
+            second, fresh = _rate_of(own[i], reading.reported_rate), now - self._last_power[i].since <= self._stale_s
+            known = power is not None
+            columns.append((reading.voltage, reading.rate, second, power if known else 0j, bool(seen), known, fresh))
+        elapsed_s, latency_s = _median([each.elapsed_s for each in usable]), max([each.latency_s for each in usable])
+        snapshot = Snapshot._make([elapsed_s, *map(np.array, zip(*columns, strict=True)), latency_s])
+        if np.count_nonzero(snapshot.power_known) < len(columns):
+            by_droop = in_force - droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
+            np.copyto(snapshot.power, by_droop, where=~snapshot.power_known)
         return snapshot, fault_current, events
 
     def _own_reading(self, now: float, index: int, status: InverterStatus) -> OwnReading | None:
         readings = status.readings
         if readings is None or now - readings.at > self._guards.stale.readings_s:
             return None
+        if (last := self._converted[index]) and last[0] is readings:
+            return last[1]
         values = struct.pack("4d", readings.p_w, readings.q_var, readings.frequency_hz, readings.voltage_v)
         if values != self._own[index][1]:  # as bytes, since NaN equals nothing
             self._own[index] = readings.at, values
-        return OwnReading(
+        own = OwnReading(
             at=readings.at,
             since=max(self._own[index][0], readings.at - self._guards.stale.refresh_s),
             voltage=readings.voltage_v / self._site.ders[index].voltage_v,
             power=complex(readings.p_w, readings.q_var) / self._base_va,
             rate=math.tau * (readings.frequency_hz - self._site.nominal_hz),
         )
+        self._converted[index] = readings, own
+        return own
 
     def _cross_check(
         self, now: float, live: dict[int, Screened], own: list[OwnReading | None], island: Labels
@@ -122,7 +120,7 @@ class Measurements:
         events: Events = ()
         for members in islands.values():
             moves = {i: self._cross_checks[i].move(now, reading) for i, reading in members.items()}
-            voltage = median(reading.voltage for reading in members.values()) if len(members) > 2 else math.nan
+            voltage = _median([reading.voltage for reading in members.values()]) if len(members) > 2 else math.nan
             for i, reading in members.items():
                 # A real step in load reaches every DER of the island in the same frame.
                 lone_jump = moves[i].jump and (
@@ -141,7 +139,7 @@ class Measurements:
             if each.voltage is not None:
                 stressed.append(not low <= each.voltage <= high or each.current > most_current)
                 # The far DERs may cope with a fault that stays. It is still there while the near one feeds it.
-                if self._feeds_fault(each):
+                if stressed[-1] and self._feeds_fault(each):
                     fed |= w.voltage < low if (w := own[i]) and math.isfinite(w.voltage) else self._in_disturbance
         if not (fed or sum(stressed) >= max(1, min(2, len(stressed)))):
             return ()
@@ -165,9 +163,8 @@ class Measurements:
         sources = [usable[i] for i in [i for i in self._neighbours[index] if i in connected] or connected or usable]
         randomly = self._site.safety.missing_pmu == "random"
         weights = [self._random.expovariate(1) if randomly else 1.0 for _ in sources]
-        voltage, rate, reported_rate = np.average(
-            [(source.voltage, source.rate, source.reported_rate) for source in sources], axis=0, weights=weights
-        )
+        values = [(source.voltage, source.rate, source.reported_rate) for source in sources]
+        voltage, rate, reported_rate = (np.dot(weights, values) / sum(weights)).tolist()
         return Reading(sources[0].elapsed_s, voltage, None, rate, reported_rate)
 
     def _power(self, now: float, index: int, reading: Reading, own: OwnReading | None) -> complex | None:
@@ -177,7 +174,12 @@ class Measurements:
         elif own and own.at > self._last_power[index].at and cmath.isfinite(own.power):
             self._last_power[index] = own
         last = self._last_power[index]
-        return last.power if now - last.at <= 2 * self._site.safety.stale_s else None
+        return last.power if now - last.at <= 2 * self._stale_s else None
+
+
+def _median(values: list[float]) -> float:
+    values.sort()
+    return (values[len(values) // 2] + values[(len(values) - 1) // 2]) / 2
 
 
 def _rate_of(own: OwnReading | None, otherwise: float) -> float:
