@@ -36,7 +36,7 @@ from edge.laws.baseline import Baseline
 from edge.laws.estimator import Estimator, Means
 from edge.laws.learning import Learner
 from edge.laws.lqr import Design
-from edge.laws.model import BAND, STATED_DOUBT, droop_scale, jolt, push, ramp, stated_lag_s
+from edge.laws.model import BAND, STATED_DOUBT, droop_scale, jolt, kept, push, ramp, stated_lag_s
 from edge.laws.probe import Probe
 from edge.laws.protocol import Observation, Proposal
 from edge.laws.regulator import Regulator, island_of
@@ -74,7 +74,8 @@ class Akooc:
         self._fleet, self._settings, self._scale = fleet, settings, droop_scale(fleet)
         self._baseline, self._learner = Baseline(fleet, settings), Learner(fleet, settings)
         # Those of P, and then those of Q: one for each cohort, which is DERs that have always shared an island.
-        self._estimators = [Estimator(fleet.period_s, *each) for each in enumerate(jolt(fleet).mean(axis=1).tolist())]
+        stated = np.array([jolt(fleet).mean(axis=1), kept(stated_lag_s(fleet).mean(axis=1), fleet.period_s)])
+        self._estimators = [Estimator(fleet.period_s, axis, *each) for axis, each in enumerate(stated.T.tolist())]
         self._cohort = np.zeros(len(fleet.rating), np.intp)
         self._probe = Probe(settings.probe and settings.learning and settings.lqr)
         self._signal_scale = np.array([self._scale] * 3 + [1 / BAND + np.zeros(shape)])

@@ -36,8 +36,8 @@ class Means(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, period_s: float, axis: int, jolt: float) -> None:
-        self._period_s, self._axis, self._jolt = period_s, axis, jolt
+    def __init__(self, period_s: float, axis: int, jolt: float, stated_keep: float) -> None:
+        self._period_s, self._axis, self._jolt, self._stated_keep = period_s, axis, jolt, stated_keep
         self._lasts, self._believed, self.slack = math.exp(-period_s / PASSING_S), 0.0, Slack()
 
     def model(self, keep: float, gain: float, excess: float, cross: float, doubt: float) -> None:
@@ -66,7 +66,8 @@ class Estimator:
         jump = load**2 + (0.3 * other) ** 2
         self._recent = max(self._fade * self._recent, moved**2, jump)
         self._missed = max(self._fade**4 * self._missed, (means.deviation - expected) ** 2)
-        mistaken = min((self._doubt * entry) ** 2 * self._recent, self._missed)
+        quickest = max(entry, self._doubt**2 * (1 - self._stated_keep))  # a lag that is only guessed may not be there
+        mistaken = min((self._doubt * quickest) ** 2 * self._recent, self._missed)
         # d, p and o stand for the deviation, the passing disturbance and the offset.
         dd, dp, do, pp, po, oo = self._covariance
         oo += LOAD_ERROR**2 * jump + noise * (period_s / DRIFT_S) ** 2 + (passing * period_s / LASTING_S) ** 2
@@ -82,8 +83,11 @@ class Estimator:
         self.resting = self.slack.update(elapsed_s, means.load, means.deviation, math.sqrt(noise), probing)
         moving = not (self.resting or abs(means.shift - means.proposed) > OVERRULED * self.full)
         self._offset = min(max(offset + by_o * miss * moving, -bound), bound)
-        self.deviation = expected + by_d * miss
-        self.passing = (passing + by_p * miss) * (moving and abs(self._offset) < bound)
+        # Only their sum is measured. Where both fade alike, the two parts could grow large and cancel.
+        whole = expected + passing + (by_d + by_p) * miss
+        most = (abs(whole) + math.sqrt(self._missed)) * (moving and abs(self._offset) < bound)
+        self.passing = min(max(passing + by_p * miss, -most), most)
+        self.deviation = whole - self.passing
         held = min(max(self._held + foreseen, -bound), bound)
         self._believed = held + _shrunk(self._offset - held, SIGNIFICANT**2 * self._covariance[-1])
         self._held = held + min(period_s / LASTING_S, 1.0) * (self._offset - held)

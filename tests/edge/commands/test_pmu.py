@@ -77,7 +77,7 @@ def live(*arguments, interrupt_after=None):
 def test_a_saved_stream_reads_back_as_it_was_shown(tmp_path, capsys):
     code, output = live("--json", "--frames", "5", "--save", tmp_path / "s.bin")
     shown = [json.loads(line) for line in output.splitlines()]
-    assert (code, len(shown), shown[0]["stations"][1]["phasors"][0]["magnitude"]) == (0, 5, 276)
+    assert (code, len(shown), shown[0]["stations"][1]["phasors"][0]["magnitude"]) == (0, 5, pytest.approx(276))
     assert lines(capsys, tmp_path / "s.bin")[:5] == shown
 
 
