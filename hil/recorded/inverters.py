@@ -24,7 +24,8 @@ DELAYS_S = np.r_[0:0.3:0.02, 0.3:1.01:0.05]
 LAGS_S = np.r_[0:0.2:0.025, 0.2:0.6:0.05, 0.6:2.01:0.1]
 SMOOTHING_S = 0.1  # twice, on both sides of the equation, so it biases nothing
 OFFSET_S = 2.0  # slower changes are taken as the constant
-POWER_LAGS_S = (0.03, 0.1, 0.3)  # a mix of these takes up the inverter's own filter of P
+# A mix of these takes up the inverter's own filter of P. A longer one would take up part of r too, as r follows P.
+POWER_LAGS_S = (0.03, 0.1)
 EXPLAINED = 0.7  # of what P alone leaves unexplained: below it, the setpoints moved too little to tell anything
 SAMPLES_S = 1.0  # what the fit leaves over is correlated for about this long
 SURE_S = 0.1  # the most by which delay and lag together may be uncertain
