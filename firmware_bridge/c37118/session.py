@@ -56,6 +56,7 @@ RETRY_S = 0.5
 _TRIES_FOR_EACH_KIND = 2  # of configuration, before the other kind is asked for
 _SILENCE_S = 2.0
 _SILENT_FRAMES = 3
+_DATA = int(FrameType.DATA)  # an enum's member is slow to look up
 
 
 class Session:
@@ -124,7 +125,7 @@ class Session:
         frames, self.heard = [], True
         for frame in self.splitter.feed(data):
             kind = type_of(frame)
-            if kind == FrameType.DATA and stream_id_of(frame) == self.stream_id:
+            if kind == _DATA and stream_id_of(frame) == self.stream_id:
                 if decoded := self._take_data(frame, now):
                     frames.append(decoded)
             elif kind == FrameType.HEADER:  # whatever its id, which some devices leave at 0

@@ -43,7 +43,7 @@ class Authorship:
         while self._written and self._written[0][0] < now - MEMORY_S:
             self._written.popleft()
         if not first:
-            renumbered = number not in (None, 0, self._number) and number not in self._numbers
+            renumbered = number not in (None, 0, self._number) and number not in reversed(self._numbers)
             # Any write would move the sequence number on, unless it collides with one of this client's.
             self.foreign += renumbered or ((number is None or bool(self._written)) and self._unexplained(setpoint, now))
         ours = self._written[-1][1] if self._written else None
@@ -53,9 +53,9 @@ class Authorship:
 
     def _unexplained(self, setpoint: Setpoint | None, now: float) -> bool:
         before = self._read
-        if setpoint is None or before is None or setpoint in (before, self._fallback):
-            return False
         if self._written and setpoint == self._written[-1][1]:
+            return False
+        if setpoint is None or before is None or setpoint in (before, self._fallback):
             return False
         least = self._rating_va * (COARSEST_PU if self._written else FINEST_PU)
         departures = 0

@@ -14,7 +14,7 @@ from firmware_bridge.modbus.device import default_timeout_s, load_device
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
 from firmware_bridge.modbus.gateway import Holdup
 from firmware_bridge.modbus.inverters import Inverter, InverterStatus, RegisterBit, Setpoint
-from firmware_bridge.modbus.messages import Outcome, Request
+from firmware_bridge.modbus.messages import Failure, Outcome, Request
 from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.modbus.session import Session
 from firmware_bridge.modbus.unit import POLL_S, Rank, Unit
@@ -65,7 +65,7 @@ class Bus:
         assert unit
         if self._holdup is None:
             unit.finish(outcome, now)
-            if not self.endpoint.rtu:
+            if isinstance(outcome, Failure) and not self.endpoint.rtu:
                 self._holdup = Holdup.after(unit, outcome, waited_s, self.units, now)
         elif self._holdup.ends_with(unit, outcome, waited_s, now):
             self._holdup = None

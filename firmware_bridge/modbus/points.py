@@ -13,7 +13,6 @@ from firmware_bridge.modbus.messages import (
     READ_HOLDING,
     READ_INPUT,
     WRITE_MANY,
-    WRITE_ONE,
     Conversation,
     Request,
     Words,
@@ -25,6 +24,7 @@ Registers = dict[int, int]
 NumberType = Literal["int16", "uint16", "int32", "uint32", "float32"]
 
 _FLOAT32_MAX = 3.4028234e38
+_FLOAT32, _TWO_WORDS = struct.Struct(">f"), struct.Struct(">HH")
 # Lowest count, highest count, and the bit pattern that means "not implemented".
 _TYPES: dict[NumberType, tuple[float, float, int]] = {
     "int16": (-0x7FFF, 0x7FFF, 0x8000),
@@ -78,26 +78,27 @@ class Point:
 
     def decode(self, registers: Mapping[int, int]) -> float:
         """A finite number, or NaN where the device has none."""
-        bits = self.bits(registers)
-        lowest, highest, absent = _TYPES[self.type]
-        count: float = bits
-        if bits == absent:
-            return math.nan
+        count: float
         if self.type == "float32":
-            count = struct.unpack(">f", bits.to_bytes(4))[0]
-        elif lowest and bits > highest:
-            count = bits - 2 * absent
-        value = self.offset + self.step(registers) * count
+            high, low = registers[self.address + self.low_word_first], registers[self.address + 1 - self.low_word_first]
+            (count,) = _FLOAT32.unpack(_TWO_WORDS.pack(high, low))
+        else:
+            count, (lowest, highest, absent) = self.bits(registers), _TYPES[self.type]
+            count = math.nan if count == absent else count - 2 * absent if lowest and count > highest else count
+        value = self.offset + (self.scale if self.scale_factor is None else self.step(registers)) * count
         return value if math.isfinite(value) else math.nan
 
     def encode(self, value: float, registers: Mapping[int, int]) -> Words:
         """The nearest value that the type holds: it saturates and never wraps. NaN gives "not implemented"."""
         lowest, highest = self._ends
-        count = (value - self.offset) / self.step(registers)
+        count = (value - self.offset) / (self.scale if self.scale_factor is None else self.step(registers))
         if math.isnan(count):
             return self.words(_TYPES[self.type][2])
         count = lowest if count < lowest else highest if count > highest else count
-        return self.words(int.from_bytes(struct.pack(">f", count)) if self.type == "float32" else round(count))
+        if self.type != "float32":
+            return self.words(round(count))
+        words = _TWO_WORDS.unpack(_FLOAT32.pack(count))
+        return words[::-1] if self.low_word_first else words
 
     def store(self, value: float, registers: Registers) -> None:
         put(registers, self.address, self.encode(value, registers))
@@ -138,7 +139,9 @@ class Flag:
 
 
 def put(registers: Registers, address: int, words: Iterable[int]) -> None:
-    registers.update(enumerate(words, address))
+    for word in words:
+        registers[address] = word
+        address += 1
 
 
 def first_address(request: Request) -> int:
@@ -167,16 +170,14 @@ def plan_reads(points: Iterable[Point | Text], gap: int = 0, fences: Sequence[in
 
 def plan_writes(values: Iterable[tuple[int, Words]], function: int) -> list[Request]:
     """Writes in the given order. With function 16, values that follow one another go in one request."""
-    requests: list[Request] = []
+    runs: list[tuple[int, Words]] = []
+    end = None  # of the last run, if more may join it
     for address, words in values:
-        if function == WRITE_ONE and len(words) == 1:
-            requests.append(Request(WRITE_ONE, address, 1, words))
-            continue
-        last = requests[-1] if requests else None
-        if last and function == WRITE_MANY and last.address + last.size == address and last.size < MAX_WRITE - 1:
-            address, words = last.address, requests.pop().values + words
-        requests.append(Request(WRITE_MANY, address, len(words), words))
-    return requests
+        if address == end:
+            address, words = runs[-1][0], runs.pop()[1] + words
+        runs.append((address, words))
+        end = address + len(words) if function == WRITE_MANY and len(words) < MAX_WRITE - 1 else None
+    return [Request(function if len(words) == 1 else WRITE_MANY, at, len(words), words) for at, words in runs]
 
 
 def fetch(requests: Iterable[Request], registers: Registers) -> Conversation[None]:

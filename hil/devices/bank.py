@@ -12,7 +12,7 @@ class Bank(Protocol):
     def next_at(self) -> float:
         """When `advance` next has something to do."""
 
-    def advance(self, now: float) -> None:
+    def advance(self, now: float) -> object:
         """Do all that is due. The plant has already been advanced to `now`."""
 
     def serve(self, host: str, first_port: int, sync: Callable[[], float]) -> AbstractAsyncContextManager[None]:

@@ -104,15 +104,14 @@ def run(
 
 
 @_compiled
-def measure(window_s: float, late_s: float, clocks: Array, meters: Array, history: Array) -> tuple[Array, Array, Array]:
-    """Mean voltage, current and frequency over a window that ends `late_s` after the last step."""
+def measure(window_s: float, late_s: float, means: Array, clocks: Array, meters: Array, history: Array) -> None:
+    """Fill `means` with voltage, current and frequency, over a window that ends `late_s` after the last step."""
     clock = clocks[0]
     steps = min(max(round(window_s / clock.step_s), 1), len(history) - 1)
     span = steps * clock.step_s
     new, old = history[clock.head], history[clock.head - steps]
-    count = len(meters)
-    voltage, current, frequency = np.empty(count, np.complex128), np.empty(count, np.complex128), np.empty(count)
-    for k in range(count):
+    voltage, current, frequency = means[0], means[1], means[2]
+    for k in range(len(meters)):
         slip = (new[k, 2].real - old[k, 2].real) / span
         # The mean of a turning phasor is too short by sin(x)/x. Its centre also lies up to a step from the window's.
         x = min(abs(slip) * span / 2, 1.0) + 1e-9
@@ -120,7 +119,6 @@ def measure(window_s: float, late_s: float, clocks: Array, meters: Array, histor
         voltage[k] = (new[k, 0] - old[k, 0]) * scale * meters[k].base_v
         current[k] = (new[k, 1] - old[k, 1]) * scale * meters[k].base_a
         frequency[k] = (clock.nominal_rad_s + slip) / math.tau
-    return voltage, current, frequency
 
 
 @_inner

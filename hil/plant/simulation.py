@@ -93,7 +93,9 @@ class Simulation:
         self._q_set[der] = setpoint.q_var / self._base_w
 
     def terminals(self, window_s: float) -> Terminals:
-        return Terminals(*self._measure(float(window_s), self._asked_s - self._step * self._step_s, *self._metering))
+        means = np.empty((3, len(self._meters.table)), dtype=complex)
+        self._measure(float(window_s), self._asked_s - self._step * self._step_s, means, *self._metering)
+        return Terminals(means[0], means[1], means[2].real)
 
     def meter(self, bus: str, through: str | None = None) -> int:
         """Add an entry to `terminals`, after the DERs', and return its index. Call it before the first step.
@@ -158,4 +160,4 @@ class Simulation:
         self._arguments = (*self.circuit.kernel_arguments(), *watching)
         self._metering = self.circuit.clock, meters.table, meters.history
         self._run = kernel.bound(kernel.run, 0, *self._arguments)
-        self._measure = kernel.bound(kernel.measure, 0.0, 0.0, *self._metering)
+        self._measure = kernel.bound(kernel.measure, 0.0, 0.0, np.empty((3, 0), dtype=complex), *self._metering)

@@ -85,15 +85,12 @@ class Rig:
         return pmus if pmus < inverters else inverters
 
     def advance(self, now: float) -> bool:
-        """Go to `now`, which is no later than `next_at`. Says whether the PMUs did anything."""
+        """Go to `now`, which is no later than `next_at`. Says whether the PMUs have news for a client."""
         self.plant.advance(now)
         if self.inverters.next_at <= now:
             self.inverters.advance(now)
             self.note_writes(now)
-        if self.pmus.next_at > now:
-            return False
-        self.pmus.advance(now)
-        return True
+        return self.pmus.next_at <= now and self.pmus.advance(now)
 
     def note_writes(self, now: float) -> None:
         if (count := self.inverters.write_count) != self._write_count:

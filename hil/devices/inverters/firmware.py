@@ -173,11 +173,13 @@ class Firmware:
                 received[index] = value
             if math.isnan(value):
                 continue
-            enabled = running and all(setting.holds(registers) for setting in axis.enables)
-            disabled += [] if enabled else [index]
-            self._shown[index] = taken[index] = (
-                min(max(value, -self._most), self._most) if enabled else drive.own[index]
-            )
+            enabled = running and not (axis.enables and any(not setting.holds(registers) for setting in axis.enables))
+            if not enabled:
+                value = drive.own[index]
+                disabled.append(index)
+            elif abs(value) > self._most:
+                value = math.copysign(self._most, value)
+            self._shown[index] = taken[index] = value
             if axis.in_force and self._shown_apart[index]:
                 axis.in_force.store(taken[index], registers)
         if taken and not drive.latched:

@@ -46,8 +46,8 @@ class LockstepInverters:
 
     def advance(self, now: float) -> None:
         for wire in self._wires:
-            while wire.next_at <= now:
-                wire.step(now)
+            if wire.next_at <= now:
+                wire.advance(now)
         self._note_next()
 
     def _note_next(self) -> None:
@@ -60,7 +60,8 @@ class _Wire:
     def __init__(self, bus: Bus, segment: Segment | None, now: float) -> None:
         self._bus, self._segment, self._line = bus, segment, segment.line if segment else None
         self._exchange: Exchange | None = None
-        self._inbound: Outcome | None = None  # what the driver will get, as things stand
+        self._delivered = False
+        self._inbound: Outcome | None = None  # what the driver will get, unless its wait runs out
         self._connection: Connection | None = None
         self._now = self._connected_at = self._sent_at = self._step_at = self.next_at = now
         self.closing = False
@@ -72,36 +73,39 @@ class _Wire:
         served_at = self._segment.next_at if self._segment else math.inf
         self.next_at = served_at if served_at < self._step_at else self._step_at
 
-    def step(self, now: float) -> None:
-        self._now = now
-        if self._segment and self._segment.next_at <= now:
-            self._segment.serve(now)
-        elif self._exchange and self._inbound is not None:
-            self._finish(self._exchange, self._inbound, now)
-        elif self._exchange:
-            self._deliver(self._exchange, now)
-        elif self.closing and not self._bus.writes_pending(now):
-            self.next_at = math.inf
-            return
-        elif exchange := self._bus.next_exchange(now):
-            self._exchange, self._sent_at = exchange, now
-            self._step_at = now + self._line.request_s(exchange.request) if self._line else now
-            if self._connection is None:
-                self._connection, self._connected_at = Connection(), now
-        self.look(now)
+    def advance(self, now: float) -> None:
+        self._now, segment = now, self._segment
+        while self.next_at <= now:
+            if segment and segment.next_at <= now:
+                segment.serve(now)
+            elif self._exchange and self._delivered:
+                self._finish(self._exchange, now)
+            elif self._exchange:
+                self._deliver(self._exchange, now)
+            elif self.closing and not self._bus.writes_pending(now):
+                self.next_at = math.inf
+                return
+            elif exchange := self._bus.next_exchange(now):
+                self._exchange, self._sent_at = exchange, now
+                self._step_at = now + self._line.request_s(exchange.request) if self._line else now
+                if self._connection is None:
+                    self._connection, self._connected_at = Connection(), now
+            if self._exchange is None or self._step_at > now:
+                self.look(now)
 
-    def _finish(self, exchange: Exchange, outcome: Outcome, now: float) -> None:
+    def _finish(self, exchange: Exchange, now: float) -> None:
+        outcome = silence(exchange.timeout_s) if self._inbound is None else self._inbound
         if self._connection and self._connection.ends_with(exchange.request, outcome, now):
             self._connection = None
-        self._exchange = self._inbound = None
+        self._exchange, self._inbound, self._delivered = None, None, False
         self._bus.finish(outcome, now)
 
     def _deliver(self, exchange: Exchange, now: float) -> None:
-        endpoint, line = self._bus.endpoint, self._line
+        endpoint, line, self._delivered = self._bus.endpoint, self._line, True
         if self._segment is None:
             self._inbound = Failure("broken", f"cannot connect to {endpoint}: {os.strerror(errno.ECONNREFUSED)}")
             return
-        self._inbound, self._step_at = silence(exchange.timeout_s), max(now, self._sent_at + exchange.timeout_s)
+        self._step_at = max(now, self._sent_at + exchange.timeout_s)
         if not (line and endpoint.scheme == "serial" and endpoint.line and endpoint.line.byte_s != line.byte_s):
             reply = partial(self._answered, exchange)
             self._segment.submit(exchange.unit, exchange.request, now, now - self._connected_at, reply)

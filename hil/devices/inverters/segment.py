@@ -32,6 +32,7 @@ class Segment:
     url: str = ""
     units: dict[int, Emulator] = field(default_factory=dict)
     quirks: set[str] = field(default_factory=set)  # those of the link, from any of its devices
+    next_at: float = math.inf  # when `serve` has work
     _waiting: deque[tuple[int, Request, Reply]] = field(default_factory=deque)
     _free_at: float = 0.0
 
@@ -41,11 +42,6 @@ class Segment:
                 needs = " or ".join(_TRANSPORTS[quirk])
                 raise InputError(f"inverters.quirks: '{quirk}' needs the transport {needs}, which {name} has not")
             self.quirks.add(quirk)
-
-    @property
-    def next_at(self) -> float:
-        """When `serve` has work."""
-        return self._free_at if self._waiting else math.inf
 
     def submit(self, unit: int, request: Request, now: float, connected_s: float, reply: Reply) -> None:
         """Take a request from a connection that is `connected_s` old. `reply` is called once it has its turn."""
@@ -69,6 +65,7 @@ class Segment:
                     answer = Answer("reply", NO_TARGET, GATEWAY_TIMEOUT_S)
                 self._free_at = now + answer.late_s
             reply(answer)
+        self.next_at = self._free_at if self._waiting else math.inf
 
     @property
     def line(self) -> Line | None:

@@ -59,7 +59,7 @@ class PmuBank:
         self._plant, self._breakers = plant, spec.breakers
         self._outbox = Outbox()
         self._now = 0.0
-        self._epoch_is_due = False
+        self._epoch_is_due = self._news = False
         self._addresses: dict[str, dict[str, Any]] = {}
         stations = [Station(i, settings.device(der.name), spec, faults, seed) for i, der in enumerate(spec.ders)]
         self._places = Places(spec, settings.also, plant)
@@ -88,8 +88,9 @@ class PmuBank:
     def connected(self) -> bool:
         return all(stream.switched_on for stream in self.streams)
 
-    def advance(self, now: float) -> None:
-        self._now = now
+    def advance(self, now: float) -> bool:
+        """Say whether a client may have something to notice. Frames that have only set out are nothing."""
+        self._now, self._news = now, False
         if self._measure_at <= now + _SLACK_S:
             if self._epoch_is_due:
                 self._take_epoch_from_wall_clock(now)
@@ -99,8 +100,11 @@ class PmuBank:
                     self._measure(schedule, at)
                 if at < self._measure_at:
                     self._measure_at = at
+        if self._outbox.next_at > now + _SLACK_S:
+            return self._news
         if self._outbox.deliver(now + _SLACK_S) and self.frame_sent:
             self.frame_sent(now)
+        return True
 
     def retune(self, settings: PmuBench, now: float) -> None:
         """Take the `CHANGEABLE` settings anew. A new filter is silent until it has filled."""
@@ -189,7 +193,7 @@ class PmuBank:
             bits = digitals[0] + sum(plant.closed(name) << bit for bit, name in enumerate(self._breakers, 1))
             digitals = tuple(bits >> shift & 0xFFFF for shift in range(0, len(self._breakers) + 1, 16))
         for stream in schedule.streams:
-            stream.measure(schedule.number, at, truth, digitals)
+            self._news |= not stream.measure(schedule.number, at, truth, digitals)
         schedule.number += 1
 
     def _take_epoch_from_wall_clock(self, now: float) -> None:

@@ -41,13 +41,11 @@ class Outbox:
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, Sequence[Peer], bytes, bool]] = []
         self._order = itertools.count()
-
-    @property
-    def next_at(self) -> float:
-        return self._heap[0][0] if self._heap else math.inf
+        self.next_at = math.inf
 
     def post(self, at: float, peers: Sequence[Peer], data: bytes, is_data: bool) -> None:
         heapq.heappush(self._heap, (at, next(self._order), peers, data, is_data))
+        self.next_at = self._heap[0][0]
 
     def deliver(self, now: float) -> bool:
         """Send what is due, and tell whether any of it was data."""
@@ -57,6 +55,7 @@ class Outbox:
             for peer in peers:
                 peer.send(data)
             sent |= is_data
+        self.next_at = heap[0][0] if heap else math.inf
         return sent
 
 
@@ -115,31 +114,32 @@ class Stream:
 
     def measure(
         self, number: int, now: float, truth: Sequence[tuple[complex, complex, float]], digitals: tuple[int, ...]
-    ) -> None:
-        """Make frame `number`, whose window ends `now`, and post it."""
+    ) -> bool:
+        """Make frame `number`, whose window ends `now`, and post it. Say if it goes to a client undisturbed."""
         frame, new_layout = self.framer.data(number, truth, digitals)
         at = now + self.device.latency_s
         faults = self._faults.at(now)
         if faults and self.down(now):
             for peer in [peer for peer in self.peers if peer.reset]:
                 self._evict(peer)
-            return
+            return False
         peers = [peer for peer in self.peers if peer.streaming]
         if self.spontaneous and (new_layout or now >= self._announce_at):
             self._announce_at = now + (_RARELY_S if Quirk.RARE_CONFIGURATION in self._quirks else _ANNOUNCE_EVERY_S)
             for part in self.framer.announcement():
                 self._post(at, peers, part, is_data=False)
         if frame is None:
-            return
+            return False
         if not (faults or self._quirks):
             self._post(at, peers, frame)
-            return
+            return bool(peers)
         parcels = [Parcel(frame)]
         for fault, dice in faults:
             parcels = [out for parcel in parcels for out in fault.carry(parcel, dice, 1 / self.framer.rate)]
         for parcel in parcels:
             for piece, data in enumerate(self._in_pieces(parcel.data, number)):
                 self._post(at + parcel.delay_s + piece * _SPLIT_GAP_S, peers, data, parcel.overtaken_s)
+        return False
 
     def _in_pieces(self, frame: bytes, number: int) -> list[bytes]:
         """The writes that carry a frame."""
