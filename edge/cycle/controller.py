@@ -36,3 +36,7 @@ class Controller:
         setpoints = tuple(Setpoint(w.real, w.imag) if on else None for w, on in zip(watts, engaged, strict=True))
         resync = self._steering.resync
         return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, sent.written, resync)
+
+    def prepare(self) -> None:
+        """Do now what the next step would begin with, so that its setpoints leave sooner. It changes no result."""
+        self._proposer.learn()

@@ -86,6 +86,7 @@ class Akooc:
         self._regulator: Regulator | None = None
         self._radius, self._radius_age_s = math.nan, math.inf
         self._radius_of: Regulator | None = None
+        self._lesson: tuple[Observation, Floats, Floats] | None = None
 
     @property
     def design(self) -> Design | None:
@@ -95,7 +96,21 @@ class Akooc:
         stacks = regulator.design()
         return Design(*(_block_diagonal(getattr(stacks, field.name)) for field in fields(stacks)))
 
+    def learn(self) -> None:
+        """From the last step. The controller calls this once the setpoints have left; otherwise the next step does."""
+        lesson, self._lesson = self._lesson, None
+        if not lesson:
+            return
+        if self._settings.learning and self._learner.add(*lesson):
+            self._redesign()
+        if self._learner.surprised:
+            self._probe.ask()
+        self._radius_age_s += lesson[0].elapsed_s
+        if self._regulator and self._regulator is not self._radius_of and self._radius_age_s > RADIUS_S:
+            self._radius, self._radius_age_s, self._radius_of = self._regulator.spectral_radius(), 0.0, self._regulator
+
     def reset(self, observation: Observation) -> None:
+        self.learn()
         self._baseline.reset(observation)
         self._learner.reset()
         self._probe.interrupt()
@@ -106,15 +121,13 @@ class Akooc:
         self._regroup(observation)
 
     def step(self, observation: Observation) -> Proposal:
+        self.learn()
         balance = self._baseline.track(observation) * self._scale
         if self._peers is not self._baseline.peers or observation.pace_s.tobytes() != self._pace_s.tobytes():
             self._regroup(observation)
         signals = self._signals(observation)
         changes, noise, self._last = signals - self._last, self._noise.update(signals[3]), signals
-        if self._settings.learning and self._learner.add(observation, changes, noise):
-            self._redesign()
-        if self._learner.surprised:
-            self._probe.ask()
+        self._lesson = observation, changes, noise
         elapsed_s, estimators = observation.elapsed_s, self._estimators
         self._gap, lack = ramp(self._gap + changes[0], self._ramp_step)
         push(self._history, np.array([signals[0] - lack, self._probing]))
@@ -141,7 +154,7 @@ class Akooc:
         p, q = self._baseline.setpoints(observation, (correction * self._steered + self._probing) / self._scale)
         self._proposed = np.array([p, q]) * self._scale
         learned = self._tested or any(each[0] for each in found)
-        return Proposal(p, q, *errors, self._spectral_radius(elapsed_s), learned, self._learner.model)
+        return Proposal(p, q, *errors, self._radius, learned, self._learner.model)
 
     def _signals(self, observation: Observation) -> Floats:
         """u, p, p′ and y."""
@@ -208,12 +221,6 @@ class Akooc:
         """A droop that is stated to be slow would be as slow to even out the DERs' voltages, so that is sped up."""
         own, full = self._differences.update(differences) * self._peers.measured, self._scale * self._fleet.rating
         return np.minimum(np.maximum(-self._evening_gain * own, -full), full)
-
-    def _spectral_radius(self, elapsed_s: float) -> float:
-        self._radius_age_s += elapsed_s
-        if self._regulator and self._regulator is not self._radius_of and self._radius_age_s > RADIUS_S:
-            self._radius, self._radius_age_s, self._radius_of = self._regulator.spectral_radius(), 0.0, self._regulator
-        return self._radius
 
 
 def _within(move: Floats, base: Floats, full: Floats) -> Floats:

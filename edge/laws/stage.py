@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.laws.default import Akooc
 from edge.laws.protocol import Law, Observation, Proposal
 from edge.protection.stage import Findings
 from edge.sensing.inputs import Course
@@ -26,6 +27,15 @@ class Proposer:
         self._law, self._fleet = law, site.fleet()
         self._pause_s, self._proposed_at = site.safety.stale_s + site.control.period_s, -math.inf
         self._course: Course | None = None
+        self._failure: Exception | None = None
+
+    def learn(self) -> None:
+        """A failure waits for the next proposal, which would meet it if this were not called."""
+        try:
+            if isinstance(self._law, Akooc):
+                self._law.learn()
+        except Exception as error:
+            self._failure = error
 
     def propose(self, sensed: Sensed, findings: Findings, mode: Mode, course: Course | None) -> Proposed:
         computing, snapshot, now = mode in IN_CONTROL or mode is Mode.SHADOW, sensed.snapshot, sensed.inputs.now
@@ -50,7 +60,10 @@ class Proposer:
             return Proposed(observation)
         if shifted := last or course or np.count_nonzero(sensed.islands.apart):
             shown = self._shifted(observation, sensed.target, last.offset if last else 0.0)
+        failure, self._failure = self._failure, None
         try:
+            if failure:
+                raise failure
             if now - self._proposed_at > self._pause_s or findings.overrule.retaken:
                 self._law.reset(shown)
             proposal = self._law.step(shown)
