@@ -1,9 +1,9 @@
 """`akooc-hil serve` and `akooc run` in two network namespaces, with a bad cable between them.
 
-python benchmarks/deployed/network.py [tcp | udp]
+python benchmarks/deployed/network.py [tcp | udp [SPELL_NUMBER ...]]
 
-The argument is the PMUs' transport. Needs root, iproute2, vde-wirefilter and vdeplug. The cable is wirefilter, which
-works on Ethernet frames, so TCP's own retries are in play. It takes three minutes.
+The first argument is the PMUs' transport. Needs root, iproute2, vde-wirefilter and vdeplug. The cable is wirefilter,
+which works on Ethernet frames, so TCP's own retries are in play. It takes four minutes.
 """
 
 import os
@@ -14,19 +14,25 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
-from stand import AKOOC, bench, check, controller, finish, fresh, isolate, run, started, within
+from stand import (
+    AKOOC,
+    NO_BUMP,
+    bench,
+    check,
+    controller,
+    failures,
+    finish,
+    fresh,
+    isolate,
+    jump_pu,
+    repeated,
+    run,
+    started,
+    within,
+)
 
 BENCH, BOARD = "192.0.2.1", "192.0.2.2"
-SETTLE_S = 8.0
-HEALED_S = 10.0  # after each spell
-# The island settles at 59.51 Hz on droop alone. A jump is a share of the rating in 10 ms.
-LIMITS = f"""
-band = [
-  {{ quantity = "frequency_hz", min = 59.4, max = 60.1, after_s = {SETTLE_S - 2} }},
-  {{ quantity = "voltage_pu", min = 0.92, max = 1.03, after_s = {SETTLE_S - 2} }},
-]
-bumpless = [{{ max_jump_pu = 0.1, after_s = {SETTLE_S - 2} }}]
-"""
+SETTLE_S, HEALED_S = 4.0, 8.0  # before and after each spell
 
 
 class Spell(NamedTuple):
@@ -80,47 +86,46 @@ def cable(folder):
             os.killpg(wire.pid, 9)
 
 
-def report(spell, began, ended, modes, frequency_hz):
-    during = [mode["name"] for mode in modes if mode["at"] <= began][-1:]
-    during += [mode["name"] for mode in modes if began < mode["at"] <= ended]
-    last = [mode for mode in modes if mode["at"] < ended + HEALED_S][-1]
-    hz = frequency_hz(began, ended)
-    print(f"{spell.name}: {', '.join(dict.fromkeys(during))}; {hz.min():.3f} to {hz.max():.3f} Hz")
-    if spell.regulates:
-        check(np.abs(hz - 60).max() < 0.05, "the frequency stays within 0.05 Hz")
-    error_hz = abs(frequency_hz(ended + HEALED_S - 0.5, ended + HEALED_S).mean() - 60)
-    check(
-        last["name"] == "control" and error_hz < 0.02,
-        f"{last['name']} from {max(0.0, last['at'] - ended):.1f} s after it, and {1000 * error_hz:.0f} mHz off",
-    )
-
-
-def main(transport="tcp"):
-    isolate("nsenter", "dpipe", "vde_plug", "wirefilter")
-    folder, times = fresh(f"network-{transport}"), []
-    duration_s = SETTLE_S + sum(spell.duration_s + HEALED_S for spell in SPELLS) + 2
+def play(spell, transport, enter, impair):
+    folder = fresh(f"network-{transport}/{SPELLS.index(spell)}")
     options = ["--host", BENCH, "--set", f"pmus.transport={transport}"]
-    with cable(folder) as (enter, impair), bench(folder / "bench", duration_s, *options, limits=LIMITS) as served:
+    with bench(folder / "bench", SETTLE_S + spell.duration_s + HEALED_S, *options, limits=NO_BUMP) as served:
         (site := folder / "site.toml").write_text(served.site + "\n[recorder]\n")
-        with controller([*enter, *AKOOC], site, folder / "controller.log") as (_, log):
+        with controller([*enter, *AKOOC], site, folder / "controller.log") as (process, log):
             log.reaches("waiting", "control")
             origin = log.changes("mode")[0]["at"]  # the plant starts within a few cycles of this
-            time.sleep(SETTLE_S)
-            for spell in SPELLS:
-                impair(spell)
-                times.append((time.monotonic(), time.monotonic() + spell.duration_s))
-                time.sleep(spell.duration_s)
-                impair(Spell("sound", HEALED_S))
-                time.sleep(HEALED_S)
-            modes, result = log.changes("mode"), served.result()
-    if result["error"]:
-        sys.exit(result["error"])
-    at, hz = np.loadtxt(served.folder / "trace.csv", delimiter=",", skiprows=1, usecols=(0, 1), unpack=True)
-    for spell, (began, ended) in zip(SPELLS, times, strict=True):
-        report(spell, began, ended, modes, lambda start, end: hz[(at >= start - origin) & (at < end - origin)])
-    for each in result["checks"]:
-        check(each["passed"], f"{each['name']}: {each['value']} {each['detail']}")
-    check(run(*AKOOC, "replay", folder / "recordings", check=False).returncode == 0, "the recording replays exactly")
+            served.sleep(SETTLE_S)
+            impair(spell)
+            began = time.monotonic() - origin
+            served.sleep(spell.duration_s)
+            impair(Spell("sound", HEALED_S))
+            ended = time.monotonic() - origin
+            served.sleep(HEALED_S - 1)
+            modes = [(mode["at"] - origin, mode["name"]) for mode in log.changes("mode")]
+            result = served.result()
+            process.terminate()
+            code = process.wait(30)
+    at, hz = served.frequency()
+    during, error_hz = hz[(at >= began) & (at < ended)], abs(hz[-50:].mean() - 60)
+    seen = [name for at_s, name in modes if at_s <= began][-1:] + [name for at_s, name in modes if began < at_s < ended]
+    print(f"{spell.name}: {', '.join(dict.fromkeys(seen))}; {during.min():.3f} to {during.max():.3f} Hz")
+    if spell.regulates:
+        check(np.abs(during - 60).max() < 0.05, "the frequency stays within 0.05 Hz")
+    back_s, mode = modes[-1]
+    healed = f"{mode} from {max(0.0, back_s - ended):.1f} s after it, and {1000 * error_hz:.0f} mHz off at the end"
+    check(mode == "control" and error_hz < 0.02, healed)
+    check(
+        not failures(result), f"no bump: at most {jump_pu(result):.3f} pu {failures(result) or ''}"
+    )
+    replayed = run(*AKOOC, "replay", folder / "recordings", check=False)
+    check(code == replayed.returncode == 0, "it stops cleanly, and its recording replays exactly")
+
+
+def main(transport="tcp", *chosen):
+    isolate("nsenter", "dpipe", "vde_plug", "wirefilter")
+    with cable(fresh(f"network-{transport}/cable")) as (enter, impair):
+        for spell in [SPELLS[int(number)] for number in chosen] or SPELLS:
+            repeated(play, spell, transport, enter, impair)
     finish()
 
 

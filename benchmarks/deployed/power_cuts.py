@@ -18,7 +18,22 @@ import time
 from contextlib import contextmanager, suppress
 
 import numpy as np
-from stand import AKOOC, SCRATCH, Log, bench, check, finish, fresh, isolate, run, within
+from stand import (
+    AKOOC,
+    NO_BUMP,
+    SCRATCH,
+    Log,
+    bench,
+    check,
+    failures,
+    finish,
+    fresh,
+    isolate,
+    jump_pu,
+    repeated,
+    run,
+    within,
+)
 
 from akooc._files.errors import LinkError
 from edge.orders.client import ask
@@ -29,13 +44,6 @@ LONGEST_LIFE_S, LONGEST_PAUSE_S = 3.0, 1.5  # the inverters revert in the longer
 FIXED = {"der.DER2.p_kw": "22"}  # a controller that lost this order would move 9 kW
 COUNTED = "der.DER1.share"  # its digits count the orders, and move no power to speak of
 TABLES = '\n[recorder]\ndirectory = "disk/recordings"\nflush_s = 0.1\n[orders]\ndirectory = "disk"\n'
-LIMITS = """
-band = [
-  { quantity = "frequency_hz", min = 59.4, max = 60.1, after_s = 3.0 },
-  { quantity = "voltage_pu", min = 0.92, max = 1.03, after_s = 3.0 },
-]
-bumpless = [{ max_jump_pu = 0.1, after_s = 3.0 }]
-"""
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(["__main__", "edge.commands.main", "edge.commands.run", "edge.laws.default"])
@@ -100,14 +108,8 @@ class Operator:
 def judged(served):
     """The largest jump of a setpoint, the highest frequency, and the bench's failed checks."""
     result = served.result()
-    if result["error"]:
-        sys.exit(result["error"])
-    trace = np.genfromtxt(served.folder / "trace.csv", delimiter=",", skip_header=1, usecols=(0, 1))
-    return {
-        "jump_pu": next(each["value"] for each in result["checks"] if "jump" in each["name"]),
-        "highest_hz": trace[trace[:, 0] > 3, 1].max(),
-        "failed": [f"{each['name']}: {each['value']}" for each in result["checks"] if not each["passed"]],
-    }
+    at, hz = served.frequency()
+    return {"jump_pu": jump_pu(result), "highest_hz": hz[at > 3].max(), "failed": failures(result)}
 
 
 def recorded(folder):
@@ -117,10 +119,11 @@ def recorded(folder):
     return sum(1 for file in files for _ in file.rows(complaints.append)), complaints
 
 
-def one_round(folder, dice):
+def one_round(number, seed):
+    folder, dice = fresh(f"power-cuts/{number}"), random.Random(f"{seed} {number}")
     (folder / "disk").mkdir()
     site, kills, resumed_s, stuck, troubles = folder / "site.toml", 0, [], 0, set()
-    with bench(folder / "bench", ROUND_S, limits=LIMITS) as served:
+    with bench(folder / "bench", ROUND_S, limits=NO_BUMP) as served:
         site.write_text(served.site + TABLES)
         operator = Operator(site)
         with life(site, folder / "first.log") as log:
@@ -155,7 +158,7 @@ def kill(count, seed, resume):
     tally = folder / "rounds.json"
     rounds = json.loads(tally.read_text()) if tally.exists() else []
     while sum(each["kills"] for each in rounds) < count:
-        rounds.append(one_round(fresh(f"power-cuts/{len(rounds)}"), random.Random(f"{seed} {len(rounds)}")))
+        rounds.append(repeated(one_round, len(rounds), seed))
         tally.write_text(json.dumps(rounds))
         print(f"Round {len(rounds)}: {rounds[-1]['kills']} kills", *rounds[-1]["failed"], sep="; ", flush=True)
     for key in ("kills", "orders", "starts checked", "cycles", "files cut short"):
@@ -178,7 +181,7 @@ def fill_the_disk():
     def events():
         return {event["name"] for event in status(site)["events"]}
 
-    with bench(folder / "bench", 30, limits=LIMITS) as served:
+    with bench(folder / "bench", 25, limits=NO_BUMP) as served:
         site.write_text(served.site + TABLES)
         with life(site, folder / "1.log") as log:
             log.reaches("control")
@@ -213,7 +216,7 @@ def main():
     isolate()
     if arguments.kills:
         kill(arguments.kills, arguments.seed, arguments.resume)
-    fill_the_disk()
+    repeated(fill_the_disk)
     finish()
 
 

@@ -6,8 +6,10 @@ import shutil
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import numpy as np
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 SCRATCH = Path(os.environ.get("AKOOC_TRIALS_DIR", REPOSITORY / "build" / "deployed")).resolve()
@@ -29,6 +31,15 @@ q_kvar = 30
 [limits]
 no_worse_than_droop = true
 """
+# Those of the scenario controller-kill. On droop alone the island runs at 59.51 Hz.
+NO_BUMP = """
+band = [
+  { quantity = "frequency_hz", min = 59.4, max = 60.1, after_s = 3.0 },
+  { quantity = "voltage_pu", min = 0.92, max = 1.03, after_s = 3.0 },
+]
+bumpless = [{ max_jump_pu = 0.1, after_s = 3.0 }]
+"""
+_TRIES = 5
 
 _missed = []
 
@@ -101,15 +112,40 @@ def started(command, log, **options):
             process.kill()
 
 
+class NoVerdictError(Exception):
+    """The bench fell behind real time, which says nothing of the controller."""
+
+
+def repeated(trial, *arguments):
+    for _ in range(_TRIES):
+        try:
+            return trial(*arguments)
+        except NoVerdictError as error:
+            print(f"Void: {error}", flush=True)
+    sys.exit(3)
+
+
 class Bench:
     def __init__(self, process, folder):
         self.process, self.folder = process, folder
         self.site = (folder / "site.toml").read_text()
 
+    def sleep(self, duration_s):
+        """Until then, or the scenario's end."""
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(duration_s)
+
     def result(self):
         """Wait for the scenario's end."""
         self.process.wait()
-        return json.loads((self.folder / "result.json").read_text())
+        result = json.loads((self.folder / "result.json").read_text())
+        if result["error"]:
+            raise NoVerdictError(result["error"])
+        return result
+
+    def frequency(self):
+        """The times of the trace, and the frequency at the first DER."""
+        return np.loadtxt(self.folder / "trace.csv", delimiter=",", skiprows=1, usecols=(0, 1), unpack=True)
 
 
 @contextmanager
@@ -122,11 +158,18 @@ def bench(folder, duration_s, *options, limits=""):
         within(300, lambda: (folder / "site.toml").exists() or process.poll() is not None)
         if process.poll() is not None:
             sys.exit(log.read_text())
-        try:
-            yield Bench(process, folder)
-        finally:
-            if "fell behind real time" in " ".join(log.read_text().split()):
-                print(f"The bench fell behind real time, so a miss may be its doing: see {log}", flush=True)
+        yield (served := Bench(process, folder))
+        if process.poll() is not None:
+            served.result()
+
+
+def failures(result):
+    return [f"{each['name']}: {each['value']}" for each in result["checks"] if not each["passed"]]
+
+
+def jump_pu(result):
+    """The most that a setpoint moved in 10 ms, as a share of its DER's rating."""
+    return next(each["value"] for each in result["checks"] if "jump" in each["name"])
 
 
 class Log:
