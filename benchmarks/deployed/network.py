@@ -114,9 +114,7 @@ def play(spell, transport, enter, impair):
     back_s, mode = modes[-1]
     healed = f"{mode} from {max(0.0, back_s - ended):.1f} s after it, and {1000 * error_hz:.0f} mHz off at the end"
     check(mode == "control" and error_hz < 0.02, healed)
-    check(
-        not failures(result), f"no bump: at most {jump_pu(result):.3f} pu {failures(result) or ''}"
-    )
+    check(not failures(result), f"no bump: at most {jump_pu(result):.3f} pu {failures(result) or ''}")
     replayed = run(*AKOOC, "replay", folder / "recordings", check=False)
     check(code == replayed.returncode == 0, "it stops cleanly, and its recording replays exactly")
 

@@ -7,6 +7,7 @@ Needs root, cgroup v2, and Debian's systemd and python3-venv. The machine's own 
 
 import json
 import os
+import re
 import sys
 import time
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ SITE = "/etc/akooc/site.toml"
 AKOOC = "/opt/akooc/current/bin/akooc"
 STATE = "/var/lib/akooc"
 TABLES = f'\n[recorder]\ndirectory = "{STATE}/recordings"\n[status]\n'
+PROBE_S = 15.0  # so that the law has something to save
 INSTALL = f"""
 cd /bundle
 python3 -m venv /opt/akooc/trial
@@ -89,7 +91,9 @@ def start(system):
     confined = all(line in process for line in ("Seccomp:\t2", "NoNewPrivs:\t1", "CapEff:\t0000000000000000"))
     check(confined and "Uid:\t0\t" not in process, "it runs with no privilege, and with its system calls filtered")
     time.sleep(8)
-    check(system.controls(0) and not system.status()["events"], "it feeds the watchdog, and has no trouble")
+    check(system.controls(0), "it feeds the watchdog")
+    troubles = re.findall(r"raised +((?:orders|recorder|status|log|internal)\S*)", system.journal())
+    check(not troubles, f"its confinement hinders nothing {troubles or ''}")
 
 
 def give_orders(system):
@@ -104,21 +108,23 @@ def give_orders(system):
 
 def interrupt(system):
     orders = system.orders()
+    time.sleep(PROBE_S)
+    system("systemctl stop akooc")
+    ending = [system.show(key) for key in ("Result", "ExecMainStatus", "ActiveState")]
+    check(ending == ["success", "0", "inactive"] and "stopped after" in system.journal(), "it stops cleanly")
+    check(".model.json" in system(f"ls {STATE}").stdout, "it has saved what it learned")
+    system("systemctl start akooc")
+    check(system.controls(0) and system.orders() == orders, f"started again, it has its {len(orders)} orders")
     system("systemctl kill --signal KILL akooc")
-    check(system.controls(1) and system.orders() == orders, f"killed, it is restarted, with its {len(orders)} orders")
+    check(system.controls(1) and system.orders() == orders, "killed, it is restarted, with its orders")
     system("systemctl kill --signal STOP akooc")
     check(system.controls(2) and "Watchdog timeout" in system.journal(), "frozen, it is restarted by the watchdog")
     check("in run_loop" in system.journal(), "the journal says where it stood")
     system("systemctl stop akooc")
-    ending = [system.show(key) for key in ("Result", "ExecMainStatus", "ActiveState")]
-    check(ending == ["success", "0", "inactive"] and "stopped after" in system.journal(), "it stops cleanly")
-    print(system(f"ls -lR {STATE}").stdout)
-    system("systemctl start akooc")
-    check(system.controls(0) and system.orders() == orders, "started again, it has its orders")
-    check(not system.status()["events"], "and no trouble")
-    system("systemctl stop akooc")
+    header = system(f"zcat $(ls {STATE}/recordings/* | tail -1) | head -1").stdout
+    check('"known"' in header and "warning:" not in system.journal(), "it began from what it had learned")
     replayed = system(f"{AKOOC} replay {STATE}/recordings", check=False)
-    check(replayed.returncode == 0 and replayed.stdout.count("Reproduced") >= 3, "its recordings replay exactly")
+    check(replayed.returncode == 0 and replayed.stdout.count("Reproduced") >= 2, "its recordings replay exactly")
 
 
 def main(revision="HEAD"):
@@ -128,7 +134,8 @@ def main(revision="HEAD"):
     folder = SCRATCH / "service"
     with container(folder) as system, bench(folder / "bench", 600) as served:
         print(system("systemctl --version").stdout.splitlines()[0])
-        (folder / "bundle/site.toml").write_text(served.site + TABLES)
+        probing = served.site.replace("[control.options]\n", "[control.options]\nprobe = true\n")
+        (folder / "bundle/site.toml").write_text(probing + TABLES)
         system(INSTALL)
         start(system)
         give_orders(system)

@@ -139,7 +139,7 @@ class Bench:
         """Wait for the scenario's end."""
         self.process.wait()
         result = json.loads((self.folder / "result.json").read_text())
-        if result["error"]:
+        if result["error"] and not failures(result):  # a miss is shown, whatever may have caused it
             raise NoVerdictError(result["error"])
         return result
 
@@ -164,7 +164,8 @@ def bench(folder, duration_s, *options, limits=""):
 
 
 def failures(result):
-    return [f"{each['name']}: {each['value']}" for each in result["checks"] if not each["passed"]]
+    late = f" (the bench was up to {result['timing']['bench_lag_max_ms']:.0f} ms late)"
+    return [f"{each['name']}: {each['value']}{late}" for each in result["checks"] if not each["passed"]]
 
 
 def jump_pu(result):
