@@ -33,7 +33,8 @@ class Control(Section):
     # a second, to run on every frame.
     period_s: float = Field(0.06, ge=0.005, le=2.0)
     start_after_s: float = Field(0.5, ge=0.0)  # how long the data must be good before control begins
-    options: dict[str, bool | float | str] = Field(default_factory=dict)  # the law's own; the default needs none
+    # the law's own; the default needs none
+    options: dict[str, bool | float | str | list[dict[str, Any]]] = Field(default_factory=dict)
 
     @field_validator("law")
     @classmethod

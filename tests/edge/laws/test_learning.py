@@ -8,10 +8,16 @@ import pytest
 
 import akooc
 from edge.benchmark.grid import mixed_site
+from edge.cycle.controller import Controller
 from edge.laws.model import responses
 from edge.laws.words import explain
 from edge.orders.places import Place
+from edge.recording.reader import open_recording
+from edge.recording.replay import recorded_site
 from edge.service.memory import Memory, recall
+from firmware_bridge.modbus.inverters import InverterStatus
+from tests.edge.recording.recordings import record
+from tests.edge.sites import inputs, sample
 
 SITE = mixed_site(2)
 FLEET = SITE.fleet()
@@ -57,9 +63,13 @@ def test_what_was_learned_serves_the_same_site_only(tmp_path, caplog):
     memory = Memory(SITE, lambda: place)
     memory.observe(SimpleNamespace(proposal=last))
     memory.close()
-    options = recall(SITE, [place]).control.options
+    recalled = recall(SITE, [place])
+    options = recalled.control.options
     assert options["known"] == [dict(each) for each in responses(last.model)] != []
     assert np.std(run([0.2, 0.35], **options)[0]) < np.std(run([0.2, 0.35])[0])
+    first = Controller(recalled).step(inputs(0.0, [sample(0.0)] * 2, [InverterStatus(True)] * 2))
+    (recording,) = open_recording([record(recalled, tmp_path, [first])], pytest.fail)
+    assert recorded_site(recording).control.options == options
     assert "known" not in recall(mixed_site(3), [place]).control.options
     (tmp_path / "site.model.json").write_text("[1")
     assert recall(SITE, [place]) is SITE
