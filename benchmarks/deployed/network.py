@@ -3,7 +3,7 @@
 python benchmarks/deployed/network.py [tcp | udp [SPELL_NUMBER ...]]
 
 The first argument is the PMUs' transport. Needs root, iproute2, vde-wirefilter and vdeplug. The cable is wirefilter,
-which works on Ethernet frames, so TCP's own retries are in play. It takes four minutes.
+which works on Ethernet frames, so TCP's own retries are in play. It takes five minutes.
 """
 
 import os
@@ -32,7 +32,7 @@ from stand import (
 )
 
 BENCH, BOARD = "192.0.2.1", "192.0.2.2"
-SETTLE_S, HEALED_S = 4.0, 8.0  # before and after each spell
+SETTLE_S = 4.0  # before each spell
 
 
 class Spell(NamedTuple):
@@ -41,6 +41,7 @@ class Spell(NamedTuple):
     delay: str = "0"  # ms each way, and the most that is added or taken at random
     loss: str = "0"  # percent each way
     regulates: bool = False  # it must, throughout
+    healed_s: float = 8.0
 
 
 SPELLS = (
@@ -48,7 +49,7 @@ SPELLS = (
     Spell("15 ± 10 ms", 8, delay="15+10"),
     Spell("50 ± 20 ms", 8, delay="50+20"),
     Spell("1 % lost", 12, delay="1", loss="1", regulates=True),
-    Spell("10 % lost", 12, delay="1", loss="10"),
+    Spell("10 % lost", 12, delay="1", loss="10", healed_s=36),  # a link that keeps failing waits up to 30 s
     Spell("cut for 0.5 s", 0.5, loss="100"),
     Spell("cut toward the bench", 5, loss="RL100"),
     Spell("cut for 30 s", 30, loss="100"),
@@ -89,7 +90,7 @@ def cable(folder):
 def play(spell, transport, enter, impair):
     folder = fresh(f"network-{transport}/{SPELLS.index(spell)}")
     options = ["--host", BENCH, "--set", f"pmus.transport={transport}"]
-    with bench(folder / "bench", SETTLE_S + spell.duration_s + HEALED_S, *options, limits=NO_BUMP) as served:
+    with bench(folder / "bench", SETTLE_S + spell.duration_s + spell.healed_s, *options, limits=NO_BUMP) as served:
         (site := folder / "site.toml").write_text(served.site + "\n[recorder]\n")
         with controller([*enter, *AKOOC], site, folder / "controller.log") as (process, log):
             log.reaches("waiting", "control")
@@ -98,9 +99,9 @@ def play(spell, transport, enter, impair):
             impair(spell)
             began = time.monotonic() - origin
             served.sleep(spell.duration_s)
-            impair(Spell("sound", HEALED_S))
+            impair(Spell("sound", 0))
             ended = time.monotonic() - origin
-            served.sleep(HEALED_S - 1)
+            served.sleep(spell.healed_s - 1)
             modes = [(mode["at"] - origin, mode["name"]) for mode in log.changes("mode")]
             result = served.result()
             process.terminate()
