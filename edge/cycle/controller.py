@@ -28,7 +28,7 @@ class Controller:
         sensed = self._sensing.read(inputs, self._sent)
         findings = self._protection.judge(sensed, self._sent)
         events = sensed.events + findings.events + self._sent.events + self._steering.events
-        decision = self._supervisor.decide(inputs.now, events, inputs.orders.mode, self._sent.written)
+        decision = self._supervisor.decide(inputs.now, events, inputs.orders.mode, self._sent.written, sensed.reverting)
         course = self._steering.steer(sensed, findings, decision.mode)
         proposed = self._proposer.propose(sensed, findings, decision.mode, course)
         sent = self._sent = self._actuation.send(sensed, findings, decision.mode, proposed, course)

@@ -51,7 +51,7 @@ class Protection:
         disobedient, verdicts = response.released(now)
         if verdicts and not (sensed.available & ~disobedient).any():
             verdicts += (Event(EventName.NO_INVERTERS, detail="no inverter obeys its setpoints"),)
-        controlled = sensed.available & sensed.in_sight & ~disobedient
+        controlled = sensed.available & sensed.in_sight & ~(disobedient | sensed.unsure)
         steering = controlled
         if course := sent.course:  # it moves power from DER to DER, which says nothing of who holds the island
             sent, steering = (

@@ -4,7 +4,7 @@ import math
 from enum import IntEnum
 from typing import NamedTuple
 
-from edge.site.events import Event, EventName, Events, Mode
+from edge.site.events import IN_CONTROL, Event, EventName, Events, Mode
 from edge.site.file import Site
 
 CONNECTING_S = 1.5  # at the start, devices get this long before their absence is news; a PMU's filter may take 1 s
@@ -117,9 +117,13 @@ class Supervisor:
         self._sound = False
         self._since = -math.inf  # when the events last turned sound or unsound
         self._slack_s = site.control.period_s / 2  # a dwell ends in the nearest cycle
+        self._reverting_s = site.guards().reversion.longest_s
         self._mode = Mode.WAITING
 
-    def decide(self, now: float, seen: Events, ordered: str | None = None, writing: bool = False) -> Decision:
+    def decide(
+        self, now: float, seen: Events, ordered: str | None = None, writing: bool = False, reverting: bool = False
+    ) -> Decision:
+        """Control begins later while an inverter is `reverting`, since all join more gently together than in turn."""
         wanted = ordered or self._usual
         leaving = wanted == "shadow" and self._mode is Mode.FALLBACK and writing
         if not (seen or self._standing or self._told) and self._mode is Mode.CONTROL and wanted == "control":
@@ -132,7 +136,8 @@ class Supervisor:
             self._sound, self._since = severity in _SOUND, now
         for row in () if leaving else TRANSITIONS[wanted]:
             if self._mode in row.sources and severity in row.severities:
-                if now - self._since + self._slack_s >= self._dwell_s.get(row.dwell, 0.0):
+                longer_s = self._reverting_s if reverting and row.dwell and row.target in IN_CONTROL else 0.0
+                if now - self._since + self._slack_s >= self._dwell_s.get(row.dwell, 0.0) + longer_s:
                     self._mode = row.target
                 break
         ordered_out = wanted == "shadow" and self._mode is Mode.FALLBACK

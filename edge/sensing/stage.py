@@ -9,6 +9,7 @@ from edge.sensing.inputs import Inputs, Sent
 from edge.sensing.islands import Grouping, Islands
 from edge.sensing.meters import Metered, Meters
 from edge.sensing.readiness import Readiness
+from edge.sensing.reversion import ReversionMonitor
 from edge.sensing.snapshot import Measurements, Snapshot
 from edge.site.events import Events
 from edge.site.file import Site
@@ -20,6 +21,8 @@ class Sensed(NamedTuple):
     available: Flags  # the inverter can be commanded
     engaged: Flags  # and it still has the last cycle's setpoint
     in_force: Powers  # the last setpoint sent; or else the one read back; or else the one that its droop implies
+    unsure: Flags  # that setpoint may be out of date, so the inverter is not to be taken over yet
+    reverting: bool  # some inverter is on a ramp that its read-back does not show
     snapshot: Snapshot | None
     fault_current: bool
     islands: Grouping
@@ -34,15 +37,21 @@ class Sensing:
         self._fleet, self._base_va, self._meters = site.fleet(), site.base_va, Meters(site)
         self._readiness, self._measurements, self._islands = Readiness(site), Measurements(site), Islands(site)
         self._labels, self._implied = np.zeros(len(site.ders), dtype=np.intp), site.fallback()
+        guard, ders = site.guards().reversion, zip(site.fallback().tolist(), self._fleet.rating.tolist(), strict=True)
+        self._reversions = [ReversionMonitor(guard, fallback, rating) for fallback, rating in ders]
 
     def read(self, inputs: Inputs, sent: Sent) -> Sensed:
         available, stalled, link_events = self._readiness.check(inputs)
         engaged = sent.engaged & available & (not stalled)
         written = engaged & sent.written
-        in_force = sent.power.copy()
+        in_force, left = sent.power.copy(), []
         for i in (unwritten := (~written).nonzero()[0]):
-            known = inputs.inverters[i].setpoint if inputs.inverters[i].online else None
+            status = inputs.inverters[i]
+            known = status.setpoint if status.online else None
             power = complex(known.p_w, known.q_var) / self._base_va if known else cmath.nan
+            if not engaged[i] and status.online and status.readings and status.readings.running:
+                power = self._reversions[i].follow(inputs.now, power, status.readings.at)
+                left.append(i)
             in_force[i] = power if cmath.isfinite(power) else self._implied[i]
         snapshot, fault_current, events = self._measurements.check(inputs, in_force, self._labels)
         islands = self._islands.update(inputs.now, snapshot, in_force.real, inputs.signals)
@@ -53,9 +62,26 @@ class Sensing:
             if len(unwritten):
                 by_droop = snapshot.power + droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
                 self._implied = np.where(written, sent.power, implied + 0.5 * (by_droop - implied))
+        unsure, reverting = np.zeros_like(engaged), False
+        for i in left:
+            measured = snapshot and snapshot.seen[i] and snapshot.power_known[i]
+            hidden = self._reversions[i].hidden(inputs.now, by_droop[i].real if measured else cmath.nan)
+            unsure[i], reverting = hidden or self._reversions[i].stale, reverting or (hidden and bool(available[i]))
         events = link_events + events + islands.events
         target = islands.apart + sent.course.target if sent.course else islands.apart.astype(complex)
         meters = self._meters.read(inputs) if inputs.meters else ()
         return Sensed(
-            inputs, available, engaged, in_force, snapshot, fault_current, islands, target, in_sight, events, meters
+            inputs,
+            available,
+            engaged,
+            in_force,
+            unsure,
+            reverting,
+            snapshot,
+            fault_current,
+            islands,
+            target,
+            in_sight,
+            events,
+            meters,
         )

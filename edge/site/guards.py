@@ -89,6 +89,14 @@ class InverterLink:
     rejoin = (0.5, 4.0, 30.0)  # for how long it must be good again: at first, times this on a relapse, and at most
 
 
+class Reversion:
+    near = 0.02  # a read-back this near the fallback is there
+    leap = 0.15  # more than a ramp moves between two looks: a read-back that gets there from further hides one
+    run, fall = 5, 0.08  # so does one whose droop implies a P that nears the fallback in so many cycles, by so much
+    still_s = 1.0  # after either sign, in which Q may ramp on
+    patience_s, longest_s = 1.0, 3.0  # the wait for a new read-back, and the most that a start waits for a ramp
+
+
 class Rival:
     signs = 2  # foreign writes at one inverter; one may be the last of this controller's previous run
     quiet_s, quiet_paces = 2.0, 3.0  # without a sign for this long, plus so many of the slowest pace, it has gone
@@ -257,6 +265,6 @@ class Guards:
         self.permissive, self.disturbance, self.late_cycle = Permissive(), Disturbance(), LateCycle()
         self.inverter_link, self.response, self.oscillation = InverterLink(), Response(), Oscillation()
         self.overload, self.limits, self.rate_limit = Overload(), Limits(), RateLimit()
-        self.rival, self.authority = Rival(), Authority()
+        self.rival, self.authority, self.reversion = Rival(), Authority(), Reversion()
         for name in off:
             vars(getattr(self, name.replace("-", "_"))).update(_OUT_OF_REACH[name])
