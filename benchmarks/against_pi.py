@@ -31,7 +31,7 @@ from hil.tuning.trial import trial
 RIVALS = ("pi", "pi-tracking")
 METRICS = ("settling_s", "frequency_rms_hz", "voltage_rms_pu")
 ROW_S = 0.01  # a loop that never leaves the band has settled within one row of the trace
-PROBING = {"probe": True}
+PROBING, QUIET = {"probe": True}, {"probe": False}
 # At the village a governor holds the frequency, and every law lets go of it.
 FIELD = sorted({path.stem for path in (CONFIGS / "scenarios" / "field").glob("*.toml")} - {"field-village"})
 
@@ -71,10 +71,12 @@ def generated(given):
 
 def no_probe(_):
     """Slow and mixed fleets. The ensemble has no second lag, and no lag over 1.2 s."""
-    cases = [of_field(f"field-{name}", "unprobed", {}) for name in ("quarry", "harbour", "hospital", "two-towns")]
+    cases = [of_field(f"field-{name}", "unprobed", QUIET) for name in ("quarry", "harbour", "hospital", "two-towns")]
     unmodelled = {"two equal lags": [0.4, 0.4], "a long lag": [1.8]}
     for name in ("field-quarry", "field-resort"):
-        cases += [of_field(name, label, {}, (), response(name, lags_s=lags_s)) for label, lags_s in unmodelled.items()]
+        cases += [
+            of_field(name, label, QUIET, (), response(name, lags_s=lags_s)) for label, lags_s in unmodelled.items()
+        ]
     return cases
 
 

@@ -1,7 +1,7 @@
 """The default law at its very first load step, with no probe, over the law of another checkout on the same bench.
 
-    PYTHONPATH=OTHER_CHECKOUT python benchmarks/first_step.py before.json
-    python benchmarks/first_step.py now.json --over before.json
+PYTHONPATH=OTHER_CHECKOUT python benchmarks/first_step.py before.json
+python benchmarks/first_step.py now.json --over before.json
 """
 
 import argparse

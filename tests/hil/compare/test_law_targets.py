@@ -121,3 +121,9 @@ def test_it_restores_generated_microgrids(tmp_path):
     for tables, step in islice(fair_plants(10_000), 6):
         outcome = run_scenario(load_scenario(write_scenario(tables, step, tmp_path, duration_s=5.0)))
         assert outcome.verdict == "pass", tables["name"]
+
+
+def test_an_early_model_of_slow_inverters_does_not_throw_the_voltage():
+    step = load_scenario("field-harbour").tables["fault"][-1] | {"start_s": 3}
+    outcome = varied("field-harbour", {"fault": [step], "event_s": 3, "duration_s": 5}, probe=False)
+    assert outcome.trace.voltage_pu.min() > 0.987  # the step alone takes it to about 0.992
