@@ -66,10 +66,13 @@ class _Axis:
             self._slowest_s = max(self._slowest_s, self._off_s) if self._slowest_s < math.inf else self._off_s
         self._mark, self._idle_s, self._astray, self._off_s = self._calm, 0.0, 0.0, 0.0
 
-    def fails(self, snapshot: Snapshot, fresh: bool, stirred: float) -> bool:
-        """Count a sample in which it is off. `stirred` is what a recent change in power may explain."""
+    def fails(self, snapshot: Snapshot, fresh: bool, stirred: float, swinging: bool) -> bool:
+        """Count a sample in which it is off. `stirred` is what a recent change in power may explain.
+
+        While its P is `swinging`, an inertia hides whether it is coming nearer.
+        """
         guard, counted_s = self._guard, snapshot.elapsed_s * fresh
-        self._off_s, self._idle_s = self._off_s + snapshot.elapsed_s, self._idle_s + counted_s
+        self._off_s, self._idle_s = self._off_s + snapshot.elapsed_s, self._idle_s + counted_s * (not swinging)
         if (self._calm - self._mark) * math.copysign(1.0, self._sent - self._acting) > guard.progress:
             self._mark, self._idle_s = self._calm, 0.0
         astray = self._excess(min(max(self._acting, self._low), self._high)) - stirred
@@ -142,13 +145,13 @@ class ResponseMonitor:
     def _judge(self, now: float, der: int, snapshot: Snapshot, power: complex, off: tuple[bool, bool]) -> None:
         guard, (p, q) = self._guard, self._axes[der]
         on_droop = max(math.hypot(p.power, q.power), abs(power) / min(snapshot.voltage[der], 1.0)) < guard.on_droop
-        p_stirred = abs(power.real - p.power_lately)
+        p_stirred, fresh = abs(power.real - p.power_lately), snapshot.power_fresh.item(der)
         # A step first drops the voltage across the inverter's reactance.
         q_stirred = (p_stirred + abs(power.imag - q.power_lately)) * guard.reactance_pu / self._droops[der][1]
         for index, (axis, stirred) in enumerate(((p, p_stirred), (q, q_stirred))):
             if not (off[index] and (on_droop or axis.beyond)):
                 axis.excuse()
-            elif axis.fails(snapshot, snapshot.power_fresh.item(der), stirred) and (gain := axis.gain()) is not None:
+            elif axis.fails(snapshot, fresh, stirred, p_stirred > guard.jump) and (gain := axis.gain()) is not None:
                 self._release(now, der, index, gain)
 
     def _release(self, now: float, der: int, axis: int, gain: float) -> None:
