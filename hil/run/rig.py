@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -50,8 +51,9 @@ class Rig:
         self._limits: list[tuple[float, float, float, float, float]] = []
         self._received = list(self.inverters.in_force)
         self._write_count = 0
-        self._in_force = tuple(self.inverters.in_force)
-        self._in_force_log = [(-math.inf, self._in_force)]
+        self._in_force = np.array([(each.p_w, each.q_var) for each in self.inverters.in_force]) / 1000
+        self._changes: deque[tuple[float, int, Setpoint]] = deque()  # since then
+        self.inverters.in_force_changed = lambda *change: self._changes.append(change)
         self._start_record()
         for stage in scenario.stages:
             self.inverters.schedule(stage.at_s, partial(self._enter, stage))
@@ -96,9 +98,6 @@ class Rig:
         if (count := self.inverters.write_count) != self._write_count:
             self._write_count = count
             self._write_s.append(now)
-        if (in_force := tuple(self.inverters.in_force)) != self._in_force:
-            self._in_force = in_force
-            self._in_force_log.append((now, in_force))
 
     def check_setpoint(self, time_s: float, der: int, setpoint: Setpoint) -> None:
         p_min, p_max, q_min, q_max, kva = self._limits[der]
@@ -116,16 +115,17 @@ class Rig:
 
     def gather(self, stage: str) -> Progress:
         """Move the plant's newest rows into the record, and say how the run stands."""
-        trace, log = self.plant.take_trace(), self._in_force_log
-        values = np.array([[(setpoint.p_w, setpoint.q_var) for setpoint in row] for _, row in log]) / 1000
-        rows = np.searchsorted([at for at, _ in log], trace.time_s, side="right") - 1
+        trace, changes = self.plant.take_trace(), self._changes
+        set_kva = np.empty((len(trace.time_s), *self._in_force.shape))
+        for row, row_s in enumerate(trace.time_s.tolist()):
+            while changes and changes[0][0] <= row_s:
+                _, der, setpoint = changes.popleft()
+                self._in_force[der] = setpoint.p_w / 1000, setpoint.q_var / 1000
+            set_kva[row] = self._in_force
         self._traces.append(trace)
-        self._set_kva.append(values[rows])
+        self._set_kva.append(set_kva)
         time_s, duration_s = self.plant.time_s, self.scenario.duration_s
-        if not len(rows):
-            return Progress(time_s, duration_s, stage)
-        del log[: rows[-1]]
-        if not (running := trace.running[-1]).any():
+        if not (len(set_kva) and (running := trace.running[-1]).any()):
             return Progress(time_s, duration_s, stage)
         frequency_hz, voltage_pu = trace.frequency_hz[-1, running].mean(), trace.voltage_pu[-1, running].mean()
         return Progress(time_s, duration_s, stage, float(frequency_hz), float(voltage_pu))

@@ -48,6 +48,7 @@ class InverterBank:
         self._settings, self._plant = settings, plant
         self._own = initial_setpoints(spec)
         self.in_force = list(self._own)
+        self.in_force_changed: Callable[[float, int, Setpoint], None] | None = None
         self.setpoint_written: Callable[[float, int, Setpoint], None] | None = None
         self.write_count = 0  # requests of every kind, also those that were refused or not answered
         self.next_at = math.inf
@@ -205,6 +206,8 @@ class InverterBank:
 
     def _act(self, index: int, setpoint: Setpoint) -> None:
         self.in_force[index] = setpoint
+        if self.in_force_changed:
+            self.in_force_changed(self._now, index, setpoint)
         self._followers[index].aim(setpoint, self._now)
 
     def _command(self, index: int, setpoint: Setpoint) -> None:
