@@ -2,14 +2,16 @@
 
 python benchmarks/floor.py [--minutes 2] [--ders 4]
 
-The controller has its recorder on, and a viewer and a scraper attached. With more than 4 DERs, the plant is a generated
-one behind a concentrator. The time to the last write is taken in each loop, from its waking with a set's last frame.
+The controller has its recorder on, and a viewer and a scraper attached. The time to the last write is taken in each
+loop, from its waking with a set's last frame. With more than 4 DERs, the plant is a generated one behind a
+concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in turn.
 Exits with 1 if a target is missed, and with 3 if a bench fell behind real time. Linux only.
 """
 
 import argparse
 import asyncio
 import bisect
+import contextlib
 import json
 import multiprocessing
 import os
@@ -21,6 +23,7 @@ import tempfile
 import time
 from array import array
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -92,6 +95,30 @@ def plan_of(site, frame_s):
     }
 
 
+@contextlib.asynccontextmanager
+async def serve_plainly(clock, segment, sync, host, port):
+    """In place of the bench's `serve_socket`, for a client that sends one whole request at a time, and no fault."""
+    from firmware_bridge.modbus.messages import WRITE_MANY, Request
+
+    class Peer(asyncio.Protocol):
+        def connection_made(self, transport):
+            self.write = transport.write
+
+        def data_received(self, data):
+            unit, function, address, size = struct.unpack_from(">BBHH", data, 6)
+            values = struct.unpack_from(f">{size}H", data, 13) if function == WRITE_MANY else ()
+            reply = segment.answer(unit, Request(function, address, size, values), clock.now).reply
+            if isinstance(reply, int):
+                body = bytes((unit, function | 0x80, reply))
+            else:
+                body = data[6:12] if values else struct.pack(f">BBB{size}H", unit, function, 2 * size, *reply)
+            self.write(data[:4] + len(body).to_bytes(2) + body)
+
+    with contextlib.closing(await asyncio.get_running_loop().create_server(Peer, host, port)) as server:
+        segment.place(f"{host}:{server.sockets[0].getsockname()[1]}")
+        yield
+
+
 def scenario_of(ders, duration_s, address, folder):
     from endurance_realtime import scenario_for
 
@@ -111,6 +138,7 @@ async def play(bare, ders, duration_s, folder):
     from endurance_realtime import clients, recorded_rows
 
     from edge.site.file import load_site
+    from hil.devices.inverters import servers
     from hil.run.realtime.clock import WallClock
     from hil.run.runner import prepare
     from hil.scenario.site import matching_tables, site_text
@@ -121,6 +149,8 @@ async def play(bare, ders, duration_s, folder):
     rig, _, site = prepare(scenario, None, None, 0)
     clock, context = WallClock(rig), multiprocessing.get_context("spawn")
     stop, results, used = context.Event(), context.Queue(), []
+    if ders > 4:
+        servers.serve_socket = partial(serve_plainly, clock)
     async with clock.serving("127.0.0.1", (0, 0)):
         tables = matching_tables(scenario, rig.banks, site.control.law, {})
         (folder / "site.toml").write_text(site_text(scenario, tables), "utf-8")
@@ -187,7 +217,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.minutes < 0.25:
         parser.error("--minutes must be at least 0.25")
-    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(2) as pool:
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(2 if arguments.ders == 4 else 1) as pool:
         folder, length = arguments.keep or Path(scratch), (arguments.ders, 60 * arguments.minutes)
         jobs = [pool.submit(measure, name == "floor", *length, folder / name) for name in ("controller", "floor")]
         ours, floor = (job.result() for job in jobs)

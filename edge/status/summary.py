@@ -21,7 +21,7 @@ FORMAT = 1
 
 _HEALTHY_MODES = (Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED)
 _MARGINS_EVERY_S = 2.0
-_MARGINS_SHARE = 0.01  # of a core at most; their matrix decompositions grow with the cube of the fleet
+_MARGINS_SHARE = 0.001  # of a core at most; their matrix decompositions grow with the cube of the fleet
 
 Summary = dict[str, Any]
 

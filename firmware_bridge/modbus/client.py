@@ -44,7 +44,7 @@ class Client:
         self._connection = Connection()
         self._resolve_at = math.inf  # once nothing has answered until then, so a slow name server holds nothing up
         self._transaction = 0
-        self._frame = self._unread = b""
+        self._frame = self._unread = self._early = b""
         self._echoes = False  # the line returns what is sent
         self._idle_at = 0.0
         self._asked = (0, Request(0, 0, 0), 0.0)
@@ -63,7 +63,7 @@ class Client:
 
     def send(self, unit: int, request: Request, timeout_s: float, expires_at: float) -> None:
         """The first half of `ask`. It closes nothing, so another thread may be waiting on `descriptor`."""
-        self._asked, self._unsent = (unit, request, timeout_s), None
+        self._asked, self._unsent, self._early = (unit, request, timeout_s), None, b""
         try:
             descriptor = self._open(timeout_s)
         except OSError as error:
@@ -83,6 +83,20 @@ class Client:
                 raise BlockingIOError("it takes no more data")
         except OSError as error:
             self._unsent = _broke(error)
+        self.deadline = -math.inf if self._unsent else self.deadline
+
+    def glance(self) -> Words | None:
+        """Once `descriptor` is readable: the good reply, if just that has come. If not, `receive` must follow."""
+        assert self._port
+        try:
+            self._early = _read(self._port.fileno())
+        except OSError as error:
+            self._unsent = _broke(error)
+        if self._unsent or self._unread or (words := _as_expected(self._asked[1], self._frame, self._early)) is None:
+            return None
+        self._resolve_at = math.inf
+        self._connection.ends_with(self._asked[1], words, 0.0)
+        return words
 
     def receive(self) -> Outcome:
         try:
@@ -163,8 +177,9 @@ class Client:
     def _receive(self, unit: int, request: Request, timeout_s: float) -> Outcome:
         assert self._port
         descriptor, deadline, heard = self._port.fileno(), self.deadline, b""
-        while self._readable.poll(max(0.0, 1000 * (deadline - time.monotonic()))):
-            heard = (heard + (data := _read(descriptor)))[-_MAX_BUFFER:]
+        while self._early or self._readable.poll(max(0.0, 1000 * (deadline - time.monotonic()))):
+            data, self._early = self._early or _read(descriptor), b""
+            heard = (heard + data)[-_MAX_BUFFER:]
             if self._own_line:
                 self._idle_at = time.monotonic() + self._own_line.pause_s
             data = self._past_echo(heard, request) if self._endpoint.rtu else (self._unread + data)[-2 * _MAX_BUFFER :]

@@ -78,8 +78,8 @@ def controller(folder, tables, method="edge.service.log:Log.say", how="raises", 
 @pytest.mark.parametrize(
     ("method", "how", "words"),
     [
-        ("firmware_bridge.modbus.client:Client.receive", "raises", "stopped: ZeroDivisionError"),
-        ("firmware_bridge.modbus.client:Client.receive", "hangs", "is stuck"),
+        ("firmware_bridge.modbus.client:Client.glance", "raises", "stopped: ZeroDivisionError"),
+        ("firmware_bridge.modbus.client:Client.glance", "hangs", "is stuck"),
         ("edge.service.log:Log.__call__", "raises", "the log failed: ZeroDivisionError"),
         ("edge.recording.store:Store.append", "raises", "the thread of the recorder stopped"),
         ("selectors:DefaultSelector.select", "raises", "the thread of the status page stopped"),

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -88,13 +89,24 @@ def test_a_bad_setting_is_named(table, key, value):
 
 
 @pytest.mark.parametrize(
-    ("after_ms", "wait_ms"), [(0, 12), (5, 7), (13, 0), (32, 0), (34, 38), (59, 13), (6020, 0), (6050, 22)]
+    ("took_ms", "after_ms", "wait_ms"),
+    [
+        (3, 5, 7),
+        (3, 13, 0),
+        (3, 32, 0),
+        (3, 34, 38),
+        (3, 59, 13),
+        (3, 6020, 0),
+        (3, 6050, 22),
+        (22, 42, 0),
+        (50, 55, 30.5),
+    ],
 )
 def test_side_work_waits_until_the_setpoints_have_left_and_stops_well_before_the_next_cycle(
-    after_ms, wait_ms, monkeypatch
+    took_ms, after_ms, wait_ms, monkeypatch
 ):
     lull = Lull(0.06)
     with monkeypatch.context() as patch:
-        patch.setattr("time.monotonic", lambda: 100.0)
-        lull.observe(None)
+        patch.setattr("time.monotonic", lambda: 100.0 + took_ms / 1000)
+        lull.observe(SimpleNamespace(inputs=SimpleNamespace(now=100.0)))
     assert lull.delay_s(100.0 + after_ms / 1000) == pytest.approx(wait_ms / 1000)
