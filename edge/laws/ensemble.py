@@ -9,7 +9,6 @@ from collections import deque
 from itertools import product
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.laws.model import GAINS, PASSING_S, Model, droop_scale, jolt, kept, ramp, stated_lag_s, taps_of
 from edge.laws.settings import Settings
@@ -75,7 +74,7 @@ class Ensemble:
         self._ridge = (TERM_SIZES[:, None, None] + self._jolt[..., None, None] * by_jolt) ** -2
 
         members, zero = (*shape, *self._odds.shape), np.zeros(shape)
-        self._squares, self._products = np.zeros(members), np.zeros((*members, TERMS + 1))
+        self._squares, self._products = np.zeros(members), np.zeros((*members[:-1], TERMS + 1, len(grid)))
         self._gram, self._temper = np.zeros((*members[:-1], TERMS + 1, TERMS + 1)), np.ones((*shape, 1, 1))
         self._samples = self._misfit = self._by_noise = self._stir = self._power = zero
         self._best, self._low_pass = np.zeros((*shape, 1), np.intp), LOW_PASS + np.zeros((len(RAMPS_S) + 3, *shape))
@@ -85,6 +84,7 @@ class Ensemble:
         self._high = np.zeros_like(self._low_pass)
         self._fading = np.tril(math.exp(-period_s / PASSING_S) ** np.subtract.outer(*[np.arange(BATCH + 1)] * 2))[1:]
         self._past = deque([self._high] * (span := self._taps.shape[1] + BATCH - 1), span)
+        self._ages = np.arange(span - BATCH, span)[:, None] - np.arange(self._taps.shape[1])  # in it, by sample and tap
         self._batch = [(zero, zero, zero, np.zeros(shape[1], bool))] * phase
         self.surprised: Flags = np.zeros(shape, bool)
 
@@ -98,7 +98,8 @@ class Ensemble:
         blur, passed = blur * self._reach, np.array([self._past[k] for k in range(-BATCH - 2, 0)])
         stirred = usable[:, None] & (stir > np.maximum(STIRRED, np.maximum(1.3 * blur, 0.5 * noise)))
         steps = passed[1:, -3:-1] - passed[:-1, -3:-1]  # in p and p′, from the sample before the batch on
-        passing = np.einsum("ij,j...->i...", self._fading, np.concatenate([self._passing[None], steps[1:]]))
+        passing = np.concatenate([self._passing[None], steps[1:]])
+        passing = self._fading.dot(passing.reshape(BATCH + 1, -1)).reshape(steps[1:].shape)
         self._passing = passing[-1]
         if not np.count_nonzero(stirred):  # a quiet site teaches nothing, and so nothing is forgotten
             self._filtered.fill(0.0)
@@ -131,8 +132,7 @@ class Ensemble:
 
     def _accumulate(self, rows: Floats) -> None:
         """Lift the batch to each member's G(Fu − p), and add it to the running sums."""
-        members, setpoints = len(self._taps), np.moveaxis(np.array(self._past)[::-1, :-3], 0, -1)
-        windows = sliding_window_view(setpoints, self._taps.shape[1], axis=-1)[..., ::-1, :].copy()
+        members, windows = len(self._taps), np.array(self._past)[:, :-3].transpose(1, 2, 3, 0).take(self._ages, axis=-1)
         acting = [each @ kernels - rows[..., P, None] for each, kernels in zip(windows, self._kernels, strict=True)]
         inputs = np.concatenate([*acting, rows[..., :TERMS]], axis=-1)
         lifted = np.empty((*self._filtered.shape[:-1], BATCH, members + TERMS + 1))
@@ -149,23 +149,23 @@ class Ensemble:
         for sums in (self._squares, self._products, self._gram):
             sums *= keep.reshape(*keep.shape, *[1] * (sums.ndim - 2))
         self._squares += np.einsum("...km,...km->...m", own, own)
-        self._products += own.mT @ shared
+        self._products += shared.mT @ own
         self._gram += shared.mT @ shared
 
     def _fit(self) -> Model:
         """Solve for the shared terms first, which leaves each member one equation for its gain."""
         ridge, gain_ridge = (self._ridge * self._temper)[..., None] * np.eye(TERMS), self._temper / GAIN_ERROR**2
         inverse = np.linalg.inv(self._gram[..., :TERMS, :TERMS] + ridge)
-        with_y, with_terms = self._gram[..., :TERMS, TERMS:], self._products[..., :TERMS]
-        alone, through = inverse @ with_y, with_terms @ inverse
-        square = self._squares - np.einsum("...t,...t->...", through, with_terms) + gain_ridge
-        cross = self._products[..., TERMS] - (through @ with_y)[..., 0] + gain_ridge
+        with_y, with_terms = self._gram[..., :TERMS, TERMS:], self._products[..., :TERMS, :]
+        alone, through = inverse @ with_y, inverse @ with_terms
+        square = self._squares - np.einsum("...tm,...tm->...m", through, with_terms) + gain_ridge
+        cross = self._products[..., TERMS, :] - (with_y.mT @ through)[..., 0, :] + gain_ridge
         gain = np.minimum(np.maximum(cross / np.maximum(square, gain_ridge), GAINS[0]), GAINS[1])
         left = self._gram[..., TERMS, TERMS:] - (with_y * alone).sum(axis=-2) + gain_ridge
         weights = self._weigh(np.maximum(left - gain * (2 * cross - gain * square), 0.0))
 
         following, lagging, gained = weights.sum(axis=2), weights.sum(axis=3), weights * gain
-        terms = (lagging[..., None] * alone[..., 0] - (gained[..., None, :] @ through)[..., 0, :]).sum(axis=2)
+        terms = (lagging[..., None] * alone[..., 0] - (through @ gained[..., None])[..., 0]).sum(axis=2)
         evidence, delay_s = (weights * self._squares).sum(axis=(2, 3)), following @ self._delay_s
         # How far the likely members disagree about the delay, and about the time that the whole answer takes.
         whole_s = self._delay_s + self._lag_s + self._ramp_s / 8 + self._droop_lag_s[..., None]
