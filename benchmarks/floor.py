@@ -21,7 +21,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from array import array
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -31,33 +30,6 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ[variable] = "1"
 
 SETTLE_S = 3.0  # left out at the start
-
-
-def timed_controller(folder):
-    """`akooc run`, noting when each cycle woke and when each write left."""
-    from edge.commands.main import main
-    from edge.cycle.scheduler import Scheduler
-    from firmware_bridge.modbus.client import Client
-
-    woke_at, sent_at, cycle, send = array("d"), array("d", [0.0]), Scheduler._cycle, Client.send
-
-    def timed_cycle(self, now):
-        woke_at.append(now)
-        sent_at.append(0.0)
-        cycle(self, now)
-
-    def timed_send(self, unit, request, *limits):
-        send(self, unit, request, *limits)
-        if request.values:
-            sent_at[-1] = time.monotonic()
-
-    Scheduler._cycle, Client.send = timed_cycle, timed_send
-    sys.argv = ["akooc", "run", str(folder / "site.toml"), "--connect-timeout", "0"]
-    try:
-        main()
-    finally:
-        took = [(woke, sent - woke) for woke, sent in zip(woke_at, sent_at[1:], strict=True) if sent]
-        (folder / "took.json").write_text(json.dumps(took))
 
 
 def plan_of(site, frame_s):
@@ -133,7 +105,6 @@ def scenario_of(ders, duration_s, address, folder):
 
 
 async def play(bare, ders, duration_s, folder):
-    # Imported here, so that the controller's process does not load the bench.
     import usage
     from endurance_realtime import clients, recorded_rows
 
@@ -156,8 +127,8 @@ async def play(bare, ders, duration_s, folder):
         (folder / "site.toml").write_text(site_text(scenario, tables), "utf-8")
         plan = plan_of(load_site(folder / "site.toml"), 1 / rig.pmus.streams[0].framer.rate)
         (folder / "plan.json").write_text(json.dumps(plan))
-        program = [Path(__file__).with_name("bare_loop.py")] if bare else [__file__, "--controller"]
-        loop = subprocess.Popen([sys.executable, *program, folder], stdout=subprocess.DEVNULL)
+        program = Path(__file__).with_name("bare_loop.py" if bare else "timed_loop.py")
+        loop = subprocess.Popen([sys.executable, program, folder], stdout=subprocess.DEVNULL)
 
         def note(_):
             if rig.plant.time_s >= SETTLE_S:
@@ -166,7 +137,7 @@ async def play(bare, ders, duration_s, folder):
         try:
             while not rig.pmus.connected:
                 if loop.poll() is not None:
-                    sys.exit(f"{program[0]} did not start")
+                    sys.exit(f"{program} did not start")
                 await asyncio.sleep(0.01)
             if not bare:
                 context.Process(target=clients, args=(address, 1, loop.pid, stop, results), daemon=True).start()
@@ -238,7 +209,4 @@ def main():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--controller"]:
-        timed_controller(Path(sys.argv[2]))
-    else:
-        main()
+    main()
