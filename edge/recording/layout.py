@@ -9,6 +9,7 @@ format 2, several as columns (see columns.py). Inputs keep every bit, and may be
 import json
 import re
 from array import array
+from collections.abc import Callable
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -133,6 +134,7 @@ class Row(NamedTuple):
     meters: tuple[MeterRow, ...] = ()
 
 
+_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False, default=lambda scalar: scalar.item())
 _OF_A_STATUS, _OF_A_CAPABILITY = attrgetter(*InverterRow._fields), attrgetter(*CapabilityRow._fields)
 
 
@@ -146,10 +148,19 @@ def numbered_files(directory: Path) -> list[tuple[int, Path]]:
     return sorted((int(match[1]), path) for match, path in matches if match)
 
 
-def to_line(value: Header | Row | dict[str, Any]) -> bytes:
-    plain = value._asdict() if isinstance(value, Header) else value
-    text = json.dumps(plain, separators=(",", ":"), check_circular=False, default=lambda scalar: scalar.item())
-    return text.encode() + b"\n"
+def to_line(value: Header | Row | dict[str, Any], pause: Callable[[], None] = lambda: None) -> bytes:
+    return _json(value._asdict() if isinstance(value, Header) else value, pause).encode() + b"\n"
+
+
+def _json(value: object, pause: Callable[[], None]) -> str:
+    """Column by column, since no cycle can run while the encoder does."""
+    match value:
+        case {"rows": rows, "columns": columns}:
+            return f'{{"rows":{rows},"columns":{_json(columns, pause)}}}'
+        case {"parts": parts}:
+            pause()
+            return f'{{"parts":[{",".join([_json(part, pause) for part in parts])}]}}'
+    return _ENCODER.encode(value)
 
 
 def row_of(number: int, wall_s: float, cycle: Cycle) -> Row:

@@ -100,7 +100,8 @@ class Recorder:
 
     def _write(self, rows: list[Row]) -> None:
         packer, size = zlib.compressobj(wbits=_GZIP, strategy=zlib.Z_FILTERED), self._rows_in_a_line  # suits digits
-        lines = (to_line(pack(rows[first : first + size], self._give_way)) for first in range(0, len(rows), size))
+        packed = (pack(rows[first : first + size], self._give_way) for first in range(0, len(rows), size))
+        lines = (to_line(each, self._give_way) for each in packed)
         block = b"".join(map(packer.compress, lines)) + packer.flush()
         if self._store is None:
             header = zlib.compress(to_line(self._header), wbits=_GZIP)

@@ -1,6 +1,6 @@
 """What is said to one inverter, and what is known of it. `Unit` decides when.
 
-Each connection or line has its own thread, so a silent inverter delays only those that share its line. pymodbus builds
+Each connection or line waits by itself, so a silent inverter delays only those that share its line. pymodbus builds
 and decodes the frames; the waiting is our own, on the monotonic clock and with no retries.
 
 - Setpoints: Only the newest is kept, and it is sent once. It is dropped after one and a half periods (at least 50 ms,
