@@ -146,6 +146,9 @@ class Akooc:
         assert self._regulator
         lead = self._regulator.lead(deviation - self._probed, passing, self._history, balance + signals[0] - shift)
         lead = np.minimum(np.maximum(self._mean(lead), -self._most), self._most) * leading
+        leads = zip(estimators, lead.take(self._first, axis=1).ravel().tolist(), strict=True)
+        if sum([each.led(elapsed_s, its) for each, its in leads]):
+            self._redesign()
         correction = offset + _within(lead, balance, self._full)
         if self._evens:
             correction += self._evening(signals[3] - mean_deviation)
@@ -192,7 +195,8 @@ class Akooc:
 
     def _redesign(self) -> None:
         fleet, model = self._fleet, self._learner.model
-        island = self._island = island_of(model, self._weights, fleet.period_s)
+        wary = np.array([each.wariness.doubt for each in self._estimators])[self._place]
+        island = self._island = island_of(model, self._weights, fleet.period_s, wary)
         self._regulator = Regulator(fleet, model.taps, island, self._peers, self._pace_s)
         figures = np.array([island.keep, island.gain, island.excess, island.cross, island.doubt])[..., self._first]
         for estimator, each in zip(self._estimators, figures.reshape(len(figures), -1).T.tolist(), strict=True):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from edge.laws.model import PASSING_S
 from edge.laws.slack import Slack
+from edge.laws.wariness import Wariness
 
 FIRST_OFFSET = 0.5  # bands; its likely size before any sample
 DRIFT_S = 2.0  # the time over which a quiet site's offset is averaged
@@ -38,7 +39,8 @@ class Means(NamedTuple):
 class Estimator:
     def __init__(self, period_s: float, axis: int, jolt: float, stated_keep: float) -> None:
         self._period_s, self._axis, self._jolt, self._stated_keep = period_s, axis, jolt, stated_keep
-        self._lasts, self._believed, self.slack = math.exp(-period_s / PASSING_S), 0.0, Slack()
+        self._lasts, self._believed = math.exp(-period_s / PASSING_S), 0.0
+        self.slack, self.wariness = Slack(), Wariness()
 
     def model(self, keep: float, gain: float, excess: float, cross: float, doubt: float) -> None:
         """Take the figures of its `Island`."""
@@ -92,6 +94,10 @@ class Estimator:
         self._believed = held + _shrunk(self._offset - held, SIGNIFICANT**2 * self._covariance[-1])
         self._held = held + min(period_s / LASTING_S, 1.0) * (self._offset - held)
         return miss
+
+    def led(self, elapsed_s: float, lead: float) -> bool:
+        """Take the cycle's lead, and say whether the model is to be doubted more."""
+        return self.wariness.update(elapsed_s, self.means.load / self.full, lead / self.full, self._doubt)
 
     def offset(self) -> float:
         """As far as it is significant, and more than noise, transformers and coarse steps could explain."""

@@ -32,7 +32,7 @@ class Island:
     doubt: Floats
 
 
-def island_of(model: Model, weights: Floats, period_s: float) -> Island:
+def island_of(model: Model, weights: Floats, period_s: float, least_doubt: Floats) -> Island:
     """The powers add up and the deviation is common. `weights` has a row for each DER that averages its island."""
 
     def mean(values: Floats) -> Floats:
@@ -49,7 +49,7 @@ def island_of(model: Model, weights: Floats, period_s: float) -> Island:
         gain=worth / give,
         excess=1 / worth - 1,
         cross=trust * mean(model.cross / droop) / worth,
-        doubt=unsure,
+        doubt=np.maximum(unsure, least_doubt),
     )
 
 
