@@ -145,8 +145,9 @@ def test_a_law_that_fails_never_reaches_an_inverter(bad):
 @pytest.mark.parametrize("fails", [False, True])
 def test_work_done_between_cycles_changes_no_result(fails, monkeypatch):
     if fails:
-        monkeypatch.setattr("edge.laws.ensemble.Ensemble._fit", lambda self: 1 / 0)
-    eager, plain, cycles = Controller(make_site()), Controller(make_site()), []
+        monkeypatch.setattr("edge.laws.ensemble.Ensemble.add", lambda *_: 1 / 0)
+    site = make_site(control={"mode": "control", "law": "akooc"})
+    eager, plain, cycles = Controller(site), Controller(site), []
     for k in range(100):
         cycles.append(eager.step(inputs(0.06 * k)))
         eager.prepare()
