@@ -41,7 +41,7 @@ LARGE = 1.0  # bands; a smaller change in power is too much like its noise to sh
 # What a sample may be off by: at least this, in bands, and these parts of a recent move and of a jump in power.
 LEAST_ERROR, MOVE_ERROR, JUMP_ERROR = 0.06, 0.04, 0.2
 CORRELATED = 3.0  # such errors last for about so many samples
-FREEDOM = 8.0  # members whose misfit is within one part in this of the best are nearly as likely
+FREEDOM = 20.0  # members whose misfit is within one part in this of the best are nearly as likely
 SEEN_S = 0.6  # the doubt in a first answer fades with this, since its end has yet to be seen
 SURPRISE, KEPT_AFTER_SURPRISE = 12.0, 0.2  # at so many times the usual misfit, the model has stopped fitting
 Y, P, WHITE, WEIGHT, STIR = range(TERMS, TERMS + 5)  # the columns of a sample, after the terms

@@ -19,7 +19,7 @@ LOAD_ERROR = 0.15  # of a change in load: what it may add to the offset
 PASSING_JOLT = (0.1, 2.0)  # the part of a jolt that may outlast its sample
 SETTLING_S = (0.15, 0.7)  # how long a move counts as recent, under a sure model and under an untested one
 SIGNIFICANT = 1.8  # standard deviations
-DISAGREEMENT = (0.0, 2.5)  # times the variance of the sensors' mean: an offset that they could explain
+DISAGREEMENT = (0.0, 6.0)  # times the variance of the sensors' mean: an offset that they could explain
 OVERRULED = 0.1  # of the rating: setpoints so far from the proposal leave the island where no offset shows
 
 

@@ -127,3 +127,11 @@ def test_an_early_model_of_slow_inverters_does_not_throw_the_voltage():
     step = load_scenario("field-harbour").tables["fault"][-1] | {"start_s": 3}
     outcome = varied("field-harbour", {"fault": [step], "event_s": 3, "duration_s": 5}, probe=False)
     assert outcome.trace.voltage_pu.min() > 0.987  # the step alone takes it to about 0.992
+
+
+def test_it_backs_off_from_a_swing_between_virtual_machines_and_blames_none_of_them(tmp_path):
+    tables, step = next(fair_plants(11, equipment=True))  # a quick virtual machine beside slow inverters
+    step |= {"start_s": 11, "duration_s": 3, "p_kw": 0.7 * step["p_kw"], "q_kvar": 0.7 * step["q_kvar"]}
+    outcome = varied(write_scenario(tables, step, tmp_path, 18), {}, probe=True)
+    assert not [change.name for change in outcome.changes if change.kind == "raised"]
+    assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 16.5], axis=0).max() < 0.1 * step["p_kw"]
