@@ -17,7 +17,11 @@ from edge.laws.peers import Peers
 from edge.site.fleet import Fleet, Floats, Labels
 
 UNTESTED_S, UNTESTED_STEPS = 0.3, 3.0  # the quickest loop that stands 120 ms of unknown delay with twice the droop
-TESTED_S, TESTED_STEPS, PACE_STEPS = 0.045, 0.75, 1.5  # the quickest of all: also in periods, and in the inverters' pace
+TESTED_S, TESTED_STEPS, PACE_STEPS = (
+    0.045,
+    0.75,
+    1.5,
+)  # the quickest of all: also in periods, and in the inverters' pace
 CAUTION = 2.0  # the power of the doubt with which the response slows
 SQUARINGS = 9
 

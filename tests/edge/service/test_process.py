@@ -99,7 +99,8 @@ def test_a_bad_setting_is_named(table, key, value):
         (3, 6020, 0),
         (3, 6050, 22),
         (22, 42, 0),
-        (50, 55, 30.5),
+        (50, 58, 27.5),
+        (3, 80, 6),
     ],
 )
 def test_side_work_waits_until_the_setpoints_have_left_and_stops_well_before_the_next_cycle(
