@@ -1,7 +1,8 @@
 """Finds swings that do not die away, and then keeps control off for a while.
 
 A small swing counts only if it repeats itself, as noise does not. One that goes on without the controller is a load's,
-and is borne from then on.
+and is borne from then on. Control that runs into an overcurrent as soon as it resumes, three times in 2 s, is a swing
+too, and waits a minute or more.
 """
 
 import math
@@ -30,10 +31,14 @@ class OscillationMonitor:
         self._centre: Floats | None = None
         self._past: deque[Floats] = deque(maxlen=math.ceil(guard.small_swings * guard.swing_s / self._period_s))
         self._swings: list[list[tuple[float, float]]] = [[] for _ in self._least]  # their starts, and signed peaks
-        self._retry = Backoff(*guard.retry)
+        self._retry, self._upsets = Backoff(*guard.retry), deque[float](maxlen=guard.upsets)
 
-    def check(self, now: float, snapshot: Snapshot | None, acting: bool) -> Events:
+    def check(self, now: float, snapshot: Snapshot | None, acting: bool, seen: Events = ()) -> Events:
         guard = self._guard
+        if acting and any(event.name is EventName.DISTURBANCE for event in seen):
+            self._upsets.append(now)
+            if len(self._upsets) == guard.upsets and now - self._upsets[0] < guard.swing_s:
+                self._retry.start(now, guard.upset_retry_s)
         if snapshot and (acting or now < self._retry.until):
             rate, voltage, power = snapshot.rate, snapshot.voltage, snapshot.power
             loading = power / self._rating - sum(power.tolist()) / self._whole

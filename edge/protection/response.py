@@ -31,11 +31,15 @@ class _Axis:
         self._slowest_s = math.inf  # the longest that it has taken to follow, once it has
         self.start(0.0, 0.0, 0.0)
 
-    def start(self, offset: float, power: float, sent: float) -> None:
-        self._offset, self.power, self._sent = offset, power, sent
-        self._acting = self._acting_lately = self._calm = self._mark = offset + power
-        self._low, self._high, self.power_lately = min(sent, self._acting), max(sent, self._acting), power
-        self._idle_s = self._astray = self._off_s = 0.0
+    def start(self, offset: float, power: float, sent: float, paused: bool = False) -> None:
+        """One that was never seen to follow may have caused the pause itself, so where it has got to is no excuse."""
+        self._offset, self.power, self._sent, self.power_lately = offset, power, sent, power
+        self._acting = self._calm = self._mark = offset + power
+        self._idle_s = self._off_s = 0.0
+        if not paused or self._slowest_s < math.inf:
+            self._low = self._high = self._acting_lately = self._acting
+            self._astray = 0.0
+        self._low, self._high = min(sent, self._low), max(sent, self._high)
 
     def follow(self, offset: float, power: float, sent: float, seconds: float, gains: list[float]) -> bool:
         """Take in a sample, and say whether the acting setpoint is off. `offset` is that of the droop."""
@@ -111,7 +115,6 @@ class ResponseMonitor:
                 self._droops, fleet.angle_tau_s, fleet.voltage_tau_s, strict=True
             )
         ]
-        self._judged = [False] * len(site.ders)
         self._retry_at, self._retries = np.full(len(site.ders), -math.inf), [Backoff(*guard.retry) for _ in site.ders]
         self._verdicts: dict[int, Event] = {}
         self.gain: Floats = np.ones((len(site.ders), 2))  # of a released inverter: what it makes of P* and of Q*
@@ -122,16 +125,15 @@ class ResponseMonitor:
             self.gain[i] = 1.0
         return now < self._retry_at, tuple(self._verdicts.values())
 
-    def update(self, now: float, snapshot: Snapshot, in_force: Powers, commanded: Flags) -> None:
+    def update(self, now: float, snapshot: Snapshot, in_force: Powers, commanded: Flags, paused: bool) -> None:
         guard, seconds = self._guard, snapshot.elapsed_s
         gains = [min(1.0, seconds / span_s) for span_s in (guard.average_s, guard.memory_s, guard.calm_s)]
-        before, self._judged = self._judged, (commanded & (now >= self._retry_at)).tolist()
-        columns = snapshot.rate, snapshot.voltage, snapshot.power, in_force, commanded
+        columns = snapshot.rate, snapshot.voltage, snapshot.power, in_force, commanded & (now >= self._retry_at)
         for i, (rate, voltage, power, sent, judged) in enumerate(zip(*map(np.ndarray.tolist, columns), strict=True)):
             (p, q), (of_p, of_q), rating = self._axes[i], self._droops[i], self._ratings[i]
             power, sent = power / rating, sent / rating
-            if not (judged and before[i]):
-                p.start(rate / of_p, power.real, sent.real)
+            if not judged:
+                p.start(rate / of_p, power.real, sent.real, paused)
                 q.start((voltage - 1) / of_q, power.imag, sent.imag)
                 continue
             p_off = p.follow(rate / of_p, power.real, sent.real, seconds, gains)

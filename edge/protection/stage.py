@@ -35,7 +35,7 @@ class Protection:
 
     def judge(self, sensed: Sensed, sent: Sent) -> Findings:
         now, snapshot, response = sensed.inputs.now, sensed.snapshot, self._response
-        events = self._oscillation.check(now, snapshot, sent.controlling)
+        events = self._oscillation.check(now, snapshot, sent.controlling, sensed.events)
         if snapshot:
             judged = sensed.engaged & sensed.in_sight if sent.controlling else np.zeros_like(sensed.engaged)
             powers = snapshot.power.tolist()
@@ -44,7 +44,7 @@ class Protection:
                     watts, near = powers[i].real * self._base_va, self._near_w[i]
                     if not near - stated.charge_w < watts < stated.discharge_w - near:
                         judged[i] = False
-            response.update(now, snapshot, sensed.in_force, judged)
+            response.update(now, snapshot, sensed.in_force, judged, not sent.controlling and sensed.engaged.any())
             for name, flag, most, power in zip(self._names, self._over, self._most, powers, strict=True):
                 if flag.update(now, abs(power) > most):
                     events += (Event(EventName.OVERLOAD, name, "it is above its rating"),)

@@ -173,6 +173,7 @@ class Oscillation:
     one_der, power = (2.0, 1.7), 0.08  # times those, since one DER may swing further; and its power against the others'
     centre_s = 1.5  # swings are taken about the mean of this long
     swings, small_swings, swing_s = 5, 8, 2.0  # half swings that make a large and a small one, and the longest of them
+    upsets, upset_retry_s = 3, 60.0  # disturbances in that time, which a recloser is too slow to cause; and the wait
     undamped = 0.8  # of the earlier peaks
     alike, least_samples = 0.8, 24  # the correlation with its own past, which noise does not reach in so many samples
     borne = 2.5  # times a swing that went on without the controller, which restores each half and so doubles it

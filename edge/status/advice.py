@@ -130,7 +130,7 @@ ADVICE: dict[str, Advice] = {
     EventName.OSCILLATION: Advice(
         "critical",
         "Frequency or voltage swings and does not settle.",
-        "Look for a pulsing load. If it stops on droop alone, use shadow mode and check the site file's droops.",
+        "Look for a pulsing load. If it stops on droop alone, use shadow mode and run `akooc check --active`.",
     ),
     EventName.ISLANDS_SPLIT: Advice(
         "warning", "The site runs as separate islands.", "Find the open breaker. Reclose only with a synchronism check."
