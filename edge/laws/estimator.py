@@ -53,7 +53,7 @@ class Estimator:
         self._offset = self._held = self._believed * (abs(unexplained - self._believed) < abs(unexplained))
         self.means, self.full, self._bound = means, full, bound * full
         self.deviation, self.passing = means.deviation, 0.0
-        self._recent = self._missed = means.deviation**2
+        self._recent = self._missed = max(means.deviation**2, unexplained**2)  # the load may just have jumped
         self._covariance = (1.0, 0.0, 0.0, 1.0, 0.0, FIRST_OFFSET**2)  # its upper triangle
 
     def update(self, elapsed_s: float, means: Means, probing: bool) -> float:

@@ -135,3 +135,9 @@ def test_it_backs_off_from_a_swing_between_virtual_machines_and_blames_none_of_t
     outcome = varied(write_scenario(tables, step, tmp_path, 18), {}, probe=True)
     assert not [change.name for change in outcome.changes if change.kind == "raised"]
     assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 16.5], axis=0).max() < 0.1 * step["p_kw"]
+
+
+def test_a_load_step_just_before_control_starts_is_not_taken_for_a_sensors_error():
+    started_s = next(change.time_s for change in outcomes("devices-serial-rtu")[0].changes if change.name == "control")
+    trace = varied("devices-serial-rtu", {"fault.load-step.start_s": round(started_s - 0.045, 3)}).trace
+    assert abs(trace.frequency_hz[(trace.time_s > 2) & (trace.time_s < 2.5)].mean() - 60) < 0.025
