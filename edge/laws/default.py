@@ -17,6 +17,7 @@ is discounted. A lag of F and one of G are hard to tell apart, so the status giv
   the voltages as measured.
 - Setpoints have coarse steps: Once the error has changed sign under a calm load, half of that swing is let be, up to 52
   mHz or 1 %.
+- Its lead keeps reversing under a steady load: It doubts its model more, and so is gentler for some minutes.
 - A PMU is missing: It learns nothing from the stand-in. That DER gets the same share of P as those that are measured.
 - A DER takes no setpoints: It is left out of the shares, and the others take up its part of any change.
 - The limits cut a proposal, an axis is held, or the site is in shadow mode: Nothing winds up, since it learns from the

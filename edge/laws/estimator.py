@@ -97,7 +97,7 @@ class Estimator:
 
     def led(self, elapsed_s: float, lead: float) -> bool:
         """Take the cycle's lead, and say whether the model is to be doubted more."""
-        return self.wariness.update(elapsed_s, self.means.load / self.full, lead / self.full, self._doubt)
+        return self.wariness.update(elapsed_s, self.means.load, lead, self.full, self._doubt)
 
     def offset(self) -> float:
         """As far as it is significant, and more than noise, transformers and coarse steps could explain."""

@@ -91,8 +91,8 @@ class AuthorityMonitor:
         seconds, self._block_s, acted, self._acting = self._block_s, 0.0, self._acting, acting
         if sensed.islands.labels is not self._labels:
             self._regroup(sensed.islands.labels)
-        self._lately += min(1.0, seconds / self._guard.lately_s) * (setpoints - self._lately)
-        level = setpoints + np.minimum(np.maximum(self._lately - setpoints, -self._probe), self._probe)
+        behind = max(0.0, 1 - seconds / self._guard.lately_s) * (self._lately - setpoints)
+        level = self._lately = setpoints + np.minimum(np.maximum(behind, -self._probe), self._probe)
         for (group, index), axis in self._axes.items():
             ours, (rating, stiffness) = [i for i in group if acting[i]], self._sizes[group]
             stepping = [each for each in self._judged if self._axes[group, each].step is not None]

@@ -44,7 +44,7 @@ class Protection:
                     watts, near = powers[i].real * self._base_va, self._near_w[i]
                     if not near - stated.charge_w < watts < stated.discharge_w - near:
                         judged[i] = False
-            response.update(now, snapshot, sensed.in_force, judged, not sent.controlling and sensed.engaged.any())
+            response.update(now, snapshot, sensed.in_force, judged, not sent.controlling and bool(sensed.engaged.any()))
             for name, flag, most, power in zip(self._names, self._over, self._most, powers, strict=True):
                 if flag.update(now, abs(power) > most):
                     events += (Event(EventName.OVERLOAD, name, "it is above its rating"),)
