@@ -19,6 +19,7 @@ is discounted. A lag of F and one of G are hard to tell apart, so the status giv
   mHz or 1 %.
 - Its lead keeps reversing under a steady load: It doubts its model more, and so is gentler for some minutes.
 - A PMU is missing: It learns nothing from the stand-in. That DER gets the same share of P as those that are measured.
+  The lead is held back, since what it makes that DER give would pass for a fall in the load.
 - A DER takes no setpoints: It is left out of the shares, and the others take up its part of any change.
 - The limits cut a proposal, an axis is held, or the site is in shadow mode: Nothing winds up, since it learns from the
   setpoints in force.
@@ -48,6 +49,7 @@ from edge.site.fleet import Fleet, Floats
 FIRST_NOISE, LEAST_NOISE = 0.5, 0.002  # bands, at a period of 60 ms
 DISAGREEMENT_S = 2.0  # over which the DERs' voltage transformers are compared
 EVENING_S = 0.3
+UNSEEN_DOUBT = 1.5  # times the root of the droops' part that has no PMU
 RADIUS_S = 3.0  # at least, between two figures for the spectral radius
 PER_UNIT = (0.06 * BAND.item(0), BAND.item(1))  # errors are told in radians for each 60 ms, and in per unit of voltage
 
@@ -180,6 +182,8 @@ class Akooc:
         self._pace_s = observation.pace_s.copy()
         self._steered = np.tile(~peers.blind * float(self._settings.lqr), (2, 1))
         self._weights = np.array([peers.weighted(1 / scale) for scale in self._scale])
+        unseen = (~peers.measured / self._scale) @ peers.total.T / ((1 / self._scale) @ peers.total.T)
+        self._unseen = np.minimum(UNSEEN_DOUBT * np.sqrt(unseen), 1.0)
         self._full = self._mean(self._scale * self._fleet.rating)
         pairs, count = self._cohort * len(self._cohort) + peers.representatives[1], len(self._estimators) // 2
         _, first, cohort, sizes = np.unique(pairs, return_index=True, return_inverse=True, return_counts=True)
@@ -196,7 +200,7 @@ class Akooc:
 
     def _redesign(self) -> None:
         fleet, model = self._fleet, self._learner.model
-        wary = np.array([each.wariness.doubt for each in self._estimators])[self._place]
+        wary = np.maximum(np.array([each.wariness.doubt for each in self._estimators])[self._place], self._unseen)
         island = self._island = island_of(model, self._weights, fleet.period_s, wary)
         self._regulator = Regulator(fleet, model.taps, island, self._peers, self._pace_s)
         figures = np.array([island.keep, island.gain, island.excess, island.cross, island.doubt])[..., self._first]
