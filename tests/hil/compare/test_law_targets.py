@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 import pytest
 
+from akooc import bench
 from hil.plant.generate import fair_plants, write_scenario
 from hil.run.runner import run_scenario
 from hil.scenario.file import load_scenario, vary
@@ -141,3 +142,13 @@ def test_a_load_step_just_before_control_starts_is_not_taken_for_a_sensors_error
     started_s = next(change.time_s for change in outcomes("devices-serial-rtu")[0].changes if change.name == "control")
     trace = varied("devices-serial-rtu", {"fault.load-step.start_s": round(started_s - 0.045, 3)}).trace
     assert abs(trace.frequency_hz[(trace.time_s > 2) & (trace.time_s < 2.5)].mean() - 60) < 0.025
+
+
+def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_slow_ones():
+    slow = {"delay_s": 0.15, "lags_s": [0.5]}
+    steps = [{"kind": "load-step", "target": "pumps", "start_s": at_s, "p_kw": 50} for at_s in (2, 4, 7)]
+    lost = {"kind": "pmu-dropout", "target": "shore bank", "start_s": 6}
+    inverters = {"der": {"hatchery bank": slow, "pier bank": slow}}
+    outcome = bench.run(bench.scenario(plant="fish-farm", duration_s=10, fault=[*steps, lost], inverters=inverters))
+    assert [change.name for change in outcome.changes if change.kind == "raised"] == ["pmu-missing"]
+    assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 9], axis=0).max() < 15
