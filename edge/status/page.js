@@ -114,8 +114,8 @@ function drawModel(model) {
   fill("model", ...Object.entries(facts).flatMap(([name, value]) => [node("dt", "", name), node("dd", "", value)]));
   fill("model-note", model === null
     ? "No model is running."
-    : "A model is useful when its error is below that of “no change”. The margins are the model's, not the plant's.",
-  ...(model?.findings ?? []).flatMap((finding) => [node("br", ""), finding]));
+    : "The errors are of the last cycle, in per unit, and mostly noise on a quiet site. The margins are the model's, not the plant's.");
+  fill("findings", ...(model?.findings ?? []).map((finding) => node("p", "", finding)));
 }
 
 function changeRow(change) {

@@ -15,7 +15,7 @@ from edge.site.events import Mode
 from edge.site.file import Site
 from edge.site.orders import Orders, Resync, spelled
 from edge.status.advice import ADVICE, standing_by
-from edge.status.tally import Measured, Moment, Tally, mean_of, measured_ders
+from edge.status.tally import Measured, Moment, Tally, measured_ders, site_mean
 
 FORMAT = 1
 
@@ -50,7 +50,7 @@ class Summariser:
         site, tally, recorder = self._site, self._tally, self._recorder
         cycle, window = tally.latest, tally.window.copy()
         ders = measured_ders(window) or [None] * len(site.ders)
-        mean = mean_of(ders)
+        mean = site_mean(ders, cycle)
         return {
             "format": FORMAT,
             "version": self._version,

@@ -63,7 +63,7 @@ class Tally:
         elif self.window and now - self.window[-1].inputs.now > self._stale_s:
             self.window.clear()
         if not self.trend or now - self.trend[-1][0] >= _TREND_STEP_S:
-            mean = mean_of(measured_ders(self.window))
+            mean = site_mean(measured_ders(self.window), cycle)
             self.trend.append((now, mean.frequency_hz, mean.voltage_pu))
         self.latest = cycle
 
@@ -75,6 +75,11 @@ def measured_ders(window: Sequence[Cycle]) -> list[Measured | None]:
     """
     by_der = zip(*map(_measured, window), strict=True)
     return [values[-1] and mean_of(values) for values in by_der]
+
+
+def site_mean(ders: Sequence[Measured | None], cycle: Cycle | None) -> Measured:
+    """An inverter that is out of service sits at a voltage of its own, so it is left out."""
+    return mean_of(each for i, each in enumerate(ders) if not cycle or cycle.inputs.orders.der(i).in_service)
 
 
 def mean_of(values: Iterable[Measured | None]) -> Measured:

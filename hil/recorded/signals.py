@@ -60,7 +60,7 @@ def _window(files: Sequence[RecordedFile], start_s: float, duration_s: float, de
             if file.header.run != files[0].header.run or (
                 last and not (row.cycle == last.cycle + 1 and row.now > last.now)
             ):
-                warn(f"{file.path}: the recording breaks off before cycle {row.cycle}, so the scenario ends there")
+                warn(f"{file.path}: a restart or a gap comes before cycle {row.cycle}, so the scenario ends there")
                 return
             if row.now - first.now > start_s + duration_s:
                 return

@@ -47,7 +47,7 @@ KINDS = {
     ),
     "swing": Kind(
         "Control makes the site swing",
-        "Check the site file's droops, and shorten the inverters' delay or lengthen control.period_s.",
+        "Check the site file's droops and the inverters' delay. Try the gentler law, control.law = \"tracking\".",
         r"no harm: \w+ swing",
     ),
     "breaker": Kind(

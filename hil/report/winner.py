@@ -18,7 +18,8 @@ def against(name: str, ours: Figures, rival: str, theirs: Figures) -> str:
     if not (won or lost):
         return f"{name} and {rival} tie: no figure differs by over {100 * TIE:g} %."
     if won and lost:
-        return f"Neither wins: {name} has the lower {listed(list(won))}, and {rival} the lower {listed(list(lost))}."
+        first, second = listed(list(won)), listed(list(lost))
+        return f"{name} and {rival} each win in part: the first on {first}, the second on {second}."
     winner, loser = (name, rival) if won else (rival, name)
     gains = [
         f"its {words} is {100 * (1 - ratio):.0f} % lower" if ratio else f"it alone has a {words}"

@@ -201,7 +201,8 @@ class _Bench:
             bands += [{"quantity": "load_voltage_pu", **at, "min": low, "max": high} for at in places if spec.loads]
             limits |= {"ieee_1547": True, "band": [band | {"after_s": from_s} for band in bands]}
             limits |= {"steady_loading_pu": most} if len(spec.ders) > (lost in spec.names("der")) else {}
-        at_work = [{"mode": ["control", "degraded"], "at_end": True}] if restored else []
+        calm = {"event": "oscillation", "absent": True, "after_s": 0}
+        at_work = [{"mode": ["control", "degraded"], "at_end": True}, calm] if restored else []
         return {"duration_s": round(from_s + WINDOW_S, 1), "fault": faults, "limits": limits, "expect": at_work}
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,10 @@ def expectation_checks(scenario: Scenario, record: Record) -> Iterator[tuple[Che
             yield _judge(f"mode {' or '.join(expect.mode)}", spans, expect, scenario), True
         if expect.event:
             spans = _event_spans(record.changes, expect.event, expect.der)
-            yield _judge(f"event {' or '.join(expect.event)}{where}", spans, expect, scenario), True
+            check = _judge(f"event {' or '.join(expect.event)}{where}", spans, expect, scenario)
+            raised = [name for name in expect.event if _event_spans(record.changes, [name], expect.der)]
+            named = len(expect.event) > 1 and raised
+            yield replace(check, detail=f"{', '.join(raised)} {check.detail}") if named else check, True
         if expect.reverted:
             spans = _reverted_spans(scenario, record, expect.der)
             yield _judge(f"own setpoints{where}", spans, expect, scenario), False

@@ -9,7 +9,8 @@ import pytest
 import akooc
 from edge.benchmark.grid import mixed_site
 from edge.cycle.controller import Controller
-from edge.laws.model import responses
+from edge.laws.model import remembered, responses
+from edge.laws.settings import Response
 from edge.laws.words import explain
 from edge.orders.places import Place
 from edge.recording.reader import open_recording
@@ -74,3 +75,13 @@ def test_what_was_learned_serves_the_same_site_only(tmp_path, caplog):
     (tmp_path / "site.model.json").write_text("[1")
     assert recall(SITE, [place]) is SITE
     assert caplog.text.count("learns afresh") == 2
+
+
+def test_it_calls_a_setting_wrong_only_when_sure_and_says_what_it_does_not_know():
+    model = remembered(FLEET, [Response(der=0, axis="frequency", lag_s=0.45, delay_s=0.12, gain=1.7)])
+    assert explain(model, ["B1", "B2"]) == [
+        "B1 frequency: follows in 0.45 s after 0.12 s",
+        "not yet known: B1 voltage, B2 frequency, B2 voltage",
+    ]
+    tested = model._replace(evidence=100 * model.evidence)
+    assert explain(tested, ["B1", "B2"])[0].endswith("; its droop is 1.7 times the site file's")

@@ -144,11 +144,22 @@ def test_a_load_step_just_before_control_starts_is_not_taken_for_a_sensors_error
     assert abs(trace.frequency_hz[(trace.time_s > 2) & (trace.time_s < 2.5)].mean() - 60) < 0.025
 
 
-def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_slow_ones():
-    slow = {"delay_s": 0.15, "lags_s": [0.5]}
-    steps = [{"kind": "load-step", "target": "pumps", "start_s": at_s, "p_kw": 50} for at_s in (2, 4, 7)]
-    lost = {"kind": "pmu-dropout", "target": "shore bank", "start_s": 6}
-    inverters = {"der": {"hatchery bank": slow, "pier bank": slow}}
-    outcome = bench.run(bench.scenario(plant="fish-farm", duration_s=10, fault=[*steps, lost], inverters=inverters))
+def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_a_slow_one(tmp_path):
+    (plant := tmp_path / "lodge.toml").write_text("""
+        format = 1
+        nominal_hz = 50
+        fidelity = "phasor"
+        bus = [{ name = "hall", voltage_v = 400 }]
+        load = [{ name = "houses", bus = "hall", p_kw = 90 }]
+        inverter = [
+          { name = "quick", bus = "hall", rating_kva = 200 },
+          { name = "slow", bus = "hall", rating_kva = 100 },
+        ]
+        defaults.inverter.droop = { frequency_pct = 2, voltage_pct = 5 }
+        inverters.der.slow = { delay_s = 0.15, lags_s = [0.5] }
+    """)
+    steps = [{"kind": "load-step", "target": "houses", "start_s": at_s, "p_kw": 30} for at_s in (2, 4, 7)]
+    lost = {"kind": "pmu-dropout", "target": "quick", "start_s": 6}
+    outcome = bench.run(bench.scenario(plant=str(plant), duration_s=10, fault=[*steps, lost]))
     assert [change.name for change in outcome.changes if change.kind == "raised"] == ["pmu-missing"]
     assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 9], axis=0).max() < 15

@@ -18,7 +18,7 @@ def figures(*values):
         (
             (1, 0.02, 0.02),
             (2, 0.02, 0.01),
-            "Neither wins: a has the lower settling time, and b the lower voltage error.",
+            "a and b each win in part: the first on settling time, the second on voltage error.",
         ),
     ],
 )
