@@ -15,7 +15,7 @@ SMOOTHING_S = 0.3
 CIRCULATION_S = 0.2
 HANDOVER_S = 0.3  # uneven sharing that is found in force fades with this time constant
 STAND_IN_TRUST = 0.8  # below 1, since a stand-in may only echo the setpoint
-BLIND_S = 0.5
+BLIND_S, LARGELY_UNSEEN = 0.5, (0.25, 0.35)
 SAG_PU = (0.005, 0.1)  # a sag is anticipated beyond the first, and by no more than the second
 LASTING_SAG_S = 2.0
 
@@ -72,9 +72,7 @@ class Baseline:
             q = q + settings.reactive_sharing * (self._q_share.dot(q) - q)
         if settings.ratings:
             p, q = self._ratings.apply(p, q, delivered_q, observation.q_set, self.peers)
-        if self.peers.any_blind:
-            # Stand-ins may come from the droop law. Following them is then integral control, which has to be slow.
-            held = self.peers.blind * max(1 - self._fleet.period_s / BLIND_S, 0.75)
+        if (held := self._held) is not None:
             p, q = p + held * (observation.p_set - p), q + held * (observation.q_set - q)
         return p, q
 
@@ -83,6 +81,12 @@ class Baseline:
         self.peers = Peers(observation)
         self._p_share = self.peers.share(1 / self._fleet.frequency_droop)
         self._q_share = self.peers.share(1 / self._fleet.voltage_droop)
+        stiffness, total = 1 / self._fleet.frequency_droop, self.peers.total
+        self.unseen = total @ (stiffness * ~observation.measured) / (total @ stiffness)  # of each island
+        # Following stand-ins is integral control, as they may come from the droop law. And whatever a large DER with no
+        # PMU is sent comes back in the others' power, which a virtual machine's swing magnifies. So both must be slow.
+        slow = np.maximum(self.peers.blind, ~observation.measured * np.interp(self.unseen, LARGELY_UNSEEN, (0, 1)))
+        self._held = slow * max(1 - self._fleet.period_s / BLIND_S, 0.75) if slow.any() else None
         self._trust = np.where(observation.measured, 1.0, STAND_IN_TRUST)
         shares = np.array([self._p_share @ observation.p_set, self._q_share @ q])
         self._shares.reset(shares)

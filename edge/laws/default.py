@@ -19,7 +19,8 @@ is discounted. A lag of F and one of G are hard to tell apart, so the status giv
   mHz or 1 %.
 - Its lead keeps reversing under a steady load: It doubts its model more, and so is gentler for some minutes.
 - A PMU is missing: It learns nothing from the stand-in. That DER gets the same share of P as those that are measured.
-  The lead is held back, since what it makes that DER give would pass for a fall in the load.
+  The lead is held back, since what it makes that DER give would pass for a fall in the load. If it is over a quarter of
+  the island, its setpoints also follow slowly.
 - A DER takes no setpoints: It is left out of the shares, and the others take up its part of any change.
 - The limits cut a proposal, an axis is held, or the site is in shadow mode: Nothing winds up, since it learns from the
   setpoints in force.
@@ -182,8 +183,7 @@ class Akooc:
         self._pace_s = observation.pace_s.copy()
         self._steered = np.tile(~peers.blind * float(self._settings.lqr), (2, 1))
         self._weights = np.array([peers.weighted(1 / scale) for scale in self._scale])
-        unseen = (~peers.measured / self._scale) @ peers.total.T / ((1 / self._scale) @ peers.total.T)
-        self._unseen = np.minimum(UNSEEN_DOUBT * np.sqrt(unseen), 1.0)
+        self._unseen = np.minimum(UNSEEN_DOUBT * np.sqrt(self._baseline.unseen), 1.0)
         self._full = self._mean(self._scale * self._fleet.rating)
         pairs, count = self._cohort * len(self._cohort) + peers.representatives[1], len(self._estimators) // 2
         _, first, cohort, sizes = np.unique(pairs, return_index=True, return_inverse=True, return_counts=True)

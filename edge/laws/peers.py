@@ -15,7 +15,6 @@ class Peers:
         sharers = (observation.island[:, None] == observation.island) & observation.controlled
         witnesses = sharers & observation.measured
         self.blind: Flags = ~witnesses.any(axis=1)  # the island has nothing but stand-ins to go by
-        self.any_blind = bool(self.blind.any())
         sharers |= np.diag(~sharers.any(axis=1))
         self._witnesses = np.where(self.blind[:, None], sharers, witnesses)
         self.total: Floats = sharers.astype(float)  # total @ x sums x over the island's controlled DERs

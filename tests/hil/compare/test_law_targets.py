@@ -144,7 +144,14 @@ def test_a_load_step_just_before_control_starts_is_not_taken_for_a_sensors_error
     assert abs(trace.frequency_hz[(trace.time_s > 2) & (trace.time_s < 2.5)].mean() - 60) < 0.025
 
 
-def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_a_slow_one(tmp_path):
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"inverters.der.slow.delay_s": 0.15, "inverters.der.slow.lags_s": [0.5]},
+        {"inverters.delay_s": 0.1, "plant.inverter.slow.regfm_b1": {"inertia_s": 2.5}},
+    ],
+)
+def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_a_slow_one(tmp_path, other):
     (plant := tmp_path / "lodge.toml").write_text("""
         format = 1
         nominal_hz = 50
@@ -156,10 +163,9 @@ def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_a_slow_one(tm
           { name = "slow", bus = "hall", rating_kva = 100 },
         ]
         defaults.inverter.droop = { frequency_pct = 2, voltage_pct = 5 }
-        inverters.der.slow = { delay_s = 0.15, lags_s = [0.5] }
     """)
     steps = [{"kind": "load-step", "target": "houses", "start_s": at_s, "p_kw": 30} for at_s in (2, 4, 7)]
     lost = {"kind": "pmu-dropout", "target": "quick", "start_s": 6}
-    outcome = bench.run(bench.scenario(plant=str(plant), duration_s=10, fault=[*steps, lost]))
+    outcome = bench.run(vary(bench.scenario(plant=str(plant), duration_s=10, fault=[*steps, lost]), other))
     assert [change.name for change in outcome.changes if change.kind == "raised"] == ["pmu-missing"]
     assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 9], axis=0).max() < 15
