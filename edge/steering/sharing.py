@@ -58,7 +58,11 @@ class Sharing:
         ordered = np.array([(order.p_kw or 0.0) * order.in_service for order in orders]) / self._base_kw
         wanted = self._split(island, ordered, np.array([order.share for order in orders]), target.real)
         error = wanted - implied - self._trim[ders]
-        error -= usual * error.sum()
+        # A setpoint that is at its limit can go no further, and an offset that pushed on would wind up.
+        low, high = island.room.most + Guard.at_limit * rating * [[1], [-1]]
+        movable = usual * np.where(error > 0, setpoints < high, setpoints > low)
+        error *= movable > 0
+        error -= movable / max(movable.sum(), 1e-9) * error.sum()
         gain, most = min(seconds / Guard.move_s, 0.5), Guard.move * rating * seconds
         nudge = error * gain / max(1.0, float((np.abs(error) * gain / most).max()))
         offset = offset + nudge - seconds / Guard.fade_s * (usual * offset.sum() if needed else offset)

@@ -5,6 +5,7 @@ import pytest
 
 from akooc import bench
 from edge.laws.protocol import Proposal
+from hil.plant.generate import fair_plants, write_scenario
 
 QUIET = {"noise": 0.0005, "frames_per_s": 20}
 PIER = {"kind": "load-step", "target": "pumps", "start_s": 1, "p_kw": 60}
@@ -136,3 +137,11 @@ def test_resync_holds_the_window_for_a_relay_that_takes_its_time():
     told_s = next(change.time_s for change in outcome.changes if change.name == "in-sync")
     closed_s = outcome.trace.time_s[outcome.trace.tied[:, 0]][0]
     assert 0 < closed_s - told_s < 5  # the relay has counted its 5 s from before the word was given
+
+
+def test_sharing_does_not_wind_up_against_the_rating_of_a_full_battery_that_has_no_pmu(tmp_path):
+    tables, step = next(fair_plants(2968978951, equipment=True))  # DER3 is 91 % full, and the others 51 and 66 %
+    lost = {"kind": "pmu-dropout", "target": "DER3", "start_s": 1.3}
+    scenario = bench.scenario(str(write_scenario(tables, step, tmp_path, 12)), fault=[step, lost])
+    outcome = bench.run(scenario)
+    assert last(outcome.trace.frequency_hz) == pytest.approx(outcome.nominal_hz, abs=0.04)
