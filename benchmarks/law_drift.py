@@ -3,7 +3,7 @@
 python benchmarks/law_drift.py [--plant four-bus] [--minutes 60] [--ambient 0.01] [--seed 0]
 
 The PMUs have their usual noise, and the plant has ambient noise too. Each row is the mean of a tenth of the run.
-Exits with 1 if a straight line through the rows moves further than is allowed.
+The probe is on. Exits with 1 if a straight line through the rows moves further than is allowed, or if it probes again.
 """
 
 import argparse
@@ -16,6 +16,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 import numpy as np  # noqa: E402
 
 from akooc import bench  # noqa: E402
+from edge.laws.probe import Probe  # noqa: E402
 
 ROWS, START_S = 10, 10.0  # the start is left out
 
@@ -52,6 +53,18 @@ def figures(record, spec):
     }
 
 
+def count_probes():
+    starts, step = [], Probe.step
+
+    def counting(probe, *arguments):
+        running, shift = probe.running, step(probe, *arguments)
+        starts.extend([1] * (probe.running and not running))
+        return shift
+
+    Probe.step = counting
+    return starts
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--plant", default="four-bus")
@@ -62,7 +75,10 @@ def main() -> None:
     row_s = round(60 * arguments.minutes / ROWS)
     if row_s < 2 * START_S:
         parser.error(f"--minutes must be at least {2 * START_S * ROWS / 60:.1f}")
-    scenario = bench.scenario(plant=arguments.plant, duration_s=float(ROWS * row_s), ambient=arguments.ambient)
+    site, probes = {"control": {"law": "akooc", "options": {"probe": True}}}, count_probes()
+    scenario = bench.scenario(
+        plant=arguments.plant, duration_s=float(ROWS * row_s), ambient=arguments.ambient, site=site
+    )
 
     print("minutes", *(f"{name:>11}" for name in ALLOWED))
     rows = []
@@ -79,7 +95,8 @@ def main() -> None:
         print(f"{name} moved by {moved:.2g}; {allowed:g} is allowed")
         drifted += [name] * (not moved <= allowed)
     print(f"drift in {', '.join(drifted)}" if drifted else "no drift")
-    sys.exit(bool(drifted))
+    print(f"probes: {len(probes)}")
+    sys.exit(bool(drifted) or len(probes) > 1)
 
 
 if __name__ == "__main__":
