@@ -7,7 +7,7 @@ demo: .venv/hil.installed
 	$(BIN)/akooc-hil demo
 
 test: lint
-	$(BIN)/pytest -q -n 2 -m "not realtime"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not realtime"
 	$(BIN)/pytest -q -m realtime
 
 lint: .venv/test.installed
