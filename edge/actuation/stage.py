@@ -13,7 +13,7 @@ from edge.sensing.inputs import Course, Sent
 from edge.sensing.stage import Sensed
 from edge.site.events import IN_CONTROL, Mode
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, Powers, by_axis, droop_offset
+from edge.site.fleet import Flags, Floats, Powers, by_axis
 
 
 class Actuation:
@@ -25,7 +25,6 @@ class Actuation:
         self._fallback = self._home = self._last = site.fallback()
         self._pace = self._ramp  # toward home
         self._rate = self._ramp.copy()  # per second; it grows from the ramp to the slew after a DER is taken over
-        self._doubling_s = np.full(count, self._guard.doubling_s)
         self._landed_s, self._unseen_s = np.zeros(count), np.zeros(count)
         self._hold_s, self._longest_s = site.safety.hold_s, 2 * site.control.period_s
         self._load_p, self._load_step = math.nan, self._guard.load_step * self._fleet.rating.sum()
@@ -89,12 +88,15 @@ class Actuation:
         anew = ~engaged | (self._unseen_s > self._hold_s)
         joining = findings.controlled if findings.overrule.retaken else findings.controlled & anew
         if np.count_nonzero(joining):
-            self._engage(joining, observation, sensed.in_force, bool(engaged.any()))
+            self._last = np.where(joining, sensed.in_force, self._last)
+            self._rate[joining] = self._ramp[joining]
             engaged = engaged | joining
         self._limits.narrow([status.capability for status in sensed.inputs.inverters])
-        self._last = self._limits.apply(wanted, self._last, self._rate * elapsed_s, findings.controlled, island)
-        if np.count_nonzero(self._rate < self._slew):
-            self._rate = np.minimum(self._rate * np.exp2(elapsed_s / self._doubling_s), self._slew)
+        step = self._rate * elapsed_s
+        self._last = self._limits.apply(wanted, self._last, step, findings.controlled, island)
+        if np.count_nonzero(self._rate < self._slew):  # a DER stays at its rate for as long as it has far to go
+            arrived = np.abs(wanted - self._last) <= step
+            self._rate = np.minimum(self._rate * np.exp2(arrived * elapsed_s / self._guard.doubling_s), self._slew)
         self._unseen_s = (self._unseen_s + elapsed_s) * unseen
         if np.count_nonzero(leaving := findings.disobedient | (self._unseen_s > self._hold_s)):
             return engaged & ~self._land(leaving, elapsed_s, observation.pace_s)
@@ -113,15 +115,3 @@ class Actuation:
         arrived = np.abs(gap) <= step
         self._last = np.where(arrived, self._home, self._last + gap * step / np.where(arrived, 1.0, np.abs(gap)))
         return arrived
-
-    def _engage(self, joining: Flags, observation: Observation, in_force: Powers, beside_others: bool) -> None:
-        """Start from the setpoint in force. The further a DER has to go, the longer it stays near the slow ramp."""
-        fleet = self._fleet
-        off = droop_offset(fleet, observation.angle_step.mean() / observation.elapsed_s, observation.voltage.mean())
-        way = np.maximum(np.abs(off.real) * np.isinf(fleet.angle_tau_s), np.abs(off.imag) * (fleet.voltage_tau_s == 0))
-        if beside_others:
-            power = observation.p + 1j * observation.q
-            way = np.maximum(way, np.abs(fleet.rating * power.sum() / fleet.rating.sum() - power))
-        self._last = np.where(joining, in_force, self._last)
-        self._rate[joining] = self._ramp[joining]
-        self._doubling_s[joining] = np.hypot(self._guard.doubling_s, way / self._ramp / 2)[joining]

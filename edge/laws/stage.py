@@ -25,6 +25,7 @@ class Proposed(NamedTuple):
 class Proposer:
     def __init__(self, site: Site, law: Law) -> None:
         self._law, self._fleet = law, site.fleet()
+        self._names = [der.name for der in site.ders]
         self._pause_s, self._proposed_at = site.safety.stale_s + site.control.period_s, -math.inf
         self._course: Course | None = None
         self._failure: Exception | None = None
@@ -58,8 +59,10 @@ class Proposer:
         )
         if not computing:
             return Proposed(observation)
+        if sensed.events:
+            shown = self._without_disputed(observation, sensed.events)
         if shifted := last or course or np.count_nonzero(sensed.islands.apart):
-            shown = self._shifted(observation, sensed.target, last.offset if last else 0.0)
+            shown = self._shifted(shown, sensed.target, last.offset if last else 0.0)
         failure, self._failure = self._failure, None
         try:
             if failure:
@@ -75,6 +78,12 @@ class Proposer:
             return Proposed(observation, None, (Event(EventName.LAW_FAILED, "", f"{type(error).__name__}: {error}"),))
         self._proposed_at = now
         return Proposed(observation, proposal)
+
+    def _without_disputed(self, seen: Observation, events: Events) -> Observation:
+        """One of two meters is wrong, and the law may have learned from it. The other DERs serve, if there are any."""
+        disputed = {event.der for event in events if event.name is EventName.POWER_MISMATCH}
+        measured = seen.measured & [name not in disputed for name in self._names]
+        return replace(seen, measured=measured) if measured.any() else seen
 
     def _shifted(self, seen: Observation, target: Powers, offset: Floats | float) -> Observation:
         """A site whose nominal values are the targets, and whose DERs do not carry their offsets."""

@@ -36,7 +36,8 @@ class EventName(StrEnum):
     # For 0.2 s, 3 % or 0.07 Hz from its inverter's readings; without those, 8 % from the other PMUs; or a frequency
     # field that its angles contradict. The PMU is replaced, or in the last case its angles are used.
     PMU_DISAGREES = "pmu-disagrees"
-    # P or Q 10 % from its inverter's for 0.2 s, or a reversed current at once. Power comes from the inverter.
+    # P or Q 10 % from its inverter's for 0.2 s, or a reversed current at once. Power comes from the inverter, and
+    # the law goes by the other DERs if it can.
     POWER_MISMATCH = "power-mismatch"
     # STAT says so, or its angles drift 0.05 Hz from its frequency. Magnitude and frequency are used.
     TIME_SYNC_LOST = "time-sync-lost"

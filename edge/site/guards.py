@@ -78,7 +78,7 @@ class Limits:
 
 class RateLimit:
     excess = 0.0  # allowed beyond each step
-    doubling_s = 0.05  # the least time in which the rate doubles, from the site's ramp to its slew
+    doubling_s = 0.05  # in which the rate doubles, from the site's ramp to its slew, once a DER has caught up
     load_step = 0.1  # of the fleet's rating in one cycle; it ends the gentle start
     landing_s = 0.2  # the last setpoint of a ramp is repeated for this long, so that one lost write does not matter
     left_ahead = 0.02  # a setpoint that is raised by more than a register's rounding
