@@ -38,6 +38,8 @@ class Sharing:
         ders, rating, power, stiffness = island.ders, island.rating, island.power, island.stiffness
         out = ~island.free & [not order.in_service for order in orders]
         self._out_s[ders] = np.where(out, Guard.return_s, self._out_s[ders] - seconds).clip(0.0)
+        if self._out_s[ders].all():  # the last ones left go back to the law at once, or nothing would follow the load
+            self._out_s[ders] = 0.0
         withdrawn, usual = self._out_s[ders] > 0, stiffness.real / stiffness.real.sum()
         charges = island.room.charge_pct[np.isfinite(island.room.charge_pct)]
         needed = (

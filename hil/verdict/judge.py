@@ -11,6 +11,7 @@ from edge.site.file import Site
 from edge.site.orders import DEFAULT
 from hil.metrics.figures import METRICS, measure
 from hil.metrics.ordered import Ordered, ordered_rows
+from hil.plant.protocol import Trace
 from hil.scenario.file import Scenario
 from hil.scenario.orders import books_after
 from hil.verdict.expectations import expectation_checks
@@ -70,9 +71,7 @@ def judge(
         if scenario.limits.no_worse_than_droop and droop_alone:
             checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
         if scenario.limits.no_harm and droop:
-            later = [stage.spec for stage in scenario.stages if stage.spec]
-            pair = Pair(spec, trace, droop.trace, *targets(trace, ordered, nominal_hz), later, ordered)
-            checks += harm_checks(pair, record, run.site, scenario.control_start_s)
+            checks += no_harm_checks(scenario, run, record, droop.trace)
         for check, needs_log in expectation_checks(scenario, record):
             if run.logged or not needs_log:
                 checks.append(check)
@@ -103,6 +102,14 @@ def judge(
         site=run.site,
         not_judged=tuple(not_judged),
     )
+
+
+def no_harm_checks(scenario: Scenario, run: Run, record: Record, droop_alone: Trace) -> list[Check]:
+    """Of a whole run, or of one slice beside the same slice on droop alone."""
+    spec, ordered = scenario.spec, _ordered(scenario, run, record)
+    later = [stage.spec for stage in scenario.stages if stage.spec]
+    pair = Pair(spec, record.trace, droop_alone, *targets(record.trace, ordered, spec.nominal_hz), later, ordered)
+    return harm_checks(pair, record, run.site, scenario.control_start_s)
 
 
 def _ordered(scenario: Scenario, run: Run, record: Record) -> Ordered:

@@ -151,8 +151,10 @@ def windup_check(pair: Pair, record: Record, site: Mapping[str, Any]) -> Check:
     for ((low, high), error, restored, probe), own, other in zip(axes, sent, sent[::-1], strict=True):
         at_limit = (own <= low + slack) | (own >= high - slack) | (at_rating & (np.abs(own) >= np.abs(other)))
         wound.append(pair.running & (mean(1.0 * at_limit) > 0.5) & (np.abs(error) > probe) & (restored < probe / 2))
-    slack_kw = margins.RANGE_PU * pair.rating_kva
-    wound[0] &= (pair.share > 0) | (np.abs(pair.run.p_kw - pair.fixed_kw) > slack_kw)  # it may be ordered to its limit
+    # To give what was ordered may take a setpoint at its limit. A DER that is out of service is to give no Q either.
+    slack_kva = margins.RANGE_PU * pair.rating_kva
+    wound[0] &= (pair.share > 0) | (np.abs(pair.run.p_kw - pair.fixed_kw) > slack_kva)
+    wound[1] &= (pair.share > 0) | (np.hypot(pair.run.p_kw, pair.run.q_kvar) > slack_kva)
 
     def words(row: int, column: int) -> str:
         axis, k = divmod(column, len(pair.ders))
