@@ -53,8 +53,11 @@ def compare(name: str, announcement: bytes, frames: list[bytes]) -> None:
     """Ours also finds the frame and follows the session; synchrophasor is handed whole frames and scales nothing."""
     session, config = Session(1, 0.0), CommonFrame.convert2frame(announcement)
     session.receive(announcement, 0.0)
-    decoders = (lambda frame: session.receive(frame, 0.0), lambda frame: CommonFrame.convert2frame(frame, config))
-    mine = decoders[0](frames[0])[0].stations[-1].phasors[-1]
+    decoders = (
+        lambda frame: session.receive(frame, 0.0)[0].stations,
+        lambda frame: CommonFrame.convert2frame(frame, config),
+    )
+    mine = decoders[0](frames[0])[-1].phasors[-1]
     magnitude, _ = decoders[1](frames[0]).get_measurements()["measurements"][-1]["phasors"][-1]
     if abs(abs(mine) - magnitude) > 0.01:
         raise SystemExit(f"{name}: the decoders disagree, with {abs(mine)} V and {magnitude} V")

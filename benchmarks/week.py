@@ -1,9 +1,9 @@
 """Seven simulated days at the field plant `waterworks`: is there harm, drift or growth of memory?
 
-    python benchmarks/week.py [--days 7] [--seed 0] [--slot-s 1800]
+    python benchmarks/week.py [--days 7] [--seed 0] [--slot-s 1800] [--period-s 0.1]
 
-Every day has the same loads: a curve with two peaks, and pumps that switch twice in each half hour. It also has the same
-orders. Each half hour but those from 02:00 to 04:00 has a fault of up to 6 s, of each kind in turn and of random
+Every day has the same loads: a curve with two peaks, and pumps that switch twice in each half hour. It also has the
+same orders. Each half hour but those from 02:00 to 04:00 has a fault of up to 6 s, of each kind in turn and of random
 severity. None replaces the controller, since a new one would hide what the old one had built up.
 
 A second process runs the plant on droop alone, and judges each half hour by `no_harm`. Drift is judged on the hour from
@@ -42,13 +42,13 @@ LEFT_OUT = ("controller-kill", "controller-restart")
 CLEARED_S = 0.15  # a short circuit, by the site's protection
 ORDERS = {  # by the hour of the day
     0.2: {"der": {"B2": {"in_service": False}}},
-    1.2: {"der": {"B2": {"in_service": True}}},
+    1.2: {"der": {"B2": {"in_service": "default"}}},
     6.2: {"frequency_hz": 50.05},
     7.2: {"frequency_hz": "default"},
     10.2: {"der": {"B2": {"p_kw": 60}}},
     12.2: {"der": {"B2": {"p_kw": "default"}}},
     14.2: {"mode": "shadow"},
-    14.7: {"mode": "control"},
+    14.7: {"mode": "default"},
     17.2: {"voltage_pu": 1.02},
     19.2: {"der": {"B1": {"share": 1.5}}},
     21.2: {"voltage_pu": "default", "der": {"B1": {"share": "default"}}},
@@ -69,7 +69,7 @@ def load_rows(days, slot_s, seed):
                 yield at_s + 0.02, treatment, pumping
 
 
-def scenario_of(folder, days, slot_s, seed):
+def scenario_of(folder, days, slot_s, seed, period_s):
     base = bench.scenario(BASE)
     plant = tomllib.loads(base.plant_path.read_text())
     rows = "".join(f"{at_s:.2f},{one:.2f},{other}\n" for at_s, one, other in load_rows(days, slot_s, seed))
@@ -86,7 +86,11 @@ def scenario_of(folder, days, slot_s, seed):
         duration_s = CLEARED_S if fault["kind"] == "short-circuit" else fault["duration_s"]
         faults.append(fault | {"start_s": round((slot + dice.uniform(0.1, 0.5)) * slot_s, 2), "duration_s": duration_s})
     orders = [{"at_s": (day * SLOTS + 2 * h) * slot_s, **keys} for day in range(days) for h, keys in ORDERS.items()]
-    keys = {"fault": faults, "order": orders, "site": base.tables["site"]}
+    keys = {
+        "fault": faults,
+        "order": orders,
+        "site": {"control": base.tables["site"]["control"] | {"period_s": period_s}},
+    }
     return bench.scenario(plant=str(folder / "plant.toml"), duration_s=days * SLOTS * slot_s, **keys)
 
 
@@ -111,7 +115,9 @@ def judge_beside_droop(scenario, slot_s, seed, records):
         missed = [check for check in no_harm_checks(scenario, run, record, alone.trace) if not check.passed]
         harmed, (start_s, end_s) = harmed + bool(missed), record.trace.time_s[[0, -1]]
         for check in missed:
-            faults = [fault.model_dump(exclude_none=True) for fault in scenario.faults if start_s < fault.start_s < end_s]
+            faults = [
+                fault.model_dump(exclude_none=True) for fault in scenario.faults if start_s < fault.start_s < end_s
+            ]
             print(f"{check.name}: {check.detail}; with {faults}", flush=True)
     print(f"{harmed} of {round(scenario.duration_s / slot_s)} half hours miss no_harm", flush=True)
     sys.exit(bool(harmed))
@@ -133,13 +139,13 @@ def days_of(scenario, slot_s, seed, records, events):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in (("--days", 7), ("--seed", 0), ("--slot-s", 1800)):
-        parser.add_argument(name, type=int, default=default)
+    for name, default in (("--days", 7), ("--seed", 0), ("--slot-s", 1800), ("--period-s", 0.1)):
+        parser.add_argument(name, type=type(default), default=default)
     given, context = parser.parse_args(), multiprocessing.get_context("fork")
     if not (1 <= given.days <= 7 and 60 <= given.slot_s <= 1800):
         parser.error("--days is from 1 to 7, and --slot-s from 60 to 1800")
     with tempfile.TemporaryDirectory() as folder:
-        scenario = scenario_of(Path(folder), given.days, given.slot_s, given.seed)
+        scenario = scenario_of(Path(folder), given.days, given.slot_s, given.seed, given.period_s)
     (taken, records), run = context.Pipe(duplex=False), (scenario, given.slot_s, given.seed)
     judge = context.Process(target=judge_beside_droop, args=(*run, taken), daemon=True)
     judge.start()

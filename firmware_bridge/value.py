@@ -1,4 +1,4 @@
-"""A frozen dataclass for values that are made for every frame or request."""
+"""A frozen dataclass for values that are made for every frame, request or cycle."""
 
 from dataclasses import dataclass
 from typing import TypeVar, dataclass_transform

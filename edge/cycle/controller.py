@@ -33,7 +33,7 @@ class Controller:
         proposed = self._proposer.propose(sensed, findings, decision.mode, course)
         sent = self._sent = self._actuation.send(sensed, findings, decision.mode, proposed, course)
         watts, engaged = (sent.power * self._base_va).tolist(), sent.engaged.tolist()
-        setpoints = tuple(Setpoint(w.real, w.imag) if on else None for w, on in zip(watts, engaged, strict=True))
+        setpoints = tuple([Setpoint(w.real, w.imag) if on else None for w, on in zip(watts, engaged, strict=True)])
         resync = self._steering.resync
         return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, sent.written, resync)
 

@@ -1,16 +1,16 @@
 """What one cycle takes in and gives out. The recorder, the log and the status page see nothing else."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from edge.laws.protocol import Observation, Proposal
 from edge.sensing.inputs import Inputs
 from edge.site.events import Event, Mode
 from edge.site.orders import Resync
 from firmware_bridge.modbus.inverters import Setpoint
+from firmware_bridge.value import value
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Cycle:
     inputs: Inputs
     mode: Mode

@@ -31,7 +31,8 @@ class Scheduler:
         observers: Sequence[Observer] = (),
         law: Law | None = None,
     ) -> None:
-        self._site = site
+        self._signals, self._stale_s, self._count = site.signals, site.safety.stale_s, len(site.ders)
+        self._has_bits = bool(site.register_bits)
         self._sources = sources
         self._inverters = inverters
         self._observers = observers
@@ -82,25 +83,22 @@ class Scheduler:
         self._finish(cycle)
 
     def _gather(self, now: float) -> Inputs:
-        bits = iter(self._inverters.bits(now))
+        bits, aligner, count = iter(self._inverters.bits(now) if self._has_bits else ()), self.aligner, self._count
         signals = []
-        for signal in self._site.signals:
+        for signal in self._signals:
             if signal.digital:
-                signals.append(self.aligner.digital(signal.digital, not signal.invert, now - self._site.safety.stale_s))
+                signals.append(aligner.digital(signal.digital, not signal.invert, now - self._stale_s))
             else:
                 signals.append(None if (bit := next(bits)) is None else bit != signal.invert)
-        samples, count = self.aligner.samples(), len(self._site.ders)
-        problems = tuple(
-            self._sources[index].problem or problem
-            for index, problem in zip(self.aligner.stream_of, self.aligner.problems, strict=True)
-        )
+        samples, troubles = aligner.samples(), [source.problem for source in self._sources]
+        problems = tuple([troubles[i] or own for i, own in zip(aligner.stream_of, aligner.problems, strict=True)])
         return Inputs(
             now=now,
             late_s=max(0.0, now - self.wake_at),
             stopping=self._stopping,
             samples=samples[:count],
             pmu_problems=problems[:count],
-            meters=tuple(samples[i] or problems[i] for i in range(count, len(samples))),
+            meters=tuple([samples[i] or problems[i] for i in range(count, len(samples))]),
             inverters=self._inverters.status(now),
             signals=tuple(signals),
             orders=self.orders,

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from edge.laws.lqr import Design, design_lqr
 from edge.laws.model import GAINS, PASSING_S, Model, doubt, kept, stated_lag_s
@@ -67,7 +68,7 @@ class Regulator:
         untested = max(UNTESTED_S / period_s, UNTESTED_STEPS)
         paced = PACE_STEPS * (1 + island.doubt) * (peers.mean @ pace_s) / period_s
         steps = np.maximum(np.hypot(max(TESTED_STEPS, TESTED_S / period_s), untested * island.doubt**CAUTION), paced)
-        ages, later, past = _ages(self._taps.shape[-1])
+        ages, later = _ages(self._taps.shape[-1])
         horizon, self._entry = len(ages), (1 - self._keep) * gain
         fading = self._keep[..., None] ** np.arange(horizon + 1)
         droop = self._entry[..., None, None] * fading[..., ages] * later
@@ -78,8 +79,9 @@ class Regulator:
         self._r = (np.maximum(peak, 1e-6) * steps[:, first]) ** 2
         unit = np.eye(horizon)
         row = (answer @ np.linalg.solve(answer.mT @ answer + self._r[..., None, None] * unit, unit[:, :1])).mT
-        padded = np.concatenate([taps, np.zeros_like(taps)], axis=-1)
-        self._on_past = ((row @ droop)[:, spread] @ padded[..., past])[..., 0, :]
+        padded = np.concatenate([taps[..., 1:], np.zeros((*taps.shape[:-1], horizon))], axis=-1)
+        past = sliding_window_view(padded, horizon, axis=-1)  # the taps on each past input, at each step ahead
+        self._on_past = np.vecdot(past, (row @ droop)[:, spread])
         self._on_balance = self._on_past.sum(axis=-1)
         self._on_deviation = (row[..., 0, :] * fading[..., 1:]).sum(axis=-1)[:, spread]
         self._on_passing = (row[..., 0, :] @ np.exp(-period_s / PASSING_S * np.arange(1, horizon + 1)))[:, spread]
@@ -121,7 +123,7 @@ class Regulator:
 
 
 @cache
-def _ages(taps: int) -> tuple[Labels, Floats, Labels]:
-    """For each step ahead: the age then of each later input, whether it has been sent, and the ages of past inputs."""
+def _ages(taps: int) -> tuple[Labels, Floats]:
+    """For each step ahead: the age then of each later input, and whether it has been sent."""
     ahead = np.arange(taps // 2)[:, None]
-    return np.abs(ahead - ahead.T), np.tri(len(ahead)), ahead + 1 + np.arange(taps)
+    return np.abs(ahead - ahead.T), np.tri(len(ahead))

@@ -61,7 +61,7 @@ class Proposer:
             return Proposed(observation)
         if sensed.events:
             shown = self._without_disputed(observation, sensed.events)
-        if shifted := last or course or np.count_nonzero(sensed.islands.apart):
+        if shifted := last or course or any(sensed.islands.apart.tolist()):
             shown = self._shifted(shown, sensed.target, last.offset if last else 0.0)
         failure, self._failure = self._failure, None
         try:

@@ -85,7 +85,8 @@ class AuthorityMonitor:
         self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1]) for key in keys}
 
     def _take_block(self, sensed: Sensed, setpoints: Floats, acting: list[bool]) -> None:
-        (rate, voltage, power, target), self._block = np.array(self._block).sum(axis=0) / len(self._block), []
+        means, self._block = np.add.reduce(np.array(self._block, complex)) / len(self._block), []
+        rate, voltage, power, target = means[0], means[1], means[2], means[3]
         errors = (rate - target).real.tolist(), (voltage.real - 1 - target.imag).tolist()
         powers = power.real.tolist(), power.imag.tolist()
         seconds, self._block_s, acted, self._acting = self._block_s, 0.0, self._acting, acting
@@ -97,7 +98,8 @@ class AuthorityMonitor:
             ours, (rating, stiffness) = [i for i in group if acting[i]], self._sizes[group]
             stepping = [each for each in self._judged if self._axes[group, each].step is not None]
             if not stepping:
-                self._before[group, index] = (level if axis.held_at is None else setpoints)[group, index]
+                at = group if len(group) < len(level) else slice(None), index
+                self._before[at] = (level if axis.held_at is None else setpoints)[at]
             settled = ours and all(acting[i] == acted[i] for i in group)
             shift = _sum((self._before - self._fallback)[:, index].tolist(), ours) / rating if settled else None
             error = _sum(errors[index], ours or group) / len(ours or group)

@@ -27,15 +27,15 @@ class OscillationMonitor:
         self._least = np.concatenate([mean, np.repeat(mean * guard.one_der, count), np.full(2 * count, guard.power)])
         self._large = np.concatenate([guard.large, np.repeat(guard.large, count), np.full(2 * count, np.inf)])
         self._large[: 2 + 2 * count] /= np.concatenate([mean, np.repeat(mean, count)])
-        self._borne, self._bears = np.ones_like(self._least), False  # times the least size
+        self._borne: dict[int, float] = {}  # by signal: the size that goes on without control, in least sizes
         self._centre: Floats | None = None
         self._past: deque[Floats] = deque(maxlen=math.ceil(guard.small_swings * guard.swing_s / self._period_s))
         self._swings: list[list[tuple[float, float]]] = [[] for _ in self._least]  # their starts, and signed peaks
         self._retry, self._upsets = Backoff(*guard.retry), deque[float](maxlen=guard.upsets)
 
-    def check(self, now: float, snapshot: Snapshot | None, acting: bool, seen: Events = ()) -> Events:
+    def check(self, now: float, snapshot: Snapshot | None, acting: bool, seen: Events) -> Events:
         guard = self._guard
-        if acting and any(event.name is EventName.DISTURBANCE for event in seen):
+        if acting and seen and any(event.name is EventName.DISTURBANCE for event in seen):
             self._upsets.append(now)
             if len(self._upsets) == guard.upsets and now - self._upsets[0] < guard.swing_s:
                 self._retry.start(now, guard.upset_retry_s)
@@ -48,11 +48,14 @@ class OscillationMonitor:
             signals = signals - centre
             self._centre = centre + min(1.0, snapshot.elapsed_s / guard.centre_s) * signals
             self._past.append(signals := signals / self._least)
-            if self._bears:
-                self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guard.retry[-1]), 1.0)
-            for i in (np.abs(signals) > np.minimum(self._borne, self._large)).nonzero()[0].tolist():
-                if (size := self._sustained(now, i, signals.item(i))) and not acting:
-                    self._borne[i], self._bears = guard.borne * size, True
+            if self._borne:
+                kept = 1 - snapshot.elapsed_s / guard.retry[-1]
+                self._borne = {i: size * kept for i, size in self._borne.items() if size * kept > 1}
+            for i in (np.abs(signals) > 1.0).nonzero()[0].tolist():
+                if abs(value := signals.item(i)) <= min(self._borne.get(i, 1.0), self._large[i]):
+                    continue
+                if (size := self._sustained(now, i, value)) and not acting:
+                    self._borne[i] = guard.borne * size
                 elif size and now >= self._retry.until:
                     self._retry.start(now)
                     self._swings = [[] for _ in self._least]

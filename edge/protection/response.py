@@ -125,14 +125,14 @@ class ResponseMonitor:
             self.gain[i] = 1.0
         return now < self._retry_at, tuple(self._verdicts.values())
 
-    def update(self, now: float, snapshot: Snapshot, in_force: Powers, commanded: Flags, paused: bool) -> None:
+    def update(self, now: float, snapshot: Snapshot, in_force: Powers, commanded: list[bool], paused: bool) -> None:
         guard, seconds = self._guard, snapshot.elapsed_s
         gains = [min(1.0, seconds / span_s) for span_s in (guard.average_s, guard.memory_s, guard.calm_s)]
-        columns = snapshot.rate, snapshot.voltage, snapshot.power, in_force, commanded & (now >= self._retry_at)
-        for i, (rate, voltage, power, sent, judged) in enumerate(zip(*map(np.ndarray.tolist, columns), strict=True)):
+        columns = snapshot.rate, snapshot.voltage, snapshot.power, in_force, self._retry_at
+        for i, (rate, voltage, power, sent, retry_at) in enumerate(zip(*map(np.ndarray.tolist, columns), strict=True)):
             (p, q), (of_p, of_q), rating = self._axes[i], self._droops[i], self._ratings[i]
             power, sent = power / rating, sent / rating
-            if not judged:
+            if not commanded[i] or now < retry_at:
                 p.start(rate / of_p, power.real, sent.real, paused)
                 q.start((voltage - 1) / of_q, power.imag, sent.imag)
                 continue

@@ -3,8 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from edge.protection.authority import AuthorityMonitor, Overrule
 from edge.protection.oscillation import OscillationMonitor
 from edge.protection.response import ResponseMonitor
@@ -37,7 +35,7 @@ class Protection:
         now, snapshot, response = sensed.inputs.now, sensed.snapshot, self._response
         events = self._oscillation.check(now, snapshot, sent.controlling, sensed.events)
         if snapshot:
-            judged = sensed.engaged & sensed.in_sight if sent.controlling else np.zeros_like(sensed.engaged)
+            judged = (sensed.engaged & sensed.in_sight).tolist() if sent.controlling else [False] * len(self._names)
             powers = snapshot.power.tolist()
             for i, status in enumerate(sensed.inputs.inverters):
                 if stated := status.capability:  # at its battery's limit, an inverter rightly leaves its droop

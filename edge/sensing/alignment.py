@@ -57,13 +57,9 @@ class Aligner:
         self._measuring = [self._streams[i] for i in sorted(set(self.stream_of[: len(site.ders)]))]
         self._stepping: list[_Stream] | None = None  # until the next frame comes
         self._bindings: list[Binding | None] = [None] * len(self._points)
-        self._bits: dict[tuple[int, DigitalBit], list[tuple[int, int]]] = {}
+        self._bits: dict[DigitalBit, dict[int, list[tuple[int, int]]]] = {}  # and then by stream
         self.problems: list[str | None] = [None] * len(self._points)  # why its channels cannot be read
-
-    @property
-    def frame_interval_s(self) -> float:
-        """Between complete sets."""
-        return max(stream.interval_s for stream in self._measuring)
+        self.frame_interval_s = 0.0  # between complete sets
 
     def take(self, pmu_index: int, frames: Sequence[DataFrame], now: float) -> None:
         stream, self._stepping = self._streams[pmu_index], None
@@ -82,26 +78,29 @@ class Aligner:
         return self._streams.index(stream) if stream else None
 
     def samples(self) -> tuple[Sample | None, ...]:
-        in_step, complete_s = set(self._in_step()), self.complete_s()
+        in_step, complete_s = set(self._in_step()), self.complete_s() or 0.0
+        chosen = [
+            stream.advance(complete_s if stream in in_step else math.inf) if stream.arrivals else None
+            for stream in self._streams
+        ]
         samples: list[Sample | None] = []
         for index, binding in zip(self.stream_of, self._bindings, strict=True):
-            stream = self._streams[index]
-            if binding is None or not stream.arrivals:
+            if binding is None or (arrival := chosen[index]) is None:
                 samples.append(None)
                 continue
-            arrival = stream.advance(complete_s if complete_s is not None and stream in in_step else math.inf)
-            station = arrival.frame.stations[binding.station]
-            voltage_v, current_a = binding.phasors(arrival.frame)
-            state = station.frequency_hz, station.data_valid, station.synchronised, stream.changes
-            samples.append(Sample(arrival.time_s, arrival.at, voltage_v, current_a, *state))
+            station, changes = arrival.frame.stations[binding.station], self._streams[index].changes
+            volts, amperes = binding.phasors(arrival.frame)
+            hz, valid, synchronised = station.frequency_hz, station.data_valid, station.synchronised
+            samples.append(Sample(arrival.time_s, arrival.at, volts, amperes, hz, valid, synchronised, changes))
         return tuple(samples)
 
     def digital(self, bit: DigitalBit, wanted: bool, since: float) -> bool | None:
         """Whether every good copy of `bit` that arrived after `since` reads `wanted`. None if there is no copy."""
         copies = []
-        for index, stream in enumerate(self._streams):
+        for index, places in self._bits.get(bit, {}).items():
+            stream = self._streams[index]
             if stream.arrivals and stream.arrivals[-1].at >= since:
-                for station_index, position in self._bits.get((index, bit), ()):
+                for station_index, position in places:
                     station = stream.arrivals[-1].frame.stations[station_index]
                     if station.data_valid:
                         copies.append(bool(station.digitals[position // 16] >> position % 16 & 1) == wanted)
@@ -110,7 +109,7 @@ class Aligner:
     def lacks(self, bit: DigitalBit) -> bool:
         """Whether every stream that could carry `bit` has been heard, and none does."""
         candidates = [i for i, pmu in enumerate(self._site.pmus) if bit.pmu in (None, pmu.name)]
-        return all(self._bits.get((i, bit)) == [] for i in candidates)
+        return all(self._bits.get(bit, {}).get(i) == [] for i in candidates)
 
     def _in_step(self) -> list[_Stream]:
         """The streams that are still arriving, with time stamps near those of the others."""
@@ -129,6 +128,7 @@ class Aligner:
             return
         stream.changes += previous is not None
         stream.interval_s = 1 / configuration.frames_per_s if configuration.frames_per_s > 0 else 0.0
+        self.frame_interval_s = max(each.interval_s for each in self._measuring)
         stream.arrivals.clear()  # their channels may stand elsewhere
         for i, point in enumerate(self._points):
             if self.stream_of[i] == pmu_index:
@@ -138,4 +138,4 @@ class Aligner:
                     self._bindings[i], self.problems[i] = None, str(error)
         for signal in self._site.signals:
             if signal.digital and signal.digital.pmu in (None, self._site.pmus[pmu_index].name):
-                self._bits[pmu_index, signal.digital] = find_bits(signal.digital, configuration)
+                self._bits.setdefault(signal.digital, {})[pmu_index] = find_bits(signal.digital, configuration)

@@ -4,12 +4,15 @@ import math
 from collections import deque
 from dataclasses import replace
 from itertools import islice, takewhile
+from operator import attrgetter
 
 from edge.sensing.debounce import Debounce
 from edge.sensing.screening import Reading
 from edge.site.events import Event, EventName, Events
 from edge.site.file import Der, Site
 from firmware_bridge.value import value
+
+_VOLTAGE, _RATE, _P, _Q = map(attrgetter, ("voltage", "rate", "power.real", "power.imag"))
 
 
 @value
@@ -118,28 +121,22 @@ class CrossCheck:
         self._compared_at = own.since
         ease = 0.5 if self._disagrees.raised else 1.0  # hysteresis, for an error near the tolerance
         volts, rate = ease * guard.voltage_pu, ease * guard.rate
-        if reading.power is not None and (  # then the ranges below, which hold these two, cannot be apart
-            abs(own.voltage - reading.voltage) <= volts
-            and abs(own.rate - reading.rate) <= rate
-            and abs(own.power - reading.power) <= tolerance
-        ):
-            self._disagrees.update(now, False)
-            self._mismatch.update(now, False)
-            return
-        recent = self._since(own.since - guard.look_back_s)
-        voltage_off = _apart([o.voltage for o in self._own], [past.voltage for past in recent], volts)
-        rate_off = _apart([o.rate for o in self._own], [past.rate for past in recent], rate)
-        self._disagrees.update(now, voltage_off or rate_off)
-        if powers := [past.power for past in recent if past.power is not None]:
-            p_off = _apart([o.power.real for o in self._own], [power.real for power in powers], tolerance)
-            q_off = _apart([o.power.imag for o in self._own], [power.imag for power in powers], tolerance)
-            self._mismatch.update(now, p_off or q_off)
+        disagrees = self._apart(own, reading, _VOLTAGE, volts) or self._apart(own, reading, _RATE, rate)
+        self._disagrees.update(now, disagrees)
+        if reading.power is not None:
+            mismatch = self._apart(own, reading, _P, tolerance) or self._apart(own, reading, _Q, tolerance)
+            self._mismatch.update(now, mismatch)
+
+    def _apart(self, own: OwnReading, reading: Reading, part: "attrgetter[float]", tolerance: float) -> bool:
+        """Whether the spans that the two have lately read are so far apart. They hold the newest two values."""
+        if not abs(part(own) - part(reading)) > tolerance:
+            return False
+        recent = self._since(own.since - self._guard.look_back_s)
+        one = list(map(part, self._own))
+        other = [part(past) for past in recent if past.power is not None or part in (_VOLTAGE, _RATE)]
+        return max(one) < min(other) - tolerance or min(one) > max(other) + tolerance
 
     def _since(self, start: float) -> list[Reading]:
         """The newest reading at least."""
         start = min(start, self._history[-1][0])
         return [past for _, past in takewhile(lambda entry: entry[0] >= start, reversed(self._history))]
-
-
-def _apart(one: list[float], other: list[float], tolerance: float) -> bool:
-    return max(one) < min(other) - tolerance or min(one) > max(other) + tolerance

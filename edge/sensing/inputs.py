@@ -1,6 +1,5 @@
 """What one cycle takes in."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from edge.site.events import Events
@@ -24,7 +23,7 @@ class Sample:
     configuration: int  # counts the changes to this station's configuration
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Inputs:
     """All that a cycle depends on, so that the same inputs always give the same setpoints."""
 
@@ -49,7 +48,7 @@ class Course(NamedTuple):
     proven: Flags  # its frequency has followed far where full batteries or the tie led it, so nothing else holds it
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Sent:
     """What a cycle did, which is all that the next one knows of it."""
 

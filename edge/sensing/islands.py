@@ -36,7 +36,7 @@ class _History:
 
     def append(self, snapshot: Snapshot, p_set: Floats) -> None:
         last, row = self._row % len(self._totals), (self._row + 1) % len(self._totals)
-        rates = np.array([snapshot.rate, snapshot.second_rate, ~snapshot.seen])
+        rates = np.array([snapshot.rate, snapshot.second_rate, ~snapshot.seen], float)
         self._totals[row], self._powers[row] = self._totals[last] + rates * snapshot.elapsed_s, (snapshot.power, p_set)
         self._row += 1
 
@@ -90,7 +90,7 @@ class Islands:
             self._history.append(snapshot, p_set)
             self._cycles += 1
             inferred = self._find_split(now)
-            if inferred is None and np.count_nonzero(self._inferred):
+            if inferred is None and any(self._inferred.tolist()):
                 inferred = self._find_join(now)
             if inferred is not None:
                 self._relabel(now, inferred)

@@ -62,4 +62,4 @@ class Readiness:
         if not any(available):
             events.append(Event(EventName.NO_INVERTERS, detail="no inverter is ready"))
         rival = self._rival.check(inputs)
-        return np.array([False] * len(available) if rival else available), stalled, (*events, *rival)
+        return np.array([False] * len(available) if rival else available, bool), stalled, (*events, *rival)

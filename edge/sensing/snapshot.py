@@ -31,6 +31,9 @@ class Snapshot(NamedTuple):
     latency_s: float  # that a slow PMU's filter may add
 
 
+_KINDS = tuple(map(np.dtype, (float, float, float, complex, bool, bool, bool)))  # of its arrays
+
+
 class Measurements:
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -42,7 +45,7 @@ class Measurements:
         self._neighbours = [[index[name] for name in der.neighbours] for der in site.ders]
         self._guards = site.guards()
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
-        self._last_power = [OwnReading(-math.inf, -math.inf, math.nan, 0j, math.nan)] * len(site.ders)
+        self._last_power = [(0j, -math.inf, -math.inf)] * len(site.ders)  # with when it was read last, and first
         self._own: list[tuple[float, bytes]] = [(-math.inf, b"")] * len(site.ders)
         self._converted: list[tuple[Readings, OwnReading] | None] = [None] * len(site.ders)
         self._rate, self._stale_s = 0.0, site.safety.stale_s
@@ -78,14 +81,19 @@ class Measurements:
         self._fresh_at = now
         self._rate, columns = _median([reading.rate for reading in usable]), []
         for i, seen in enumerate(readings):
-            reading = seen or self._stand_in(i, readings, island)
-            power = self._power(now, i, reading, own[i]) if i in live else 0j
-            second, fresh = _rate_of(own[i], reading.reported_rate), now - self._last_power[i].since <= self._stale_s
-            known = power is not None
-            columns.append((reading.voltage, reading.rate, second, power if known else 0j, bool(seen), known, fresh))
+            reading, witness = seen or self._stand_in(i, readings, island), own[i]
+            if i not in live:
+                self._last_power[i] = 0j, now, self._last_power[i][2]
+            elif reading.power is not None:
+                self._last_power[i] = reading.power, now, now
+            elif witness and witness.at > self._last_power[i][1] and cmath.isfinite(witness.power):
+                self._last_power[i] = witness.power, witness.at, witness.since
+            (power, at, since), second = self._last_power[i], _rate_of(witness, reading.reported_rate)
+            known, fresh = now - at <= 2 * self._stale_s, now - since <= self._stale_s
+            columns.append((reading.voltage, reading.rate, second, power, seen is not None, known, fresh))
         elapsed_s, latency_s = _median([each.elapsed_s for each in usable]), max([each.latency_s for each in usable])
-        snapshot = Snapshot._make([elapsed_s, *map(np.array, zip(*columns, strict=True)), latency_s])
-        if np.count_nonzero(snapshot.power_known) < len(columns):
+        snapshot = Snapshot._make([elapsed_s, *map(np.array, zip(*columns, strict=True), _KINDS), latency_s])
+        if not all(snapshot.power_known.tolist()):
             by_droop = in_force - droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
             np.copyto(snapshot.power, by_droop, where=~snapshot.power_known)
         return snapshot, fault_current, events
@@ -166,15 +174,6 @@ class Measurements:
         values = [(source.voltage, source.rate, source.reported_rate) for source in sources]
         voltage, rate, reported_rate = (np.dot(weights, values) / sum(weights)).tolist()
         return Reading(sources[0].elapsed_s, voltage, None, rate, reported_rate)
-
-    def _power(self, now: float, index: int, reading: Reading, own: OwnReading | None) -> complex | None:
-        """The newest that the PMU or the inverter gave, if that is recent."""
-        if reading.power is not None:
-            self._last_power[index] = OwnReading(now, now, reading.voltage, reading.power, reading.rate)
-        elif own and own.at > self._last_power[index].at and cmath.isfinite(own.power):
-            self._last_power[index] = own
-        last = self._last_power[index]
-        return last.power if now - last.at <= 2 * self._stale_s else None
 
 
 def _median(values: list[float]) -> float:

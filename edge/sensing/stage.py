@@ -37,15 +37,16 @@ class Sensing:
         self._fleet, self._base_va, self._meters = site.fleet(), site.base_va, Meters(site)
         self._readiness, self._measurements, self._islands = Readiness(site), Measurements(site), Islands(site)
         self._labels, self._implied = np.zeros(len(site.ders), dtype=np.intp), site.fallback()
+        self._nobody = np.zeros(len(site.ders), dtype=bool)
         guard, ders = site.guards().reversion, zip(site.fallback().tolist(), self._fleet.rating.tolist(), strict=True)
         self._reversions = [ReversionMonitor(guard, fallback, rating) for fallback, rating in ders]
 
     def read(self, inputs: Inputs, sent: Sent) -> Sensed:
         available, stalled, link_events = self._readiness.check(inputs)
-        engaged = sent.engaged & available & (not stalled)
-        written = engaged & sent.written
+        engaged = self._nobody if stalled else sent.engaged & available
+        written = engaged if sent.written else self._nobody
         in_force, left = sent.power.copy(), []
-        for i in (unwritten := (~written).nonzero()[0]):
+        for i in (unwritten := [i for i, known in enumerate(written.tolist()) if not known]):
             status = inputs.inverters[i]
             known = status.setpoint if status.online else None
             power = complex(known.p_w, known.q_var) / self._base_va if known else cmath.nan
@@ -55,14 +56,16 @@ class Sensing:
             in_force[i] = power if cmath.isfinite(power) else self._implied[i]
         snapshot, fault_current, events = self._measurements.check(inputs, in_force, self._labels)
         islands = self._islands.update(inputs.now, snapshot, in_force.real, inputs.signals)
-        self._labels, in_sight = islands.labels, np.zeros_like(engaged)
+        self._labels, in_sight = islands.labels, self._nobody
         if snapshot:
-            in_sight = np.bincount(islands.labels, snapshot.seen)[islands.labels] > 0
+            in_sight = snapshot.seen
+            if not all(in_sight.tolist()):
+                in_sight = np.bincount(islands.labels, in_sight)[islands.labels] > 0
             implied, self._implied = self._implied, sent.power
-            if len(unwritten):
+            if unwritten:
                 by_droop = snapshot.power + droop_offset(self._fleet, snapshot.rate, snapshot.voltage)
                 self._implied = np.where(written, sent.power, implied + 0.5 * (by_droop - implied))
-        unsure, reverting = np.zeros_like(engaged), False
+        unsure, reverting = self._nobody.copy(), False
         for i in left:
             measured = snapshot and snapshot.seen[i] and snapshot.power_known[i]
             hidden = self._reversions[i].hidden(inputs.now, by_droop[i].real if measured else cmath.nan)

@@ -114,7 +114,7 @@ function drawModel(model) {
   fill("model", ...Object.entries(facts).flatMap(([name, value]) => [node("dt", "", name), node("dd", "", value)]));
   fill("model-note", model === null
     ? "No model is running."
-    : "The errors are of the last cycle, in per unit, and mostly noise on a quiet site. The margins are the model's, not the plant's.");
+    : "The errors are of the last cycle, in radians and per unit of voltage together, and mostly noise on a quiet site. The margins are the model's, not the plant's.");
   fill("findings", ...(model?.findings ?? []).map((finding) => node("p", "", finding)));
 }
 

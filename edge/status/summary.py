@@ -30,7 +30,7 @@ class Summariser:
     def __init__(
         self, site: Site, tally: Tally, design: Callable[[], Design | None], recorder: Recorder | None
     ) -> None:
-        self._site = site
+        self._site, self._base_va = site, site.base_va
         self._tally = tally
         self._design = design
         self._recorder = recorder
@@ -89,7 +89,7 @@ class Summariser:
         sample, inverter, setpoint = inputs.samples[index], inputs.inverters[index], cycle.setpoints[index]
         frequency_hz, voltage_pu, *powers_pu = measured or Measured()
         soc_pct = inverter.capability.soc_pct if inverter.capability and inverter.online else None
-        p_kw, q_kvar = (power * self._site.base_va / 1000 for power in powers_pu)
+        p_kw, q_kvar = (power * self._base_va / 1000 for power in powers_pu)
         return {
             "name": der.name,
             "rating_kva": der.rating_kva,

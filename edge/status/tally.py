@@ -4,11 +4,14 @@ import bisect
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from edge.cycle.changes import Change, changes
 from edge.cycle.result import Cycle
+from edge.site.fleet import Flags, Floats
 
 CYCLE_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 TREND_S = 120.0
@@ -73,24 +76,22 @@ def measured_ders(window: Sequence[Cycle]) -> list[Measured | None]:
 
     The stand-ins for a missing PMU are the controller's guesses, so they are never shown as measurements.
     """
-    by_der = zip(*map(_measured, window), strict=True)
-    return [values[-1] and mean_of(values) for values in by_der]
+    if not window:
+        return []
+    values, usable = zip(*map(_measured, window), strict=True)
+    used = np.array(usable)[:, None]
+    means = np.where(used, values, 0.0).sum(axis=0) / np.maximum(used.sum(axis=0), 1)
+    return [Measured(*each) if now else None for each, now in zip(means.T.tolist(), usable[-1], strict=True)]
 
 
 def site_mean(ders: Sequence[Measured | None], cycle: Cycle | None) -> Measured:
     """An inverter that is out of service sits at a voltage of its own, so it is left out."""
-    return mean_of(each for i, each in enumerate(ders) if not cycle or cycle.inputs.orders.der(i).in_service)
-
-
-def mean_of(values: Iterable[Measured | None]) -> Measured:
-    known = [value for value in values if value]
+    known = [each for i, each in enumerate(ders) if each and (not cycle or cycle.inputs.orders.der(i).in_service)]
     return Measured(*(sum(column) / len(known) for column in zip(*known, strict=True)))
 
 
-def _measured(cycle: Cycle) -> list[Measured | None]:
+def _measured(cycle: Cycle) -> tuple[Floats, Flags]:
     seen = cycle.observation
     assert seen is not None
-    ders = zip(
-        cycle.inputs.samples, seen.measured, seen.voltage.tolist(), seen.p.tolist(), seen.q.tolist(), strict=True
-    )
-    return [Measured(sample.frequency_hz, *rest) if sample and usable else None for sample, usable, *rest in ders]
+    hz = [sample.frequency_hz if sample else math.nan for sample in cycle.inputs.samples]
+    return np.array([hz, seen.voltage, seen.p, seen.q]), seen.measured

@@ -3,6 +3,8 @@
 import struct
 from cmath import isfinite, phase, polar, rect
 from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate
 from math import isnan, nan
 from operator import mul
 from typing import Any
@@ -11,6 +13,7 @@ from firmware_bridge.c37118.envelope import HEAD, MAX_SIZE, SYNC, FrameError, se
 from firmware_bridge.c37118.frames import (
     ABSENT,
     CLOCK_FAILED,
+    STAT_CONFIGURATION_CHANGE,
     STAT_UNSYNCHRONISED,
     Configuration,
     DataFrame,
@@ -21,7 +24,7 @@ from firmware_bridge.c37118.frames import (
 _ABSENT_COUNT = -0x8000
 _RAD_PER_COUNT = 1e-4
 _FLOAT_LIMIT = 3e38
-_HEAD_FIELDS = 6
+_HEAD_FIELDS, _STAMP = 6, struct.Struct(">6xII")
 _LARGEST_DEVIATION_HZ = 10.0
 _LOWEST_FREQUENCY_HZ = 30.0
 
@@ -46,7 +49,7 @@ class _Block:
         self._frequency = first + 1 + 2 * phasors
         self._digitals = self.end - words
         self._factors = [rect(channel.scale, -channel.angle_offset_rad) for channel in station.phasors]
-        self._sends_deviation: bool | None = None  # unknown until a float frequency shows it
+        self.sends_deviation = None if station.float_frequency else False  # unknown until a frequency shows it
 
     def decode(self, fields: tuple[Any, ...], extra_stat: int) -> StationData:
         station, first, at = self.station, self.first, self._frequency
@@ -62,7 +65,7 @@ class _Block:
         frequency = fields[at]
         if not station.float_frequency:
             frequency = nan if frequency == _ABSENT_COUNT else station.nominal_hz + frequency / 1000
-        elif self._sends_deviation is not False or not isfinite(frequency):
+        elif self.sends_deviation is not False or not isfinite(frequency):
             frequency = self._in_hertz(frequency)
         analogs = fields[at + 2 : self._digitals]
         if analogs and not station.float_analogs:
@@ -74,10 +77,10 @@ class _Block:
         if not isfinite(sent):
             return nan
         if sent > _LOWEST_FREQUENCY_HZ:
-            self._sends_deviation = False
+            self.sends_deviation = False
         elif 0 < abs(sent) <= _LARGEST_DEVIATION_HZ:  # a bare 0 may as well mean "no measurement"
-            self._sends_deviation = True
-        return self.station.nominal_hz + sent if self._sends_deviation else sent
+            self.sends_deviation = True
+        return self.station.nominal_hz + sent if self.sends_deviation else sent
 
     def encode(self, data: StationData, fields: list[float]) -> None:
         station = self.station
@@ -126,19 +129,33 @@ class DataCodec:
         for station in configuration.stations:
             self._blocks.append(_Block(station, self._blocks[-1].end if self._blocks else _HEAD_FIELDS))
         self._struct = struct.Struct(HEAD.format + "".join(block.layout for block in self._blocks))
-        self.size = self._struct.size + 2
+        self.size, self._settled = self._struct.size + 2, False
+        sizes = [struct.calcsize(">" + block.layout) for block in self._blocks]
+        self._stats_at = list(accumulate(sizes[:-1], initial=HEAD.size))
         if self.size > MAX_SIZE:
             raise FrameError(f"the configuration describes data frames of {self.size} bytes, which cannot exist")
 
     def decode(self, frame: bytes) -> DataFrame:
         if len(frame) != self.size:
             raise FrameError(f"a data frame has {len(frame)} bytes, but its configuration describes {self.size}")
+        soc, fracsec = _STAMP.unpack_from(frame)
+        stations, configuration = partial(self._stations, frame), self.configuration
+        fraction_s = (fracsec & 0xFFFFFF) / configuration.time_base
+        if self._settled:
+            return DataFrame(configuration, soc, fraction_s, stations, fracsec >> 24)
+        # While a float may hold a deviation, each frame bears on how the next is read.
+        decoded = DataFrame(configuration, soc, fraction_s, stations(), fracsec >> 24)
+        self._settled = all(block.sends_deviation is False for block in self._blocks)
+        return decoded
+
+    def change_flags(self, frame: bytes) -> list[int]:
+        """For each station, whether it warns of a new configuration."""
+        return [frame[at] & STAT_CONFIGURATION_CHANGE >> 8 for at in self._stats_at]
+
+    def _stations(self, frame: bytes) -> tuple[StationData, ...]:
         fields = self._struct.unpack_from(frame)
-        quality = fields[5] >> 24
-        extra_stat = STAT_UNSYNCHRONISED if quality & CLOCK_FAILED == CLOCK_FAILED else 0
-        stations = tuple([block.decode(fields, extra_stat) for block in self._blocks])
-        fraction_s = (fields[5] & 0xFFFFFF) / self.configuration.time_base
-        return DataFrame(self.configuration, fields[4], fraction_s, stations, quality)
+        extra_stat = STAT_UNSYNCHRONISED if fields[5] >> 24 & CLOCK_FAILED == CLOCK_FAILED else 0
+        return tuple([block.decode(fields, extra_stat) for block in self._blocks])
 
     def encode(self, soc: int, fraction_s: float, stations: Sequence[StationData], time_quality: int = 0) -> bytes:
         """Values beyond an integer format's range are clipped, as a device clips them."""

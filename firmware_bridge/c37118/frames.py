@@ -1,6 +1,7 @@
 """What C37.118 frames say, in engineering units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -70,10 +71,17 @@ class StationData:
         return not self.stat & (STAT_UNSYNCHRONISED | STAT_TIME_BY_ARRIVAL)
 
 
-@value
+@dataclass(slots=True, eq=False)
 class DataFrame:
     configuration: Configuration  # the same object until the stream's configuration is fetched again
     soc: int
     fraction_s: float
-    stations: tuple[StationData, ...]
+    _stations: tuple[StationData, ...] | Callable[[], tuple[StationData, ...]]
     time_quality: int = 0  # FRACSEC's top byte: the leap-second flags and the clock's state
+
+    @property
+    def stations(self) -> tuple[StationData, ...]:
+        """They may be decoded only now, since a cycle uses one frame of several."""
+        if callable(self._stations):
+            self._stations = self._stations()
+        return self._stations

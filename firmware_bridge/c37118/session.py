@@ -48,7 +48,7 @@ from firmware_bridge.c37118.envelope import (
     stream_id_of,
     type_of,
 )
-from firmware_bridge.c37118.frames import STAT_CONFIGURATION_CHANGE, Configuration, DataFrame
+from firmware_bridge.c37118.frames import Configuration, DataFrame
 from firmware_bridge.c37118.splitter import Splitter
 from firmware_bridge.c37118.stream import StreamState
 
@@ -177,7 +177,7 @@ class Session:
             self._complaint = str(error)
             self._doubt(now + RETRY_S if self._just_configured else now)
             return None
-        flags = [station.stat & STAT_CONFIGURATION_CHANGE for station in decoded.stations]
+        flags = codec.change_flags(frame)
         # The bit may also have risen between the first configuration and the first data.
         edge = any(flags) if self._change_flags is None else flags != self._change_flags
         self._change_flags = flags

@@ -78,12 +78,20 @@ class Point:
 
     def decode(self, registers: Mapping[int, int]) -> float:
         """A finite number, or NaN where the device has none."""
+        first = registers[self.address]
+        return self.value_of((first,) if self.size == 1 else (first, registers[self.address + 1]), registers)
+
+    def value_of(self, words: Words, registers: Mapping[int, int]) -> float:
+        """The same, if it held `words`."""
         count: float
+        words = words[::-1] if self.low_word_first else words
         if self.type == "float32":
-            high, low = registers[self.address + self.low_word_first], registers[self.address + 1 - self.low_word_first]
-            (count,) = _FLOAT32.unpack(_TWO_WORDS.pack(high, low))
+            (count,) = _FLOAT32.unpack(_TWO_WORDS.pack(*words))
         else:
-            count, (lowest, highest, absent) = self.bits(registers), _TYPES[self.type]
+            count, (lowest, highest, absent) = (
+                words[0] if self.size == 1 else words[0] << 16 | words[1],
+                _TYPES[self.type],
+            )
             count = math.nan if count == absent else count - 2 * absent if lowest and count > highest else count
         value = self.offset + (self.scale if self.scale_factor is None else self.step(registers)) * count
         return value if math.isfinite(value) else math.nan
@@ -96,7 +104,7 @@ class Point:
             return self.words(_TYPES[self.type][2])
         count = lowest if count < lowest else highest if count > highest else count
         if self.type != "float32":
-            return self.words(round(count))
+            return (round(count) & 0xFFFF,) if self.size == 1 else self.words(round(count))
         words = _TWO_WORDS.unpack(_FLOAT32.pack(count))
         return words[::-1] if self.low_word_first else words
 

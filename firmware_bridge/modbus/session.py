@@ -36,7 +36,7 @@ from firmware_bridge.modbus.inverters import Readings, Setpoint
 from firmware_bridge.modbus.messages import Conversation, Failure, Request
 from firmware_bridge.modbus.nameplate import Nameplate, misfit, read_nameplate
 from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_writes, put
-from firmware_bridge.modbus.register_map import RegisterMap, Setting
+from firmware_bridge.modbus.register_map import Heartbeat, RegisterMap, Setting
 from firmware_bridge.modbus.watchdog import Watchdog
 
 MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than the device's pace demands
@@ -165,12 +165,11 @@ class Session:
         found, registers = self.map, self.registers
         uptime = found.uptime.bits(registers) if found.uptime else 0
         gone = [s for s in found.startup if s.verify and not s.holds(registers)] if self._settings_hold else []
-        # In SunSpec, reverting switches the function off, and a timer that counts whole seconds may do so early.
-        reverted = self.now > (self.written_at or 0.0) + self._reversion_s / 2
-        switches = [enable for axis in found.axes for enable in axis.enables if reverted and axis.mode]
-        restarted = uptime < self._uptime or any(setting not in switches for setting in gone)
-        if restarted or gone:
-            self.restarts += restarted
+        if uptime < self._uptime or gone:
+            # In SunSpec, reverting switches the function off, and a timer that counts whole seconds may do so early.
+            reverted = self.now > (self.written_at or 0.0) + self._reversion_s / 2
+            switches = [enable for axis in found.axes for enable in axis.enables if reverted and axis.mode]
+            self.restarts += uptime < self._uptime or any(setting not in switches for setting in gone)
             self._settings_hold = self._prepared = self._enabled = False
             self._sent = None
         self._uptime = uptime
@@ -183,7 +182,7 @@ class Session:
                 self._sequence = theirs
         values = []
         for axis, own in zip(found.axes, (fallback.p_w, fallback.q_var), strict=False):
-            if not all(enable.holds(registers) for enable in axis.enables):
+            if axis.enables and not all(enable.holds(registers) for enable in axis.enables):
                 values.append(own)
             elif axis.in_force:
                 values.append(
@@ -194,7 +193,7 @@ class Session:
             return
         # A frequency register that was never written may read 0 Hz, which is no setpoint.
         rating_va, sent = self.device.inverter.rating_va, self._sent
-        self._setpoint = Setpoint(*values) if all(abs(value) <= 2 * rating_va for value in values) else None
+        self._setpoint = Setpoint(*values) if abs(values[0]) <= 2 * rating_va >= abs(values[1]) else None
         self._known_at = self.now
         # After a trip, a device may run on its own setpoint while the registers still hold what was written.
         stale = self._stopped and any(axis.in_force == axis.command for axis in found.axes)
@@ -232,7 +231,8 @@ class Session:
             if due:
                 yield from self._write(possible)
                 self.watchdog.written(setpoint)
-            yield from self._beat()
+            if self.map.heartbeat and self.now >= self._beat_at:
+                yield from self._beat(self.map.heartbeat)
             return due
         except Failure:
             if not self._prepared:
@@ -251,17 +251,15 @@ class Session:
     def _write(self, setpoint: Setpoint) -> Conversation[None]:
         found = self.map
         p, q = found.axes[0].command, found.axes[1].command
-        image = {a: self.registers[a] for a in (p.scale_factor, q.scale_factor) if a is not None}
-        if math.isnan(p.step(image) + q.step(image)):
+        if math.isnan(p.step(self.registers) + q.step(self.registers)):
             raise Failure("refused", "the scale factor of its setpoint is not valid")
-        values = [(p.address, p.encode(setpoint.p_w, image)), (q.address, q.encode(setpoint.q_var, image))]
+        p_words, q_words = p.encode(setpoint.p_w, self.registers), q.encode(setpoint.q_var, self.registers)
+        values = [(p.address, p_words), (q.address, q_words)]
         values.sort()
         if found.sequence:
             self._sequence = self._sequence % 0xFFFF + 1
             values.append((found.sequence.address, (self._sequence,)))
-        for address, words in values:
-            put(image, address, words)
-        self._sent, sent = None, Setpoint(p.decode(image), q.decode(image))
+        self._sent, sent = None, Setpoint(p.value_of(p_words, self.registers), q.value_of(q_words, self.registers))
         self.authorship.writing(sent, self._sequence, self.now)
         try:
             for request in plan_writes(values, found.write_function):
@@ -322,10 +320,7 @@ class Session:
         if self._finish_by:
             self._finish_by = self.now + MAX_WAIT_S + self.pace_s
 
-    def _beat(self) -> Conversation[None]:
-        beat = self.map.heartbeat
-        if beat is None or self.now < self._beat_at:
-            return
+    def _beat(self, beat: Heartbeat) -> Conversation[None]:
         self._beats += 1
         count = beat.values[self._beats % len(beat.values)] if beat.values else self._beats % 0x7FFF
         words = beat.point.encode(count, {}) if beat.point.type == "float32" else beat.point.words(count)

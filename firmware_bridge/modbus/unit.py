@@ -34,6 +34,9 @@ class Rank(IntEnum):
     READ = 5
 
 
+_WRITES = (Rank.WRITE, Rank.REST_OF_WRITE, Rank.DOUBTFUL_WRITE)
+
+
 @dataclass(slots=True)
 class _Streak:
     """Failures in a row."""
@@ -131,7 +134,7 @@ class Unit:
     def begin(self, rank: Rank, now: float) -> tuple[Request, float] | None:
         """The request for a granted claim and when it expires, or None if there turns out to be nothing to send."""
         self._sent_at = now
-        self._in_write = rank in (Rank.REST_OF_WRITE, Rank.WRITE, Rank.DOUBTFUL_WRITE)
+        self._in_write = rank in _WRITES
         if self.session:
             self.session.now = now
         if not self._in_write:

@@ -42,7 +42,7 @@ FIT_PU, FIT_RAD_S = (0.917, 1.05), (-0.5 * math.tau, 0.1 * math.tau)
 
 _compiled: Callable[[F], F] = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
 _inner: Callable[[F], F] = njit(
-    error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False
+    error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False, forceinline=True
 )  # _nrt: no reference counts
 
 

@@ -25,9 +25,9 @@ def expectation_checks(scenario: Scenario, record: Record) -> Iterator[tuple[Che
         if expect.event:
             spans = _event_spans(record.changes, expect.event, expect.der)
             check = _judge(f"event {' or '.join(expect.event)}{where}", spans, expect, scenario)
-            raised = [name for name in expect.event if _event_spans(record.changes, [name], expect.der)]
-            named = len(expect.event) > 1 and raised
-            yield replace(check, detail=f"{', '.join(raised)} {check.detail}") if named else check, True
+            raised = {c.name for c in record.changes if c.kind == "raised" and expect.der in (None, c.der)}
+            named = [name for name in expect.event if name in raised and len(expect.event) > 1]
+            yield replace(check, detail=f"{', '.join(named)} {check.detail}") if named else check, True
         if expect.reverted:
             spans = _reverted_spans(scenario, record, expect.der)
             yield _judge(f"own setpoints{where}", spans, expect, scenario), False

@@ -78,10 +78,8 @@ class _Wire:
         while self.next_at <= now:
             if segment and segment.next_at <= now:
                 segment.serve(now)
-            elif self._exchange and self._delivered:
-                self._finish(self._exchange, now)
             elif self._exchange:
-                self._deliver(self._exchange, now)
+                (self._finish if self._delivered else self._deliver)(self._exchange, now)
             elif self.closing and not self._bus.writes_pending(now):
                 self.next_at = math.inf
                 return

@@ -26,6 +26,7 @@ class Framer:
         self._spare = (StationConfig("SPARE", 100, nominal_hz, (PhasorChannel("V1", "voltage"),)),)
         self._has_spare = Quirk.DEAD_STATION in self._quirks
         self._quality = CLOCK_FAILED if Quirk.CLOCK_FAILED in self._quirks else 0
+        self._leap_at_s = device.leap_second_at_s
         self._layout = [False] * len(stations)
         self.codec = self._compile()
         self.set_epoch(LOCKSTEP_EPOCH, 0.0)
@@ -48,8 +49,10 @@ class Framer:
     ) -> tuple[bytes | None, bool]:
         """Frame `number`, unless the PMU has dropped out, and whether it is the first in a new layout."""
         time_s, stations = number / self.rate, self.stations
-        values = [station.read(number, time_s, truth, digitals) for station in stations]
-        layout = [station.rearranged for station in stations]
+        values, layout = [], []
+        for station in stations:
+            values.append(station.read(number, time_s, truth, digitals))
+            layout.append(station.rearranged)
         changed = layout != self._layout
         if changed:
             self._layout, self.codec = layout, self._compile()
@@ -58,7 +61,7 @@ class Framer:
         if self._has_spare:
             values.insert(0, _DEAD_STATION)
         stamp_s, quality = self._fraction_s + time_s, self._quality
-        if (leap_at := self._device.leap_second_at_s) is not None:
+        if (leap_at := self._leap_at_s) is not None:
             occurred = stamp_s + 1e-9 >= math.ceil(self._fraction_s + leap_at)
             stamp_s, quality = stamp_s - occurred, quality | (_LEAP_OCCURRED if occurred else _LEAP_PENDING)
         return self.codec.encode(self._soc, stamp_s, values, quality), changed
