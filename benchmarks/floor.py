@@ -4,14 +4,15 @@ python benchmarks/floor.py [--minutes 2] [--ders 4]
 
 The controller has its recorder on, and a viewer and a scraper attached. The time to the last write is taken in each
 loop, from its waking with a set's last frame. With more than 4 DERs, the plant is a generated one behind a
-concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in turn.
-Exits with 1 if a target is missed, and with 3 if a bench fell behind real time. Linux only.
+concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in turn,
+the floor for half a minute. Exits with 1 if a target is missed, and with 3 if a bench fell behind. Linux only.
 """
 
 import argparse
 import asyncio
-import bisect
 import contextlib
+import http.client
+import itertools
 import json
 import multiprocessing
 import os
@@ -91,22 +92,33 @@ async def serve_plainly(clock, segment, sync, host, port):
         yield
 
 
-def scenario_of(ders, duration_s, address, folder):
-    from endurance_realtime import scenario_for
+def watch(address, stop, ready):
+    """A viewer that polls as the page does, and a scraper. They end with an error if a request fails."""
+    ready.set()
+    for turn in itertools.takewhile(lambda _: not stop.wait(0.5), itertools.count()):
+        for path in ("/page.json", "/metrics")[: 1 + (turn % 10 == 0)]:
+            with contextlib.closing(http.client.HTTPConnection(address, timeout=5)) as connection:
+                connection.request("GET", path)
+                if (response := connection.getresponse()).status != 200 or not response.read():
+                    sys.exit(f"{path} answered {response.status}")
 
+
+def scenario_of(ders, duration_s, address, folder):
     from akooc import bench
     from hil.plant.generate import generate, load_step, write_scenario
 
+    site = {"status": {"listen": address}, "recorder": {}}
     if ders == 4:
-        return scenario_for(duration_s, address, None)
-    tables, site = generate(1, ders), {"status": {"listen": address}, "recorder": {}}
+        step = {"kind": "load-step", "target": "load3", "p_kw": 10, "duration_s": 10}
+        steps = [step | {"start_s": at_s} for at_s in range(10, int(duration_s) - 10, 20)]
+        return bench.scenario("four-bus-steady", duration_s=duration_s, fault=steps, site=site)
+    tables = generate(1, ders)
     path = write_scenario(tables, load_step(1, tables), folder)
     return bench.scenario(path, duration_s=duration_s, fidelity="phasor", site=site, pmus={"concentrator": True})
 
 
 async def play(bare, ders, duration_s, folder):
     import usage
-    from endurance_realtime import clients, recorded_rows
 
     from edge.site.file import load_site
     from hil.devices.inverters import servers
@@ -119,7 +131,8 @@ async def play(bare, ders, duration_s, folder):
     scenario = scenario_of(ders, duration_s, address, folder)
     rig, _, site = prepare(scenario, None, None, 0)
     clock, context = WallClock(rig), multiprocessing.get_context("spawn")
-    stop, results, used = context.Event(), context.Queue(), []
+    stop, ready, used = context.Event(), context.Event(), []
+    watcher = context.Process(target=watch, args=(address, stop, ready), daemon=True)
     if ders > 4:
         servers.serve_socket = partial(serve_plainly, clock)
     async with clock.serving("127.0.0.1", (0, 0)):
@@ -140,20 +153,22 @@ async def play(bare, ders, duration_s, folder):
                     sys.exit(f"{program} did not start")
                 await asyncio.sleep(0.01)
             if not bare:
-                context.Process(target=clients, args=(address, 1, loop.pid, stop, results), daemon=True).start()
-                await asyncio.to_thread(results.get, timeout=60)
-            broke = await clock.play(lambda: "", note)
+                watcher.start()
+                await asyncio.to_thread(ready.wait, 60)
+            broke = await clock.play(lambda: "", note) or (watcher.exitcode and "the status page failed its viewer")
             stop.set()
             loop.terminate()
             await clock.run_on(lambda: loop.poll() is not None, 10.0)
             loop.wait(30)
         finally:
             loop.kill()
-    return {"broke": broke} | (figures(used, folder, [] if bare else list(recorded_rows(folder))) if used[1:] else {})
+    return {"broke": broke} | (figures(used, folder, bare) if used[1:] else {})
 
 
-def figures(used, folder, rows):
+def figures(used, folder, bare):
     import numpy as np
+
+    from edge.recording.reader import open_recording
 
     at, cpu_s, heap_mb, peak_mb = np.array(used).T
     took_ms = [
@@ -167,11 +182,13 @@ def figures(used, folder, rows):
         "peak RSS, MB": peak_mb[-1],
         "heap growth in the last half, MB": heap_mb[-1] - heap_mb[len(at) // 2],
     }
-    if rows:
+    if not bare:
+        files = open_recording([folder / "recordings"], print)
+        now, late_s = np.array([(row.now, row.late_s) for file in files for row in file.rows(print)]).T
         size_mb = sum(path.stat().st_size for path in (folder / "recordings").iterdir()) / 1e6
-        found["recording, MB an hour"] = size_mb * 3600 / (rows[-1].now - rows[0].now)
-        first = bisect.bisect([row.now for row in rows], at[0])
-        found["cycles over 5 ms late"] = sum(row.late_s > 0.005 for row in rows[first:])
+        found["recording, MB an hour"] = size_mb * 3600 / np.ptp(now)
+        found["cycles over 5 ms late"] = np.sum(late_s[(at[0] < now) & (now < at[-1])] > 0.005)
+        found["the latest, ms"] = 1000 * late_s[(at[0] < now) & (now < at[-1])].max()
     return found
 
 
@@ -189,8 +206,9 @@ def main():
     if arguments.minutes < 0.25:
         parser.error("--minutes must be at least 0.25")
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(2 if arguments.ders == 4 else 1) as pool:
-        folder, length = arguments.keep or Path(scratch), (arguments.ders, 60 * arguments.minutes)
-        jobs = [pool.submit(measure, name == "floor", *length, folder / name) for name in ("controller", "floor")]
+        folder, ders, seconds = arguments.keep or Path(scratch), arguments.ders, 60 * arguments.minutes
+        lengths = {"controller": seconds, "floor": seconds if ders == 4 else min(seconds, 30.0)}
+        jobs = [pool.submit(measure, name == "floor", ders, each, folder / name) for name, each in lengths.items()]
         ours, floor = (job.result() for job in jobs)
     broke = [cause for cause in (ours.pop("broke"), floor.pop("broke")) if cause]
     targets = {"cycles over 5 ms late": 0}

@@ -1,4 +1,4 @@
-"""What a process uses, as Linux reports it, for the real-time and endurance benchmarks."""
+"""What a process uses, as Linux reports it, for the benchmarks that run for long."""
 
 import re
 import time

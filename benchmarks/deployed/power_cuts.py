@@ -37,7 +37,10 @@ from stand import (
 
 from akooc._files.errors import LinkError
 from edge.orders.client import ask
+from edge.orders.places import places
 from edge.recording.reader import open_recording
+from edge.service.memory import recall
+from edge.site.file import load_site
 
 ROUND_S = 60.0
 LONGEST_LIFE_S, LONGEST_PAUSE_S = 3.0, 1.5  # the inverters revert in the longer pauses, and not in the shorter
@@ -51,7 +54,9 @@ _forks.set_forkserver_preload(["__main__", "edge.commands.main", "edge.commands.
 
 def _control(site, log):
     from edge.commands.main import main
+    from edge.service import memory
 
+    memory.SAVE_S = 0.02  # so that kills fall in the saving of the model too
     for stream in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
     sys.argv = ["akooc", "run", str(site), "--log-json", "--connect-timeout", "0"]
@@ -82,6 +87,12 @@ def standing(site):
     """The orders in force, once there has been a cycle."""
     found = status(site)
     return {order["key"]: f"{order['value']:.10g}" for order in found["orders"]} if found and found["ders"] else None
+
+
+def remembers(path):
+    """Whether the next start will have a learned model."""
+    site = load_site(path)
+    return "known" in recall(site, places(path, site.orders.directory)).control.options
 
 
 class Operator:
@@ -124,13 +135,15 @@ def one_round(number, seed):
     (folder / "disk").mkdir()
     site, kills, resumed_s, stuck, troubles = folder / "site.toml", 0, [], 0, set()
     with bench(folder / "bench", ROUND_S, limits=NO_BUMP) as served:
-        site.write_text(served.site + TABLES)
-        operator = Operator(site)
+        site.write_text(served.site.replace("[control.options]", "[control.options]\nprobe = true") + TABLES)
+        operator, forgotten = Operator(site), 0
         with life(site, folder / "first.log") as log:
             log.reaches("control")
             ends_at = time.monotonic() + ROUND_S - 2
             ask(site, {"set": FIXED})
             time.sleep(3)
+            within(10, lambda: remembers(site))  # from the probe, which only this life has
+        site.write_text(served.site + TABLES)
         while time.monotonic() < ends_at - LONGEST_LIFE_S - LONGEST_PAUSE_S and served.process.poll() is None:
             time.sleep(dice.uniform(0, LONGEST_PAUSE_S) * dice.randint(0, 1))
             kills, stop, life_s = kills + 1, threading.Event(), dice.uniform(0, LONGEST_LIFE_S)
@@ -140,6 +153,7 @@ def one_round(number, seed):
                 time.sleep(life_s)
             stop.set()
             thread.join()
+            forgotten += not remembers(site)
             took = [mode["at"] - born_at for mode in log.changes("mode") if mode["name"] == "control"][:1]
             resumed_s, stuck, troubles = resumed_s + took, stuck + (life_s > 2 and not took), troubles | log.raised()
         figures = judged(served)
@@ -147,6 +161,7 @@ def one_round(number, seed):
     replayed = run(*AKOOC, "replay", folder / "disk/recordings", check=False)
     figures["failed"] += [f"{stuck} starts took no control in 2 s"] * bool(stuck)
     figures["failed"] += [f"{operator.lost} starts had the wrong orders"] * bool(operator.lost)
+    figures["failed"] += [f"{forgotten} kills left no model that opens"] * bool(forgotten)
     figures["failed"] += ["the recordings do not replay exactly"] * bool(replayed.returncode)
     figures["failed"] += sorted(name for name in troubles if name.startswith(("orders", "model", "recorder")))
     counts = {"kills": kills, "orders": operator.given, "starts checked": operator.checked, "cycles": cycles}
@@ -169,7 +184,10 @@ def kill(count, seed, resume):
     print(
         f"{len(resumed_s)} lived to take control, after {np.median(resumed_s):.2f} s and {max(resumed_s):.2f} at most"
     )
-    check(not any(each["failed"] for each in rounds), "every round kept its orders, its recordings and its limits")
+    check(
+        not any(each["failed"] for each in rounds),
+        "every round kept its orders, its model, its recordings and its limits",
+    )
 
 
 def fill_the_disk():

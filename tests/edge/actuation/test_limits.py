@@ -36,6 +36,14 @@ def test_the_others_cover_for_a_der_that_is_still_ramping():
     assert apply([0.3, 0.3, 0.3], step=np.array([0.1, 1, 1])) == pytest.approx([0.1, 0.4, 0.4])
 
 
+def test_reactive_power_that_a_ramp_holds_back_goes_to_no_other_der():
+    assert apply([0.3j, 0.1j, 0.1j], step=np.array([0.1, 1, 1])) == pytest.approx([0.1j, 0.1j, 0.1j])
+
+
+def test_reactive_power_beyond_a_limit_goes_to_the_others():
+    assert apply([0, 0.5j, 0]) == pytest.approx([0.1j, 0.3j, 0.1j])
+
+
 def test_a_der_out_of_the_sharing_keeps_its_setpoint_whatever_is_proposed():
     given = apply([0.9, np.nan, 0.4], last=[0, 0.2, 0], free=[True, False, True])
     assert given == pytest.approx([0.5, 0.2, 0.8])

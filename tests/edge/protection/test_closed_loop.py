@@ -94,3 +94,8 @@ def test_a_pulsing_load_is_borne_once_it_has_gone_on_without_the_controller():
 def test_a_wrong_scale_does_no_harm_when_control_starts_in_a_load_step(scale, start_s):
     outcome = bench.run(bench.scenario("harm-wrong-scale", control_start_s=start_s, inverters={"p_scale": scale}))
     assert not [check for check in outcome.failures if check.name.startswith("no harm")]
+
+
+def test_a_model_that_learned_from_a_wrong_current_does_not_slow_the_next_load_step():
+    outcome = bench.run("pmu-current-gain")  # the current halves at 2 s, and the load steps at 3 s
+    assert np.abs(outcome.trace.frequency_hz[325:].mean(axis=1) - 60).max() < 0.05

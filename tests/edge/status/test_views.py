@@ -12,6 +12,7 @@ from akooc._files.errors import InputError, LinkError
 from edge.commands.status import command
 from edge.cycle.lull import Lull
 from edge.laws.lqr import Design
+from edge.orders.book import Book
 from edge.site.events import Event, EventName, Mode
 from edge.status.server import Response, Server
 from firmware_bridge.modbus.inverters import Capability, InverterStatus
@@ -53,6 +54,15 @@ def troubled(served):
     served.design = DESIGN
     served.show(*cycles, degraded(cycles[-1]))
     return served
+
+
+def test_an_inverter_that_is_out_of_service_is_left_out_of_the_sites_voltage(served):
+    orders = Book(served.site).give({"der.B.in_service": False}, "a test").standing
+    for cycle in served.cycles()[-10:]:
+        seen = replace(cycle.observation, voltage=np.array([1.01, 0.9, 0.99]))
+        served.show(replace(cycle, inputs=replace(cycle.inputs, orders=orders), observation=seen))
+    status = json.loads(served.get("/status.json")[1])
+    assert (status["voltage_pu"], status["ders"][1]["voltage_pu"]) == (1.0, 0.9)
 
 
 def scrape(served):

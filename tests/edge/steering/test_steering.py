@@ -71,6 +71,27 @@ def test_an_inverter_keeps_what_the_others_cannot_carry():
     assert "der-unloaded" not in raised(outcome)
 
 
+def test_the_last_inverter_left_follows_the_load_at_once_though_it_was_out_of_service():
+    order = {"at_s": 1, "der": {"B2": {"in_service": False}}}
+    light = {"kind": "load-step", "target": "treatment", "start_s": 0, "p_kw": -140, "q_kvar": -60}
+    trip = {"kind": "der-trip", "target": "B1", "start_s": 13}
+    scenario = bench.scenario(
+        plant="waterworks", duration_s=18, fault=[light, trip], order=[order], site={"control": {"period_s": 0.1}}
+    )
+    # Left with its setpoint of 0, it would carry 160 of its 250 kW at 49.68 Hz. A trial may take up to 90 mHz.
+    assert last(bench.run(scenario).trace.frequency_hz)[1] == pytest.approx(50, abs=0.1)
+
+
+def test_an_inverter_that_needs_its_lowest_q_setpoint_to_be_unloaded_is_not_wound_up():
+    heavy = {"kind": "load-step", "target": "pumping", "start_s": 2, "p_kw": 70, "q_kvar": 40}
+    keys = {"order": [{"at_s": 4, "der": {"B2": {"in_service": False}}}], "site": {"control": {"period_s": 0.1}}}
+    outcome = bench.run(
+        bench.scenario(plant="waterworks", duration_s=20, fault=[heavy], limits={"no_harm": True}, **keys)
+    )
+    assert outcome.q_set_kvar[1300:, 1] == pytest.approx(-250, abs=5)
+    assert outcome.verdict == "pass", outcome.failures
+
+
 def test_shadow_is_reached_by_a_ramp_and_left_again():
     orders = [{"at_s": 2, "mode": "shadow"}, {"at_s": 5, "mode": "control"}]
     limits = {"bumpless": [{"after_s": 1.9, "max_jump_pu": 0.06}]}
