@@ -150,13 +150,6 @@ def other_cases(runs: Runs) -> Iterator[Row]:
     return figures(["Case", "Controller"], rows, [SETTLING, F_RMS, V_RMS, STEADY_F, STEADY_V, LOADING])
 
 
-def frame_rate(runs: Runs) -> Iterator[Row]:
-    late = {"fault.load-step.start_s": 2.0}
-    rows = [(["60 ms", f"`{law}`"], runs(STEP, law, 10, late)) for law in ("akooc", "pi", "pi-tracking")]
-    rows += [(["Every frame", "`akooc`"], runs(STEP, "akooc", 10, {**late, "site.control.period_s": 1 / 60}))]
-    return figures(["Period", "Controller"], rows, [SETTLING, F_RMS, V_RMS, STEADY_F, STEADY_V], ranges=1)
-
-
 def feeder(runs: Runs) -> Iterator[Row]:
     rows = [([f"`{law}`"], runs(FEEDER, law)) for law in ("akooc", *RIVALS)]
     rows += [([f"`{law}`"], runs(FEEDER, law, 5)) for law in ("tracking", "none")]
@@ -222,7 +215,7 @@ def ablation(runs: Runs) -> Iterator[Row]:
     return figures(["Case", "Variant"], rows, [F_RMS, V_RMS, STEADY_F, STEADY_V, INDEX])
 
 
-OF_COMPARISON = (targets, load_step, other_cases, frame_rate, feeder, gains)
+OF_COMPARISON = (targets, load_step, other_cases, feeder, gains)
 OF_PAPER = (prediction, printed, readings, printed_feeder, ablation)
 TABLES = {table.__name__.replace("_", "-"): table for table in (*OF_COMPARISON, *OF_PAPER)}
 

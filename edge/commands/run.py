@@ -82,7 +82,8 @@ def command(
         caretaker.watch(Trouble.INTERNAL_ERROR, inverters.lost)
         _stop_on_signals(scheduler)
         gc.freeze()  # so that a collection never walks all that was imported
-        gc.set_threshold(175 * len(site.ders))  # Python's usual 700 for four DERs, and no more often for more
+        # A collection stops the cycle. The recorder makes and frees fewer objects than this, and so starts none.
+        gc.set_threshold(700 * len(site.ders))
         run_loop(scheduler, sources)
         if not start_check.error:
             log.say(tally.summary(log_json))
