@@ -26,6 +26,7 @@ The CSV has these columns:
 - `mode`, `replayed_mode`, `sent`, `events`: `sent` is 0 if the setpoints were only computed.
 - `NAME.frequency_hz`, `.voltage_pu`, `.p_kw`, `.q_kvar`: The PMU's newest frame, before any check.
 - `NAME.p_set_kw`, `.q_set_kvar`, `.replayed_p_set_kw`, `.replayed_q_set_kvar`: Empty if the DER had none.
+- `NAME.age_s`, after all those: Since that frame arrived. A dead PMU's values repeat, and this grows.
 """
 
 import re

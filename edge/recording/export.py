@@ -23,12 +23,14 @@ class CsvExport:
     def __init__(self, file: TextIO, der_names: Sequence[str]) -> None:
         self._writer = csv.writer(file)
         self._names = der_names
-        self._writer.writerow([*_COLUMNS, *(inert(f"{n}.{column}") for n in der_names for column in _DER_COLUMNS)])
+        headings = [f"{name}.{column}" for name in der_names for column in _DER_COLUMNS]
+        self._writer.writerow([*_COLUMNS, *map(inert, headings), *(inert(f"{name}.age_s") for name in der_names)])
 
     def add(self, step: Step) -> None:
         row, stretch = step.recorded, step.stretch
         ders = zip(stretch.site.ders, row.ders, stretch.as_recorded(step.replayed), strict=True)
         cells = {der.name: _der_cells(der, recorded, replayed) for der, recorded, replayed in ders}
+        samples = {der.name: each.sample for der, each in zip(stretch.site.ders, row.ders, strict=True)}
         self._writer.writerow(
             [
                 f"{row.now - stretch.header.started_at:.4f}",
@@ -41,6 +43,7 @@ class CsvExport:
                 int(row.sent),
                 inert("; ".join(f"{event.name} {event.der}".strip() for event in row.events)),
                 *(cell for name in self._names for cell in cells.get(name, [""] * len(_DER_COLUMNS))),
+                *(f"{row.now - sample.arrived_at:.4f}" if sample else "" for sample in map(samples.get, self._names)),
             ]
         )
 

@@ -61,7 +61,7 @@ class SteeringSettings(Section):
     full_pct: float = Field(95.0, ge=60, le=100)
     empty_pct: float = Field(10.0, ge=0, le=45)  # and as empty here, in the same way
     frequency_pct: float = Field(1.5, ge=0, le=4)  # how far from nominal batteries and gensets may take the frequency
-    # how far from nominal a load bus or the tie may take any DER's voltage
+    # how far from nominal a load bus, the tie or the unloading of an inverter may take any DER's voltage
     der_voltage_pct: float = Field(5.0, ge=0, le=10)
 
 

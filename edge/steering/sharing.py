@@ -18,6 +18,7 @@ class Sharing:
         fleet, count = site.fleet(), len(site.ders)
         self._names, self._base_kw = [der.name for der in site.ders], site.base_va / 1000
         self._weight = fleet.rating if site.steering.share_by == "rating" else 1 / fleet.frequency_droop
+        self._most_pu = site.steering.der_voltage_pct / 100
         self.by_rating = not np.allclose(fractions := self._weight * fleet.frequency_droop, fractions[0])
         self._unmet = [Debounce(Guard.unmet_s, 0.0) for _ in site.ders]
         self._unloaded = [Debounce(Guard.running_s, 0.0) for _ in site.ders]
@@ -71,6 +72,9 @@ class Sharing:
 
         if withdrawn.any():
             q_error = ~out * rating / rating.sum() * power.imag.sum() - power.imag
+            # To take its Q away must not brown out the loads beside it.
+            band = 1 + min(target.imag, 0.0) - self._most_pu, 1 + max(target.imag, 0.0) + self._most_pu
+            q_error = np.clip(q_error, *((edge - island.voltage) * stiffness.imag for edge in band))
             following = stiffness.real * moved.real + 1j * stiffness.imag * moved.imag
             self.own[ders] = own = island.in_force + following + nudge + 1j * np.clip(gain * q_error, -most, most)
             # So that the law finds it at its share when it comes back.
@@ -109,6 +113,6 @@ class Sharing:
                 events.append(Event(EventName.DER_UNLOADED, self._names[i], "it may be switched off"))
             off = order.p_kw is not None and abs(power.real - ordered[k]) > Guard.unmet[2] * rating
             if self._unmet[i].update(now, off if order.in_service else not unloaded.raised):
-                detail = "it cannot keep to its order, for its own limits or those of the others"
+                detail = "it cannot keep to its order, for its own limits, its voltage or the others' limits"
                 events.append(Event(EventName.ORDER_UNMET, self._names[i], detail))
         return tuple(events)

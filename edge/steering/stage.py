@@ -7,7 +7,8 @@ the power that steering has moved between them. An inverter that is out of servi
 - `frequency_hz`, `voltage_pu`: The target moves at 0.15 Hz/s, but at 0.05 Hz/s for its first 0.1 Hz from nominal, or at
   1.5 %/s. It goes as far as the setpoints have room. At a droop of 1 %, a target of +0.4 % takes 40 % of the rating.
 - `in_service`: P and Q go to the other inverters of its island, at up to 25 % of a rating each second. `der-unloaded`
-  says when it may be switched off.
+  says when it may be switched off. It keeps what Q its voltage needs to stay within `steering.der_voltage_pct`, which
+  widens by as much as the target voltage has moved.
 - `p_kw`, `share`: Active power moves at that rate. Reactive power stays with the law.
 
 While something else holds the frequency or the voltage, that target waits, and power still moves between DERs. For each

@@ -1,6 +1,7 @@
 import cmath
 import csv
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -78,6 +79,16 @@ def test_each_run_in_a_directory_is_replayed_with_its_own_site(recording, tmp_pa
     assert out.index("Reproduced: all 60 cycles") < out.index("later") < out.index("Reproduced: all 30 cycles")
     rows = table(tmp_path / "out.csv")
     assert (rows[0]["E.p_kw"], rows[-1]["B.p_kw"], rows[60]["E.p_kw"]) == ("", "", "40.000000")
+
+
+def test_the_table_shows_that_a_dead_pmus_values_are_old(tmp_path):
+    last = CYCLES[9].inputs
+    cycles = [*CYCLES[:10], replace(CYCLES[10], inputs=replace(last, now=last.now + 3))]
+    with suppress(typer.Exit):
+        command([record(SITE, tmp_path, cycles)], csv=tmp_path / "out.csv")
+    *_, live, dead = table(tmp_path / "out.csv")
+    assert dead["A.p_kw"] == live["A.p_kw"]
+    assert float(dead["A.age_s"]) - float(live["A.age_s"]) == pytest.approx(3)
 
 
 @pytest.mark.parametrize("path", builtin_files("sites").values(), ids=lambda path: path.stem)

@@ -92,6 +92,15 @@ def test_an_inverter_that_needs_its_lowest_q_setpoint_to_be_unloaded_is_not_woun
     assert outcome.verdict == "pass", outcome.failures
 
 
+def test_an_inverter_keeps_the_reactive_power_that_holds_its_bus_within_five_percent():
+    step = {"kind": "load-step", "target": "load3", "start_s": 1, "p_kw": 60, "q_kvar": 30}
+    order = {"at_s": 1.5, "der": {"DER2": {"in_service": False}}}
+    outcome = run("four-bus", 15, fault=[step], order=[order], fidelity="phasor")
+    assert outcome.trace.voltage_pu[200:].min() > 0.94
+    assert last(outcome.trace.p_kw)[1] == pytest.approx(0, abs=2)
+    assert raised(outcome).keys() & {"order-unmet", "der-unloaded"} == {"order-unmet"}
+
+
 def test_shadow_is_reached_by_a_ramp_and_left_again():
     orders = [{"at_s": 2, "mode": "shadow"}, {"at_s": 5, "mode": "control"}]
     limits = {"bumpless": [{"after_s": 1.9, "max_jump_pu": 0.06}]}
