@@ -40,9 +40,10 @@ class Actuation:
             self._home = self._limits.clip((by_axis(self._fallback) / findings.gain).view(complex)[:, 0])
             self._pace = np.where((findings.gain != 1).any(axis=1), self._slew, self._ramp)
         if (proposal := proposed.proposal) and proposed.observation:
+            engaged = self._take_over(proposed.observation, sensed, findings)
             wanted = np.add(proposal.p, 1j * proposal.q, dtype=complex)
             wanted = self._yield(wanted, proposed.observation, findings, course, elapsed_s)
-            engaged = self._follow(wanted, proposed.observation, sensed, findings, elapsed_s)
+            engaged &= ~self._follow(wanted, proposed.observation, sensed, findings, elapsed_s)
         elif mode is Mode.HOLD and sensed.fault_current:
             # Raised setpoints pull a DER at its current limit out of step, so go to droop alone at full speed.
             # One that was released with a raised setpoint, and answers again, is brought down without waiting.
@@ -61,6 +62,19 @@ class Actuation:
         written = mode is not Mode.SHADOW and any(engaged.tolist())
         return Sent(self._last, engaged, controlling, events, written, course)
 
+    def _take_over(self, observation: Observation, sensed: Sensed, findings: Findings) -> Flags:
+        """A DER that joins starts from the setpoint in force, and at the ramp. Say which are engaged."""
+        # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
+        last_p, self._load_p = self._load_p, sum(observation.p.tolist())
+        if abs(self._load_p - last_p) > self._load_step:
+            self._rate = self._slew.copy()
+        anew = ~sensed.engaged | (self._unseen_s > self._hold_s)
+        joining = findings.controlled if findings.overrule.retaken else findings.controlled & anew
+        if np.count_nonzero(joining):
+            self._last = np.where(joining, sensed.in_force, self._last)
+            self._rate[joining] = self._ramp[joining]
+        return sensed.engaged | joining
+
     def _yield(
         self, wanted: Powers, observation: Observation, findings: Findings, course: Course | None, elapsed_s: float
     ) -> Powers:
@@ -77,31 +91,23 @@ class Actuation:
     def _follow(
         self, wanted: Powers, observation: Observation, sensed: Sensed, findings: Findings, elapsed_s: float
     ) -> Flags:
-        """Say which DERs are engaged. One that is out of sight is held, and then falls back by itself."""
-        engaged, unseen, island = sensed.engaged, ~sensed.in_sight, observation.island
+        """Say which DERs are released. One that is out of sight is held, and then falls back by itself."""
+        unseen, island = ~sensed.in_sight, observation.island
         if findings.controlled is not observation.controlled:  # one that is out of service takes no other's excess
             island = np.where(observation.controlled, island, len(island) + np.arange(len(island)))
-        # A gentle start keeps the controller from causing a step. It is no reason to be slow in answering one.
-        last_p, self._load_p = self._load_p, sum(observation.p.tolist())
-        if abs(self._load_p - last_p) > self._load_step:
-            self._rate = self._slew.copy()
-        anew = ~engaged | (self._unseen_s > self._hold_s)
-        joining = findings.controlled if findings.overrule.retaken else findings.controlled & anew
-        if np.count_nonzero(joining):
-            self._last = np.where(joining, sensed.in_force, self._last)
-            self._rate[joining] = self._ramp[joining]
-            engaged = engaged | joining
         self._limits.narrow([status.capability for status in sensed.inputs.inverters])
         step = self._rate * elapsed_s
         self._last = self._limits.apply(wanted, self._last, step, findings.controlled, island)
-        if np.count_nonzero(self._rate < self._slew):  # a DER stays at its rate for as long as it has far to go
+        # A DER stays at its rate for as long as it has far to go, which a trial hides.
+        trying = findings.overrule.setpoints is not None and not findings.overrule.events
+        if np.count_nonzero(self._rate < self._slew) and not trying:
             arrived = np.abs(wanted - self._last) <= step
             self._rate = np.minimum(self._rate * np.exp2(arrived * elapsed_s / self._guard.doubling_s), self._slew)
         self._unseen_s = (self._unseen_s + elapsed_s) * unseen
         if np.count_nonzero(leaving := findings.disobedient | (self._unseen_s > self._hold_s)):
-            return engaged & ~self._land(leaving, elapsed_s, observation.pace_s)
+            return self._land(leaving, elapsed_s, observation.pace_s)
         self._landed_s.fill(0.0)
-        return engaged
+        return leaving
 
     def _land(self, ders: Flags, elapsed_s: float, pace_s: Floats) -> Flags:
         """Ramp to the setpoints of droop alone, and say which DERs need no more writes."""

@@ -16,3 +16,13 @@ def test_control_resumes_no_faster_than_the_sites_ramp_however_far_it_has_to_go(
         assert (np.abs(sent[470:] - sent[450:-20]) / KVA).max() <= 5 * 0.06 * 0.5
     assert np.abs(outcome.trace.frequency_hz[-50:].mean() - 60) < 0.01
     assert np.abs(outcome.trace.voltage_pu[-50:].mean(axis=0) - 1).max() < 0.005
+
+
+def test_a_der_that_returns_during_a_trial_starts_from_its_own_setpoint():
+    step = {"kind": "load-step", "target": "load3", "start_s": 0.9, "p_kw": 60, "q_kvar": 30}
+    away = {"kind": "inverter-silent", "target": "DER1", "start_s": 3, "duration_s": 7}
+    outcome = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=13, fault=[step, away]))
+    hz, back = outcome.trace.frequency_hz.mean(axis=1), 1000
+    assert 59.97 < hz[back - 30 : back].mean() < 59.995  # a trial is under way
+    assert hz[back:].max() < 60.1
+    assert (np.abs(np.diff(outcome.q_set_kvar[back:], axis=0)) / KVA).max() < 0.1
