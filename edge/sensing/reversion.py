@@ -9,7 +9,8 @@ from edge.site.guards import Reversion
 class ReversionMonitor:
     """For one such inverter. Setpoints are NaN where they are unknown."""
 
-    def __init__(self, guard: Reversion, fallback: complex, rating: float) -> None:
+    def __init__(self, guard: Reversion, fallback: complex, rating: float, period_s: float) -> None:
+        self._least_run = max(guard.run, round(guard.run_s / period_s))
         self._guard, self._fallback, self._rating = guard, fallback, rating
         self._read, self._read_at, self._slope, self._falls = fallback, -math.inf, 0j, 0
         self._implied, self._top, self._run, self._fell_at = 0.0, 0.0, 0, -math.inf
@@ -39,7 +40,7 @@ class ReversionMonitor:
             away = abs(by_droop - self._fallback.real) / self._rating
             falling = self._away(self._read) <= guard.near and 0 < self._implied - away < guard.leap
             self._run, self._top, self._implied = (self._run + 1, self._top, away) if falling else (0, away, away)
-            if self._run >= guard.run and self._top - away > guard.fall:
+            if self._run >= self._least_run and self._top - away > guard.fall:
                 self._fell_at = now
         return now - self._fell_at < guard.still_s
 

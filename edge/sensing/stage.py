@@ -39,7 +39,9 @@ class Sensing:
         self._labels, self._implied = np.zeros(len(site.ders), dtype=np.intp), site.fallback()
         self._nobody = np.zeros(len(site.ders), dtype=bool)
         guard, ders = site.guards().reversion, zip(site.fallback().tolist(), self._fleet.rating.tolist(), strict=True)
-        self._reversions = [ReversionMonitor(guard, fallback, rating) for fallback, rating in ders]
+        self._reversions = [
+            ReversionMonitor(guard, fallback, rating, site.control.period_s) for fallback, rating in ders
+        ]
 
     def read(self, inputs: Inputs, sent: Sent) -> Sensed:
         available, stalled, link_events = self._readiness.check(inputs)

@@ -93,6 +93,7 @@ class Reversion:
     near = 0.02  # a read-back this near the fallback is there
     leap = 0.15  # more than a ramp moves between two looks: a read-back that gets there from further hides one
     run, fall = 5, 0.08  # so does one whose droop implies a P that nears the fallback in so many cycles, by so much
+    run_s = 0.3  # and for so long, which noise does not at a short period
     still_s = 1.0  # after either sign, in which Q may ramp on
     patience_s, longest_s = 1.0, 3.0  # the wait for a new read-back, and the most that a start waits for a ramp
 

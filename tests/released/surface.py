@@ -70,7 +70,7 @@ def commands():
 
 
 def _flags(text):
-    rows = re.findall(r"^  (--[\w-]+)( [^ /])?", text, re.M)
+    rows = re.findall(r"^  (?:-\w, )?(--[\w-]+)( [^ /])?", text, re.M)
     return {flag: "takes a value" if value else "switch" for flag, value in rows}
 
 

@@ -90,6 +90,11 @@ def test_on_the_stiff_plant_no_der_is_above_its_rating(settings):
     assert metrics["steady_mean_voltage_error_pu"] <= 0.01
 
 
+def test_noise_at_a_short_period_does_not_pass_for_an_inverter_that_is_reverting():
+    outcome = varied("four-bus-stiff", {"site.control.period_s": 1 / 60, "duration_s": 1.2})
+    assert [change.name for change in outcome.changes] == ["waiting", "control"]
+
+
 def test_reactive_sharing_trades_exact_voltage_for_even_loading():
     exact, shared = outcomes("four-bus-load-step", "akooc", 3)[0], varied("four-bus-load-step", {}, reactive_sharing=1)
     assert np.ptp(shared.trace.q_kvar[-1]) < np.ptp(exact.trace.q_kvar[-1])
