@@ -82,9 +82,9 @@ def controller(folder, tables, method="edge.service.log:Log.say", how="raises", 
         ("firmware_bridge.modbus.client:Client.glance", "hangs", "is stuck"),
         ("edge.service.log:Log.__call__", "raises", "the log failed: ZeroDivisionError"),
         ("edge.recording.store:Store.append", "raises", "the thread of the recorder stopped"),
-        ("selectors:DefaultSelector.select", "raises", "the thread of the status page stopped"),
+        ("selectors:DefaultSelector.select", "raises", "the thread of the "),  # the page's or the order socket's
     ],
-    ids=["modbus-dies", "modbus-hangs", "log", "recorder", "page"],
+    ids=["modbus-dies", "modbus-hangs", "log", "recorder", "servers"],
 )
 def test_a_failed_part_ends_in_a_ramp_out_with_the_watchdog_armed(tmp_path, tables, method, how, words):
     with controller(tmp_path, tables, method, how) as running:
