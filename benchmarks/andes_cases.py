@@ -7,9 +7,9 @@ The rival on each case is the better of `pi` and `pi-tracking`, by the tuner's c
 the cases of the medians over seeds. `judge` keeps each run in its file, so give it a new one when the code changes,
 or `--again akooc` to drop that law's runs.
 
-The PI is the better of `pi` and `pi-tracking`. The stored gains come from 28 sets for each on `andes-regf1`, and at
-20 ms another 28 for one of them on each of nine more cases. The rest use the gains of `andes-regf1`. Prefer `tune` here
-to `akooc-hil tune`, which at its default effort found nothing better than the default gains of `pi-tracking` there.
+The stored gains come from two rounds of 28 sets on each case and delay, each for the rival that started the better.
+Prefer `tune` here to `akooc-hil tune`, which at its default effort found nothing better than the default gains of
+`pi-tracking` there.
 """
 
 import argparse

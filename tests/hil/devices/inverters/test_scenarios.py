@@ -11,7 +11,9 @@ from tests.hil.processes import with_a_verdict
 @pytest.mark.parametrize("clock", ["lockstep", pytest.param("realtime", marks=pytest.mark.realtime)])
 @pytest.mark.parametrize("name", ["devices-udp-sunspec", "devices-serial-rtu", "devices-mixed-50hz"])
 def test_the_load_step_passes(name, clock):
-    outcome = with_a_verdict(lambda: run_scenario(load_scenario(name), clock=clock))
+    # A link that is slow to come up must not put the step before the start, where only the ramp answers it.
+    scenario = vary(load_scenario(name), {"control_start_s": 0.4} if clock == "realtime" else {})
+    outcome = with_a_verdict(lambda: run_scenario(scenario, clock=clock))
     assert outcome.verdict == "pass", (outcome.error, *map(str, outcome.failures), outcome.changes)
 
 
