@@ -187,8 +187,8 @@ def figures(used, folder, bare):
         now, late_s = np.array([(row.now, row.late_s) for file in files for row in file.rows(print)]).T
         size_mb = sum(path.stat().st_size for path in (folder / "recordings").iterdir()) / 1e6
         found["recording, MB an hour"] = size_mb * 3600 / np.ptp(now)
-        found["cycles over 5 ms late"] = np.sum(late_s[(at[0] < now) & (now < at[-1])] > 0.005)
-        found["the latest, ms"] = 1000 * late_s[(at[0] < now) & (now < at[-1])].max()
+        late_s = late_s[now > at[0]]
+        found["cycles over 5 ms late"], found["the latest, ms"] = np.sum(late_s > 0.005), 1000 * late_s.max()
     return found
 
 

@@ -31,10 +31,9 @@ import tomli_w
 import usage
 
 from akooc import bench
-from hil.campaign.mixes import Mixes, draw_mixes
-from hil.faults import KINDS
+from hil.campaign.mixes import Mixes, draw_mixes, targets_by_kind
 from hil.run.runner import NO_CONTROLLER, prepare
-from hil.verdict.judge import Run, no_harm_checks
+from hil.verdict.judge import Run, no_harm_checks, ordered_in
 
 BASE, SLOTS = "field-waterworks", 48
 NO_FAULT, COMPARED = range(4, 8), (6, 7)  # half hours of the day
@@ -77,8 +76,7 @@ def scenario_of(folder, days, slot_s, seed, period_s):
     for load in plant["load"]:
         load["profile"] = {"file": "loads.csv", "column": load["name"]}
     (folder / "plant.toml").write_text(tomli_w.dumps(plant))
-    kinds = [name for name, kind in KINDS.items() if kind.drawn and name not in LEFT_OUT]
-    kinds = [name for name in kinds if KINDS[name].aimed_at == "site" or base.spec.names(KINDS[name].aimed_at)]
+    kinds = [name for name in targets_by_kind(base) if name not in LEFT_OUT]
     slots = [slot for slot in range(days * SLOTS) if slot % SLOTS not in NO_FAULT]
     mixes = Mixes(mixes=len(slots), seed=seed, kinds=kinds, faults=(1, 1), overlap_s=(0.5, 6), permanent=0)
     faults, dice = [], random.Random(seed)
@@ -112,7 +110,8 @@ def judge_beside_droop(scenario, slot_s, seed, records):
         first = first or record
         # Wind-up is counted from a record's first setpoints, which in a whole run are the inverters' own.
         record.p_set_kw[0], record.q_set_kvar[0] = first.p_set_kw[0], first.q_set_kvar[0]
-        missed = [check for check in no_harm_checks(scenario, run, record, alone.trace) if not check.passed]
+        checks = no_harm_checks(scenario, run, record, alone.trace, ordered_in(scenario, run, record))
+        missed = [check for check in checks if not check.passed]
         harmed, (start_s, end_s) = harmed + bool(missed), record.trace.time_s[[0, -1]]
         for check in missed:
             faults = [

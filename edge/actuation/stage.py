@@ -99,8 +99,7 @@ class Actuation:
         step = self._rate * elapsed_s
         self._last = self._limits.apply(wanted, self._last, step, findings.controlled, island)
         # A DER stays at its rate for as long as it has far to go, which a trial hides.
-        trying = findings.overrule.setpoints is not None and not findings.overrule.events
-        if np.count_nonzero(self._rate < self._slew) and not trying:
+        if np.count_nonzero(self._rate < self._slew) and not findings.overrule.by_trial_alone:
             arrived = np.abs(wanted - self._last) <= step
             self._rate = np.minimum(self._rate * np.exp2(arrived * elapsed_s / self._guard.doubling_s), self._slew)
         self._unseen_s = (self._unseen_s + elapsed_s) * unseen

@@ -32,7 +32,7 @@ class Scheduler:
         law: Law | None = None,
     ) -> None:
         self._signals, self._stale_s, self._count = site.signals, site.safety.stale_s, len(site.ders)
-        self._has_bits = bool(site.register_bits)
+        self._has_bits = bool(site.register_bits)  # asking for them takes the Modbus threads' lock
         self._sources = sources
         self._inverters = inverters
         self._observers = observers

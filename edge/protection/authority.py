@@ -37,7 +37,18 @@ _HELD = ((EventName.FREQUENCY_HELD, "frequency"), (EventName.VOLTAGE_HELD, "volt
 class Overrule(NamedTuple):
     setpoints: Floats | None = None  # a row of P and Q for each DER, with NaN where the law decides
     retaken: bool = False  # an axis has just come back to the law
-    events: Events = ()
+    events: Events = ()  # one for each axis that is held
+
+    @property
+    def by_trial_alone(self) -> bool:
+        return self.setpoints is not None and not self.events
+
+    def free_axes(self, der: int) -> Flags:
+        """Which targets may move: none during a trial, which needs the site still, and not one that is held."""
+        if self.setpoints is None:
+            return np.ones(2, dtype=bool)
+        free: Flags = np.isnan(self.setpoints[der])
+        return free & ((~free).sum() <= len(self.events))
 
 
 class AuthorityMonitor:
@@ -85,8 +96,7 @@ class AuthorityMonitor:
         self._axes = {key: self._axes.get(key) or Axis(self._guard, key[1]) for key in keys}
 
     def _take_block(self, sensed: Sensed, setpoints: Floats, acting: list[bool]) -> None:
-        means, self._block = np.add.reduce(np.array(self._block, complex)) / len(self._block), []
-        rate, voltage, power, target = means[0], means[1], means[2], means[3]
+        (rate, voltage, power, target), self._block = np.array(self._block, complex).sum(axis=0) / len(self._block), []
         errors = (rate - target).real.tolist(), (voltage.real - 1 - target.imag).tolist()
         powers = power.real.tolist(), power.imag.tolist()
         seconds, self._block_s, acted, self._acting = self._block_s, 0.0, self._acting, acting
@@ -98,8 +108,7 @@ class AuthorityMonitor:
             ours, (rating, stiffness) = [i for i in group if acting[i]], self._sizes[group]
             stepping = [each for each in self._judged if self._axes[group, each].step is not None]
             if not stepping:
-                at = group if len(group) < len(level) else slice(None), index
-                self._before[at] = (level if axis.held_at is None else setpoints)[at]
+                self._before[group, index] = (level if axis.held_at is None else setpoints)[group, index]
             settled = ours and all(acting[i] == acted[i] for i in group)
             shift = _sum((self._before - self._fallback)[:, index].tolist(), ours) / rating if settled else None
             error = _sum(errors[index], ours or group) / len(ours or group)

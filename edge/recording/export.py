@@ -29,8 +29,8 @@ class CsvExport:
     def add(self, step: Step) -> None:
         row, stretch = step.recorded, step.stretch
         ders = zip(stretch.site.ders, row.ders, stretch.as_recorded(step.replayed), strict=True)
-        cells = {der.name: _der_cells(der, recorded, replayed) for der, recorded, replayed in ders}
-        samples = {der.name: each.sample for der, each in zip(stretch.site.ders, row.ders, strict=True)}
+        by_name = {der.name: _der_cells(row.now, der, recorded, replayed) for der, recorded, replayed in ders}
+        cells = [by_name.get(name, [""] * (len(_DER_COLUMNS) + 1)) for name in self._names]
         self._writer.writerow(
             [
                 f"{row.now - stretch.header.started_at:.4f}",
@@ -42,8 +42,8 @@ class CsvExport:
                 step.replayed.mode,
                 int(row.sent),
                 inert("; ".join(f"{event.name} {event.der}".strip() for event in row.events)),
-                *(cell for name in self._names for cell in cells.get(name, [""] * len(_DER_COLUMNS))),
-                *(f"{row.now - sample.arrived_at:.4f}" if sample else "" for sample in map(samples.get, self._names)),
+                *(cell for each in cells for cell in each[:-1]),
+                *(each[-1] for each in cells),
             ]
         )
 
@@ -55,7 +55,8 @@ def utc(wall_s: float) -> str:
         return ""
 
 
-def _der_cells(der: Der, recorded: DerRow, replayed: Setpoint | SetpointRow | None) -> list[str]:
+def _der_cells(now: float, der: Der, recorded: DerRow, replayed: Setpoint | SetpointRow | None) -> list[str]:
+    """Those of `_DER_COLUMNS`, and then the age."""
     values = [math.nan] * 4
     if sample := recorded.sample:
         voltage_v = complex(sample.voltage_real_v, sample.voltage_imag_v)
@@ -64,4 +65,5 @@ def _der_cells(der: Der, recorded: DerRow, replayed: Setpoint | SetpointRow | No
         values = [sample.frequency_hz, voltage_pu, power_kva.real, power_kva.imag]
     for setpoint in (recorded.setpoint, replayed):
         values += [math.nan] * 2 if setpoint is None else [setpoint.p_w / 1000, setpoint.q_var / 1000]
-    return [f"{value:.6f}" if math.isfinite(value) else "" for value in values]
+    age = f"{now - sample.arrived_at:.4f}" if sample else ""
+    return [*(f"{value:.6f}" if math.isfinite(value) else "" for value in values), age]

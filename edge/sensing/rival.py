@@ -39,12 +39,8 @@ class RivalMonitor:
     def check(self, inputs: Inputs) -> Events:
         """While there is an event, nothing may be written, not even a ramp."""
         now, guard, inverters = inputs.now, self._guard, inputs.inverters
-        pace_s, written_at = 0.0, -math.inf
-        for status in inverters:
-            pace_s = status.pace_s if status.pace_s > pace_s else pace_s
-            if status.written_at is not None and status.written_at > written_at:
-                written_at = status.written_at
-        quiet_s = guard.quiet_s + guard.quiet_paces * pace_s
+        quiet_s = guard.quiet_s + guard.quiet_paces * max([status.pace_s for status in inverters])
+        written_at = max([-math.inf if status.written_at is None else status.written_at for status in inverters])
         self._writing_since = min(self._writing_since, now) if now - written_at < quiet_s else math.inf
         before, self._counts = self._counts, [status.foreign_writes for status in inverters]
         # A shadow may well run beside another controller.

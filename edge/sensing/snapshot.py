@@ -34,6 +34,12 @@ class Snapshot(NamedTuple):
 _KINDS = tuple(map(np.dtype, (float, float, float, complex, bool, bool, bool)))  # of its arrays
 
 
+class _Power(NamedTuple):
+    value: complex = 0j
+    at: float = -math.inf  # when it was last read
+    since: float = -math.inf  # and first
+
+
 class Measurements:
     def __init__(self, site: Site) -> None:
         self._site = site
@@ -45,7 +51,7 @@ class Measurements:
         self._neighbours = [[index[name] for name in der.neighbours] for der in site.ders]
         self._guards = site.guards()
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
-        self._last_power = [(0j, -math.inf, -math.inf)] * len(site.ders)  # with when it was read last, and first
+        self._last_power = [_Power()] * len(site.ders)
         self._own: list[tuple[float, bytes]] = [(-math.inf, b"")] * len(site.ders)
         self._converted: list[tuple[Readings, OwnReading] | None] = [None] * len(site.ders)
         self._rate, self._stale_s = 0.0, site.safety.stale_s
@@ -83,11 +89,11 @@ class Measurements:
         for i, seen in enumerate(readings):
             reading, witness = seen or self._stand_in(i, readings, island), own[i]
             if i not in live:
-                self._last_power[i] = 0j, now, self._last_power[i][2]
+                self._last_power[i] = _Power(0j, now, self._last_power[i].since)
             elif reading.power is not None:
-                self._last_power[i] = reading.power, now, now
-            elif witness and witness.at > self._last_power[i][1] and cmath.isfinite(witness.power):
-                self._last_power[i] = witness.power, witness.at, witness.since
+                self._last_power[i] = _Power(reading.power, now, now)
+            elif witness and witness.at > self._last_power[i].at and cmath.isfinite(witness.power):
+                self._last_power[i] = _Power(witness.power, witness.at, witness.since)
             (power, at, since), second = self._last_power[i], _rate_of(witness, reading.reported_rate)
             known, fresh = now - at <= 2 * self._stale_s, now - since <= self._stale_s
             columns.append((reading.voltage, reading.rate, second, power, seen is not None, known, fresh))

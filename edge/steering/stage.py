@@ -23,7 +23,6 @@ import math
 
 import numpy as np
 
-from edge.protection.authority import Overrule
 from edge.protection.stage import Findings
 from edge.sensing.debounce import Debounce
 from edge.sensing.inputs import Course
@@ -114,7 +113,7 @@ class Steering:
             around, last = self._places.around(labels, label), complex(self._target[ders].mean())
             rate, cause = rate_speed(site, island, around, last.real, goal.real)
             speeds = rate, voltage_speed(site, island, around, last.imag, goal.imag)
-            moved = complex(*(speeds * _ours(findings.overrule, ders[0]))) * min(seconds, Guard.near_s)
+            moved = complex(*(speeds * findings.overrule.free_axes(ders[0]))) * min(seconds, Guard.near_s)
             target = complex(*(part * (abs(part) > 1e-5) for part in ((last + moved).real, (last + moved).imag)))
             led = abs(target.real - goal.real) if around.attempt else (target.real - goal.real) * (not cause)
             followed = abs(snapshot.rate[ders].mean() - target.real) < led - Guard.proof
@@ -136,14 +135,6 @@ class Steering:
         rating, voltage = self._rating[ders], snapshot.voltage[ders]
         room = Room(*(values[..., ders] for values in self._room))
         return Island(ders, rating, stiffness, fallback, power, in_force, voltage, free, room)
-
-
-def _ours(overrule: Overrule, der: int) -> Flags:
-    """Which targets may move: none during a trial, which needs the site still, and not one that is held."""
-    if overrule.setpoints is None:
-        return np.ones(2, dtype=bool)
-    ours: Flags = np.isnan(overrule.setpoints[der])
-    return ours & ((~ours).sum() <= len(overrule.events))
 
 
 def _charge_events(island: Island) -> Events:

@@ -24,7 +24,7 @@ Registers = dict[int, int]
 NumberType = Literal["int16", "uint16", "int32", "uint32", "float32"]
 
 _FLOAT32_MAX = 3.4028234e38
-_FLOAT32, _TWO_WORDS = struct.Struct(">f"), struct.Struct(">HH")
+_FLOAT32 = struct.Struct(">f")
 # Lowest count, highest count, and the bit pattern that means "not implemented".
 _TYPES: dict[NumberType, tuple[float, float, int]] = {
     "int16": (-0x7FFF, 0x7FFF, 0x8000),
@@ -57,11 +57,16 @@ class Point:
 
     def bits(self, registers: Mapping[int, int]) -> int:
         """The registers' bit pattern, for counters and flags, in which every pattern is valid."""
+        return self._joined(self._held(registers))
+
+    def _held(self, registers: Mapping[int, int]) -> Words:
         first = registers[self.address]
+        return (first,) if self.size == 1 else (first, registers[self.address + 1])
+
+    def _joined(self, words: Words) -> int:
         if self.size == 1:
-            return first
-        second = registers[self.address + 1]
-        return second << 16 | first if self.low_word_first else first << 16 | second
+            return words[0]
+        return words[1] << 16 | words[0] if self.low_word_first else words[0] << 16 | words[1]
 
     def words(self, bits: int) -> Words:
         if self.size == 1:
@@ -78,20 +83,15 @@ class Point:
 
     def decode(self, registers: Mapping[int, int]) -> float:
         """A finite number, or NaN where the device has none."""
-        first = registers[self.address]
-        return self.value_of((first,) if self.size == 1 else (first, registers[self.address + 1]), registers)
+        return self.value_of(self._held(registers), registers)
 
     def value_of(self, words: Words, registers: Mapping[int, int]) -> float:
         """The same, if it held `words`."""
         count: float
-        words = words[::-1] if self.low_word_first else words
         if self.type == "float32":
-            (count,) = _FLOAT32.unpack(_TWO_WORDS.pack(*words))
+            (count,) = _FLOAT32.unpack(self._joined(words).to_bytes(4))
         else:
-            count, (lowest, highest, absent) = (
-                words[0] if self.size == 1 else words[0] << 16 | words[1],
-                _TYPES[self.type],
-            )
+            count, (lowest, highest, absent) = self._joined(words), _TYPES[self.type]
             count = math.nan if count == absent else count - 2 * absent if lowest and count > highest else count
         value = self.offset + (self.scale if self.scale_factor is None else self.step(registers)) * count
         return value if math.isfinite(value) else math.nan
@@ -103,10 +103,7 @@ class Point:
         if math.isnan(count):
             return self.words(_TYPES[self.type][2])
         count = lowest if count < lowest else highest if count > highest else count
-        if self.type != "float32":
-            return (round(count) & 0xFFFF,) if self.size == 1 else self.words(round(count))
-        words = _TWO_WORDS.unpack(_FLOAT32.pack(count))
-        return words[::-1] if self.low_word_first else words
+        return self.words(int.from_bytes(_FLOAT32.pack(count)) if self.type == "float32" else round(count))
 
     def store(self, value: float, registers: Registers) -> None:
         put(registers, self.address, self.encode(value, registers))

@@ -1,6 +1,7 @@
 """Random mixes of faults: a suite's `[random]` table, and drawing from it."""
 
 import random
+from collections.abc import Sequence
 from typing import Any, Literal, Self, get_args, get_origin
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
@@ -62,15 +63,21 @@ class Mixes(Section):
         return self
 
 
+def targets_by_kind(scenario: Scenario) -> dict[str, Sequence[str]]:
+    """Of the kinds that can be drawn, and that the plant has a target for."""
+    aims = {name: kind.aimed_at for name, kind in fault_kinds.KINDS.items() if kind.drawn}
+    targets = {name: (ALL,) if aim == "site" else scenario.spec.names(aim) for name, aim in aims.items()}
+    return {name: found for name, found in targets.items() if found}
+
+
 def draw_mixes(settings: Mixes, scenario: Scenario, numbers: range) -> list[list[dict[str, Any]]]:
     """The `[[fault]]` tables of each mix. A mix depends on its number, and not on how many are drawn."""
-    known, spec = {name: kind for name, kind in fault_kinds.KINDS.items() if kind.drawn}, scenario.spec
+    known, targets = fault_kinds.KINDS, targets_by_kind(scenario)
     if settings.start_s[1] >= scenario.duration_s:
         raise InputError(f"random.start_s: {scenario.name} ends at {scenario.duration_s:g} s, before the latest start")
-    targets = {name: (ALL,) if kind.aimed_at == "site" else spec.names(kind.aimed_at) for name, kind in known.items()}
-    if aimless := [name for name in settings.kinds if not targets[name]]:
+    if aimless := [name for name in settings.kinds if name not in targets]:
         raise InputError(f"random.kinds: the plant of {scenario.name} has no target for {', '.join(aimless)}")
-    names = sorted(settings.kinds or filter(targets.get, known))
+    names = sorted(settings.kinds or targets)
 
     def draw(number: int) -> list[dict[str, Any]]:
         rng = random.Random(f"{settings.seed}/{number}")

@@ -62,7 +62,7 @@ def judge(
     if not error:
         droops = [der.droop.rated_rad_s(der.rating_kva, nominal_hz) / der.rating_kva for der in spec.ders]
         ratings, diesels = [der.rating_kva for der in spec.ders], {each.name: each.rating_kva for each in spec.diesels}
-        ordered = _ordered(scenario, run, record)
+        ordered = ordered_in(scenario, run, record)
         loads = record.load_voltage_pu
         metrics = measure(trace, scenario.event_s, nominal_hz, ratings, droops, loads, diesels, ordered)
         checks += [_controller_check(scenario, record)] if run.logged else []
@@ -71,7 +71,7 @@ def judge(
         if scenario.limits.no_worse_than_droop and droop_alone:
             checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
         if scenario.limits.no_harm and droop:
-            checks += no_harm_checks(scenario, run, record, droop.trace)
+            checks += no_harm_checks(scenario, run, record, droop.trace, ordered)
         for check, needs_log in expectation_checks(scenario, record):
             if run.logged or not needs_log:
                 checks.append(check)
@@ -104,15 +104,14 @@ def judge(
     )
 
 
-def no_harm_checks(scenario: Scenario, run: Run, record: Record, droop_alone: Trace) -> list[Check]:
+def no_harm_checks(scenario: Scenario, run: Run, record: Record, droop_alone: Trace, ordered: Ordered) -> list[Check]:
     """Of a whole run, or of one slice beside the same slice on droop alone."""
-    spec, ordered = scenario.spec, _ordered(scenario, run, record)
-    later = [stage.spec for stage in scenario.stages if stage.spec]
+    spec, later = scenario.spec, [stage.spec for stage in scenario.stages if stage.spec]
     pair = Pair(spec, record.trace, droop_alone, *targets(record.trace, ordered, spec.nominal_hz), later, ordered)
     return harm_checks(pair, record, run.site, scenario.control_start_s)
 
 
-def _ordered(scenario: Scenario, run: Run, record: Record) -> Ordered:
+def ordered_in(scenario: Scenario, run: Run, record: Record) -> Ordered:
     """The orders are the scenario's. Only the end of an attempt to resynchronise is taken from the controller's log."""
     orders, spec = scenario.orders, scenario.spec
     books = books_after(orders, run.checked_site, scenario.path) if run.checked_site else []

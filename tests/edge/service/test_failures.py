@@ -1,6 +1,7 @@
 """`akooc run` as a process, against the bench's servers, with one of its parts made to fail while it controls."""
 
 import json
+import re
 import signal
 import socket
 import subprocess
@@ -82,7 +83,7 @@ def controller(folder, tables, method="edge.service.log:Log.say", how="raises", 
         ("firmware_bridge.modbus.client:Client.glance", "hangs", "is stuck"),
         ("edge.service.log:Log.__call__", "raises", "the log failed: ZeroDivisionError"),
         ("edge.recording.store:Store.append", "raises", "the thread of the recorder stopped"),
-        ("selectors:DefaultSelector.select", "raises", "the thread of the "),  # the page's or the order socket's
+        ("selectors:DefaultSelector.select", "raises", "the thread of the (status page|order socket) stopped"),
     ],
     ids=["modbus-dies", "modbus-hangs", "log", "recorder", "servers"],
 )
@@ -95,7 +96,7 @@ def test_a_failed_part_ends_in_a_ramp_out_with_the_watchdog_armed(tmp_path, tabl
                 pass  # a busy machine may take others offline
         _, errors = running.process.communicate(timeout=60)
     assert running.process.returncode == 3
-    assert words in errors.splitlines()[-1]
+    assert re.search(words, errors.splitlines()[-1])
     assert (tmp_path / "watchdog").read_bytes()[-1:] == b"."
     if "recorder" not in words:
         rows, _ = read(tmp_path / "recordings")
