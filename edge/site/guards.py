@@ -194,6 +194,7 @@ class Steering:
     letting_go = 4.0  # times as fast once PV has backed off too far, which it does since it is slow
     voltage_gain = 0.4  # per second, on a voltage away from the DERs
     room = 0.95  # of a rating or a live limit; the rest allows for sensor error
+    by_order = 0.9  # as far as one DER's order loads the others, since a slow inverter overshoots into an overload
     at_limit = 0.01  # a setpoint that is this near one has reached it
     move, move_s = 0.25, 0.6  # how fast power moves from DER to DER, and its time constant; 1.0 takes under 6 s
     trim_s, fade_s = 2.0, 10.0  # for what an inverter makes of its setpoint; and of an offset that is not needed

@@ -59,7 +59,8 @@ class Sharing:
         implied = setpoints - usual * (setpoints.sum() - total)
         self._trim[ders] += min(seconds / Guard.trim_s, 1.0) * (power.real - implied - self._trim[ders])
         ordered = np.array([(order.p_kw or 0.0) * order.in_service for order in orders]) / self._base_kw
-        wanted = self._split(island, ordered, np.array([order.share for order in orders]), target.real)
+        shares, q_moves = np.array([order.share for order in orders]), _handed_over(power, rating, out)
+        wanted = self._split(island, ordered, shares, target.real, q_moves)
         error = wanted - implied - self._trim[ders]
         # A setpoint that is at its limit can go no further, and an offset that pushed on would wind up.
         low, high = island.room.most + Guard.at_limit * rating * [[1], [-1]]
@@ -71,7 +72,7 @@ class Sharing:
         offset = offset + nudge - seconds / Guard.fade_s * (usual * offset.sum() if needed else offset)
 
         if withdrawn.any():
-            q_error = ~out * rating / rating.sum() * power.imag.sum() - power.imag
+            q_error = np.where(out, q_moves, rating / rating.sum() * power.imag.sum() - power.imag)
             # To take its Q away must not brown out the loads beside it.
             band = 1 + min(target.imag, 0.0) - self._most_pu, 1 + max(target.imag, 0.0) + self._most_pu
             q_error = np.clip(q_error, *((edge - island.voltage) * stiffness.imag for edge in band))
@@ -84,20 +85,25 @@ class Sharing:
         self.offset[ders] = np.clip(offset, -2 * rating, 2 * rating)
         return self._tell(now, island, orders, ordered)
 
-    def _split(self, island: Island, ordered: Floats, share: Floats, rate: float) -> Floats:
-        """Each DER's active power. A battery's ease gives way to an order, and an order to the ratings."""
+    def _split(self, island: Island, ordered: Floats, share: Floats, rate: float, q_moves: Floats) -> Floats:
+        """Each DER's active power. A battery's ease gives way to an order, and an order to the ratings.
+
+        Reactive power moves the more slowly, so room is kept for what has yet to come.
+        """
         free, room, total = island.free, island.room, island.power.real.sum()
         rest, weight = total - ordered[~free].sum(), self._weight[island.ders] * share * free
         if (stated := np.isfinite(room.charge_pct) & free).any():
             above = np.where(stated, room.charge_pct - np.average(room.charge_pct[stated], weights=weight[stated]), 0.0)
             weight = weight * np.clip(1 + math.copysign(Guard.balance, rest) * above, 0.0, 2.0)
-        beside_q = np.sqrt(np.maximum((Guard.room * island.rating) ** 2 - island.power.imag**2, island.rating**2 / 4))
         low, high = room.most - island.stiffness.real * rate  # it is the setpoint that has to fit
         low, high = np.maximum(low, room.most[0]), np.minimum(high, room.most[1])
-        able = np.clip([-beside_q, beside_q], low, high)
-        sparing = np.clip(room.sparing, *able)
+        able = ready = np.clip(_beside(island.power.imag, Guard.room, island.rating), low, high)
+        if by_order := not free.all():
+            q = np.maximum(np.abs(island.power.imag), np.abs(island.power.imag + q_moves))
+            ready = np.clip(_beside(q, Guard.by_order, island.rating), low, high)
+        sparing = np.clip(room.sparing, *ready)
         power = np.where(free, np.clip(rest * weight / weight.sum(), *sparing), np.clip(ordered, low, high))
-        for limits, among in ((sparing, free), (able, free), (able, ~free)):
+        for limits, among in ((sparing, free), (ready, free), (able, ~free), (able, free & by_order)):
             lacking = total - power.sum()
             spare = np.maximum((limits[int(lacking > 0)] - power) * np.sign(lacking), 0.0) * among
             power = power + spare * lacking / max(spare.sum(), abs(lacking), 1e-9)
@@ -113,6 +119,29 @@ class Sharing:
                 events.append(Event(EventName.DER_UNLOADED, self._names[i], "it may be switched off"))
             off = order.p_kw is not None and abs(power.real - ordered[k]) > Guard.unmet[2] * rating
             if self._unmet[i].update(now, off if order.in_service else not unloaded.raised):
-                detail = "it cannot keep to its order, for its own limits, its voltage or the others' limits"
-                events.append(Event(EventName.ORDER_UNMET, self._names[i], detail))
+                events.append(Event(EventName.ORDER_UNMET, self._names[i], _unmet(order, power, rating)))
         return tuple(events)
+
+
+def _unmet(order: DerOrders, power: complex, rating: float) -> str:
+    if order.in_service:
+        return "it cannot give the ordered power, for its own limits or the others'"
+    if abs(power.real) < Guard.unloaded[0] * rating:
+        return "do not switch it off: it keeps reactive power, for its voltage or the limit of its Q setpoint"
+    return "do not switch it off: it keeps load that the others have no room for"
+
+
+def _beside(q: Floats, loading: float, rating: Floats) -> Floats:
+    """Rows of the lowest and the highest active power that fit beside `q`. Half the rating always does."""
+    most = np.sqrt(np.maximum((loading * rating) ** 2 - q**2, rating**2 / 4))
+    return np.array([-most, most])
+
+
+def _handed_over(power: Powers, rating: Floats, out: Flags) -> Floats:
+    """How each DER's reactive power has yet to change. Those that are `out` keep the part of it that does not fit."""
+    if not out.any():
+        return np.zeros_like(rating)
+    total, theirs, others = power.sum(), rating[out].sum(), rating[~out].sum()
+    part = np.clip(1 - Guard.by_order * others / max(abs(total), 1e-9), 0.0, theirs / rating.sum())
+    moves = out * (part * total.imag * rating / theirs - power.imag)
+    return moves - ~out * moves.sum() * rating / others

@@ -71,6 +71,14 @@ def test_an_inverter_keeps_what_the_others_cannot_carry():
     assert "der-unloaded" not in raised(outcome)
 
 
+def test_an_order_that_the_others_cannot_carry_does_not_overload_a_slow_one():
+    order = {"at_s": 4, "der": {"B1": {"in_service": False}}}  # B2 has 250 kVA, for a load of 333
+    outcome = bench.run(bench.scenario("field-waterworks", fault=[], duration_s=18, event_s=4, order=[order]))
+    assert np.hypot(outcome.trace.p_kw, outcome.trace.q_kvar)[:, 1].max() < 250
+    assert raised(outcome).keys() & {"overload", "order-unmet"} == {"order-unmet"}
+    assert "no room" in raised(outcome)["order-unmet"]
+
+
 def test_the_last_inverter_left_follows_the_load_at_once_though_it_was_out_of_service():
     order = {"at_s": 1, "der": {"B2": {"in_service": False}}}
     light = {"kind": "load-step", "target": "treatment", "start_s": 0, "p_kw": -140, "q_kvar": -60}
@@ -93,12 +101,13 @@ def test_an_inverter_that_needs_its_lowest_q_setpoint_to_be_unloaded_is_not_woun
 
 
 def test_an_inverter_keeps_the_reactive_power_that_holds_its_bus_within_five_percent():
-    step = {"kind": "load-step", "target": "load3", "start_s": 1, "p_kw": 60, "q_kvar": 30}
+    step = {"kind": "load-step", "target": "load3", "start_s": 1, "p_kw": 50, "q_kvar": 30}
     order = {"at_s": 1.5, "der": {"DER2": {"in_service": False}}}
     outcome = run("four-bus", 15, fault=[step], order=[order], fidelity="phasor")
     assert outcome.trace.voltage_pu[200:].min() > 0.94
     assert last(outcome.trace.p_kw)[1] == pytest.approx(0, abs=2)
     assert raised(outcome).keys() & {"order-unmet", "der-unloaded"} == {"order-unmet"}
+    assert "its voltage" in raised(outcome)["order-unmet"]
 
 
 def test_shadow_is_reached_by_a_ramp_and_left_again():
