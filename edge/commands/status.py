@@ -11,7 +11,7 @@ The status server answers these paths:
 - `/metrics`: Prometheus text.
 
 Measurements are means over the last half second. A DER whose PMU is missing or rejected shows no values, since the
-controller's stand-ins are not measurements.
+controller's stand-ins are not measurements. The site's own means leave out an inverter that is out of service.
 
 The model's health is shown as:
 
@@ -121,9 +121,9 @@ def _parts(status: dict[str, Any]) -> list[Text | Table]:
 
 
 def _der_table(ders: list[dict[str, Any]]) -> Table:
-    table = Table(box=None, pad_edge=False)
+    table = Table(box=None, pad_edge=False, collapse_padding=True)
     table.add_column("DER", overflow="fold")
-    for heading in ("Loading", "kW", "kvar", "Set kW", "Set kvar"):
+    for heading in ("Loading", "V pu", "kW", "kvar", "Set kW", "Set kvar"):
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("PMU")
     table.add_column("Inverter")
@@ -131,6 +131,7 @@ def _der_table(ders: list[dict[str, Any]]) -> Table:
         table.add_row(
             _text(der["name"]),
             _shown(der["loading_pu"], ".0%"),
+            _shown(der["voltage_pu"], ".3f"),
             *(_shown(der[key], ".1f") for key in ("p_kw", "q_kvar", "p_set_kw", "q_set_kvar")),
             "ok" if der["pmu"]["usable"] else "unusable",
             "ok" if der["inverter"]["online"] else "offline",

@@ -116,7 +116,11 @@ ADVICE: dict[str, Advice] = {
         "Voltages or currents are as in a short circuit.",
         "Read the protection relays. Control resumes when it has cleared.",
     ),
-    EventName.OVERLOAD: Advice("critical", "The load is more than the DERs are rated for.", "Shed load or add supply."),
+    EventName.OVERLOAD: Advice(
+        "critical",
+        "The load is more than the DERs in service are rated for.",
+        "Shed load, add supply, or take back an order that unloads an inverter.",
+    ),
     EventName.FREQUENCY_HELD: Advice(
         "normal",
         "The grid or an isochronous set holds the frequency, so active power is left to droop alone.",

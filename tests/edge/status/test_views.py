@@ -136,6 +136,7 @@ def test_the_command_finds_the_controller_by_its_site_file(troubled, tmp_path, c
     out = capsys.readouterr().out
     for expected in ("Harbour <i>: degraded", "49.950 Hz, 1.000 pu", ODD_NAME, "44%", "offline", "to x3.24"):
         assert expected in out
+    assert "44% 1.000" in " ".join(out.split())  # a DER's own voltage, which the site's mean can hide
     command(f"http://{troubled.address}/", as_json=True)
     assert json.loads(capsys.readouterr().out)["mode"] == "degraded"
 
