@@ -1,13 +1,13 @@
 """The law against droop alone and a tuned PI on the 12 ANDES cases, at 20 and 120 ms of delay. Both steps resume.
 
-    python benchmarks/andes_cases.py tune --rounds 2     # search on from the stored gains, and store better ones
+    python benchmarks/andes_cases.py tune --rounds 4     # search on from the stored gains, and store better ones
     python benchmarks/andes_cases.py judge out/andes.jsonl --seeds 5 --controller akooc:probe=true
 
 The rival on each case is the better of `pi` and `pi-tracking`, by the tuner's cost. Ratios are geometric means over
 the cases of the medians over seeds. `judge` keeps each run in its file, so give it a new one when the code changes,
 or `--again akooc` to drop that law's runs.
 
-The stored gains come from two rounds of 28 sets on each case and delay, each for the rival that started the better.
+The stored gains come from three rounds of 28 sets on each case and delay, each for the rival that started the better.
 Prefer `tune` here to `akooc-hil tune`, which at its default effort found nothing better than the default gains of
 `pi-tracking` there.
 """
