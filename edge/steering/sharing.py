@@ -119,11 +119,11 @@ class Sharing:
                 events.append(Event(EventName.DER_UNLOADED, self._names[i], "it may be switched off"))
             off = order.p_kw is not None and abs(power.real - ordered[k]) > Guard.unmet[2] * rating
             if self._unmet[i].update(now, off if order.in_service else not unloaded.raised):
-                events.append(Event(EventName.ORDER_UNMET, self._names[i], _unmet(order, power, rating)))
+                events.append(Event(EventName.ORDER_UNMET, self._names[i], _why_unmet(order, power, rating)))
         return tuple(events)
 
 
-def _unmet(order: DerOrders, power: complex, rating: float) -> str:
+def _why_unmet(order: DerOrders, power: complex, rating: float) -> str:
     if order.in_service:
         return "it cannot give the ordered power, for its own limits or the others'"
     if abs(power.real) < Guard.unloaded[0] * rating:
