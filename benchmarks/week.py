@@ -11,6 +11,7 @@ A second process runs the plant on droop alone, and judges each half hour by `no
 """
 
 import argparse
+import ctypes
 import gc
 import math
 import multiprocessing
@@ -132,6 +133,7 @@ def days_of(scenario, slot_s, seed, records, events):
         hour += [figures(scenario, record)] if slot % SLOTS in COMPARED else []
         if slot % SLOTS == SLOTS - 1:
             gc.collect()
+            ctypes.CDLL(None).malloc_trim(0)  # or a freed record of 11 MB is counted on some days and not on others
             yield [*(np.mean(each, axis=0) for each in zip(*hour, strict=True)), usage.heap_mb(os.getpid())]
             hour = []
 
