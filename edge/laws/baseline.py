@@ -85,8 +85,11 @@ class Baseline:
         self.unseen = total @ (stiffness * ~observation.measured) / (total @ stiffness)  # of each island
         # Following stand-ins is integral control, as they may come from the droop law. And whatever a large DER with no
         # PMU is sent comes back in the others' power, which a virtual machine's swing magnifies. So both must be slow.
-        slow = np.maximum(self.peers.blind, ~observation.measured * np.interp(self.unseen, LARGELY_UNSEEN, (0, 1)))
-        self._held = slow * max(1 - self._fleet.period_s / BLIND_S, 0.75) if slow.any() else None
+        # What circulates between it and those others cannot be told from load, so they follow as circulation is tracked.
+        slow = np.maximum(self.peers.blind, np.interp(self.unseen, LARGELY_UNSEEN, (0, 1)))
+        blind_keep = max(1 - self._fleet.period_s / BLIND_S, 0.75)
+        keep = np.where(observation.measured & ~self.peers.blind, 1 - self._circulation_gain, blind_keep)
+        self._held = slow * keep if slow.any() else None
         self._trust = np.where(observation.measured, 1.0, STAND_IN_TRUST)
         shares = np.array([self._p_share @ observation.p_set, self._q_share @ q])
         self._shares.reset(shares)

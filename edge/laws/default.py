@@ -20,7 +20,7 @@ is discounted. A lag of F and one of G are hard to tell apart, so the status giv
 - Its lead keeps reversing under a steady load: It doubts its model more, and so is gentler for some minutes.
 - A PMU is missing: It learns nothing from the stand-in. That DER gets the same share of P as those that are measured.
   The lead is held back, since what it makes that DER give would pass for a fall in the load. If it is over a quarter of
-  the island, its setpoints also follow slowly.
+  the island, its setpoints follow slowly, and the others' over 0.2 s.
 - A DER takes no setpoints: It is left out of the shares, and the others take up its part of any change.
 - The limits cut a proposal, an axis is held, or the site is in shadow mode: Nothing winds up, since it learns from the
   setpoints in force.
