@@ -174,3 +174,26 @@ def test_it_rides_through_the_loss_of_a_quick_inverters_pmu_beside_a_slow_one(tm
     outcome = bench.run(vary(bench.scenario(plant=str(plant), duration_s=10, fault=[*steps, lost]), other))
     assert [change.name for change in outcome.changes if change.kind == "raised"] == ["pmu-missing"]
     assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 9], axis=0).max() < 15
+
+
+@pytest.mark.parametrize("lost", ["small", "large"])
+def test_two_quick_inverters_on_a_stiff_line_do_not_swing_when_one_loses_its_pmu(tmp_path, lost):
+    (plant := tmp_path / "yard.toml").write_text("""
+        format = 1
+        nominal_hz = 50
+        fidelity = "phasor"
+        bus = [{ name = "east", voltage_v = 480 }, { name = "west", voltage_v = 480 }]
+        line = [{ name = "cable", from = "east", to = "west", r_ohm = 0.006, x_ohm = 0.018 }]
+        load = [{ name = "shop", bus = "east", p_kw = 110 }]
+        inverter = [{ name = "small", bus = "east", rating_kva = 120 }, { name = "large", bus = "west", rating_kva = 190 }]
+        defaults.inverter.coupling = { r_pct = 0.8, x_pct = 4.2 }
+        defaults.inverter.droop = { frequency_pct = 3, voltage_pct = 2 }
+        inverters.delay_s = 0.2
+    """)
+    faults = [
+        {"kind": "pmu-dropout", "target": lost, "start_s": 2},
+        {"kind": "load-step", "target": "shop", "start_s": 3, "p_kw": 45},
+    ]
+    outcome = bench.run(bench.scenario(plant=str(plant), duration_s=12, fault=faults))
+    assert [change.name for change in outcome.changes if change.kind == "raised"] == ["pmu-missing"]
+    assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 7], axis=0).max() < 10
