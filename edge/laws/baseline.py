@@ -85,7 +85,7 @@ class Baseline:
         self.unseen = total @ (stiffness * ~observation.measured) / (total @ stiffness)  # of each island
         # Following stand-ins is integral control, as they may come from the droop law. And whatever a large DER with no
         # PMU is sent comes back in the others' power, which a virtual machine's swing magnifies. So both must be slow.
-        # What circulates between it and those others cannot be told from load, so they follow as circulation is tracked.
+        # What circulates between it and the others cannot be told from load, so they follow as slowly as that does.
         slow = np.maximum(self.peers.blind, np.interp(self.unseen, LARGELY_UNSEEN, (0, 1)))
         blind_keep = max(1 - self._fleet.period_s / BLIND_S, 0.75)
         keep = np.where(observation.measured & ~self.peers.blind, 1 - self._circulation_gain, blind_keep)

@@ -185,7 +185,10 @@ def test_two_quick_inverters_on_a_stiff_line_do_not_swing_when_one_loses_its_pmu
         bus = [{ name = "east", voltage_v = 480 }, { name = "west", voltage_v = 480 }]
         line = [{ name = "cable", from = "east", to = "west", r_ohm = 0.006, x_ohm = 0.018 }]
         load = [{ name = "shop", bus = "east", p_kw = 110 }]
-        inverter = [{ name = "small", bus = "east", rating_kva = 120 }, { name = "large", bus = "west", rating_kva = 190 }]
+        inverter = [
+          { name = "small", bus = "east", rating_kva = 120 },
+          { name = "large", bus = "west", rating_kva = 190 },
+        ]
         defaults.inverter.coupling = { r_pct = 0.8, x_pct = 4.2 }
         defaults.inverter.droop = { frequency_pct = 3, voltage_pct = 2 }
         inverters.delay_s = 0.2
