@@ -197,6 +197,7 @@ class Steering:
     by_order = 0.9  # as far as one DER's order loads the others, since a slow inverter overshoots into an overload
     at_limit = 0.01  # a setpoint that is this near one has reached it
     move, move_s = 0.25, 0.6  # how fast power moves from DER to DER, and its time constant; 1.0 takes under 6 s
+    moving = 0.05  # of a rating, that has yet to move
     trim_s, fade_s = 2.0, 10.0  # for what an inverter makes of its setpoint; and of an offset that is not needed
     return_s = 6.0  # an inverter that is back in service is loaded for this long before the law has it
     unloaded = (0.03, 0.08)  # below the first it may be switched off, until it passes the second

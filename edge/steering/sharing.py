@@ -23,6 +23,7 @@ class Sharing:
         self._unmet = [Debounce(Guard.unmet_s, 0.0) for _ in site.ders]
         self._unloaded = [Debounce(Guard.running_s, 0.0) for _ in site.ders]
         self.offset, self._trim, self._out_s = np.zeros(count), np.zeros(count), np.zeros(count)
+        self._moving: Flags = np.zeros(count, dtype=bool)  # by an order
         self.own: Powers = np.zeros(count, dtype=complex)
 
     @property
@@ -43,10 +44,10 @@ class Sharing:
             self._out_s[ders] = 0.0
         withdrawn, usual = self._out_s[ders] > 0, stiffness.real / stiffness.real.sum()
         charges = island.room.charge_pct[np.isfinite(island.room.charge_pct)]
+        by_order = withdrawn.any() or any(order != DerOrders() for order in orders)
         needed = (
             self.by_rating
-            or withdrawn.any()
-            or any(order != DerOrders() for order in orders)
+            or by_order
             or (charges.size and (np.ptp(charges) > Guard.even_pct or island.room.left.min() < 1))
         )
         offset = self.offset[ders]
@@ -57,7 +58,8 @@ class Sharing:
         # Where the setpoints will take each DER. Measured power alone would show that late on slow equipment.
         setpoints, total = island.in_force.real, power.real.sum()
         implied = setpoints - usual * (setpoints.sum() - total)
-        self._trim[ders] += min(seconds / Guard.trim_s, 1.0) * (power.real - implied - self._trim[ders])
+        if not self._moving[ders].any():  # or the inverters' lag would pass for an error of theirs, and be overshot
+            self._trim[ders] += min(seconds / Guard.trim_s, 1.0) * (power.real - implied - self._trim[ders])
         ordered = np.array([(order.p_kw or 0.0) * order.in_service for order in orders]) / self._base_kw
         shares, q_moves = np.array([order.share for order in orders]), _handed_over(power, rating, out)
         wanted = self._split(island, ordered, shares, target.real, q_moves)
@@ -67,6 +69,7 @@ class Sharing:
         movable = usual * np.where(error > 0, setpoints < high, setpoints > low)
         error *= movable > 0
         error -= movable / max(movable.sum(), 1e-9) * error.sum()
+        self._moving[ders] = by_order & (np.abs(error) > Guard.moving * rating)
         gain, most = min(seconds / Guard.move_s, 0.5), Guard.move * rating * seconds
         nudge = error * gain / max(1.0, float((np.abs(error) * gain / most).max()))
         offset = offset + nudge - seconds / Guard.fade_s * (usual * offset.sum() if needed else offset)

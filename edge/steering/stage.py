@@ -12,6 +12,7 @@ the power that steering has moved between them. An inverter that is out of servi
 - `p_kw`, `share`: Active power moves at that rate. Reactive power stays with the law.
 
 `in_service` and `p_kw` load the other inverters to 90 % of their ratings at most, and the ordered one keeps the rest.
+On the way, an inverter with a second of lag may overshoot that by a tenth of its rating.
 
 While something else holds the frequency or the voltage, that target waits, and power still moves between DERs. For each
 1 % that a battery is above the mean state of charge, it gives 5 % more than its share or takes 5 % less, up to twice

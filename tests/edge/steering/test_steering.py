@@ -79,6 +79,23 @@ def test_an_order_that_the_others_cannot_carry_does_not_overload_a_slow_one():
     assert "no room" in raised(outcome)["order-unmet"]
 
 
+def test_the_lag_of_slow_inverters_does_not_carry_an_order_past_the_rating_of_the_other(tmp_path):
+    (plant := tmp_path / "camp.toml").write_text("""
+        format = 1
+        nominal_hz = 50
+        fidelity = "phasor"
+        bus = [{ name = "shed", voltage_v = 400 }]
+        load = [{ name = "pumps", bus = "shed", p_kw = 65, q_kvar = 20 }]
+        inverter = [{ name = "big", bus = "shed", rating_kva = 120 }, { name = "small", bus = "shed", rating_kva = 50 }]
+        defaults.inverter.droop = { frequency_pct = 1.5, voltage_pct = 5 }
+        inverters = { delay_s = 0.2, lags_s = [1.0] }
+    """)
+    order = {"at_s": 4, "der": {"big": {"in_service": False}}}
+    outcome = bench.run(bench.scenario(plant=str(plant), duration_s=18, order=[order]))
+    assert 44 < np.hypot(outcome.trace.p_kw, outcome.trace.q_kvar)[:, 1].max() < 50
+    assert "overload" not in raised(outcome)
+
+
 def test_the_last_inverter_left_follows_the_load_at_once_though_it_was_out_of_service():
     order = {"at_s": 1, "der": {"B2": {"in_service": False}}}
     light = {"kind": "load-step", "target": "treatment", "start_s": 0, "p_kw": -140, "q_kvar": -60}
