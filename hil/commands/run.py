@@ -33,7 +33,7 @@ protection keeps them off. `result.json` has:
 - `metrics`: The run's metrics. `droop_alone.metrics` has those of the same run without a controller.
 - `checks`: For each: `name`, `passed`, `value`, `low`, `high`, `unit`, `detail`.
 - `not_judged`: The names of the expectations that were left out.
-- `changes`: The controller's log: `time_s`, `kind` (`mode`, `raised` or `cleared`), `name`, `der`, `detail`.
+- `changes`: The controller's log: `time_s`, `kind` (`mode`, `order`, `raised` or `cleared`), `name`, `der`, `detail`.
 - `timing`: Wall time. In real time, also the bench's load and lag, the time from PMU frame to setpoint, and the
   controller's late cycles.
 - `versions`, `repeat`, `files`: The software, the command that repeats the run, and the text of the scenario, plant and
