@@ -2,15 +2,15 @@
 
 python benchmarks/deployed/network.py [tcp | udp [SPELL_NUMBER ...]]
 
-The first argument is the PMUs' transport. Needs root, iproute2, vde-wirefilter and vdeplug. The cable is wirefilter,
+The first argument is the PMUs' transport. Needs root, iproute2, vde-switch and vde-wirefilter. The cable is wirefilter,
 which works on Ethernet frames, so TCP's own retries are in play. It takes five minutes.
 """
 
-import os
 import socket
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from subprocess import PIPE
 from typing import NamedTuple
 
 import numpy as np
@@ -58,33 +58,35 @@ SPELLS = (
 
 @contextmanager
 def cable(folder):
-    """Yields the command that enters the board's namespace, and the cable's controls."""
-    plugs = f"vde_plug tap://bench = wirefilter -M {folder / 'cable'} = vde_plug tap://board"
-    with (
-        started(["unshare", "--net", "sleep", "infinity"], folder / "board.log") as board,
-        started(["dpipe", *plugs.split()], folder / "cable.log") as wire,  # it leads a process group
-        socket.socket(socket.AF_UNIX) as controls,
-    ):
-        try:
-            within(10, lambda: run("ip", "link").stdout.count("link/ether") == 2 and (folder / "cable").exists())
-            enter = ["nsenter", f"--net=/proc/{board.pid}/ns/net"]
-            run("ip", "link", "set", "board", "netns", str(board.pid))
-            for inside, device, address in (([], "bench", BENCH), (enter, "board", BOARD)):
-                run(*inside, "ip", "address", "add", f"{address}/24", "dev", device)
-                run(*inside, "ip", "link", "set", device, "up")
-            controls.connect(str(folder / "cable"))
+    """Yields the command that enters the board's namespace, and the cable's controls.
 
-            def impair(spell):
-                for command in ("loss 0", f"delay {spell.delay}", f"loss {spell.loss}"):
-                    controls.sendall(f"{command}\n".encode())
-                    reply = b""
-                    while b"1000 Success" not in reply:
-                        reply += controls.recv(4096)
+    wirefilter joins the hub and the tap itself, since `dpipe` damages packets. Both end when their input closes.
+    """
+    hub = ["vde_switch", "--hub", "--tap", "bench", "--sock", folder / "hub"]
+    wire = ["wirefilter", "-v", f"{folder / 'hub'}:tap://board", "-M", folder / "cable"]
+    with ExitStack() as stack:
+        board = stack.enter_context(started(["unshare", "--net", "sleep", "infinity"], folder / "board.log"))
+        for command, ready in ((hub, folder / "hub/ctl"), (wire, folder / "cable")):
+            stack.enter_context(started(command, folder / f"{command[0]}.log", stdin=PIPE))
+            within(10, ready.exists)
+        within(10, lambda: run("ip", "link").stdout.count("link/ether") == 2)
+        enter = ["nsenter", f"--net=/proc/{board.pid}/ns/net"]
+        run("ip", "link", "set", "board", "netns", str(board.pid))
+        for inside, device, address in (([], "bench", BENCH), (enter, "board", BOARD)):
+            run(*inside, "ip", "address", "add", f"{address}/24", "dev", device)
+            run(*inside, "ip", "link", "set", device, "up")
+        controls = stack.enter_context(socket.socket(socket.AF_UNIX))
+        controls.connect(str(folder / "cable"))
+        controls.settimeout(5)
 
-            controls.settimeout(5)
-            yield enter, impair
-        finally:
-            os.killpg(wire.pid, 9)
+        def impair(spell):
+            for command in ("loss 0", f"delay {spell.delay}", f"loss {spell.loss}"):
+                controls.sendall(f"{command}\n".encode())
+                reply = b""
+                while b"1000 Success" not in reply:
+                    reply += controls.recv(4096)
+
+        yield enter, impair
 
 
 def play(spell, transport, enter, impair):
@@ -121,7 +123,7 @@ def play(spell, transport, enter, impair):
 
 
 def main(transport="tcp", *chosen):
-    isolate("nsenter", "dpipe", "vde_plug", "wirefilter")
+    isolate("nsenter", "vde_switch", "wirefilter")
     with cable(fresh(f"network-{transport}/cable")) as (enter, impair):
         for spell in [SPELLS[int(number)] for number in chosen] or SPELLS:
             repeated(play, spell, transport, enter, impair)
