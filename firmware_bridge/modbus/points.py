@@ -57,16 +57,11 @@ class Point:
 
     def bits(self, registers: Mapping[int, int]) -> int:
         """The registers' bit pattern, for counters and flags, in which every pattern is valid."""
-        return self._joined(self._held(registers))
-
-    def _held(self, registers: Mapping[int, int]) -> Words:
         first = registers[self.address]
-        return (first,) if self.size == 1 else (first, registers[self.address + 1])
-
-    def _joined(self, words: Words) -> int:
         if self.size == 1:
-            return words[0]
-        return words[1] << 16 | words[0] if self.low_word_first else words[0] << 16 | words[1]
+            return first
+        second = registers[self.address + 1]
+        return second << 16 | first if self.low_word_first else first << 16 | second
 
     def words(self, bits: int) -> Words:
         if self.size == 1:
@@ -83,27 +78,30 @@ class Point:
 
     def decode(self, registers: Mapping[int, int]) -> float:
         """A finite number, or NaN where the device has none."""
-        return self.value_of(self._held(registers), registers)
+        return self.value_of(self.bits(registers), registers)
 
-    def value_of(self, words: Words, registers: Mapping[int, int]) -> float:
-        """The same, if it held `words`."""
+    def value_of(self, bits: int, registers: Mapping[int, int]) -> float:
+        """The same, if it held `bits`."""
         count: float
         if self.type == "float32":
-            (count,) = _FLOAT32.unpack(self._joined(words).to_bytes(4))
+            (count,) = _FLOAT32.unpack(bits.to_bytes(4))
         else:
-            count, (lowest, highest, absent) = self._joined(words), _TYPES[self.type]
-            count = math.nan if count == absent else count - 2 * absent if lowest and count > highest else count
+            lowest, highest, absent = _TYPES[self.type]
+            count = math.nan if bits == absent else bits - 2 * absent if lowest and bits > highest else bits
         value = self.offset + (self.scale if self.scale_factor is None else self.step(registers)) * count
         return value if math.isfinite(value) else math.nan
 
-    def encode(self, value: float, registers: Mapping[int, int]) -> Words:
+    def bits_of(self, value: float, registers: Mapping[int, int]) -> int:
         """The nearest value that the type holds: it saturates and never wraps. NaN gives "not implemented"."""
         lowest, highest = self._ends
         count = (value - self.offset) / (self.scale if self.scale_factor is None else self.step(registers))
         if math.isnan(count):
-            return self.words(_TYPES[self.type][2])
+            return _TYPES[self.type][2]
         count = lowest if count < lowest else highest if count > highest else count
-        return self.words(int.from_bytes(_FLOAT32.pack(count)) if self.type == "float32" else round(count))
+        return int.from_bytes(_FLOAT32.pack(count)) if self.type == "float32" else round(count) % (1 << 16 * self.size)
+
+    def encode(self, value: float, registers: Mapping[int, int]) -> Words:
+        return self.words(self.bits_of(value, registers))
 
     def store(self, value: float, registers: Registers) -> None:
         put(registers, self.address, self.encode(value, registers))

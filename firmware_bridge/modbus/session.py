@@ -249,17 +249,17 @@ class Session:
         return change < self._dead_band and self.now + self.device.period_s < self.written_at + self._reversion_s / 2
 
     def _write(self, setpoint: Setpoint) -> Conversation[None]:
-        found = self.map
+        found, registers = self.map, self.registers
         p, q = found.axes[0].command, found.axes[1].command
-        if math.isnan(p.step(self.registers) + q.step(self.registers)):
+        if math.isnan(p.step(registers) + q.step(registers)):
             raise Failure("refused", "the scale factor of its setpoint is not valid")
-        p_words, q_words = p.encode(setpoint.p_w, self.registers), q.encode(setpoint.q_var, self.registers)
-        values = [(p.address, p_words), (q.address, q_words)]
+        p_bits, q_bits = p.bits_of(setpoint.p_w, registers), q.bits_of(setpoint.q_var, registers)
+        values = [(p.address, p.words(p_bits)), (q.address, q.words(q_bits))]
         values.sort()
         if found.sequence:
             self._sequence = self._sequence % 0xFFFF + 1
             values.append((found.sequence.address, (self._sequence,)))
-        self._sent, sent = None, Setpoint(p.value_of(p_words, self.registers), q.value_of(q_words, self.registers))
+        self._sent, sent = None, Setpoint(p.value_of(p_bits, registers), q.value_of(q_bits, registers))
         self.authorship.writing(sent, self._sequence, self.now)
         try:
             for request in plan_writes(values, found.write_function):
