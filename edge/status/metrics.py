@@ -11,7 +11,7 @@ standard `process_*` and the gauges and counters of the table, there are:
 - `akooc_event_advice`, the same with `level`, `cause` and `next_step`, as text for an alert.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate
@@ -26,6 +26,7 @@ from edge.status.summary import Summary
 from edge.status.tally import CYCLE_BUCKETS_S, Tally
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_LINES_AT_ONCE = 300  # a few ms of work
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,8 +73,9 @@ _DER = (
 
 
 class Metrics:
-    def __init__(self, tally: Tally) -> None:
-        self._tally = tally
+    def __init__(self, tally: Tally, pause: Callable[[], None]) -> None:
+        """`pause` lets a cycle go first, since a large site's metrics take longer than a lull."""
+        self._tally, self._pause = tally, pause
         self._process = ProcessCollector(registry=None)
         self._summary: Summary = {}
 
@@ -96,7 +98,12 @@ class Metrics:
         yield raised
         yield from self._process.collect()
         if not summary["stale"]:
-            yield from _live(summary)
+            lines = 0
+            for family in _live(summary):
+                yield family
+                if (lines := lines + len(family.samples)) >= _LINES_AT_ONCE:
+                    lines = 0
+                    self._pause()
 
 
 def _live(summary: Summary) -> Iterator[Metric]:

@@ -23,7 +23,7 @@ _FILES = {
 
 def status_server(settings: StatusSettings, summariser: Summariser, tally: Tally, lull: Lull) -> Server:
     """It is yet to be started."""
-    return Server(settings.listen, _Routes(summariser, Metrics(tally)).answer, lull)
+    return Server(settings.listen, _Routes(summariser, Metrics(tally, lull.wait)).answer, lull)
 
 
 class _Routes:

@@ -14,10 +14,14 @@ from edge.cycle.lull import Lull
 from edge.laws.lqr import Design
 from edge.orders.book import Book
 from edge.site.events import Event, EventName, Mode
+from edge.status.metrics import Metrics
 from edge.status.server import Response, Server
+from edge.status.summary import Summariser
+from edge.status.tally import Tally
 from firmware_bridge.modbus.inverters import Capability, InverterStatus
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
-from tests.edge.cycles import ODD_NAME, eventually, free_address
+from tests.edge.cycles import ODD_NAME, eventually, free_address, run_core
+from tests.edge.sites import der_table, make_site
 from tests.hil.processes import resident_pages
 
 P_KW = 40 + 3 * sum(math.sin(number / 9) for number in (*range(11, 19), 18)) / 9  # over the last half second
@@ -186,3 +190,15 @@ def test_the_page_is_live_fits_a_phone_and_turns_stale(served):
         eventually(lambda: "STALE. No answer from the controller" in shown())
         assert page.title().startswith("STALE")
         screenshot(page, "status-stale")
+
+
+@pytest.mark.parametrize(("ders", "gives_way"), [(4, False), (100, True)])
+def test_a_large_sites_metrics_give_way_to_the_cycle_and_are_whole(ders, gives_way):
+    tables = [der_table(f"D{unit}", inverter={"url": "tcp://127.0.0.1:5020", "unit": unit}) for unit in range(ders)]
+    site, pauses = make_site(tables), []
+    tally = Tally(site.control.period_s, site.safety.stale_s)
+    for cycle in run_core(site, 3):
+        tally.observe(cycle)
+    text = Metrics(tally, lambda: pauses.append(1)).render(Summariser(site, tally, lambda: None, None).summary(0.2))
+    assert bool(pauses) == gives_way
+    assert text.count(b"akooc_der_power_watts{") == text.count(b"akooc_inverter_restarts_total{") == ders
