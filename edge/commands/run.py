@@ -7,7 +7,6 @@ With `--log-json`, each line is an object with `at` (monotonic seconds), `kind` 
 with one of kind `timing`.
 """
 
-import gc
 import json
 import logging
 import signal
@@ -26,6 +25,7 @@ from edge.cycle.scheduler import Scheduler
 from edge.laws.registry import make_law
 from edge.orders.desk import Desk
 from edge.orders.places import places
+from edge.service.garbage import collecting_after_cycles
 from edge.service.lock import only_controller
 from edge.service.log import Log
 from edge.service.loop import run_loop
@@ -81,9 +81,7 @@ def command(
         caretaker.watch(Trouble.LOG_FAILING, lambda: log.problem)
         caretaker.watch(Trouble.INTERNAL_ERROR, inverters.lost)
         _stop_on_signals(scheduler)
-        gc.freeze()  # so that a collection never walks all that was imported
-        # A collection stops the cycle. The recorder makes and frees fewer objects than this, and so starts none.
-        gc.set_threshold(700 * len(site.ders))
+        caretaker.add("the collector", stack.enter_context(collecting_after_cycles(len(site.ders))))
         run_loop(scheduler, sources)
         if not start_check.error:
             log.say(tally.summary(log_json))
