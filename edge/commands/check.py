@@ -27,6 +27,7 @@ A check passes, warns, fails, or is skipped because it cannot be judged. They fi
 - Measurement, polarity: Reversed CTs; CTs on the next phase; a delta-wye shift; a wrong sign in the profile's readings.
 - Measurement, power: More than 2 % of the rating plus 5 % of the reading from the inverter's: a CT ratio; crossed PMUs.
 - Site, permissive, breakers: A bit that cannot be read; one that says "tied to the grid"; no permissive.
+- Site, recorder, status, scada: A folder that this user cannot write to, or a port that is taken. These only warn.
 
 The exit code is 0 if nothing failed, 1 if something did, 2 for a bad site file (which includes a serial bus that cannot
 carry its traffic), and 3 if a device cannot be reached. `--json` prints `verdict` and `findings`, each with `device`,
@@ -67,6 +68,7 @@ from akooc._files.text import one_line
 from edge.commissioning.check import Survey, judge, survey
 from edge.commissioning.findings import REACHABILITY, Finding, failed
 from edge.commissioning.listen import MAX_LISTEN_S
+from edge.commissioning.machine import check_machine
 from edge.laws.registry import make_law
 from edge.service.lock import TakenError, only_controller
 from edge.site.file import Site, load_site
@@ -104,6 +106,7 @@ def command(
             typer.echo(f"Reading the devices of {one_line(site.name)} for {seconds:g} s. {then}")
         found = survey(site, seconds, connect_timeout, beside)
         findings = judge(site, found)
+        findings["site"] += check_machine(site, site_file, beside)
         if active:
             interrupted = _step(site, site_file, found, findings, max(seconds, LEAST_HOLD_S))
 
