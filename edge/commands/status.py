@@ -1,6 +1,7 @@
 """`akooc status`.
 
 Given a site file with no `[status]`, it asks through the order socket, and exits 2 if no controller runs on that file.
+It also tries that socket if the site file's page does not answer.
 The status server answers these paths:
 
 - `/`: The page, with the last 40 changes. It loads nothing from elsewhere. The files that it loads, `/page.*`, are its
@@ -55,20 +56,33 @@ def command(
     """Show what a running controller is doing. Exits 1 if it is not healthy, and 3 if it does not answer."""
     address = _address(where)
     try:
-        status = json.loads(_fetch(address)) if address else _by_socket(Path(where))
-        healthy, parts = status["healthy"], _parts(status)
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, RecursionError, http.client.HTTPException):
-        raise LinkError(f"{address or where} answers, but not with the status of an akooc controller") from None
+        status, parts = _read(address or Path(where))
+    except LinkError as failure:
+        if not (address and Path(where).is_file()):
+            raise
+        try:  # the page may have lost its port, and the status then says so
+            status, parts = _read(Path(where))
+        except (InputError, LinkError):
+            raise failure from None
     if as_json:
         print(json.dumps(status))
     else:
         console = Console()
         for part in parts:
             console.print(part, soft_wrap=isinstance(part, Text))
-    if not healthy:
+    if not status["healthy"]:
         raise typer.Exit(1)
+
+
+def _read(source: str | Path) -> tuple[dict[str, Any], list[Text | Table]]:
+    """From the page's address, or through the order socket of a site file."""
+    try:
+        status = json.loads(_fetch(source)) if isinstance(source, str) else _by_socket(source)
+        return status | {"healthy": bool(status["healthy"])}, _parts(status)
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, RecursionError, http.client.HTTPException):
+        raise LinkError(f"{source} answers, but not with the status of an akooc controller") from None
 
 
 def _address(where: str) -> str | None:

@@ -2,6 +2,7 @@ import json
 import os
 import socket
 import stat
+import threading
 
 import pytest
 
@@ -122,3 +123,14 @@ def test_a_slow_garbled_or_late_request_orders_nothing_and_blocks_nobody(tmp_pat
         other.sendall(line)
         assert akooc("set", path, "voltage_pu=1.01")[0] == 0
         assert standing(cycles) == {"voltage_pu": 1.01}
+
+
+def test_the_status_comes_through_the_socket_while_the_page_has_lost_its_port(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        address = f"127.0.0.1:{other.getsockname()[1]}"
+        path = site_file(tmp_path, status={"listen": address})
+        threading.Thread(target=lambda: other.accept()[0].close(), daemon=True).start()
+        with running(path):
+            assert "status-failing" in events(path)
+    code, output = akooc("status", path)
+    assert code == 3 and address in output
