@@ -19,7 +19,7 @@ from edge.site.file import Site
 from edge.site.fleet import Fleet
 from hil.faults.controller import Timetable
 from hil.run.rig import Progress, Rig
-from hil.run.shifted_clock import shifted_wall_clock
+from hil.run.shifted_clock import for_this_thread, shifted_wall_clock
 from hil.scenario.limits import STOPPED
 from hil.verdict.outcome import Change, ModelHealth
 from hil.verdict.record import Record
@@ -114,7 +114,7 @@ class _Process:
         controller.orders = self._book.standing
         try:
             if self._offset_s:
-                with shifted_wall_clock(lambda: self._offset_s):
+                with shifted_wall_clock(for_this_thread(self._offset_s)):
                     controller.poll(now)
             else:
                 controller.poll(now)

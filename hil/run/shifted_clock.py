@@ -1,5 +1,6 @@
-"""Stepping the wall clock that one process sees, without the right to set the machine's."""
+"""Stepping the wall clock that the controller sees, without the right to set the machine's."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,3 +16,9 @@ def shifted_wall_clock(offset_s: Callable[[], float]) -> Iterator[None]:
         yield
     finally:
         time.time, time.time_ns = seconds, nanoseconds
+
+
+def for_this_thread(offset_s: float) -> Callable[[], float]:
+    """Lockstep shares its process with others' timers, such as the heartbeat of a Dask worker."""
+    own = threading.get_ident()
+    return lambda: offset_s if threading.get_ident() == own else 0.0

@@ -2,6 +2,7 @@
 
 import pickle
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 
 import numpy as np
@@ -197,3 +198,17 @@ def test_a_load_without_supply_shows_in_its_voltage():
     )
     assert (served.verdict, dark.verdict) == ("pass", "fail")
     assert dark.metrics["final_load_voltage_min_pu"] < 0.01
+
+
+def test_a_step_of_the_controllers_wall_clock_reaches_no_other_thread():
+    """It would stop the timers of whatever hosts the bench, such as a Dask worker's heartbeat."""
+    gaps_s = []
+
+    class Comparing(Still):
+        def step(self, observation):
+            gaps_s.append(time.time() - other.submit(lambda: time.time()).result())
+            return super().step(observation)
+
+    with ThreadPoolExecutor(1) as other:
+        bench.run(short(fault=[{"kind": "clock-step", "start_s": 1.0, "step_s": 86_400}]), controller=Comparing)
+    assert (gaps_s[0], gaps_s[-1]) == pytest.approx((0, 86_400), abs=60)
