@@ -34,8 +34,8 @@ class Controller:
         sent = self._sent = self._actuation.send(sensed, findings, decision.mode, proposed, course)
         watts, engaged = (sent.power * self._base_va).tolist(), sent.engaged.tolist()
         setpoints = tuple([Setpoint(w.real, w.imag) if on else None for w, on in zip(watts, engaged, strict=True)])
-        resync = self._steering.resync
-        return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, sent.written, resync)
+        doings = sent.written, self._steering.resync, findings.overrule.trial and sent.controlling
+        return Cycle(inputs, *decision, proposed.observation, proposed.proposal, setpoints, *doings)
 
     def prepare(self) -> None:
         """Do now what the next step would begin with, so that its setpoints leave sooner. It changes no result."""

@@ -23,6 +23,7 @@ class Cycle:
     setpoints: tuple[Setpoint | None, ...]  # after the limits; None for a DER that gets nothing
     sent: bool  # False if the setpoints were only computed, as in shadow mode
     resync: Resync = Resync.IDLE  # of the attempt numbered `inputs.orders.resync`
+    trial: bool = False  # some setpoints are held back on purpose
 
 
 Observer = Callable[[Cycle], None]  # called at the end of each cycle, so it must not block

@@ -38,6 +38,7 @@ class Overrule(NamedTuple):
     setpoints: Floats | None = None  # a row of P and Q for each DER, with NaN where the law decides
     retaken: bool = False  # an axis has just come back to the law
     events: Events = ()  # one for each axis that is held
+    trial: bool = False  # one is holding some setpoints back
 
     @property
     def by_trial_alone(self) -> bool:
@@ -130,7 +131,7 @@ class AuthorityMonitor:
                 setpoints[at] = self._before[at] + axis.step * self._stiffness[at]
                 if index == 0:  # the voltage moves the load, so it is held too
                     setpoints[list(group), 1] = self._before[list(group), 1]
-        return Overrule(setpoints, False, tuple(events))
+        return Overrule(setpoints, False, tuple(events), any(axis.step is not None for axis in self._axes.values()))
 
 
 def _sum(values: list[float], among: Iterable[int]) -> float:

@@ -44,6 +44,7 @@ _PROCESS = (
 )
 _SITE = (
     _Row("standing_by", "standing_by", "1 while the grid, and nothing else, keeps it from controlling"),
+    _Row("trial", "trial", "1 while a trial holds the frequency or the voltage back on purpose"),
     _Row("frequency_hertz", "frequency_hz", "Mean frequency over the usable PMUs"),
     _Row("voltage_ratio", "voltage_pu", "Mean voltage over the usable PMUs, per unit"),
     _Row("model_learned", "model.learned", "1 while the learned model is in use"),

@@ -61,7 +61,8 @@ class Summariser:
             "uptime_s": round(now - tally.started_at, 1),
             **self.health(now),
             "standing_by": bool(cycle and standing_by(cycle)),
-            "reason": cycle.reason if cycle else "starting",
+            "reason": _reason(cycle),
+            "trial": bool(cycle and cycle.trial),
             "mode_age_s": round(now - tally.mode_since, 1),
             "frequency_hz": _number(mean.frequency_hz),
             "voltage_pu": _number(mean.voltage_pu),
@@ -134,6 +135,12 @@ class Summariser:
             "margins": self._margins,
             "findings": explain(proposal.model, [der.name for der in self._site.ders]) if proposal.model else [],
         }
+
+
+def _reason(cycle: Cycle | None) -> str:
+    if cycle and cycle.trial and cycle.mode is Mode.CONTROL:
+        return "a trial holds the setpoints back for a few seconds, to see whether something else holds the island"
+    return cycle.reason if cycle else "starting"
 
 
 def orders_told(orders: Orders) -> list[Summary]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from akooc import Proposal, bench
+from edge.cycle.controller import Controller
 from hil.campaign.suite import load_suite
 
 HARM = {case.name: case for case in load_suite("harm").cases}
@@ -99,3 +100,20 @@ def test_a_wrong_scale_does_no_harm_when_control_starts_in_a_load_step(scale, st
 def test_a_model_that_learned_from_a_wrong_current_does_not_slow_the_next_load_step():
     outcome = bench.run("pmu-current-gain")  # the current halves at 2 s, and the load steps at 3 s
     assert np.abs(outcome.trace.frequency_hz[325:].mean(axis=1) - 60).max() < 0.05
+
+
+def test_each_dip_that_a_trial_causes_is_marked_as_one(monkeypatch):
+    marked, step = [], Controller.step
+
+    def noting(controller, inputs):
+        cycle = step(controller, inputs)
+        marked.extend([inputs.now] * cycle.trial)
+        return cycle
+
+    monkeypatch.setattr(Controller, "step", noting)
+    order = {"at_s": 4, "frequency_hz": 60.1, "voltage_pu": 1.02}
+    trace = bench.run(bench.scenario("four-bus-load-step", duration_s=12, order=[order])).trace
+    time_s, hz = trace.time_s[trace.time_s > 3], trace.frequency_hz[trace.time_s > 3].mean(axis=1)
+    dip_s = time_s[hz < np.maximum.accumulate(hz) - 0.04]
+    assert np.ptp(dip_s) > 1
+    assert (marked[0], marked[-1]) == pytest.approx((dip_s[0], dip_s[-1]), abs=0.4)

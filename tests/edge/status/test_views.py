@@ -202,3 +202,11 @@ def test_a_large_sites_metrics_give_way_to_the_cycle_and_are_whole(ders, gives_w
     text = Metrics(tally, lambda: pauses.append(1)).render(Summariser(site, tally, lambda: None, None).summary(0.2))
     assert bool(pauses) == gives_way
     assert text.count(b"akooc_der_power_watts{") == text.count(b"akooc_inverter_restarts_total{") == ders
+
+
+def test_a_trial_is_told_in_place_of_all_is_well(served, capsys):
+    *cycles, last = served.cycles()
+    served.show(*cycles, replace(last, mode=Mode.CONTROL, trial=True))
+    command(served.address)
+    assert "(a trial holds the setpoints back" in capsys.readouterr().out
+    assert scrape(served)["akooc_trial",] == 1
