@@ -53,6 +53,7 @@ def test_inverters_revert_without_the_controller_and_control_resumes_without_a_b
     scenario = bench.scenario(
         "four-bus-load-step",
         duration_s=7.0,
+        control_start_s=0.4,  # well before the load step, which a start on a busy machine could otherwise miss
         fault=[{"kind": kind, "start_s": 1.5, "duration_s": 3.0}],
         limits={
             **dict.fromkeys(("settling_s", "steady_frequency_rms_hz", "steady_voltage_rms_pu", "sharing_error"), False),
