@@ -56,12 +56,12 @@ def command(
     """Show what a running controller is doing. Exits 1 if it is not healthy, and 3 if it does not answer."""
     address = _address(where)
     try:
-        status, parts = _read(address or Path(where))
+        status, healthy, parts = _read(address or Path(where))
     except LinkError as failure:
         if not (address and Path(where).is_file()):
             raise
         try:  # the page may have lost its port, and the status then says so
-            status, parts = _read(Path(where))
+            status, healthy, parts = _read(Path(where))
         except (InputError, LinkError):
             raise failure from None
     if as_json:
@@ -70,15 +70,15 @@ def command(
         console = Console()
         for part in parts:
             console.print(part, soft_wrap=isinstance(part, Text))
-    if not status["healthy"]:
+    if not healthy:
         raise typer.Exit(1)
 
 
-def _read(source: str | Path) -> tuple[dict[str, Any], list[Text | Table]]:
+def _read(source: str | Path) -> tuple[dict[str, Any], bool, list[Text | Table]]:
     """From the page's address, or through the order socket of a site file."""
     try:
         status = json.loads(_fetch(source)) if isinstance(source, str) else _by_socket(source)
-        return status | {"healthy": bool(status["healthy"])}, _parts(status)
+        return status, status["healthy"], _parts(status)
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, RecursionError, http.client.HTTPException):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from edge.commissioning.findings import Finding, passed, skipped, warned
+from edge.orders.places import SERVICE_FOLDER
 from edge.site.file import Site
 from edge.site.service_tables import beside
 from edge.status.bounded import tcp_listener
@@ -28,7 +29,7 @@ def _folder(folder: Path) -> Finding:
     except OSError as error:
         detail = f"nothing would be recorded in {folder}: {str(error.strerror).lower()}"
         return warned("recorder", detail, "give recorder.directory a folder that the controller may write to")
-    return passed("recorder", f"this user can write to {folder}; the systemd unit can only in /var/lib/akooc")
+    return passed("recorder", f"this user can write to {folder}; the systemd unit can only in {SERVICE_FOLDER}")
 
 
 def _port(check: str, address: str) -> Finding:
