@@ -106,18 +106,11 @@ def no_learning(_):
     return [of_field(name, "without learning", PROBING | {"learning": False}) for name in FIELD]
 
 
-def one_member(_):
-    return [of_field(name, "with one member", PROBING | {"ensemble": False}) for name in FIELD]
-
-
 def one_set(_):
     return [case._replace(one_set=True) for case in field(_)]
 
 
-GROUPS = {
-    each.__name__.replace("_", "-"): each
-    for each in (field, one_set, generated, no_probe, changed, no_learning, one_member)
-}
+GROUPS = {each.__name__.replace("_", "-"): each for each in (field, one_set, generated, no_probe, changed, no_learning)}
 
 
 def gains(job):

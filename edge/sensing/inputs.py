@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 from edge.site.fleet import Flags, Floats
 from edge.site.orders import NO_ORDERS, Orders
-from firmware_bridge.modbus.inverters import InverterStatus
+from firmware_bridge.modbus.inverters import InverterStatus, Resolution
 from firmware_bridge.value import value
 
 
 @value
 class Sample:
-    """One PMU's values, as positive sequence with the site's corrections applied, but not yet checked."""
+    """One place's values, as positive sequence with the site's corrections applied, but not yet checked.
+
+    A Modbus device has no angle and no clock. Its voltage is real, and both times are that of the reply.
+    """
 
     time_s: float  # the PMU's time stamp
     arrived_at: float  # on the controller's monotonic clock
@@ -20,6 +23,7 @@ class Sample:
     valid: bool
     synchronised: bool
     configuration: int  # counts the changes to this station's configuration
+    resolution: Resolution | None = None  # of a Modbus device; None for a PMU
 
 
 @value

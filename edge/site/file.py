@@ -21,7 +21,8 @@ from edge.site.laws import LAWS
 from edge.site.meters import Genset, Measurement, Meter, Name, Tie
 from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, ScadaSettings, StatusSettings
 from edge.site.signals import Signal
-from firmware_bridge.modbus.inverters import Inverter, InverterSettings, RegisterBit, Setpoint
+from firmware_bridge.modbus.addresses import RegisterBit
+from firmware_bridge.modbus.inverters import Inverter, InverterSettings, Setpoint
 from firmware_bridge.pmu.source import PmuSettings
 
 MAX_DERS = 256

@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import model_validator
 
 from akooc._files.toml import Section
-from firmware_bridge.modbus.inverters import RegisterBit
+from firmware_bridge.modbus.addresses import RegisterBit
 
 
 class DigitalBit(Section):

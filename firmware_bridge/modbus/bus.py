@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from akooc._files.errors import InputError
+from firmware_bridge.modbus.addresses import RegisterBit
 from firmware_bridge.modbus.budget import poll_interval_s
 from firmware_bridge.modbus.device import default_timeout_s, load_device
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
 from firmware_bridge.modbus.gateway import Holdup
-from firmware_bridge.modbus.inverters import Inverter, InverterStatus, RegisterBit, Setpoint
+from firmware_bridge.modbus.inverters import Inverter, InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Failure, Outcome, Request
 from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.modbus.session import Session

@@ -3,21 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Protocol
+from typing import Protocol
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from akooc._files.toml import Section
-from firmware_bridge.modbus.endpoint import parse_endpoint
+from firmware_bridge.modbus.addresses import Url
 from firmware_bridge.value import value
-
-
-def _checked(url: str) -> str:
-    parse_endpoint(url)
-    return url
-
-
-Url = Annotated[str, AfterValidator(_checked)]
 
 
 class InverterSettings(Section):
@@ -34,16 +26,6 @@ class InverterSettings(Section):
     request_gap_s: float | None = Field(None, ge=0, le=5)  # replaces the profile's value
     timeout_s: float | None = Field(None, gt=0, le=10)  # replaces the profile's value
     reversion_s: float | None = Field(None, ge=0.05, le=3600)  # replaces the profile's reversion time
-
-
-class RegisterBit(Section):
-    """A status bit that is read from a holding register."""
-
-    url: Url  # the device's address, written as an inverter's is
-    unit: int = Field(1, ge=0, le=255)  # the Modbus unit number
-    address: int = Field(ge=0, le=0xFFFF)  # the register's address
-    bit: int = Field(0, ge=0, le=15)  # which bit, from 0
-    timeout_s: float | None = Field(None, gt=0, le=10)  # the wait for a reply, for a unit that is not also an inverter
 
 
 @value
@@ -69,9 +51,19 @@ class Inverter:
     lowest: Setpoint = field(default=Setpoint(0.0, 0.0))  # that the site file allows
 
 
+@dataclass(frozen=True, slots=True)
+class Resolution:
+    """How finely a Modbus device measures. A step is that of its register, and zero for a float."""
+
+    refresh_s: float  # the time between new values; it repeats the last ones meanwhile
+    step_hz: float = 0.0
+    step_v: float = 0.0  # line to line
+    step_va: float = 0.0  # the coarser of P and Q
+
+
 @value
 class Readings:
-    """An inverter's own measurements. NaN where it has none."""
+    """A device's own measurements. NaN where it has none."""
 
     at: float
     p_w: float
@@ -79,11 +71,15 @@ class Readings:
     frequency_hz: float
     voltage_v: float  # line to line
     running: bool  # False only if the device says that it has tripped or stopped
+    resolution: Resolution = Resolution(1.0)
 
 
 @dataclass(frozen=True, slots=True)
 class Capability:
-    """What a device says that it can give now: the least of its ratings, its settings and its battery's limits."""
+    """What a device says that it can give now: the least of its ratings, its settings and its battery's limits.
+
+    It is not yet checked. A figure is NaN if the device should have it, and gave no value or an impossible one.
+    """
 
     charge_w: float = math.inf  # all five are sizes, and infinite where it does not say
     discharge_w: float = math.inf
@@ -94,6 +90,7 @@ class Capability:
     soc_min_pct: float | None = None
     soc_max_pct: float | None = None
     energy_wh: float | None = None  # of a full battery
+    at: float = math.inf  # when it was read; infinite if that is not known
 
     def within(self, setpoint: Setpoint) -> Setpoint:
         """The nearest setpoint that it can give. Active power comes first."""

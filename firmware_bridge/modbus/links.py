@@ -14,9 +14,10 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
+from firmware_bridge.modbus.addresses import RegisterBit
 from firmware_bridge.modbus.bus import Bus, Buses, Exchange
 from firmware_bridge.modbus.client import Client
-from firmware_bridge.modbus.inverters import Inverter, InverterStatus, RegisterBit, Setpoint
+from firmware_bridge.modbus.inverters import Inverter, InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Outcome
 
 CLOSE_S = 0.5  # the longest wait for last setpoints to leave

@@ -7,9 +7,10 @@ import pytest
 
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError, LinkError
+from firmware_bridge.modbus.addresses import RegisterBit
 from firmware_bridge.modbus.bus import Buses
 from firmware_bridge.modbus.device import load_device
-from firmware_bridge.modbus.inverters import RegisterBit, Setpoint
+from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.links import open_inverters
 from firmware_bridge.modbus.probe import WrongDevice, probe
 from firmware_bridge.modbus.profile import load_profile
