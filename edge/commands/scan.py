@@ -33,7 +33,7 @@ def command(
 
 
 def _fields(found: Probe) -> dict[str, object]:
-    readings = found.readings
+    readings, limits = found.readings, asdict(found.capability or Capability())
     return {
         "manufacturer": found.manufacturer,
         "model": found.model,
@@ -46,7 +46,7 @@ def _fields(found: Probe) -> dict[str, object]:
         "lacks": list(found.lacks),
         "state": _state(found),
         "grid_forming": found.forming,
-        **{name: _number(value) for name, value in asdict(found.capability or Capability()).items()},
+        **{name: _number(value) for name, value in limits.items() if name not in ("at", "problem")},
     }
 
 
@@ -70,7 +70,7 @@ def _text(found: Probe) -> str:
         "Rating": shown(found.rating_va, "kVA", 1000),
         "State": _state(found),
         "Mode": {True: "grid forming", False: "grid following", None: "not given"}[found.forming],
-        "Limits": capability_words(found.capability) or "not given",
+        "Limits": (found.capability and found.capability.problem) or capability_words(found.capability) or "not given",
         "P": shown(readings.p_w, "kW", 1000),
         "Q": shown(readings.q_var, "kvar", 1000),
         "Frequency": shown(readings.frequency_hz, "Hz"),

@@ -11,7 +11,7 @@ from dataclasses import replace
 from edge.commissioning.findings import Finding, failed, passed, skipped, warned
 from edge.commissioning.source_test import SourceTest
 from edge.commissioning.step_fit import Estimate, Response, fit
-from edge.commissioning.stepping import StepTest, Trial, Wires
+from edge.commissioning.stepping import LONGEST_REVERSION_S, StepTest, Trial, Wires
 from edge.site.file import Der, Site
 from firmware_bridge.modbus.links import open_inverters
 from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, asking
@@ -20,6 +20,7 @@ from firmware_bridge.pmu.sources import open_source
 
 OFF, FAR_OFF = 0.1, 0.25  # of a scale or a droop, beyond its error
 DEAF = 0.2  # a smaller scale is no response
+LEFT = 0.5  # of a step: if more still acts, the timer has not fired
 JUMP = 0.03  # of the rating
 SLOW_S = 1.0  # of delay and lag together
 _ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
@@ -67,6 +68,9 @@ def active_findings(
 def judge_trial(site: Site, der: Der, trial: Trial) -> Iterator[Finding]:
     if trial.skipped:
         yield skipped("step", trial.skipped)
+    elif trial.stopped and trial.expired_at < math.inf:
+        fix = 'if it has faulted, clear that, and set its watchdog to revert or state silence = "trip" in its profile'
+        yield failed("timer", f"the test ended after its setpoints had stopped: {trial.stopped}", fix)
     elif trial.stopped:
         fix = "if the load was steady, check the sign, unit and scale of the profile's setpoint, and the fallback"
         when = "in the step" if trial.stepped_at < math.inf else "before the step"
@@ -74,14 +78,16 @@ def judge_trial(site: Site, der: Der, trial: Trial) -> Iterator[Finding]:
             "step", f"the test ended {when}: {trial.stopped}", fix if "moved" in trial.stopped else "try again"
         )
     else:
-        commands = load_profile(der.inverter.profile).setpoint
+        commands, responses = load_profile(der.inverter.profile).setpoint, []
         for axis, step in enumerate((trial.step.real, trial.step.imag)):
             if step:
                 through_droop = bool(commands and (commands.frequency, commands.voltage)[axis])
                 response = fit(trial, der, site.nominal_hz, axis, through_droop)
+                responses.append(response)
                 yield _judge(site, der, axis, step, trial.returned_at - trial.stepped_at, response)
             else:
                 yield skipped(f"{_KEYS[axis][0]} step", "its limits leave no room for one")
+        yield _timer(responses)
     if trial.unrestored:
         yield _unrestored(trial)
     elif trial.taken_at < math.inf:
@@ -93,8 +99,22 @@ def _unrestored(trial: Trial) -> Finding:
     return failed("restored", f"it could not be put back as it was: {trial.unrestored}", fix)
 
 
+def _timer(responses: Sequence[Response]) -> Finding:
+    """By what the inverter did, since its registers may say that it has reverted when it has not."""
+    if not any(response.left for response in responses):
+        return skipped("timer", f"its profile states none that fires within {LONGEST_REVERSION_S:g} s")
+    lefts = [r.left for r in responses if r.left and abs(r.scale.value) > DEAF + r.scale.error]
+    if any(left.value - left.error > LEFT for left in lefts):
+        fix = 'switch its timer on, or state what it does in the profile: fed_by_reads, or silence = "hold"'
+        return failed("timer", "it kept a step after its setpoints had stopped for longer than its timer", fix)
+    if any(left.value + left.error < LEFT for left in lefts):
+        return passed("timer", "it went back to its own setpoints when they stopped")
+    fix = "check again under a steady load, with more --seconds"
+    return warned("timer", "the step did not show clearly enough to see it fire", fix)
+
+
 def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response: Response) -> Finding:
-    (name, quantity), (scale, delay, lag, droop, jump) = _KEYS[axis], response
+    (name, quantity), (scale, delay, lag, droop, jump, _) = _KEYS[axis], response
     rated = der.droop.rated_rad_s(der.rating_kva, site.nominal_hz) / math.tau / site.nominal_hz
     site_pct = 100 * (rated, der.droop.rated_pu(der.rating_kva, der.voltage_v))[axis]
     check, timed = f"{name} step", abs(scale.value) > DEAF + scale.error and max(delay.error, lag.error) < hold_s / 10

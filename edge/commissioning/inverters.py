@@ -11,6 +11,7 @@ from edge.commissioning.metering import Metered
 from edge.site.file import Der, Site
 from edge.site.guards import FREQUENCY_RANGE, POWER_RANGE
 from firmware_bridge.modbus.probe import Probe, WrongDevice
+from firmware_bridge.modbus.profile import load_profile
 
 NAMEPLATE = 0.02  # how far the site file may be from the device's own figures
 # How far from its droop line an inverter may read: of its rating, and for its meter's error.
@@ -53,7 +54,7 @@ def check_inverter(
         if nameplate.result == "fail":
             yield from (skipped(check, NAMEPLATE_FIRST) for check in ("readings", "control", "droop"))
         else:
-            yield from (_readings(site, der, found, own), check_control(found), check_limits(der, found))
+            yield from (_readings(site, der, found, own), _control(der, found), _limits(der, found))
             yield from () if found.lacks else (check_setpoints(site, der, found),)
             yield _droop(site, der, found, own, driven.commanded)
 
@@ -96,6 +97,19 @@ def _nameplate(site: Site, der: Der, found: Probe) -> Finding:
     derated = all(key == "rating_kva" and ours < theirs for key, ours, theirs, _ in apart)
     fix += "; to hold it below its rating, use p_max_kw" if derated else ""
     return (warned if derated else failed)("nameplate", detail, f"{fix}. Or this is another DER's inverter")
+
+
+def _control(der: Der, found: Probe) -> Finding:
+    if questions := load_profile(der.inverter.profile).ask:
+        fix = "copy the profile, and delete from ask each question that the maker has confirmed"
+        return failed("control", f"it is only read, until its maker has answered: {' '.join(questions)}", fix)
+    return check_control(found)
+
+
+def _limits(der: Der, found: Probe) -> Finding:
+    if found.capability and found.capability.problem:
+        return warned("limits", f"a figure cannot be used: {found.capability.problem}", _PROFILE_FIX)
+    return check_limits(der, found)
 
 
 def _latency(found: Probe, dropped: str | None) -> Finding:

@@ -38,6 +38,7 @@ class Response(NamedTuple):
     lag_s: Estimate
     droop: Estimate | None  # over the site file's
     jump: float  # of the setpoint when control was taken, as a share of the rating
+    left: Estimate | None = None  # the part of a step that still acted after its timer should have fired
 
 
 def fit(trial: Trial, der: Der, nominal_hz: float, axis: int, through_droop: bool) -> Response:
@@ -45,7 +46,9 @@ def fit(trial: Trial, der: Der, nominal_hz: float, axis: int, through_droop: boo
     times, heard, y, x, inner = _signals(trial, der, nominal_hz, axis)
     step = (trial.step.real, trial.step.imag)[axis] / (1000 * der.rating_kva)
     dt, hold_s = times[1] - times[0], trial.returned_at - trial.stepped_at
-    kept = heard & ~((times > trial.released_at) & (times < trial.reverted_at + SETTLING_S))
+    let_go_at = min(trial.retaken_at, trial.released_at)
+    kept = heard & ~((times > let_go_at) & (times < trial.reverted_at + SETTLING_S))
+    kept &= ~((times > trial.left_at) & (times < trial.expired_at))
 
     def smooth(values: Floats) -> Floats:
         return _lagged(_lagged(values, SMOOTHING_S, dt), SMOOTHING_S, dt)[kept]
@@ -56,11 +59,13 @@ def fit(trial: Trial, der: Der, nominal_hz: float, axis: int, through_droop: boo
             ends = np.maximum(times[:, None] + (-dt / 2, dt / 2) - at - timing[0], 0.0)
             return np.diff(ends + timing[1] * np.expm1(-ends / timing[1]))[:, 0] / dt
 
-        taken = rise(trial.taken_at) * (times < trial.released_at)
+        taken = rise(trial.taken_at) * (times < min(trial.left_at, let_go_at))
         return [smooth(inner(step * (rise(trial.stepped_at) - rise(trial.returned_at)))), smooth(inner(taken))]
 
     power = smooth(inner(-x))
     nuisances = [smooth(inner(_lagged(x, lag_s, dt) - x)) for lag_s in POWER_LAGS_S] + [np.ones_like(power)]
+    if timed := trial.retaken_at < math.inf:
+        nuisances.append(smooth(inner(step * ((times > trial.left_at) & (times <= let_go_at + dt)))))
     independent = 6 * SMOOTHING_S / dt  # samples for each that is independent of the last
     found, errors = _solve(smooth(y), commands, [power, *nuisances], hold_s, independent)
     droop: Estimate | None = Estimate(found[4], SIGMAS * errors[4])
@@ -71,7 +76,8 @@ def fit(trial: Trial, der: Der, nominal_hz: float, axis: int, through_droop: boo
     if droop and not through_droop:
         scale = Estimate(scale.value / divisor, math.hypot(scale.error, scale.value / divisor * droop.error) / divisor)
     delay, lag = (Estimate(found[i], SIGMAS * errors[i]) for i in (0, 1))
-    return Response(scale, delay, lag, droop, found[3] / divisor)
+    left = Estimate(found[-1] / found[2], SIGMAS * errors[-1] / abs(found[2])) if timed and found[2] else None
+    return Response(scale, delay, lag, droop, found[3] / divisor, left)
 
 
 def _signals(

@@ -61,6 +61,9 @@ class Trial:
     taken_at: float = math.inf
     stepped_at: float = math.inf
     returned_at: float = math.inf
+    left_at: float = math.inf  # it was stepped again, to be left to its timer
+    expired_at: float = math.inf  # by when that should have taken it back
+    retaken_at: float = math.inf
     released_at: float = math.inf
     reverted_at: float = math.inf
 
@@ -77,6 +80,7 @@ class Stepper:
         self.trials = [Trial() for _ in site.ders]
         self._aligner = Aligner(site)
         self._taken: list[int] = []  # the DERs that the open links lead to
+        self._links: Inverters
 
     @contextmanager
     def _taking(self, part: Site) -> Iterator[Inverters]:
@@ -90,16 +94,17 @@ class Stepper:
             for before in sessions:
                 with wires.asking(before.device) as ask:
                     converse(before.poll(), ask)
-            with closing(wires.open_inverters(part)) as links:
-                try:
-                    self._connect(links)
-                    yield links
-                    settle_s = REST_S
-                finally:
+            self._links = wires.open_inverters(part)
+            try:
+                self._connect(self._links)
+                yield self._links
+                settle_s = REST_S
+            finally:
+                with closing(self._links):
                     if trials[0].stepped_at < math.inf:
                         for trial in trials:
                             trial.returned_at = min(trial.returned_at, wires.now())
-                        self._hold(links, [0j] * len(trials), self._pace_s + 4 * period_s, None)
+                        self._hold(self._links, [0j] * len(trials), self._pace_s + 4 * period_s, None)
         finally:
             if trials[0].taken_at < math.inf:
                 self._restore(trials, sessions, settle_s)
@@ -207,9 +212,12 @@ class StepTest(Stepper):
             if trial.skipped is None:
                 begins(der.name)
                 alone = {"ders": (der,), "breakers": (), "gensets": (), "permissive": None}
+                part = self._site.model_copy(update=alone)
                 try:
-                    with self._taking(self._site.model_copy(update=alone)) as links:
+                    with self._taking(part) as links:
                         self._step(links, der, trial, probe)
+                        if trial.step and probe.reversion_s <= LONGEST_REVERSION_S:
+                            self._leave_to_timer(part, trial, probe)
                 except (StopError, Failure) as cause:
                     trial.stopped = str(cause)
                 if trial.stopped or trial.unrestored or self._wires.interrupted():
@@ -227,6 +235,29 @@ class StepTest(Stepper):
         self._hold(links, [trial.step], hold_s, check)
         trial.returned_at = now()
         self._hold(links, [0j], hold_s, check)
+
+    def _leave_to_timer(self, part: Site, trial: Trial, probe: Probe) -> None:
+        """Step it again, and fall silent as a dead controller would. New links know nothing, so they help nothing."""
+        now, hold_s = self._wires.now, self._hold_s + probe.pace_s
+        device = load_device(part.inverters()[0], part.control.period_s)
+        assert device.profile.reversion
+        trial.left_at = now()
+        self._hold(self._links, [trial.step], hold_s, self._watch(self._links))
+        trial.expired_at = now() + device.reversion_s + hold_s
+        self._links.close()
+        try:
+            # Any other is polled meanwhile, which shows up a timer that reads feed although its profile denies it.
+            while device.profile.reversion.fed_by_reads and now() < trial.expired_at and not self._wires.interrupted():
+                self._tick()
+        finally:
+            links = self._links = self._wires.open_inverters(part)
+            deadline = now() + CONNECT_S
+            while now() < deadline and not links.status(now())[0].online:
+                self._tick()
+        check = self._watch(links)
+        self._hold(links, None, max(0.0, trial.expired_at - now()) + REST_S, check)
+        trial.retaken_at = now()
+        self._hold(links, [0j], REST_S + 3 * probe.pace_s, check)  # one that has latched a fault refuses these
 
 
 class _Watch:
@@ -280,6 +311,7 @@ def rooms(base: complex, der: Der, probe: Probe) -> Iterator[dict[int, float]]:
         (base.real, base.imag, der.p_range_kw, -stated.charge_w, stated.discharge_w),
         (base.imag, base.real, der.q_range_kvar, -stated.absorb_var, stated.inject_var),
     ):
+        # `min` and `max` pass over a figure that is NaN, since it never comes first.
         circle = math.sqrt(max(0.0, min(rating_va, stated.apparent_va) ** 2 - (abs(other) + STEP * rating_va) ** 2))
         yield {1: min(1000 * high, most, circle) - value, -1: value - max(1000 * low, least, -circle)}
 

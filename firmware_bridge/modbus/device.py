@@ -32,6 +32,7 @@ class Device:
     inverter: Inverter
     profile: Profile
     period_s: float
+    origin: int = sunspec.BASES[0] + 4  # of the profile's `sunspec_model`; until that is found, first in the chain
 
     @cached_property
     def min_interval_s(self) -> float:
@@ -46,6 +47,10 @@ class Device:
     @property
     def timeout_s(self) -> float:
         return self.inverter.settings.timeout_s or self.profile.timeout_s or default_timeout_s(self.period_s)
+
+    @property
+    def refresh_s(self) -> float:
+        return self.inverter.settings.refresh_s or self.profile.refresh_s
 
     @property
     def interval_s(self) -> float:
@@ -71,6 +76,11 @@ class Device:
         if self.profile.sunspec:
             return self._sunspec_map((yield from sunspec.discover(registers)))
         found = self._listed_map
+        if wanted := self.profile.sunspec_model:
+            model = (yield from sunspec.discover(registers)).first(wanted)
+            if model is None or model.length < self.profile.extent:
+                raise Failure("refused", f"it has no SunSpec model {wanted} with the registers that the profile lists")
+            found = replace(self, origin=model.address + 2)._listed_map
         yield from fetch(found.reads(mark.point for mark in found.signature), registers)
         for mark in found.signature:
             if not mark.holds(registers):
@@ -85,7 +95,13 @@ class Device:
         assert self.profile.sunspec
         found = sunspec.register_map(chain, self.inverter.fallback, self.reversion_s, self.profile.sunspec.var_mode)
         limits = found.limits if self.profile.sunspec.limits else ()
-        return replace(found, startup=(*self._startup(), *found.startup), limits=limits)
+        return replace(
+            found, startup=(*self._startup(), *found.startup), limits=limits, lacks=found.lacks + self._unasked
+        )
+
+    @property
+    def _unasked(self) -> tuple[str, ...]:
+        return ("the maker's answers to what its profile lists under ask",) if self.profile.ask else ()
 
     @cached_property
     def _listed_map(self) -> RegisterMap:
@@ -110,6 +126,7 @@ class Device:
             heartbeat=Heartbeat(self._point(beat), beat.interval_s, beat.values) if beat else None,
             readings={name: self._quantity(quantity) for name, quantity in profile.readings if quantity},
             running=tuple(filter(None, [self._flag(profile.running)])),
+            forming=self._flag(profile.forming),
             limits=self._limits(),
             has_limits=self._flag(profile.limits.present),
             islanded=self._flag(profile.islanded),
@@ -119,6 +136,7 @@ class Device:
             ratings={name: self._quantity(quantity) for name, quantity in profile.ratings if quantity},
             write_function=profile.write_function,
             read_gap=profile.read_gap,
+            lacks=self._unasked,
         )
 
     def _limits(self) -> tuple[Limit, ...]:
@@ -133,7 +151,13 @@ class Device:
             ("absorb_var", listed.absorb),
             ("inject_var", listed.inject),
         )
-        return tuple(Limit(name, tuple(self._quantity(f) for f in each if f)) for name, *each in sources if all(each))
+        limits = []
+        for name, *factors in sources:
+            if all(factors):
+                points = tuple(self._quantity(factor) for factor in factors if factor)
+                volts = points[1] if len(points) > 1 else None
+                limits.append(Limit(name, points, bool(listed.present), zero_needs=volts, by_dc_voltage=bool(volts)))
+        return tuple(limits)
 
     def _startup(self) -> list[Setting]:
         return [
@@ -142,7 +166,8 @@ class Device:
         ]
 
     def _wire(self, register: Register | String, address: int) -> int:
-        return address - self.profile.base(register.table) + (INPUT if register.table == "input" else 0)
+        origin = INPUT if register.table == "input" else self.origin if self.profile.sunspec_model else 0
+        return origin + address - self.profile.base(register.table)
 
     def _point(self, register: Register) -> Point:
         low_first = (register.word_order or self.profile.word_order) == "low-first"
@@ -193,7 +218,7 @@ def load_device(inverter: Inverter, period_s: float, profile: Profile | None = N
     problems = []
     if all(axis.command.scale_factor is None for axis in expected.axes):
         problems += [f"its profile lacks {lack}" for lack in expected.too_narrow(inverter, {})]
-    if inverter.settings.reversion_s and not device.profile.reverts:
+    if inverter.settings.reversion_s and device.profile.silence == "hold":
         problems.append("reversion_s is given, but its profile says that it never reverts")
     if device.reversion_s < 2 * device.interval_s:
         problems.append(

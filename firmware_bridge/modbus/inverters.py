@@ -26,6 +26,7 @@ class InverterSettings(Section):
     request_gap_s: float | None = Field(None, ge=0, le=5)  # replaces the profile's value
     timeout_s: float | None = Field(None, gt=0, le=10)  # replaces the profile's value
     reversion_s: float | None = Field(None, ge=0.05, le=3600)  # replaces the profile's reversion time
+    refresh_s: float | None = Field(None, gt=0, le=60)  # replaces the profile's value
 
 
 @value
@@ -34,6 +35,11 @@ class Setpoint:
 
     p_w: float
     q_var: float
+
+
+# Offered in place of None by a controller that is meant to be in control, and has no setpoint for this inverter now.
+# The driver then looks after one that an earlier controller left holding a setpoint, or about to trip.
+STAND_BY = Setpoint(math.nan, math.nan)
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,13 +97,7 @@ class Capability:
     soc_max_pct: float | None = None
     energy_wh: float | None = None  # of a full battery
     at: float = math.inf  # when it was read; infinite if that is not known
-
-    def within(self, setpoint: Setpoint) -> Setpoint:
-        """The nearest setpoint that it can give. Active power comes first."""
-        most = self.apparent_va
-        p_w = min(max(setpoint.p_w, -self.charge_w, -most), self.discharge_w, most)
-        room = math.sqrt(most**2 - p_w**2)
-        return Setpoint(p_w, min(max(setpoint.q_var, -self.absorb_var, -room), self.inject_var, room))
+    problem: str | None = None  # why a figure is NaN
 
 
 @value
@@ -120,10 +120,10 @@ class Inverters(Protocol):
     """All of a site's Modbus devices. No method waits for I/O."""
 
     def offer(self, setpoints: Sequence[Setpoint | None], now: float) -> None:
-        """Replace each device's pending setpoint. None withdraws it.
+        """Replace each device's pending setpoint. None and `STAND_BY` withdraw it.
 
         Start-up writes and heartbeats follow offers alone, so a device that is offered nothing gets no write of any
-        kind, and one whose controller stalls reverts. One that would latch a fault is fed its fallback instead.
+        kind, and one whose controller stalls reverts. One that would hold or trip is ramped to its fallback instead.
         """
 
     def status(self, now: float) -> tuple[InverterStatus, ...]: ...

@@ -148,7 +148,7 @@ class State(Register):
 
 
 class Limits(Section):
-    """What the device says that it can give now, as positive sizes."""
+    """What the device says that it can give now, as positive sizes. Set `invert` on one that it counts as negative."""
 
     present: State | None = None  # a flag; the others are read only while it holds
     soc: Charge | None = None  # the state of charge
@@ -189,12 +189,12 @@ class Beat(Register):
 
 
 class Reversion(Section):
-    # How long the device keeps a setpoint that is not renewed. A written time is raised to three setpoint intervals,
-    # and a fixed one under two is refused.
+    # How long after the last setpoint the device reverts or trips. A written time is raised to three setpoint
+    # intervals, and a fixed one under two is refused.
     time_s: float = Field(ge=0.05, le=3600)
     timer: Scaled | None = None  # the register, in seconds, if the controller is to write that time
     fed_by_reads: bool = False  # any request restarts the time, so it keeps its setpoint while anybody polls it
-    latches: bool = False  # when the time runs out, the device latches a fault
+    latches: bool = False  # true says the same as `silence = "trip"`
 
 
 class SunSpec(Section):
@@ -221,8 +221,16 @@ class Profile(Section):
     # The setpoint registers read what is in force. Set it to false if they cannot be read, or keep their value when the
     # device reverts.
     read_back: bool = True
-    # Set it to false, and leave out `[reversion]`, to accept that a dead controller's last setpoint stays in force.
-    reverts: bool = True
+    refresh_s: float = Field(1.0, gt=0, le=60)  # the time between new readings, or that they are averaged over
+    # What the device does when the setpoints stop: it returns to its own, keeps the last one, or latches a fault. Give
+    # the time in `[reversion]`, unless it holds.
+    silence: Literal["revert", "hold", "trip"] = "revert"
+    reverts: bool = True  # false says the same as `silence = "hold"`
+    # What the maker has yet to confirm, such as that a register is not in flash. While any is listed, the device is
+    # only read.
+    ask: tuple[str, ...] = Field((), max_length=16)
+    # Addresses count from the first register after the header of this SunSpec vendor model, wherever it is found.
+    sunspec_model: int | None = Field(None, ge=1, le=0xFFFE)
     # Discover the registers. It goes with the keys of pace, `reversion.time_s` and `[[startup]]`.
     sunspec: SunSpec | None = None
     setpoint: Commands | None = None  # the registers that take the setpoints
@@ -231,9 +239,10 @@ class Profile(Section):
     commit: Commit | None = None  # written after each setpoint, to make it act
     startup: tuple[Startup, ...] = Field((), max_length=64)  # written before the first setpoint
     heartbeat: Beat | None = None  # written regularly, while setpoints are
-    reversion: Reversion | None = None  # how the device returns to its own setpoints
+    reversion: Reversion | None = None  # the timer after which it reverts or trips
     readings: Quantities = Quantities()  # its measurements
     running: State | None = None  # a flag that it is running
+    forming: State | None = None  # a flag that it forms the grid; unless that holds, it is not controlled
     islanded: State | None = None  # a flag that only the bench uses; a site names its permissive itself
     uptime: Register | None = None  # a counter that starts again with the device
     signature: tuple[Constant, ...] = Field((), max_length=16)  # values that must be there, or nothing is written
@@ -247,24 +256,40 @@ class Profile(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        problems = [*self._structure_problems(), *self._address_problems(), *self._write_problems()]
+        """The result says the same of silence in each of the keys for it."""
+        reversion = self.reversion
+        said = {self.silence} if "silence" in self.model_fields_set else set()
+        said |= set() if self.reverts else {"hold"}
+        said |= {"trip"} if reversion and reversion.latches else set()
+        silence = min(said, default="revert")
+        problems = [*self._structure_problems(silence), *self._address_problems(), *self._write_problems()]
+        if len(said) > 1:
+            problems.append("silence: reverts or reversion.latches contradicts it, so leave those out")
         if problems:
             raise ValueError("\n".join(problems))
-        return self
+        reversion = reversion and reversion.model_copy(update={"latches": silence == "trip"})
+        return self.model_copy(update={"silence": silence, "reverts": silence != "hold", "reversion": reversion})
 
-    def _structure_problems(self) -> Iterator[str]:
+    @property
+    def extent(self) -> int:
+        """The address after its last register."""
+        return max(register.address + register.size for _, register in self._registers()) - self.address_base
+
+    def _structure_problems(self, silence: str) -> Iterator[str]:
+        if self.sunspec and self.sunspec_model:
+            yield "sunspec_model: it is for a vendor's own registers, so leave out [sunspec]"
         if self.sunspec:
             listed = sorted({key.split(".")[0].split("[")[0] for key, _ in self._registers()} - {"startup"})
             yield from (f"{key}: a SunSpec device's registers are discovered, so leave this out" for key in listed)
         elif self.setpoint is None:
             yield "setpoint: give this table, or [sunspec] for a device that is to be discovered"
-        if self.reverts and self.reversion is None:
+        if silence != "hold" and self.reversion is None:
             yield (
-                "reversion: give the time after which the device drops a setpoint that is not renewed. If it never "
-                "does, a dead controller's last setpoint stays in force; accept that with reverts = false"
+                "reversion: give the time after which the device reverts or trips without a setpoint. If it never "
+                'does, the last setpoint of a dead controller stays in force; accept that with silence = "hold"'
             )
-        if self.reversion and not self.reverts:
-            yield "reverts: it is false, so leave out [reversion]"
+        if self.reversion and silence == "hold":
+            yield "reversion: a device that holds its setpoint has no timer, so leave this table out"
         if self.heartbeat and self.reversion and 2 * self.heartbeat.interval_s > self.reversion.time_s:
             yield "heartbeat.interval_s: it must be at most half of reversion.time_s"
         if self.sequence and self.sequence.type != "uint16":
@@ -306,7 +331,7 @@ class Profile(Section):
         for name, value in self:
             if isinstance(value, Register):
                 yield name, value
-            elif isinstance(value, tuple):
+            elif isinstance(value, tuple) and name != "ask":
                 yield from ((f"{name}[{index}]", entry) for index, entry in enumerate(value, 1))
             elif isinstance(value, Section):
                 yield from ((f"{name}.{key}", part) for key, part in value if isinstance(part, Register | String))

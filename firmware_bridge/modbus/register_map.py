@@ -34,6 +34,7 @@ class Axis:
     enables: tuple[Setting, ...] = ()  # unless all hold, the device runs on its own setpoint
     mode: Setting | None = None  # unless it holds, the device follows some other register
     timer: Point | None = None  # the reversion time, in seconds
+    off: Setting | None = None  # gives the device back its own setpoint
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,15 +46,20 @@ class Heartbeat:
 
 @dataclass(frozen=True, slots=True)
 class Limit:
-    """One source for a field of `Capability`: the product of some points, while all the gates hold."""
+    """One source for a field of `Capability`: the product of some points."""
 
     name: str
     factors: tuple[Point, ...]
-    gates: tuple[Flag, ...] = ()
+    optional: bool = False  # a device may well lack it
+    zero_needs: Point | None = None  # unless this is above 0, a 0 means "no value"
+    switch: Flag | None = None  # it applies only while this holds
+    by_dc_voltage: bool = False  # that is its second factor
+    bank: Flag | None = None  # it is one battery bank's, which is connected while this holds
 
     @property
     def points(self) -> list[Point]:
-        return [*self.factors, *(gate.point for gate in self.gates)]
+        flags = [flag.point for flag in (self.switch, self.bank) if flag]
+        return [*self.factors, *filter(None, [self.zero_needs]), *flags]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +71,7 @@ class RegisterMap:
     heartbeat: Heartbeat | None = None
     readings: Mapping[str, Point] = field(default_factory=dict)  # p, q, frequency, voltage
     running: tuple[Flag, ...] = ()  # it runs unless one is false
+    forming: Flag | None = None
     limits: tuple[Limit, ...] = ()
     has_limits: Flag | None = None  # unless it holds, they are not read
     modes: Mapping[str, Point] = field(default_factory=dict)  # SunSpec's that only commissioning looks at
@@ -93,7 +100,7 @@ class RegisterMap:
 
     @property
     def poll(self) -> tuple[Request, ...]:
-        flags = [flag.point for flag in (*self.running, self.has_limits) if flag]
+        flags = [flag.point for flag in (*self.running, self.forming, self.has_limits) if flag]
         return self.reads([*self.command_points, *self.readings.values(), *flags])
 
     @property

@@ -4,8 +4,8 @@ Each connection or line waits by itself, so a silent inverter delays only those 
 and decodes the frames; the waiting is our own, on the monotonic clock and with no retries.
 
 - Setpoints: Only the newest is kept, and it is sent once. It is dropped after one and a half periods (at least 50 ms,
-  and at most 0.25 s more than the device's pace). It is kept within what the device can give. A value beyond its
-  register's range saturates; one that is not finite is never sent.
+  and at most 0.25 s more than the device's pace). A value beyond its register's range saturates; one that is not
+  finite is never sent. None is sent while the device says that it does not form the grid.
 - Writes: Start-up writes and heartbeats go out only with setpoints. Shadow mode writes nothing, and a stalled
   controller lets the inverters revert.
 - Readings: P, Q, frequency, voltage, state and the setpoint in force are read every 0.11 to 0.15 s, straight after a
@@ -32,15 +32,16 @@ import math
 from firmware_bridge.modbus.authorship import Authorship
 from firmware_bridge.modbus.capability import CapabilityReader
 from firmware_bridge.modbus.device import Device
-from firmware_bridge.modbus.inverters import Readings, Setpoint
+from firmware_bridge.modbus.inverters import STAND_BY, Readings, Resolution, Setpoint
 from firmware_bridge.modbus.messages import Conversation, Failure, Request
 from firmware_bridge.modbus.nameplate import Nameplate, misfit, read_nameplate
-from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_writes, put
+from firmware_bridge.modbus.points import Point, Registers, fetch, first_address, plan_writes, put
 from firmware_bridge.modbus.register_map import Heartbeat, RegisterMap, Setting
 from firmware_bridge.modbus.watchdog import Watchdog
 
 MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than the device's pace demands
 KEPT_PU = 0.005  # of the rating: how far a read-back may be from what was written
+OVERDUE_S = 1.0  # a timer that counts whole seconds may fire this late
 LOOK_AGAIN_S = 5.0  # at a device that lacks something, since an operator may switch it to remote control
 _READINGS = ("p", "q", "frequency", "voltage")
 
@@ -54,7 +55,8 @@ class Session:
         self.written_at: float | None = None
         self.lacks: tuple[str, ...] = ()
         self.nameplate = Nameplate()
-        self.misfit: str | None = None  # how its nameplate contradicts the site file; it is then sent nothing
+        self._wrong_plate: str | None = None  # how its nameplate contradicts the site file; it is then sent nothing
+        self._forming = True
         self.wanted = False  # it has been offered a setpoint
         self.writes = self.restarts = 0
         self.authorship = Authorship(device.inverter.rating_va, device.inverter.fallback)
@@ -68,12 +70,14 @@ class Session:
         self._finish_by: float | None = None
         self._setpoint: Setpoint | None = None
         self._sent: Setpoint | None = None  # the last whole write, while nothing has cast doubt on it
+        self._acknowledged: Setpoint | None = None  # the last whole write
         self._known_at = math.inf
         self._readable = False
         self._stopped = False  # since its last write
         self._keeps_writes = True  # its last read-back agreed with what it had acknowledged
         self._identified = self._prepared = self._enabled = False
         self._settings_hold = False  # the start-up writes were made, and no poll has found them gone
+        self._switched_on = self._switching_off = False  # its remote control, if it has a way to end that
         self._flashed: set[str] = set()
         self._epoch = self._sequence = self._beats = 0
         self._uptime = 0
@@ -87,23 +91,41 @@ class Session:
             covered = range(first_address(request), first_address(request) + request.size)
             (self._plain_reads if commands.isdisjoint(covered) else self._command_reads).append(request)
         self._ping = found.ping
+        self._offs = [axis.off for axis in found.axes if axis.off and self.device.profile.silence != "trip"]
         self.polled = {first_address(request) + i for request in found.poll for i in range(request.size)}
         self.pace_s = max(self.device.min_interval_s, len(found.setpoint_writes) * self.device.request_gap_s)
 
+    @property
+    def misfit(self) -> str | None:
+        """Why it is not to be controlled. One that does not form can still be watched."""
+        if self.wanted and not self._forming:
+            return self._wrong_plate or "it says that it is not forming the grid, so it is left alone"
+        return self._wrong_plate
+
     def offer(self, setpoint: Setpoint | None, now: float) -> None:
-        if setpoint is None or not math.isfinite(setpoint.p_w + setpoint.q_var):
-            self._offer, self._offer_until = None, -math.inf
-        else:
-            self._offer, self._offer_until, self.wanted = setpoint, now + self._shelf_life_s, True
+        if setpoint is not None and math.isfinite(setpoint.p_w + setpoint.q_var):
+            self.wanted = True
+            if self._forming:
+                self._offer, self._offer_until, self._switching_off = setpoint, now + self._shelf_life_s, False
+                return
+        self._offer, self._offer_until = None, -math.inf
+        if setpoint is STAND_BY and self._identified and self._forming:
+            self.watchdog.stand_by(now)
+        if self._switched_on and self.watchdog.in_charge and self.watchdog.landed:
+            self._switching_off = True
 
     def write_at(self, now: float) -> float:
         """When the pending setpoint may go; infinite if there is none, or if it would be stale by then."""
-        if self.lacks or self.misfit:
+        if self.lacks or self._wrong_plate:
             return math.inf
         at, feed_at = self._next_write_at, self.watchdog.feed_at
         return at if at > feed_at or self.pending(now) else feed_at
 
     def pending(self, now: float) -> bool:
+        """Whether a write is owed, which a stop should wait for."""
+        return self._switching_off or self._offered(now)
+
+    def _offered(self, now: float) -> bool:
         return self._offer is not None and now <= self._offer_until and self._next_write_at <= self._offer_until
 
     @property
@@ -128,7 +150,7 @@ class Session:
         if first:
             self._adopt((yield from self.device.identify(registers)))
             self.nameplate = yield from read_nameplate(self.map, registers)
-            self.misfit = misfit(self.device.inverter, self.nameplate)
+            self._wrong_plate = misfit(self.device.inverter, self.nameplate)
         yield from fetch(self._plain_reads, registers)
         for request in self._ping:
             try:
@@ -148,18 +170,50 @@ class Session:
         p, q, frequency, voltage = [points[n].decode(registers) if n in points else math.nan for n in _READINGS]
         running = all(flag.decode(registers) for flag in found.running)
         self._stopped |= not running
-        self.readings = Readings(self.now, p, q, frequency, voltage, running)
+        self._forming = found.forming is None or found.forming.decode(registers)
+        self.readings = Readings(self.now, p, q, frequency, voltage, running, self._resolution())
         if epoch == self._epoch:  # no write came between the reads
             self._notice_restart()
             self._read_back(first)
-            number = found.sequence.bits(registers) if found.sequence else None
-            foreign = self.authorship.foreign
-            self.authorship.read(self._setpoint if self._readable else None, number, first, self.now)
-            if self.authorship.foreign > foreign:
-                self.watchdog.feed_at = math.inf  # it has another master now
-            if first:
-                self.watchdog.found(self._setpoint, self.now)
+            self._tell_watchdog(first)
+            self._check_switch()
         yield from self.limits.poll(found, registers, first, self.now)
+
+    def _resolution(self) -> Resolution:
+        points = self.map.readings
+        p, q, frequency, voltage = [_step(points.get(name), self.registers) for name in _READINGS]
+        return Resolution(self.device.refresh_s, frequency, voltage, max(p, q))
+
+    def _tell_watchdog(self, first: bool) -> None:
+        watchdog, sequence, foreign = self.watchdog, self.map.sequence, self.authorship.foreign
+        number = sequence.bits(self.registers) if sequence else None
+        self.authorship.read(self._setpoint if self._readable else None, number, first, self.now)
+        if self.authorship.foreign > foreign:
+            watchdog.yield_to_rival()
+            self._switching_off = False
+        if first:
+            watchdog.met(self._setpoint, self.now)
+        if first or self._lapsed or not watchdog.in_charge:
+            watchdog.found(self.setpoint(self.now))
+        if not self._keeps_writes:
+            watchdog.not_kept(self.now)
+
+    def _check_switch(self) -> None:
+        """End remote control if the device has stopped forming, or if its timer should have ended it."""
+        if not (self._switched_on and self.watchdog.in_charge):
+            return
+        self._switched_on = not all(off.holds(self.registers) for off in self._offs)
+        overdue = self.written_at is not None and self.now > self.written_at + self._reversion_s + OVERDUE_S
+        if self._switched_on and (not self._forming or (overdue and self._shows_own_write())):
+            self._switching_off = True
+
+    def _shows_own_write(self) -> bool:
+        """On either axis, since each has a timer. Another client's setpoint would be keeping that timer going."""
+        shown, own, near = self._setpoint, self._acknowledged, KEPT_PU * self.device.inverter.rating_va
+        if shown is None or own is None:
+            return False
+        gaps = (shown.p_w - own.p_w, shown.q_var - own.q_var)
+        return all(off.holds(self.registers) or abs(gap) <= near for off, gap in zip(self._offs, gaps, strict=True))
 
     def _notice_restart(self) -> None:
         found, registers = self.map, self.registers
@@ -209,10 +263,13 @@ class Session:
 
     def command(self) -> Conversation[bool]:
         """Make the start-up writes, or else send the pending setpoint. True if a setpoint went through."""
-        if offered := self.pending(self.now):
+        if offered := self._offered(self.now):
             assert self._offer
             setpoint = self._offer
-            self.watchdog.commanded(setpoint, self.now)
+            self.watchdog.commanded(self.now)
+        elif self._switching_off:
+            yield from self._switch_off()
+            return False
         else:
             setpoint = self.watchdog.food(self.now, self.readings is None or self.readings.running)
             self._finish_by = self.now + self._shelf_life_s
@@ -225,11 +282,10 @@ class Session:
                 yield from self._apply([setting for setting in self.map.startup if not setting.after_setpoint])
                 self._prepared = True
                 return False
-            self._offer, capability = None, self.limits.capability
-            possible = capability.within(setpoint) if capability else setpoint
-            due = not (offered and self._within_dead_band(possible))
+            self._offer = None
+            due = not (offered and self._within_dead_band(setpoint))
             if due:
-                yield from self._write(possible)
+                yield from self._write(setpoint)
                 self.watchdog.written(setpoint)
             if self.map.heartbeat and self.now >= self._beat_at:
                 yield from self._beat(self.map.heartbeat)
@@ -240,6 +296,16 @@ class Session:
             raise
         finally:
             self._finish_by = None
+
+    def _switch_off(self) -> Conversation[None]:
+        self._switching_off = self._enabled = self._settings_hold = False
+        self._sent, self._finish_by = None, self.now + MAX_WAIT_S + self.pace_s
+        try:
+            yield from self._apply(self._offs)
+        finally:
+            self._finish_by = None
+        self._switched_on, self._setpoint = False, self.device.inverter.fallback
+        self.watchdog.written(self._setpoint)
 
     def _within_dead_band(self, setpoint: Setpoint) -> bool:
         sent = self._sent
@@ -267,6 +333,7 @@ class Session:
                 yield request
                 self._finish_by = self.now + MAX_WAIT_S + self.pace_s
             if not self._enabled:
+                self._switched_on = bool(self._offs)
                 yield from self._apply([setting for setting in found.startup if setting.after_setpoint])
                 self._enabled = self._settings_hold = True
             for request in found.commit_writes:
@@ -278,7 +345,7 @@ class Session:
             raise
         finally:
             self._next_write_at = self.now + self._min_interval_s
-        self._sent, self._stopped = sent, False
+        self._sent, self._acknowledged, self._stopped = sent, sent, False
         if self._keeps_writes:
             self._setpoint = self._sent
         self.written_at = self._known_at = self.now
@@ -327,3 +394,10 @@ class Session:
         yield plan_writes([(beat.point.address, words)], self.map.write_function)[0]
         # Beats ride on setpoints, so the next is due half an interval early to be on time on average.
         self._beat_at = self.now + beat.interval_s - self.device.interval_s / 2
+
+
+def _step(point: Point | None, registers: Registers) -> float:
+    """Zero for a float, and where there is no reading."""
+    if point is None or point.type == "float32" or math.isnan(step := point.step(registers)):
+        return 0.0
+    return abs(step)

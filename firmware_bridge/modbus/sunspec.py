@@ -4,17 +4,20 @@ These models are used:
 
 - 1: Identity.
 - 701, or else 101-103 or 111-113: Readings, with their scale factors in every poll. It has tripped if `St`, `InvSt` or
-  `ConnSt` says so. `DERMode` is for `akooc check`.
+  `ConnSt` says so. While `DERMode` says that it follows the grid, it is not controlled.
 - 702, or else 120: Ratings.
 - 702, 713, 802, 124: Limits and batteries.
 - 704: `WSet` in watts and `VarSet` in vars, with their reversion timers. Needed for control.
 - 715: The heartbeat, once a second, if it is there.
 
 Before the first setpoint, the timers are set to 2 s, and `WSetEnaRvrt` and `VarSetEnaRvrt` to 0, whatever an earlier
-controller left there. So after any stop both functions switch themselves off, and the device's own setpoints return.
-They are switched on after the first setpoint, so an old value never acts. A device that lacks model 704, either
-setpoint or either timer, or that is in local control, can be watched in shadow mode. In control it is offline, and the
-message says what it lacks. It is looked at again every 5 s.
+controller left there. So if the controller dies, both functions switch themselves off, and the device's own setpoints
+return. They are switched on after the first setpoint, so an old value never acts. Some devices' timers never fire, so
+the driver switches them off itself after a ramp to the fallback, as at a stop, or when it finds a timer 1 s overdue.
+
+No published model has setpoints for a grid-forming droop, so ask the maker whether `WSet` and `VarSet` act as such. A
+device that lacks model 704, either setpoint or either timer, or that is in local control, can be watched in shadow
+mode. In control it is offline, and the message says what it lacks. It is looked at again every 5 s.
 
 In `VarSetMod`, "vars" was mode 3 until July 2021, and has been 4 since. The firmware decides which, and not the date of
 manufacture. For mode 3 use `sunspec-vars-3`, which is also called `sunspec-2020`. The driver never guesses this,
@@ -42,6 +45,7 @@ WATTS = 1  # WSetMod
 _MEASURING = (701, 103, 113, 102, 112, 101, 111)  # in order of preference
 _STOPPED = {"InvSt": (0, 1, 2, 5, 6, 7), "St": (0,), "ConnSt": (0,)}  # of model 701
 _STOPPED_BEFORE_701 = {"St": (1, 2, 3, 6, 7, 8)}  # all states but running and throttled
+_FOLLOWING = (0b001, 0b101)  # DERMode's bits: following, forming, PV clipped. Without the first two, it does not say.
 _MODES = {701: ("DERMode",), 704: ("WRmp", "VarRmp", "PFWInjEna", "PFWAbsEna")}
 _VAR_MODE_HINTS = {
     4: "if its firmware counts vars as mode 3, as model 704 did until July 2021, use the profile sunspec-vars-3",
@@ -128,7 +132,8 @@ def register_map(chain: Chain, fallback: Setpoint, reversion_s: float, var_mode:
             if chain.can_write(points[name + suffix]):
                 startup.append(Setting(name + suffix, points[name + suffix], value))
         startup += [enable, in_units]
-        axes.append(Axis(points[name], points[name], (enable,), in_units, points[f"{name}RvrtTms"]))
+        timer, off = points[f"{name}RvrtTms"], replace(enable, value=0)
+        axes.append(Axis(points[name], points[name], (enable,), in_units, timer, off))
     heartbeat = Heartbeat(beat, 1.0) if beat and chain.has(beat) else None
     return replace(found, axes=tuple(axes), startup=tuple(startup), heartbeat=heartbeat)
 
@@ -156,6 +161,7 @@ def _measurements(chain: Chain) -> dict[str, Any]:
     return {
         "readings": {name: point for name, point in readings.items() if point},
         "running": tuple(states),
+        "forming": Flag(points["DERMode"], values=_FOLLOWING, invert=True) if "DERMode" in points else None,
     }
 
 

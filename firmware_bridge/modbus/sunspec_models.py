@@ -49,6 +49,7 @@ POINTS: dict[int, dict[str, Point]] = {
     120: {**_scaled(4, WRtg=3), **_scaled(6, VARtg=5)},
     124: {
         **_scaled(18, WChaMax=2),
+        **_scaled(21, MinRsvPct=7),
         **_scaled(22, ChaState=8),
         "StorCtl_Mod": _point(5),
         "OutWRte": _point(12, "int16", 25),
@@ -84,7 +85,8 @@ POINTS: dict[int, dict[str, Point]] = {
     802: {
         **_scaled(53, WHRtg=3),
         **_scaled(54, WChaRteMax=4, WDisChaRteMax=5),
-        **_scaled(56, SoCMax=7, SoCMin=8, SoC=11),
+        **_scaled(56, SoCMax=7, SoCMin=8, SocRsvMax=9, SoCRsvMin=10, SoC=11),
+        "State": _point(22),
         **_scaled(59, V=34),
         **_scaled(62, AChaMax=45, ADisChaMax=46),
     },

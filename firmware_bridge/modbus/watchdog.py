@@ -1,14 +1,21 @@
-"""Letting go of a device whose command watchdog does not simply revert when the setpoints stop.
+"""Letting go of an inverter that does not simply revert when the setpoints stop.
 
-What the driver does once the setpoints stop depends on the profile's `[reversion]`:
+The profile's `silence` decides what the driver does once the cycle gives an inverter no more setpoints:
 
-- With neither key below, the device reverts without setpoints or a heartbeat, and the driver writes nothing more.
-- With `fed_by_reads`, it repeats the last setpoint for `time_s`, and ramps to the fallback at 50 % a second. If it
-  finds a dead controller's setpoint and takes no control, it stops polling once, for 1.25 × `time_s`.
-- With `latches`, it does the same ramp, and then writes the fallback for as long as it runs. Ending the controller
-  faults the inverter, and the driver never clears a fault.
+- `revert`: Nothing, since the inverter's own timer acts. With `fed_by_reads` that timer cannot run out, so the driver
+  repeats the last setpoint for `time_s`, and ramps to the fallback. If it finds a dead controller's setpoint there and
+  takes no control, it stops polling once, for 1.25 × `time_s`.
+- `hold`: It repeats the last setpoint for 1 s, ramps to the fallback, and then writes no more. After a lost link it
+  ramps from the setpoint that it reads back.
+- `trip`: The same ramp, and then it writes the fallback for as long as it runs, also in shadow mode. It never starts an
+  inverter or clears a fault.
 
-Neither is written before the controller's first setpoint, or after another Modbus client has written to it.
+The ramp is 50 % of the rating a second, and at most 10 % in one write. A controller that starts in control mode answers
+for what an earlier one left, even while it cannot take control. It feeds a tripping inverter at once, and begins the
+ramp after 3 s. An inverter that has no read-back then goes to the fallback in one step.
+
+A controller that starts in shadow mode writes nothing. Once another Modbus client has written to an inverter, the
+driver leaves it to that client until the cycle takes control again.
 """
 
 import math
@@ -17,47 +24,81 @@ from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Setpoint
 
 RAMP_PU_PER_S = 0.5  # of the rating, to the fallback
+LARGEST_STEP_PU = 0.1
+PATIENCE_S = 1.0  # before that ramp, like the shortest timer of an inverter that reverts
+TAKEOVER_S = 3.0  # the same after a start, since control that begins in that time needs no ramp
 SPARE = 1.25  # a silence lasts this many reversion times
 NEAR_PU = 0.005
 
 
 class Watchdog:
-    """One that reads feed would keep a setpoint for as long as it is polled, and one that latches a fault must never
-    run out. So the driver reverts such a device itself: it repeats the last setpoint for one reversion time, and then
-    ramps to the fallback. One that latches is fed that for good.
-    """
+    """Stands in for the timer that would take an inverter back to its fallback."""
 
     def __init__(self, device: Device) -> None:
-        reversion, self._inverter = device.profile.reversion, device.inverter
-        self._latches = bool(reversion and reversion.latches)
+        reversion, self._silence = device.profile.reversion, device.profile.silence
+        self._fallback, self._rating_va = device.inverter.fallback, device.inverter.rating_va
         self._fed_by_reads = bool(reversion and reversion.fed_by_reads)
-        self._time_s = device.reversion_s
-        self._interval_s = min(2.5 * device.interval_s, self._time_s / 2)
-        self._last: Setpoint | None = None
-        self._commanded_at = self._silent_from = self.feed_at = math.inf
+        self._needed = self._silence != "revert" or self._fed_by_reads
+        self._time_s, self._interval_s = device.reversion_s, device.interval_s
+        self._patience_s = self._time_s if self._silence == "revert" else max(PATIENCE_S, 3 * self._interval_s)
+        self._last: Setpoint | None = None  # in force; as it was asked for, since rounding could stall the ramp
+        self._ramp_at = self._silent_from = self.feed_at = math.inf
+        self._has_rival = False
+        self.in_charge = False  # the setpoint in force is this controller's to take back
 
-    def found(self, setpoint: Setpoint | None, now: float) -> None:
+    def met(self, setpoint: Setpoint | None, now: float) -> None:
         """A setpoint at first contact may be a dead controller's. If nobody takes it over, let it run out."""
-        inherited = self._last is None and not (setpoint and self._is_fallback(setpoint))
-        if inherited and self._fed_by_reads and not self._latches:
+        if self._fed_by_reads and self._silence == "revert" and not (self.in_charge or self._near_fallback(setpoint)):
             self._silent_from = now + self._time_s
 
-    def commanded(self, setpoint: Setpoint, now: float) -> None:
-        self._last, self._commanded_at, self._silent_from = setpoint, now, math.inf
+    def found(self, setpoint: Setpoint | None) -> None:
+        self._last = setpoint or self._last
+
+    def stand_by(self, now: float) -> None:
+        if self.in_charge or self._has_rival:
+            return
+        if self._silence == "trip" or (self._silence == "hold" and not self._near_fallback(self._last)):
+            self.in_charge, self._ramp_at = True, now + TAKEOVER_S
+            self.feed_at = now if self._silence == "trip" else self._ramp_at
+
+    def commanded(self, now: float) -> None:
+        self.in_charge, self._has_rival = True, False
+        self._ramp_at, self._silent_from = now + self._patience_s, math.inf
+
+    def yield_to_rival(self) -> None:
+        self.in_charge, self._has_rival, self.feed_at = False, True, math.inf
 
     def writing(self, now: float) -> None:
-        self.feed_at = now + self._interval_s if self._latches or self._fed_by_reads else math.inf
+        """The next write of its own comes late enough for the cycle's to be first, unless it is on its ramp."""
+        if self._needed and self.in_charge:
+            ramping = now >= self._ramp_at and self._last != self._fallback
+            self.feed_at = now + min(self._interval_s * (1 if ramping else 2.5), self._time_s / 2)
 
     def written(self, setpoint: Setpoint) -> None:
-        if not self._latches and setpoint == self._inverter.fallback:
+        self._last = setpoint
+        if self._silence != "trip" and setpoint == self._fallback:
             self.feed_at = math.inf
 
+    def not_kept(self, now: float) -> None:
+        """The inverter acknowledged a write and shows something else, so the last write is not yet made."""
+        if self.feed_at == math.inf:
+            self.writing(now)
+
+    @property
+    def landed(self) -> bool:
+        """The last setpoint is the fallback, or what the inverter's limits leave of it."""
+        last, own, near = self._last, self._fallback, NEAR_PU * self._rating_va
+        return last is not None and all(
+            min(0.0, end) - near <= value <= max(0.0, end) + near
+            for value, end in ((last.p_w, own.p_w), (last.q_var, own.q_var))
+        )
+
     def food(self, now: float, running: bool) -> Setpoint:
-        fallback, last = self._inverter.fallback, self._last
-        moved = RAMP_PU_PER_S * self._inverter.rating_va * max(0.0, now - self._commanded_at - self._time_s)
-        if last is None or not running or moved >= self._distance(last):
+        fallback, last = self._fallback, self._last
+        step = self._rating_va * min(RAMP_PU_PER_S * self._interval_s, LARGEST_STEP_PU) if now >= self._ramp_at else 0.0
+        if last is None or not running or step >= self._distance(last):
             return fallback
-        done = moved / self._distance(last)
+        done = step / self._distance(last)
         return Setpoint(last.p_w + done * (fallback.p_w - last.p_w), last.q_var + done * (fallback.q_var - last.q_var))
 
     def may_read_at(self, at: float, now: float) -> float:
@@ -65,9 +106,8 @@ class Watchdog:
         until = self._silent_from + SPARE * self._time_s
         return until if self._silent_from < math.inf and self._silent_from <= max(at, now) < until else at
 
-    def _is_fallback(self, setpoint: Setpoint) -> bool:
-        return self._distance(setpoint) <= NEAR_PU * self._inverter.rating_va
+    def _near_fallback(self, setpoint: Setpoint | None) -> bool:
+        return setpoint is not None and self._distance(setpoint) <= NEAR_PU * self._rating_va
 
     def _distance(self, setpoint: Setpoint) -> float:
-        fallback = self._inverter.fallback
-        return math.hypot(setpoint.p_w - fallback.p_w, setpoint.q_var - fallback.q_var)
+        return math.hypot(setpoint.p_w - self._fallback.p_w, setpoint.q_var - self._fallback.q_var)

@@ -72,6 +72,18 @@ class OtherWriter(InverterFault):
     interval_s: float = Field(0.1, ge=0.01, le=3600)  # the time between writes; it sends no heartbeat
 
 
+class BatteryFigures(InverterFault):
+    """An inverter's figures for its battery are wrong, read "no value", or are refused with exception 4."""
+
+    drawn: ClassVar[bool] = False
+    severity: ClassVar = {"soc_pct": (0.0, 100.0), "limit_factor": (0.0, 2.0)}
+
+    kind: Literal["battery-figures"] = "battery-figures"
+    reads: Literal["wrong", "no-value", "refused"] = "wrong"  # what becomes of them; the battery itself is sound
+    soc_pct: float = Field(0.0, ge=0, le=600)  # the wrong state of charge
+    limit_factor: float = Field(1.0, ge=0, le=1000)  # the wrong limits on charge and discharge, over the true ones
+
+
 class Reboot(InverterFault):
     """An inverter's communications card is silent for duration_s, and returns with default registers and setpoints."""
 

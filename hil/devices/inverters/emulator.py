@@ -12,6 +12,7 @@ from hil.devices.inverters.firmware import Firmware
 from hil.devices.inverters.response import Schedule
 from hil.faults.base import Roster
 from hil.faults.inverter import (
+    BatteryFigures,
     HalfWrite,
     Ignores,
     InverterFault,
@@ -55,7 +56,7 @@ class Emulator:
                 schedule(fault.start_s, partial(self._write_as_other, fault, None))
 
     def answer(self, request: Request, now: float) -> Answer:
-        late_s, ignored, half = 0.0, False, None
+        late_s, ignored, half, figures = 0.0, False, None, None
         for fault in self._faults.at(now):
             if not self._strikes(fault, request):
                 continue
@@ -72,8 +73,10 @@ class Emulator:
                     ignored = True
                 case HalfWrite():
                     half = fault
+                case BatteryFigures():
+                    figures = fault
         if not request.values:
-            return Answer("reply", self.firmware.read(request, now), late_s)
+            return Answer("reply", self.firmware.read(request, now, figures), late_s)
         reply = self.firmware.write(request, now, self._running(), ignored, half)
         return Answer("wrong-echo" if self._wrong_echo and not reply else "reply", reply, late_s)
 

@@ -17,11 +17,11 @@ from firmware_bridge.modbus.messages import (
     Words,
 )
 from firmware_bridge.modbus.points import Point, first_address, put
-from hil.devices.inverters.battery import Battery, show
+from hil.devices.inverters.battery import Battery, endless_battery, falsified, show
 from hil.devices.inverters.drive import Drive
 from hil.devices.inverters.image import DERATED, build_image, set_flag
 from hil.devices.inverters.settings import InverterModel
-from hil.faults.inverter import HalfWrite
+from hil.faults.inverter import BatteryFigures, HalfWrite
 
 UPTIME_AT_START_S = 3600
 _EARLY_S = 1e-6  # rounding, in the checks of pace
@@ -50,6 +50,8 @@ class Firmware:
         self.flash_writes = 0
         self._device, self._quirks, self._drive, self._measure = device, model.quirks, drive, measure
         self._min_interval_s, self._gap_s = device.min_interval_s, device.request_gap_s
+        if battery is None and not all(limit.optional for limit in device.expected_map().limits):
+            battery = endless_battery(device.inverter.rating_va)
         self._image = image = build_image(device, model, battery().energy_wh if battery else None)
         self._battery, self._gauged = battery, {limit.factors[0].address for limit in image.gauges}
         self._most = DERATED * device.inverter.rating_va if "derated" in model.quirks else math.inf
@@ -79,7 +81,7 @@ class Firmware:
         self._drive.clear_fault()
         self._drive.reset(now)
 
-    def read(self, request: Request, now: float) -> Words | int:
+    def read(self, request: Request, now: float, fault: BatteryFigures | None = None) -> Words | int:
         """The registers, or an exception code."""
         if self._too_soon(now):
             return BUSY
@@ -88,7 +90,9 @@ class Firmware:
             return ILLEGAL_ADDRESS
         self._refresh(now)
         if self._battery and not self._gauged.isdisjoint(range(start, start + request.size)):
-            show(self._battery(), self._image.gauges, self.registers)
+            if fault and fault.reads == "refused":
+                return DEVICE_FAILURE
+            show(falsified(self._battery(), fault) if fault else self._battery(), self._image.gauges, self.registers)
         for axis in (0, 1) if self._fed_by_reads and self.commanded else ():
             self._drive.feed(axis, now, self._timeout_s(axis))
         try:
@@ -193,7 +197,7 @@ class Firmware:
     def _timeout_s(self, axis: int) -> float:
         timer = self.map.axes[axis].timer
         time_s = timer.decode(self.registers) if timer else self._device.reversion_s
-        return time_s if time_s > 0 else math.inf
+        return time_s if time_s > 0 and "dead-timer" not in self._quirks else math.inf
 
     def _expire(self, axis: int) -> float:
         """A timer has run out. Gives the value to revert to."""

@@ -82,16 +82,17 @@ def _parts(found: RegisterMap) -> list[Point | Text]:
     parts += found.identity.values()
     parts += [axis.command for axis in found.axes] + [entry.point for entry in (*found.startup, *found.signature)]
     parts += [point for limit in found.limits for point in limit.factors]
-    others = (*found.running, found.islanded, found.heartbeat, found.commit, found.has_limits)
+    others = (*found.running, found.forming, found.islanded, found.heartbeat, found.commit, found.has_limits)
     return parts + [part.point for part in others if part]
 
 
 def _fit(point: Point, largest: float, registers: Registers) -> None:
     """Give a point the finest scale factor under which it holds `largest`."""
     if point.scale_factor is not None:
-        registers[point.scale_factor] = 0
-        exponent = math.ceil(math.log10(largest / point.span(registers)[1]))
-        registers[point.scale_factor] = max(exponent, -3) & 0xFFFF
+        for exponent in range(-3, 11):
+            registers[point.scale_factor] = exponent & 0xFFFF
+            if point.span(registers)[1] >= largest:
+                return
 
 
 def _fit_all(found: RegisterMap, inverter: Inverter, registers: Registers) -> None:
@@ -107,7 +108,12 @@ def _listed_image(device: Device, energy_wh: float | None) -> Image:
     registers = {
         first_address(read) + i: 0 for read in (*found.reads(_parts(found)), *found.poll) for i in range(read.size)
     }
+    if model := device.profile.sunspec_model:
+        length = device.profile.extent
+        put(registers, device.origin - 4, (*sunspec.MARKER, model, length, *[0] * length, sunspec.END, 0))
     _fit_all(found, device.inverter, registers)
+    if found.forming:
+        set_flag(found.forming, True, registers)
     for mark in found.signature:
         mark.point.store(mark.value, registers)
     for axis, own in zip(found.axes, (fallback.p_w, fallback.q_var), strict=True):
@@ -128,7 +134,7 @@ def _prepare_gauges(
         point, *others = limit.factors
         largest = 100.0 if limit.name.endswith("_pct") else inverter.rating_va
         for other in others:
-            reference = inverter.rating_va if limit.gates and point.type == "int16" else DC_VOLTS  # model 124's
+            reference = DC_VOLTS if limit.by_dc_voltage else inverter.rating_va
             _fit(other, reference, registers)
             other.store(reference, registers)
             largest /= reference

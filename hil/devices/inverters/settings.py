@@ -4,6 +4,7 @@ Its `quirks` are:
 
 - `no-function-6`: Refuses function 6.
 - `whole-points`: Refuses a read that cuts a value.
+- `dead-timer`: Takes a reversion time, and never reverts.
 - `wrong-echo`: Acknowledges writes with another address.
 - `slow-gateway`: Shares a gateway that serves one request at a time, and waits 1 s for a silent unit.
 - `deaf-after-connect`, `late-after-connect`: Drops the requests in the first 1.5 s of each connection; or answers them
@@ -36,6 +37,8 @@ from pydantic import Field
 from akooc._files.builtin import builtin_files, locate
 from akooc._files.toml import Section
 
+MEASURING_WINDOW_S = 0.032  # of the quickest readings
+
 SunSpecQuirk = Literal[
     "base-0",
     "base-50000",
@@ -57,7 +60,7 @@ SunSpecQuirk = Literal[
     "model-124",
 ]
 LinkQuirk = Literal["slow-gateway", "deaf-after-connect", "late-after-connect", "line-echo"]
-Quirk = Literal["no-function-6", "whole-points", "wrong-echo"] | LinkQuirk | SunSpecQuirk
+Quirk = Literal["no-function-6", "whole-points", "wrong-echo", "dead-timer"] | LinkQuirk | SunSpecQuirk
 
 
 class Response(Section):
@@ -84,12 +87,18 @@ class Response(Section):
     # the time constants of one or two first-order lags in series
     lags_s: tuple[Annotated[float, Field(ge=0, le=60)], ...] = Field((), max_length=2)
     refresh_s: float = Field(0.0, ge=0, le=60)  # its readings are renewed this often, on a clock of its own
+    window_s: float = Field(0.0, ge=0, le=60)  # they are means over this time, or else over 32 ms
     reading_scale: float = Field(1.0, ge=-1e6, le=1e6)  # its P and Q readings, over the truth
     # When commands stop, it returns to its own setpoints. With "latch" it also refuses setpoints from then on, with
     # exception 4. With "trip" it latches and disconnects.
     on_timeout: Literal["revert", "latch", "trip"] = "revert"
     latch_s: float | None = Field(None, gt=0, le=1e6)  # how long a fault stays latched; by default, until a reboot
     revert_pct_per_s: float = Field(50.0, ge=1, le=1e6)  # the ramp back to its own setpoints, of the rating
+
+    @property
+    def stated_refresh_s(self) -> float:
+        """What an engineer would put in the site file, from this inverter's data sheet."""
+        return max(self.refresh_s, self.window_s, MEASURING_WINDOW_S)
 
 
 class InverterModel(Response):

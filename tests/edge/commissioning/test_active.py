@@ -7,10 +7,12 @@ import signal
 import subprocess
 import sys
 from contextlib import nullcontext
+from dataclasses import replace
 
 import pytest
 import tomli_w
 
+from edge.commissioning import stepping
 from edge.commissioning.active import _judge, judge_trial
 from edge.commissioning.step_fit import Estimate, Response
 from edge.commissioning.stepping import StepTest, Wires
@@ -116,12 +118,33 @@ def test_it_measures_what_each_inverter_was_given_and_restores_them():
     assert figures(found["DER4", "P step"])["delay_s"] == pytest.approx(0.1 + PMU_DELAY_S, abs=0.03)
     assert figures(found["DER4", "Q step"])["scale"] == pytest.approx(0.5, abs=0.05)
     assert found["DER4", "P step"].result == found["DER4", "Q step"].result == "fail"
+    assert [found[name, "timer"].result for name in fleet] == ["pass"] * 4
     assert max(sum(by > 10 for by in row) for row in stepped.moved) == 1
     assert max(map(max, stepped.moved)) <= 0.05 * 45_000 + 10
     assert stepped.restored
     for emulator, before in zip(stepped.bank.emulators, stepped.before, strict=True):
         points = [setting.point for setting in emulator.firmware.map.startup]
         assert [p.bits(emulator.firmware.registers) for p in points] == [p.bits(before) for p in points]
+
+
+@pytest.mark.parametrize(
+    ("inverter", "result", "words"),
+    [
+        ({"profile": "sunspec", "quirks": ["dead-timer"]}, "fail", "it kept a step"),
+        ({"quirks": ["dead-timer"]}, "fail", "it kept a step"),
+        ({"profile": "example-commit", "quirks": ["dead-timer"]}, "fail", "it kept a step"),
+        ({"profile": "example-commit"}, "pass", "it went back"),
+        ({"on_timeout": "latch"}, "fail", "exception 4"),
+        ({"on_timeout": "trip"}, "fail", "after its setpoints had stopped"),
+    ],
+)
+def test_the_timer_is_seen_to_fire(inverter, result, words, monkeypatch):
+    monkeypatch.setattr(stepping, "TICK_S", 0.02)
+    stepped = Stepped({**QUIET, "inverters.der.DER1": inverter}, hold_s=1.0)
+    stepped.probes[1:] = [replace(stepped.probes[0], latches=True)] * 3  # so that only the first is stepped
+    finding = stepped.run()["DER1", "timer"]
+    assert (finding.result, words in finding.detail) == (result, True)
+    assert stepped.restored
 
 
 def test_a_power_setpoint_of_the_wrong_sign_ends_the_test_before_any_step():

@@ -27,6 +27,8 @@ def findings(
     """Of the example site's first DER, which is 100 kVA at 400 V and 50 Hz, at unity power factor."""
     site = load_site(builtin_files("sites")["example"])
     site = site.model_copy(update={"control": Control(mode=probe.pop("mode", "shadow"))})
+    inverter = site.ders[0].inverter.model_copy(update={"profile": probe.pop("profile", "akooc")})
+    site = site.model_copy(update={"ders": (site.ders[0].model_copy(update={"inverter": inverter}), *site.ders[1:])})
     driven = [probe.pop("driven", Driven())]
     configuration = Configuration(1, 10**6, 50, (StationConfig("north", 1, nominal_hz, tuple(NAMES)),))
     sizes = [230.94 * k for k in volts] + [1000 * kw / 3 / 230.94 * k for k in amps]
@@ -75,6 +77,12 @@ def findings(
         ({"switched_on": ("PFWInjEna",)}, "inverter control", "warn: PFWInjEna is on"),
         ({"capability": Capability(charge_w=20e3)}, "inverter limits", "set p_min_kw = -20"),
         ({"capability": Capability(apparent_va=100e3)}, "inverter limits", "pass"),
+        (
+            {"capability": Capability(math.nan, problem="set invert")},
+            "inverter limits",
+            "warn: a figure cannot be used: set",
+        ),
+        ({"profile": "sinexcel-pws2"}, "inverter control", "fail: it is only read, until its maker has answered: Do"),
         ({"ramps_pct_per_s": {"WRmp": 10}}, "inverter setpoints", "warn: it limits their ramps: WRmp is 10 %"),
         ({"steps": (10e3, 0)}, "inverter setpoints", "warn: they move in steps of 10 kW"),
         ({"driven": Driven("no reply")}, "inverter reachability", "fail: it answers a patient reader, but not"),

@@ -43,8 +43,20 @@ def written(profile_path, setpoint, registers=None, count=1):
 
 
 @pytest.mark.parametrize("name", builtin_files("profiles"))
-def test_every_built_in_profile_loads_and_reverts(name):
-    assert load_device(inverter(profile=name), 0.06).reversion_s <= 2 or name == "riaps-imcp"
+def test_every_built_in_profile_loads_and_reverts_soon_if_it_reverts(name):
+    device = load_device(inverter(profile=name), 0.06)
+    assert device.reversion_s <= 2 or device.profile.silence != "revert"
+
+
+@pytest.mark.parametrize(
+    ("earlier", "silence", "timer"),
+    [("", "revert", True), ("reverts = false", "hold", False), ("reversion.latches = true", "trip", True)],
+)
+def test_the_released_keys_for_silence_mean_the_same(profile, earlier, silence, timer):
+    text = PLAIN if timer else PLAIN.replace("reversion.time_s = 1\n", "")
+    old, new = (load_profile(profile(text + key)) for key in (earlier, f'silence = "{silence}"'))
+    assert old.model_dump() == new.model_dump()
+    assert old.silence == silence
 
 
 @pytest.mark.parametrize(
@@ -114,7 +126,10 @@ def test_a_setpoint_that_is_not_finite_is_never_sent(profile):
         ("format = 1", "format = 1\nword_ordre = 'low-first'", "word_order"),
         ("format = 1", "format = 1\nsunspec = {}", "setpoint: a SunSpec device's registers are discovered"),
         ("address = 2", "address = 1", r"register 1 is also written as setpoint\.p"),
-        ("reversion.time_s = 1", "", "accept that with reverts = false"),
+        ("reversion.time_s = 1", "", 'accept that with silence = "hold"'),
+        ("reversion.time_s = 1", 'silence = "trip"', "reversion: give the time"),
+        ("format = 1", 'format = 1\nsilence = "hold"', "reversion: a device that holds"),
+        ("format = 1", 'format = 1\nsilence = "revert"\nreversion.latches = true', "contradicts"),
         ('unit = "W"', 'unit = "W", table = "input"', "input registers cannot be written"),
         ('unit = "var"', 'unit = "kW"', r"setpoint\.q\.unit"),
         (f"setpoint.{Q}", "", "one of q and voltage"),

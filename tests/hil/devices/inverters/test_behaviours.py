@@ -1,10 +1,14 @@
 """States, limits, batteries, commits and watchdogs, between the driver and the emulated inverters."""
 
+import math
+from dataclasses import astuple
+
 import pytest
 
 from akooc import bench as public
 from akooc._files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import Setpoint
+from firmware_bridge.modbus.profile import load_profile
 from hil.scenario.file import load_scenario, vary
 from tests.hil.devices.inverters.harness import WANTED, Bench, fault, near
 
@@ -30,10 +34,10 @@ def test_a_trip_is_seen_although_the_inverter_state_says_running(quirk):
     assert bench.read(40070 + 4) == (3,)
 
 
-def test_setpoints_keep_within_a_devices_settings():
+def test_a_setpoint_is_sent_as_offered_although_the_device_clamps_it():
     bench = Bench(profile="sunspec", quirks=["derated"]).run(0.6, Setpoint(-40_000, 30_000))
-    assert bench.read(MODEL_704 + 24, 2) == divmod(2**32 - 22_500_000, 0x10000)  # in mW
-    assert bench.status().setpoint == Setpoint(-22_500, 22_500)
+    assert bench.writes(address=MODEL_704 + 24)[-1][1].values == divmod(2**32 - 40_000_000, 0x10000)  # in mW
+    assert bench.bank.in_force[0] == Setpoint(-22_500, 22_500)
 
 
 def test_the_others_take_what_a_derated_inverter_cannot_give():
@@ -43,7 +47,14 @@ def test_the_others_take_what_a_derated_inverter_cannot_give():
     assert outcome.trace.frequency_hz[400:440, :3].mean() == pytest.approx(60, abs=0.03)
 
 
-@pytest.mark.parametrize("profile", sorted(set(builtin_files("profiles")) - {"akooc", "sunspec-2020"}))
+@pytest.mark.parametrize(
+    "profile",
+    [
+        name
+        for name in builtin_files("profiles")
+        if name not in ("akooc", "sunspec-2020") and not load_profile(name).ask
+    ],
+)
 def test_a_unit_trips_and_returns_with_every_profile(profile):
     quirks = ["old-var-mode"] * (profile == "sunspec-vars-3")
     settings = {"inverters": {"profile": profile, "quirks": quirks}, "duration_s": 6.0}
@@ -65,6 +76,30 @@ def test_the_plants_battery_reaches_the_status(device):
     assert 6.5 < later.soc_pct < 7.3  # 12.7 kW at 95 % takes 1.85 % a second
     assert later.discharge_w == pytest.approx(40_000 * (later.soc_pct - 5) / 5, abs=500)
     assert bench.status(1).capability is None
+
+
+@pytest.mark.parametrize("device", [{}, {"profile": "sunspec"}, {"profile": "example-commit"}])
+def test_each_fault_of_a_batterys_figures_reaches_the_status_and_leaves_it_online(device):
+    faults = [
+        fault("battery-figures", start_s, 1.0, reads=reads, soc_pct=7, limit_factor=0.5)
+        for start_s, reads in ((0.5, "wrong"), (1.6, "no-value"), (2.7, "refused"))
+    ]
+    battery = {"energy_kwh": 100, "soc_pct": 60, "discharge_kw": 40.0}
+    settings = {"plant.inverter.DER1.battery": battery, "inverters.der.DER1": device, "fault": faults}
+    bench = Bench(scenario=vary(load_scenario("four-bus-steady"), settings))
+    for at, expected in enumerate([(60, 40e3), (7, 20e3), (math.nan,) * 2, (math.nan,) * 2, (60, 40e3)]):
+        stated = bench.run(at + 0.45).status().capability
+        assert (stated.soc_pct, stated.discharge_w) == pytest.approx(expected, rel=0.005, nan_ok=True)
+    assert all(statuses[0].online for _, statuses, _ in bench.history[1:])
+
+
+@pytest.mark.parametrize(
+    ("profile", "expected"),
+    [("akooc", (0.04, 0.001, 0.01, 1)), ("sunspec", (1, 0.001, 0.1, 10)), ("example-frequency-voltage", (1, 0, 0, 0))],
+)
+def test_readings_state_their_steps(profile, expected):
+    resolution = Bench(profile=profile).run(0.06).status().readings.resolution
+    assert astuple(resolution) == pytest.approx(expected)
 
 
 def test_a_setpoint_acts_only_with_its_commit_and_within_its_counts():
