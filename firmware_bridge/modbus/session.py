@@ -5,7 +5,7 @@ and decodes the frames; the waiting is our own, on the monotonic clock and with 
 
 - Setpoints: Only the newest is kept, and it is sent once. It is dropped after one and a half periods (at least 50 ms,
   and at most 0.25 s more than the device's pace). A value beyond its register's range saturates; one that is not
-  finite is never sent. None is sent while the device says that it does not form the grid.
+  finite is never sent. Offers are dropped while the device says that it does not form the grid.
 - Writes: Start-up writes and heartbeats go out only with setpoints. Shadow mode writes nothing, and a stalled
   controller lets the inverters revert.
 - Readings: P, Q, frequency, voltage, state and the setpoint in force are read every 0.11 to 0.15 s, straight after a
@@ -189,7 +189,7 @@ class Session:
         number = sequence.bits(self.registers) if sequence else None
         self.authorship.read(self._setpoint if self._readable else None, number, first, self.now)
         if self.authorship.foreign > foreign:
-            watchdog.yield_to_rival()
+            watchdog.yield_to_rival(self.now)
             self._switching_off = False
         if first:
             watchdog.met(self._setpoint, self.now)

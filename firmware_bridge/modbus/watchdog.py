@@ -15,7 +15,8 @@ for what an earlier one left, even while it cannot take control. It feeds a trip
 ramp after 3 s. An inverter that has no read-back then goes to the fallback in one step.
 
 A controller that starts in shadow mode writes nothing. Once another Modbus client has written to an inverter, the
-driver leaves it to that client until the cycle takes control again.
+driver leaves it to that client until the cycle takes control again. If it was feeding a tripping one, it goes on, but
+only by repeating that client's setpoint once that has stood for a third of `time_s`.
 """
 
 import math
@@ -65,14 +66,19 @@ class Watchdog:
         self.in_charge, self._has_rival = True, False
         self._ramp_at, self._silent_from = now + self._patience_s, math.inf
 
-    def yield_to_rival(self) -> None:
-        self.in_charge, self._has_rival, self.feed_at = False, True, math.inf
+    def yield_to_rival(self, now: float) -> None:
+        """The rival may write only once, which must not leave an inverter to trip."""
+        feeds = self._silence == "trip" and self.feed_at < math.inf
+        self.in_charge, self._has_rival, self._ramp_at = False, True, math.inf
+        self.feed_at = now + self._time_s / 3 if feeds else math.inf
 
     def writing(self, now: float) -> None:
         """The next write of its own comes late enough for the cycle's to be first, unless it is on its ramp."""
         if self._needed and self.in_charge:
             ramping = now >= self._ramp_at and self._last != self._fallback
             self.feed_at = now + min(self._interval_s * (1 if ramping else 2.5), self._time_s / 2)
+        elif self.feed_at < math.inf:
+            self.feed_at = now + self._time_s / 3
 
     def written(self, setpoint: Setpoint) -> None:
         self._last = setpoint

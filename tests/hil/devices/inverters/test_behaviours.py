@@ -150,5 +150,5 @@ def test_but_not_against_another_controller(latching):
         bench.write(10, 90, 4800)
         bench.write(12, 1)
         bench.wait(0.06)
-    count = len(bench.writes())
-    assert len(bench.wait(0.5).writes()) == count
+    assert {request.values for at, request in bench.wait(3.0).writes(address=10) if at > 5.0} == {(90, 4800)}
+    assert bench.write(10, 0) == ()  # the other has gone, and it has not latched
