@@ -1,19 +1,20 @@
 """Batches of jobs in one folder: what its journal has is reused, and the rest is run."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from akooc._files.errors import InputError, LinkError
+from hil.campaign.cases import code_digest
 from hil.campaign.journal import Journal, open_journal
 from hil.campaign.junit import junit_xml
 from hil.campaign.known import KnownFailure, counts_against, marked
 from hil.campaign.pool import Pool
 from hil.campaign.worker import Done, Result
-from hil.verdict.outcome import Verdict
+from hil.run.results import FORMAT, now, versions
 
 Progress = Callable[[Result, bool], None]  # a result, and whether it is from an earlier command
 
@@ -50,9 +51,30 @@ class Batches:
             return str(broke)
         return None
 
-    def verdict(self, cut_short: str | None) -> Verdict:
-        verdicts = {result["verdict"] for result in self.results.values() if counts_against(result)}
-        return "error" if cut_short else "fail" if "fail" in verdicts else "error" if verdicts else "pass"
+    def tables(self, suite: str, command: str, planned: Collection[str], cut_short: str | None) -> dict[str, Any]:
+        """What the result.json of a campaign and that of a validation share. `planned` has the runs' names."""
+        runs = [self.results[name] for name in planned if name in self.results]
+        against = {result["verdict"]: result for result in reversed(self.results.values()) if counts_against(result)}
+        verdict, error = "fail" if against else "pass", None
+        if cut_short:
+            verdict = "error"
+            error = f"{cut_short}, with {len(runs)} of {len(planned)} runs done. The same command resumes it"
+        elif against.keys() == {"error"}:
+            verdict, error = "error", f"{against['error']['name']}: {against['error'].get('error') or 'no verdict'}"
+        counts = {each: sum(run["verdict"] == each for run in runs) for each in ("pass", "fail", "error")}
+        return {
+            "format": FORMAT,
+            "verdict": verdict,
+            "error": error,
+            "suite": suite,
+            "date": now(),
+            "repeat": command,
+            "versions": versions(),
+            "code": code_digest(),
+            "draws": {},
+            "counts": {"planned": len(planned), **counts},
+            "runs": runs,
+        }
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from edge.site.guards import Guard
 from hil.campaign.cases import Case, digest
-from hil.campaign.worker import Done, attempt, check_code, draw_report, result_of
+from hil.campaign.worker import Done, attempt, check_code, drawings, result_of
 from hil.scenario.file import load_scenario
 
 
@@ -37,7 +37,7 @@ def find_failure(search: Search) -> Done:
         outcome = attempt(unguarded, scenario)
         if outcome.verdict == "fail":
             found = {"verdict": "pass", "tried": tried, "run": result_of(unguarded, scenario, outcome)}
-            return Done(result | found, {"html": draw_report(scenario, outcome)})
+            return Done(result | found, drawings(scenario, outcome))
     return Done(result | {"verdict": "fail", "tried": len(search.cases), "run": None}, {})
 
 

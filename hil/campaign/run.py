@@ -13,10 +13,8 @@ from hil.campaign.guards import Search, find_failure
 from hil.campaign.pool import Pool
 from hil.campaign.suite import Suite
 from hil.campaign.worker import Job, run_case
+from hil.report.acceptance import MAX_SHEETS
 from hil.report.campaign import write_summary
-from hil.run.results import FORMAT, versions
-
-MAX_REPORTED_RUNS = 100  # in a larger campaign, only the runs that do not pass get a report by default
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,13 +35,13 @@ def run_campaign(plan: Plan, progress: Progress = lambda *_: None) -> dict[str, 
     with batches_in(plan.folder, pool, progress, plan.fresh, plan.suite.known_failures) as batches:
         tables = _tables(plan, batches, batches.attempt(partial(_run, plan)))
         save_tables(tables, plan.folder)
-        write_summary(tables, plan.folder / "report.html")
+        write_summary(tables, plan.folder)
     return tables
 
 
 def _run(plan: Plan, batches: Batches) -> None:
     cases = plan.suite.cases
-    report = plan.reports == "all" or (plan.reports is None and len(cases) <= MAX_REPORTED_RUNS)
+    report = plan.reports == "all" or (plan.reports is None and len(cases) <= MAX_SHEETS)
     code = code_digest() if plan.cluster else None
     batches.complete(run_case, {case.name: (case.key, Job(case, report, code)) for case in cases}, report)
     passed = [case for case in cases if batches.results[case.name]["verdict"] == "pass"]
@@ -52,24 +50,10 @@ def _run(plan: Plan, batches: Batches) -> None:
 
 
 def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
-    cases, results, verdict = plan.suite.cases, batches.results, batches.verdict(error)
-    runs = [results[case.name] for case in cases if case.name in results]
-    guards = sorted((result for result in results.values() if "guard" in result), key=lambda result: result["guard"])
-    if error:
-        error += f", with {len(runs)} of {len(cases)} runs done. The same command resumes the campaign"
-    elif verdict == "error":
-        error = "some runs have no verdict"
-    return {
-        "format": FORMAT,
-        "verdict": verdict,
-        "error": error,
-        "suite": plan.suite.name,
-        "description": plan.suite.description,
-        "repeat": plan.command,
-        "versions": versions(),
-        "counts": {"planned": len(cases)}
-        | {v: sum(r["verdict"] == v for r in runs) for v in ("pass", "fail", "error")},
-        "not_applicable": [{"name": name, "reason": why} for name, why in plan.suite.not_applicable.items()],
-        "runs": runs,
-        "guards": guards,
+    suite, guards = plan.suite, [result for result in batches.results.values() if "guard" in result]
+    return batches.tables(suite.name, plan.command, [case.name for case in suite.cases], error) | {
+        "description": suite.description,
+        "draws": dict(suite.draws),
+        "not_applicable": [{"name": name, "reason": why} for name, why in suite.not_applicable.items()],
+        "guards": sorted(guards, key=lambda result: result["guard"]),
     }

@@ -49,6 +49,8 @@ class _File(Section):
     # Adds that limit to every scenario, and lengthens a run that ends within 6 s of a fault's start or end.
     no_harm: bool = False
     known_failures: tuple[KnownFailure, ...] = Field((), max_length=MAX_RUNS)  # runs that are known to fail
+    # Tests that the suite does not have, each with the reason. The report lists them.
+    left_out: dict[str, str] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +60,7 @@ class Suite:
     cases: tuple[Case, ...]
     not_applicable: Mapping[str, str] = field(default_factory=dict)  # why, for what this plant cannot run
     known_failures: Mapping[str, KnownFailure] = field(default_factory=dict)
+    draws: Mapping[str, int] = field(default_factory=dict)  # the seed of the mixes, and that of the plants
 
 
 def default_folder(name: str) -> Path:
@@ -74,7 +77,7 @@ def load_suite(
     """Read a suite, or take a scenario as a suite of one.
 
     `changes` are keys of the file, from the command line. Generated plants are written below `folder`. `seed`
-    replaces that of the mixes and of the generated plants.
+    replaces that of the mixes and of the generated plants or, in a suite that has neither, `first_seed`.
     """
     is_scenario = name in builtin_files("scenarios") and name not in builtin_files("suites")
     path = locate("scenarios" if is_scenario else "suites", name)
@@ -91,9 +94,8 @@ def load_suite(
         else:
             tables[key] = {**old, **value} if key == "random" and isinstance(old, dict) else value
     if seed is not None:
-        if not (drawn := [key for key in ("random", "generated") if isinstance(tables.get(key), dict)]):
-            _refuse(path, ["--seed: this suite draws no mixes or plants; add --mixes, or use --seeds for the noise"])
-        tables |= {key: {**tables[key], "seed": seed} for key in drawn}
+        drawn = [key for key in ("random", "generated") if isinstance(tables.get(key), dict)]
+        tables |= {key: {**tables[key], "seed": seed} for key in drawn} or {"first_seed": seed}
     file = validate(_File, tables, path)
     skipped: dict[str, str] = {}
     cases = tuple(_cases(file, path, clock, folder or default_folder(path.stem), skipped))
@@ -105,7 +107,8 @@ def load_suite(
     if not (changes or file.random):
         names = [case.name for case in cases]
         _refuse(path, [f"known_failures: no run is named '{n}'{nearest(n, names)}" for n in known if n not in names])
-    return Suite(path.stem, file.description, cases, skipped, known)
+    draws = {what: table.seed for what, table in (("mixes", file.random), ("plants", file.generated)) if table}
+    return Suite(path.stem, file.description, cases, file.left_out | skipped, known, draws)
 
 
 def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:

@@ -16,6 +16,9 @@ from hil.campaign.shrink import fewest
 from hil.campaign.unavoidable import unavoidable_from
 from hil.plant.protocol import Trace
 from hil.report.causes import cause_of
+from hil.report.charts import charts
+from hil.report.plots import in_brief
+from hil.report.procedure import procedure
 from hil.report.run import report_html
 from hil.run.results import repeat_command, result_tables
 from hil.run.runner import NO_CONTROLLER, run_on_droop_alone
@@ -58,7 +61,7 @@ def run_case(job: Job) -> Done:
     if at_s := unavoidable_from(scenario, outcome, small.faults):
         result["unavoidable"] = {"at_s": at_s}
     if job.report or outcome.verdict != "pass":
-        files["html"] = draw_report(scenario, outcome)
+        files |= drawings(scenario, outcome)
     return Done(result, files)
 
 
@@ -86,11 +89,15 @@ def result_of(case: Case, scenario: Scenario, outcome: Outcome) -> Result:
     tables = result_tables(scenario, outcome)
     kept = {key: value for key, value in tables.items() if key not in ("format", "files", "versions", "changes")}
     cause = cause_of(outcome)
-    return {"name": case.name, "summary": case.summary, **kept, **({"cause": asdict(cause)} if cause else {})}
+    words = {"summary": case.summary, "description": scenario.description, "procedure": procedure(scenario)}
+    return {"name": case.name, **words, **kept, **({"cause": asdict(cause)} if cause else {})}
 
 
-def draw_report(scenario: Scenario, outcome: Outcome) -> str:
-    return report_html(scenario, _with_droop_alone(scenario, outcome))
+def drawings(scenario: Scenario, outcome: Outcome) -> dict[str, str]:
+    """The run's report, and the plot for its sheet in the acceptance report."""
+    outcome = _with_droop_alone(scenario, outcome)
+    plot = {"plot": str(charts(*in_brief(scenario, outcome)))} if len(outcome.trace.time_s) > 1 else {}
+    return {"html": report_html(scenario, outcome), **plot}
 
 
 def _with_droop_alone(scenario: Scenario, outcome: Outcome) -> Outcome:

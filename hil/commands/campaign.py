@@ -4,12 +4,15 @@ The exit code is 1 if any run failed that is not a known failure, and 3 if the c
 verdict. Paths in `--set` and `--sweep` are relative to the working folder. In real time, failures are not cut down. It
 writes:
 
-- `report.html`: The verdict, the failures by cause with the gravest first, the worst run for each limit, and links to
-  the runs' reports.
-- `result.json`: `verdict`, `counts`, `guards`, `not_applicable` and `runs`. A run is as in its own `result.json`, with
-  a `name`, and without its log and files.
+- `report.html`: The acceptance report, in one file that prints. It has the verdict, the failures by cause with the
+  gravest first, the date, site, device under test, seeds and versions, the worst run for each limit, and a place to
+  sign. Each run has a sheet with its procedure, criteria, measured values and plot. With over 200 runs, only the 50
+  worst failures do, and up to 2,000 more runs are listed in a fold that is printed only if you open it.
+- `result.json`: `verdict`, `date`, `code` (a digest of the source), `draws` (the seeds of the mixes and the plants),
+  `counts`, `guards`, `not_applicable` and `runs`. A run is as in its own `result.json`, with a `name` and its
+  `procedure`, and without its log and files.
 - `junit.xml`: One test case for each run and each guard.
-- `runs/`: The reports, and each cut-down failure as a scenario file.
+- `runs/`: The reports, the sheets' plots, and each cut-down failure as a scenario file.
 - `journal.jsonl`: What has finished.
 
 Each failure is printed at once, with the command that repeats it. Its faults are first cut to the fewest that still
@@ -46,9 +49,6 @@ on every worker. A worker with other code is refused. Dask runs whatever it is s
 trust.
 """
 
-import shlex
-import signal
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -59,12 +59,13 @@ from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import parse_settings
 from edge.site.guards import Guard
-from hil.campaign.progress import counting
-from hil.campaign.run import MAX_REPORTED_RUNS, Plan, run_campaign
+from hil.campaign.run import Plan, run_campaign
 from hil.campaign.suite import default_folder, load_suite
 from hil.campaign.worker import Result
+from hil.commands.console import batch_progress, typed_command
 from hil.commands.run import Settings
-from hil.report.campaign import cut_down, headline, reasons, unavoidable
+from hil.report.acceptance import MAX_SHEETS, remarks
+from hil.report.campaign import headline, reasons
 from hil.run.results import EXIT_CODES
 from hil.run.runner import CLOCKS
 
@@ -80,7 +81,7 @@ def command(
     seeds: Annotated[int | None, typer.Option(min=1, help="How many seeds to run each scenario on.")] = None,
     mixes: Annotated[int | None, typer.Option(min=1, help="How many random fault mixes to add to each.")] = None,
     seed: Annotated[
-        int | None, typer.Option(min=0, help="The seed of the mixes and the generated plants. Default: the suite's.")
+        int | None, typer.Option(min=0, help="Of the mixes and generated plants, or without those, of the noise.")
     ] = None,
     controller: Annotated[list[str] | None, typer.Option(help="May be repeated. Default: each scenario's.")] = None,
     settings: Settings = None,
@@ -92,7 +93,7 @@ def command(
         typer.Option(metavar="NAME|each", help="Then switch this guard off, and find a run that notices."),
     ] = None,
     reports: Annotated[
-        Reports | None, typer.Option(help=f"Which runs get a report. Default: all, up to {MAX_REPORTED_RUNS} runs.")
+        Reports | None, typer.Option(help=f"Which runs get a report. Default: all, up to {MAX_SHEETS} runs.")
     ] = None,
     clock: Annotated[str, typer.Option(metavar="|".join(CLOCKS), help="Real-time runs go one by one.")] = "lockstep",
     fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
@@ -115,36 +116,26 @@ def command(
     plan = Plan(
         suite=loaded,
         folder=out or default_folder(loaded.name),
-        command=shlex.join(["akooc-hil", *sys.argv[1:]]),
+        command=typed_command(),
         reports=None if reports is None else "all" if reports is Reports.ALL else "failed",
         guards=_guards(without_guard or []),
         fresh=fresh,
         workers=1 if clock == "realtime" and not (workers or cluster) else workers,
         cluster=cluster,
     )
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    reused = 0
-    with counting(loaded.name, len(loaded.cases) + len(plan.guards)) as advance:
-
-        def show(result: Result, earlier: bool) -> None:
-            nonlocal reused
-            reused += earlier
-            advance(_lines(result), failed=result["verdict"] != "pass")
-
+    with batch_progress(loaded.name, len(loaded.cases) + len(plan.guards), plan.folder, _lines) as show:
         tables = run_campaign(plan, show)
-    if reused:
-        print(f"Reused {reused:,} results from {plan.folder}, whose scenarios and code have not changed.")
     print(f"{tables['verdict'].upper()}: {headline(tables)}\nSummary: {plan.folder / 'report.html'}")
     raise typer.Exit(EXIT_CODES[tables["verdict"]])
 
 
 def _lines(result: Result) -> list[str]:
     if "known_failure" in result:
-        return [f"KNOWN FAILURE {result['name']}: {result['known_failure']} {unavoidable(result)}".strip()]
+        return [" ".join((f"KNOWN FAILURE {result['name']}: {result['known_failure']}", *remarks(result)))]
     if "fixed" in result:
         return [f"NOW PASSES {result['name']}: take it off the suite's known_failures"]
     if result["verdict"] != "pass":
-        details = [*reasons(result), cut_down(result), unavoidable(result), result.get("repeat")]
+        details = [*reasons(result), *remarks(result), result.get("repeat")]
         return [f"{result['verdict'].upper()} {result['name']}", *(f"  {line}" for line in details if line)]
     if run := result.get("run"):
         return [f"Without the guard {result['guard']}, {run['name']} fails: {reasons(run)[0]}"]

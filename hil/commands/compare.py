@@ -12,7 +12,6 @@ errors and the command that repeats it. With several scenarios and a PI rival, `
 """
 
 import json
-import shlex
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -20,22 +19,23 @@ from typing import Annotated
 
 import typer
 from rich.console import Console
-from rich.progress import Progress
 
 from akooc._files.errors import InputError, LinkError
-from akooc._files.json_text import holds_keys
 from akooc._files.tables import parse_settings
 from akooc._files.text import one_line
 from hil.campaign.plants import one_for_each_plant
 from hil.campaign.pool import Pool
+from hil.campaign.progress import counting
+from hil.commands.console import typed_command
 from hil.commands.run import Settings
 from hil.compare.conclusion import conclusions
 from hil.compare.overall import overall
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
-from hil.compare.summary import by_scenario, comparison_tables
+from hil.compare.summary import by_scenario, comparison_tables, described
 from hil.compare.terminal import print_overall, print_scenario
 from hil.compare.variants import DEFAULT, parse_variants
+from hil.report import page
 from hil.report.folder import prepare_folder
 from hil.scenario.file import vary
 from hil.scenario.gains import load_tunings
@@ -43,7 +43,7 @@ from hil.scenario.gains import load_tunings
 # The case that the rivals were tuned on, and the same plant when its network is slower than they were tuned for.
 DEFAULT_SCENARIOS = ("four-bus-load-step", "four-bus-long-delay")
 CONTROLLER_HELP = (
-    "LAW, LAW:OPTION=VALUE,..., 'all' or 'ablation'; may be repeated. The first is set against the others. "
+    "NAME, NAME:OPTION=VALUE,..., 'all' or 'ablation'; may be repeated. The first is set against the others. "
     f"Default: {', '.join(DEFAULT)}."
 )
 
@@ -70,26 +70,23 @@ def command(
         raise InputError(f"{tuning}: plant: these gains are for '{min(gains)}', which no scenario here runs")
     entries = plan(loaded, variants, gains, out)
     pool, seed_range = Pool(workers, cluster), range(seeds)
-    _prepare(out)
+    prepare_folder(out, ("comparison.json", "comparison.html"), "comparison")
     for entry in entries:
         prepare_folder(entry.folder or out)
 
-    with pool, Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
-        task = progress.add_task("Comparing", total=len(entries) * seeds)
-        entries = run_all(entries, seed_range, pool, lambda: progress.advance(task))
+    with pool, counting("Comparing", len(entries) * seeds) as advance:
+        entries = run_all(entries, seed_range, pool, advance)
 
     found = overall(entries)
     tables = comparison_tables(entries, seed_range) | ({"overall": asdict(found)} if found else {})
     text = json.dumps(tables, indent=2, allow_nan=False)
-    try:
-        (out / "comparison.json").write_text(text + "\n", "utf-8")
-    except OSError as error:
-        raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
-    write_comparison(entries, seed_range, shlex.join(["akooc-hil", *sys.argv[1:]]), out / "comparison.html")
+    page.save(out / "comparison.json", text + "\n")
+    write_comparison(entries, seed_range, typed_command(), out / "comparison.html")
     if as_json:
         print(text)
     else:
         console = Console(width=None if sys.stdout.isatty() else 160, highlight=False)
+        print(*(f"{name}: {words}" for name, words in described(entries).items()), sep="\n")
         for group in by_scenario(entries):
             print_scenario(console, group)
         if found:
@@ -97,10 +94,3 @@ def command(
         print(f"\nPlots and runs: {out / 'comparison.html'}", *map(one_line, conclusions(entries)), sep="\n")
     if broken := [run.result for entry in entries for run in entry.runs if run.result["verdict"] == "error"]:
         raise LinkError(f"{len(broken)} runs gave no verdict. The first: {broken[0]['repeat']}: {broken[0]['error']}")
-
-
-def _prepare(out: Path) -> None:
-    """Refuse to replace anything but an earlier comparison."""
-    taken = [path for name in ("comparison.json", "comparison.html") if (path := out / name).exists()]
-    if taken and not holds_keys(out / "comparison.json", "format", "controllers", "runs"):
-        raise InputError(f"{taken[0]} is not from an earlier comparison, so it stays; choose another --out")

@@ -1,6 +1,9 @@
-"""A run on the terminal: live progress, and then a short summary."""
+"""A run or a batch of runs on the terminal: live progress, and then a short summary."""
 
 import math
+import shlex
+import signal
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +16,13 @@ from rich.progress import Progress as Bar
 from rich.table import Table
 from rich.text import Text
 
+from hil.campaign import batches
+from hil.campaign.progress import counting
+from hil.campaign.worker import Result
 from hil.metrics.figures import METRICS
 from hil.report.causes import cause_of
 from hil.report.folder import FILES, write_results
+from hil.report.words import shortened
 from hil.run.results import EXIT_CODES, load_shedding
 from hil.run.rig import Progress
 from hil.scenario.file import Scenario
@@ -35,6 +42,29 @@ HEADLINES = (
 )
 DEAD_PU = 0.5
 _COLOURS = {"pass": "green", "fail": "red", "error": "yellow"}
+
+
+def typed_command() -> str:
+    return shlex.join(["akooc-hil", *sys.argv[1:]])
+
+
+@contextmanager
+def batch_progress(
+    title: str, total: int, folder: Path, lines_of: Callable[[Result], list[str]]
+) -> Iterator[batches.Progress]:
+    """Print each result's lines as it comes, and at the end how many were reused. SIGTERM acts as Ctrl-C does."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    reused = 0
+    with counting(title, total) as advance:
+
+        def show(result: Result, earlier: bool) -> None:
+            nonlocal reused
+            reused += earlier
+            advance(lines_of(result), failed=result["verdict"] != "pass")
+
+        yield show
+    if reused:
+        print(f"Reused {reused:,} results from {folder}, whose files and code have not changed.")
 
 
 @contextmanager
@@ -68,7 +98,7 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
     if not outcome.error:
         console.print(_table(outcome))
     for check in outcome.failures:
-        console.print(f"failed: {check}", soft_wrap=True)
+        console.print(f"failed: {shortened(str(check))}", soft_wrap=True)
     if (cause := cause_of(outcome)) and not outcome.error:
         console.print(f"cause: {cause.title}. {cause.change}", soft_wrap=True)
     if (lowest := outcome.metrics["final_load_voltage_min_pu"]) is not None and lowest < DEAD_PU:
@@ -80,7 +110,8 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
             "note: the scenario states no [limits], so its frequency and voltage were not judged", soft_wrap=True
         )
     if outcome.not_judged:
-        console.print(f"not judged without a controller's log: {'; '.join(outcome.not_judged)}", soft_wrap=True)
+        left_out = "; ".join(map(shortened, outcome.not_judged))
+        console.print(f"not judged without a controller's log: {left_out}", soft_wrap=True)
     if (median := outcome.timing.get("frame_to_setpoint_median_ms")) is not None:
         p99 = outcome.timing["frame_to_setpoint_p99_ms"]
         console.print(f"PMU frame to setpoint: median {median:.1f} ms, p99 {p99:.1f} ms")

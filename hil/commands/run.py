@@ -8,15 +8,16 @@ itself, even by SIGKILL.
 `report.html` is one file with no script and no outside reference, and prints on A4 or Letter. It has:
 
 - The answer: Pass, fail or no verdict. The gravest cause and what to change, or else the nearest limit.
-- Response: Frequency, voltage, P, Q and loading beside the same run on droop alone, with faults and modes marked. The
-  scale follows the data, so a limit shows only when it is near.
+- Procedure: The scenario's events and orders, as numbered steps.
+- Response: Frequency, voltage, P, Q and loading beside the same run on droop alone. The steps, the modes and the moves
+  that the controller made on purpose are marked. The scale follows the data, so a limit shows only when it is near.
 - The rest of the plant: The same for the loads' voltages, the other sources, the states of charge and the breakers.
 - Limits: Each limit with its value and its margin, which is negative outside the limit. Missed ones come first, and
   zeros are folded away.
 - Metrics, log, learned model, timing: The first 100 lines of the log, and counts for the rest.
 - To repeat: The command, the versions, and the scenario, plant and site files as downloads, with their hashes.
 
-More than 8 DERs are drawn as their mean and their range. A long line is drawn by the lowest and highest value in each
+More than 8 inverters are drawn as their mean and range. A long line is drawn by the lowest and highest value in each
 of 300 slices, so no excursion is lost.
 
 `trace.csv` has a row for every 10 ms: `time_s`; then for each DER `NAME.frequency_hz`, `NAME.voltage_pu`, `NAME.p_kw`
@@ -30,6 +31,7 @@ protection keeps them off. A load with shedding has `shed_pct`. `result.json` ha
 - `format`: 1.
 - `verdict`, `error`: `pass`, `fail` or `error`, and the reason for an `error`.
 - `scenario`, `controller`, `clock`, `seed`: What was run.
+- `date`, `plant`, `device_under_test`: When, in UTC, and on what, in the words of the reports.
 - `load_shedding`: Each stage that acted: `time_s`, `load`, and the `shed_pct` of that load from then on.
 - `metrics`: The run's metrics. `droop_alone.metrics` has those of the same run without a controller.
 - `checks`: For each: `name`, `passed`, `value`, `low`, `high`, `unit`, `detail`.
@@ -72,7 +74,7 @@ Settings = Annotated[
 def command(
     scenario: ScenarioName,
     controller: Annotated[
-        str | None, typer.Option(metavar="NAME", help="A law from `akooc-hil list`, or none.  [default: akooc]")
+        str | None, typer.Option(metavar="NAME", help="One from `akooc-hil list`, or none.  [default: akooc]")
     ] = None,
     clock: Annotated[Clock, typer.Option(help="Simulated time, or two processes on real sockets.")] = Clock.LOCKSTEP,
     seed: Seed = 0,

@@ -4,13 +4,14 @@ Each test must do no harm, and besides:
 
 - The plant must have a steady state as an island. The site file must fit it, with no wrong sign, map, ratio, phase,
   voltage or frequency, no rating that is too high, and no diesel set that is left out or holds more than it says.
-- In normal running, and after a step of up to 20 % of the DERs' rating, the site must be restored, carry its load, and
-  raise no warning.
+- In normal running, and after a step of up to 20 % of the inverters' rating, the site must be restored, carry its load,
+  and raise no warning.
 - It must be restored and carry its load when the largest load, each motor and each standby source comes on, each tie
   closes, and the grid returns and is lost.
 - It must carry what load is left when the largest load goes off, each source trips and each breaker opens.
 - It must be restored after a short circuit of 0.1 s, each kind of PMU, link and inverter fault at the device with the
-  most kVA behind it, five of them at every DER, and each controller fault. A dead controller's setpoints must expire.
+  most kVA behind it, five of them at every inverter, and each controller fault. A dead controller's setpoints must
+  expire.
 
 If the files or normal running fail, the rest is not run. What does not apply is listed, with the reason.
 
@@ -18,15 +19,17 @@ If the files or normal running fail, the rest is not run. What does not apply is
   pu, and no trip curve of IEEE 1547 crossed. After a loss, 110 % and 0.88 pu are allowed. Only then may the loads'
   `shedding` act, and no more than on droop alone.
 - Restored is within 0.05 Hz and 1 %. Added to that are a setpoint's step and a voltage transformer's error, or what the
-  site file lets steering give up. An axis that a listed set holds is judged only for harm. The verdict says either.
+  site file lets the controller give up. An axis that a listed set holds is judged only for harm. The verdict says
+  either.
 - The time allowed is 3 s, the site file's waits, six times the slowest loop from PMU to inverter, and a diesel set's
   lags. A fault lasts at least as long, and an inverter has as long again to be tried anew. The report gives each
   figure.
 
 Then the load step is repeated with more delay, more lag, misstated droops and a larger step, each until it fails. Last,
-it is run on droop alone and under both PI laws, tuned for that step (with up to 32 DERs). Neither changes the verdict.
+it is run on droop alone and under two PI loops, tuned for that step (with up to 32 inverters), always on seed 0.
+Neither changes the verdict.
 
-With `--site`, only addresses and channel names are replaced. DERs, gensets, load buses and breakers are matched by
+With `--site`, only addresses and channel names are replaced. Inverters, gensets, load buses and breakers go by
 name. The bench is wired as the site file says: which measurements share a stream, a PMU or a voltage channel, which
 inverters share a connection or a line, their transports and bauds, and which PMU or inverter has each status bit. The
 plant file can only add a serial line behind a network address. A bit from any other device is read from the PMUs, and
@@ -40,9 +43,6 @@ the verdict says so. Where the plant file is silent on the following, the bench 
 Another simulator must report every diesel set, PV and load, and play each test's faults. Otherwise there is no verdict.
 """
 
-import shlex
-import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -50,8 +50,8 @@ import typer
 
 from akooc._files.builtin import locate
 from akooc._files.text import one_line
-from hil.campaign.progress import counting
 from hil.campaign.worker import Result
+from hil.commands.console import batch_progress, typed_command
 from hil.commands.inspect import PlantName
 from hil.run.results import EXIT_CODES
 from hil.validate.run import Request, plan_validation, run_validation
@@ -68,26 +68,17 @@ def command(
     fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
     workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**32, metavar="N", help="For the noise in every test.")] = 0,
 ) -> None:
     """Test your own site, and say whether to go to the field."""
-    path, typed = locate("plants", plant), shlex.join(["akooc-hil", *sys.argv[1:]])
+    path = locate("plants", plant)
     folder = out or Path("out", f"validate-{path.stem}")
-    plan = plan_validation(Request(path, site, folder, typed, accept or (), only or (), fresh, workers, cluster))
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    reused = 0
-    with counting(one_line(plan.spec.name), plan.jobs) as advance:
-
-        def show(result: Result, earlier: bool) -> None:
-            nonlocal reused
-            reused += earlier
-            word = "ACCEPTED" if "known_failure" in result else result["verdict"].upper()
-            failed = result["verdict"] != "pass"
-            advance([f"{word} {result['name']}"] * failed, failed=failed)
-
+    request = Request(path, site, folder, typed_command(), accept or (), only or (), fresh, workers, cluster, seed)
+    plan = plan_validation(request)
+    with batch_progress(one_line(plan.spec.name), plan.jobs, folder, _lines) as show:
         tables = run_validation(plan, show)
     answer = tables["answer"]
-    lines = [f"Reused {reused} results from {folder}, whose files and code have not changed."] * bool(reused)
-    lines += ["", answer["tested"], *filter(None, (answer["margins"], answer["comparison"]))]
+    lines = ["", answer["tested"], *filter(None, (answer["margins"], answer["comparison"]))]
     for finding in answer["findings"]:
         tests = f" ({', '.join(finding['tests'][:6])}{', …' * (len(finding['tests']) > 6)})" * bool(finding["tests"])
         lines += ["", finding["title"] + tests, f"  {finding['evidence']}", f"  To change: {finding['change']}"]
@@ -95,3 +86,8 @@ def command(
     lines.append(f"Report: {folder / 'report.html'}")
     print("\n".join(one_line(line.replace("\xa0", " ")) for line in lines))
     raise typer.Exit(EXIT_CODES[tables["verdict"]])
+
+
+def _lines(result: Result) -> list[str]:
+    word = "ACCEPTED" if "known_failure" in result else result["verdict"].upper()
+    return [f"{word} {result['name']}"] * (result["verdict"] != "pass")

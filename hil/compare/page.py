@@ -15,6 +15,7 @@ from hil.compare.summary import (
     RATIO_COLUMNS,
     Column,
     by_scenario,
+    described,
     passes,
     ratio_text,
     spread,
@@ -23,22 +24,22 @@ from hil.compare.summary import (
 )
 from hil.report.charts import COLOURS, Chart, Series, charts
 from hil.report.page import badge, code, facts, folded, heading, lead, link, note, paragraph, table, write_page
+from hil.report.run import repeat_blocks
 
 _PLOTS = {
     "frequency": "Mean frequency at the event (Hz)",
     "voltage": "Mean voltage at the event (pu)",
     "index": "Deviation index over the run (log₁₀)",
-    "prediction": "One-step prediction error (log₁₀)",
+    "prediction": "Error in predicting the next cycle (log₁₀)",
 }
 _LOGARITHMIC = ("index", "prediction")
 
 
 def write_comparison(entries: Sequence[Entry], seeds: range, command: str, path: Path) -> None:
-    labels = ", ".join(dict.fromkeys(entry.variant.label for entry in entries))
     names = ", ".join(group[0].scenario.name for group in by_scenario(entries))
     blocks: list[str] = [
         *map(lead, conclusions(entries)),
-        facts({"Controllers": labels, "Scenarios": names}),
+        facts({"Scenarios": names, **described(entries)}),
         paragraph(
             f"Every controller ran on seeds {seeds[0]} to {seeds[-1]}, with the same measurements and limits. ",
             "Figures and lines are medians; small print and shading reach from the lowest seed to the highest. ",
@@ -51,7 +52,7 @@ def write_comparison(entries: Sequence[Entry], seeds: range, command: str, path:
         blocks.append(table(titles, found.rows, numeric=range(1, len(titles))))
     for group in by_scenario(entries):
         blocks += _scenario(group, path.parent)
-    write_page(path, "Controllers compared", [*blocks, heading("Repeat it"), code(command)])
+    write_page(path, "Controllers compared", [*blocks, *repeat_blocks(command)])
 
 
 def _scenario(entries: Sequence[Entry], folder: Path) -> Iterator[str]:

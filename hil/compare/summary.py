@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+from edge.site.laws import LAWS
 from hil.compare.runs import Entry
 from hil.metrics.figures import METRICS
 from hil.run.results import versions
@@ -80,6 +81,11 @@ def wins(first: Entry, other: Entry, metric: str) -> int:
 
 def by_scenario(entries: Sequence[Entry]) -> list[list[Entry]]:
     return [list(group) for _, group in groupby(entries, lambda entry: id(entry.scenario))]
+
+
+def described(entries: Sequence[Entry]) -> dict[str, str]:
+    """What each name of a controller stands for."""
+    return {law: LAWS[law].summary for entry in entries if (law := entry.variant.law) in LAWS}
 
 
 def untuned_note(entries: Sequence[Entry]) -> str:

@@ -7,6 +7,7 @@ from itertools import groupby
 from typing import Any
 
 from edge.status.advice import ADVICE
+from hil.report.criteria import excess
 from hil.report.words import missed_words
 from hil.scenario.limits import STOPPED
 from hil.verdict.outcome import Change, Check, Outcome
@@ -52,7 +53,7 @@ KINDS = {
     ),
     "swing": Kind(
         "Control makes the site swing",
-        "Check the site file's droops and the inverters' delay. Try the gentler law, control.law = \"tracking\".",
+        "Check the site file's droops and the inverters' delay. Try the gentler control.law = \"tracking\".",
         r"no harm: \w+ swing",
     ),
     "breaker": Kind(
@@ -82,8 +83,14 @@ KINDS = {
     ),
     "unrestored": Kind(
         "Frequency or voltage is not restored well enough",
-        "Look for a DER at its limit, slow or coarse setpoints, or a wrong droop in the site file.",
-        r"settling_s|(steady_|final_)?(mean_|load_)?(frequency|voltage)_|rs_|ANSI",
+        "Look for an inverter at its limit, slow or coarse setpoints, or a wrong droop in the site file.",
+        r"settling_s|(steady_|final_)\w*(frequency|voltage)_|(frequency|voltage)_rms|load_voltage_pu|rs_mean|ANSI",
+    ),
+    "outside": Kind(
+        "Frequency or voltage goes outside its limits",
+        "The first swing after an event comes before any setpoint can act. If droop alone has it too, use a stiffer "
+        "droop, more inertia or a smaller step.",
+        r"(load_)?(frequency|voltage)_|rs_peak",
     ),
     "reaction": Kind(
         "The controller does not react as the scenario expects",
@@ -117,7 +124,7 @@ def cause_of(outcome: Outcome) -> Cause | None:
         for name, kind in KINDS.items()
         if (fitting := [check for check in outcome.failures if _fits(check, kind, inevitable)])
     )
-    worst = max(checks, key=_excess)
+    worst = max(checks, key=excess)
     evidence, change = missed_words(worst), kind.change
     if name not in ("bug", "weak") and (collapse := _collapse(outcome)):
         return collapse
@@ -125,7 +132,7 @@ def cause_of(outcome: Outcome) -> Cause | None:
         evidence += f" The controller reports {event.name}{f' at {event.der}' * bool(event.der)}"
         evidence += f": {event.detail}." if event.detail else "."
         change = ADVICE[event.name].next_step
-    return Cause(name, kind.title, evidence, change, _excess(worst))
+    return Cause(name, kind.title, evidence, change, excess(worst))
 
 
 def _collapse(outcome: Outcome) -> Cause | None:
@@ -133,19 +140,12 @@ def _collapse(outcome: Outcome) -> Cause | None:
     ours, alone = (run and run.metrics["steady_voltage_min_pu"] for run in (outcome, outcome.droop_alone))
     if not (isinstance(ours, float) and isinstance(alone, float) and max(ours, alone) < COLLAPSED_PU):
         return None
-    evidence = f"It ends with a DER at {ours:.2f} pu, and at {alone:.2f} pu on droop alone."
+    evidence = f"It ends with an inverter at {ours:.2f} pu, and at {alone:.2f} pu on droop alone."
     return Cause("collapse", KINDS["collapse"].title, evidence, KINDS["collapse"].change, 1 - ours)
 
 
 def _fits(check: Check, kind: Kind, inevitable: set[str]) -> bool:
     return bool(re.match(kind.checks, check.name)) and (check.name in inevitable or not kind.on_droop_too)
-
-
-def _excess(check: Check) -> float:
-    if check.value is None:
-        return 1.0
-    edge = check.low if check.low is not None and check.value < check.low else check.high
-    return abs(check.value / edge - 1) if edge else 1.0
 
 
 def _complaint(outcome: Outcome) -> Change | None:

@@ -44,7 +44,8 @@ class Chart:
     title: str  # with the unit
     series: Sequence[Series]
     bands: Sequence[Interval] = ()  # of y: where the lines should be
-    spans: Sequence[Interval] = ()  # of x, marked on the plot: faults
+    spans: Sequence[Interval] = ()  # of x, marked on the plot: the steps of the procedure
+    moves: Sequence[Interval] = ()  # of x, likewise, and named in the legend; the label is "mark: meaning"
     strip: Sequence[Interval] = ()  # of x, as a coloured bar above the plot: modes, the gravest last
     x_label: str = "time (s)"
     y_range: tuple[float, float] | None = None  # by default, that of the lines
@@ -55,6 +56,7 @@ def charts(*each: Chart) -> Markup:
     keys = {("line", s.label): colour for chart in each for s, colour in coloured(chart) if s.label}
     keys |= {("band" if b.shaded else "limit", b.label): b.colour for c in each for b in c.bands if b.label}
     keys |= {("strip", part.label): part.colour for chart in each for part in chart.strip}
+    keys |= {("move", move.label): move.colour for chart in each for move in chart.moves}
     return render("charts.html", keys=keys, charts=[_layout(chart) for chart in each], grid=_GRID)
 
 
@@ -106,15 +108,7 @@ class _Axis:
 def _layout(chart: Chart) -> dict[str, object]:
     x = _Axis(*_extent(series.x for series in chart.series))
     y = _Axis(*reversed(chart.y_range or y_range(chart.series)))
-    spans = x.place(chart.spans)
-    labelled: list[tuple[float, str]] = []
-    for span, start, _ in sorted(spans, key=lambda placed: placed[1]):
-        if labelled and start - labelled[-1][0] < 7 + 2 * len(labelled[-1][1]):
-            if not labelled[-1][1].endswith("…"):
-                joined = f"{labelled[-1][1]},{span.label}"
-                labelled[-1] = labelled[-1][0], joined if len(joined) < 8 else labelled[-1][1] + "…"
-        else:
-            labelled.append((start, span.label))
+    spans, moves = x.place(chart.spans), x.place(chart.moves)
     return {
         "title": chart.title,
         "x_label": chart.x_label,
@@ -122,12 +116,27 @@ def _layout(chart: Chart) -> dict[str, object]:
         "y_ticks": y.ticks(),
         "bands": [(b, *map(x.percent, b.during), y.percent(b.high), y.percent(b.low)) for b in chart.bands],
         "spans": _boxes(spans),
-        "span_labels": labelled,
+        "span_labels": _labels(spans),
+        "moves": _boxes(moves),
+        "move_labels": _labels(moves),
         "strip": _boxes(x.place(chart.strip)),
         "lines": [
             (colour, _line(s, x, y), _spread(s, x, y)) for s, colour in reversed(coloured(chart))
         ],  # the first on top
     }
+
+
+def _labels(placed: Sequence[tuple[Interval, float, float]]) -> list[tuple[float, str]]:
+    """Where each mark goes. Those that would overlap become one."""
+    labelled: list[tuple[float, str]] = []
+    for interval, start, _ in sorted(placed, key=lambda box: box[1]):
+        mark = interval.label.partition(":")[0]
+        if not labelled or start - labelled[-1][0] >= 3 + 4 * len(labelled[-1][1]):
+            labelled.append((start, mark))
+        elif not labelled[-1][1].endswith(("…", mark)):
+            joined = f"{labelled[-1][1]},{mark}"
+            labelled[-1] = labelled[-1][0], joined if len(joined) < 8 else labelled[-1][1] + "…"
+    return labelled
 
 
 def _boxes(placed: Sequence[tuple[Interval, float, float]]) -> list[tuple[str, float, float]]:

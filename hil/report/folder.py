@@ -15,9 +15,13 @@ from hil.verdict.outcome import Outcome
 
 FILES = ("report.html", "result.json", "trace.csv", "plant.csv")
 PICTURE = "overview.png"
+_SIGNS = {  # the file and its keys by which earlier results are known
+    "run": ("result.json", "verdict", "metrics"),
+    "comparison": ("comparison.json", "controllers", "runs"),
+}
 
 
-def prepare_folder(folder: Path, names: Sequence[str] = FILES) -> None:
+def prepare_folder(folder: Path, names: Sequence[str] = FILES, kind: str = "run") -> None:
     """Make sure, before a run, that its results can go there and will replace nothing but earlier results."""
     try:
         existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
@@ -27,9 +31,10 @@ def prepare_folder(folder: Path, names: Sequence[str] = FILES) -> None:
     except OSError as error:
         raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
     taken = [name for name in names if (folder / name).exists()]
-    if taken and not holds_keys(folder / "result.json", "format", "verdict", "metrics"):
+    record, *keys = _SIGNS[kind]
+    if taken and not holds_keys(folder / record, "format", *keys):
         raise InputError(
-            f"{folder / taken[0]} is not from an earlier run, so it will not be replaced; choose another --out"
+            f"{folder / taken[0]} is not from an earlier {kind}, so it will not be replaced; choose another --out"
         )
 
 

@@ -29,7 +29,8 @@ def write_page(path: Path, title: str, blocks: Iterable[str]) -> None:
 
 def page_html(title: str, blocks: Iterable[str]) -> str:
     """One file that needs no script, font or network."""
-    return str(render("page.html", title=title, blocks=blocks))
+    footer = "".join(f"\\{ord(letter):06x}" for letter in title[:90])  # as a CSS string, in which nothing is markup
+    return str(render("page.html", title=title, footer=footer, blocks=blocks))
 
 
 def save(path: Path, html: str) -> None:
@@ -59,8 +60,16 @@ def badge(verdict: Verdict) -> Markup:
     return Markup('<b class="badge {}">{}</b>').format(verdict, _WORDS[verdict])
 
 
-def heading(text: str) -> Markup:
-    return Markup("<h2>{}</h2>").format(text)
+def heading(text: str, new_page: bool = False) -> Markup:
+    return Markup('<h2 class="new-page">{}</h2>' if new_page else "<h2>{}</h2>").format(text)
+
+
+def subheading(text: str) -> Markup:
+    return Markup("<h3>{}</h3>").format(text) if text else Markup()
+
+
+def numbered(items: Sequence[str]) -> Markup:
+    return Markup("<ol>{}</ol>").format(Markup().join(map(Markup("<li>{}</li>").format, items))) if items else Markup()
 
 
 def paragraph(*parts: str) -> Markup:
@@ -77,6 +86,10 @@ def link(text: str, target: str | PurePath) -> Markup:
     return Markup('<a href="{}">{}</a>').format(quote(PurePath(target).as_posix()), text)
 
 
+def jump(text: str, anchor: str) -> Markup:
+    return Markup('<a href="#{}">{}</a>').format(anchor, text)
+
+
 def code(text: str) -> Markup:
     return Markup("<pre>{}</pre>").format(text)
 
@@ -87,9 +100,9 @@ def download(name: str, text: str) -> Markup:
     return Markup('<a download="{0}" href="data:application/octet-stream;base64,{1}">{0}</a>').format(name, encoded)
 
 
-def folded(summary: str, *blocks: str, opened: bool = False) -> Markup:
-    form = Markup("<details{}><summary>{}</summary>{}</details>")
-    return form.format(" open" * opened, summary, Markup().join(blocks))
+def folded(summary: str, *blocks: str) -> Markup:
+    """It is printed only if the reader has opened it."""
+    return Markup("<details><summary>{}</summary>{}</details>").format(summary, Markup().join(blocks))
 
 
 def finding(verdict: Verdict, title: str, evidence: str, change: str, links: Sequence[str] = ()) -> Markup:
@@ -98,8 +111,8 @@ def finding(verdict: Verdict, title: str, evidence: str, change: str, links: Seq
     return form.format(verdict, title, evidence, change, note(Markup(", ").join(links)))
 
 
-def facts(values: Mapping[str, str]) -> Markup:
-    rows = (Markup("<dt>{}</dt><dd>{}</dd>").format(name, value) for name, value in values.items())
+def facts(values: Mapping[str, str | None]) -> Markup:
+    rows = (Markup("<dt>{}</dt><dd>{}</dd>").format(name, value) for name, value in values.items() if value)
     return Markup("<dl>{}</dl>").format(Markup().join(rows))
 
 
@@ -114,6 +127,15 @@ def table(
     right = {i for row in rows for i, cell in enumerate(row) if isinstance(cell, int | float)}.union(numeric)
     cells = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
     return render("table.html", header=header, rows=cells, right=right, stacked=stacked)
+
+
+def versions(packages: Mapping[str, str]) -> str:
+    return ", ".join(f"{name} {version}" for name, version in packages.items())
+
+
+def span(values: Sequence[int] | Sequence[str]) -> str:
+    """From the least to the greatest."""
+    return " to ".join(map(str, dict.fromkeys((min(values), max(values))))) if values else ""
 
 
 def number(value: float | None, unit: str = "", digits: int = 4) -> str:

@@ -1,4 +1,4 @@
-"""The charts of one run: what is drawn, with which limits, faults and modes."""
+"""The charts of one run: what is drawn, with which limits, steps and modes."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,10 @@ import numpy as np
 
 from edge.site.fleet import Floats
 from hil.metrics.figures import SETTLED_HZ, SETTLED_PU
+from hil.plant.protocol import Trace
 from hil.report.charts import COLOURS, Chart, Interval, Series, coloured, y_range
+from hil.report.moves import own_moves
+from hil.report.procedure import timeline
 from hil.scenario.file import Scenario
 from hil.verdict.limits import RANGE_A_PU, watched
 from hil.verdict.outcome import Outcome
@@ -42,7 +45,7 @@ _MODE_COLOURS = {
     "fallback": "#c0281f",
     "stopped": "#1c2430",
 }
-_FAULT, _STANDARD, _OWN = "#b36b00", "#b3261e", "#6a3d9a"
+_STEP, _STANDARD, _OWN = "#b36b00", "#b3261e", "#6a3d9a"
 
 
 def whole_run(scenario: Scenario, outcome: Outcome, quantity: str, of_ders: bool = True) -> list[Chart]:
@@ -56,7 +59,7 @@ def whole_run(scenario: Scenario, outcome: Outcome, quantity: str, of_ders: bool
     if outcome.droop_alone:
         alone = _chart(scenario, outcome.droop_alone, quantity, slice(None), bands, of_ders)
         pair = [replace(chart, title=f"{chart.title}, with {outcome.controller}")]
-        pair += [replace(alone, title=f"{chart.title}, on droop alone", strip=())]
+        pair += [replace(alone, title=f"{chart.title}, on droop alone", strip=(), moves=())]
     # A trip line is in view only once the data comes near it. The settled band keeps noise from filling the plot.
     scale = y_range(
         (s for each in pair for s in each.series), (end for b in bands if b.shaded for end in (b.low, b.high))
@@ -66,6 +69,23 @@ def whole_run(scenario: Scenario, outcome: Outcome, quantity: str, of_ders: bool
     scale = y_range((s for each in pair for s in each.series), edges)
     pair = [replace(each, bands=[b for b in bands if b.shaded or b.low in edges or b.high in edges]) for each in pair]
     return [replace(each, y_range=scale) for each in pair]
+
+
+def in_brief(scenario: Scenario, outcome: Outcome) -> list[Chart]:
+    """For a test's sheet: the inverters as one line beside droop alone, and what each other source gives."""
+    trace, brief = outcome.trace, []
+    for quantity in ("frequency_hz", "voltage_pu"):
+        settled = next(_guides(outcome, quantity))
+        bands = [*_own_bands(scenario, quantity, True), settled]
+        series = [_mean("inverters, with their range", trace.time_s, _of_running(trace, quantity))]
+        if alone := outcome.droop_alone:
+            mean = _mean("on droop alone", alone.trace.time_s, _of_running(alone.trace, quantity))
+            series.append(replace(mean, low=None, high=None, colour=COLOURS[-1]))
+        chart = _chart(scenario, outcome, quantity, slice(None), bands)
+        brief.append(replace(chart, series=series, y_range=y_range(series, (settled.low, settled.high))))
+    others = _chart(scenario, outcome, "p_kw", slice(None), (), of_ders=False)
+    total = Series("", trace.time_s, trace.p_kw.sum(axis=1, where=trace.running))
+    return [*brief, replace(others, title="Total active power (kW)", series=[total, *others.series])]
 
 
 def close_up(scenario: Scenario, outcome: Outcome) -> list[Chart]:
@@ -87,13 +107,15 @@ def model_health(outcome: Outcome) -> list[Chart]:
         return []
     errors = [
         Series("learned model", model.time_s, model.prediction_error),
-        Series('predicting "no change"', model.time_s, model.no_change_error, colour=COLOURS[-1]),
+        Series("assuming that nothing changes", model.time_s, model.no_change_error, colour=COLOURS[-1]),
     ]
-    health = [Chart("One-step prediction error", errors)]
+    health = [Chart("Error in predicting the next cycle", errors)]
     if np.isfinite(model.spectral_radius).any():  # only the paper's laws have one
         radius = [Series("learned model", model.time_s, model.spectral_radius)]
         stable = [Interval("edge of stability", -math.inf, 1.0, _STANDARD, shaded=False)]
-        health.append(Chart("Closed-loop spectral radius", radius, stable, y_range=y_range(radius, [1.0])))
+        health.append(
+            Chart("Stability of the learned loop (below 1 is stable)", radius, stable, y_range=y_range(radius, [1.0]))
+        )
     return health
 
 
@@ -111,7 +133,7 @@ def save_overview(scenario: Scenario, outcome: Outcome, png_path: Path) -> None:
                 axes.fill_between(series.x, series.low, series.high, color=colour, alpha=0.25, linewidth=0)
         settled = next(band for band in chart.bands if band.label.startswith("settled"))
         axes.axhspan(settled.low, settled.high, color=settled.colour, alpha=0.12, linewidth=0)
-        axes.axvline(scenario.event_s, color=_FAULT, linewidth=0.8)
+        axes.axvline(scenario.event_s, color=_STEP, linewidth=0.8)
         axes.set_title(chart.title, loc="left", fontsize=10, parse_math=False)
         axes.set_xlim(0, scenario.duration_s)
         axes.grid(color="#e3e7ec")
@@ -128,18 +150,16 @@ def _chart(
     time_s = trace.time_s[rows]
     columns = watched(trace, scenario.spec, quantity, of_ders)
     values = columns.values[rows]
-    if quantity in ("frequency_hz", "voltage_pu"):  # those of a tripped DER mean nothing
+    if quantity in ("frequency_hz", "voltage_pu"):  # those of a tripped inverter mean nothing
         values = np.where(columns.live[rows], values, np.nan)
     modes = [change for change in outcome.changes if change.kind == "mode"]
     ends = [*(change.time_s for change in modes[1:]), end_s]
     return Chart(
         (QUANTITIES if of_ders else PLANT)[quantity],
-        _fleet(columns.names, time_s, values, " DERs" if of_ders else ""),
+        _fleet(columns.names, time_s, values, " inverters" if of_ders else ""),
         bands,
-        spans=[
-            Interval(f"F{n}", f.start_s, f.end_s if f.end_s < end_s else f.start_s, _FAULT)
-            for n, f in enumerate(scenario.faults, 1)
-        ],
+        spans=[Interval(str(n), *step[:2], _STEP) for n, step in enumerate(timeline(scenario), 1)],
+        moves=own_moves(outcome),
         strip=[
             Interval(f"mode: {name}", mode.time_s, until_s, colour)
             for name, colour in _MODE_COLOURS.items()
@@ -152,10 +172,17 @@ def _chart(
 def _fleet(names: Sequence[str], time_s: Floats, values: Floats, noun: str) -> list[Series]:
     if len(names) <= MAX_LINES:
         return [Series(name, time_s, column) for name, column in zip(names, values.T, strict=True)]
+    return [_mean(f"mean of {len(names)}{noun}, shaded from the lowest to the highest", time_s, values)]
+
+
+def _mean(label: str, time_s: Floats, values: Floats) -> Series:
     known = np.isfinite(values)
     mean = values.sum(axis=1, where=known) / np.where(known.any(axis=1), known.sum(axis=1), np.nan)
-    label = f"mean of {len(names)}{noun}, shaded from the lowest to the highest"
-    return [Series(label, time_s, mean, np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))]
+    return Series(label, time_s, mean, np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))
+
+
+def _of_running(trace: Trace, quantity: str) -> Floats:
+    return np.where(trace.running, getattr(trace, quantity), np.nan)
 
 
 def _standards(scenario: Scenario, outcome: Outcome, quantity: str) -> Iterator[Interval]:

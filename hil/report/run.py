@@ -1,35 +1,31 @@
 """The report of one run."""
 
 import hashlib
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from pathlib import Path
 
-from hil.faults.base import ALL, Fault
+from edge.site.events import EventName
 from hil.metrics.figures import METRICS
 from hil.report import page, plots
 from hil.report.causes import cause_of
 from hil.report.charts import charts
+from hil.report.criteria import criteria_table, deciding, used
+from hil.report.procedure import procedure
 from hil.report.winner import against
-from hil.report.words import METRIC_WORDS, PLANT_WORDS, allowed, is_idle, limit_words, margin
+from hil.report.words import METRIC_WORDS, PLANT_WORDS, is_idle, limit_words, name_and_unit
 from hil.run import results
 from hil.scenario.file import Scenario
-from hil.verdict.outcome import Change, Check, Outcome
+from hil.verdict.outcome import Change, Outcome
 
-MAX_ROWS = 100  # of faults and of the log
+MAX_ROWS = 100  # of the log
 MAX_PRINTED_LINES = 80  # of the scenario file
 
 SIMULATION = (
     "This is a simulation. The plant, PMUs and inverters are models, which leave out unbalance, harmonics, switching "
-    "and protection. It is no type test and no certificate."
+    "and protection. It is no type test, and shows conformance to no standard."
 )
-_CLOCKS = {
-    "lockstep": "lockstep: the controller and the plant share a simulated clock",
-    "realtime": "real time: the controller is a separate process, on sockets or serial lines",
-}
-_TIMING_UNITS = {"s": "s", "ms": "ms", "us": "µs", "pct": "%", "mb": "MB", "count": ""}
 
 
 def write_report(scenario: Scenario, outcome: Outcome, path: Path) -> None:
@@ -37,18 +33,17 @@ def write_report(scenario: Scenario, outcome: Outcome, path: Path) -> None:
 
 
 def report_html(scenario: Scenario, outcome: Outcome) -> str:
-    sections = (_verdict, _response, _limits, _faults, _metrics, _log, _model, _timing, _repeat)
+    sections = (_verdict, _procedure, _response, _limits, _metrics, _log, _model, _timing, _repeat)
     blocks = [block for section in sections for block in section(scenario, outcome)]
     return page.page_html(f"Bench report: {scenario.name}", blocks)
 
 
-def _settings(fault: Fault) -> Iterator[str]:
-    """A fault's own, defaults included."""
-    for key, value in fault.model_dump(exclude=set(Fault.model_fields), exclude_none=True).items():
-        if isinstance(value, tuple):
-            yield from [f"{key} = {' '.join(map(str, value))}"] if value else ()
-        else:
-            yield f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}"
+def procedure_blocks(lines: Sequence[str]) -> list[str]:
+    return [page.paragraph(lines[0]), page.numbered(lines[1:])]
+
+
+def repeat_blocks(command: str) -> list[str]:
+    return [page.heading("To repeat it"), page.code(command)]
 
 
 def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
@@ -61,16 +56,11 @@ def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         yield page.paragraph(scenario.description)
     if cause := cause_of(outcome):
         yield page.finding(outcome.verdict, cause.title, cause.evidence, cause.change)
-    spec = scenario.spec
-    options = ", ".join(f"{key} = {value}" for key, value in outcome.options.items())
     yield page.facts(
         {
             **_standing(outcome),
-            "Plant": f"{spec.name}: {len(spec.ders)} DERs of {page.number(sum(d.rating_kva for d in spec.ders), 'kVA')}"
-            f" in all, {len(spec.buses)} buses, {outcome.nominal_hz:g} Hz"
-            + (f", simulated by {scenario.simulator_name}" if scenario.simulator_name else ""),
-            "Controller": f"{outcome.controller} ({options})" if options else outcome.controller,
-            "Clock": _CLOCKS.get(outcome.clock, outcome.clock),
+            "Site": results.plant_words(scenario),
+            "Device under test": results.device_under_test(outcome),
             "Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s",
         }
     )
@@ -80,13 +70,8 @@ def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
 def _standing(outcome: Outcome) -> dict[str, str]:
     """What limits a run that passed, and what control gained."""
     facts = {}
-    used = [
-        (check.value / check.high, check)
-        for check in outcome.checks
-        if _is_a_size(check) and check.value and check.high
-    ]
-    if outcome.verdict == "pass" and used:
-        share, nearest = max(used, key=lambda each: each[0])
+    nearest = deciding(outcome.checks)
+    if outcome.verdict == "pass" and nearest and (share := used(nearest)):
         value, limit = (page.number(x, nearest.unit, digits=3) for x in (nearest.value, nearest.high))
         facts["Nearest limit"] = f"{limit_words(nearest.name)}: {value}, or {100 * share:.0f} % of the {limit} allowed"
         facts["To change"] = "Nothing"
@@ -96,55 +81,23 @@ def _standing(outcome: Outcome) -> dict[str, str]:
     return facts
 
 
-def _is_a_size(check: Check) -> bool:
-    """Whether it counts from zero, as an error or a time does, and a frequency or a voltage does not."""
-    return check.low is None and not re.search(
-        r"^(frequency_hz|(load_)?voltage_pu)|(frequency|voltage)_max|ANSI", check.name
-    )
-
-
 def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    def table(checks: Iterable[Check]) -> str:
-        rows = [
-            (
-                page.badge("pass" if check.passed else "fail") if outcome.verdict != "error" else "–",
-                limit_words(check.name) + page.note(check.detail),
-                page.number(check.value, check.unit),
-                allowed(check),
-                page.number(margin(check), check.unit, digits=3),
-            )
-            for check in sorted(checks, key=lambda check: check.passed)
-        ]
-        return page.table(("Result", "Limit", "Value", "Allowed", "Margin"), rows, numeric=(2, 3, 4), stacked=True)
-
     idle = [check for check in outcome.checks if is_idle(check)]
     if outcome.checks:
         yield page.heading("Limits")
     if len(idle) < len(outcome.checks):
-        yield table(check for check in outcome.checks if check not in idle)
+        yield criteria_table((check for check in outcome.checks if check not in idle), outcome.verdict)
     if idle:
-        yield page.folded(f"{len(idle)} limit{'s' * (len(idle) > 1)} met with a value of zero", table(idle))
+        summary = f"{len(idle)} limit{'s' * (len(idle) > 1)} met with a value of zero"
+        yield page.folded(summary, criteria_table(idle, outcome.verdict))
     if outcome.not_judged:
-        yield page.paragraph(f"Not judged, for want of the controller's log: {'; '.join(outcome.not_judged)}.")
+        left_out = "; ".join(map(limit_words, outcome.not_judged))
+        yield page.paragraph(f"Not judged, for want of the controller's log: {left_out}.")
 
 
-def _faults(scenario: Scenario, _: Outcome) -> Iterator[str]:
-    if not scenario.faults:
-        return
-    yield page.heading("Faults and events applied")
-    rows = [
-        (
-            f"F{number}",
-            fault.kind + page.note(", ".join(_settings(fault))),
-            "–" if fault.target == ALL and fault.aimed_at == "site" else fault.target,
-            page.number(fault.start_s, "s", digits=7),
-            page.number(fault.end_s, "s", digits=7) if fault.end_s < scenario.duration_s else "end",
-        )
-        for number, fault in enumerate(scenario.faults[:MAX_ROWS], 1)
-    ]
-    yield page.table(("Mark", "Fault", "Target", "From", "Until"), rows, numeric=(3, 4))
-    if len(scenario.faults) > MAX_ROWS:
-        yield page.note(f"These are the first {MAX_ROWS} of {len(scenario.faults):,}. The scenario file has them all.")
+def _procedure(scenario: Scenario, _: Outcome) -> Iterator[str]:
+    yield page.heading("Procedure")
+    yield from procedure_blocks(procedure(scenario))
 
 
 def _response(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
@@ -152,8 +105,8 @@ def _response(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         return
     yield page.heading("Response")
     yield page.paragraph(
-        "The plant's true values at the DER terminals. F1, F2, … mark where faults begin, shaded until they end. The "
-        "bar above a plot shows the controller's mode."
+        "The plant's true values at the inverters' terminals. Numbers mark the steps of the procedure, shaded while "
+        "they last. The bar above a plot shows the controller's mode."
     )
     yield charts(*(chart for quantity in plots.QUANTITIES for chart in plots.whole_run(scenario, outcome, quantity)))
     if rest := [
@@ -181,7 +134,7 @@ def _metric(outcome: Outcome, name: str) -> str:
 
 
 def _log(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    """The same change at several DERs at once takes one line."""
+    """The same change at several inverters at once takes one line."""
     lines = [list(same) for _, same in groupby(outcome.changes, lambda change: (change.time_s, _words(change)))]
     if not lines:
         return
@@ -198,11 +151,12 @@ def _log(_: Scenario, outcome: Outcome) -> Iterator[str]:
         )
         for first, *others in lines[:MAX_ROWS]
     ]
-    yield page.table(("Time", "Change", "DER"), rows)
+    yield page.table(("Time", "Change", "At"), rows)
 
 
 def _words(change: Change) -> str:
-    return f"mode {change.name}" if change.kind == "mode" else f"{change.name} {change.kind}"
+    name = "trial (a test for an unlisted source)" if change.name == EventName.TRIAL else change.name
+    return f"mode {name}" if change.kind == "mode" else f"{name} {change.kind}"
 
 
 def _model(_: Scenario, outcome: Outcome) -> Iterator[str]:
@@ -210,7 +164,7 @@ def _model(_: Scenario, outcome: Outcome) -> Iterator[str]:
         yield page.heading("Learned model")
         yield page.paragraph(
             f"It was in use in {100 * outcome.model.learned.mean():.0f} % of the cycles. These figures describe the "
-            "model, and not the plant."
+            "controller's model, and not the plant. It helps where it predicts better than assuming no change."
         )
         yield charts(*health)
 
@@ -225,16 +179,14 @@ def _timing(_: Scenario, outcome: Outcome) -> Iterator[str]:
         )
     shown = {}
     for key, value in outcome.timing.items():
-        stem, _last, suffix = key.rpartition("_")
-        name, unit = (stem, _TIMING_UNITS[suffix]) if stem and suffix in _TIMING_UNITS else (key, "")
-        shown[name.replace("_", " ").capitalize()] = page.number(value, unit)
+        name, unit = name_and_unit(key)
+        shown[name.capitalize()] = page.number(value, unit)
     yield page.facts(shown)
 
 
 def _repeat(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
-    yield page.heading("To repeat this run")
-    yield page.code(results.repeat_command(scenario, outcome))
-    yield page.paragraph(", ".join(f"{name} {version}" for name, version in results.versions().items()))
+    yield from repeat_blocks(results.repeat_command(scenario, outcome))
+    yield page.paragraph(page.versions(results.versions()))
     files = results.run_files(scenario, outcome)
     first = next(iter(files))
     yield page.paragraph(

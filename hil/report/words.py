@@ -1,6 +1,7 @@
 """Checks and metrics, as reports name them."""
 
 import math
+import re
 
 from hil.report import page
 from hil.verdict.outcome import Check
@@ -33,8 +34,12 @@ PLANT_WORDS = {  # shown where the plant has such a part
 _OTHER_WORDS = {
     "steady_mean_frequency_error_hz": "Frequency error, mean over the last 2\xa0s",
     "steady_mean_voltage_error_pu": "Voltage error, mean over the last 2\xa0s",
-    "steady_loading_pu": "Highest loading of a DER, mean over the last 2\xa0s",
-    "loading_max_pu": "Highest loading of a DER",
+    "steady_loading_pu": "Highest loading of an inverter, mean over the last 2\xa0s",
+    "loading_max_pu": "Highest loading of an inverter",
+    "steady_voltage_min_pu": "Lowest voltage, mean over the last 2\xa0s",
+    "steady_voltage_max_pu": "Highest voltage, mean over the last 2\xa0s",
+    "final_load_voltage_min_pu": "Lowest voltage at a load, at the end",
+    "final_load_voltage_max_pu": "Highest voltage at a load, at the end",
     "frequency_hz": "Frequency",  # and from here on, what a band can watch
     "voltage_pu": "Voltage",
     "load_voltage_pu": "Load voltage",
@@ -42,13 +47,45 @@ _OTHER_WORDS = {
     "p_kw": "Active power",
     "q_kvar": "Reactive power",
     "soc_pct": "State of charge",
+    "shed_pct": "Load shed",
+    "closed": "Breaker position (1 is closed)",
 }
+_REWORDED = {  # the names of the other checks, by pattern
+    "^mode ": "Controller is in mode ",
+    "^no mode ": "Controller is not in mode ",
+    "^event ": "Controller reports ",
+    "^no event ": "Controller does not report ",
+    "^own setpoints": "Inverters return to their own setpoints",
+    "^writes ": "Writes to the inverters ",
+    "^setpoints not finite or": "Setpoints that are invalid or",
+    r"\b(at|of) a DER\b": r"\1 an inverter",
+}
+_UNITS = {"us_per_s": "µs/s", "us": "µs", "pct": "%", "mb": "MB", "count": "", "hz": "Hz", "deg": "°"}
+_UNITS |= {unit.lower(): unit for unit in ("s", "ms", "pu", "kW", "kvar", "kVA")}
+
+
+def name_and_unit(key: str) -> tuple[str, str]:
+    """Of a key that may end in its unit."""
+    suffix = next((suffix for suffix in _UNITS if key.endswith(f"_{suffix}")), "")
+    return key.removesuffix(f"_{suffix}").replace("_", " "), _UNITS.get(suffix, "")
+
+
+def shortened(text: str) -> str:
+    """A line that begins with a check's name, with a long list of events counted. Its detail names those raised."""
+    return re.sub(r"^((?:no )?event )(?:[\w-]+ or ){3,}[\w-]+", _counted, text)
+
+
+def _counted(events: re.Match[str]) -> str:
+    return f"{events[1]}any of {events[0].count(' or ') + 1} conditions"
 
 
 def limit_words(name: str) -> str:
     first, space, rest = name.partition(" ")
     if words := (METRIC_WORDS | PLANT_WORDS | _OTHER_WORDS).get(first):
         return words + space + rest
+    name = shortened(name)
+    for pattern, words in _REWORDED.items():
+        name = re.sub(pattern, words, name)
     return name if "_" in first else name[:1].upper() + name[1:]
 
 
@@ -65,7 +102,19 @@ def missed_words(check: Check) -> str:
     return f"{limit_words(check.name)}: {value}{detail}, where {allowed(check)} is allowed."
 
 
+def _is_yes_or_no(check: Check) -> bool:
+    return check.name.endswith(" at the end") and not check.unit
+
+
+def measured(check: Check) -> str:
+    if _is_yes_or_no(check):
+        return "yes" if check.value else "no"
+    return "no value" if check.value is None else page.number(round(check.value, 6), check.unit)
+
+
 def allowed(check: Check) -> str:
+    if _is_yes_or_no(check):
+        return "yes"
     low, high = page.number(check.low, check.unit), page.number(check.high, check.unit)
     if check.low is None:
         return "–" if check.high is None else f"≤\N{NO-BREAK SPACE}{high}"
@@ -79,7 +128,7 @@ def is_idle(check: Check) -> bool:
 
 def margin(check: Check) -> float | None:
     """How far the value is inside its nearer limit. Negative if it is outside."""
-    if check.value is None or (check.low is None and check.high is None):
+    if check.value is None or (check.low is None and check.high is None) or _is_yes_or_no(check):
         return None
     above = math.inf if check.low is None else check.value - check.low
     return min(above, math.inf if check.high is None else check.high - check.value)

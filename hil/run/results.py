@@ -5,6 +5,7 @@ import math
 import platform
 import shlex
 from dataclasses import asdict
+from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -18,13 +19,16 @@ from akooc._files.cells import inert
 from edge.site.laws import LAWS
 from hil.metrics.columns import plant_columns
 from hil.plant.protocol import Trace
+from hil.plant.spec import PlantSpec
 from hil.scenario.file import Scenario
+from hil.scenario.site import DEFAULT_LAW
 from hil.verdict.outcome import Outcome
 
 FORMAT = 1
 EXIT_CODES = {"pass": 0, "fail": 1, "error": 3}
 EXTERNAL = "external"  # the name of a controller that the bench did not start
 
+_CLOCKS = {"lockstep": "on a simulated clock", "realtime": "as a separate process in real time"}
 _ROWS_AT_ONCE = 10_000
 _PLANT_QUANTITIES = (".p_kw", ".q_kvar", ".voltage_pu", ".closed", ".soc_pct", ".shed_pct")  # of plant.csv
 
@@ -33,6 +37,37 @@ _PLANT_QUANTITIES = (".p_kw", ".q_kvar", ".voltage_pu", ".closed", ".soc_pct", "
 def versions() -> dict[str, str]:
     packages = {name: version(name) for name in ("akooc", "numpy", "scipy", "numba", "pymodbus")}
     return {**packages, "python": platform.python_version(), "platform": platform.platform()}
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+def device_under_test(outcome: Outcome) -> str:
+    """Every result and page takes it from here."""
+    if outcome.controller == EXTERNAL:
+        return "A controller that the bench did not start, in real time"
+    if outcome.controller == "none":
+        return "No controller: the plant on droop alone"
+    method = "its default control method" if outcome.controller == DEFAULT_LAW else f"the method {outcome.controller}"
+    options = ", ".join(f"{key} = {value}" for key, value in outcome.options.items())
+    return f"akooc {versions()['akooc']} with {method}{options and f' ({options})'}, {_CLOCKS[outcome.clock]}"
+
+
+def plant_words(scenario: Scenario) -> str:
+    simulator = scenario.simulator_name and f", simulated by {scenario.simulator_name}"
+    return f"{scenario.spec.name}: {equipment_words(scenario.spec)}{simulator}"
+
+
+def equipment_words(spec: PlantSpec) -> str:
+    kinds = {"grid-forming inverter": spec.ders, "diesel set": spec.diesels, "PV inverter": spec.pvs}
+    parts = [
+        f"{len(units)} {noun}{'s' * many} ({sum(unit.rating_kva for unit in units):,.6g} kVA{' in all' * many})"
+        for noun, units in kinds.items()
+        if units
+        for many in [len(units) > 1]
+    ]
+    return f"{spec.nominal_hz:g} Hz, {', '.join(parts)}, and {sum(load.p_kw for load in spec.loads):,.6g} kW of load"
 
 
 def repeat_command(scenario: Scenario, outcome: Outcome) -> str:
@@ -68,6 +103,9 @@ def result_tables(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         "verdict": outcome.verdict,
         "error": outcome.error,
         "scenario": scenario.name,
+        "date": now(),
+        "plant": plant_words(scenario),
+        "device_under_test": device_under_test(outcome),
         "controller": outcome.controller,
         "clock": outcome.clock,
         "seed": outcome.seed,

@@ -1,18 +1,17 @@
 """What a validation comes to, in the few sentences that lead its report and end its output."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from hil.report import page
+from hil.report.acceptance import Tables
 from hil.report.causes import by_cause
 from hil.report.winner import against, listed, strongest
 from hil.validate.derive import LOAD_STEP, NORMAL
 from hil.validate.rivals import OWN, RIVALS
 
-Tables = Mapping[str, Any]
-
+_LABELS = {"pi": "a tuned PI", "pi-tracking": "a tuned PI with load feed-forward"}
 _ERRORS = {"frequency_hz": "steady_mean_frequency_error_hz", "voltage_pu": "steady_mean_voltage_error_pu"}
 
 
@@ -115,6 +114,10 @@ def _cautions(tables: Tables) -> Iterator[Finding]:
         yield Finding("A margin is thin", evidence, margin["change"], fails=False)
 
 
+def label_of(entry: Tables) -> str:
+    return _LABELS.get(entry["law"]) or str(entry["label"])
+
+
 def amount(margin: Tables, key: str) -> str:
     return page.number(margin[key], margin["unit"], digits=3 if margin["unit"] == "kW" else 2)
 
@@ -146,6 +149,5 @@ def _comparison(tables: Tables) -> str:
     tuned = {law: entries[law]["metrics"] for law in RIVALS if law in entries}
     others = [entries[law] for law in ("none", *([strongest(tuned)] if tuned else ())) if law in entries]
     own = entries[OWN]
-    names = [f"A {other['label']}" if other["law"] in RIVALS else other["label"] for other in others]
-    sentences = (against(own["label"], own["metrics"], n, o["metrics"]) for n, o in zip(names, others, strict=True))
-    return " ".join(sentence[:1] + sentence[1:].replace("A tuned", "a tuned") for sentence in sentences)
+    sentences = (against(own["label"], own["metrics"], label_of(other), other["metrics"]) for other in others)
+    return " ".join(re.sub("^a tuned", "A tuned", sentence) for sentence in sentences)

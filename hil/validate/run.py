@@ -14,25 +14,25 @@ from hil.campaign.batches import Batches, Progress, batches_in, save_tables
 from hil.campaign.cases import Case, code_digest, digest, inputs_digest
 from hil.campaign.known import KnownFailure, counts_against
 from hil.campaign.pool import Pool
-from hil.campaign.worker import Done, Job, Result, attempt, check_code, draw_report, result_of
+from hil.campaign.worker import Done, Job, Result, attempt, check_code, drawings, result_of
 from hil.metrics.figures import METRICS
 from hil.plant.build import check_stable
 from hil.plant.powerflow import UnsoundPlantError
 from hil.plant.protocol import Trace
 from hil.plant.spec import PlantSpec, load_plant
 from hil.report.causes import KINDS, Cause
-from hil.run.results import FORMAT, versions
+from hil.report.procedure import happening
+from hil.run.results import equipment_words
 from hil.run.runner import prepare
 from hil.run.unjudged import not_reported
 from hil.scenario.file import scenario_from
 from hil.validate import margins, rivals
 from hil.validate.answer import answer
-from hil.validate.derive import LOAD_STEP, NORMAL, Test, derive
+from hil.validate.derive import DEVICES, LOAD_STEP, NORMAL, Test, derive
 from hil.validate.differences import Difference, differences
 from hil.validate.held import held_axes
 from hil.validate.page import write_validation
 from hil.validate.scales import scales_of
-from hil.validate.sketch import sketch
 from hil.validate.subject import Subject, read_subject
 from hil.verdict.outcome import Check
 
@@ -51,6 +51,7 @@ class Request:
     fresh: bool = False
     workers: int | None = None
     cluster: str | None = None
+    seed: int = 0  # of the noise in every test
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,9 +114,9 @@ def run_validation(plan: Plan, progress: Progress = lambda *_: None) -> dict[str
     known = {name: KnownFailure(case=name, reason="accepted with --accept") for name in request.accepted}
     with batches_in(request.folder, Pool(request.workers, request.cluster), progress, request.fresh, known) as batches:
         tables = _tables(plan, batches, batches.attempt(lambda _: _run(plan, batches)))
-        write_validation(tables, request.folder / "report.html")
-        for result in (*tables["runs"], *tables["comparison"]):
-            result.pop("sketch", None)
+        write_validation(tables, request.folder)
+        for result in tables["comparison"]:
+            del result["sketch"]
         save_tables(tables, request.folder)
     return tables
 
@@ -152,10 +153,7 @@ def run_test(job: Job) -> Done:
             raise
         reason = str(refusal).replace(f"{scenario.path}: ", "")
         return Done(_not_judged(job.case.name, job.case.summary, f"not judged: {reason}"), {})
-    result = result_of(job.case, scenario, outcome)
-    if outcome.verdict == "fail" and outcome.droop_alone:
-        result["sketch"] = {outcome.controller: sketch(outcome), "droop alone": sketch(outcome.droop_alone)}
-    return Done(result, {"html": draw_report(scenario, outcome)})
+    return Done(result_of(job.case, scenario, outcome), drawings(scenario, outcome))
 
 
 def _write_cases(plan: Plan) -> dict[str, Case]:
@@ -164,11 +162,14 @@ def _write_cases(plan: Plan) -> dict[str, Case]:
     for test in plan.tests:
         assert plan.subject and not isinstance(test.tables, str)
         path = (plan.request.folder / SCENARIOS / f"validate-{test.name}.toml").resolve()
-        tables = {**plan.subject.base.tables, "description": test.title, **test.tables}
-        inputs = inputs_digest(scenario_from(tables, path))
+        tables = {**plan.subject.base.tables, **test.tables}
+        scenario = scenario_from(tables, path)
+        tables["description"] = title = happening(scenario.faults[-1]) if test.group == DEVICES else test.title
         path.parent.mkdir(exist_ok=True)
         path.write_text("# Written by akooc-hil validate, which replaces it.\n" + tomli_w.dumps(tables), "utf-8")
-        cases[test.name] = Case(str(path), name=test.name, summary=test.title, inputs=inputs)
+        cases[test.name] = Case(
+            str(path), seed=plan.request.seed, name=test.name, summary=title, inputs=inputs_digest(scenario)
+        )
     return cases
 
 
@@ -195,47 +196,24 @@ def _unreported(spec: PlantSpec, start: Trace) -> list[str]:
 
 
 def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
-    request, spec, results, verdict = plan.request, plan.spec, batches.results, batches.verdict(error)
+    request, spec, results = plan.request, plan.spec, batches.results
     groups = {result["name"]: FILES for result in plan.on_paper} | {test.name: test.group for test in plan.tests}
-    runs = [results[name] | {"group": group} for name, group in groups.items() if name in results]
-    if error:
-        error += f", with {len(runs)} of {len(groups)} tests done. The same command resumes the validation"
-    elif verdict == "error":
-        first = next((run for run in runs if run["verdict"] == "error"), None)
-        error = f"{first['name']}: {first['error']}" if first else "some runs have no verdict"
-    counts = {v: sum(run["verdict"] == v for run in runs) for v in ("pass", "fail", "error")}
-    tables = {
-        "format": FORMAT,
-        "verdict": verdict,
-        "error": error,
-        "suite": spec.name,
-        "plant": _plant_words(spec),
+    tables = batches.tables(spec.name, request.command, groups, error)
+    tables |= {
+        "plant": equipment_words(spec),
         "site": request.site and str(request.site),
         "law": plan.subject and plan.subject.site.control.law,
         "partial": bool(request.only),
-        "repeat": request.command,
-        "versions": versions(),
-        "counts": {"planned": len(groups), **counts},
         "limits": plan.scales,
         "held": held_axes(plan.subject.site, [d.name for d in spec.diesels if d.running]) if plan.subject else {},
         "differences": [asdict(each) for each in plan.differences],
         "assumed": list(plan.subject.assumed) if plan.subject else [],
         "stand_ins": list(plan.subject.stand_ins) if plan.subject else [],
         "not_applicable": [{"name": t.name, "summary": t.title, "reason": t.tables} for t in plan.not_applicable],
-        "runs": runs,
+        "runs": [run | {"group": groups[run["name"]]} for run in tables["runs"]],
         "margins": [results[name] for stress in margins.STRESSES if (name := f"margin:{stress}") in results],
         "comparison": sorted(
             (r for r in results.values() if "law" in r), key=lambda r: (r["law"] != rivals.OWN, r["law"])
         ),
     }
     return {**tables, "answer": asdict(answer(tables))}
-
-
-def _plant_words(spec: PlantSpec) -> str:
-    kinds = (("DER", "DERs", spec.ders), ("diesel set", "diesel sets", spec.diesels), ("PV", "PV", spec.pvs))
-    parts = [
-        f"{len(units)} {one if len(units) == 1 else many} of {sum(unit.rating_kva for unit in units):,.6g} kVA"
-        for one, many, units in kinds
-        if units
-    ]
-    return f"{spec.nominal_hz} Hz, {', '.join(parts)}, and {sum(load.p_kw for load in spec.loads):,.6g} kW of load"

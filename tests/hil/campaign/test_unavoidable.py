@@ -8,7 +8,7 @@ import pytest
 from hil.campaign.cases import Case
 from hil.campaign.unavoidable import unavoidable_from
 from hil.campaign.worker import Job, run_case
-from hil.report.campaign import unavoidable
+from hil.report.acceptance import remarks
 from hil.run.runner import run_scenario, run_with_fixed_setpoints
 from hil.scenario.file import load_scenario, vary
 from hil.verdict.outcome import Check
@@ -33,7 +33,7 @@ def test_a_watchdog_that_trips_in_a_stall_is_unavoidable_from_the_stall():
     idle = {"kind": "clock-step", "start_s": 2.2}  # nearer the trip, but not what brings it on
     result = run_case(Job(Case("stall-trips-inverter", {"duration_s": 6, "fault": [stall, idle]}), False, None)).result
     assert (result["verdict"], result["unavoidable"]) == ("fail", {"at_s": 2})
-    assert "from the fault at 2 s" in unavoidable(result)
+    assert "from the event at 2 s" in " ".join(remarks(result))
 
 
 def test_harm_is_not_excused_by_a_fault_that_came_after_it_began():

@@ -1,0 +1,64 @@
+"""A run's checks as a table of criteria, and the one that matters most."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from hil.report import page
+from hil.report.words import allowed, limit_words, margin, measured
+from hil.verdict.outcome import Check, Verdict
+
+# By how their names begin, the checks that take one line while they are met.
+_FAMILIES = {
+    "no harm: ": "No worse than droop alone, by {} measures",
+    "IEEE 1547: ": "Inside {} ride-through curves taken from IEEE 1547",
+}
+
+
+def criteria_table(checks: Iterable[Check], verdict: Verdict) -> str:
+    rows = [
+        (
+            page.badge("pass" if check.passed else "fail") if verdict != "error" else "–",
+            limit_words(check.name) + page.note(check.detail),
+            measured(check),
+            allowed(check),
+            page.number(margin(check), check.unit, digits=3),
+        )
+        for check in sorted(checks, key=lambda check: check.passed)
+    ]
+    return page.table(("Result", "Criterion", "Measured", "Allowed", "Margin"), rows, numeric=(2, 3, 4), stacked=True)
+
+
+def condensed(checks: Sequence[Check]) -> list[Check]:
+    """Each missed check in full, and each family of met ones by its member that is nearest its limit."""
+    kept = [check for check in checks if not check.passed]
+    met = [replace(check, detail="") for check in checks if check.passed]
+    kept += [check for check in met if not check.name.startswith(tuple(_FAMILIES))]
+    for prefix, words in _FAMILIES.items():
+        if family := [check for check in met if check.name.startswith(prefix)]:
+            nearest = max(family, key=used)
+            other = "other " * any(check.name.startswith(prefix) for check in kept)
+            name = f"{words.format(f'{len(family)} {other}'.strip())}. Nearest: {nearest.name.removeprefix(prefix)}"
+            kept.append(replace(nearest, name=name))
+    return kept
+
+
+def deciding(checks: Sequence[Check]) -> Check | None:
+    """The check that is missed by most, or else the one that is nearest its limit."""
+    if missed := [check for check in checks if not check.passed]:
+        return max(missed, key=excess)
+    return max(checks, key=used, default=None)
+
+
+def excess(check: Check) -> float:
+    """How far past its limit a missed check is, as a share of the limit."""
+    if check.value is None:
+        return 1.0
+    edge = check.low if check.low is not None and check.value < check.low else check.high
+    return abs(check.value / edge - 1) if edge else 1.0
+
+
+def used(check: Check) -> float:
+    """The share of its limit that an error or a time takes up. It is 0 for a level, such as a frequency."""
+    is_level = re.search(r"^(frequency_hz|(load_)?voltage_pu)|(frequency|voltage)_max|ANSI", check.name)
+    return check.value / check.high if check.value and check.high and check.low is None and not is_level else 0.0
