@@ -32,6 +32,13 @@ MAX_POINTS = 10_000  # scenarios times the points of the sweep; each is checked 
 MIX_STRIDE = 1009  # between the numbers of one generated plant's mixes; a prime, so that each meets every kind
 
 
+class LeftOut(Section):
+    """A test that a reader may look for in the suite. The report lists it as not tested."""
+
+    test: str  # what it would test
+    reason: str  # why it does not apply
+
+
 class _File(Section):
     """A suite has at most 100,000 runs, and 10,000 scenarios times sweep points. All are read before the first run."""
 
@@ -49,8 +56,7 @@ class _File(Section):
     # Adds that limit to every scenario, and lengthens a run that ends within 6 s of a fault's start or end.
     no_harm: bool = False
     known_failures: tuple[KnownFailure, ...] = Field((), max_length=MAX_RUNS)  # runs that are known to fail
-    # Tests that the suite does not have, each with the reason. The report lists them.
-    left_out: dict[str, str] = Field(default_factory=dict)
+    left_out: tuple[LeftOut, ...] = Field((), max_length=MAX_POINTS)  # tests that it does not have
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,7 +114,8 @@ def load_suite(
         names = [case.name for case in cases]
         _refuse(path, [f"known_failures: no run is named '{n}'{nearest(n, names)}" for n in known if n not in names])
     draws = {what: table.seed for what, table in (("mixes", file.random), ("plants", file.generated)) if table}
-    return Suite(path.stem, file.description, cases, file.left_out | skipped, known, draws)
+    left_out = {each.test: each.reason for each in file.left_out}
+    return Suite(path.stem, file.description, cases, left_out | skipped, known, draws)
 
 
 def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:

@@ -32,12 +32,13 @@ def write_acceptance(tables: Tables, folder: Path, answer: Iterable[str], analys
     chosen = _with_sheets(tables["runs"])
     sheets = [_sheet(run, numbers[run["name"]], folder) for run in tables["runs"] if run["name"] in chosen]
     blocks = [*answer, *_record(tables), *_list(tables, numbers, chosen), *analysis, *_not_tested(tables)]
-    blocks += [*repeat_blocks(tables["repeat"]), page.render("sign.html")]
+    blocks += [
+        *repeat_blocks(tables["repeat"]),
+        page.render("sign.html", date=_minute(tables["date"]), badge=page.badge(tables["verdict"])),
+    ]
     if sheets:
-        marks = (
-            "Plots show the plant's true values. Numbers mark the steps, and the bar is the controller's mode."
-        )
-        blocks += [page.heading("Test sheets", new_page=True), page.note(marks), *sheets]
+        marks = "Plots show the plant's true values. Numbers mark the steps, and the bar is the controller's mode."
+        blocks += [page.heading("Test sheets"), page.note(marks), *sheets]
     page.write_page(folder / "report.html", f"Acceptance report: {tables['suite']}", blocks)
 
 

@@ -60,8 +60,8 @@ def badge(verdict: Verdict) -> Markup:
     return Markup('<b class="badge {}">{}</b>').format(verdict, _WORDS[verdict])
 
 
-def heading(text: str, new_page: bool = False) -> Markup:
-    return Markup('<h2 class="new-page">{}</h2>' if new_page else "<h2>{}</h2>").format(text)
+def heading(text: str) -> Markup:
+    return Markup("<h2>{}</h2>").format(text)
 
 
 def subheading(text: str) -> Markup:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from hil.faults.base import ALL, Fault
-from hil.faults.plant import LoadChange
+from hil.faults.plant import LineOpen, LoadChange
 from hil.report.words import name_and_unit
 from hil.scenario.file import Scenario
 from hil.scenario.orders import TimedOrder
@@ -100,6 +100,9 @@ def _step_words(start_s: float, end_s: float, what: Fault | TimedOrder) -> str:
 
 def _settings(fault: Fault) -> Iterator[str]:
     """A fault's own, with the defaults that are not zero."""
+    if isinstance(fault, LineOpen):
+        yield from [f"it closes again at up to {fault.max_angle_deg:g}° of difference"] * bool(fault.duration_s)
+        return
     if isinstance(fault, LoadChange) and fault.fraction:
         yield f"{100 * fault.fraction:+g} %"
     for key, value in fault.model_dump(exclude={*Fault.model_fields, "also", "pct"}, exclude_none=True).items():

@@ -174,6 +174,7 @@ def test_a_dask_cluster_gives_the_same_results(good):
     assert code == 0, output
     assert [run["metrics"] for run in result_in(good / "far")["runs"]] == [run["metrics"] for run in local["runs"]]
     assert (good / "far/runs/good-seed-1.html").exists()
+    assert (good / "far/report.html").read_text().count("<figure>") == 2 * 3
 
 
 def test_a_cluster_that_does_not_answer_is_named(good, monkeypatch):

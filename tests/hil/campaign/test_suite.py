@@ -38,8 +38,7 @@ def test_a_seed_draws_other_mixes_and_other_plants(tmp_path):
 
     small = {"random": {"mixes": 1}, "generated": {"plants": 1}}
     assert drawn(None) == drawn(0) and all(a != b for a, b in zip(drawn(0), drawn(5), strict=True))
-    with pytest.raises(InputError, match="--seed: this suite draws no mixes"):
-        load_suite("faults", seed=5)
+    assert [case.seed for case in load_suite("four-bus-load-step", {"seeds": 2}, seed=5).cases] == [5, 6]
 
 
 def test_a_name_keeps_its_capitals_in_an_unquoted_key_into_the_plant(tmp_path):

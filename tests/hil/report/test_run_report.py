@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from edge.site.events import EventName
 from hil.plant.generate import generate, load_step, write_scenario
 from hil.plant.protocol import Trace
 from hil.report.causes import cause_of
@@ -40,9 +41,9 @@ def test_a_run_that_does_harm_is_not_also_said_to_beat_droop_alone(failed):
 def test_only_a_law_with_a_spectral_radius_gets_its_chart(failed):
     scenario, outcome = failed
     text = report_html(scenario, outcome)
-    assert "One-step prediction error" in text and "spectral radius" not in text
+    assert "Error in predicting" in text and "Stability of" not in text
     model = replace(outcome.model, spectral_radius=np.full_like(outcome.model.time_s, 0.9))
-    assert "spectral radius" in report_html(scenario, replace(outcome, model=model))
+    assert "Stability of" in report_html(scenario, replace(outcome, model=model))
 
 
 def test_the_report_in_a_browser(failed, tmp_path):
@@ -112,7 +113,7 @@ def test_a_long_run_of_32_ders_with_many_faults_gives_a_small_report(failed, tmp
     changes = tuple(Change(n / 10, "mode", ("control", "degraded")[n % 2]) for n in range(2000))
     outcome = replace(failed[1], trace=trace, ders=tuple(d.name for d in scenario.spec.ders), changes=changes)
     html = report_html(scenario, replace(outcome, droop_alone=outcome))
-    assert "mean of 32 DERs" in html and "first 100 of 2,000" in html
+    assert "mean of 32 inverters" in html and "first 100 of 2,000" in html
     assert len(re.sub(r'href="data:[^"]*"', "", html)) < 200_000
 
 
@@ -130,6 +131,25 @@ def test_a_plant_that_collapses_on_droop_alone_too_is_not_blamed_on_the_controll
     outcome = ending_at(failed[1], 0.6)
     assert cause_of(outcome).kind == "unrestored"
     assert cause_of(replace(outcome, droop_alone=ending_at(outcome.droop_alone, 0.62))).kind == "collapse"
+
+
+def test_a_missed_nadir_is_not_called_a_failure_to_restore(failed):
+    nadir = Check("frequency_min_hz", False, 59.6, 59.8, None, "Hz")
+    assert cause_of(replace(failed[1], checks=(nadir,))).title == "Frequency or voltage goes outside its limits"
+    assert cause_of(replace(failed[1], checks=(nadir, *failed[1].failures))).kind == "unrestored"
+
+
+def test_a_plot_marks_and_names_what_the_controller_did_on_purpose(failed):
+    scenario, outcome = failed
+    assert 'class="move"' not in report_html(scenario, outcome)
+    trial = (Change(2.0, "raised", EventName.TRIAL), Change(3.0, "cleared", EventName.TRIAL))
+    html = report_html(scenario, replace(outcome, changes=trial))
+    assert '<rect class="move" height="100%" x="50.0%" width="25.0%"' in html
+    assert "test: the controller moves the frequency" in html
+    probing = replace(
+        outcome, changes=(Change(0.7, "mode", "control"),), site={"control": {"options": {"probe": True}}}
+    )
+    assert '<rect class="move" height="100%" x="50.0%" width="50.0%"' in report_html(scenario, probing)
 
 
 def test_the_overview_is_a_png(failed, tmp_path):

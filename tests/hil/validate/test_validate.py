@@ -16,14 +16,17 @@ def validate(*arguments):
 
 def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(files):
     files()
-    arguments = ("--site", "site.toml", "--only", "load-step", "--only", "controller-kill")
+    arguments = ("--site", "site.toml", "--only", "load-step", "--only", "controller-kill", "--seed", 4)
     code, output, result = validate(*arguments)
     assert (code, result["verdict"]) == (0, "pass") and "Only a whole validation says" in output
     assert [run["name"] for run in result["runs"]] == ["site-file", "load-step", "controller-kill"]
     assert result["runs"][1]["droop_alone"]["metrics"]["steady_mean_frequency_error_hz"] > 0.15
     assert {"name": "grid", "reason": "the plant has no [[grid]]"}.items() <= result["not_applicable"][-1].items()
     assert len(ElementTree.parse("out/junit.xml").findall(".//testcase")) == 3 + len(result["not_applicable"])
-    assert "Reused 2 results" in validate(*arguments)[1]
+    assert "Reused 2 results" in validate(*arguments)[1] and "(250 kVA in all)" in output
+    assert all(run["seed"] == 4 and "--seed 4" in run["repeat"] for run in result["runs"][1:])
+    page = Path("out/report.html").read_text()
+    assert "noise 4" in page and "3. The controller is stopped without warning" in page and page.count("<figure>") == 6
 
     step = Case(str(Path("out/scenarios/validate-load-step.toml").resolve()))
     stressed = {
