@@ -101,7 +101,7 @@ def load_suite(
             tables[key] = {**old, **value} if key == "random" and isinstance(old, dict) else value
     if seed is not None:
         drawn = [key for key in ("random", "generated") if isinstance(tables.get(key), dict)]
-        tables |= {key: {**tables[key], "seed": seed} for key in drawn} or {"first_seed": seed}
+        tables |= {key: {**tables[key], "seed": seed} for key in drawn} if drawn else {"first_seed": seed}
     file = validate(_File, tables, path)
     skipped: dict[str, str] = {}
     cases = tuple(_cases(file, path, clock, folder or default_folder(path.stem), skipped))

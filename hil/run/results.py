@@ -60,13 +60,10 @@ def plant_words(scenario: Scenario) -> str:
 
 
 def equipment_words(spec: PlantSpec) -> str:
-    kinds = {"grid-forming inverter": spec.ders, "diesel set": spec.diesels, "PV inverter": spec.pvs}
-    parts = [
-        f"{len(units)} {noun}{'s' * many} ({sum(unit.rating_kva for unit in units):,.6g} kVA{' in all' * many})"
-        for noun, units in kinds.items()
-        if units
-        for many in [len(units) > 1]
-    ]
+    parts = []
+    for noun, units in (("grid-forming inverter", spec.ders), ("diesel set", spec.diesels), ("PV inverter", spec.pvs)):
+        kva, many = sum(unit.rating_kva for unit in units), len(units) > 1
+        parts += [f"{len(units)} {noun}{'s' * many} ({kva:,.6g} kVA{' in all' * many})"] * bool(units)
     return f"{spec.nominal_hz:g} Hz, {', '.join(parts)}, and {sum(load.p_kw for load in spec.loads):,.6g} kW of load"
 
 
