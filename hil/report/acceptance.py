@@ -126,7 +126,8 @@ def _list(tables: Tables, numbers: Mapping[str, int], sheets: set[str]) -> Itera
     if sheets:
         yield table(run for run in runs if run["name"] in sheets)
     rest = sorted((run for run in runs if run["name"] not in sheets), key=lambda run: run["verdict"] == "pass")
-    yield page.folded(f"{min(len(rest), MAX_LISTED):,} of the other {len(rest):,} tests", table(rest[:MAX_LISTED]))
+    which = f"{MAX_LISTED:,} of the" if len(rest) > MAX_LISTED else "The"
+    yield page.folded(f"{which} other {len(rest):,} tests", table(rest[:MAX_LISTED]))
 
 
 def _not_tested(tables: Tables) -> Iterator[str]:
@@ -149,7 +150,8 @@ def _sheet(run: Tables, number: int, folder: Path) -> str:
     notes += [f"A known failure: {run['known_failure']}"] if "known_failure" in run else []
     blocks += map(page.paragraph, filter(None, notes))
     if "scenario_file" in run:
-        blocks.append(page.paragraph(page.link("What is left of it, as a scenario file", run["scenario_file"])))
+        link = page.link("scenario file", run["scenario_file"])
+        blocks.append(page.paragraph("The command below repeats that shorter case, as does its ", link, "."))
     if "plot" in run:
         blocks.append(Markup((folder / run["plot"]).read_text("utf-8")))  # as `charts` drew it
     elif run["verdict"] == "pass" and "seed" in run:

@@ -194,6 +194,9 @@ def _standards(scenario: Scenario, outcome: Outcome, quantity: str) -> Iterator[
 
 
 def _own_bands(scenario: Scenario, quantity: str, of_ders: bool) -> Iterator[Interval]:
+    extremes = (quantity.replace("_", f"_{end}_") for end in ("min", "max"))  # as in frequency_min_hz
+    for limit in filter(None, map(scenario.limits.metrics.get, extremes if of_ders else ())):
+        yield Interval("scenario limit", limit.min or -math.inf, limit.max or math.inf, _OWN, False)
     bands = [band for band in scenario.limits.bands if band.quantity.removeprefix("load_") == quantity]
     for band in [band for band in bands if of_ders == (band.at is None and band.quantity in QUANTITIES)][:MAX_BANDS]:
         low, high = -math.inf if band.min is None else band.min, math.inf if band.max is None else band.max

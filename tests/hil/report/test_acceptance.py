@@ -59,6 +59,7 @@ def test_the_page_alone_has_the_record_each_tests_sheet_and_a_place_to_sign(resu
         cells = [cell.replace("\xa0", " ") for cell in sheet.locator("tbody tr").first.locator("td").all_inner_texts()]
         assert cells[:4] == ["Fail", "Lowest frequency", f"{run['metrics']['frequency_min_hz']:.4g} Hz", "≥ 59.8 Hz"]
         assert sheet.locator("figure").count() == 3 and "fault" not in sheet.inner_text()
+        assert "scenario limit" in sheet.locator(".legend").inner_text()
         assert len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) == 2
         page.emulate_media(media="screen")
         assert fits(page, PHONE)
