@@ -43,6 +43,7 @@ way or less where the limits demand it, holds that for `--seconds`, and returns.
 - The scale: how far the droop's setpoint moved, over what was asked. A wrong sign or no response fails. Beyond its
   error, it warns 10 % from 1, and fails at 25 %.
 - The delay from the offer until a PMU frame shows it here, and the lag after that. Over 1 s together warns.
+- The timer, if it is 10 s or less: a second step is left to it. If over half of that still acts, it fails.
 - The droop, in percent at rated power. Beyond its error, it warns 10 % from the site file's, and fails at 25 %.
 
 The figures come from fitting the inverter's droop law to its PMU's frames, so the load may change meanwhile. The errors

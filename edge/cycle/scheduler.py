@@ -10,7 +10,7 @@ from edge.sensing.alignment import Aligner
 from edge.sensing.inputs import Inputs
 from edge.site.file import Site
 from edge.site.orders import NO_ORDERS
-from firmware_bridge.modbus.inverters import Inverters
+from firmware_bridge.modbus.inverters import STAND_BY, Inverters
 from firmware_bridge.pmu.source import PmuSource
 
 _JITTER_S = 0.004  # allowed in a frame's arrival
@@ -33,6 +33,7 @@ class Scheduler:
     ) -> None:
         self._signals, self._stale_s, self._count = site.signals, site.safety.stale_s, len(site.ders)
         self._has_bits = bool(site.register_bits)  # asking for them takes the Modbus threads' lock
+        self._usual_mode, self._listed = site.usual_mode, site.control.all_sources_listed
         self._sources = sources
         self._inverters = inverters
         self._observers = observers
@@ -78,7 +79,8 @@ class Scheduler:
 
     def _cycle(self, now: float) -> None:
         cycle = self._controller.step(self._gather(now))
-        self._inverters.offer(cycle.setpoints if cycle.sent else (None,) * len(cycle.setpoints), now)
+        idle = STAND_BY if self._listed and (cycle.inputs.orders.mode or self._usual_mode) == "control" else None
+        self._inverters.offer([each if each and cycle.sent else idle for each in cycle.setpoints], now)
         self._finish(cycle)
 
     def _gather(self, now: float) -> Inputs:

@@ -67,6 +67,7 @@ def targets_by_kind(scenario: Scenario) -> dict[str, Sequence[str]]:
     """Of the kinds that can be drawn, and that the plant has a target for."""
     aims = {name: kind.aimed_at for name, kind in fault_kinds.KINDS.items() if kind.drawn}
     targets = {name: (ALL,) if aim == "site" else scenario.spec.names(aim) for name, aim in aims.items()}
+    targets["battery-figures"] = tuple(der.name for der in scenario.spec.ders if der.battery)
     return {name: found for name, found in targets.items() if found}
 
 

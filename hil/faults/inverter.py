@@ -75,7 +75,6 @@ class OtherWriter(InverterFault):
 class BatteryFigures(InverterFault):
     """An inverter's figures for its battery are wrong, read "no value", or are refused with exception 4."""
 
-    drawn: ClassVar[bool] = False
     severity: ClassVar = {"soc_pct": (0.0, 100.0), "limit_factor": (0.0, 2.0)}
 
     kind: Literal["battery-figures"] = "battery-figures"

@@ -181,6 +181,7 @@ class _Process:
     def suspend(self, suspended: bool) -> None:
         if suspended != self._suspended:
             self._suspended, self.wake_at = suspended, math.inf if suspended else 0.0
+            self._inverters.suspend(suspended)
 
     def shift_wall_clock(self, offset_s: float) -> None:
         self._offset_s = offset_s

@@ -156,7 +156,10 @@ class _Bench:
             if model.where == "plant" or not model.drawn:
                 continue
             everywhere = [ALL] if kind in _AT_EVERY_DER and len(self._spec.ders) > 1 else []
-            for target in [self._most_exposed(model.where), *everywhere] if model.aimed_at == "der" else [ALL]:
+            targets = [self._most_exposed(model.where), *everywhere] if model.aimed_at == "der" else [ALL]
+            if kind == "battery-figures":
+                targets = [der.name for der in self._spec.ders if der.battery][:1]
+            for target in targets:
                 fault = _fault(kind, target, at_s, duration_s=self._scales.hold_s) | _OWN_SETTINGS.get(kind, {})
                 # An inverter that keeps failing is tried ever more seldom, so the next try may be as far off again.
                 ended_s = at_s + self._scales.hold_s * (2 if model.where == "inverter" else 1)

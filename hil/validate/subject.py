@@ -149,7 +149,8 @@ def _measured(site: Site, spec: PlantSpec, path: Path) -> dict[str, Measurement]
 def _der_claims(der: Der, measurement: Tables) -> Tables:
     tables = der.model_dump(mode="json", exclude_none=True, exclude={"name", "measurement", "inverter"})
     limits = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
-    inverter = der.inverter.model_dump(exclude={"url", "unit"}, exclude_none=True)
+    # False removes the emulator's true refresh time, where the site file states none.
+    inverter = {"refresh_s": False} | der.inverter.model_dump(exclude={"url", "unit"}, exclude_none=True)
     return merged(
         tables | dict(zip(limits, der.p_range_kw + der.q_range_kvar, strict=True)),
         {"measurement": measurement, "inverter": inverter | {"profile": profile_name(der.inverter.profile)}},

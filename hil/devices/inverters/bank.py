@@ -4,7 +4,6 @@ import contextlib
 import heapq
 import itertools
 import math
-import random
 from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from typing import Any, get_args
@@ -14,7 +13,7 @@ from akooc._files.hints import nearest
 from edge.site.file import Site
 from edge.site.fleet import Flags
 from firmware_bridge.modbus.device import load_device
-from firmware_bridge.modbus.inverters import Inverter, Inverters, InverterSettings, Setpoint
+from firmware_bridge.modbus.inverters import Inverter, InverterSettings, Setpoint
 from firmware_bridge.modbus.points import INPUT
 from firmware_bridge.modbus.profile import Profile, load_profile
 from hil.devices.inverters.battery import plant_battery
@@ -22,9 +21,10 @@ from hil.devices.inverters.drive import Drive
 from hil.devices.inverters.emulator import Emulator
 from hil.devices.inverters.firmware import Firmware, Measured
 from hil.devices.inverters.lockstep import LockstepInverters
-from hil.devices.inverters.response import TICK_S, Follower
+from hil.devices.inverters.readings import OwnReadings
+from hil.devices.inverters.response import Follower
 from hil.devices.inverters.segment import SHARED_KEYS, Segment
-from hil.devices.inverters.settings import InverterBench, InverterModel, SunSpecQuirk
+from hil.devices.inverters.settings import MEASURING_WINDOW_S, InverterBench, InverterModel, SunSpecQuirk
 from hil.faults.base import Fault
 from hil.faults.inverter import InverterFault
 from hil.plant.build import initial_setpoints
@@ -32,7 +32,6 @@ from hil.plant.protocol import Plant, Terminals
 from hil.plant.simulation import Simulation
 from hil.plant.spec import PlantSpec
 
-MEASURING_WINDOW_S = 0.032
 _PLACEHOLDER_PORT = 5020
 
 
@@ -64,15 +63,13 @@ class InverterBank:
         self._places: list[tuple[Segment, int, InverterModel]] = []
         self._drives: list[Drive] = []
         self._followers: list[Follower] = []
-        self._shown: dict[int, Measured] = {}  # the readings of those that refresh slowly
+        self._readings: list[OwnReadings] = []
         self.emulators: list[Emulator] = []
         models = [settings.of(name) for name in names]
         profiles = {name: load_profile(name) for name in {model.profile for model in models}}
         for index, model in enumerate(models):
             self._add(spec, index, model, profiles[model.profile], faults, seed)
         self._place_nowhere()
-        self._seed = seed
-        self._start_refreshing(0.0)
 
     def advance(self, now: float) -> None:
         self._now, events = now, self._events
@@ -86,12 +83,12 @@ class InverterBank:
 
     def retune(self, settings: InverterBench, now: float) -> None:
         """Take each inverter's `Response` anew."""
-        for name, drive, follower in zip(self._names, self._drives, self._followers, strict=True):
+        for name, drive, follower, own in zip(self._names, self._drives, self._followers, self._readings, strict=True):
             drive.response = settings.of(name)
             follower.retune(drive.response, now)
-        self._start_refreshing(now)
+            own.retune(drive.response, now)
 
-    def lockstep_inverters(self, site: Site) -> Inverters:
+    def lockstep_inverters(self, site: Site) -> LockstepInverters:
         now = max(self._now, self._plant.time_s)
         driver = LockstepInverters(site, list(self._segments.values()), now, self._note_next)
         self._drivers = [*(other for other in self._drivers if other.next_at < math.inf), driver]
@@ -159,7 +156,10 @@ class InverterBank:
         self._drives.append(drive)
         self._followers.append(Follower(inverter, model, self.schedule, partial(self._command, index)))
         battery = plant_battery(self._plant, spec, index)
-        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._readings, index), battery)
+        self._readings.append(
+            OwnReadings(model, partial(self._measure, index), self.schedule, f"refresh {seed} {index}")
+        )
+        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, self._readings[-1].read, battery)
         firmware.received = partial(self._received, index)
         segment.units[unit] = Emulator(
             firmware,
@@ -229,25 +229,6 @@ class InverterBank:
             added = Setpoint(measured.p + setpoint.p_w - own.p_w, measured.q + setpoint.q_var - own.q_var)
             self._followers[index].aim(added, self._now)
 
-    def _start_refreshing(self, now: float) -> None:
-        for index, drive in enumerate(self._drives):
-            if drive.response.refresh_s and index not in self._shown:
-                self._refresh(index, now, 1 - random.Random(f"refresh {self._seed} {index}").random())
-
-    def _refresh(self, index: int, now: float, share: float = 1.0) -> None:
-        """Each inverter refreshes on a clock of its own, which `share` of a period sets off from the others."""
-        if period_s := self._drives[index].response.refresh_s:
-            self._shown[index] = self._measure(index)
-            self.schedule(now + share * max(period_s, TICK_S), partial(self._refresh, index))
-        else:
-            del self._shown[index]
-
-    def _readings(self, index: int) -> Measured:
-        measured, scale = self._measure(index), self._drives[index].response.reading_scale
-        if shown := self._shown.get(index):
-            measured = shown._replace(running=measured.running, islanded=measured.islanded)
-        return measured if scale == 1 else measured._replace(p=scale * measured.p, q=scale * measured.q)
-
     def _measure(self, index: int) -> Measured:
         plant = self._plant
         if plant.time_s != self._measured_at:
@@ -267,4 +248,5 @@ def _site_settings(url: str, unit: int, model: InverterModel) -> InverterSetting
         min_interval_s=model.min_interval_s,
         request_gap_s=model.request_gap_s,
         reversion_s=model.command_timeout_s,
+        refresh_s=model.stated_refresh_s,
     )

@@ -25,6 +25,7 @@ class LockstepInverters:
         served = {parse_endpoint(segment.url): segment for segment in segments}
         self._wires = [_Wire(bus, served.get(bus.endpoint), now) for bus in self._buses.buses]
         self._changed = changed
+        self._suspended = False
         self.next_at = now
 
     def offer(self, setpoints: Sequence[Setpoint | None], now: float) -> None:
@@ -44,6 +45,12 @@ class LockstepInverters:
         for wire in self._wires:
             wire.closing = True
 
+    def suspend(self, suspended: bool) -> None:
+        """SIGSTOP stops the drivers' threads too, so they feed no watchdog."""
+        self._suspended = suspended
+        self._note_next()
+        self._changed()
+
     def advance(self, now: float) -> None:
         for wire in self._wires:
             if wire.next_at <= now:
@@ -51,7 +58,7 @@ class LockstepInverters:
         self._note_next()
 
     def _note_next(self) -> None:
-        self.next_at = min(map(_NEXT_AT, self._wires))
+        self.next_at = math.inf if self._suspended else min(map(_NEXT_AT, self._wires))
 
 
 class _Wire:

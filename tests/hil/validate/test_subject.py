@@ -132,6 +132,7 @@ def test_each_source_switch_and_kind_of_fault_gets_a_valid_test(name):
     named = {element.name for element in (*spec.ders, *spec.diesels, *spec.pvs, *spec.switches)}
     assert named <= {fault["target"] for fault in faults}
     kinds = {kind for kind, model in KINDS.items() if model.where != "plant" and model.drawn}
-    assert kinds <= {fault["kind"] for fault in faults}
+    assert ("battery-figures" in {fault["kind"] for fault in faults}) == any(der.battery for der in spec.ders)
+    assert kinds - {"battery-figures"} <= {fault["kind"] for fault in faults}
     for test in tests[:16]:
         scenario_from(subject.base.tables | test.tables, subject.base.path)

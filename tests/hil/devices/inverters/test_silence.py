@@ -8,7 +8,7 @@ import pytest
 from akooc._files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import STAND_BY, Setpoint
 from hil.run.runner import run_scenario
-from hil.scenario.file import load_scenario
+from hil.scenario.file import load_scenario, vary
 from tests.hil.devices.inverters.harness import WANTED, Bench, fault, near
 
 RAISED = Setpoint(40_000, 10_000)
@@ -127,3 +127,23 @@ def test_one_that_never_formed_can_be_watched_and_is_never_written():
     assert bench.run(0.3).status().online
     assert not bench.run(0.9, WANTED).status().online
     assert bench.bank.write_count == 0
+
+
+def whole_loop(kind, *faults):
+    step = fault("load-step", 1.2, target="load3", p_kw=30, q_kvar=15)
+    return run_scenario(
+        vary(load_scenario("four-bus-steady"), {"inverters": kind, "fault": [step, *faults], "duration_s": 7.5})
+    )
+
+
+@both_kinds
+def test_a_new_controller_with_no_pmus_still_brings_them_back(kind):
+    outcome = whole_loop(kind, fault("controller-kill", 2.0, 1.0, "all"), fault("pmu-dropout", 2.5, target="all"))
+    assert outcome.trace.running.all()
+    assert outcome.p_set_kw[290].sum() > outcome.p_set_kw[0].sum() + 20
+    assert outcome.p_set_kw[-1] == pytest.approx(outcome.p_set_kw[0], abs=0.01)
+
+
+@pytest.mark.parametrize(("stall_s", "survives"), [(1.5, True), (2.5, False)])
+def test_a_stall_that_outlasts_the_timer_trips_them(stall_s, survives):
+    assert whole_loop(TRIP, fault("controller-stall", 2.0, stall_s, "all")).trace.running.all() == survives
