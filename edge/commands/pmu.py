@@ -6,6 +6,9 @@ and spontaneous data gets 65 s more for its configuration to come.
 
 A station is `usable` if STAT reports no error, every voltage is present, one is above 0.5 V, and the frequency is
 within 20 % of nominal. Lost time sync leaves it usable, and the table says so. The controller applies stricter checks.
+
+The table shows the time error that a PMU states, in STAT or in the frame's time quality. More than 100 µs, which is
+2.2° at 60 Hz, counts as no time sync, and the controller then does not use its angles.
 """
 
 import contextlib

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from dataclasses import replace
 from typing import Any
 
 from firmware_bridge.c37118.envelope import MAX_SIZE, MIN_SIZE, FrameError, FrameType, body_of, decode_text, wrap
@@ -55,6 +56,8 @@ def _decode_station(reader: _Reader) -> StationConfig:
     # Skipped: the analogs' scales and the digitals' masks, and in CFG-3 the position, class, window and group delay.
     skipped = 8 * analogs + 4 * words + 21 if reader.cfg3 else 4 * analogs + 4 * words
     nominal, change_count = reader.take(f"{skipped}xHH")
+    # A scale of 0 can only be a field that was never filled in.
+    scales = any(c.scale != 1 or c.angle_offset_rad for c in channels) and all(c.scale for c in channels)
     return StationConfig(
         name=name,
         station_id=station_id,
@@ -67,6 +70,7 @@ def _decode_station(reader: _Reader) -> StationConfig:
         float_analogs=bool(form & 4),
         float_frequency=bool(form & 8),
         change_count=change_count,
+        unscaled_floats=reader.cfg3 and bool(form & 2) and scales,
     )
 
 
@@ -146,13 +150,16 @@ def _encode_station(station: StationConfig, cfg3: bool) -> bytes:
     analogs, words = len(station.analog_names), len(station.digital_names) // 16
     form = station.polar | station.float_phasors << 1 | station.float_analogs << 2 | station.float_frequency << 3
     names = (*(channel.name for channel in station.phasors), *station.analog_names, *station.digital_names)
+    channels = station.phasors
+    if cfg3 and station.float_phasors and not station.unscaled_floats:
+        channels = tuple(replace(channel, scale=1.0, angle_offset_rad=0.0) for channel in channels)
     unknown_position = (math.inf,) * 3
     return b"".join(
         (
             _encode_name(station.name, cfg3),
             struct.pack(">H16x4H" if cfg3 else ">5H", station.station_id, form, len(station.phasors), analogs, words),
             *(_encode_name(name, cfg3) for name in names),
-            *(_encode_channel(channel, cfg3) for channel in station.phasors),
+            *(_encode_channel(channel, cfg3) for channel in channels),
             (struct.pack(">ff", 1, 0) if cfg3 else struct.pack(">I", _VENDOR_ANALOG)) * analogs,
             struct.pack(">HH", 0, 0xFFFF) * words,
             struct.pack(">3fc2i", *unknown_position, b"P", 0, 0) if cfg3 else b"",

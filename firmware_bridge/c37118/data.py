@@ -6,15 +6,13 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
 from math import isnan, nan
-from operator import mul
+from operator import mul, truediv
 from typing import Any
 
 from firmware_bridge.c37118.envelope import HEAD, MAX_SIZE, SYNC, FrameError, seal
 from firmware_bridge.c37118.frames import (
     ABSENT,
-    CLOCK_FAILED,
     STAT_CONFIGURATION_CHANGE,
-    STAT_UNSYNCHRONISED,
     Configuration,
     DataFrame,
     StationConfig,
@@ -49,19 +47,21 @@ class _Block:
         self._frequency = first + 1 + 2 * phasors
         self._digitals = self.end - words
         self._factors = [rect(channel.scale, -channel.angle_offset_rad) for channel in station.phasors]
+        self._scales = station.unscaled_floats or not station.float_phasors
         self.sends_deviation = None if station.float_frequency else False  # unknown until a frequency shows it
 
-    def decode(self, fields: tuple[Any, ...], extra_stat: int) -> StationData:
+    def decode(self, fields: tuple[Any, ...], clock_quality: int) -> StationData:
         station, first, at = self.station, self.first, self._frequency
         left, right = fields[first + 1 : at : 2], fields[first + 2 : at : 2]
         if not station.float_phasors:
-            counts = map(_from_polar_counts if station.polar else _from_rectangular_counts, left, right)
-            phasors = tuple(map(mul, counts, self._factors))
+            phasors = tuple(map(_from_polar_counts if station.polar else _from_rectangular_counts, left, right))
         elif isfinite(sum(left) + sum(right)):
             phasors = tuple(map(rect if station.polar else complex, left, right))
         else:
             join = rect if station.polar else complex
             phasors = tuple(join(a, b) if isfinite(a + b) else ABSENT for a, b in zip(left, right, strict=True))
+        if self._scales:
+            phasors = tuple(map(mul, phasors, self._factors))
         frequency = fields[at]
         if not station.float_frequency:
             frequency = nan if frequency == _ABSENT_COUNT else station.nominal_hz + frequency / 1000
@@ -70,7 +70,7 @@ class _Block:
         analogs = fields[at + 2 : self._digitals]
         if analogs and not station.float_analogs:
             analogs = tuple(nan if count == _ABSENT_COUNT else count for count in analogs)
-        return StationData(fields[first] | extra_stat, frequency, phasors, fields[self._digitals : self.end], analogs)
+        return StationData(fields[first], frequency, phasors, fields[self._digitals : self.end], analogs, clock_quality)
 
     def _in_hertz(self, sent: float) -> float:
         """Some senders put the deviation from nominal in a float. One true frequency rules that out for good."""
@@ -85,13 +85,14 @@ class _Block:
     def encode(self, data: StationData, fields: list[float]) -> None:
         station = self.station
         fields.append(data.stat)
+        phasors = map(truediv, data.phasors, self._factors) if self._scales else data.phasors
         if station.float_phasors:
-            for phasor in data.phasors:
+            for phasor in phasors:
                 sent = phasor if abs(phasor.real) + abs(phasor.imag) < _FLOAT_LIMIT else ABSENT
                 fields += polar(sent) if station.polar else (sent.real, sent.imag)
         else:
-            for phasor, factor in zip(data.phasors, self._factors, strict=True):
-                fields += _to_counts(phasor / factor, station.polar)
+            for phasor in phasors:
+                fields += _to_counts(phasor, station.polar)
         if station.float_frequency:
             fields += (data.frequency_hz if abs(data.frequency_hz) < _FLOAT_LIMIT else nan, 0.0)
         else:
@@ -154,8 +155,7 @@ class DataCodec:
 
     def _stations(self, frame: bytes) -> tuple[StationData, ...]:
         fields = self._struct.unpack_from(frame)
-        extra_stat = STAT_UNSYNCHRONISED if fields[5] >> 24 & CLOCK_FAILED == CLOCK_FAILED else 0
-        return tuple([block.decode(fields, extra_stat) for block in self._blocks])
+        return tuple([block.decode(fields, fields[5] >> 24 & 0x0F) for block in self._blocks])
 
     def encode(self, soc: int, fraction_s: float, stations: Sequence[StationData], time_quality: int = 0) -> bytes:
         """Values beyond an integer format's range are clipped, as a device clips them."""

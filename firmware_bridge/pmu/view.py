@@ -118,7 +118,15 @@ def _describe_station(config: StationConfig, data: StationData) -> Text:
         f" ({f'id {config.station_id}, ' if config.station_id else ''}{config.nominal_hz:g} Hz): ",
         (f"unusable, {why}", "red") if why else ("usable", "green"),
         ("" if data.synchronised else ", no time sync", "yellow"),
+        _time_error(data.time_error_s),
     )
+
+
+def _time_error(bound_s: float) -> str:
+    if math.isinf(bound_s):
+        return ", time error over 10 ms or unknown"
+    size = f"{1e3 * bound_s:g} ms" if bound_s >= 1e-3 else f"{1e6 * bound_s:g} µs"
+    return f", time error under {size}" if bound_s else ""
 
 
 def _station_table(stream: _Stream, index: int, config: StationConfig, data: StationData) -> Table:

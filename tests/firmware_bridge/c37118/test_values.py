@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from rich.console import Console
 
 from firmware_bridge.c37118.configuration import Fragments, decode_configuration, encode_cfg3, encode_configuration
 from firmware_bridge.c37118.data import DataCodec
@@ -13,7 +14,7 @@ from firmware_bridge.c37118.envelope import Command, FrameError, body_of, encode
 from firmware_bridge.c37118.frames import Configuration, PhasorChannel, StationConfig, StationData
 from firmware_bridge.c37118.session import Session
 from firmware_bridge.pmu.health import why_unusable
-from firmware_bridge.pmu.view import json_line
+from firmware_bridge.pmu.view import Overview, json_line
 from tests.firmware_bridge.c37118.wire import (
     FLOAT_RECTANGULAR,
     INTEGER_POLAR,
@@ -97,8 +98,30 @@ def test_stat_says_whether_values_and_time_are_good(stat, valid, synchronised):
     assert (found.data_valid, found.synchronised) == (valid, synchronised)
 
 
-def test_a_failed_clock_in_the_time_quality_counts_as_lost_sync():
-    assert not station(cfg2(), data(fracsec=0x0F000000)).synchronised
+@pytest.mark.parametrize(
+    ("stat_code", "quality", "error_s", "synchronised", "shown"),
+    [
+        (0b000, 0x00, 0, True, "usable\n"),
+        (0b001, 0x00, 100e-9, True, "usable, time error under 0.1 µs"),
+        (0b100, 0x00, 100e-6, True, "usable, time error under 100 µs"),
+        (0b101, 0x00, 1e-3, False, "no time sync, time error under 1 ms"),
+        (0b110, 0x00, 10e-3, False, "no time sync, time error under 10 ms"),
+        (0b111, 0x00, math.inf, False, "no time sync, time error over 10 ms or unknown"),
+        (0b000, 0x76, 100e-6, True, "usable, time error under 100 µs"),  # beside the leap second's flags
+        (0b010, 0x07, 1e-3, False, "no time sync, time error under 1 ms"),
+        (0b101, 0x04, 1e-3, False, "no time sync, time error under 1 ms"),
+        (0b000, 0x0B, 10, False, "no time sync, time error under 10000 ms"),
+        (0b000, 0x0F, math.inf, False, "no time sync"),
+    ],
+)
+def test_a_stated_time_error_too_large_for_angles_counts_as_lost_sync(
+    stat_code, quality, error_s, synchronised, shown, capsys
+):
+    (found,) = decode(cfg2(), data(stat=stat_code << 6, fracsec=quality << 24))
+    assert (found.stations[0].time_error_s, found.stations[0].synchronised) == (error_s, synchronised)
+    (overview := Overview()).add(found)
+    Console(width=200).print(overview)
+    assert shown in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -133,10 +156,10 @@ def test_names_lose_their_padding_and_their_control_characters():
     assert [channel.name for channel in found.configuration.stations[0].phasors] == ["V", "I?[2J Süd"]
 
 
-def cfg3_body():
+def cfg3_body(form=1, scale=0.5, offset_rad=math.pi / 2):
     name = "Transformator Süd, Feld 12".encode()
-    body = struct.pack(">IHB", 10**6, 1, len(name)) + name + struct.pack(">H16s4H", 8, b"G" * 16, 1, 1, 0, 0)
-    body += b"\x02IB" + struct.pack(">HBBff", 0, 0b1101, 0, 0.5, math.pi / 2)
+    body = struct.pack(">IHB", 10**6, 1, len(name)) + name + struct.pack(">H16s4H", 8, b"G" * 16, form, 1, 0, 0)
+    body += b"\x02IB" + struct.pack(">HBBff", 0, 0b1101, 0, scale, offset_rad)
     return body + struct.pack(">3fc2iHHh", 48.1, 11.6, 520, b"P", 40000, 20000, 1, 3, 50)
 
 
@@ -153,6 +176,14 @@ def test_cfg3_brings_long_names_a_scale_and_an_angle_offset_whole_or_in_fragment
         "b",
     )
     assert found.stations[0].phasors[0] == pytest.approx(-10j, abs=1e-5)
+
+
+@pytest.mark.parametrize("form", [0b1111, FLOAT_RECTANGULAR])
+@pytest.mark.parametrize(("scale", "offset_rad", "amperes"), [(0.5, math.pi / 2, -10j), (1, 0, 20), (0, 0, 20)])
+def test_cfg3s_scale_and_angle_offset_apply_to_floats_too(form, scale, offset_rad, amperes):
+    sent = frame(0, struct.pack(">H4f", 0, 20, 0, 50, 0))
+    found = station(frame(5, bytes(2) + cfg3_body(form, scale, offset_rad)), sent)
+    assert found.phasors[0] == pytest.approx(amperes, abs=1e-5)
 
 
 def test_cfg3_with_a_fragment_missing_is_not_used():
@@ -198,7 +229,11 @@ def test_what_is_encoded_is_decoded_in_every_format(configuration, phasor, hz, c
     announced = encode_cfg3(configuration, fragment_bytes=50) if cfg3 else [encode_configuration(configuration)]
     (found,) = decode(*announced, DataCodec(configuration).encode(99, 1.25, sent))
     assert (found.soc, found.fraction_s) == (100, pytest.approx(0.25))
-    assert found.configuration == configuration
+    stations = [  # CFG-3 gives floats that are scaled already a scale of 1
+        replace(s, phasors=tuple(replace(c, scale=1) for c in s.phasors)) if cfg3 and s.float_phasors else s
+        for s in configuration.stations
+    ]
+    assert found.configuration == replace(configuration, stations=tuple(stations))
     for before, after in zip(sent, found.stations, strict=True):
         assert (after.stat, after.digitals, after.analogs) == (before.stat, before.digitals, before.analogs)
         assert after.frequency_hz == pytest.approx(hz, abs=0.00051)
