@@ -25,9 +25,9 @@ from pandapower import networks
 
 from hil.plant.build import steady_state
 from hil.plant.flows import flows
-from hil.plant.pandapower_draft import Draft
-from hil.plant.pandapower_file import read_network
-from hil.plant.pandapower_import import convert
+from hil.plant.pandapower.convert import convert
+from hil.plant.pandapower.draft import Draft
+from hil.plant.pandapower.file import read_network
 from hil.plant.spec import plant_from
 
 TOLERANCE_PU = 1e-3

@@ -27,7 +27,7 @@ from hil.plant.elements import (
     Shunt,
     Transformer,
 )
-from hil.plant.profiles import Curve, profile_path, read_curves
+from hil.plant.profiles.curves import Curve, profile_path, read_curves
 
 Fidelity = Literal["dq", "phasor"]
 

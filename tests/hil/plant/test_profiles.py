@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from akooc._files.errors import InputError
 from hil.commands import inspect
 from hil.plant.elements import Load
-from hil.plant.profiles import read_curves
+from hil.plant.profiles.curves import read_curves
 from tests.hil.plant.plants import one_inverter
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from akooc._files.hints import nearest
-from hil.plant.pandapower_file import Network, Row
+from hil.plant.pandapower.file import Network, Row
 
 Entry = dict[str, Any]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hil.plant.pandapower_draft import Entry
+from hil.plant.pandapower.draft import Entry
 
 _ITERATIONS = 30
 _BREAKER_OHM = 1e-6

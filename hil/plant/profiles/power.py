@@ -12,7 +12,7 @@ from akooc._files.table import Table
 from akooc._files.text import printable
 from edge.site.fleet import Floats
 from hil.plant.elements import Profile
-from hil.plant.profile_times import HOUR_S, Times
+from hil.plant.profiles.times import HOUR_S, Times
 
 _UNIT = re.compile(
     r"(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el|(?<=[km]w)e))?"

@@ -8,11 +8,11 @@ import numpy as np
 
 from edge.site.file import MAX_DERS
 from hil.plant.graph import islands
-from hil.plant.pandapower_branches import add_branches
-from hil.plant.pandapower_draft import Draft, listed
-from hil.plant.pandapower_file import Network
-from hil.plant.pandapower_loads import add_loads
-from hil.plant.pandapower_sources import add_sources
+from hil.plant.pandapower.branches import add_branches
+from hil.plant.pandapower.draft import Draft, listed
+from hil.plant.pandapower.file import Network
+from hil.plant.pandapower.loads import add_loads
+from hil.plant.pandapower.sources import add_sources
 from hil.plant.spec import MAX_BUSES, MAX_PVS
 
 _CONVERTED = {"bus", "line", "impedance", "trafo", "trafo3w", "switch", "shunt", "ward", "xward", "motor"}

@@ -3,8 +3,8 @@
 import math
 
 from hil.plant.elements import MAX_KVA
-from hil.plant.pandapower_draft import Draft, Entry
-from hil.plant.pandapower_file import Row
+from hil.plant.pandapower.draft import Draft, Entry
+from hil.plant.pandapower.file import Row
 
 _MOST_PARTS = 200
 

@@ -5,10 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from hil.plant.elements import MAX_KVA, Inverter
-from hil.plant.pandapower_draft import Draft, Entry
-from hil.plant.pandapower_file import Row
-from hil.plant.pandapower_flow import Solved, solve
-from hil.plant.pandapower_loads import add_load, parts
+from hil.plant.pandapower.draft import Draft, Entry
+from hil.plant.pandapower.file import Row
+from hil.plant.pandapower.flow import Solved, solve
+from hil.plant.pandapower.loads import add_load, parts
 from hil.plant.spec import MAX_AMPS
 
 FREQUENCY_DROOP_PCT = 1.0

@@ -5,9 +5,9 @@ import math
 from collections import defaultdict
 
 from hil.plant.elements import MAX_KVA
-from hil.plant.pandapower_draft import Draft, Entry
-from hil.plant.pandapower_file import Row
-from hil.plant.pandapower_loads import add_shunt
+from hil.plant.pandapower.draft import Draft, Entry
+from hil.plant.pandapower.file import Row
+from hil.plant.pandapower.loads import add_shunt
 from hil.plant.spec import MAX_BREAKERS
 
 SWITCH_OHM = 1e-5

@@ -1,0 +1,1 @@
+"""Turning a pandapower network into a plant."""
