@@ -1,14 +1,15 @@
 """What surrounds a table's values: titles, the header, a row of units, and a legend or totals below."""
 
 import re
+import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from akooc._files.dates import is_time
 from akooc._files.errors import InputError
-from akooc._files.numbers import is_blank, readings
-from akooc._files.times import split_time
+from akooc._files.numbers import Spelling, is_number, spelling_of
 
 IsHeader = Callable[[Sequence[str]], bool]
 
@@ -49,9 +50,9 @@ def is_footer(cells: Sequence[str]) -> bool:
     return cells[0][:1].isalpha() and (bool(_TOTALS.fullmatch(cells[0])) or not any(map(_is_value, cells)))
 
 
-def legend(names: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+def legend(names: Sequence[str], lines: Sequence[str]) -> list[str]:
     """For each column, what a line such as "P: PV system power (W)" says of it."""
-    said = {name.strip(): text.strip() for name, _, text in (" ".join(cells).partition(":") for cells in rows)}
+    said = {name.strip(): text.strip() for name, _, text in (line.partition(":") for line in lines)}
     return [said.get(name, "") for name in names]
 
 
@@ -62,21 +63,30 @@ def _with_serials(names: list[str], serials: list[str]) -> list[str]:
 
 
 def _above_the_numbers(rows: list[list[str]], path: Path) -> int:
-    data = [cells for cells in rows if _is_data(cells) and not is_footer(cells)]
-    data = data[len(data) // 2 :]
-    widths = Counter(map(len, data))
-    width = max(widths, key=lambda w: (widths[w], w), default=0)
+    data = [cells for cells in rows if any(map(_is_value, cells)) and not is_footer(cells)]
+    if not data:
+        return 0
+    width = statistics.median_high(map(len, data[len(data) // 2 :]))
+    first_value = next(k for k, cell in enumerate(data[-1]) if _is_value(cell))
+
+    def like_the_last(cells: list[str]) -> bool:
+        return any(map(_is_value, cells[first_value : first_value + 1]))
+
     found = []
     for i, cells in enumerate(rows):
         below = rows[i + 1 : i + 3]
         if below and _is_units(below[0]):
             below = below[1:]
-        if not _is_data(cells) and 2 * len(cells) > width and below and _is_data(below[0]):
-            # Titles such as "Latitude,40.0" pass for values, but do not start as the table's rows do.
-            found.append((_is_value(data[-1][0]) and not _is_value(below[0][0]) if data else False, i))
+        names = 2 * len(cells) > width and not _is_data(cells) and not like_the_last(cells)
+        if names and below and any(map(_is_value, below[0])):
+            # Titles such as "Latitude,40.0" have values too, but not where the table's rows do.
+            found.append((not like_the_last(below[0]), i))
     if not found and _is_data(rows[0]):
-        raise InputError(f"{path}: the row with the columns' names is missing")
-    return min(found)[1] if found else 0
+        raise InputError(
+            f"{path}: the row with the columns' names is missing; add one with the units, such as: time (h),P (kW)"
+            + ". Each row needs its time too" * (width == 1)
+        )
+    return rows.index(rows[min(found)[1]]) if found else 0
 
 
 def _is_units(cells: Sequence[str]) -> bool:
@@ -86,9 +96,9 @@ def _is_units(cells: Sequence[str]) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return bool(readings(cell) or split_time(cell))
+    return is_number(cell) or is_time(cell)
 
 
 def _is_data(cells: Sequence[str]) -> bool:
     values = sum(map(_is_value, cells))
-    return 2 * values >= sum(not is_blank(cell) for cell in cells) and values > 0
+    return 2 * values >= sum(spelling_of(cell) != Spelling.NO_VALUE for cell in cells) and values > 0

@@ -1,32 +1,48 @@
 """Numbers as spreadsheets spell them around the world."""
 
 import re
-from collections.abc import Iterable
+from enum import IntEnum
 
-_BLANKS = frozenset(("", "-", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"))
-_TIDY = str.maketrans({"−": "-", "–": "-", **dict.fromkeys("\xa0\u202f\u2009'’", " ")})
-_SPELLING = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d{{1,3}})?"
-    )
-    for mark, group in ((".", ","), (",", "."))
-}
+BLANKS = ("", "-", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 
 
-def is_blank(cell: str) -> bool:
-    return cell.lower() in _BLANKS
+class Spelling(IntEnum):
+    """A cell has the first that fits it."""
+
+    WHOLE = 1
+    UNCLEAR = 2  # 1.234 or 1,234 may be about one or about a thousand
+    POINT = 3
+    COMMA = 4
+    NO_VALUE = 5
+    TEXT = 6
 
 
-def readings(cell: str) -> dict[str, str]:
-    """`cell` in Python's spelling, for each decimal mark under which it is a number."""
-    cell = cell.removeprefix("'").translate(_TIDY)
-    return {
-        mark: cell.replace(" ", "").replace("," if mark == "." else ".", "").replace(",", ".")
-        for mark, spelling in _SPELLING.items()
-        if len(cell) < 100 and spelling.fullmatch(cell)
-    }
+_SPACES = " \xa0\u202f\u2009'’"
+_SIGN = "'?[-+−–]?"
+_EXPONENT = r"(?:e[-+−]?\d{1,3})?"
+_GROUPED = rf"[1-9]\d?\d?(?:[{_SPACES}]\d\d\d)+"
+_DECIMAL = r"(?:\d+{mark}\d*|{mark}\d+){exponent}|{grouped}{mark}\d*|[1-9]\d?\d?(?:{group}\d\d\d)+(?:{mark}\d*)?"
+_SPELLINGS = re.compile(
+    rf"{_SIGN}(?:(\d+{_EXPONENT}|{_GROUPED})|([1-9]\d?\d?[.,]\d\d\d)"
+    f"|({_DECIMAL.format(mark='[.]', group=',', exponent=_EXPONENT, grouped=_GROUPED)})"
+    f"|({_DECIMAL.format(mark=',', group='[.]', exponent=_EXPONENT, grouped=_GROUPED)}))"
+    f"|({'|'.join(BLANKS)}|unavailable|unknown)",
+    re.IGNORECASE,
+)
+_WITH_POINT = str.maketrans("−–", "--", f",{_SPACES}")
+_WITH_COMMA = str.maketrans("−–,", "--.", f".{_SPACES}")
 
 
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell shows beyond doubt. 1.234 shows none, as it may be a thousand and more."""
-    return {mark for cell in cells if len(found := readings(cell)) == 1 for mark in found}
+def spelling_of(cell: str) -> int:
+    found = _SPELLINGS.fullmatch(cell)
+    return (found and found.lastindex) or Spelling.TEXT
+
+
+def is_number(cell: str) -> bool:
+    return spelling_of(cell) < Spelling.NO_VALUE
+
+
+def in_python(cell: str, spelling: int) -> str:
+    if spelling == Spelling.NO_VALUE:
+        return "nan"
+    return cell.translate(_WITH_COMMA if spelling == Spelling.COMMA else _WITH_POINT)

@@ -16,7 +16,7 @@ A file that is too large is refused unread, and a pipe is read only up to the li
 - An earlier result in `--out`: 64 MB, 4 million values. A larger file is not replaced.
 """
 
-import codecs
+import json
 import os
 import re
 import unicodedata
@@ -26,12 +26,6 @@ from akooc._files.errors import InputError
 
 LEGACY_ADVICE = "is in a legacy code page, and the file does not say which; save the file as UTF-8"
 
-_MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook, a document or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel or Word file",
@@ -39,7 +33,7 @@ _NOT_TEXT = {
     b"{\\rtf": "rich text",
     b"%PDF": "a PDF",
 }
-_LEGACY_BYTE = re.compile("[\udc80-\udcff]")
+LEGACY_BYTE = re.compile("[\udc80-\udcff]")
 # No-break space, degree, plus-minus and micro have the same byte in the usual Windows code pages.
 _COMMON_SIGN = re.compile("(?<![\udc80-\udcff])[\udca0\udcb0\udcb1\udcb5](?![\udc80-\udcff])")
 
@@ -75,18 +69,13 @@ def read_text(path: Path, max_mb: int = 8) -> str:
     for start, what in _NOT_TEXT.items():
         if raw.startswith(start):
             raise InputError(f"{path}: this is {what}; save it as plain text (CSV or TOML)")
-    if encoding := _wide_encoding(raw):
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError as error:
-            raise InputError(
-                f"{path}: its {encoding.upper()} text is cut off or damaged at byte {error.start}"
-            ) from None
-    else:
-        try:
-            text = raw.decode()
-        except UnicodeDecodeError:
-            text = _COMMON_SIGN.sub(lambda sign: chr(ord(sign[0]) - 0xDC00), raw.decode(errors="surrogateescape"))
+    try:
+        text = raw.decode(json.detect_encoding(raw), "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path}: not a text file, or its text is cut off or damaged at byte {error.start}") from None
+    del raw  # a large file is copied below
+    if is_legacy(text):
+        text = _COMMON_SIGN.sub(lambda sign: chr(ord(sign[0]) - 0xDC00), text)
     text = text.replace("\ufeff", "").rstrip("\0\x1a")  # joined files have marks inside, and DOS ends with Ctrl-Z
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
@@ -95,7 +84,7 @@ def read_text(path: Path, max_mb: int = 8) -> str:
 
 
 def is_legacy(text: str) -> bool:
-    return not text.isascii() and _LEGACY_BYTE.search(text) is not None
+    return not text.isascii() and LEGACY_BYTE.search(text) is not None
 
 
 def one_line(text: str) -> str:
@@ -105,14 +94,3 @@ def one_line(text: str) -> str:
 
 def printable(text: str, limit: int = 60) -> str:
     return one_line(text[:limit]) + "…" * (len(text) > limit)
-
-
-def _wide_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    start = raw[:512].rstrip(b"\0")
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 5 and min(even, odd) <= len(start) / 50:  # mostly Latin text without a mark
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from akooc._files.errors import InputError
-from akooc._files.table import Table
-from akooc._files.text import LEGACY_ADVICE, is_legacy, printable
+from akooc._files.table import UNKNOWN_LETTER, Table
+from akooc._files.text import LEGACY_ADVICE, printable
 
 _PARTS = {
     "magnitude": "magnitude|magn|mag|amplitude|rms|vphm|iphm",
@@ -26,7 +26,7 @@ _UNIT = re.compile(
     r"\s*[\[(]([^\[\]()]*)[\])]$|[ _](deg|degrees|rad|radians|hz|°)$|(?<=[a-z]{3})_(k?[va])$", re.IGNORECASE
 )
 _TESTER_PHASOR = re.compile(r"(.*?) ?(Voltage|Current)(\d+) (Angle|Magnitude) ?(.*)", re.IGNORECASE)
-_OPENPDC_PHASOR = re.compile(r"(.+)-P([MA])(\d+):(\w*?)([VI])H?", re.IGNORECASE)  # the vendor precedes V or I
+_OPENPDC_PHASOR = re.compile(r"(?i)(.+)-P([MA])(\d+)(?::(\w*?)([VI])H?| ?\((\w+)\))?")  # the vendor precedes V or I
 _MAGNITUDE_UNIT = re.compile(r"(k?)(v|a)(?:olts?|mps?|mperes?)?[ _]?(?:rms)?")
 
 
@@ -69,7 +69,7 @@ def is_header(cells: Sequence[str]) -> bool:
 
 
 def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
-    """PMU Connection Tester's headings, or openPDC's point tags. Their analogs and digitals may be named anything."""
+    """PMU Connection Tester's headings, or openPDC's. Their analogs and digitals may be named anything."""
     others: dict[str, tuple[str, str, str]] = {}
     found, has_dfdt = [], any(cell.endswith("DfDt") for cell in cells)
     for column, cell in enumerate(cells):
@@ -80,10 +80,11 @@ def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
             found.append(Heading(column, part.lower(), label or kind + number, unit, station, kind + number))
             tags = {f"{station} frequency": ("frequency", ""), f"{station} status": ("stat", "hex")}
         elif match := _OPENPDC_PHASOR.fullmatch(cell[:200]):
-            station, part, number, vendor, kind = match.groups()
-            part, unit = "magnitude" if part in "Mm" else "angle", "v" if kind in "Vv" else "a"
-            found.append(Heading(column, part, kind.upper() + number, unit, station, number))
+            station, part, number, vendor, kind, unit = match.groups("")
+            part, unit = "magnitude" if part in "Mm" else "angle", (unit or kind).lower().replace("i", "a")
+            found.append(Heading(column, part, (kind.upper() or "P") + number, unit, station, number))
             tags = {f"{station}:{vendor}f": ("frequency", ""), f"{station}:{vendor}s": ("stat", "decimal")}
+            tags |= {f"{station}-fq": ("frequency", ""), f"{station}-sf": ("stat", "decimal")}
         else:
             continue
         others |= {tag.strip().casefold(): (*meaning, station) for tag, meaning in tags.items()}
@@ -91,14 +92,14 @@ def _of_a_tool(cells: Sequence[str]) -> list[Heading]:
         if cell.casefold() in others:
             part, unit, station = others[cell.casefold()]
             found.append(Heading(column, part, station, unit, station))
-    return found
+    return found if {"magnitude", "angle"} <= {heading.part for heading in found} else []
 
 
 def headings(table: Table) -> list[Heading]:
     pairs = enumerate(zip(table.header, table.units, strict=True))
     found = _of_a_tool(table.header) or [h for column, pair in pairs if (h := parse_heading(column, *pair))]
     for heading in found:
-        if is_legacy(heading.name):
+        if UNKNOWN_LETTER in heading.name:
             raise InputError(f"{table.path}: the heading '{printable(table.header[heading.column])}' {LEGACY_ADVICE}")
     # A status is a STAT word if it is named as a station is, and not as a breaker.
     stations = {"", "pmu", *(heading.name.casefold() for heading in found if heading.part == "frequency")}

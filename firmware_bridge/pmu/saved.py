@@ -6,8 +6,8 @@ on standard error.
 
 A CSV recording is recognised by its headings:
 
-- Time: `time`, `timestamp`, `utc`, `date` with `time`, `soc` with `fracsec`, or else an unnamed column or the first.
-  Numbers are seconds, or Unix time in s, ms, µs or ns.
+- Time: `time`, `timestamp`, `utc`, `date` with `time`, `soc` with `fracsec`, or else an unnamed column or the first,
+  unless that only numbers the rows. Numbers are in the heading's unit, or else seconds, or Unix time in s to ns.
 - Phasor: `VA mag` with `VA angle`, or `VA re` with `VA im`, in any order. Also `L1-Mag [Vrms]`, `VAMAG`, `Magnitude
   VA`. Angles are degrees unless the unit is `rad`; `kV` and `kA` are scaled.
 - Frequency: `f`, `freq`, `frequency`. Several (`PMU1:freq`, `PMU2:freq`) divide the columns into stations.
@@ -20,6 +20,8 @@ Two tools' own headings are read too. They follow those tools' public source cod
   Status`, in hexadecimal.
 - openPDC's point tags. Headings: `BAY1-PM1:V`, `BAY1-PA1:VH`, `BAY1:F`, with or without a vendor's letters. Status:
   `BAY1:S`, in decimal. openPDC's own flags for bad data, lost sync and device errors count too.
+- openPDC's signal references. Headings: `BAY1-PM1`, `BAY1-PA1`, `BAY1-FQ`. Status: `BAY1-SF`, as above. They do not
+  tell a current from a voltage, so head a current `BAY1-PM2 (A)`.
 
 COMTRADE files are refused by name. Export their phasors as CSV.
 
@@ -39,7 +41,6 @@ from firmware_bridge.c37118.envelope import FrameError, FrameType, stream_id_of,
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.c37118.splitter import Splitter
 from firmware_bridge.c37118.stream import StreamState
-from firmware_bridge.pmu.csv_recording import read_recording
 
 MAX_STREAMS = 256  # in one file
 
@@ -65,7 +66,9 @@ def read_saved(path: Path, note: Callable[[str], None], nominal_hz: float | None
                         "its phasors as CSV, with a time column and headings such as 'VA mag' and 'VA angle'. If it "
                         "holds only waveform samples, record the PMU's stream instead, with akooc pmu --save"
                     )
-                yield from read_recording(path, nominal_hz)
+                from firmware_bridge.pmu.csv_recording import read_recording  # only this needs numpy
+
+                yield from read_recording(path, note, nominal_hz)
                 return
             yield from _stream_frames(path, chain([start], iter(partial(file.read, _CHUNK_BYTES), b"")), note)
     except OSError as error:

@@ -14,7 +14,8 @@ Each of pandapower's tables becomes:
 - `motor`, `ward`, `xward`, `asymmetric_load`: Balanced loads. An `xward` loses its voltage source.
 - `sgen`, `asymmetric_sgen`: `pv`.
 - `gen`: `diesel`, at the Q that holds its `vm_pu`. With `--tied` and no `ext_grid`, the slack is the grid.
-- `storage`: A grid-forming `inverter`.
+- `storage`: A grid-forming `inverter` with its limits, and a `battery` with its energy and charge. Without `sn_mva`,
+  it is rated for the larger of `-min_p_mw`, which limits discharging, and `max_p_mw`.
 - `ext_grid`: `grid`, open unless `--tied`. It keeps its short-circuit impedance, which pandapower's power flow omits;
   tied, the voltage behind that is set to give `vm_pu`.
 - Anything else, or out of service, or cut off: Left out.

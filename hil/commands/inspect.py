@@ -38,13 +38,11 @@ from rich.text import Text
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
-from akooc._files.text import printable
 from hil.plant.build import check_stable, plant_modes, steady_state
-from hil.plant.elements import Load, Pv
 from hil.plant.flows import flows
-from hil.plant.spec import PlantSpec, load_plant
+from hil.plant.spec import load_plant
 from hil.plant.view.drawing import one_line_svg
-from hil.plant.view.tables import Listing, flow_listings, mode_listings
+from hil.plant.view.tables import Listing, flow_listings, mode_listings, profile_listings
 from hil.plant.view.text import TO_ASCII, one_line
 from hil.report import page
 
@@ -67,7 +65,7 @@ def command(
     spec = load_plant(locate("plants", plant))
     if fidelity:
         spec = spec.model_copy(update={"fidelity": fidelity.value})
-    state, listings, problem = None, _profile_listings(spec), None
+    state, listings, problem = None, profile_listings(spec), None
     summary = ""
     try:
         circuit = steady_state(spec)
@@ -102,18 +100,6 @@ def command(
     if problem:
         raise problem
     console.print(summary, soft_wrap=True)
-
-
-def _profile_listings(spec: PlantSpec) -> list[Listing]:
-    rows = []
-    elements: tuple[Load | Pv, ...] = (*spec.loads, *spec.pvs)
-    for element in elements:
-        if element.profile and (read := (curve := spec.curves[element.name]).reading):
-            figures = (read.span_s / 3600, curve.at(0, 1)[0], read.peak_kw, read.energy_kwh)
-            source = printable(f"'{element.profile.column}' in {element.profile.file}", 200)
-            rows.append((element.name, f"{source}: {read.words}", *(f"{figure:z.2f}" for figure in figures)))
-    header = ("profile", "read as", "hours", "start kW", "peak kW", "kWh")
-    return [Listing("Profiles", header, rows, 2)] if rows else []
 
 
 def _table(listing: Listing) -> Table:

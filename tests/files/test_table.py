@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from akooc._files.cells import inert
 from akooc._files.errors import InputError
 from akooc._files.table import read_table
+from akooc._files.times import read_times
 
 CLEAN = "time_s,p_kw\n0,1234.5\n0.5,-7.25\n"
 
@@ -14,6 +15,11 @@ CLEAN = "time_s,p_kw\n0,1234.5\n0.5,-7.25\n"
 def table(folder, content):
     (folder / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return read_table(folder / "t.csv")
+
+
+def seconds(found, column=0, relative=True):
+    times = read_times(found.only(column), relative=relative)
+    return [float(times.first_s) + since_s for since_s in times.since_s]
 
 
 @pytest.mark.parametrize(
@@ -35,7 +41,8 @@ def table(folder, content):
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     found = table(tmp_path, content)
-    assert (found.seconds(found.find("time_s")), found.numbers(found.find("p_kw"))) == ([0, 0.5], [1234.5, -7.25])
+    assert seconds(found, found.find("time_s")) == [0, 0.5]
+    assert found.numbers(found.find("p_kw")).tolist() == [1234.5, -7.25]
 
 
 @pytest.mark.parametrize(
@@ -46,7 +53,7 @@ def test_another_cell_settles_what_a_mark_before_three_digits_means(tmp_path, ce
 
 
 def test_a_last_column_needs_no_name(tmp_path):
-    assert table(tmp_path, "p,\n1,5\n2,6").numbers(1) == [5, 6]
+    assert table(tmp_path, "p,\n1,5\n2,6").numbers(1).tolist() == [5, 6]
 
 
 def test_blank_cells_are_nan(tmp_path):
@@ -64,28 +71,33 @@ def test_blank_cells_are_nan(tmp_path):
         "21/03/24 14:05:00.25",
         "3/21/2024 2:05:00.25 PM",
         "21-Mar-2024 14:05:00.25",
+        "20240321T140500.25Z",
+        "2024-03-21 15:05:00.25 GMT+0100",
         "Thursday, March 21, 2024 14:05:00.25",
     ],
 )
 def test_dates_are_read_in_their_usual_spellings(tmp_path, cell):
-    assert table(tmp_path, f"time;p\n{cell};1").instants(0) == [1711029900.25]
+    assert seconds(table(tmp_path, f"time;p\n{cell};1"), relative=False) == [1711029900.25]
 
 
 def test_clock_times_run_on_past_midnight(tmp_path):
-    assert table(tmp_path, "time,p\n23:45,1\n00:00,1\n0:15:30,1").seconds(0) == [85500, 86400, 87330]
+    assert seconds(table(tmp_path, "time,p\n23:45,1\n00:00,1\n0:15:30,1")) == [85500, 86400, 87330]
 
 
 def test_an_unclear_date_passes_only_where_it_makes_no_difference(tmp_path):
     found = table(tmp_path, "time,p\n01/02/2024 10:00,1\n01/02/2024 10:15,1")
-    assert found.seconds(0)[1] - found.seconds(0)[0] == 900
+    assert seconds(found)[1] - seconds(found)[0] == 900
     with pytest.raises(InputError, match="line 2, column 'time': '01/02/2024 10:00' may have its day or its month"):
-        found.instants(0)
+        seconds(found, relative=False)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("t;p\n1;1.234", "line 2, column 'p': '1.234' may have a decimal mark or a thousands separator"),
+        *((f"t{s}p\n0{s}950\n1{s}1.040", "line 3, column 'p': '1.040' may have a decimal mark") for s in "\t|"),
+        ("t,site,p\n0,Barn,#DIV/0!\n1,Barn,2\n2,Barn,3", "line 2, column 'p': '#DIV/0!' is not a number"),
+        ("40\n41\n42", r"names is missing; add one .* time \(h\),P \(kW\). Each row needs its time too"),
         ("t,p\n0,1\n1,2,5", "line 3 has 3 cells, but the header on line 1 has 2; .* need a decimal point"),
         ("t,p\n0,1\n\n1,1_0", "line 4, column 'p': '1_0' is not a number"),
         ("t,p\n0,1e999", "is too large"),
@@ -102,20 +114,20 @@ def test_an_unclear_date_passes_only_where_it_makes_no_difference(tmp_path):
 def test_what_is_unclear_or_wrong_is_named_with_its_line(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         found = table(tmp_path, content)
-        found.seconds(0), found.numbers(found.find("p"))
+        seconds(found), found.numbers(found.find("p"))
 
 
 @given(st.lists(st.floats(-1e9, 1e9), min_size=1), st.sampled_from(";\t|"))
 def test_decimal_commas_give_back_the_same_numbers(tmp_path, values, separator):
     rows = [f"0,5{separator}{value!r}".replace(".", ",") for value in values]
-    assert table(tmp_path, "\n".join([f"time{separator}power", *rows])).numbers(1) == values
+    assert table(tmp_path, "\n".join([f"time{separator}power", *rows])).numbers(1).tolist() == values
 
 
 @given(st.text('0123456789.,;:/-"\n\r\t e#tp²٣', max_size=60))
 def test_any_text_gives_values_or_a_message(tmp_path, text):
     try:
         found = table(tmp_path, "t,p\n" + text)
-        assert len(found.seconds(0)) == len(found.numbers(len(found.header) - 1)) == len(found.rows)
+        assert len(seconds(found)) == len(found.numbers(len(found.header) - 1)) == len(found.cells)
     except InputError as error:
         assert str(error).startswith(str(tmp_path))
 

@@ -128,7 +128,7 @@ def test_all_errors_come_at_once_each_with_its_key(tmp_path):
         ("a = [1,\n2", "line 2: 2: unclosed array"),
         ("# nothing\n", "the file is empty"),
         (b"PK\x03\x04...", "this is a workbook"),
-        (CLEAN.encode("utf-16")[:-1], "its UTF-16 text is cut off"),
+        (CLEAN.encode("utf-16")[:-1], "not a text file, or its text is cut off"),
         pytest.param("a = " + "[" * 5000, "tables and lists are nested deeper than the limit of 32", id="lists"),
         pytest.param("a" + ".a" * 40 + " = 1", "tables and lists are nested deeper", id="key"),
         pytest.param("a" + ".a" * 500_000 + " = 1", "tables and lists are nested deeper", id="endless key"),

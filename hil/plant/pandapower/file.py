@@ -29,11 +29,14 @@ class Row:
     def in_service(self) -> bool:
         return bool(self.cells.get("in_service", True))
 
+    def states(self, column: str) -> bool:
+        return math.isfinite(self.number(column, math.nan))
+
     def number(self, column: str, default: float | None = None) -> float:
         value = self.cells.get(column)
         if isinstance(value, int | float) and math.isfinite(value):
             return float(value)
-        if default is None:
+        if default is None or (isinstance(value, str) and value):
             raise ValueError(f"{self}: {column} is {value!r:.40}, and a number is needed")
         return default
 

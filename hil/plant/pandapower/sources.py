@@ -26,6 +26,9 @@ def add_sources(draft: Draft, inverters: Sequence[tuple[str, float]], tied: bool
         gens = [row for row in gens if row not in grids]
         for row in grids:
             draft.assumed["the grid, since it is the slack"].append(row)
+    for row in (*gens, *draft.usable("sgen", "bus")):
+        if any(map(row.states, ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"))):
+            draft.left_out["its limits on P and Q"].append(row)
     for row in grids[1:]:
         draft.left_out["a plant has one grid tie"].append(row)
     solved = _solved(draft, gens, stores, grids[:1])
@@ -88,9 +91,25 @@ def _add_diesels(draft: Draft, gens: list[Row], grids: list[Row], solved: Solved
 
 def _add_storage(draft: Draft, row: Row, share_kva: float, start: Solved | None, tied: bool) -> None:
     bus, kva = draft.bus(row), -row.kva()
-    stated_kva = 1000 * (row.number("sn_mva", 0) or row.number("max_p_mw", 0))
-    rating_kva = max(stated_kva or _assumed_kva(share_kva, bus), abs(kva) * (HEADROOM if tied else 1))
-    added = _add_inverter(draft, row, bus, rating_kva, start, kva)
+    stated_kva = 1000 * row.number("sn_mva", 0)
+    # pandapower counts storage as a load, so its lowest power is the limit on discharging.
+    columns = {"p_min_kw": "max_p_mw", "p_max_kw": "min_p_mw", "q_min_kvar": "max_q_mvar", "q_max_kvar": "min_q_mvar"}
+    limits = {key: -1000 * row.number(column) for key, column in columns.items() if row.states(column)}
+    discharge_kw = limits.get("p_max_kw") or _assumed_kva(share_kva, bus)
+    rating_kva = stated_kva or max(discharge_kw, -limits.get("p_min_kw", 0))
+    added = _add_inverter(draft, row, bus, max(rating_kva, abs(kva) * (HEADROOM if tied else 1)), start, kva)
+    added |= {key: round(limit, 4) + 0 for key, limit in limits.items() if abs(limit) < added["rating_kva"]}
+    if (energy_mwh := row.number("max_e_mwh", 0)) > 0:
+        added["battery"] = {
+            "energy_kwh": 1000 * energy_mwh,
+            "soc_pct": row.number("soc_percent", 50),
+            "min_soc_pct": 100 * row.number("min_e_mwh", 0) / energy_mwh,
+            "max_soc_pct": 100.0,
+        }
+        if not row.states("soc_percent"):
+            draft.assumed["half charged, as it has no soc_percent"].append(row)
+    else:
+        draft.assumed["never empty or full, as it has no max_e_mwh"].append(row)
     if tied and not start:
         added |= {"p_kw": kva.real, "q_kvar": kva.imag}
     draft.assumed["a grid-forming inverter"].append(row)

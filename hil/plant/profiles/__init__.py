@@ -1,23 +1,27 @@
 """Load and PV power over time, from CSV files.
 
-Run `akooc-hil inspect` on a plant to see how each of its profiles was read.
+`akooc-hil inspect` shows how each profile was read.
 
 A column may hold:
 
-- Power, in W to GW, and in kW if no unit is given.
+- Power, in W to GW, or in kW if the file names no other unit anywhere.
 - Energy for each interval, in Wh to GWh or J to GJ. The interval's mean power stands at the row's time. Intervals must
   be even, apart from missing rows.
 - A meter's counter, in the same units. The mean power between two readings stands midway between them. With `kind =
   "counter"`, a restart is bridged.
 
 The unit may stand in the heading, a row of units, a legend, a `Unit` column or a title such as `Unit: W`. A column in
-kVA, A, % or W/m² needs a `scale`.
+kVA, A, % or W/m² needs a `scale`. So does `Building W`, whose W may be a name; `Power W` and `building_w` are watts.
+Where the column has no unit and the file names one elsewhere, the message asks for the `scale` or the `kind`.
 
 Energy is a counter if it never falls and is named as one, as `Meter reading` and `Total yield` are. It is energy for
 each interval if it rises at most three times as often as it falls. Otherwise the message asks for the `kind`.
 
 Times are read like this:
 
+- The column: The one headed `time`, or else the first. If that has neither dates nor a time's heading, or only numbers
+  the rows, it is the one column of dates. Otherwise the message asks for the `time_column`.
+- The order: Oldest first, or newest first.
 - Numbers: The heading's unit, from `ns` to `d`. Without one: Unix time in s, ms, µs or ns, .NET ticks, or else seconds.
   A year of rows without a unit is refused.
 - `Date` with `Time` or `Hour`; `Month`, `Day` and `Hour`, with or without `Year` and `Minute`: One time.

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from akooc._files.errors import InputError
-from akooc._files.table import Table, read_table
-from edge.site.fleet import Floats
+from akooc._files.table import Floats, Table, read_table
+from akooc._files.text import printable
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
 from hil.plant.profiles.power import read_power
-from hil.plant.profiles.times import read_times
+from hil.plant.profiles.times import read_log
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,19 +69,20 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
 
 
 def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
-    column = table.column(profile.column)
-    times = read_times(table, profile.time_column, column)
-    power = read_power(table, column, times, profile)
+    log = read_log(table, table.column(profile.column), profile.time_column)
+    power = read_power(log, profile)
     p_kw, span_s = power.p_kw, float(power.time_s[-1])
     low, high = (0.0, MAX_KVA) if isinstance(element, Load) else (-element.rating_kva, 1.5 * element.rating_kva)
     if (wrong := ~((low <= p_kw) & (p_kw <= high))).any():
+        first = wrong.argmax()
         raise InputError(
-            f"{table.where(int(power.rows[wrong.argmax()]), column)}: it is outside {low:g} to {high:g} kW, "
-            f"being {p_kw[wrong.argmax()]:g} kW if read as {power.words}; check profile.scale"
+            f"{log.where(log.time_s.searchsorted(power.time_s[first]))}: it is outside {low:g} to {high:g} kW, "
+            f"being {p_kw[first]:g} kW if read as {power.words}; check profile.scale"
         )
     if profile.start_s > span_s:
         raise InputError(f"start_s: {table.path} covers only {span_s:g} s")
-    words = [power.words, times.words]
+    source = printable(f"'{profile.column}' in {profile.file}", 200)
+    words = [f"{source}: {power.words}", log.words]
     reading_kw = float(p_kw.max())
     if isinstance(element, Pv):  # an inverter clips what its panels offer
         p_kw = np.minimum(p_kw, math.sqrt(max(element.rating_kva**2 - element.q_kvar**2, 0)))

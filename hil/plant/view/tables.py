@@ -1,4 +1,4 @@
-"""The power flow and the modes as tables, for a terminal or a page."""
+"""The profiles, the power flow and the modes as tables, for a terminal or a page."""
 
 import cmath
 import math
@@ -19,6 +19,20 @@ class Listing:
     header: tuple[str, ...]
     rows: Sequence[tuple[str, ...]]
     text_columns: int = 1  # the rest are numbers
+
+
+def profile_facts(spec: PlantSpec) -> dict[str, str]:
+    """How each profile was read, as lines for a report."""
+    return {f"Profile of {name}": curve.reading.words for name, curve in spec.curves.items() if curve.reading}
+
+
+def profile_listings(spec: PlantSpec) -> list[Listing]:
+    rows = []
+    for name, curve in spec.curves.items():
+        if read := curve.reading:
+            figures = (read.span_s / 3600, curve.at(0, 1)[0], read.peak_kw, read.energy_kwh)
+            rows.append((name, read.words, *(f"{figure:z.2f}" for figure in figures)))
+    return [Listing("Profiles", ("profile", "read as", "hours", "start kW", "peak kW", "kWh"), rows, 2)] if rows else []
 
 
 def flow_listings(spec: PlantSpec, flows: Flows) -> list[Listing]:

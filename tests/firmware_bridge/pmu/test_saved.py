@@ -60,6 +60,7 @@ def test_columns_are_found_by_their_headings(tmp_path, header, cells):
         ("time", lambda n: f"{1711029900_000 + 20 * n}"),
         ("UTC", lambda n: f"2024-03-21T15:05:00.{20 * n:03}+01:00"),
         ("Date,Time", lambda n: f"03/21/2024,2:05:00.{20 * n:03} PM"),
+        (",Zeit", lambda n: f"{n},21.03.2024 14:05:00.{20 * n:03}"),
         ("SOC,FRACSEC", lambda n: f"1711029900,{20_000 * n}"),
     ],
 )
@@ -117,6 +118,15 @@ def test_openpdcs_point_tags_are_read_with_its_own_status_flags(tmp_path, vendor
     assert [f.stations[0].synchronised for f in frames] == [True, False, True, False, True, True]
 
 
+def test_openpdcs_signal_references_are_read_and_an_unstated_kind_is_noted(tmp_path):
+    header, notes = "Timestamp,MILL-FQ,MILL-DF,MILL-PM1,MILL-PA1,MILL-PM2 (A),MILL-PA2,MILL-SF", []
+    last = read(tmp_path, recording(header, lambda n: f"{n / 30},59.98,0.1,277,0,5,90,8192"), notes)[-1]
+    (config,), (station,) = last.configuration.stations, last.stations
+    assert (config.name, [channel.kind for channel in config.phasors]) == ("MILL", ["voltage", "current"])
+    assert (station.stat, station.frequency_hz, *station.phasors) == pytest.approx((0x2000, 59.98, 277, 5j))
+    assert "end a current's with (A)" in notes[0]
+
+
 @pytest.mark.parametrize(
     ("heading", "cells", "words"),
     [
@@ -155,12 +165,14 @@ def test_each_part_of_a_comtrade_record_is_named_as_such(tmp_path, name, content
     [
         (b"", "the file is empty"),
         ("time,V mag,V ang,Status\n0,230,0,0\n0.02,230,0,8000", "'8000' may be hexadecimal or decimal"),
+        ("time,V mag,V ang,Status\n0,230,0,0\n0.02,230,0,400", "'400' may be hexadecimal or decimal"),
+        (",V mag,V ang,f\n0,230,0,50\n1,230,1,50", "there is no time column"),
         ("time,V mag,V ang,Status\n0,230,0,0\n0.02,230,0,lost", "'lost' is not a STAT word"),
         ("time,V mag,V ang\n21/03 10:00:00,230,0", "has no year"),
         (data() * 3, "no C37.118 data frame could be read; data frames with no CFG-2 or CFG-3 before them: 3"),
         (frame(3, b"\0\0\0\1\xff\xff") + data(), "the configuration ends before all that it announces"),
         (b"\xd4\xc3\xb2\xa1" + bytes(40), "packet capture"),
-        (bytes(range(256)), "not a text file"),
+        (b"\x7fELF" + bytes(range(256)), "not a text file"),
         ("Dear all,\nthe PMU is fitted.", "this is no table"),
         ("time,p_kw\n0,1\n1,2", "such as 'VA mag' and 'VA angle'; the columns are: time, p_kw"),
         ("V mag,V ang\n230,0\n230,1", "there is no time column"),

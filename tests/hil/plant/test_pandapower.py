@@ -168,6 +168,17 @@ def test_sources_without_sizes_are_rated_to_carry_an_island_and_that_is_noted(ne
     assert f"storage 0: a rating of {spec.ders[0].rating_kva:.0f} kVA, as it has none" in capsys.readouterr().err
 
 
+def test_storage_is_rated_for_its_discharge_and_keeps_its_limits_and_its_charge(net, tmp_path, capsys):
+    pp.create_storage(net, feeder(net), 0, 2, soc_percent=80, min_e_mwh=0.2, min_p_mw=-0.5, max_p_mw=0.1)
+    pp.create_sgen(net, 1, 0.01, max_p_mw=0.02)
+    (der,) = imported(net, tmp_path).ders
+    assert (der.rating_kva, der.p_min_kw, der.p_max_kw) == (500, -100, None)
+    assert (der.battery.energy_kwh, der.battery.soc_pct, der.battery.min_soc_pct) == (2000, 80, 10)
+    notes = capsys.readouterr().err
+    assert "sgen 0: its limits on P and Q" in notes
+    assert "needs editing" not in notes
+
+
 def test_a_start_away_from_the_networks_power_flow_is_reported(net, tmp_path, capsys):
     net.ext_grid["s_sc_max_mva"], net.ext_grid["rx_max"] = 1.0, 1.0
     feeder(net, 0.2)

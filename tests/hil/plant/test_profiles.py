@@ -9,6 +9,8 @@ from akooc._files.errors import InputError
 from hil.commands import inspect
 from hil.plant.elements import Load
 from hil.plant.profiles.curves import read_curves
+from hil.plant.spec import load_plant
+from hil.plant.view.tables import profile_facts
 from tests.hil.plant.plants import one_inverter
 
 
@@ -35,6 +37,9 @@ def half_hourly(heading, *values):
         ("Wing W load", 36),
         ("Wing (W) kW", 36),
         ("WE 3", 36),
+        ("Power W", 0.036),
+        ("building_w", 0.036),
+        ("Flow", 36),
         ("Import (kWh/h)", 36),
         ("Import (kWh)", 72),
         ("kWh import", 72),
@@ -111,6 +116,16 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("t,P\n638500000000000000,3\n638500036000000000,1.5", None),
         ("Meter 4\nUnit: W\nt,P\n0,3000\n3600,1500", "P"),
         ("time,Usage,Units\n0:00,3000,Wh\n1:00,1500,Wh", "Usage"),
+        (",ts,kw\n0,2025-06-14 12:00:00,3\n1,2025-06-14 13:00:00,1.5", None),
+        ("No.,Interval start,kw\n1,2025-06-14 12:00:00,3\n2,2025-06-14 13:00:00,1.5", None),
+        ("time,Stamp,kw\n0,2025-06-14 12:00:00,3\n1,2025-06-14 13:00:00,1.5", None),
+        ("Meter,kW,Read Date and End Time\n7,3,14-05-2024 10:00\n7,1.5,14-05-2024 11:00", "kW"),
+        ("kW,When\n3,10:00\n1.5,11:00", "kW"),
+        ("x,Fitted,P\n0,2020-05-01,3\n3600,2020-05-01,1.5", None),
+        ("Site,Mill\nUOM,kWh\n\nNo,Date,Start Time,Use\n7,5/14/2024,1:00 AM,3\n7,5/14/2024,2:00 AM,1.5", "Use"),
+        ("Export 7\ntime,a,b,c,d,P\n0:00,x,x,x,x,3\n1:00,x,x,x,x,1.5", "P"),
+        ("time,state\n10:00,3\n10:20,unavailable\n10:40,unknown\n11:00,1.5", None),
+        ("time,Q (kvar),v_pu,G (W/m2),P\n0:00,1,1,1,3\n1:00,1,1,1,1.5", None),
     ],
 )
 def test_an_export_gives_its_power_and_its_times(text, column, tmp_path):
@@ -131,6 +146,33 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
     assert curve(tmp_path, text, kind="energy").p_kw[:2] == pytest.approx([4, 8])
     assert curve(tmp_path, text, kind="energy", scale=10).p_kw[:2] == pytest.approx([40, 80])
     assert curve(tmp_path, text, scale=2).p_kw[:2] == pytest.approx([4, 8])
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "setting", "p_kw"),
+    [
+        ("time,Type,P\n0:00,Import (kWh),5\n0:30,Import (kWh),4", 'kind = "energy"', {"kind": "energy"}, 10),
+        ("time,P\n0:00,5\n0:30,4\nAll figures are Wh", "scale = 0.001", {"kind": "energy", "scale": 0.001}, 0.01),
+        ("time,P\n# logged in MW\n0:00,5\n0:30,4", "scale = 1000", {"scale": 1000}, 5000),
+        ("time,PV (W),P\n0:00,1,5\n0:30,1,4", "scale = 0.001", {"scale": 0.001}, 0.005),
+        ("time,Q (Mvar),P\n0:00,1,5\n0:30,1,4", "names Mvar", {"scale": 1000}, 5000),
+        ("time,Building W\n0:00,39\n0:30,40", "in kW, set profile.scale = 1;", {"scale": 1}, 39),
+        (",P\n0,5\n1,4", "set profile.time_column", {"time_column": ""}, 5),
+        ("id,age (min),P\n1,0,5\n2,30,4", "set profile.time_column", {"time_column": "age (min)"}, 5),
+        ("id,From,To,P\n1,0:00,0:30,5\n2,0:30,1:00,4", "set profile.time_column", {"time_column": "From"}, 5),
+    ],
+)
+def test_what_a_file_leaves_open_is_settled_by_the_key_that_the_message_names(text, message, setting, p_kw, tmp_path):
+    with pytest.raises(InputError, match=message):
+        curve(tmp_path, text)
+    assert curve(tmp_path, text, **setting).p_kw[0] == pytest.approx(p_kw)
+
+
+def test_a_log_with_the_newest_row_first_is_turned_over_through_a_change_of_the_clocks(tmp_path):
+    rows = [f"2025-10-26 {clock},{k}" for k, clock in enumerate(["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"])]
+    found = curve(tmp_path, "\n".join(["time,P", *rows[::-1]]))
+    assert (found.time_s.tolist(), found.p_kw.tolist()) == ([1800 * k for k in range(6)], list(range(6)))
+    assert "newest first" in found.reading.words
 
 
 def test_a_missing_row_does_not_dilute_the_next_intervals_energy(tmp_path):
@@ -179,7 +221,7 @@ def test_time_runs_evenly_through_a_change_of_the_clocks_and_no_other_gap(day, c
         ("Date/Time,P\n 12/21  24:00:00,1\n 01/01  01:00:00,1", {}, "design days"),
         ("time,P\n01/01 23:00,1\n01/02 00:00,1", {}, "may have its day or its month first"),
         ("time,unit,P\n0:00,W,1\n1:00,kW,1", {}, "several units"),
-        pytest.param("n,P\n" + "".join(f"{n},1\n" for n in range(8760)), {}, "look like a year", id="year"),
+        pytest.param("t,P\n" + "".join(f"{n},1\n" for n in range(8760)), {}, "look like a year", id="year"),
     ],
 )
 def test_what_could_be_misread_is_refused_with_its_fix(text, profile, message, tmp_path):
@@ -214,3 +256,6 @@ def test_inspect_shows_how_a_column_was_understood(tmp_path, capsys, monkeypatch
     inspect.command(str(tmp_path / "plant.toml"))
     (line,) = (line for line in capsys.readouterr().out.splitlines() if "energy in kWh for each 30 min" in line)
     assert line.split()[-4:] == ["1.00", "20.00", "30.00", "30.00"]
+    assert profile_facts(load_plant(tmp_path / "plant.toml")) == {
+        "Profile of load": "'Use (kWh)' in p.csv: energy in kWh for each 30 min; time from 'time', by the clock"
+    }

@@ -1,0 +1,121 @@
+"""The unit of a profile's column, where the file states it."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from akooc._files.dates import HOUR_S, is_time
+from akooc._files.errors import InputError
+from akooc._files.numbers import is_number
+from akooc._files.table import Table
+from akooc._files.text import printable
+
+COUNTER = re.compile(r"(?i)counter|meter.?reading|register|cumul|lifetime|total.?yield|e.total|z[äa]e?hlerstand")
+
+_UNIT = re.compile(
+    r"(?i)(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el|(?<=[km]w)e))?"
+    r"(?: ?/ ?(h|\d+ ?min))?"
+)
+_PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
+_NOT_POWER = re.compile(r"(?i)[km]?(?:var?h?|v|ah?|wp|btu(?:/hr?)?)|hp|%|p\.?u\.?|°?[cf]|hz|[km]?wh?/.+")
+# Among other words. A lone W counts only where a unit would stand.
+_MENTION = re.compile(
+    r"(?i)(?<![a-z])((?:[kmg]w|[kmg]?wh|[kmg]j|[km]?varh?|[km]vah?|(?:kilo|mega)?watts?)(?![a-z/])|p\.?u\b)"
+    r"|(?:[\[(_]|\bin |^)(w(?![\w/])|%)"
+)
+_POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
+_BRACKETS = re.compile(r"[\[({]\s*(?:in )?([^\[\](){}]*?)\s*[\])}]")
+
+
+@dataclass(frozen=True, slots=True)
+class Unit:
+    name: str
+    factor: float  # to kW or kWh
+    is_energy: bool
+
+
+def read_unit(table: Table, column: int, kind: str | None) -> Unit:
+    place = f"{table.path}: '{printable(table.header[column])}'"
+    for text in _statements(table, column):
+        if unit := _parsed(text):
+            if kind and unit.is_energy == (kind == "power"):
+                raise InputError(f'{place} is in {text}, which does not fit kind = "{kind}"; set profile.scale too')
+            return unit
+        if _NOT_POWER.fullmatch(text):
+            raise InputError(
+                f"{place} is in {printable(text)}, which is neither active power nor energy; choose another column, "
+                "or set profile.scale to the kW that one of its units stands for"
+            )
+    is_energy = kind in ("energy", "counter")
+    assumed = "kWh" if is_energy else "kW"
+    if other := next((text for text in _mentions(table, column) if text.lower() not in ("kw", assumed.lower())), None):
+        raise InputError(
+            f"{place} has no clear unit, and the file names {other}. If the column is in {assumed}, set "
+            f"profile.scale = 1; if in {other}, set {_setting(_parsed(other))}"
+        )
+    if not kind and (re.search("(?i)energ|yield", table.header[column]) or COUNTER.search(table.header[column])):
+        raise InputError(f"{place} may be energy, and has no unit; set profile.kind, which then means kW or kWh")
+    return Unit(f"{assumed} (assumed)", 1.0, is_energy)
+
+
+def _parsed(text: str) -> Unit | None:
+    if not (found := _UNIT.fullmatch(text)):
+        return None
+    prefix, base, hours, per = found.groups("")
+    joules = base[0] in "jJ"
+    factor = 1e-6 if prefix + base == "mW" else _PREFIXES[prefix.lower()] / (HOUR_S if joules else 1)
+    return Unit(text.replace("kw", "kW"), factor, bool(joules or hours) and per.lower() != "h")
+
+
+def _setting(unit: Unit | None) -> str:
+    if unit is None:
+        return "profile.scale to the kW that one of them stands for"
+    kind = ['profile.kind = "energy" or "counter"'] * unit.is_energy
+    return ", with ".join(kind + [f"profile.scale = {unit.factor:g}"] * (unit.factor != 1))
+
+
+def _statements(table: Table, column: int) -> Iterator[str]:
+    """All that may state the column's own unit, the surest first."""
+    heading = table.header[column][:300]
+    yield table.units[column].strip("[]() ")
+    yield from re.findall(r"[\])}] +([kMG]Wh?)$", heading)  # as in "Wing (W) kW"
+    yield from (text for text in _BRACKETS.findall(heading)[::-1] if not re.fullmatch("[A-CF]", text))  # not a phase
+    words = re.findall(r"[^\W_]+(?:/(?:m\^?[2²]|h|kWp)\b)?", re.sub(r"(?<=[a-z]{2})(?=[kKM]Wh?$|Wh?$)", " ", heading))
+    yield from (word for word in words[-1:] if len(word) > 1 or (word in "Ww" and not _may_be_a_name(heading)))
+    # Further in, one letter is no unit, and nor is the size in "1 MW roof".
+    inner = zip(["", *words], words, strict=False)
+    yield from (word for before, word in inner if len(word) > 1 and not before.isdecimal() and _UNIT.fullmatch(word))
+    yield from _BRACKETS.findall(table.notes[column][:300])[::-1]
+    yield from (text for text in _BRACKETS.findall(heading) if text in "AC")
+    if (beside := table.find("unit", "units", "uom", "einheit")) is not None:
+        if len(units := set(table.cells[:, beside]) - {""}) > 1:
+            raise InputError(f"{table.path}: the rows have several units; keep those of one quantity")
+        yield from units
+    titled = re.findall(r"(?i)\b(?:units?|uom|einheit|(?:values|power|energy) (?:are )?in)\W+([\w/]+)", table.remarks)
+    if len(units := {text for text in titled if _UNIT.fullmatch(text) or _NOT_POWER.fullmatch(text)}) == 1:
+        yield from units
+    if heading == "P" and "H_sun" in table.header:  # PVGIS, without its legend
+        yield "W"
+
+
+def _may_be_a_name(heading: str) -> bool:
+    """The W of "Building W" may be, unlike that of "Power W" or "building_w"."""
+    return bool(re.search(r"[^\W_][- ]?[Ww]$", heading)) and not _POWER_IN_W.search(heading)
+
+
+def _mentions(table: Table, column: int) -> Iterator[str]:
+    """The units of power and energy that the file names anywhere else."""
+    if re.search(r"[- ][Ww]$|[a-z]W$", table.header[column]):
+        yield "W"
+    # A voltage in pu, or a kvar beside it, casts no doubt on a column in kW.
+    beside = [*table.header[:column], *table.header[column + 1 :], *table.units]
+    yield from (unit for text in beside for unit in _mentioned(text) if not re.match("(?i)kva|[p%]", unit))
+    yield from _mentioned(table.remarks)
+    for cells in table.cells.T:
+        first = next(filter(None, cells), "0")
+        if not (is_number(first) or is_time(first)):
+            yield from (unit for text in dict.fromkeys(cells) for unit in _mentioned(text))
+
+
+def _mentioned(text: str) -> Iterator[str]:
+    return (found[1] or found[2] for found in _MENTION.finditer(text))
