@@ -104,7 +104,7 @@ class Table:
         """The column's numbers in Python's spelling."""
         cells = self.cells[:, column]
         if self._plain(column) is not None:
-            return cells
+            return np.strings.replace(cells, ",", ".")
         spellings = np.fromiter(map(spelling_of, cells), np.uint8)
         if (text := spellings == Spelling.TEXT).any():
             raise self.refusal(int(text.argmax()), column, "is not a number")
@@ -132,12 +132,16 @@ class Table:
             raise InputError(f"{self.where(int(wrong.argmax()), column)}: {cause}")
 
     def _plain(self, column: int) -> Floats | None:
-        """The values, if each is in Python's spelling already. That is the usual case, and much the quicker."""
+        """The values, if all have the file's decimal mark and nothing else. That is usual, and much the quicker."""
         cells = self.cells[:, column]
-        if self.separator == "," and not np.strings.count(cells, "_").any():
-            with contextlib.suppress(ValueError), np.errstate(over="ignore"):
-                values = cells.astype(float)
-                return values if np.isfinite(values).all() else None
+        if self.marks == {Spelling.COMMA} and not np.strings.count(cells, ".").any():
+            cells = np.strings.replace(cells, ",", ".")
+        elif self.marks != {Spelling.POINT} and self.separator != ",":
+            return None
+        with contextlib.suppress(ValueError), np.errstate(over="ignore"):
+            values = cells.astype(float)
+            if np.isfinite(values).all() and not np.strings.count(cells, "_").any():  # Python reads 1_0 as 10
+                return values
         return None
 
 

@@ -71,16 +71,17 @@ def _headed(table: Table, words: str) -> int | None:
 
 def _unless_open(table: Table, column: int, taken: Collection[int]) -> int | None:
     """`column` if it can be the time, or else the only column of dates."""
+    first = table.cells[0, column]
     free = [k for k in range(len(table.header)) if k not in taken]
     dated = [k for k in free if _holds_times(table, k) and len(set(table.cells[:2, k])) > 1]
     headed = [k for k in free if _SPEAKS_OF_TIME.search(table.header[k])]
-    if column in free and (is_time(table.cells[0, column]) or _unit(table, column)):
+    if column in free and (is_time(first) or (is_number(first) and _unit(table, column))):
         return column
     if len(dated) == 1 and (column not in headed or _counts_rows(table, column)):
         return dated[0]
     if column in headed:
         return column
-    return None if dated or headed or not is_number(table.cells[0, column]) or _counts_rows(table, column) else column
+    return None if dated or headed or not is_number(first) or _counts_rows(table, column) else column
 
 
 def _counts_rows(table: Table, column: int) -> bool:
@@ -156,6 +157,8 @@ def _midnights(source: Table, days: list[str], starts: list[int], relative: bool
     if (differ := apart_s != (apart_s[0] if relative else 0)).any():
         advice = "may have its day or its month first; write YYYY-MM-DD, or head it (dd/mm) or (mm/dd)"
         raise source.refusal(starts[differ.argmax()], 0, advice)
+    if (leaps := np.abs(np.diff(readings[0])) >= 365 * DAY_S).any() and not re.search(r"\d{4}", days[0]):
+        raise source.refusal(starts[leaps.argmax() + 1], 0, "may have its year first; write YYYY-MM-DD")
     return readings[0]
 
 

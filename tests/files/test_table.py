@@ -104,6 +104,7 @@ def test_an_unclear_date_passes_only_where_it_makes_no_difference(tmp_path):
         ("t,p\n0,1\n,2", "line 3, column 't': the time is missing"),
         ("t,p\n01/02/2024,1\n02/02/2024,1", "may have its day or its month first"),
         ("t,p\n2024-02-28,1\n2024-02-30,1", "line 3, column 't': '2024-02-30' is not a date"),
+        ("t,p\n24/03/21,1\n24/03/22,1", "line 3, column 't': '24/03/22' may have its year first"),
         ("t,p,P\n0,1,2", "2 columns are headed 'p'"),
         ("0,1\n1,2", "the row with the columns' names is missing"),
         ("t,p\n", "there are no rows below the header"),

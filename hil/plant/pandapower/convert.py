@@ -48,7 +48,7 @@ def convert(net: Network, inverters: Sequence[tuple[str, float]] = (), *, tied: 
             for row in rows:
                 draft.left_out["a plant has no such element"].append(row)
     elements = {table: rows for table, rows in draft.tables.items() if rows}
-    tables = {"format": 1, "nominal_hz": round(net.nominal_hz), "fidelity": "phasor", **elements}
+    tables = {"format": 1, "nominal_hz": net.nominal_hz, "fidelity": "phasor", **elements}
     return Imported(tables, listed(draft.left_out), listed(draft.assumed), voltage_pu)
 
 

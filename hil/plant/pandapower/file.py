@@ -47,7 +47,7 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Network:
-    nominal_hz: float
+    nominal_hz: int
     tables: dict[str, list[Row]]
 
     def rows(self, table: str) -> list[Row]:
@@ -75,7 +75,7 @@ def read_network(path: Path) -> Network:
             )
         frames = {k: v for k, v in net.items() if isinstance(v, dict) and v.get("_class") == "DataFrame"}
         tables = {name: _rows(name, frame, path) for name, frame in frames.items() if not name.startswith("_")}
-        return Network(float(net["f_hz"]), {"bus": tables["bus"], **tables})
+        return Network(round(float(net["f_hz"])), {"bus": tables["bus"], **tables})
     except InputError:
         raise
     except (ValueError, ArithmeticError, KeyError, TypeError, AttributeError, RecursionError):

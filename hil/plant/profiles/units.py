@@ -20,8 +20,8 @@ _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
 _NOT_POWER = re.compile(r"(?i)[km]?(?:var?h?|v|ah?|wp|btu(?:/hr?)?)|hp|%|p\.?u\.?|°?[cf]|hz|[km]?wh?/.+")
 # Among other words. A lone W counts only where a unit would stand.
 _MENTION = re.compile(
-    r"(?i)(?<![a-z])((?:[kmg]w|[kmg]?wh|[kmg]j|[km]?varh?|[km]vah?|(?:kilo|mega)?watts?)(?![a-z/])|p\.?u\b)"
-    r"|(?:[\[(_]|\bin |^)(w(?![\w/])|%)"
+    r"(?im)(?:(?:(?<![a-z])|(?-i:(?=[KMW]|kW)))([kmg]w|[kmg]?wh|[kmg]j|[km]?varh?|[km]vah?|(?:kilo|mega)?watts?)"
+    r"|(?:[\[(_:=\d] ?|\bin |^)(w)|(?:[\[(]|\bin )(%)|(?<![a-z])(p\.?u))(?![a-z]|/m\^?[2²]|/kwp)"
 )
 _POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
 _BRACKETS = re.compile(r"[\[({]\s*(?:in )?([^\[\](){}]*?)\s*[\])}]")
@@ -107,6 +107,7 @@ def _mentions(table: Table, column: int) -> Iterator[str]:
     """The units of power and energy that the file names anywhere else."""
     if re.search(r"[- ][Ww]$|[a-z]W$", table.header[column]):
         yield "W"
+    yield from _mentioned(re.sub(r"\d ?[a-zA-Z]+", "", table.header[column]))  # without the size in "1 MW roof"
     # A voltage in pu, or a kvar beside it, casts no doubt on a column in kW.
     beside = [*table.header[:column], *table.header[column + 1 :], *table.units]
     yield from (unit for text in beside for unit in _mentioned(text) if not re.match("(?i)kva|[p%]", unit))
@@ -118,4 +119,4 @@ def _mentions(table: Table, column: int) -> Iterator[str]:
 
 
 def _mentioned(text: str) -> Iterator[str]:
-    return (found[1] or found[2] for found in _MENTION.finditer(text))
+    return (found[found.lastindex or 0] for found in _MENTION.finditer(text))

@@ -156,6 +156,8 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
         ("time,P\n# logged in MW\n0:00,5\n0:30,4", "scale = 1000", {"scale": 1000}, 5000),
         ("time,PV (W),P\n0:00,1,5\n0:30,1,4", "scale = 0.001", {"scale": 0.001}, 0.005),
         ("time,Q (Mvar),P\n0:00,1,5\n0:30,1,4", "names Mvar", {"scale": 1000}, 5000),
+        ("time,kVA import\n0:00,5\n0:30,4", "names kVA", {"scale": 0.9}, 4.5),
+        ("Demand, kWh/30min\ntime,P\n0:00,5\n0:30,4", "names kWh", {"kind": "energy"}, 10),
         ("time,Building W\n0:00,39\n0:30,40", "in kW, set profile.scale = 1;", {"scale": 1}, 39),
         (",P\n0,5\n1,4", "set profile.time_column", {"time_column": ""}, 5),
         ("id,age (min),P\n1,0,5\n2,30,4", "set profile.time_column", {"time_column": "age (min)"}, 5),
@@ -163,9 +165,10 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
     ],
 )
 def test_what_a_file_leaves_open_is_settled_by_the_key_that_the_message_names(text, message, setting, p_kw, tmp_path):
+    column = "P" if ",P\n" in text else None
     with pytest.raises(InputError, match=message):
-        curve(tmp_path, text)
-    assert curve(tmp_path, text, **setting).p_kw[0] == pytest.approx(p_kw)
+        curve(tmp_path, text, column)
+    assert curve(tmp_path, text, column, **setting).p_kw[0] == pytest.approx(p_kw)
 
 
 def test_a_log_with_the_newest_row_first_is_turned_over_through_a_change_of_the_clocks(tmp_path):
