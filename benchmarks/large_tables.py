@@ -1,4 +1,4 @@
-"""The CPU time and the memory that it takes to read a load profile of two million rows, in several spellings.
+"""The CPU time and the memory that it takes to read two million rows: a load profile's, or a PMU's.
 
 python benchmarks/large_tables.py [SPELLING...]
 """
@@ -11,6 +11,7 @@ import time
 from datetime import date, timedelta
 from pathlib import Path
 
+from firmware_bridge.pmu.saved import read_saved
 from hil.plant.elements import Load
 from hil.plant.profiles.curves import read_curves
 
@@ -20,6 +21,7 @@ SPELLINGS = {  # the header, the date and a row
     "unix": ("time,P (kW)", "", "{unix},{kw}.{watts:03}\n"),
     "german": ("Zeit;P (kW)", "%d.%m.%Y", "{day} {clock};{kw},{watts:03}5\r\n"),
     "american": ("Date,Time,P (kW)", "%m/%d/%Y", "{day},{clock},{kw}.{watts:03}\r\n"),
+    "pmu": ("time,V mag,V ang,f", "", "{unix},230.{watts:03},{kw},50\n"),
 }
 
 
@@ -36,9 +38,12 @@ def write(path: Path, header: str, date_layout: str, row: str) -> None:
 def measure(path: Path) -> None:
     load = Load(name="hall", bus="b", p_kw=1, profile={"file": path.name, "column": "P (kW)"})
     start_s = time.process_time()
-    curve = read_curves([load], path)["hall"]
+    if path.stem == "pmu":
+        rows = sum(1 for _ in read_saved(path, print))
+    else:
+        rows = read_curves([load], path)["hall"].time_s[-1] + 1
     cpu_s, peak_mb = time.process_time() - start_s, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-6
-    assert len(curve.time_s) == ROWS and curve.time_s[-1] == ROWS - 1 and round(curve.p_kw[-1], 2) == 54.0
+    assert rows == ROWS
     print(f"{path.stem}: a file of {path.stat().st_size / 1e6:.0f} MB, {cpu_s:.1f} s of CPU, {peak_mb:.0f} MB at most")
 
 

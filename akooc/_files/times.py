@@ -86,7 +86,7 @@ def _unless_open(table: Table, column: int, taken: Collection[int]) -> int | Non
 
 def _counts_rows(table: Table, column: int) -> bool:
     """Whether it looks like the number of each row, or of the meter."""
-    values = table.numbers(column) if is_number(table.cells[0, column]) else []
+    values = table.numbers(column) if is_number(table.cells[0, column]) else np.empty(0)
     step = np.median(np.abs(np.diff(values))) if len(values) > 1 else None
     return bool(step == 0 or (step == 1 and values[0] < _FIRST_UNIX_S))
 

@@ -85,7 +85,7 @@ def _undo_changes_of_the_clocks(source: Table, times: Times) -> list[str]:
     if has_zone(source.cells[0, 0]) or re.search("(?i)utc|gmt", source.header[0]) or not 0 < usual_s <= HOUR_S:
         return []
     changes = []
-    for row in np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - HOUR_S) <= usual_s / 10):
+    for row in np.flatnonzero(np.abs(np.abs(steps_s - usual_s) - HOUR_S) <= usual_s / 10).tolist():
         forward = steps_s[row] > usual_s
         if _clocks_change(local_s[row], _FORWARD if forward else _BACK):
             times.since_s[row + 1 :] += -HOUR_S if forward else HOUR_S
