@@ -20,7 +20,8 @@ _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
 _NOT_POWER = re.compile(r"(?i)[km]?(?:var?h?|v|ah?|wp|btu(?:/hr?)?)|hp|%|p\.?u\.?|°?[cf]|hz|[km]?wh?/.+")
 # Among other words. A lone W counts only where a unit would stand.
 _MENTION = re.compile(
-    r"(?im)(?:(?:(?<![a-z])|(?-i:(?=[KMW]|kW)))([kmg]w|[kmg]?wh|[kmg]j|[km]?varh?|[km]vah?|(?:kilo|mega)?watts?)"
+    r"(?im)(?:(?:(?<![a-z])|(?-i:(?=[KMW]|kW)))"  # at the start of a word, in camel case too
+    r"((?:[kmg]w|(?:kilo|mega)?watts?)(?:[-·. ]?(?:h|hr|hours?))?|wh|[kmg]j|[km]?varh?|[km]vah?)"
     r"|(?:[\[(_:=\d] ?|\bin |^)(w)|(?:[\[(]|\bin )(%)|(?<![a-z])(p\.?u))(?![a-z]|/m\^?[2²]|/kwp)"
 )
 _POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
@@ -48,11 +49,13 @@ def read_unit(table: Table, column: int, kind: str | None) -> Unit:
             )
     is_energy = kind in ("energy", "counter")
     assumed = "kWh" if is_energy else "kW"
-    if other := next((text for text in _mentions(table, column) if text.lower() not in ("kw", assumed.lower())), None):
-        raise InputError(
-            f"{place} has no clear unit, and the file names {other}. If the column is in {assumed}, set "
-            f"profile.scale = 1; if in {other}, set {_setting(_parsed(other))}"
-        )
+    for other in _mentions(table, column):
+        unit = _parsed(other)
+        if not unit or unit.factor != 1 or (unit.is_energy and not is_energy):
+            raise InputError(
+                f"{place} has no clear unit, and the file names {other}. If the column is in {assumed}, set "
+                f"profile.scale = 1; if in {other}, set {_setting(unit)}"
+            )
     if not kind and (re.search("(?i)energ|yield", table.header[column]) or COUNTER.search(table.header[column])):
         raise InputError(f"{place} may be energy, and has no unit; set profile.kind, which then means kW or kWh")
     return Unit(f"{assumed} (assumed)", 1.0, is_energy)

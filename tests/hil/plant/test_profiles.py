@@ -158,6 +158,7 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
         ("time,Q (Mvar),P\n0:00,1,5\n0:30,1,4", "names Mvar", {"scale": 1000}, 5000),
         ("time,kVA import\n0:00,5\n0:30,4", "names kVA", {"scale": 0.9}, 4.5),
         ("Demand, kWh/30min\ntime,P\n0:00,5\n0:30,4", "names kWh", {"kind": "energy"}, 10),
+        ("All kilowatt-hours\ntime,P\n0:00,5\n0:30,4", "names kilowatt-hours", {"kind": "energy"}, 10),
         ("time,Building W\n0:00,39\n0:30,40", "in kW, set profile.scale = 1;", {"scale": 1}, 39),
         (",P\n0,5\n1,4", "set profile.time_column", {"time_column": ""}, 5),
         ("id,age (min),P\n1,0,5\n2,30,4", "set profile.time_column", {"time_column": "age (min)"}, 5),
