@@ -14,7 +14,8 @@ Each of pandapower's tables becomes:
 - `motor`, `ward`, `xward`, `asymmetric_load`: Balanced loads. An `xward` loses its voltage source.
 - `sgen`, `asymmetric_sgen`: `pv`.
 - `gen`: `diesel`, at the Q that holds its `vm_pu`. With `--tied` and no `ext_grid`, the slack is the grid.
-- `storage`: A grid-forming `inverter`.
+- `storage`: A grid-forming `inverter` with its limits, and a `battery` with its energy and charge. Without `sn_mva`,
+  it is rated for the larger of `-min_p_mw`, which limits discharging, and `max_p_mw`.
 - `ext_grid`: `grid`, open unless `--tied`. It keeps its short-circuit impedance, which pandapower's power flow omits;
   tied, the voltage behind that is set to give `vm_pu`.
 - Anything else, or out of service, or cut off: Left out.
@@ -38,8 +39,8 @@ from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from hil.plant.build import check_stable, steady_state
 from hil.plant.flows import flows
-from hil.plant.pandapower_file import read_network
-from hil.plant.pandapower_import import convert
+from hil.plant.pandapower.convert import convert
+from hil.plant.pandapower.file import read_network
 from hil.plant.saving import Force, Out, save
 from hil.plant.spec import plant_from
 

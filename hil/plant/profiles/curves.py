@@ -1,40 +1,4 @@
-"""Load and PV power over time, from CSV files.
-
-Run `akooc-hil inspect` on a plant to see how each of its profiles was read.
-
-A column may hold:
-
-- Power, in W to GW, and in kW if no unit is given.
-- Energy for each interval, in Wh to GWh or J to GJ. The interval's mean power stands at the row's time. Intervals must
-  be even, apart from missing rows.
-- A meter's counter, in the same units. The mean power between two readings stands midway between them. With `kind =
-  "counter"`, a restart is bridged.
-
-The unit may stand in the heading, a row of units, a legend, a `Unit` column or a title such as `Unit: W`. A column in
-kVA, A, % or W/m² needs a `scale`.
-
-Energy is a counter if it never falls and is named as one, as `Meter reading` and `Total yield` are. It is energy for
-each interval if it rises at most three times as often as it falls. Otherwise the message asks for the `kind`.
-
-Times are read like this:
-
-- Numbers: The heading's unit, from `ns` to `d`. Without one: Unix time in s, ms, µs or ns, .NET ticks, or else seconds.
-  A year of rows without a unit is refused.
-- `Date` with `Time` or `Hour`; `Month`, `Day` and `Hour`, with or without `Year` and `Minute`: One time.
-- Dates without a year: A year with a leap day only if the file has one, running on past 31 December.
-- An hour that is repeated or missing, in times without a zone: A change of the clocks, if it is early on a Sunday when
-  Europe, North America or Australasia changes them. Otherwise a repeat is refused, and a gap is bridged.
-
-These exports are read, with this `column`:
-
-- HOMER: `AC Primary Load`.
-- PVWatts, hourly: `AC System Output (W)`.
-- PVGIS, hourly: `P`.
-- EnergyPlus: `Electricity:Facility [J](Hourly)`. Leave the design days out.
-- SMA Sunny Explorer: `Power` or `Total yield`. With several inverters, add the serial number: `Power 2100070361`.
-
-The tests use files written in these layouts, not exports made by the tools.
-"""
+"""The curve that each load or PV follows, and how it was read."""
 
 import math
 from collections.abc import Iterable
@@ -44,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from akooc._files.errors import InputError
-from akooc._files.table import Table, read_table
-from edge.site.fleet import Floats
+from akooc._files.table import Floats, Table, read_table
+from akooc._files.text import printable
 from hil.plant.elements import MAX_KVA, Load, Profile, Pv
-from hil.plant.profile_power import read_power
-from hil.plant.profile_times import read_times
+from hil.plant.profiles.power import read_power
+from hil.plant.profiles.times import read_log
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,19 +69,20 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
 
 
 def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
-    column = table.column(profile.column)
-    times = read_times(table, profile.time_column, column)
-    power = read_power(table, column, times, profile)
+    log = read_log(table, table.column(profile.column), profile.time_column)
+    power = read_power(log, profile)
     p_kw, span_s = power.p_kw, float(power.time_s[-1])
     low, high = (0.0, MAX_KVA) if isinstance(element, Load) else (-element.rating_kva, 1.5 * element.rating_kva)
     if (wrong := ~((low <= p_kw) & (p_kw <= high))).any():
+        first = wrong.argmax()
         raise InputError(
-            f"{table.where(int(power.rows[wrong.argmax()]), column)}: it is outside {low:g} to {high:g} kW, "
-            f"being {p_kw[wrong.argmax()]:g} kW if read as {power.words}; check profile.scale"
+            f"{log.where(log.time_s.searchsorted(power.time_s[first]))}: it is outside {low:g} to {high:g} kW, "
+            f"being {p_kw[first]:g} kW if read as {power.words}; check profile.scale"
         )
     if profile.start_s > span_s:
         raise InputError(f"start_s: {table.path} covers only {span_s:g} s")
-    words = [power.words, times.words]
+    source = printable(f"'{profile.column}' in {profile.file}", 200)
+    words = [f"{source}: {power.words}", log.words]
     reading_kw = float(p_kw.max())
     if isinstance(element, Pv):  # an inverter clips what its panels offer
         p_kw = np.minimum(p_kw, math.sqrt(max(element.rating_kva**2 - element.q_kvar**2, 0)))

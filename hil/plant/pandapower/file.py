@@ -29,11 +29,14 @@ class Row:
     def in_service(self) -> bool:
         return bool(self.cells.get("in_service", True))
 
+    def states(self, column: str) -> bool:
+        return math.isfinite(self.number(column, math.nan))
+
     def number(self, column: str, default: float | None = None) -> float:
         value = self.cells.get(column)
         if isinstance(value, int | float) and math.isfinite(value):
             return float(value)
-        if default is None:
+        if default is None or (isinstance(value, str) and value):
             raise ValueError(f"{self}: {column} is {value!r:.40}, and a number is needed")
         return default
 
@@ -44,7 +47,7 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Network:
-    nominal_hz: float
+    nominal_hz: int
     tables: dict[str, list[Row]]
 
     def rows(self, table: str) -> list[Row]:
@@ -72,7 +75,7 @@ def read_network(path: Path) -> Network:
             )
         frames = {k: v for k, v in net.items() if isinstance(v, dict) and v.get("_class") == "DataFrame"}
         tables = {name: _rows(name, frame, path) for name, frame in frames.items() if not name.startswith("_")}
-        return Network(float(net["f_hz"]), {"bus": tables["bus"], **tables})
+        return Network(round(float(net["f_hz"])), {"bus": tables["bus"], **tables})
     except InputError:
         raise
     except (ValueError, ArithmeticError, KeyError, TypeError, AttributeError, RecursionError):
