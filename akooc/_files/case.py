@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 _KEYED_BY_NAME = "der"  # as in [pmus.der.DER2]
 _INTO_PLANT = ("plant", "plant_set")  # whose tables are keyed by name too, as in plant.diesel.G1.p_kw
-_NOT_ELEMENTS = ("defaults", "simulator", "pmus", "inverters")
+_NOT_ELEMENTS = ("defaults", "simulator", "pmus", "inverters", "meters")
 
 
 def lower_keys(value: Any, *, names: bool = False, plant: bool = False) -> Any:

@@ -92,7 +92,6 @@ from edge.laws.registry import make_law
 from edge.laws.settings import Settings
 from edge.service.lock import TakenError, only_controller
 from edge.site.file import LIST_THE_SOURCES, Site, load_site
-from firmware_bridge.modbus.bus import Buses
 from firmware_bridge.modbus.probe import Probe
 
 LEAST_HOLD_S = 1.0
@@ -115,7 +114,7 @@ def command(
     site = load_site(site_file)
     try:
         make_law(site.control.law, site.fleet(), site.control.options)
-        Buses(site.inverters(), site.register_bits, site.control.period_s)
+        site.buses()
     except InputError as error:
         raise InputError("\n".join(f"{site_file}: {line}" for line in str(error).splitlines())) from None
     if active and not site.control.all_sources_listed:
@@ -157,7 +156,7 @@ def _beside_a_controller(site: Site, site_file: Path, active: bool, lock: ExitSt
         lock.enter_context(only_controller(site_file))
     except TakenError:
         urls = [pmu.url for pmu in site.pmus] + [der.inverter.url for der in site.ders]
-        urls += [bit.url for bit in site.register_bits]
+        urls += [bit.url for bit in site.register_bits] + [meter.url for meter in site.modbus_meters]
         shared = ["the inverters with --active"] * active + [
             u for u in urls if not u.strip().lower().startswith("tcp:")
         ]

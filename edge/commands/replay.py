@@ -24,9 +24,12 @@ The CSV has these columns:
 - `time_s`, `utc`: Since the run's first cycle; the controller's wall clock.
 - `run`, `cycle`, `from_start`: One start of the controller; the cycle's number in it; 0 if the stretch is not checked.
 - `mode`, `replayed_mode`, `sent`, `events`: `sent` is 0 if the setpoints were only computed.
-- `NAME.frequency_hz`, `.voltage_pu`, `.p_kw`, `.q_kvar`: The PMU's newest frame, before any check.
+- `NAME.frequency_hz`, `.voltage_pu`, `.p_kw`, `.q_kvar`: Its newest sample, before any check.
 - `NAME.p_set_kw`, `.q_set_kvar`, `.replayed_p_set_kw`, `.replayed_q_set_kvar`: Empty if the DER had none.
-- `NAME.age_s`, after all those: Since that frame arrived. A dead PMU's values repeat, and this grows.
+- `NAME.age_s`, after all those: Since that sample arrived. A dead device's values repeat, and this grows.
+- `meter.NAME.frequency_hz`, `.voltage_pu`, `.p_kw`, `.q_kvar`, `.age_s`: The same for each measured genset, load bus,
+  source of frequency and side of the tie.
+- `genset.NAME.running`: Its status bit; empty while that cannot be read.
 """
 
 import re
@@ -47,10 +50,11 @@ from akooc._files.text import printable
 from edge.recording.export import CsvExport, utc
 from edge.recording.reader import RecordedFile, earlier_files, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
+from edge.site.file import Site
 
 # These keys act before a cycle's inputs are recorded, or not on the cycle at all.
 _BEYOND_REPLAY = re.compile(
-    r"(pmu|recorder|status|scada|process|control\.period_s|der\..+\.(measurement|inverter)"
+    r"(pmu|meter|recorder|status|scada|process|control\.period_s|der\..+\.(measurement|inverter)"
     r"|(permissive|breaker\..+)\.(invert|digital|modbus))(\..*)?"
 )
 
@@ -83,11 +87,11 @@ def command(
         return with_settings(tables, changes)
 
     files = open_recording(recording, _warn)
-    names = list(dict.fromkeys(der.name for file in files for der in recorded_site(file, change).ders))
+    sites = [recorded_site(file, change) for file in files]
     stretches: list[Stretch] = []
     earlier = earlier_files(files[0], _warn) if run_up else []
     unlisted = {file.path for file in earlier}
-    with _export(csv, names) as export:
+    with _export(csv, sites) as export:
         for step in replay(_with_progress([*earlier, *files]), _warn, change):
             if not stretches or step.stretch is not stretches[-1]:
                 stretches.append(step.stretch)
@@ -115,14 +119,14 @@ def _with_progress(files: Sequence[RecordedFile]) -> Iterator[RecordedFile]:
 
 
 @contextmanager
-def _export(path: Path | None, der_names: Sequence[str]) -> Iterator[CsvExport | None]:
+def _export(path: Path | None, sites: Sequence[Site]) -> Iterator[CsvExport | None]:
     if path is None:
         yield None
         return
     try:
         with path.open("x", newline="", encoding="utf-8") as file:
             try:
-                yield CsvExport(file, der_names)
+                yield CsvExport(file, sites)
             except BaseException:
                 path.unlink()  # half a file would pass for the whole recording
                 raise

@@ -34,7 +34,7 @@ from edge.service.observers import start_observers
 from edge.service.start_check import StartCheck
 from edge.site.file import Site, load_site
 from edge.status.advice import Trouble
-from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.links import Links
 from firmware_bridge.pmu.sources import open_source
 
 logger = logging.getLogger("akooc")
@@ -64,7 +64,7 @@ def command(
         caretaker = stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None), desk))
         log = stack.enter_context(closing(Log(sys.stdout, log_json)))
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
-        inverters = open_inverters(site.inverters(), site.register_bits, site.control.period_s)
+        inverters = Links(site.buses())
         stack.callback(inverters.close)
 
         def observe(cycle: Cycle) -> None:

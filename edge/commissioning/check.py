@@ -80,7 +80,9 @@ def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
     findings = {f"stream {name}": list(check_stream(site, heard, found.streams)) for name, heard in streams.items()}
     for der, driven in zip_longest(site.ders, found.driven):
         inverter = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes, driven or Driven()))
-        wiring = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
+        wiring = [skipped("channels", "it has no PMU, and only a PMU's wiring is checked")]
+        if der.measurement.pmu:
+            wiring = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
         if any(finding.detail == NAMEPLATE_FIRST for finding in inverter):
             wiring = [wiring[0], *(skipped(finding.check, NAMEPLATE_FIRST) for finding in wiring[1:])]
         findings[f"inverter {der.name}"], findings[f"measurement {der.name}"] = inverter, wiring

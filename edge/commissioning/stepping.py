@@ -190,10 +190,10 @@ class Stepper:
         self._wires.sleep(TICK_S)
         now = self._wires.now()
         arrived = [source.poll(now) for source in self._wires.sources]
-        for stream, frames in enumerate(arrived):
-            self._aligner.take(stream, frames, now)
+        for index, frames in enumerate(arrived):
+            self._aligner.take(index, frames, now)
         for der, trial, stream in zip(self._site.ders, self.trials, self._aligner.stream_of, strict=False):
-            for frame in arrived[stream]:
+            for frame in () if stream is None else arrived[stream]:
                 try:
                     binding = bind(der.measurement, frame.configuration)
                 except AbsentChannelError:
@@ -295,6 +295,7 @@ def mean_of(frames: Sequence[Frame]) -> tuple[complex, float, float]:
 
 def _unfit(der: Der, probe: Probe) -> str | None:
     reasons = (
+        (not der.measurement.pmu, "it has no PMU"),
         (not der.measurement.current, "its PMU measures no current"),
         (not probe.readings.running, "it is not running"),
         (probe.latches, "it would latch a fault at the end"),

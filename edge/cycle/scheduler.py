@@ -8,9 +8,11 @@ from edge.cycle.result import Cycle, Observer
 from edge.laws.protocol import Law
 from edge.sensing.alignment import Aligner
 from edge.sensing.inputs import Inputs
+from edge.sensing.polled import Polled
 from edge.site.file import Site
 from edge.site.orders import NO_ORDERS
-from firmware_bridge.modbus.inverters import STAND_BY, Inverters
+from firmware_bridge.modbus.inverters import STAND_BY
+from firmware_bridge.modbus.meters import Devices
 from firmware_bridge.pmu.source import PmuSource
 
 _JITTER_S = 0.004  # allowed in a frame's arrival
@@ -20,29 +22,30 @@ class Scheduler:
     """Deadlines advance by a fixed period, which is often not a whole number of frames.
 
     So a cycle starts with the complete set of frames that arrives nearest its deadline, while the data is at its
-    freshest. If none comes, it starts one frame after the deadline.
+    freshest. If none comes, it starts one frame after the deadline. With no PMU at any DER, it starts on the deadline.
     """
 
     def __init__(
         self,
         site: Site,
         sources: Sequence[PmuSource],
-        inverters: Inverters,
+        inverters: Devices,
         observers: Sequence[Observer] = (),
         law: Law | None = None,
     ) -> None:
         self._signals, self._stale_s, self._count = site.signals, site.safety.stale_s, len(site.ders)
         self._has_bits = bool(site.register_bits)  # asking for them takes the Modbus threads' lock
+        self._has_meters = bool(site.modbus_meters)
         self._usual_mode, self._listed = site.usual_mode, site.control.all_sources_listed
         self._sources = sources
         self._inverters = inverters
         self._observers = observers
         self._period_s = site.control.period_s
-        self._frame_s = self._period_s
         self._deadline = -math.inf
         self._complete_s: float | None = None
         self._stopping = False
-        self.aligner = Aligner(site)
+        self.aligner, self._polled = Aligner(site), Polled(site)
+        self._frame_s, self._jitter_s = (self._period_s, _JITTER_S) if self.aligner.starts_cycles else (0.0, 0.0)
         self._controller = Controller(site, law)
         self.wake_at = -math.inf  # the latest time for the next call of `poll`
         self.stopped = False
@@ -91,16 +94,19 @@ class Scheduler:
                 signals.append(aligner.signal(signal, now - self._stale_s))
             else:
                 signals.append(None if (bit := next(bits)) is None else bit != signal.invert)
-        samples, troubles = aligner.samples(), [source.problem for source in self._sources]
-        problems = tuple([troubles[i] or own for i, own in zip(aligner.stream_of, aligner.problems, strict=True)])
+        samples, troubles = list(aligner.samples()), [source.problem for source in self._sources]
+        each = zip(aligner.stream_of, aligner.problems, strict=True)
+        problems = [None if i is None else troubles[i] or own for i, own in each]
+        inverters, meters = self._inverters.status(now), self._inverters.meter_status(now) if self._has_meters else ()
+        self._polled.fill(samples, problems, inverters, meters, now)
         return Inputs(
             now=now,
             late_s=max(0.0, now - self.wake_at),
             stopping=self._stopping,
-            samples=samples[:count],
-            pmu_problems=problems[:count],
+            samples=tuple(samples[:count]),
+            pmu_problems=tuple(problems[:count]),
             meters=tuple([samples[i] or problems[i] for i in range(count, len(samples))]),
-            inverters=self._inverters.status(now),
+            inverters=inverters,
             signals=tuple(signals),
             orders=self.orders,
         )
@@ -108,8 +114,9 @@ class Scheduler:
     def _finish(self, cycle: Cycle) -> None:
         skipped = math.floor(max(0.0, cycle.inputs.now - self._deadline - self._frame_s) / self._period_s)
         self._deadline += (1 + skipped) * self._period_s
-        self._frame_s = min(self.aligner.frame_interval_s or self._period_s, self._period_s)
-        self.wake_at = self._deadline + self._frame_s + _JITTER_S
+        if self.aligner.starts_cycles:
+            self._frame_s = min(self.aligner.frame_interval_s or self._period_s, self._period_s)
+        self.wake_at = self._deadline + self._frame_s + self._jitter_s
         self.stopped = cycle.inputs.stopping and not cycle.sent
         for observer in self._observers:
             observer(cycle)

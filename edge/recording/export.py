@@ -7,30 +7,32 @@ from datetime import UTC, datetime
 from typing import TextIO
 
 from akooc._files.cells import inert
-from edge.recording.layout import DerRow, SetpointRow
+from edge.recording.layout import SetpointRow
 from edge.recording.replay import Step
-from edge.site.file import Der
+from edge.sensing.inputs import Sample
+from edge.site.file import Site
 from firmware_bridge.modbus.inverters import Setpoint
 
 _COLUMNS = ("time_s", "utc", "run", "cycle", "from_start", "mode", "replayed_mode", "sent", "events")
-_DER_COLUMNS = (
-    *("frequency_hz", "voltage_pu", "p_kw", "q_kvar"),
-    *("p_set_kw", "q_set_kvar", "replayed_p_set_kw", "replayed_q_set_kvar"),
-)
+_MEASURED = ("frequency_hz", "voltage_pu", "p_kw", "q_kvar")
+_DER_COLUMNS = (*_MEASURED, "p_set_kw", "q_set_kvar", "replayed_p_set_kw", "replayed_q_set_kvar")
+_METER_COLUMNS = (*_MEASURED, "age_s")
 
 
 class CsvExport:
-    def __init__(self, file: TextIO, der_names: Sequence[str]) -> None:
+    def __init__(self, file: TextIO, sites: Sequence[Site]) -> None:
         self._writer = csv.writer(file)
-        self._names = der_names
-        headings = [f"{name}.{column}" for name in der_names for column in _DER_COLUMNS]
-        self._writer.writerow([*_COLUMNS, *map(inert, headings), *(inert(f"{name}.age_s") for name in der_names)])
+        ders = dict.fromkeys(der.name for site in sites for der in site.ders)
+        meters = dict.fromkeys(meter.name for site in sites for meter in site.meters)
+        gensets = dict.fromkeys(genset.name for site in sites for genset in site.gensets if genset.running)
+        self._headings = [f"{name}.{column}" for name in ders for column in _DER_COLUMNS]
+        self._headings += [f"{name}.age_s" for name in ders]
+        self._headings += [f"meter.{name}.{column}" for name in meters for column in _METER_COLUMNS]
+        self._headings += [f"genset.{name}.running" for name in gensets]
+        self._writer.writerow([*_COLUMNS, *map(inert, self._headings)])
 
     def add(self, step: Step) -> None:
-        row, stretch = step.recorded, step.stretch
-        ders = zip(stretch.site.ders, row.ders, stretch.as_recorded(step.replayed), strict=True)
-        by_name = {der.name: _der_cells(row.now, der, recorded, replayed) for der, recorded, replayed in ders}
-        cells = [by_name.get(name, [""] * (len(_DER_COLUMNS) + 1)) for name in self._names]
+        row, stretch, cells = step.recorded, step.stretch, _cells(step)
         self._writer.writerow(
             [
                 f"{row.now - stretch.header.started_at:.4f}",
@@ -42,8 +44,7 @@ class CsvExport:
                 step.replayed.mode,
                 int(row.sent),
                 inert("; ".join(f"{event.name} {event.der}".strip() for event in row.events)),
-                *(cell for each in cells for cell in each[:-1]),
-                *(each[-1] for each in cells),
+                *(cells.get(heading, "") for heading in self._headings),
             ]
         )
 
@@ -55,15 +56,35 @@ def utc(wall_s: float) -> str:
         return ""
 
 
-def _der_cells(now: float, der: Der, recorded: DerRow, replayed: Setpoint | SetpointRow | None) -> list[str]:
-    """Those of `_DER_COLUMNS`, and then the age."""
-    values = [math.nan] * 4
-    if sample := recorded.sample:
-        voltage_v = complex(sample.voltage_real_v, sample.voltage_imag_v)
-        power_kva = 3 * voltage_v * complex(sample.current_real_a, -sample.current_imag_a) / 1000
-        voltage_pu = math.sqrt(3) * math.hypot(voltage_v.real, voltage_v.imag) / der.voltage_v
-        values = [sample.frequency_hz, voltage_pu, power_kva.real, power_kva.imag]
-    for setpoint in (recorded.setpoint, replayed):
-        values += [math.nan] * 2 if setpoint is None else [setpoint.p_w / 1000, setpoint.q_var / 1000]
-    age = f"{now - sample.arrived_at:.4f}" if sample else ""
-    return [*(f"{value:.6f}" if math.isfinite(value) else "" for value in values), age]
+def _cells(step: Step) -> dict[str, str]:
+    """By heading."""
+    row, site, inputs, cells = step.recorded, step.stretch.site, step.replayed.inputs, dict[str, str]()
+    ders = zip(site.ders, inputs.samples, row.ders, step.stretch.as_recorded(step.replayed), strict=True)
+    for der, sample, recorded, replayed in ders:
+        *measured, cells[f"{der.name}.age_s"] = _measured(row.now, sample, der.voltage_v)
+        values = [*measured, *_set(recorded.setpoint), *_set(replayed)]
+        cells |= {f"{der.name}.{column}": value for column, value in zip(_DER_COLUMNS, values, strict=True)}
+    for meter, given in zip(site.meters, inputs.meters, strict=False):
+        values = _measured(row.now, given, meter.voltage_v)
+        cells |= {f"meter.{meter.name}.{column}": value for column, value in zip(_METER_COLUMNS, values, strict=True)}
+    bits = inputs.signals[len(site.breakers) :]
+    for genset, running in zip((genset for genset in site.gensets if genset.running), bits, strict=False):
+        cells[f"genset.{genset.name}.running"] = "" if running is None else str(int(running))
+    return cells
+
+
+def _measured(now: float, sample: Sample | str | None, nominal_v: float) -> list[str]:
+    """Those of `_MEASURED`, and then the age."""
+    if not isinstance(sample, Sample):
+        return [""] * (len(_MEASURED) + 1)
+    voltage_pu = math.sqrt(3) * math.hypot(sample.voltage_v.real, sample.voltage_v.imag) / nominal_v
+    values = (sample.frequency_hz, voltage_pu, sample.power_va.real / 1000, sample.power_va.imag / 1000)
+    return [*map(_number, values), f"{now - sample.arrived_at:.4f}"]
+
+
+def _set(setpoint: Setpoint | SetpointRow | None) -> list[str]:
+    return ["", ""] if setpoint is None else [_number(setpoint.p_w / 1000), _number(setpoint.q_var / 1000)]
+
+
+def _number(value: float) -> str:
+    return f"{value:.6f}" if math.isfinite(value) else ""

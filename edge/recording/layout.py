@@ -7,6 +7,7 @@ format 2, several as columns (see columns.py). Inputs keep every bit, and may be
 """
 
 import json
+import math
 import re
 from array import array
 from collections.abc import Callable
@@ -18,9 +19,9 @@ from edge.cycle.result import Cycle
 from edge.sensing.inputs import Inputs, Sample
 from edge.site.file import Site
 from edge.site.orders import NO_ORDERS, Order, Orders, restored
-from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Setpoint
+from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Resolution, Setpoint
 
-FORMAT = 2  # it adds fields at the ends of rows; their defaults read format 1
+FORMAT = 3  # each adds fields at the ends of rows, whose defaults read the earlier ones
 
 _FILE_NAME = re.compile(r"akooc-([0-9]{8,})\.jsonl\.gz")
 
@@ -38,6 +39,13 @@ class SetpointRow(NamedTuple):
     q_var: float
 
 
+class ResolutionRow(NamedTuple):
+    refresh_s: float
+    step_hz: float
+    step_v: float
+    step_va: float
+
+
 class SampleRow(NamedTuple):
     time_s: float
     arrived_at: float
@@ -49,6 +57,7 @@ class SampleRow(NamedTuple):
     valid: bool
     synchronised: bool
     configuration: int
+    resolution: ResolutionRow | None = None  # from format 3
 
 
 class ReadingsRow(NamedTuple):
@@ -58,6 +67,7 @@ class ReadingsRow(NamedTuple):
     frequency_hz: float
     voltage_v: float
     running: bool
+    resolution: ResolutionRow = ResolutionRow(1.0, 0.0, 0.0, 0.0)  # from format 3
 
 
 class CapabilityRow(NamedTuple):
@@ -70,6 +80,8 @@ class CapabilityRow(NamedTuple):
     soc_min_pct: float | None
     soc_max_pct: float | None
     energy_wh: float | None
+    at: float = math.inf  # from format 3
+    problem: str | None = None
 
 
 class InverterRow(NamedTuple):
@@ -136,6 +148,7 @@ class Row(NamedTuple):
 
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False, default=lambda scalar: scalar.item())
 _OF_A_STATUS, _OF_A_CAPABILITY = attrgetter(*InverterRow._fields), attrgetter(*CapabilityRow._fields)
+_OF_A_RESOLUTION = attrgetter(*ResolutionRow._fields)
 
 
 def file_name(number: int) -> str:
@@ -225,23 +238,33 @@ def _setpoint_row(setpoint: Setpoint | None) -> SetpointRow | None:
 def _sample_row(sample: Sample) -> SampleRow:
     volts, amperes = sample.voltage_v, sample.current_a
     values = (volts.real, volts.imag, amperes.real, amperes.imag, sample.frequency_hz)
-    return SampleRow(sample.time_s, sample.arrived_at, *values, sample.valid, sample.synchronised, sample.configuration)
+    state = (sample.valid, sample.synchronised, sample.configuration)
+    resolution = ResolutionRow(*_OF_A_RESOLUTION(sample.resolution)) if sample.resolution else None
+    return SampleRow(sample.time_s, sample.arrived_at, *values, *state, resolution)
 
 
 def _sample(row: SampleRow) -> Sample:
     volts, amperes = complex(row.voltage_real_v, row.voltage_imag_v), complex(row.current_real_a, row.current_imag_a)
-    return Sample(*row[:2], volts, amperes, row.frequency_hz, row.valid, row.synchronised, row.configuration)
+    resolution = Resolution(*row.resolution) if row.resolution else None
+    return Sample(
+        *row[:2], volts, amperes, row.frequency_hz, row.valid, row.synchronised, row.configuration, resolution
+    )
+
+
+def _readings_row(own: Readings) -> ReadingsRow:
+    resolution = ResolutionRow(*_OF_A_RESOLUTION(own.resolution))
+    return ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running, resolution)
 
 
 def _inverter_row(status: InverterStatus) -> InverterRow:
     online, problem, setpoint, written_at, own, *rest = _OF_A_STATUS(status)
-    readings = own and ReadingsRow(own.at, own.p_w, own.q_var, own.frequency_hz, own.voltage_v, own.running)
-    row = InverterRow(online, problem, _setpoint_row(setpoint), written_at, readings, *rest)
+    row = InverterRow(online, problem, _setpoint_row(setpoint), written_at, own and _readings_row(own), *rest)
     return row._replace(capability=CapabilityRow(*_OF_A_CAPABILITY(row.capability))) if row.capability else row
 
 
 def _inverter(row: InverterRow) -> InverterStatus:
     fields = row._asdict()
-    fields.update(setpoint=row.setpoint and Setpoint(*row.setpoint), readings=row.readings and Readings(*row.readings))
+    fields["setpoint"] = row.setpoint and Setpoint(*row.setpoint)
+    fields["readings"] = row.readings and Readings(*row.readings[:6], Resolution(*row.readings.resolution))
     fields["capability"] = row.capability and Capability(*row.capability)
     return InverterStatus(**fields)

@@ -11,9 +11,9 @@ It appends and syncs once every `flush_s`, and rewrites nothing.
 - Wrong or stepping wall clock: Only the `utc` column is wrong. Files are ordered by their numbers.
 
 Files are named `akooc-00000001.jsonl.gz` and upwards; nothing else in the directory is touched. Each can be replayed
-alone, and `akooc replay --csv` makes a table of it. It is gzipped JSON: a header with `"format": 2` and the site, then
+alone, and `akooc replay --csv` makes a table of it. It is gzipped JSON: a header with `"format": 3` and the site, then
 the cycles, in columns. `edge/recording/layout.py` names every field. Later versions of akooc will keep reading formats
-1 and 2. Copy the files that you want to keep to another directory.
+1 to 3. Copy the files that you want to keep to another directory.
 """
 
 import math

@@ -53,9 +53,10 @@ class Aligner:
         self._streams = [_Stream() for _ in site.pmus]
         index = {pmu.name: i for i, pmu in enumerate(site.pmus)}
         # The meters come after the DERs, and no cycle waits for them.
-        self._points = [der.measurement for der in site.ders] + [meter.measurement for meter in site.meters]
-        self.stream_of = [index[point.pmu] for point in self._points]  # the `[[pmu]]` of each
-        self._measuring = [self._streams[i] for i in sorted(set(self.stream_of[: len(site.ders)]))]
+        self._points = site.points
+        self.stream_of = [None if point.pmu is None else index[point.pmu] for point in self._points]  # its `[[pmu]]`
+        self._measuring = [each for i, each in enumerate(self._streams) if i in self.stream_of[: len(site.ders)]]
+        self.starts_cycles = bool(self._measuring)
         self._stepping: list[_Stream] | None = None  # until the next frame comes
         self._bindings: list[Binding | None] = [None] * len(self._points)
         self._bits: dict[DigitalBit, dict[int, list[tuple[int, int]]]] = {}  # and then by stream
@@ -86,7 +87,7 @@ class Aligner:
         ]
         samples: list[Sample | None] = []
         for index, binding in zip(self.stream_of, self._bindings, strict=True):
-            if binding is None or (arrival := chosen[index]) is None:
+            if binding is None or index is None or (arrival := chosen[index]) is None:
                 samples.append(None)
                 continue
             station, changes = arrival.frame.stations[binding.station], self._streams[index].changes
@@ -137,7 +138,7 @@ class Aligner:
             return
         stream.changes += previous is not None
         stream.interval_s = 1 / configuration.frames_per_s if configuration.frames_per_s > 0 else 0.0
-        self.frame_interval_s = max(each.interval_s for each in self._measuring)
+        self.frame_interval_s = max([each.interval_s for each in self._measuring], default=0.0)
         stream.arrivals.clear()  # their channels may stand elsewhere
         for i, point in enumerate(self._points):
             if self.stream_of[i] == pmu_index:

@@ -18,12 +18,21 @@ class Sample:
     time_s: float  # the PMU's time stamp
     arrived_at: float  # on the controller's monotonic clock
     voltage_v: complex  # line to neutral
-    current_a: complex  # out of the DER; NaN if the site names no current channel
+    # Out of the DER; NaN if the site names no current channel. From Modbus, the real part is NaN without P, and the
+    # imaginary part without Q.
+    current_a: complex
     frequency_hz: float
     valid: bool
     synchronised: bool
     configuration: int  # counts the changes to this station's configuration
     resolution: Resolution | None = None  # of a Modbus device; None for a PMU
+
+    @property
+    def power_va(self) -> complex:
+        """P + jQ. It keeps the P of a device that gives no Q, which any complex product or quotient would lose."""
+        if self.resolution is None:
+            return 3 * self.voltage_v * self.current_a.conjugate()
+        return complex(3 * self.voltage_v.real * self.current_a.real, -3 * self.voltage_v.real * self.current_a.imag)
 
 
 @value
@@ -33,8 +42,8 @@ class Inputs:
     now: float
     late_s: float
     stopping: bool
-    samples: tuple[Sample | None, ...]  # by DER; None before the first frame
-    pmu_problems: tuple[str | None, ...]  # by DER
+    samples: tuple[Sample | None, ...]  # by DER; None before the first frame or reply
+    pmu_problems: tuple[str | None, ...]  # by DER, of whatever measures it
     inverters: tuple[InverterStatus, ...]
     signals: tuple[bool | None, ...]  # in the order of `Site.signals`
     orders: Orders = NO_ORDERS  # the same object until they change

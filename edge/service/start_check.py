@@ -15,7 +15,7 @@ class StartCheck:
     def __init__(self, site: Site, origin: str, timeout_s: float) -> None:
         self._site, self._origin, self._timeout_s = site, origin, timeout_s
         self._started_at: float | None = None
-        self._unheard_pmus = set(range(len(site.ders)))
+        self._unmeasured = set(range(len(site.ders)))
         self._unheard_inverters = set(range(len(site.ders)))
         self.error: InputError | LinkError | None = None
 
@@ -25,7 +25,7 @@ class StartCheck:
         inputs = cycle.inputs
         self._started_at = inputs.now if self._started_at is None else self._started_at
         waited_s = inputs.now - self._started_at
-        self._unheard_pmus = {i for i in self._unheard_pmus if inputs.samples[i] is None}
+        self._unmeasured = {i for i in self._unmeasured if inputs.samples[i] is None}
         self._unheard_inverters = {i for i in self._unheard_inverters if not inputs.inverters[i].online}
         if absent := self._absent_channels(scheduler):
             self.error = InputError("\n".join(absent))
@@ -41,7 +41,7 @@ class StartCheck:
         aligner = scheduler.aligner
         return [
             f"{self._origin}: der[{self._site.ders[i].name}].measurement: {aligner.problems[i]}"
-            for i in sorted(self._unheard_pmus)
+            for i in sorted(self._unmeasured)
             if aligner.problems[i]
         ] + [
             f"{self._origin}: no PMU sends a digital channel named '{signal.digital.channel}'"
@@ -51,11 +51,13 @@ class StartCheck:
 
     def _unreachable(self, scheduler: Scheduler, cycle: Cycle) -> list[str]:
         site, inputs = self._site, cycle.inputs
-        pmus = {site.pmus[scheduler.aligner.stream_of[i]]: inputs.pmu_problems[i] for i in sorted(self._unheard_pmus)}
-        return [
-            f"PMU '{pmu.name}' sent no data in {self._timeout_s:g} s: {problem or pmu.url}"
-            for pmu, problem in pmus.items()
-        ] + [
+        instruments = {}
+        for i in sorted(self._unmeasured):
+            if (stream := scheduler.aligner.stream_of[i]) is not None:
+                instruments[f"PMU '{site.pmus[stream].name}'"] = inputs.pmu_problems[i] or site.pmus[stream].url
+            elif meter := site.ders[i].measurement.meter:
+                instruments[f"meter '{meter}'"] = inputs.pmu_problems[i] or "no reply"
+        return [f"{name} sent no data in {self._timeout_s:g} s: {why}" for name, why in instruments.items()] + [
             f"the inverter of '{site.ders[i].name}' cannot be used: "
             f"{inputs.inverters[i].problem or site.ders[i].inverter.url}"
             for i in sorted(self._unheard_inverters)

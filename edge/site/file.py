@@ -18,11 +18,17 @@ from edge.site.droop import Droop
 from edge.site.fleet import Fleet, Floats
 from edge.site.guards import Guard
 from edge.site.laws import LAWS
-from edge.site.meters import Genset, Measurement, Meter, Name, Tie
+from edge.site.meters import FrequencySource, Genset, Measurement, Meter, Name, Tie
+from edge.site.period import USUAL_S, fitting_period_s
 from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, ScadaSettings, StatusSettings
-from edge.site.signals import Signal
+from edge.site.signals import RunningBit, Signal
 from firmware_bridge.modbus.addresses import RegisterBit
+from firmware_bridge.modbus.bus import Buses
+from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Inverter, InverterSettings, Setpoint
+from firmware_bridge.modbus.meter_profile import MeterProfile, load_meter_profile
+from firmware_bridge.modbus.meters import MeterSettings
+from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.pmu.source import PmuSettings
 
 MAX_DERS = 256
@@ -36,9 +42,11 @@ class Control(Section):
     all_sources_listed: bool = False
     regulate: Literal["both", "frequency", "voltage"] = "both"  # an axis that is left out stays on droop alone
     law: str = "akooc"  # the control law; `akooc-hil list` names the others
-    # Each cycle starts with the set of frames nearest its deadline. Give the frame interval, such as 0.02 at 50 frames
-    # a second, to run on every frame.
-    period_s: float = Field(0.06, ge=0.005, le=2.0)
+    # With PMUs, each cycle starts with the set of frames nearest its deadline. Give the frame interval, such as 0.02 at
+    # 50 frames a second, to run on every frame. Without PMUs at the DERs, the default is a third of their quickest
+    # refresh time, from 0.06 to 0.5 s, and at most a third of any reversion time. It is longer where a serial line
+    # needs that for its measurements.
+    period_s: float = Field(USUAL_S, ge=0.005, le=2.0)
     start_after_s: float = Field(0.5, ge=0.0)  # how long the data must be good before control begins
     # the law's own; the default needs none
     options: dict[str, bool | float | str | list[dict[str, Any]]] = Field(default_factory=dict)
@@ -86,7 +94,7 @@ class Breaker(Signal):
 class Der(Section):
     name: Name  # its name in orders, events and recordings
     rating_kva: float = Field(ge=0.1, le=1e6)  # no setpoint lies outside this circle; active power comes first
-    voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line, where the PMU measures; it is restored
+    voltage_v: float = Field(ge=50, le=1e6)  # nominal, line to line, where it is measured; it is restored
     droop: Droop  # the droop that is set in the inverter
     p_min_kw: float | None = None  # the lowest P setpoint, or else minus the rating; generation is positive
     p_max_kw: float | None = None  # the highest P setpoint, or else the rating
@@ -96,7 +104,10 @@ class Der(Section):
     fallback_q_kvar: float = 0.0  # the same for Q
     neighbours: tuple[str, ...] = ()  # the DERs whose PMUs stand in for this one's; by default, all the others
     zone: Name | None = None  # the part of the site that it is in; needed with `[[breaker]]`
-    measurement: Measurement  # its PMU and channels
+    # Its meter, or its PMU and channels. Without it, the DER runs on its inverter's own readings, which no second
+    # instrument then checks.
+    measurement: Measurement = Measurement()
+    frequency: FrequencySource | None = None  # a better source of its frequency, which other DERs may share
     inverter: InverterSettings  # its Modbus address and register map
 
     @property
@@ -142,7 +153,9 @@ class Site(Section):
     orders: OrderSettings = OrderSettings()  # what orders may ask for
     scada: ScadaSettings | None = None  # without this table, there is no SCADA server
     # the PMU streams, which may have different rates
-    pmus: tuple[PmuSettings, ...] = Field(alias="pmu", min_length=1, max_length=MAX_DERS)
+    pmus: tuple[PmuSettings, ...] = Field((), alias="pmu", max_length=MAX_DERS)
+    # power meters and genset controllers
+    modbus_meters: tuple[MeterSettings, ...] = Field((), alias="meter", max_length=2 * MAX_DERS)
     ders: tuple[Der, ...] = Field(alias="der", min_length=1, max_length=MAX_DERS)  # the grid-forming inverters
     # Breakers that can split the site. Without them, a split is found from the PMUs.
     breakers: tuple[Breaker, ...] = Field((), alias="breaker", max_length=MAX_DERS)
@@ -167,8 +180,30 @@ class Site(Section):
 
     @property
     def meters(self) -> tuple[Meter, ...]:
+        """The measured gensets, the load buses, the DERs' sources of frequency, and the tie's two sides."""
         of_gensets = [genset.meter for genset in self.gensets if genset.meter]
-        return (*of_gensets, *self.load_buses, *(self.tie.sides() if self.tie else ()))
+        return (*of_gensets, *self.load_buses, *self._frequency_sources(), *(self.tie.sides() if self.tie else ()))
+
+    @property
+    def frequency_meters(self) -> tuple[int | None, ...]:
+        """For each DER, where its `frequency` stands in `meters`."""
+        index = {meter.name: i for i, meter in enumerate(self.meters)}
+        return tuple(index[der.frequency.name] if der.frequency else None for der in self.ders)
+
+    @property
+    def points(self) -> tuple[Measurement, ...]:
+        """How each DER is measured, and then each of `meters`."""
+        return (*(der.measurement for der in self.ders), *(meter.measurement for meter in self.meters))
+
+    def _frequency_sources(self) -> list[Meter]:
+        places: list[Der | Meter] = [*self.ders, *self.load_buses, *(g.meter for g in self.gensets if g.meter)]
+        sources: dict[str, Meter] = {}
+        for der in self.ders:
+            if (source := der.frequency) and source.name not in sources:
+                place = next((place for place in places if source.is_at(place.measurement)), der)
+                volts = source.voltage_v or place.voltage_v
+                sources[source.name] = Meter.model_construct(name=source.name, voltage_v=volts, measurement=source)
+        return list(sources.values())
 
     @property
     def signals(self) -> tuple[Signal, ...]:
@@ -214,6 +249,25 @@ class Site(Section):
             for der in self.ders
         )
 
+    def buses(self, period_s: float | None = None) -> Buses:
+        """The drivers of all its Modbus devices. Raises InputError for a plan that cannot work; opens nothing."""
+        own = {der.name for der in self.ders if der.measurement.own}
+        return Buses(self.inverters(), self.register_bits, period_s or self.control.period_s, self.modbus_meters, own)
+
+    @model_validator(mode="after")
+    def _has_the_angles(self) -> Self:
+        without, law = [der for der in self.ders if der.measurement.pmu is None], self.control.law
+        problems = [
+            f"der[{der.name}].droop.angle_rad: angle droop is restored by its angle, so this DER needs a PMU"
+            for der in without
+            if der.droop.angle_rad
+        ]
+        if without and LAWS[law].needs_angles:
+            problems.append(f"control.law: {law} needs the angle of every DER, and {without[0].name} has no PMU")
+        if problems:
+            raise ValueError("\n".join(problems))
+        return self
+
 
 def load_site(path: Path) -> Site:
     return site_from(read_toml(path), path)
@@ -232,9 +286,53 @@ def site_from(tables: Mapping[str, Any], path: Path) -> Site:
                 problems += _der_problems(validate(Der, table, path), cast(int, nominal_hz), path)
         raise InputError("\n".join([str(error), *(f"{path}: {problem}" for problem in problems)])) from None
     problems = [problem for der in site.ders for problem in _der_problems(der, site.nominal_hz, path)]
-    if problems := problems + list(_reference_problems(site)):
+    meters, profiles = [], {}
+    for meter in site.modbus_meters:
+        try:
+            file = str(locate("meters", meter.profile, beside=path).resolve())
+            profiles[meter.name] = load_meter_profile(file)
+            meters.append(meter.model_copy(update={"profile": file}))
+        except InputError as error:
+            problems += [f"meter[{meter.name}].profile: {line}" for line in str(error).splitlines()]
+    _refuse(path, [*problems, *_reference_problems(site), *_instrument_problems(site, profiles)])
+    ders = tuple(_with_profile_path(der, path) for der in site.ders)
+    site = site.model_copy(update={"ders": ders, "modbus_meters": tuple(meters)})
+    return _completed(site, profiles, path) if meters or any(der.measurement.own for der in ders) else site
+
+
+def _refuse(path: Path, problems: list[str]) -> None:
+    if problems:
         raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
-    return site.model_copy(update={"ders": tuple(_with_profile_path(der, path) for der in site.ders)})
+
+
+def _completed(site: Site, profiles: Mapping[str, MeterProfile], path: Path) -> Site:
+    """With all that the cycle needs of the profiles, so that a recording replays without them."""
+    meters = {meter.name: meter for meter in site.modbus_meters}
+    site = site.model_copy(update={"gensets": tuple(_with_state(each, meters, profiles) for each in site.gensets)})
+    inverters = [Device(each, load_profile(each.settings.profile), USUAL_S) for each in site.inverters()]
+    refresh_s, problems = [], []
+    for der, inverter in zip(site.ders, inverters, strict=True):
+        for point in filter(None, (der.measurement, der.frequency)):
+            if point.meter:
+                refresh_s.append(meters[point.meter].refresh_s or profiles[point.meter].refresh_s)
+            else:
+                refresh_s.append(0.0 if point.pmu else inverter.refresh_s)
+        needed = {"voltage"} if der.frequency else {"voltage", "frequency"}
+        if der.measurement.own and (lacking := sorted(needed - inverter.expected_map().readings.keys())):
+            problems.append(f"der[{der.name}].measurement: missing, and its profile reads no {' or '.join(lacking)}")
+    _refuse(path, problems)
+    if "period_s" in site.control.model_fields_set:
+        return site
+    period_s = fitting_period_s(min(refresh_s), inverters, site.buses)
+    return site.model_copy(update={"control": site.control.model_copy(update={"period_s": period_s})})
+
+
+def _with_state(genset: Genset, meters: Mapping[str, MeterSettings], profiles: Mapping[str, MeterProfile]) -> Genset:
+    name = genset.measurement.meter if genset.measurement else None
+    if genset.running or not name or not (state := profiles[name].breaker or profiles[name].running):
+        return genset
+    bit = RegisterBit(url=meters[name].url, unit=meters[name].unit, **state.model_dump(exclude={"invert"}))
+    return genset.model_copy(update={"running": RunningBit(modbus=bit, invert=state.invert)})
 
 
 def _with_profile_path(der: Der, site_path: Path) -> Der:
@@ -256,19 +354,19 @@ def _der_problems(der: Der, nominal_hz: float, site_path: Path) -> Iterator[str]
 def _reference_problems(site: Site) -> Iterator[str]:
     pmus, ders = [pmu.name for pmu in site.pmus], [der.name for der in site.ders]
     meters = [meter.name for meter in site.meters] + [genset.name for genset in site.gensets if not genset.meter]
-    for table, names in (("pmu", pmus), ("der", ders), ("genset and load_bus", meters)):
+    devices = [meter.name for meter in site.modbus_meters]
+    for table, names in (("pmu", pmus), ("meter", devices), ("der", ders), ("genset and load_bus", meters)):
         yield from (f"{table}: the name '{name}' is used {n} times" for name, n in Counter(names).items() if n > 1)
-    streams = [(f"der[{der.name}].measurement.pmu", der.measurement.pmu) for der in site.ders]
-    streams += [(f"{meter.name}: pmu", meter.measurement.pmu) for meter in site.meters]
     for place in filter(None, (*site.gensets, *site.load_buses, site.tie)):
         if place.beside not in (None, *ders):
             yield f"{place.name}: beside: no DER is named '{place.beside}'{nearest(str(place.beside), ders)}"
     if site.tie and site.tie.breaker not in [b.name for b in site.breakers] + [None] * bool(site.permissive):
         yield "tie.breaker: name a [[breaker]], or leave it out and have a [permissive], to show that it has closed"
-    streams += [("digital.pmu", s.digital.pmu) for s in site.signals if s.digital and s.digital.pmu]
-    yield from (
-        f"{key}: no [[pmu]] is named '{name}'{nearest(name, pmus)}" for key, name in streams if name not in pmus
-    )
+    for bit in (signal.digital for signal in site.signals if signal.digital):
+        if not pmus:
+            yield f"digital: the site has no [[pmu]] to send '{bit.channel}'; read this bit with modbus instead"
+        elif bit.pmu and bit.pmu not in pmus:
+            yield f"digital.pmu: no [[pmu]] is named '{bit.pmu}'{nearest(bit.pmu, pmus)}"
     low, high = site.orders.frequency_range_hz(site.nominal_hz)
     least, most = OrderSettings().frequency_range_hz(site.nominal_hz)
     if not least <= low <= site.nominal_hz <= high <= most:
@@ -287,3 +385,27 @@ def _reference_problems(site: Site) -> Iterator[str]:
         channels = (measurement.pmu, measurement.station, measurement.current)
         if measurement.current and (first := users.setdefault(channels, der.name)) != der.name:
             yield f"der[{der.name}].measurement: {first} has the same current channels"
+
+
+def _instrument_problems(site: Site, profiles: Mapping[str, MeterProfile]) -> Iterator[str]:
+    known = {"pmu": [pmu.name for pmu in site.pmus], "meter": [meter.name for meter in site.modbus_meters]}
+    # Each key, what it names, and whether that is the power of a genset or a DER.
+    uses = [(f"der[{der.name}].measurement.", der.measurement, "der") for der in site.ders if not der.measurement.own]
+    uses += [(f"der[{der.name}].frequency.", der.frequency, "") for der in site.ders if der.frequency]
+    uses += [(f"{each.name}: ", each.measurement, "genset") for each in site.gensets if each.measurement]
+    uses += [
+        (f"{bus.name}: ", bus.measurement, "") for bus in (*site.load_buses, *(site.tie.sides() if site.tie else ()))
+    ]
+    taken: set[str] = set()
+    for key, point, source in uses:
+        table, name = ("meter", point.meter) if point.pmu is None else ("pmu", point.pmu)
+        if name is None:
+            yield f"{key}meter: missing; name a [[meter]] or a [[pmu]]"
+        elif name not in known[table]:
+            yield f"{key}{table}: no [[{table}]] is named '{name}'{nearest(name, known[table])}"
+        elif table == "meter" and source != "genset" and name in profiles and profiles[name].kind == "genset":
+            yield f"{key}meter: '{name}' is a genset's controller, which does not see the bus while its set is off"
+        elif table == "meter" and source:
+            if name in taken:
+                yield f"{key}meter: '{name}' already gives the power of another DER or genset"
+            taken.add(name)

@@ -14,9 +14,12 @@ AXES = ("frequency", "voltage")
 
 
 class Measurement(Section):
-    pmu: str  # the name of a `[[pmu]]`
+    """Give `meter` alone, or `pmu` with its channels."""
+
+    meter: str | None = None  # the name of a `[[meter]]`
+    pmu: str | None = None  # the name of a `[[pmu]]`
     station: str | None = None  # needed if the stream has several, as a concentrator's does
-    voltage: tuple[str, ...]  # one positive-sequence channel, or phases A, B and C, line to neutral
+    voltage: tuple[str, ...] = ()  # one positive-sequence channel, or phases A, B and C, line to neutral
     # likewise, positive outwards; without it, P and Q come from the inverter, more slowly
     current: tuple[str, ...] = ()
     voltage_ratio: PositiveFloat = 1.0  # multiplies what the PMU sends; 0.57735 for line-to-line channels
@@ -25,11 +28,40 @@ class Measurement(Section):
     voltage_shift_deg: float = Field(0.0, ge=-360, le=360)  # added to its angles; -30 for line-to-line channels
     current_shift_deg: float = Field(0.0, ge=-360, le=360)  # the same for the current
 
+    @property
+    def own(self) -> bool:
+        """It names nothing, as for a DER that runs on its inverter's readings."""
+        return self.pmu is None and self.meter is None
+
+    @property
+    def has_power(self) -> bool:
+        return self.pmu is None or bool(self.current)
+
     @model_validator(mode="after")
-    def _one_or_three(self) -> Self:
-        if len(self.voltage) not in (1, 3) or len(self.current) not in (0, 1, 3):
+    def _one_source(self) -> Self:
+        given = [key for key, field in Measurement.model_fields.items() if getattr(self, key) != field.default]
+        if self.meter is not None and given != ["meter"]:
+            raise ValueError(f"give meter alone, without {', '.join(given[1:])}; its corrections go in its [[meter]]")
+        if self.own and given:
+            raise ValueError(f"pmu: missing; {', '.join(given)} can be given only for a PMU")
+        if self.pmu is not None and (len(self.voltage) not in (1, 3) or len(self.current) not in (0, 1, 3)):
             raise ValueError("voltage and current each name one positive-sequence channel or three phases")
         return self
+
+
+class FrequencySource(Measurement):
+    """It must always be in the same island as the DER. No cycle waits for it."""
+
+    # Nominal where it measures, line to line. By default, that of what it is the `measurement` of, or else of the DER.
+    voltage_v: float | None = Field(None, ge=50, le=1e6)
+
+    @property
+    def name(self) -> str:
+        """The same for all DERs that name this source."""
+        return " ".join(filter(None, (self.meter, self.pmu, self.station, *self.voltage, "(frequency)")))
+
+    def is_at(self, other: Measurement) -> bool:
+        return all(getattr(self, key) == getattr(other, key) for key in ("meter", "pmu", "station", "voltage"))
 
 
 class Place(Section):
@@ -46,7 +78,7 @@ class Meter(Place):
     does `akooc check`.
     """
 
-    measurement: Measurement  # its PMU and channels
+    measurement: Measurement  # its meter, or its PMU and channels
 
 
 class GensetMeter(Meter):
@@ -72,8 +104,11 @@ class Genset(Section):
     governor: Governor | None = None
     # "constant-voltage" holds the voltage. If the key is left out, the set is taken to hold it.
     regulator: Regulator | None = None
-    running: RunningBit | None = None  # a status bit that is on while it runs
-    measurement: Measurement | None = None  # on the bus side of its breaker, with the current flowing out of the set
+    # a status bit that is on while it runs; by default, the one in the profile of its measurement's `[[meter]]`
+    running: RunningBit | None = None
+    # Its own controller, as a `[[meter]]`. Or a meter or PMU on the bus side of its breaker, with the current flowing
+    # out of the set.
+    measurement: Measurement | None = None
     voltage_v: float | None = Field(None, ge=50, le=1e6)  # nominal, line to line; needed with a measurement
     # A DER that is always in the same island. Without one, the set may hold any island during a split, and its load
     # limits are not used then.
@@ -102,7 +137,7 @@ class Genset(Section):
 
     @model_validator(mode="after")
     def _has_power_and_room(self) -> Self:
-        if self.measurement and not self.measurement.current:
+        if self.measurement and not self.measurement.has_power:
             raise ValueError("its measurement needs a current, to give its power")
         if self.measurement and not self.voltage_v:
             raise ValueError("its measurement needs voltage_v, the nominal voltage there")
@@ -132,6 +167,8 @@ class Tie(Place):
 
     @model_validator(mode="after")
     def _two_sides(self) -> Self:
+        if not (self.near.pmu and self.far.pmu):
+            raise ValueError("resynchronising needs the angle across the breaker, so near and far must each name a PMU")
         near, far = ((side.pmu, side.station, side.voltage) for side in (self.near, self.far))
         if near == far:
             raise ValueError("near and far name the same voltage, so they would always look in step")

@@ -17,10 +17,10 @@ class DigitalBit(Section):
 
 
 class Signal(Section):
-    """One status bit, from either a PMU or a Modbus register."""
+    """One status bit, from either a PMU or a Modbus device."""
 
     digital: DigitalBit | None = None  # a PMU's digital channel
-    modbus: RegisterBit | None = None  # a bit of a holding register
+    modbus: RegisterBit | None = None  # a coil, a discrete input or a bit of a register
     invert: bool = False  # the bit has the opposite sense
 
     @model_validator(mode="after")

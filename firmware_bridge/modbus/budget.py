@@ -9,17 +9,36 @@ With no parity and a turnaround of 5 ms, this many inverters fit on a line at 96
 
 - At a period of 60 ms: 1, 2, 3 and 4 with the profile `akooc`, or 0, 1, 1 and 2 with `sunspec`.
 - At 200 ms: 3, 6, 9 and 13 with `akooc`, or 1, 2, 3 and 5 with `sunspec`.
+
+Meters and status bits count as readings. On a line or gateway that carries both setpoints and measurements, a read
+waits if it would still be running when the next setpoints are due. One that is too long for any such gap goes straight
+after them, and does delay the next: leave `control.period_s` out, and it is chosen long enough.
 """
 
+import math
 from collections.abc import Sequence
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.endpoint import Endpoint, Line, frame_sizes
-from firmware_bridge.modbus.messages import READ_HOLDING, WRITE_MANY, Request
+from firmware_bridge.modbus.messages import WRITE_MANY, Request
 from firmware_bridge.modbus.unit import Unit
 
 MAX_LOAD = 0.9
 SLOWEST_POLL_S = 1.0
+
+
+def reads_yield(units: Sequence[Unit]) -> bool:
+    """Whether a bus carries both setpoints and measurements."""
+    return any(unit.session for unit in units) and any(unit.measures for unit in units)
+
+
+def roomy_period_s(endpoint: Endpoint, units: Sequence[Unit]) -> float:
+    """The shortest period at which no measurement delays a setpoint, and measurements get half of the line."""
+    if not (endpoint.line and reads_yield(units)):
+        return 0.0
+    writes = [request for unit in units if unit.session for request in unit.session.map.setpoint_writes]
+    longest_s = max(map(endpoint.line.exchange_s, _polls(units)), default=0.0)
+    return (2 * _time_s(endpoint.line, writes) + longest_s) / MAX_LOAD
 
 
 def poll_interval_s(endpoint: Endpoint, units: Sequence[Unit], period_s: float) -> float:
@@ -28,20 +47,31 @@ def poll_interval_s(endpoint: Endpoint, units: Sequence[Unit], period_s: float) 
     if line is None:
         return 0.0
     rows: list[tuple[str, Sequence[Request], float]] = []  # what, its requests, and the time between them
-    polls: list[Request] = []
+    polls = _polls(units)
     for unit in units:
-        session = unit.session
-        polls += [Request(READ_HOLDING, a, 1) for a in unit.watched if not (session and a in session.polled)]
-        if session:
+        if session := unit.session:
             name, beat = session.device.inverter.name, session.map.heartbeat
-            polls += session.map.poll + session.map.ping
             rows.append((f"{name} setpoint", session.map.setpoint_writes, max(period_s, session.pace_s)))
             if beat:
                 rows.append((f"{name} heartbeat", [Request(WRITE_MANY, 0, beat.point.size)], beat.interval_s))
     spare = MAX_LOAD - sum(_time_s(line, requests) / interval_s for _, requests, interval_s in rows)
     if _time_s(line, polls) > spare * SLOWEST_POLL_S:
         raise InputError(_arithmetic(endpoint, line, [*rows, ("readings", polls, SLOWEST_POLL_S)]))
-    return _time_s(line, polls) / spare
+    interval_s = _time_s(line, polls) / spare
+    if not reads_yield(units):
+        return interval_s
+    # Up to the longest read is lost at the end of each period, but each period has at least one read.
+    usable = spare - max(map(line.exchange_s, polls)) / period_s
+    return max(interval_s, min(_time_s(line, polls) / usable if usable > 0 else math.inf, len(polls) * period_s))
+
+
+def _polls(units: Sequence[Unit]) -> list[Request]:
+    polls: list[Request] = []
+    for unit in units:
+        polls += unit.bit_reads()
+        polls += unit.session.map.poll + unit.session.map.ping if unit.session else ()
+        polls += unit.meter.map.poll if unit.meter else ()
+    return polls
 
 
 def _time_s(line: Line, requests: Sequence[Request]) -> float:

@@ -5,22 +5,25 @@ Whoever runs it calls `next_exchange`, carries that out, and calls `finish`; wit
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.addresses import RegisterBit
-from firmware_bridge.modbus.budget import poll_interval_s
+from firmware_bridge.modbus.budget import poll_interval_s, reads_yield
 from firmware_bridge.modbus.device import default_timeout_s, load_device
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
 from firmware_bridge.modbus.gateway import Holdup
 from firmware_bridge.modbus.inverters import Inverter, InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Failure, Outcome, Request
+from firmware_bridge.modbus.meter_session import MeterSession
+from firmware_bridge.modbus.meters import MeterSettings, MeterStatus
 from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.modbus.session import Session
-from firmware_bridge.modbus.unit import POLL_S, Rank, Unit
+from firmware_bridge.modbus.unit import POLL_SLACK_S, Rank, Unit
 
 BIT_LIFE_S = 0.4  # beyond the time between polls
+POLL_LEAD_S = 0.01  # by which a measurement is to be in before its cycle
 _NO_CLAIM = (Rank.READ, math.inf)
 
 
@@ -38,10 +41,28 @@ class Bus:
         self._busy: Unit | None = None
         self._sent_at = 0.0
         self._holdup: Holdup | None = None
+        self._setpoints_at = self._overdue_before = -math.inf
+
+    def expect_cycle(self, now: float, period_s: float) -> None:
+        """A cycle has just made its offer. Time the measurements for the next one, and keep the bus free for it."""
+        lead_s = POLL_LEAD_S + 2 * sum([sum(unit.took_s) for unit in self.units])
+        for unit in self.units:
+            if unit.measures:
+                unit.want_poll(now + max(0.0, period_s - lead_s))
+        if self.writes_pending(now):
+            self._setpoints_at, self._overdue_before = now + period_s, now
 
     def wake_at(self, now: float) -> float:
         units = self._holdup.witnesses if self._holdup else self.units
-        return units[0].wake_at(now) if len(units) == 1 else min(unit.wake_at(now) for unit in units)
+        return self._turn_at(units[0], now) if len(units) == 1 else min(self._turn_at(unit, now) for unit in units)
+
+    def _turn_at(self, unit: Unit, now: float) -> float:
+        """No read begins that would still run when setpoints are due, but for one overdue read after each cycle."""
+        at, free_at = unit.wake_at(now), self._setpoints_at + POLL_SLACK_S
+        if now >= free_at or unit.poll_at < self._overdue_before:
+            return at
+        in_the_way = self._setpoints_at - max(unit.took_s) < max(at, now) < free_at
+        return min(unit.write_at(now), free_at) if in_the_way else at
 
     def writes_pending(self, now: float) -> bool:
         return any(unit.write_pending(now) for unit in self.units)
@@ -52,12 +73,14 @@ class Bus:
         while True:
             unit, best = None, _NO_CLAIM
             for other in units:
-                if other.wake_at(now) <= now and (claim := other.claim(now)) < best:
+                if self._turn_at(other, now) <= now and (claim := other.claim(now)) < best:
                     unit, best = other, claim
             if unit is None:
                 return None
             if begun := unit.begin(best[0], now):
                 self._busy, self._sent_at, (request, expires_at) = unit, now, begun
+                if not request.values:
+                    self._overdue_before = -math.inf
                 timeout_s = unit.timeout_s + self.endpoint.exchange_s(request)
                 return Exchange(unit.number, request, holdup.timeout_s(timeout_s) if holdup else timeout_s, expires_at)
 
@@ -75,7 +98,16 @@ class Bus:
 class Buses:
     """A site's devices, grouped by bus. Raises InputError for a plan that cannot work; opens nothing."""
 
-    def __init__(self, inverters: Sequence[Inverter], bits: Sequence[RegisterBit], period_s: float) -> None:
+    def __init__(
+        self,
+        inverters: Sequence[Inverter],
+        bits: Sequence[RegisterBit],
+        period_s: float,
+        meters: Sequence[MeterSettings] = (),
+        self_measured: Collection[str] = (),
+    ) -> None:
+        """`self_measured` names the inverters whose own readings the cycle runs on."""
+        self._period_s = period_s
         self._buses: dict[Endpoint, Bus] = {}
         profiles = {name: load_profile(name) for name in {inverter.settings.profile for inverter in inverters}}
         self.inverters: list[Unit] = []
@@ -87,20 +119,33 @@ class Buses:
                 raise InputError(f"{key}: unit {settings.unit} at {bus.endpoint} is also der[{other}]")
             device = load_device(inverter, period_s, profiles[settings.profile])
             bus.units.append(Unit(settings.unit, Session(device), device.timeout_s, bus.endpoint.rtu))
+            bus.units[-1].measures = inverter.name in self_measured
             self.inverters.append(bus.units[-1])
+        self.meters = [self._add_meter(meter) for meter in meters]
         self._bits: list[tuple[Unit, RegisterBit]] = []
         for bit in bits:
             bus, unit = self._find(bit.url, bit.unit, "modbus")
             if unit is None:
                 unit = Unit(bit.unit, None, bit.timeout_s or default_timeout_s(period_s), bus.endpoint.rtu)
                 bus.units.append(unit)
-            unit.watched[bit.address] = 0, -math.inf
+            unit.watched[bit.place] = 0, -math.inf
             self._bits.append((unit, bit))
         self.buses = tuple(self._buses.values())
         for bus in self.buses:
-            poll_s = max(POLL_S, poll_interval_s(bus.endpoint, bus.units, period_s))
+            line_poll_s, yielding = poll_interval_s(bus.endpoint, bus.units, period_s), reads_yield(bus.units)
             for unit in bus.units:
-                unit.poll_s, unit.shares_bus = poll_s, len(bus.units) > 1
+                unit.shares_bus = len(bus.units) > 1
+                unit.pace(period_s, line_poll_s, yielding)
+        self._measuring = [bus for bus in self.buses if any(unit.measures for unit in bus.units)]
+
+    def _add_meter(self, meter: MeterSettings) -> Unit:
+        bus, unit = self._find(meter.url, meter.unit, f"meter[{meter.name}]")
+        if unit:
+            other = "another meter" if unit.meter else "an inverter, which is read without a [[meter]]"
+            raise InputError(f"meter[{meter.name}]: unit {meter.unit} at {bus.endpoint} is also {other}")
+        session = MeterSession(meter)
+        bus.units.append(Unit(meter.unit, None, session.timeout_s, bus.endpoint.rtu, session))
+        return bus.units[-1]
 
     def _find(self, url: str, number: int, key: str) -> tuple[Bus, Unit | None]:
         endpoint = parse_endpoint(url)
@@ -114,12 +159,20 @@ class Buses:
     def offer(self, setpoints: Sequence[Setpoint | None], now: float) -> None:
         for unit, setpoint in zip(self.inverters, setpoints, strict=True):
             unit.offer(setpoint, now)
+        for bus in self._measuring:
+            bus.expect_cycle(now, self._period_s)
 
     def status(self, now: float) -> tuple[InverterStatus, ...]:
         return tuple([unit.status(now) for unit in self.inverters])
 
+    def meter_status(self, now: float) -> tuple[MeterStatus, ...]:
+        return tuple([unit.meter_status() for unit in self.meters])
+
     def bits(self, now: float) -> tuple[bool | None, ...]:
-        words = ((*unit.watched[bit.address], unit.poll_s, bit.bit) for unit, bit in self._bits)
-        return tuple(
-            bool(word >> bit & 1) if now - at <= poll_s + BIT_LIFE_S else None for word, at, poll_s, bit in words
-        )
+        return tuple([_state(unit, bit, now) for unit, bit in self._bits])
+
+
+def _state(unit: Unit, bit: RegisterBit, now: float) -> bool | None:
+    word, at = unit.watched[bit.place]
+    no_value = bit.values and unit.meter and word in unit.meter.profile.no_values("uint16")
+    return None if no_value or now - at > unit.poll_s + BIT_LIFE_S else bit.is_on(word)

@@ -20,7 +20,17 @@ from pymodbus.pdu import DecodePDU, ModbusPDU
 
 from firmware_bridge.modbus.connection import SETTLE_S, Connection
 from firmware_bridge.modbus.endpoint import Endpoint, Line
-from firmware_bridge.modbus.messages import WRITE_ONE, Failure, Outcome, Request, Words, mismatch, refusal, silence
+from firmware_bridge.modbus.messages import (
+    BIT_READS,
+    WRITE_ONE,
+    Failure,
+    Outcome,
+    Request,
+    Words,
+    mismatch,
+    refusal,
+    silence,
+)
 from firmware_bridge.serial_port import open_port
 
 ABORT = struct.pack("ii", 1, 0)  # SO_LINGER: closing resets the connection and drops what is unsent
@@ -240,8 +250,10 @@ def _as_expected(request: Request, frame: bytes, data: bytes) -> Words | None:
     """The outcome, if `data` is one good reply to the TCP `frame` and nothing else."""
     if request.values:
         return () if data == b"%b\0\6%b" % (frame[:4], frame[6:12]) else None
-    size = 2 * request.size
+    size = request.read_bytes
     whole = len(data) == 9 + size and data[:9] == b"%b\0%c%b%c" % (frame[:4], 3 + size, frame[6:8], size)
+    if whole and request.function in BIT_READS:
+        return tuple([data[9 + bit // 8] >> bit % 8 & 1 for bit in range(request.size)])
     return struct.unpack_from(f">{request.size}H", data, 9) if whole else None
 
 
@@ -250,6 +262,9 @@ def _outcome(request: Request, reply: ModbusPDU) -> Outcome:
         return mismatch(request)
     if reply.isError():
         return refusal(request, reply.exception_code) if reply.exception_code else mismatch(request)
+    if request.function in BIT_READS:
+        whole = len(reply.bits) == 8 * request.read_bytes
+        return tuple(map(int, reply.bits[: request.size])) if whole else mismatch(request)
     if not request.values:
         return tuple(reply.registers) if len(reply.registers) == request.size else mismatch(request)
     echoed = tuple(reply.registers) == request.values if request.function == WRITE_ONE else reply.count == request.size

@@ -40,7 +40,7 @@ def frame_sizes(request: Request) -> tuple[int, int]:
     """The bytes in an RTU request and in its reply."""
     if request.function == WRITE_MANY:
         return 9 + 2 * request.size, 8
-    return 8, 8 if request.function == WRITE_ONE else 5 + 2 * request.size
+    return 8, 8 if request.function == WRITE_ONE else 5 + request.read_bytes
 
 
 @dataclass(frozen=True, slots=True)

@@ -19,6 +19,7 @@ from firmware_bridge.modbus.bus import Bus, Buses, Exchange
 from firmware_bridge.modbus.client import Client
 from firmware_bridge.modbus.inverters import Inverter, InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Outcome
+from firmware_bridge.modbus.meters import MeterStatus
 
 CLOSE_S = 0.5  # the longest wait for last setpoints to leave
 STUCK_S = 0.3  # for which a thread must be seen to be overdue; after a stall of the whole process it soon catches up
@@ -32,7 +33,7 @@ def open_inverters(inverters: Sequence[Inverter], bits: Sequence[RegisterBit], p
 
 
 class Links:
-    """`Inverters`. Those of a thread that has died or is stuck are offline."""
+    """`Devices`. Those of a thread that has died or is stuck are offline."""
 
     def __init__(self, buses: Buses) -> None:
         self._buses = buses
@@ -62,6 +63,10 @@ class Links:
     def lost(self) -> str | None:
         """Why a thread will not return, so that only a restart brings its devices back."""
         return next((worker.lost for worker in self._workers if worker.lost), None)
+
+    def meter_status(self, now: float) -> tuple[MeterStatus, ...]:
+        with self._lock:
+            return self._buses.meter_status(now)
 
     def bits(self, now: float) -> tuple[bool | None, ...]:
         with self._lock:

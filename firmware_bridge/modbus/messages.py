@@ -3,7 +3,8 @@
 from collections.abc import Callable, Generator
 from typing import Literal, NamedTuple, TypeVar
 
-READ_HOLDING, READ_INPUT, WRITE_ONE, WRITE_MANY = 3, 4, 6, 16
+READ_COILS, READ_DISCRETE, READ_HOLDING, READ_INPUT, WRITE_ONE, WRITE_MANY = 1, 2, 3, 4, 6, 16
+BIT_READS = (READ_COILS, READ_DISCRETE)  # their replies have a word of 0 or 1 for each bit
 MAX_READ, MAX_WRITE = 125, 123
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, BUSY = 1, 2, 3, 4, 6
@@ -24,11 +25,16 @@ Words = tuple[int, ...]
 class Request(NamedTuple):
     function: int
     address: int  # on the wire
-    size: int  # in registers
+    size: int  # in registers or bits
     values: Words = ()  # of a write
 
+    @property
+    def read_bytes(self) -> int:
+        return (self.size + 7) // 8 if self.function in BIT_READS else 2 * self.size
+
     def __str__(self) -> str:
-        span = f"register {self.address}" if self.size == 1 else f"{self.size} registers at {self.address}"
+        what = {READ_COILS: "coil", READ_DISCRETE: "discrete input"}.get(self.function, "register")
+        span = f"{what} {self.address}" if self.size == 1 else f"{self.size} {what}s at {self.address}"
         return f"{'write' if self.values else 'read'} of {span}"
 
 

@@ -10,6 +10,8 @@ from akooc._files.text import one_line
 from firmware_bridge.modbus.messages import (
     MAX_READ,
     MAX_WRITE,
+    READ_COILS,
+    READ_DISCRETE,
     READ_HOLDING,
     READ_INPUT,
     WRITE_MANY,
@@ -18,7 +20,11 @@ from firmware_bridge.modbus.messages import (
     Words,
 )
 
-INPUT = 0x10000  # added to the address of an input register, so that one dict holds both tables
+INPUT = 0x10000
+# What is added to an address, so that one dict holds all the tables.
+TABLES = {"holding": 0, "input": INPUT, "coil": 2 * INPUT, "discrete": 3 * INPUT}
+_READS = (READ_HOLDING, READ_INPUT, READ_COILS, READ_DISCRETE)
+_OFFSETS = dict(zip(_READS, TABLES.values(), strict=True))
 
 Registers = dict[int, int]
 NumberType = Literal["int16", "uint16", "int32", "uint32", "float32"]
@@ -149,10 +155,12 @@ def put(registers: Registers, address: int, words: Iterable[int]) -> None:
 
 def first_address(request: Request) -> int:
     """Where a request's first register stands in `Registers`."""
-    return request.address + INPUT if request.function == READ_INPUT else request.address
+    return request.address + _OFFSETS.get(request.function, 0)
 
 
-def plan_reads(points: Iterable[Point | Text], gap: int = 0, fences: Sequence[int] = ()) -> tuple[Request, ...]:
+def plan_reads(
+    points: Iterable[Point | Text], gap: int = 0, fences: Sequence[int] = (), largest: int = MAX_READ
+) -> tuple[Request, ...]:
     """The fewest reads that cut no point, skip at most `gap` registers at a time and cross no fence."""
     spans = set()
     for point in points:
@@ -163,12 +171,12 @@ def plan_reads(points: Iterable[Point | Text], gap: int = 0, fences: Sequence[in
     for start, end in sorted(spans):
         if blocks:
             first, last = blocks[-1]
-            fenced = any(first < fence <= start for fence in (*fences, INPUT))
-            if start - last <= gap and end - first <= MAX_READ and not fenced:
+            fenced = any(first < fence <= start for fence in (*fences, *TABLES.values()))
+            if start - last <= gap and end - first <= largest and not fenced:
                 blocks[-1][1] = max(last, end)
                 continue
         blocks.append([start, end])
-    return tuple(Request(READ_INPUT if a >= INPUT else READ_HOLDING, a % INPUT, b - a) for a, b in blocks)
+    return tuple(Request(_READS[a // INPUT], a % INPUT, b - a) for a, b in blocks)
 
 
 def plan_writes(values: Iterable[tuple[int, Words]], function: int) -> list[Request]:

@@ -4,7 +4,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field
 
 from akooc._files.errors import LinkError
@@ -14,6 +14,7 @@ from firmware_bridge.modbus.device import Device, load_device
 from firmware_bridge.modbus.endpoint import parse_endpoint
 from firmware_bridge.modbus.inverters import Capability, Inverter, InverterSettings, Readings, Setpoint
 from firmware_bridge.modbus.messages import BUSY, Conversation, Failure, Outcome, Request, converse
+from firmware_bridge.modbus.meters import MeterSettings
 from firmware_bridge.modbus.points import Point, Registers, fetch
 from firmware_bridge.modbus.session import Session
 
@@ -21,6 +22,8 @@ TIMEOUT_S = 1.0
 FIRST_TRIES = 4  # of the first request, within SETTLE_S, since a device may be deaf just after a connect
 _PATIENT_GAP_S = 0.1  # between requests, once a device has said that it is busy
 RECOGNISABLE = ("sunspec", "akooc")  # the built-in profiles whose devices say what they are
+
+Ask = Callable[[Request], Outcome]
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,7 +67,7 @@ def probe(inverter: Inverter, period_s: float = 0.06, timeout_s: float = TIMEOUT
     try:
         return _probe(load_device(inverter, period_s), timeout_s)
     except Failure as failure:
-        raise _error(inverter.settings, failure) from None
+        raise link_error(inverter.settings, failure) from None
 
 
 def identify(url: str, unit: int = 1, timeout_s: float = TIMEOUT_S) -> Probe:
@@ -80,10 +83,10 @@ def identify(url: str, unit: int = 1, timeout_s: float = TIMEOUT_S) -> Probe:
             failures.append(failure)
             if failure.kind != "refused":
                 break
-    raise _error(settings, failures[0])
+    raise link_error(settings, failures[0])
 
 
-def _error(settings: InverterSettings, failure: Failure) -> LinkError:
+def link_error(settings: InverterSettings | MeterSettings, failure: Failure) -> LinkError:
     endpoint = parse_endpoint(settings.url)
     if str(endpoint) in str(failure):
         return LinkError(str(failure))
@@ -93,10 +96,15 @@ def _error(settings: InverterSettings, failure: Failure) -> LinkError:
     return kind(f"{endpoint}, unit {settings.unit}: {failure}{hint}")
 
 
+def asking(device: Device, timeout_s: float, round_trips: list[float]) -> AbstractContextManager[Ask]:
+    return patiently(device.inverter.settings, device.request_gap_s, max(timeout_s, device.timeout_s), round_trips)
+
+
 @contextmanager
-def asking(device: Device, timeout_s: float, round_trips: list[float]) -> Iterator[Callable[[Request], Outcome]]:
+def patiently(
+    settings: InverterSettings | MeterSettings, gap_s: float, timeout_s: float, round_trips: list[float]
+) -> Iterator[Ask]:
     """A patient way to ask one device, on a connection of its own."""
-    settings, gap_s = device.inverter.settings, device.request_gap_s
     endpoint, opened_at = parse_endpoint(settings.url), time.monotonic()
     tries = 1 if endpoint.scheme == "serial" else FIRST_TRIES
 
@@ -104,7 +112,7 @@ def asking(device: Device, timeout_s: float, round_trips: list[float]) -> Iterat
         nonlocal gap_s, tries
         time.sleep(gap_s)
         started, wire_s = time.monotonic(), endpoint.exchange_s(request)
-        outcome = client.ask(settings.unit, request, max(timeout_s, device.timeout_s) + wire_s)
+        outcome = client.ask(settings.unit, request, timeout_s + wire_s)
         tries = tries - 1 if isinstance(outcome, Failure) and outcome.timed_out else 0
         if not isinstance(outcome, Failure):
             round_trips.append(max(0.0, time.monotonic() - started - wire_s))

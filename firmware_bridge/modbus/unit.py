@@ -1,18 +1,22 @@
 """One Modbus unit on a bus: when it is spoken to, and whether it is online."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
-from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
-from firmware_bridge.modbus.messages import READ_HOLDING, Conversation, Failure, Outcome, Request
+from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
+from firmware_bridge.modbus.messages import Conversation, Failure, Outcome, Request
+from firmware_bridge.modbus.meter_session import MeterSession
+from firmware_bridge.modbus.meters import MeterStatus
+from firmware_bridge.modbus.points import TABLES, Point, first_address, plan_reads
 from firmware_bridge.modbus.session import Session
 
 POLL_S = 0.11  # the shortest time between polls
 POLL_SLACK_S = 0.035  # how long a due poll waits for a setpoint to follow, so that it is in no setpoint's way
 AUDIT_S, AUDIT_PHASE = 0.5, 0.7  # so often, a poll comes this far between two setpoints, to find another client's
 STARVED_S = 0.25  # a poll that is this late goes before setpoints
+POLLS_PER_REFRESH = 3
 RETRY_S = 0.02
 PATIENCE_S = 0.18  # of nothing but failures, before a unit is offline
 QUIET_S = 0.15  # after a timeout on RTU, where a late reply would pass for the next one
@@ -63,18 +67,25 @@ class _Job:
 
 
 class Unit:
-    def __init__(self, number: int, session: Session | None, timeout_s: float, rtu: bool) -> None:
-        self.number, self.session, self.timeout_s = number, session, timeout_s
+    def __init__(
+        self, number: int, session: Session | None, timeout_s: float, rtu: bool, meter: MeterSession | None = None
+    ) -> None:
+        self.number, self.session, self.meter, self.timeout_s = number, session, meter, timeout_s
+        self.measures = meter is not None  # the cycle runs on its readings
+        self.took_s = [0.0]  # each request of its last poll
         self.watched: dict[int, tuple[int, float]] = {}  # by address: the word, and when it was read
         self.poll_s = POLL_S
         self.shares_bus = self.holds_up = False
-        self._gap_s = session.device.request_gap_s if session else 0.0
+        self._reader = session or meter
+        self._gap_s = session.device.request_gap_s if session else meter.profile.request_gap_s if meter else 0.0
+        self._line_poll_s, self._spacing_s, self._starved_s = 0.0, 0.0, STARVED_S
+        self._taking_s: list[float] = []
         self._relapses = 0
         self._quiet_s = QUIET_S if rtu else 0.0
         self._writing: _Job | None = None
         self._reading: _Job | None = None
         self._in_write = False  # which job the request in flight belongs to
-        self._free_at = self._poll_at = self._polled_at = self._wrote_at = -math.inf
+        self._free_at = self._poll_at = self._polled_at = self._wanted_at = self._wrote_at = -math.inf
         self._sent_at = 0.0
         self._audit_at = math.inf if rtu or self._gap_s else -math.inf  # it would hold up the next setpoint
         self._unanswered = False  # its last request
@@ -84,6 +95,25 @@ class Unit:
         self._proven = True  # one good poll is enough to bring it online
         self._back_off_s = POLL_S
         self._failures = 0
+
+    def pace(self, period_s: float, line_poll_s: float, reads_yield: bool) -> None:
+        """`line_poll_s` is how often its line lets it be polled. With `reads_yield`, they wait for the setpoints."""
+        self.poll_s, self._line_poll_s = max(POLL_S, line_poll_s), line_poll_s
+        if self.meter:
+            useful_s = max(self.meter.refresh_s / POLLS_PER_REFRESH, min(period_s, POLL_S))
+            self.poll_s = max(min(useful_s, POLL_S) if self.watched else useful_s, line_poll_s)
+        self._spacing_s = max(RETRY_S, (self.poll_s if self.meter else line_poll_s) - period_s / 2)
+        self._starved_s = STARVED_S + (line_poll_s + 2 * period_s if reads_yield else 0.0)
+
+    def want_poll(self, at: float) -> None:
+        """Bring its next poll forward to this time, unless it has just had one."""
+        self._wanted_at = at
+        if not self._offline and self._polled_at + self._spacing_s <= at < self._poll_at:
+            self._poll_at = at
+
+    @property
+    def poll_at(self) -> float:
+        return self._poll_at
 
     def offer(self, setpoint: Setpoint | None, now: float) -> None:
         assert self.session
@@ -123,7 +153,7 @@ class Unit:
         if self._writing:
             return Rank.REST_OF_WRITE, 0.0
         # A unit that is offline has many reads to make, so it may jump the queue for only one at a time.
-        if now > STARVED_S + (max(self._poll_at, self._sent_at) if self._offline else self._poll_at):
+        if now > self._starved_s + (max(self._poll_at, self._sent_at) if self._offline else self._poll_at):
             return Rank.STARVED_READ, self._poll_at
         if self.write_at(now) <= now:
             return Rank.DOUBTFUL_WRITE if self._unanswered else Rank.WRITE, self._wrote_at
@@ -135,11 +165,11 @@ class Unit:
         """The request for a granted claim and when it expires, or None if there turns out to be nothing to send."""
         self._sent_at = now
         self._in_write = rank in _WRITES
-        if self.session:
-            self.session.now = now
+        if self._reader:
+            self._reader.now = now
         if not self._in_write:
             if self._reading is None:
-                self._polled_at = now
+                self._polled_at, self._taking_s = now, []
                 self._reading = self._step(self._poll(), None, now)
             return (self._reading.request, math.inf) if self._reading else None
         assert self.session
@@ -153,14 +183,17 @@ class Unit:
     def finish(self, outcome: Outcome, now: float) -> None:
         self._unanswered = isinstance(outcome, Failure) and outcome.kind in ("silent", "broken")
         self._free_at = now + (max(self._gap_s, self._quiet_s) if self._unanswered else self._gap_s)
-        if self.session:
-            self.session.now = now
+        if self._reader:
+            self._reader.now = now
         if self._in_write:
             assert self._writing
             self._writing = self._step(self._writing.conversation, outcome, now)
         else:
             assert self._reading
+            self._taking_s.append(now - self._sent_at + self._gap_s)
             self._reading = self._step(self._reading.conversation, outcome, now)
+            if self._reading is None:
+                self.took_s = self._taking_s
 
     def status(self, now: float) -> InverterStatus:
         session = self.session
@@ -175,7 +208,7 @@ class Unit:
             problem,
             session.setpoint(now),
             session.written_at,
-            session.readings,
+            self._as_delivered(session.readings),
             session.pace_s,
             session.restarts,
             session.writes,
@@ -185,26 +218,41 @@ class Unit:
             session.limits.capability,
         )
 
+    def meter_status(self) -> MeterStatus:
+        assert self.meter
+        return MeterStatus(self._as_delivered(self.meter.readings), self._offline)
+
+    def _as_delivered(self, readings: Readings | None) -> Readings | None:
+        """On a slow line, new values come only as often as the polls."""
+        if not (self.measures and readings and readings.resolution.refresh_s < self._line_poll_s):
+            return readings
+        return replace(readings, resolution=replace(readings.resolution, refresh_s=self._line_poll_s))
+
+    def bit_reads(self) -> list[Request]:
+        """For the watched bits that its poll leaves out. Each register has its own, so a wrong one spoils no other."""
+        points = [Point(place) for place in self.watched if not (self._reader and place in self._reader.polled)]
+        singly = [plan_reads([point])[0] for point in points if point.address < TABLES["coil"]]
+        return [*singly, *plan_reads(point for point in points if point.address >= TABLES["coil"])]
+
     @property
     def _forgive_s(self) -> float:
         assert self.session
         return max(min(FORGIVE_S * 2 ** max(0, self._relapses - 2), MAX_FORGIVE_S), 2 * self.session.device.interval_s)
 
     def _poll(self) -> Conversation[None]:
-        session = self.session
-        if session:
-            yield from session.poll()
-        for address in self.watched:
-            if session and address in session.polled:
-                word = session.registers[address]
-            else:
-                try:
-                    (word,) = yield Request(READ_HOLDING, address, 1)
-                except Failure as failure:
-                    if failure.kind == "refused":  # a wrong address for a bit says nothing of the inverter
-                        continue
-                    raise
-            self.watched[address] = word, self._sent_at
+        if reader := self._reader:
+            yield from reader.poll()
+            for place in reader.polled.intersection(self.watched):
+                self.watched[place] = reader.registers[place], self._sent_at
+        for request in self.bit_reads() if self.watched else ():
+            try:
+                words = yield request
+            except Failure as failure:
+                if failure.kind == "refused":  # a wrong address for a bit says nothing of the device
+                    continue
+                raise
+            for place, word in enumerate(words, first_address(request)):
+                self.watched[place] = word, self._sent_at
 
     def _step(self, conversation: Conversation[Any], outcome: Outcome | None, now: float) -> _Job | None:
         try:
@@ -228,6 +276,7 @@ class Unit:
     def _polled(self, now: float) -> None:
         self._link.count = 0
         self._poll_at = self._polled_at + self.poll_s + POLL_SLACK_S
+        self.want_poll(self._wanted_at)
         if not self._proven:
             # One reply may be a late one to an earlier request. Two in a row are not.
             self._proven, self._poll_at = True, now
@@ -260,7 +309,7 @@ class Unit:
     def give_up(self, failure: Failure, cost_s: float, now: float) -> None:
         """Take it offline. Its silence kept the bus for `cost_s`."""
         self._offline, self._proven, self._refusals.count = str(failure), False, 0
-        if failure.timed_out and self.session and self.session.readings is None:
+        if failure.timed_out and self._reader and self._reader.readings is None:
             self._offline += "; check its unit number, or raise timeout_s if it is slow"
         self._poll_at = now + self._back_off_s
         self._back_off_s = min(2 * self._back_off_s, MAX_BACK_OFF_S[self.shares_bus])
@@ -271,5 +320,5 @@ class Unit:
         if self._writing:
             self._writing.conversation.close()
             self._writing = None
-        if self.session:
-            self.session.lose_contact()
+        if self._reader:
+            self._reader.lose_contact()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from akooc._files.builtin import builtin_files, locate
+from hil.devices.meters.settings import INVERTER
 from hil.run.results import versions
 from hil.run.runner import run_scenario
 from hil.scenario.file import Scenario, load_scenario, vary
@@ -16,7 +17,12 @@ from hil.verdict.outcome import Outcome
 
 _ROOT = Path(__file__).parents[2]
 _PACKAGES = ("akooc/_files", "firmware_bridge", "edge", "hil")
-_CODE = (*(f"{package}/**/*.py" for package in _PACKAGES), "configs/profiles/*.toml", "configs/tuning/*.toml")
+_CODE = (
+    *(f"{package}/**/*.py" for package in _PACKAGES),
+    "configs/profiles/*.toml",
+    "configs/meters/**/*.toml",
+    "configs/tuning/*.toml",
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,9 +71,11 @@ def code_digest() -> str:
 
 
 def inputs_digest(scenario: Scenario) -> str:
-    """Of a scenario and all that it reads: its bases, its plant, load profiles and inverter profiles."""
+    """Of a scenario and all that it reads: its bases, its plant, load profiles and devices' profiles."""
     curves = {name: (curve.time_s.tolist(), curve.p_kw.tolist()) for name, curve in scenario.spec.curves.items()}
     profiles = [locate("profiles", name, beside=scenario.path).read_bytes() for name in _profiles(scenario.tables)]
+    own = {each.by for each in scenario.instruments.values()} - {INVERTER, *builtin_files("meters")}
+    profiles += [Path(name).read_bytes() for name in sorted(own)]
     return digest(scenario.tables, scenario.spec.model_dump(), curves, profiles)
 
 

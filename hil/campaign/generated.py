@@ -13,6 +13,7 @@ from akooc._files.errors import InputError
 from akooc._files.toml import Section
 from hil.campaign.cases import digest
 from hil.plant.generate import MAX_EQUIPPED_DERS, generate, is_sound, load_step
+from hil.plant.generate_meters import metered
 
 MAX_PLANTS = 1000
 PLANTS = "plants"  # in the campaign's folder
@@ -24,6 +25,9 @@ class Generated(Section):
     plants: int = Field(ge=1, le=MAX_PLANTS)  # how many; each has random mixes of its own
     seed: int = Field(0, ge=0, lt=2**32)  # the seed that they are drawn from
     ders: tuple[int, int] = (2, 5)  # the fewest and the most DERs
+    # The same plants, measured over Modbus: a third each by their inverters, by one kind of meter, and by a mix. Some
+    # take the frequency from one PMU or good meter. Three diesel sets in four are read through their controllers.
+    metered: bool = False
 
     @model_validator(mode="after")
     def _in_range(self) -> Self:
@@ -53,4 +57,5 @@ def _plant_text(settings: Generated, number: int) -> str:
     ders = rng.randint(*settings.ders)
     seeds = (rng.getrandbits(32) for _ in itertools.count())
     drawn = ((seed, generate(seed, ders, equipment=True)) for seed in seeds)
-    return tomli_w.dumps(next(tables for seed, tables in drawn if is_sound(tables, load_step(seed, tables))))
+    plant = next(tables for seed, tables in drawn if is_sound(tables, load_step(seed, tables)))
+    return tomli_w.dumps(plant | {"meters": metered(rng, plant)} if settings.metered else plant)

@@ -11,19 +11,20 @@ from akooc._files.hints import nearest
 from akooc._files.toml import Section, validate
 from hil import faults as fault_kinds
 from hil.faults.base import ALL, Fault
+from hil.scenario.equipment import fault_targets
 from hil.scenario.file import Scenario
 
 MAX_MIXES = 100_000
 MAX_FAULTS_IN_A_MIX = 12
-EVERY_DEVICE = 0.2  # the chance that a fault of a PMU, a link or an inverter hits them all
+EVERY_DEVICE = 0.2  # the chance that a fault of a PMU, a link, a meter or an inverter hits them all
 
 
 class Mixes(Section):
     """Adds a random mix of faults to each scenario's own. Each pair is a range to draw from.
 
     All faults of a mix overlap in time. The first takes each kind in turn, so even a short campaign covers them all. A
-    fault of a PMU, a link or an inverter hits every DER one time in five. Each mix has its own seed for noise, and does
-    not depend on how many are drawn.
+    fault of a PMU, a link, a meter or an inverter hits them all one time in five. Each mix has its own seed for noise,
+    and does not depend on how many are drawn.
     """
 
     mixes: int = Field(ge=1, le=MAX_MIXES)  # how many
@@ -65,8 +66,11 @@ class Mixes(Section):
 
 def targets_by_kind(scenario: Scenario) -> dict[str, Sequence[str]]:
     """Of the kinds that can be drawn, and that the plant has a target for."""
-    aims = {name: kind.aimed_at for name, kind in fault_kinds.KINDS.items() if kind.drawn}
-    targets = {name: (ALL,) if aim == "site" else scenario.spec.names(aim) for name, aim in aims.items()}
+    targets = {
+        name: (ALL,) if kind.aimed_at == "site" else fault_targets(kind, scenario.spec, scenario.instruments)
+        for name, kind in fault_kinds.KINDS.items()
+        if kind.drawn
+    }
     targets["battery-figures"] = tuple(der.name for der in scenario.spec.ders if der.battery)
     return {name: found for name, found in targets.items() if found}
 

@@ -3,9 +3,11 @@
 import copy
 import itertools
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from akooc._files.tables import Tables
+from akooc._files.toml import validate
 from edge.site.events import EventName
 from hil.faults import KINDS
 from hil.faults.base import ALL
@@ -13,7 +15,7 @@ from hil.plant.build import steady_state
 from hil.plant.elements import Diesel, Inverter
 from hil.plant.graph import islands
 from hil.plant.spec import PlantSpec
-from hil.scenario.equipment import dotted
+from hil.scenario.equipment import Devices, dotted, fault_targets, instruments_of, overlaid, plant_devices
 from hil.scenario.file import Scenario
 
 MAX_BRANCHES_FOR_PAIRS = 40  # in a larger plant, islands are made by opening one branch only
@@ -38,6 +40,7 @@ def retargeted(scenario: Scenario, plant: PlantSpec) -> Tables:
     else:
         names = {kind: dict(zip(own.names(kind), plant.names(kind), strict=False)) for kind in kinds}
         names |= _counterparts(scenario, plant)
+        names["reading"] = names["meter"] = names["der"] | names["diesel"] | names["load"]
         _check_expectations(scenario, plant)
     size = _size_factor(own, plant)
     tables["fault"] = _faults(faults, names, own, plant, size)
@@ -57,7 +60,23 @@ def retargeted(scenario: Scenario, plant: PlantSpec) -> Tables:
     for key in ("pmus", "inverters", "site"):
         if by_der := tables.get(key, {}).get("der"):
             tables[key]["der"] = {names["der"].get(name, name): table for name, table in by_der.items()}
+    if by_name := (meters := tables.get("meters", {})).get("der"):
+        meters["der"] = {_counterpart(name, names["meter"], plant): table for name, table in by_name.items()}
+    if "frequency" in meters:
+        meters["frequency"] = names["der"][meters["frequency"]]
+    if plant.meters or scenario.instruments:
+        _check_instruments(tables, plant)
     return {key: value for key, value in tables.items() if value != scenario.tables.get(key, [])}
+
+
+def _check_instruments(tables: Tables, plant: PlantSpec) -> None:
+    path = Path(plant.origin)
+    instruments = instruments_of(validate(Devices, overlaid(plant_devices(plant, path), tables), path), plant, path)
+    for fault in tables["fault"]:
+        kind, target = KINDS[fault["kind"].lower()], fault.get("target", ALL)
+        hit = [name for name in fault_targets(kind, plant, instruments) if target in (ALL, name)]
+        if kind.where in ("pmu", "link", "meter") and not hit:
+            raise NotApplicableError(f"the plant has no instrument for the fault {fault['kind']}")
 
 
 def _check_expectations(scenario: Scenario, plant: PlantSpec) -> None:

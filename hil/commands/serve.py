@@ -1,6 +1,6 @@
 """`akooc-hil serve`.
 
-The scenario's `[pmus]` and `[inverters]` tables choose the transports and register maps. A pty cannot leave its
+The scenario's `[pmus]`, `[inverters]` and `[meters]` choose the transports and register maps. A pty cannot leave its
 machine: for Modbus RTU on a real line set `serial_port`, and send PMU data by TCP or UDP. For spontaneous UDP, set
 `send_to` to the controller's address.
 
@@ -75,7 +75,7 @@ def command(
         draft = folder / f".site.{os.getpid()}"  # so that whoever waits for the file never reads half of it
         draft.write_text(text, encoding="utf-8")
         draft.replace(site)
-        typer.echo(f"The devices and their addresses are in {site}. Time stands still until all PMU streams are read:")
+        typer.echo(f"The devices and their addresses are in {site}. Time stands still until a controller reads them:")
         typer.echo(f"  akooc run {shlex.quote(str(site))}")
 
     with live_progress() as progress:

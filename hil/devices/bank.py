@@ -1,11 +1,19 @@
-"""What the bench needs from a group of emulated devices: all the PMUs, or all the inverters."""
+"""What the bench needs from a group of emulated devices: all the PMUs, or all that speak Modbus."""
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Protocol
 
 
-class Bank(Protocol):
+class Described(Protocol):
+    def site_tables(self) -> dict[str, Any]:
+        """These devices' part of the matching site file, with `der` as a list in the plant's order.
+
+        It holds the real addresses while serving, and well-formed placeholders otherwise.
+        """
+
+
+class Bank(Described, Protocol):
     """Times are the plant's, in seconds from the start of the run."""
 
     @property
@@ -20,10 +28,4 @@ class Bank(Protocol):
 
         Servers call `sync` when a peer's bytes arrive. It brings the plant and the banks up to the wall clock and
         returns the plant's time, which stays at 0 until the run starts. The bench reads `next_at` again afterwards.
-        """
-
-    def site_tables(self) -> dict[str, Any]:
-        """This bank's part of the matching site file, with `der` as a list in the plant's order.
-
-        It holds the real addresses while serving, and well-formed placeholders otherwise.
         """

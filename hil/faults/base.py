@@ -18,8 +18,11 @@ class Fault(Section):
     """A `[[fault]]` table in a scenario."""
 
     # Each kind is a subclass, whose docstring's first line describes it in `akooc-hil list`.
-    where: ClassVar[Literal["pmu", "link", "inverter", "plant", "controller"]]
-    aimed_at: ClassVar[Literal["der", "load", "bus", "branch", "tie", "diesel", "pv", "motor", "site"]]  # by `target`
+    where: ClassVar[Literal["pmu", "link", "meter", "inverter", "plant", "controller"]]
+    # By `target`. A "reading" is whatever is measured over Modbus, and a "meter" leaves out the inverters' own.
+    aimed_at: ClassVar[
+        Literal["der", "load", "bus", "branch", "tie", "diesel", "pv", "motor", "reading", "meter", "site"]
+    ]
     severity: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of each setting in random mixes
     drawn: ClassVar[bool] = True  # whether random mixes can make one up
 

@@ -78,6 +78,8 @@ class PlantSpec(Section):
     # The emulated inverters, with the keys of a scenario's `[inverters]`.
     inverters: dict[str, Any] = Field(default_factory=dict)
     pmus: dict[str, Any] = Field(default_factory=dict)  # the emulated PMUs, with the keys of a scenario's `[pmus]`
+    # What is measured over Modbus instead, with the keys of a scenario's `[meters]`.
+    meters: dict[str, Any] = Field(default_factory=dict)
 
     _origin: str = PrivateAttr("plant")
     _curves: dict[str, Curve] = PrivateAttr(default_factory=dict)
@@ -132,6 +134,7 @@ class PlantSpec(Section):
             "diesel": self.diesels,
             "pv": self.pvs,
             "motor": tuple(load for load in self.loads if load.motor),
+            **dict.fromkeys(("reading", "meter"), (*self.ders, *self.diesels, *self.loads)),
             "site": (),
         }
         return tuple(element.name for element in groups[aimed_at])

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from akooc._files.errors import LinkError
 from edge.cycle.changes import changes
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
 from edge.laws.protocol import Law
 from edge.orders.book import Book
+from edge.recording.recorder import Recorder
 from edge.site.file import Site
 from edge.site.fleet import Fleet
 from edge.site.orders import NO_ORDERS
@@ -47,6 +49,7 @@ class Lockstep:
     def run_until(self, end_s: float, progress: Callable[[Progress], None] | None = None) -> None:
         while self._now < end_s:
             self._run(min(end_s, (self._now // GATHER_S + 1) * GATHER_S))
+            self._process.flush()
             state = self._rig.gather(self._process.mode)
             if progress:
                 progress(state)
@@ -70,6 +73,7 @@ class Lockstep:
 
     def take(self) -> Record:
         """The record since the last call."""
+        self._process.close_recording()
         changes, model = self._process.take_log()
         return replace(self._rig.take(), changes=changes, model=model, crash=self._process.crash)
 
@@ -98,6 +102,7 @@ class _Process:
         self._controller: Scheduler | _Repeater | None = None
         self._fixed: Sequence[Setpoint | None] = ()
         self._last: Cycle | None = None
+        self._recorder: Recorder | None = None
         self._suspended = False
         self._offset_s = 0.0
         self._changes: list[Change] = []
@@ -122,6 +127,8 @@ class _Process:
             self._controller = _Repeater(self._inverters, self._fixed, self._site.control.period_s)
             self._suspended, self.wake_at = False, now
             return
+        if self._site.recorder:
+            self._recorder = Recorder(self._site, self._rig.scenario.folder / "site.toml")
         self._sources = self._rig.pmus.lockstep_sources(self._site)
         try:
             law = self._build_law(self._site.fleet()) if self._build_law else None
@@ -171,6 +178,7 @@ class _Process:
         for source in self._sources:
             source.close()
         self._inverters.close()
+        self.close_recording()
         self._controller, self._last, self.wake_at = None, None, math.inf
         self._changes.append(Change(now, "mode", STOPPED))
 
@@ -186,6 +194,17 @@ class _Process:
     def shift_wall_clock(self, offset_s: float) -> None:
         self._offset_s = offset_s
 
+    def flush(self) -> None:
+        if recorder := self._recorder:
+            recorder.flush()
+            if recorder.problem:
+                raise LinkError(f"site.recorder: {recorder.problem}")
+
+    def close_recording(self) -> None:
+        """Further cycles begin a new file."""
+        if self._recorder:
+            self._recorder.close()
+
     def take_log(self) -> tuple[tuple[Change, ...], ModelHealth | None]:
         log, health = tuple(self._changes), np.array(self._health).reshape(-1, 5)
         self._changes, self._health = [], array("d")
@@ -199,6 +218,8 @@ class _Process:
 
     def _observe(self, cycle: Cycle) -> None:
         now = cycle.inputs.now
+        if self._recorder:
+            self._recorder.observe(cycle)
         self._changes += [Change(now, c.kind, c.name, c.der, c.detail) for c in changes(cycle, self._last)]
         self._last, self._book = cycle, self._book and self._book.after(cycle)
         if p := cycle.proposal:

@@ -13,8 +13,9 @@ from akooc._files.errors import InputError
 from edge.site.file import Site
 from edge.site.fleet import Floats
 from firmware_bridge.modbus.inverters import Setpoint
-from hil.devices.bank import Bank
+from hil.devices.bank import Described
 from hil.devices.inverters.bank import InverterBank
+from hil.devices.meters.bank import MeterBank
 from hil.devices.pmus.bank import PmuBank
 from hil.faults.inverter import HalfWrite
 from hil.plant.build import build_plant
@@ -44,9 +45,13 @@ class Rig:
         spec, faults = scenario.spec, scenario.faults
         self.scenario = scenario
         self.plant = _open_plant(scenario, seed)
-        self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed)
+        self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed, scenario.instruments)
         self.inverters = InverterBank(scenario.inverters, spec, self.plant, faults, seed)
-        self.banks: tuple[Bank, Bank] = (self.pmus, self.inverters)
+        served = self.pmus, self.inverters
+        self._meters = MeterBank(
+            scenario.instruments, scenario.meters.frequency, spec, self.plant, served, faults, seed
+        )
+        self.banks: tuple[Described, ...] = (*served, self._meters)
         self.inverters.setpoint_written = self.check_setpoint
         self._limits: list[tuple[float, float, float, float, float]] = []
         self._received = list(self.inverters.in_force)
@@ -61,6 +66,7 @@ class Rig:
     def _enter(self, stage: Stage, now: float) -> None:
         self.pmus.retune(stage.pmus, now)
         self.inverters.retune(stage.inverters, now)
+        self._meters.retune(stage.instruments)
         if stage.spec:
             assert isinstance(self.plant, Simulation)
             self.plant.retune(stage.spec)
@@ -80,6 +86,11 @@ class Rig:
             halved = any(isinstance(fault, HalfWrite) and fault.hits(der.name) for fault in self.scenario.faults)
             kva = math.inf if halved else der.rating_kva + slack
             self._limits.append((p_min - slack, p_max + slack, q_min - slack, q_max + slack, kva))
+
+    @property
+    def connected(self) -> bool:
+        """A controller reads every PMU stream or, where there is none, has sent a Modbus request."""
+        return self.pmus.connected if self.pmus.streams else self.inverters.asked
 
     @property
     def next_at(self) -> float:

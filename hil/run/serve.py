@@ -64,9 +64,10 @@ async def _serve(
         if progress:
             progress(Progress(0.0, scenario.duration_s, "waiting for the controller"))
         started = time.monotonic()
-        while not rig.pmus.connected:
+        while not rig.connected:
             if 0 < listener.wait_s < time.monotonic() - started:
-                error = f"no controller switched on every PMU stream within {listener.wait_s:g} s"
+                awaited = "switched on every PMU stream" if rig.pmus.streams else "sent a Modbus request"
+                error = f"no controller {awaited} within {listener.wait_s:g} s"
                 return replace(run, error=error, site=tables), rig.take()
             await asyncio.sleep(0.01)
         failure = await clock.play(lambda: "serving", progress)

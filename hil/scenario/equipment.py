@@ -14,8 +14,10 @@ from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged, with_settings
 from akooc._files.toml import Section, read_toml, validate
 from hil.devices.inverters.settings import InverterBench, Response
+from hil.devices.meters.settings import INVERTER, PMU, Instrument, MeterBench
 from hil.devices.pmus.bank import pmu_problems
 from hil.devices.pmus.settings import CHANGEABLE, PmuBench
+from hil.faults.base import Fault
 from hil.faults.setting import SettingChange
 from hil.plant.settings import check_change
 from hil.plant.spec import TABLES, PlantSpec, plant_from
@@ -23,12 +25,17 @@ from hil.plant.spec import TABLES, PlantSpec, plant_from
 MAX_CHANGES = 100
 PLANT = "plant."  # starts a dotted key that reaches into the plant file
 PLANT_SET = "plant_set"  # the scenario's table that holds such keys
-DEVICES = {"pmus": CHANGEABLE, "inverters": tuple(Response.model_fields)}  # with what can change in mid-run
+DEVICES = {
+    "pmus": CHANGEABLE,
+    "inverters": tuple(Response.model_fields),
+    "meters": (),
+}  # and what can change in mid-run
 
 
 class Devices(Section):
     pmus: PmuBench = PmuBench()
     inverters: InverterBench = InverterBench()
+    meters: MeterBench = MeterBench()
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +46,7 @@ class Stage:
     spec: PlantSpec | None  # None where the plant stays as it was
     pmus: PmuBench
     inverters: InverterBench
+    instruments: Mapping[str, Instrument]
 
 
 def dotted(tables: Mapping[str, Any]) -> Tables:
@@ -58,6 +66,10 @@ def anchored(tables: Tables, path: Path) -> Tables:
     for key in ("plant", "profile"):
         if isinstance(tables.get(key), str) and tables[key] not in builtin_files(f"{key}s"):
             found[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
+    for key in ("by", "gensets"):  # a meter's profile; a name that is wrong stays, so that the nearest can be offered
+        if isinstance(name := tables.get(key), str) and name not in (PMU, INVERTER, *builtin_files("meters")):
+            file = path.absolute().parent / os.path.expanduser(name)
+            found[key] = str(file) if os.path.isfile(file) else name
     return found
 
 
@@ -80,10 +92,26 @@ def changed_plant(path: Path, settings: Mapping[str, Any], origin: str) -> Plant
 
 
 def plant_devices(spec: PlantSpec, path: Path) -> Tables:
-    """The plant file's `[pmus]` and `[inverters]`, checked."""
-    tables = anchored({"pmus": spec.pmus, "inverters": spec.inverters}, path)
-    _checked(tables, spec, str(path))
+    """The plant file's `[pmus]`, `[inverters]` and `[meters]`, checked."""
+    tables = anchored({"pmus": spec.pmus, "inverters": spec.inverters, "meters": spec.meters}, path)
+    instruments_of(_checked(tables, spec, str(path)), spec, path)
     return tables
+
+
+def instruments_of(devices: Devices, spec: PlantSpec, path: Path) -> dict[str, Instrument]:
+    """All that is measured over Modbus, by name. `path` is for messages."""
+    try:
+        return devices.meters.instruments(spec, devices.pmus.also, devices.inverters)
+    except InputError as error:
+        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
+
+
+def fault_targets(kind: type[Fault], spec: PlantSpec, instruments: Mapping[str, Instrument]) -> tuple[str, ...]:
+    """What it can hit, as this plant is measured."""
+    if kind.where == "meter":
+        return tuple(name for name, own in instruments.items() if kind.aimed_at == "reading" or own.by != INVERTER)
+    without_pmu = instruments if kind.where in ("pmu", "link") else ()
+    return tuple(name for name in spec.names(kind.aimed_at) if name not in without_pmu)
 
 
 def _checked(tables: Tables, spec: PlantSpec, origin: str) -> Devices:
@@ -132,7 +160,7 @@ def stages_of(
         changed = changed_plant(path, of_plant, origin) if of_plant != last_set else None
         if changed:
             check_change(spec, changed, origin)
-        stages.append(Stage(at_s, changed, checked.pmus, checked.inverters))
+        stages.append(Stage(at_s, changed, checked.pmus, checked.inverters, instruments_of(checked, spec, path)))
         last_set = of_plant
     return tuple(stages)
 
@@ -145,7 +173,7 @@ def _split(settings: Mapping[str, Any], origin: str) -> tuple[Tables, Tables]:
         if key.startswith(PLANT) and key.split(".")[1] not in DEVICES:
             plant[key.removeprefix(PLANT)] = value
             continue
-        if table not in DEVICES:
+        if not DEVICES.get(table):
             raise InputError(f"{origin}: {key}: a key starts with inverters, pmus, or plant and one of its elements")
         if last not in DEVICES[table]:
             hint = nearest(last, DEVICES[table]) or f"; these can: {', '.join(DEVICES[table])}"

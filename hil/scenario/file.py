@@ -10,13 +10,14 @@ from typing import Any, Literal, TypeVar
 import tomli_w
 from pydantic import Field, NonNegativeFloat, ValidationError, create_model
 
-from akooc._files.builtin import builtin_files, locate
+from akooc._files.builtin import CONFIGS, builtin_files, locate
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged, with_settings
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.file import Control, Safety, Site
 from hil.devices.inverters.settings import InverterBench
+from hil.devices.meters.settings import Instrument, MeterBench
 from hil.devices.pmus.settings import PmuBench
 from hil.faults import KINDS
 from hil.faults.base import ALL, Fault
@@ -26,10 +27,13 @@ from hil.plant.spec import PlantSpec, portable_tables
 from hil.scenario.equipment import (
     PLANT,
     PLANT_SET,
+    Devices,
     Stage,
     anchored,
     changed_plant,
     dotted,
+    fault_targets,
+    instruments_of,
     overlaid,
     plant_devices,
     stages_of,
@@ -80,10 +84,13 @@ class _File(Section):
     # sets for a single unit.
     pmus: PmuBench = PmuBench()
     inverters: InverterBench = InverterBench()  # the emulated inverters, likewise
+    # What is measured over Modbus, likewise. `--set meters.by=janitza-umg` makes any plant free of PMUs, and so does
+    # `--set 'meters={by="inverter", refresh_s=1}'`.
+    meters: MeterBench = MeterBench()
     # Keys of a site file, laid over the one that the bench generates. That one is in control mode, takes its permissive
     # from the PMUs' `ISLANDED` bit, and gives a rival law the gains that were tuned for the plant. `[site.der.all]`
     # changes every DER and `[site.der.NAME]` one. A `droop` replaces the whole droop, and `permissive = false` drops
-    # the permissive.
+    # the permissive. A `recorder` writes beside the scenario's file, or in the working folder for a built-in one.
     site: _SiteTable = _SiteTable()
     # they combine freely, and play alike on both clocks
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
@@ -118,6 +125,13 @@ class Scenario:
     simulator: SimulatorBuilder | None = None  # given from Python, in place of what the plant file says
     stages: tuple[Stage, ...] = ()  # what each `setting-change` leads to
     orders: tuple[TimedOrder, ...] = ()  # by time
+    meters: MeterBench = field(default_factory=MeterBench)
+    instruments: Mapping[str, Instrument] = field(default_factory=dict)  # all that is measured over Modbus, by name
+
+    @property
+    def folder(self) -> Path:
+        """Where the run's own files, such as recordings, are found by a relative path."""
+        return Path.cwd() if self.path.is_relative_to(CONFIGS) else self.path.absolute().parent
 
     @property
     def simulator_name(self) -> str:
@@ -176,11 +190,17 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     plant_set = dotted(_table(flat, PLANT_SET))
     spec = attempt(changed_plant, plant_path, plant_set, f"{path}: plant") if plant_path else None
     devices = overlaid((attempt(plant_devices, spec, plant_path) if spec else None) or {}, flat)
+    devices |= anchored({"meters": devices["meters"]}, path)
     file = attempt(validate, _File, {**flat, **devices}, path)
+    instruments = None
+    if file and spec:
+        instruments = attempt(
+            instruments_of, Devices(pmus=file.pmus, inverters=file.inverters, meters=file.meters), spec, path
+        )
     duration_s = _number(flat, "duration_s", MAX_DURATION_S)
     listed = flat["fault"][:MAX_FAULTS] if _has(flat, "fault", list) else []
     faults = [
-        attempt(_fault, table, f"{path}: fault[{number}]", spec, duration_s)
+        attempt(_fault, table, f"{path}: fault[{number}]", spec, duration_s, instruments)
         for number, table in enumerate(listed, 1)
         if isinstance(table, dict)
     ]
@@ -223,6 +243,8 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         expectations=file.expect,
         stages=stages_of(changes, spec, plant_path, plant_set, devices),
         orders=orders,
+        meters=file.meters,
+        instruments=instruments or {},
     )
 
 
@@ -275,7 +297,9 @@ def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -
     return merged(base, own)
 
 
-def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float) -> Fault:
+def _fault(
+    table: Tables, origin: str, spec: PlantSpec | None, duration_s: float, instruments: Mapping[str, Instrument] | None
+) -> Fault:
     kind = table.get("kind")
     if kind is None:
         raise InputError(f"{origin}: kind: this key is required; `akooc-hil list` shows the kinds")
@@ -292,6 +316,11 @@ def _fault(table: Tables, origin: str, spec: PlantSpec | None, duration_s: float
         names = spec.names(fault.aimed_at)
         targets = [("target", fault.target), *(("also", name) for name in getattr(fault, "also", ()))]
         problems += [f"{key}: {_unknown(fault.aimed_at, n, names)}" for key, n in targets if n not in (ALL, *names)]
+        if not problems and instruments is not None and fault.where in ("pmu", "link", "meter"):
+            needs = {"reading": "Modbus measurement", "meter": "meter"}.get(fault.aimed_at, "PMU")
+            if not any(map(fault.hits, fault_targets(type(fault), spec, instruments))):
+                who = "this plant" if fault.target == ALL else fault.target
+                problems.append(f"target: {who} has no {needs}; [meters] says how each is measured")
     if spec and abs(complex(getattr(fault, "p_kw", 0), getattr(fault, "q_kvar", 0))) > 50 * spec.capacity_kva:
         problems.append(f"the change is over 50 times the sources' {spec.capacity_kva:g} kVA; is it in W or var?")
     if problems:
@@ -333,4 +362,5 @@ def _well_formed(tables: Tables, key: str, model: type[S]) -> Iterator[tuple[int
 def _unknown(what: str, name: str, names: Sequence[str]) -> str:
     known = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
     hint = nearest(name, names) or f"; there are: {known or 'none'}"
-    return f"no {'DER' if what == 'der' else what} is named '{name}'{hint}"
+    what = {"der": "DER", **dict.fromkeys(("reading", "meter"), "DER, diesel set or load")}.get(what, what)
+    return f"no {what} is named '{name}'{hint}"

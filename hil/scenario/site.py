@@ -11,7 +11,7 @@ from akooc._files.tables import Tables, merged
 from edge.laws.registry import make_law
 from edge.site.file import Site, site_from
 from edge.site.laws import LAWS
-from hil.devices.bank import Bank
+from hil.devices.bank import Described
 from hil.faults.base import ALL
 from hil.plant.site import site_tables
 from hil.scenario.file import Scenario
@@ -29,7 +29,7 @@ def own_law(scenario: Scenario) -> str | None:
     return str(control["law"]) if isinstance(control, dict) and "law" in control else None
 
 
-def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options: Mapping[str, Any]) -> Tables:
+def matching_tables(scenario: Scenario, banks: Sequence[Described], law: str, options: Mapping[str, Any]) -> Tables:
     """What the plant and the banks imply, under the scenario's `[site]`, under the caller's law and options."""
     tables = site_tables(scenario.spec)
     ders = tables.pop("der")
@@ -38,7 +38,10 @@ def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options
         ders = [merged(der, more) for der, more in zip(ders, part.pop("der"), strict=True)]
         if by_name := {table["name"]: table for table in part.pop("genset", ())}:
             tables["genset"] = [merged(genset, by_name.get(genset["name"], {})) for genset in tables["genset"]]
+        if "load_bus" in part:
+            part["load_bus"] = [*tables.get("load_bus", ()), *part["load_bus"]]
         tables = merged(tables, part)
+    contacts = tables.pop("contacts", {})
     tables.setdefault("permissive", {"digital": {"channel": "ISLANDED"}})
     control = {
         "mode": "control",
@@ -54,6 +57,7 @@ def matching_tables(scenario: Scenario, banks: Sequence[Bank], law: str, options
     if own_law(scenario) not in (None, law):
         own["control"] = {key: value for key, value in own["control"].items() if key != "options"}
     tables = merged(merged(tables, own), {"control": {"law": law, "options": dict(options)}})
+    tables = _on_contacts(tables, contacts) if contacts else tables
     for der in ders:
         der["droop"] = scaled_droop(der["droop"], scenario.site_droop_factor)
     tables["der"] = [_overridden(_overridden(der, by_der.get(ALL, {})), by_der.get(der["name"], {})) for der in ders]
@@ -79,17 +83,32 @@ def checked_site(scenario: Scenario, tables: Tables) -> Site:
 
 def site_text(scenario: Scenario, tables: Tables) -> str:
     """A site file that works from any folder."""
-    ders = []
-    for der, checked in zip(tables["der"], checked_site(scenario, tables).ders, strict=True):
+    ders, site = [], checked_site(scenario, tables)
+    for der, checked in zip(tables["der"], site.ders, strict=True):
         builtin = der["inverter"].get("profile", "akooc") in builtin_files("profiles")
         ders.append(der if builtin else merged(der, {"inverter": {"profile": checked.inverter.profile}}))
-    return SITE_HEADER + tomli_w.dumps({**tables, "der": ders})
+    meters = [
+        meter if meter["profile"] in builtin_files("meters") else meter | {"profile": found.profile}
+        for meter, found in zip(tables.get("meter", ()), site.modbus_meters, strict=True)
+    ]
+    return SITE_HEADER + tomli_w.dumps({**tables, "der": ders} | ({"meter": meters} if meters else {}))
 
 
 def scaled_droop(droop: Tables, factor: float) -> Tables:
     if factor == 1:
         return droop
     return {**droop, **{key: factor * droop[key] for key in _DROOP_GAINS if droop.get(key)}, "unusual": True}
+
+
+def _on_contacts(value: Any, contacts: Mapping[str, Tables]) -> Any:
+    """With each signal that names a PMU's digital channel read from its Modbus contact instead."""
+    if isinstance(value, list):
+        return [_on_contacts(each, contacts) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if isinstance(bit := value.get("digital"), dict) and (contact := contacts.get(str(bit.get("channel")))):
+        return {key: each for key, each in value.items() if key != "digital"} | {"modbus": contact}
+    return {key: _on_contacts(each, contacts) for key, each in value.items()}
 
 
 def _overridden(der: Tables, own: Tables) -> Tables:

@@ -17,13 +17,18 @@ from edge.laws.pi import Pi, PiSettings, TrackingPi, TrackingSettings
 from edge.laws.protocol import Observation
 from edge.site.file import Site
 from edge.site.fleet import Fleet, Floats, Labels, Powers
+from firmware_bridge.modbus.bus import POLL_LEAD_S
 from firmware_bridge.modbus.device import load_device
+from firmware_bridge.modbus.meter_map import listed_map
+from firmware_bridge.modbus.meter_profile import load_meter_profile
 from hil.devices.inverters.response import rates_of, steps_of
+from hil.devices.meters.sensor import first_refresh_s
+from hil.devices.meters.settings import INVERTER, Instrument
 from hil.devices.pmus.settings import PmuDevice
 from hil.metrics.figures import AVERAGE_S, SETTLED_HZ, SETTLED_PU, WINDOW_S
 from hil.plant.protocol import TRACE_STEP_S
 from hil.scenario.file import Scenario
-from hil.tuning.response import measure_responses
+from hil.tuning.response import instruments, measure_responses
 
 LEAD_S = 5.0  # of control before the event
 MAX_DERS = 32  # work and memory grow with the square of their number
@@ -33,13 +38,17 @@ REHEARSED = ("pi", "pi-tracking")
 class Rehearsal:
     def __init__(self, scenario: Scenario, site: Site, seed: int) -> None:
         responses, spec = measure_responses(scenario, site, seed), scenario.spec
-        pmus = [scenario.pmus.device(der.name) for der in spec.ders]
-        period_s = max(site.control.period_s, *(1 / pmu.rate(spec.nominal_hz) for pmu in pmus))
+        devices = instruments(scenario)
+        pmus, by_angle = (
+            [each for each in devices if isinstance(each, PmuDevice)],
+            [isinstance(each, PmuDevice) for each in devices],
+        )
+        period_s = max([site.control.period_s, *(1 / pmu.rate(spec.nominal_hz) for pmu in pmus)])
         rows, count = max(1, round(period_s / TRACE_STEP_S)), len(spec.ders)
         self._site, self._period_s, self._running = site, rows * TRACE_STEP_S, responses.running
         self._widened = cache(self._widen)
         self._devices = _Devices(scenario, site, self._period_s)
-        first_s = max(_first_frame_s(pmu, spec.nominal_hz) for pmu in pmus)  # the cycles count from it
+        first_s = max((_first_frame_s(pmu, spec.nominal_hz) for pmu in pmus), default=0.0)  # the cycles count from it
         wait = round((first_s - scenario.event_s) % period_s / TRACE_STEP_S) % rows
         lead = max(1, round(min(LEAD_S, scenario.event_s - scenario.control_start_s) / self._period_s))
         ends = np.arange(responses.event + wait - lead * rows, len(responses.free), rows)
@@ -47,8 +56,10 @@ class Rehearsal:
         self._memory = memory = max(1, (len(responses.steps) - 1) // rows)
 
         def seen(signal: Floats, at: Labels) -> Floats:
+            """With a PMU, the rate is the angle's step since the last cycle."""
             values = signal[np.maximum(at, 0)]
-            values[:, 0] = np.mean([signal[np.maximum(at - age, 0), 0] for age in range(rows)], axis=0)
+            rates = np.mean([signal[np.maximum(at - age, 0), 0] for age in range(rows)], axis=0)
+            values[:, 0, by_angle] = rates[:, by_angle]
             return values
 
         def by_age(steps: Floats) -> Floats:
@@ -60,10 +71,17 @@ class Rehearsal:
         self._to_true = by_age(responses.steps[1 : memory * rows + 1, :2])
         self._free_true = responses.free[np.maximum(ends[lead:, None] + np.arange(1 - rows, 1), 0), :2]
         self._free_seen = seen(responses.free_seen, ends)
-        noise = np.random.default_rng(seed).standard_normal((len(ends) + 1, 4, count)) * [pmu.noise for pmu in pmus]
+        noise = np.random.default_rng(seed).standard_normal((len(ends) + 1, 4, count)) * [
+            each.noise for each in devices
+        ]
         power = np.hypot(self._free_seen[:, 2], self._free_seen[:, 3])
         self._noise = noise[1:] * np.stack([0 * power, 0 * power + 1, *[math.sqrt(2) * power] * 2], axis=1)
         self._noise[:, 0] = np.diff(noise[:, 0], axis=0) / self._period_s
+        self._meters = _Meters(scenario, ends, seed, site.base_va) if len(pmus) < count else None
+        for index, each in enumerate(devices):
+            if isinstance(each, Instrument):
+                dice = np.random.default_rng([seed, index])
+                self._noise[:, 0, index] = dice.normal(0, math.tau * each.frequency_noise_hz, len(ends))
 
     def metrics(self, law: str, gains: Mapping[str, Floats], margin: float = 0.0) -> dict[str, Floats]:
         """The bench's metrics for each set of gains. NaN stands for a loop that does not settle.
@@ -115,7 +133,8 @@ class Rehearsal:
                 true.append(
                     self._free_true[cycle - self._lead, ..., None] + (self._to_true @ past).reshape(-1, 2, count, sets)
                 )
-            rate, pu, p, q = (seen[-1] + noise[..., None]).reshape(4, -1)
+            noisy = seen[-1] + noise[..., None]
+            rate, pu, p, q = (self._meters.show(cycle, noisy) if self._meters else noisy).reshape(4, -1)
             observation = Observation(
                 self._period_s,
                 rate * self._period_s,
@@ -159,6 +178,35 @@ class _Devices:
         move = np.minimum(np.maximum(self._taken - before, -self._ramp), self._ramp)
         self._ramped = before + move
         return np.asarray(self._ramped - move * np.abs(move) / self._ramp / 2)
+
+
+class _Meters:
+    """What is not linear in Modbus measurements: each is held until its next refresh, and rounded to its registers."""
+
+    def __init__(self, scenario: Scenario, rows: Labels, seed: int, base_va: float) -> None:
+        """`rows` are those of the trace at which the cycles run."""
+        ders, source, cycles_s = scenario.spec.ders, scenario.meters.frequency, rows * TRACE_STEP_S
+        self._renewed = np.ones((len(cycles_s), len(ders), 1), dtype=bool)
+        self._steps = np.full((4, len(ders), 1), 1e-12)
+        self._frequency_of = list(range(len(ders)))
+        for index, der in enumerate(ders):
+            if (own := scenario.instruments.get(der.name)) is None:
+                continue
+            refreshes = (cycles_s - POLL_LEAD_S - first_refresh_s(own, der.name, seed)) // own.refresh_s
+            self._renewed[1:, index, 0] = np.diff(refreshes) > 0
+            self._frequency_of[index] = scenario.spec.names("der").index(source) if source else index
+            points = {} if own.by == INVERTER else listed_map(load_meter_profile(own.by)).readings
+            bases = {"frequency": 1 / math.tau, "voltage": der.voltage_v, "p": base_va, "q": base_va}
+            for row, (name, base) in enumerate(bases.items()):
+                if (point := points.get(name)) and point.type != "float32" and point.scale_factor is None:
+                    self._steps[row, index] = abs(point.scale) / base
+        self._held = np.zeros(1)
+
+    def show(self, cycle: int, values: Floats) -> Floats:
+        self._held = np.where(
+            self._renewed[cycle], self._steps * np.round(values / self._steps), self._held if cycle else 0
+        )
+        return np.concatenate([self._held[:1, self._frequency_of], self._held[1:]])
 
 
 def _first_frame_s(pmu: PmuDevice, nominal_hz: float) -> float:

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.signal import fftconvolve
 
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats
+from firmware_bridge.modbus.bus import POLL_LEAD_S
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.devices.inverters.settings import Response
+from hil.devices.meters.settings import Instrument
 from hil.devices.pmus.filters import reference_weights
 from hil.devices.pmus.settings import PmuDevice
 from hil.plant.protocol import TRACE_STEP_S, Trace
@@ -57,10 +60,15 @@ def measure_responses(scenario: Scenario, site: Site, seed: int) -> Responses:
             step = (outputs(run(index, axis * kva)) - free)[event:] * base_kva / kva
             columns.append(_through_inverter(step, scenario.inverters.of(der.name)))
     steps = np.stack(columns, axis=-1)
-    pmus = [scenario.pmus.device(der.name) for der in spec.ders]
-    free_seen = free[0] + _through_pmus(free - free[0], pmus, spec.nominal_hz)
-    free_seen[:, 1] += [pmu.wiring.voltage_ratio - 1 for pmu in pmus]
-    return Responses(event, free, steps, free_seen, _through_pmus(steps, pmus, spec.nominal_hz), alone.running[-1])
+    seen = partial(_through, instruments=instruments(scenario), site=site)
+    free_seen = free[0] + seen(free - free[0])
+    free_seen[:, 1] += [(i.wiring if isinstance(i, PmuDevice) else i).voltage_ratio - 1 for i in instruments(scenario)]
+    return Responses(event, free, steps, free_seen, seen(steps), alone.running[-1])
+
+
+def instruments(scenario: Scenario) -> list[PmuDevice | Instrument]:
+    """What measures each DER."""
+    return [scenario.instruments.get(name) or scenario.pmus.device(name) for name in scenario.spec.names("der")]
 
 
 def _through_inverter(signal: Floats, response: Response) -> Floats:
@@ -71,14 +79,19 @@ def _through_inverter(signal: Floats, response: Response) -> Floats:
     return signal
 
 
-def _through_pmus(signal: Floats, pmus: list[PmuDevice], nominal_hz: float) -> Floats:
-    """The controller waits for the slowest PMU, and takes the rate from the angle's step since the last cycle."""
-    delay_s, seen = max(pmu.window(nominal_hz) / 2 + pmu.latency_s for pmu in pmus), []
-    for index, pmu in enumerate(pmus):
-        weights = (
-            np.ones(1) if pmu.filter == "mean" else reference_weights(pmu.filter, nominal_hz, pmu.rate(nominal_hz))
-        )
-        edges_s = delay_s + pmu.window(nominal_hz) * np.linspace(-0.5, 0.5, len(weights) + 1)
+def _through(signal: Floats, instruments: list[PmuDevice | Instrument], site: Site) -> Floats:
+    """The controller waits for the slowest PMU. A meter's new value waits half a period for its poll, on average."""
+    hz, seen = site.nominal_hz, []
+    delay_s = max(
+        (each.window(hz) / 2 + each.latency_s for each in instruments if isinstance(each, PmuDevice)), default=0
+    )
+    for index, each in enumerate(instruments):
+        if isinstance(each, PmuDevice):
+            weights = np.ones(1) if each.filter == "mean" else reference_weights(each.filter, hz, each.rate(hz))
+            edges_s = delay_s + each.window(hz) * np.linspace(-0.5, 0.5, len(weights) + 1)
+        else:
+            weights = np.ones(1)
+            edges_s = POLL_LEAD_S + min(site.control.period_s, each.refresh_s) / 2 + np.array([0, each.mean_s])
         passed = np.interp(_ages_s(signal), edges_s, np.r_[0, np.cumsum(weights)] / weights.sum())
         seen.append(_filtered(signal[:, :, index], passed))
     return np.stack(seen, axis=2)

@@ -13,10 +13,12 @@ from edge.laws.consensus import ConsensusSettings
 from edge.laws.pi import PiSettings, TrackingSettings
 from edge.site.file import Control
 from edge.site.fleet import Floats
+from hil.devices.meters.settings import Instrument
 from hil.run.runner import prepare, run_scenario
 from hil.scenario.file import Scenario
 from hil.tuning.objective import cost, costs
 from hil.tuning.rehearsal import MAX_DERS, REHEARSED, Rehearsal
+from hil.tuning.response import instruments
 from hil.tuning.trial import trial
 
 TUNABLE = {"pi": PiSettings, "pi-tracking": TrackingSettings, "consensus": ConsensusSettings}
@@ -95,7 +97,8 @@ def can_rehearse(scenario: Scenario, law: str) -> bool:
 def usual_effort(scenario: Scenario, law: str, objective: str) -> tuple[int, int]:
     if not can_rehearse(scenario, law) or objective != "balanced":
         return EFFORT
-    noisy = any(scenario.pmus.device(der.name).noise > NOISY for der in scenario.spec.ders)
+    # The seed also sets when each meter refreshes.
+    noisy = any(isinstance(each, Instrument) or each.noise > NOISY for each in instruments(scenario))
     return EFFORT_NOISY if noisy else EFFORT_REHEARSED
 
 
@@ -142,7 +145,7 @@ def starting_gains(scenario: Scenario, law: str) -> Options:
 def rehearse(scenario: Scenario, search: Search, start: Options, least_sharing: float = 0.0) -> tuple[Options, float]:
     """The best gains that differential evolution finds in the rehearsal, and their cost there."""
     for stage in (stage for stage in scenario.stages if stage.at_s <= scenario.event_s):
-        scenario = replace(scenario, pmus=stage.pmus, inverters=stage.inverters)
+        scenario = replace(scenario, pmus=stage.pmus, inverters=stage.inverters, instruments=stage.instruments)
     rehearsal = Rehearsal(scenario, prepare(scenario, search.law, None, search.seed)[2], search.seed)
     axes, dice = [_Axis(name, value) for name, value in start.items()], np.random.default_rng(search.seed)
 

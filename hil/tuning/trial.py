@@ -4,10 +4,12 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 
-from edge.site.file import Control
+from hil.devices.pmus.settings import PmuDevice
 from hil.faults.base import Fault
 from hil.faults.plant import LoadStep
+from hil.run.runner import prepare
 from hil.scenario.file import Scenario
+from hil.tuning.response import instruments
 
 LEAD_S = 3.0  # of control before the first step that is kept
 
@@ -41,9 +43,9 @@ def _earlier(fault: Fault, by_s: float, kept_from_s: float) -> Fault:
 
 
 def _beat_s(scenario: Scenario) -> float:
-    """After this time, the cycles and the frames fall as they did."""
-    spec = scenario.spec
-    periods_s = [1 / scenario.pmus.device(der.name).rate(spec.nominal_hz) for der in spec.ders]
-    periods_s.append(scenario.site.get("control", {}).get("period_s", Control().period_s))
+    """After this time, the cycles and the frames fall as they did. When a meter refreshes is chance in any case."""
+    hz = scenario.spec.nominal_hz
+    periods_s = [1 / each.rate(hz) for each in instruments(scenario) if isinstance(each, PmuDevice)]
+    periods_s.append(prepare(scenario, None, None, 0)[2].control.period_s)
     periods = [Fraction(period_s).limit_denominator(1000) for period_s in periods_s]
     return math.lcm(*(period.numerator for period in periods)) / math.gcd(*(period.denominator for period in periods))

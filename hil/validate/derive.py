@@ -153,7 +153,7 @@ class _Bench:
         at_s = self._at_s + 1
         steps = [self._step(at_s - 2, 0.5), self._step(at_s + 1, 0.5)] if self._scales.load else []
         for kind, model in KINDS.items():
-            if model.where == "plant" or not model.drawn:
+            if model.where in ("plant", "meter") or not model.drawn:
                 continue
             everywhere = [ALL] if kind in _AT_EVERY_DER and len(self._spec.ders) > 1 else []
             targets = [self._most_exposed(model.where), *everywhere] if model.aimed_at == "der" else [ALL]

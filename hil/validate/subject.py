@@ -24,7 +24,15 @@ from hil.scenario.gains import tuned_options
 from hil.tuning.search import TUNABLE
 from hil.validate.wiring import Metering, der_with, inverter_link, names_channel
 
-_OF_THE_BOARD = {"format", "pmus", "recorder", "status", "process", "scada"}  # addresses, and what no cycle sees
+_OF_THE_BOARD = {
+    "format",
+    "pmus",
+    "modbus_meters",
+    "recorder",
+    "status",
+    "process",
+    "scada",
+}  # addresses, and what no cycle sees
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +57,8 @@ def read_subject(plant_path: Path, site_path: Path | None) -> Subject:
         tables["plant_set"] = {"grid.1.closed": False}  # the controller's work begins when the site islands
     plain = scenario_from(tables, plant_path)
     site = _matched(load_site(site_path), spec, site_path) if site_path else prepare(plain, None, None, 0)[2]
+    if plain.instruments or not all(point.pmu for point in site.points) or any(der.frequency for der in site.ders):
+        raise InputError(f"{site_path or plant_path}: only a site that is measured by PMUs alone can be validated")
     measured, notes = _measured(site, spec, site_path or plant_path), list[str]()
     metering = Metering(site, measured)
     if site_path:

@@ -28,7 +28,7 @@ class Metering:
         devices: Tables = dict.fromkeys(plant.der, False)  # which removes those that the site does not read
         for name, ours in self._measured.items():
             device = {"concentrator": False, "stream": ours.pmu, "station": self._pmu_of(ours)}
-            device |= _pmu_link(self._streams[ours.pmu], plant.device(name))
+            device |= _pmu_link(self._streams[ours.pmu or ""], plant.device(name))
             devices[name] = device | ({"phases": 3} if all(_phases(ours, kind) for kind in _PHASES) else {})
         return {"der": devices}
 

@@ -1,13 +1,15 @@
-"""The tables of commands, events and Prometheus metrics."""
+"""The tables of commands, meters, events and Prometheus metrics."""
 
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 
 import typer
 
+from akooc._files.builtin import builtin_files
 from edge.protection.supervisor import EVENT_CLASSES, Severity
 from edge.status import metrics
 from edge.status.advice import ADVICE
+from firmware_bridge.modbus.meter_profile import load_meter_profile
 from scripts.reference.source import markdown, meaning, notes, table
 
 _RESPONSES = {Severity.CLEAR: "", Severity.IMPAIRED: "degraded", Severity.BLIND: "hold", Severity.UNSAFE: "fallback"}
@@ -30,6 +32,14 @@ def commands(program: str, package: str, names: Sequence[str]) -> Iterator[str]:
         if rows:
             yield table(("Argument", "Default", "Meaning"), rows)
         yield notes(module)
+
+
+def meters() -> str:
+    rows: list[tuple[str, ...]] = []
+    for name in builtin_files("meters"):
+        each = load_meter_profile(name)
+        rows.append((f"`{name}`", each.description, f"{each.refresh_s:g} s", each.source, " ".join(each.ask)))
+    return table(("Profile", "Device", "Refresh", "Source", "Ask the maker"), rows)
 
 
 def events() -> str:

@@ -23,10 +23,11 @@ from hil.devices.inverters.firmware import Firmware, Measured
 from hil.devices.inverters.lockstep import LockstepInverters
 from hil.devices.inverters.readings import OwnReadings
 from hil.devices.inverters.response import Follower
-from hil.devices.inverters.segment import SHARED_KEYS, Segment
+from hil.devices.inverters.segment import SHARED_KEYS, Responder, Segment
 from hil.devices.inverters.settings import MEASURING_WINDOW_S, InverterBench, InverterModel, SunSpecQuirk
 from hil.faults.base import Fault
 from hil.faults.inverter import InverterFault
+from hil.faults.meter import Values
 from hil.plant.build import initial_setpoints
 from hil.plant.protocol import Plant, Terminals
 from hil.plant.simulation import Simulation
@@ -64,6 +65,7 @@ class InverterBank:
         self._drives: list[Drive] = []
         self._followers: list[Follower] = []
         self._readings: list[OwnReadings] = []
+        self.sensors: dict[int, Callable[[], Values]] = {}  # the readings of those that the site runs on
         self.emulators: list[Emulator] = []
         models = [settings.of(name) for name in names]
         profiles = {name: load_profile(name) for name in {model.profile for model in models}}
@@ -87,6 +89,17 @@ class InverterBank:
             drive.response = settings.of(name)
             follower.retune(drive.response, now)
             own.retune(drive.response, now)
+
+    def attach(self, name: str, link: InverterModel, device: Responder) -> tuple[Segment, int]:
+        """Put another Modbus device on these links, and give its place."""
+        segment = self._segment_for(f"meters.der.{name}", name, link)
+        segment.units[len(segment.units) + 1] = device
+        self._place_nowhere()
+        return segment, len(segment.units)
+
+    @property
+    def asked(self) -> bool:
+        return any(segment.asked for segment in self._segments.values())
 
     def lockstep_inverters(self, site: Site) -> LockstepInverters:
         now = max(self._now, self._plant.time_s)
@@ -132,7 +145,7 @@ class InverterBank:
         self, spec: PlantSpec, index: int, model: InverterModel, profile: Profile, faults: Sequence[Fault], seed: int
     ) -> None:
         der = spec.ders[index]
-        segment = self._segment_for(der.name, model)
+        segment = self._segment_for(f"inverters.der.{der.name}", der.name, model)
         if not profile.sunspec and (misplaced := [quirk for quirk in model.quirks if quirk in get_args(SunSpecQuirk)]):
             raise InputError(f"inverters.quirks: '{misplaced[0]}' needs a SunSpec profile, and {der.name} has none")
         unit, rating_va = len(segment.units) + 1, 1000 * der.rating_kva
@@ -159,9 +172,9 @@ class InverterBank:
         self._readings.append(
             OwnReadings(model, partial(self._measure, index), self.schedule, f"refresh {seed} {index}")
         )
-        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, self._readings[-1].read, battery)
+        firmware = Firmware(load_device(inverter, 0.0, profile), model, drive, partial(self._read, index), battery)
         firmware.received = partial(self._received, index)
-        segment.units[unit] = Emulator(
+        emulator = segment.units[unit] = Emulator(
             firmware,
             [fault for fault in faults if isinstance(fault, InverterFault) and fault.hits(der.name)],
             f"faults {seed} {index}",
@@ -170,17 +183,15 @@ class InverterBank:
             "wrong-echo" in model.quirks,
         )
         self._places.append((segment, unit, model))
-        self.emulators.append(segment.units[unit])
+        self.emulators.append(emulator)
 
-    def _segment_for(self, name: str, model: InverterModel) -> Segment:
+    def _segment_for(self, table: str, name: str, model: InverterModel) -> Segment:
         alone = model.bus is None and model.transport == "tcp"
-        key = name if alone else model.bus or model.serial_port or model.transport
+        key = table if alone else model.bus or model.serial_port or model.transport
         segment = self._segments.setdefault((alone, key), Segment(model, self._count_write))
         for shared in SHARED_KEYS:
             if getattr(model, shared) != getattr(segment.model, shared):
-                raise InputError(
-                    f"inverters.der.{name}.{shared}: it differs from that of the others on the bus '{key}'"
-                )
+                raise InputError(f"{table}.{shared}: it differs from that of the others on the bus '{key}'")
         segment.add_quirks(name, model)
         if len(segment.units) == 247:
             raise InputError(f"inverters.bus: '{key}' has more than 247 units")
@@ -228,6 +239,14 @@ class InverterBank:
         if self.emulators[index].firmware.commanded:
             added = Setpoint(measured.p + setpoint.p_w - own.p_w, measured.q + setpoint.q_var - own.q_var)
             self._followers[index].aim(added, self._now)
+
+    def _read(self, index: int) -> Measured:
+        if (sensor := self.sensors.get(index)) is None:
+            return self._readings[index].read()
+        own, scale = sensor(), self._drives[index].response.reading_scale
+        return self._measure(index)._replace(
+            p=scale * own.p, q=scale * own.q, frequency=own.frequency, voltage=own.voltage
+        )
 
     def _measure(self, index: int) -> Measured:
         plant = self._plant

@@ -8,11 +8,12 @@ from functools import partial
 from operator import attrgetter
 
 from edge.site.file import Site
-from firmware_bridge.modbus.bus import Bus, Buses, Exchange
+from firmware_bridge.modbus.bus import Bus, Exchange
 from firmware_bridge.modbus.connection import Connection
 from firmware_bridge.modbus.endpoint import parse_endpoint
 from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Failure, Outcome, mismatch, refusal, silence
+from firmware_bridge.modbus.meters import MeterStatus
 from hil.devices.inverters.emulator import Answer
 from hil.devices.inverters.segment import Segment
 
@@ -21,7 +22,7 @@ _NEXT_AT = attrgetter("next_at")
 
 class LockstepInverters:
     def __init__(self, site: Site, segments: Sequence[Segment], now: float, changed: Callable[[], None]) -> None:
-        self._buses = Buses(site.inverters(), site.register_bits, site.control.period_s)
+        self._buses = site.buses()
         served = {parse_endpoint(segment.url): segment for segment in segments}
         self._wires = [_Wire(bus, served.get(bus.endpoint), now) for bus in self._buses.buses]
         self._changed = changed
@@ -37,6 +38,9 @@ class LockstepInverters:
 
     def status(self, now: float) -> tuple[InverterStatus, ...]:
         return self._buses.status(now)
+
+    def meter_status(self, now: float) -> tuple[MeterStatus, ...]:
+        return self._buses.meter_status(now)
 
     def bits(self, now: float) -> tuple[bool | None, ...]:
         return self._buses.bits(now)

@@ -1,13 +1,14 @@
-"""The emulated inverters behind one address or on one serial line."""
+"""The emulated devices behind one address or on one serial line."""
 
 import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.endpoint import Line
-from firmware_bridge.modbus.messages import NO_TARGET, Request
+from firmware_bridge.modbus.messages import BIT_READS, ILLEGAL_FUNCTION, NO_TARGET, Request
 from hil.devices.inverters.emulator import SILENCE, Answer, Emulator
 from hil.devices.inverters.settings import InverterModel
 
@@ -25,12 +26,16 @@ _TRANSPORTS = {
 Reply = Callable[[Answer], None]
 
 
+class Responder(Protocol):
+    def answer(self, request: Request, now: float) -> Answer: ...
+
+
 @dataclass(slots=True)
 class Segment:
     model: InverterModel  # of its first device; all agree on SHARED_KEYS
     count_write: Callable[[], None]
     url: str = ""
-    units: dict[int, Emulator] = field(default_factory=dict)
+    units: dict[int, Responder] = field(default_factory=dict)
     quirks: set[str] = field(default_factory=set)  # those of the link, from any of its devices
     asked: set[int] = field(default_factory=set)  # the units that have had a request
     written: set[int] = field(default_factory=set)  # and those that have had a write, even one that they refused
@@ -86,6 +91,8 @@ class Segment:
             self.written.add(unit)
             self.count_write()
         if emulator := self.units.get(unit):
+            if request.function in BIT_READS and isinstance(emulator, Emulator):  # an inverter has only registers
+                return Answer("reply", ILLEGAL_FUNCTION)
             answer = emulator.answer(request, now)
             return SILENCE if answer.kind == "reset" and self.model.transport == "rtu" else answer
         return Answer("reply", NO_TARGET) if self.model.transport == "tcp" else SILENCE

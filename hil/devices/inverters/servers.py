@@ -1,4 +1,4 @@
-"""The emulated inverters on real sockets, ptys and serial ports."""
+"""The emulated Modbus devices on real sockets, ptys and serial ports."""
 
 import asyncio
 import contextlib
@@ -22,6 +22,7 @@ from akooc._files.errors import LinkError
 from firmware_bridge.modbus.client import ABORT, open_line
 from firmware_bridge.modbus.endpoint import Line
 from firmware_bridge.modbus.messages import (
+    BIT_READS,
     ILLEGAL_FUNCTION,
     ILLEGAL_VALUE,
     MAX_READ,
@@ -37,6 +38,7 @@ from hil.devices.inverters.segment import Segment
 Sync = Callable[[], float]
 
 _STALE_BYTES_S = 0.05  # after this silence, an unfinished frame is dropped
+_MAX_BITS = 2000  # in one read
 _QUEUE_LOOK_S = 0.05
 _TIMER_LATE_S = 0.001  # the event loop's timers round up to a millisecond
 
@@ -83,10 +85,11 @@ class _Responder:
 
 
 def _request(pdu: ModbusPDU) -> Request | int:
-    """The request, or the exception code for one that no inverter here takes."""
+    """The request, or the exception code for one that no device here takes."""
     function, values = pdu.function_code, tuple(pdu.registers)
-    if function in (READ_HOLDING, READ_INPUT):
-        return Request(function, pdu.address, pdu.count) if 1 <= pdu.count <= MAX_READ else ILLEGAL_VALUE
+    if function in (READ_HOLDING, READ_INPUT, *BIT_READS):
+        most = _MAX_BITS if function in BIT_READS else MAX_READ
+        return Request(function, pdu.address, pdu.count) if 1 <= pdu.count <= most else ILLEGAL_VALUE
     if function not in (WRITE_ONE, WRITE_MANY):
         return ILLEGAL_FUNCTION
     whole = values and (function == WRITE_ONE or len(values) == pdu.count)
@@ -101,6 +104,7 @@ def _reply(pdu: ModbusPDU, answer: Answer) -> ModbusPDU:
         transaction_id=pdu.transaction_id,
         address=pdu.address ^ (answer.kind == "wrong-echo"),
         registers=answer.reply or pdu.registers,
+        bits=list(map(bool, answer.reply)),
     )
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,13 +16,13 @@ from firmware_bridge.pmu.sources import StreamSource
 from hil.devices.pmus.filters import M_FILTERS, Filter
 from hil.devices.pmus.framer import Framer
 from hil.devices.pmus.lockstep import MemoryTransport
-from hil.devices.pmus.places import Places, places
+from hil.devices.pmus.places import Places, place_tables, places
 from hil.devices.pmus.servers import serve_stream
 from hil.devices.pmus.settings import PmuBench, PmuDevice
 from hil.devices.pmus.station import Station
 from hil.devices.pmus.stream import BITS_PER_BYTE, Outbox, Stream
 from hil.faults.base import Fault
-from hil.plant.protocol import Plant
+from hil.plant.protocol import Plant, Terminals
 from hil.plant.spec import PlantSpec
 
 CONCENTRATOR = "concentrator"
@@ -49,24 +49,34 @@ class _Schedule:
 
 
 class PmuBank:
-    """A `Bank`."""
+    """A `Bank`. `metered` names what is measured over Modbus, and so has no PMU."""
 
-    def __init__(self, settings: PmuBench, spec: PlantSpec, plant: Plant, faults: Sequence[Fault], seed: int) -> None:
+    def __init__(
+        self,
+        settings: PmuBench,
+        spec: PlantSpec,
+        plant: Plant,
+        faults: Sequence[Fault],
+        seed: int,
+        metered: Collection[str] = (),
+    ) -> None:
         if problems := list(pmu_problems(settings, spec)):
             raise InputError("\n".join(problems))
-        self._nominal_hz, self._ders = spec.nominal_hz, len(spec.ders)
+        self._nominal_hz, self._spec = spec.nominal_hz, spec
         self.frame_sent: Callable[[float], None] | None = None
         self._plant, self._breakers = plant, (*spec.breakers, *spec.names("diesel"))
-        self._with_running_bit = spec.names("diesel") if settings.running_bits else ()
+        self.with_running_bit = spec.names("diesel") if settings.running_bits else ()
         self._outbox = Outbox()
         self._now = 0.0
         self._epoch_is_due = self._news = False
         self._addresses: dict[str, dict[str, Any]] = {}
-        self._places = Places(spec, settings.also, plant)
+        self._places = Places(spec, [name for name in settings.also if name not in metered], plant)
         points = dict.fromkeys(spec.names("der")) | {place.name: place for place in self._places.all}
-        devices = {name: settings.device(name) for name in points}
+        devices = {name: settings.device(name) for name in points if name not in metered}
         groups: dict[tuple[str, str], list[Station]] = {}
-        for index, (name, device) in enumerate(devices.items()):
+        for index, name in enumerate(points):
+            if (device := devices.get(name)) is None:
+                continue
             key = _stream_key(name, device)
             together = (
                 [n for n, d in devices.items() if d.station == device.station and _stream_key(n, d) == key]
@@ -165,11 +175,12 @@ class PmuBank:
             address = self._addresses.get(stream.name) or _placeholder(stream, 4712 + offset)
             cfg3 = {"config_frame": 3} if stream.framer.needs_cfg3 else {}
             pmus.append({"name": stream.name, **address, "stream_id": stream.device.stream_id, **cfg3})
-        ordered = list(self.measurements().values())
-        ders = [{"measurement": measurement} for measurement in ordered[: self._ders]]
-        tables = {"pmu": pmus, "der": ders, **self._places.site_tables(ordered[self._ders :])}
+        measured, others = self.measurements(), self._places.all
+        ders = [{"measurement": measured[name]} if name in measured else {} for name in self._spec.names("der")]
+        tables = {"pmu": pmus} if pmus else {}
+        tables |= {"der": ders, **place_tables(self._spec, others, [measured[place.name] for place in others])}
         gensets = {table["name"]: table for table in tables.get("genset", ())}
-        for name in self._with_running_bit:
+        for name in self.with_running_bit:
             gensets.setdefault(name, {"name": name})["running"] = {"digital": {"channel": name}}
         return tables | {"genset": list(gensets.values())} if gensets else tables
 
@@ -203,12 +214,12 @@ class PmuBank:
     def _measure(self, schedule: _Schedule, at: float) -> None:
         plant = self._plant
         if filtered := schedule.filter:
-            filtered.add(plant.terminals(filtered.block_s))
+            filtered.add(self._terminals(filtered.block_s))
             if schedule.blocks_left:
                 schedule.blocks_left -= 1
                 return
             schedule.blocks_left = min(filtered.blocks, round(1 / (schedule.rate * filtered.block_s))) - 1
-        true = filtered.output() if filtered else plant.terminals(schedule.window_s)
+        true = filtered.output() if filtered else self._terminals(schedule.window_s)
         truth = list(zip(true.voltage_v.tolist(), true.current_a.tolist(), true.frequency_hz.tolist(), strict=True))
         self._places.switch(truth)
         digitals: tuple[int, ...] = (int(not plant.grid_tied),)
@@ -218,6 +229,13 @@ class PmuBank:
         for stream in schedule.streams:
             self._news |= not stream.measure(schedule.number, at, truth, digitals)
         schedule.number += 1
+
+    def _terminals(self, window_s: float) -> Terminals:
+        """Without the points that were added for meters."""
+        true, count = self._plant.terminals(window_s), self._stations
+        if len(true.voltage_v) == count:
+            return true
+        return Terminals(true.voltage_v[:count], true.current_a[:count], true.frequency_hz[:count])
 
     def _take_epoch_from_wall_clock(self, now: float) -> None:
         """Time 0 gets the last stamp before it that lies on every stream's grid of frames."""

@@ -46,17 +46,19 @@ class Places:
         if (plant := self._tie) and not plant.grid_waits:
             truth[-1] = truth[-2] if plant.grid_tied else (0j, 0j, self._spec.nominal_hz)
 
-    def site_tables(self, measurements: Sequence[dict[str, Any]]) -> dict[str, Any]:
-        tables: dict[str, Any] = {}
-        least = {diesel.name: diesel.min_load_pct for diesel in self._spec.diesels}
-        for place, measurement in zip(self.all, measurements, strict=True):
-            table = {"name": place.name, "voltage_v": place.voltage_v}
-            voltage = {key: value for key, value in measurement.items() if key != "current"}
-            if place.diesel:
-                more = {"min_load_pct": least[place.name], "measurement": measurement}
-                tables.setdefault("genset", []).append(table | more)
-            elif place.name in self._spec.names("load"):
-                tables.setdefault("load_bus", []).append(table | {"measurement": voltage})
-            else:
-                tables.setdefault("tie", table)["near" if place.bus else "far"] = voltage
-        return tables
+
+def place_tables(spec: PlantSpec, found: Sequence[Place], measurements: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The gensets, load buses and tie of a site file."""
+    tables: dict[str, Any] = {}
+    least = {diesel.name: diesel.min_load_pct for diesel in spec.diesels}
+    for place, measurement in zip(found, measurements, strict=True):
+        table = {"name": place.name, "voltage_v": place.voltage_v}
+        voltage = {key: value for key, value in measurement.items() if key != "current"}
+        if place.diesel:
+            more = {"min_load_pct": least[place.name], "measurement": measurement}
+            tables.setdefault("genset", []).append(table | more)
+        elif place.name in spec.names("load"):
+            tables.setdefault("load_bus", []).append(table | {"measurement": voltage})
+        else:
+            tables.setdefault("tie", table)["near" if place.bus else "far"] = voltage
+    return tables

@@ -12,6 +12,7 @@ import numpy as np
 
 from akooc._files.errors import LinkError
 from firmware_bridge.modbus.inverters import Setpoint
+from hil.devices.bank import Bank
 from hil.faults.controller import Timetable
 from hil.run.rig import Progress, Rig
 
@@ -42,11 +43,12 @@ class WallClock:
 
     @asynccontextmanager
     async def serving(self, host: str, first_ports: tuple[int, int]) -> AsyncIterator[None]:
-        """Offer the PMUs and the inverters, from these ports upwards. The plant stands still until `play`."""
+        """Offer the PMUs and the Modbus devices, from these ports upwards. The plant stands still until `play`."""
+        banks: tuple[Bank, Bank] = self._rig.pmus, self._rig.inverters
         async with AsyncExitStack() as stack:
             gc.freeze()  # a full collection of all that numba loads would take longer than a Modbus timeout
             stack.callback(gc.unfreeze)
-            for bank, first_port in zip(self._rig.banks, first_ports, strict=True):
+            for bank, first_port in zip(banks, first_ports, strict=True):
                 await stack.enter_async_context(bank.serve(host, first_port, self._peer_spoke))
             yield
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from akooc._files.errors import LinkError
+from akooc._files.tables import merged
 from hil.faults.controller import ClockStep, Kill, Restart, Timetable
 from hil.run.realtime.clock import WallClock
 from hil.run.realtime.process import ControllerProcess
@@ -35,7 +36,10 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
             error = await clock.play(lambda: "droop alone", progress)
             return replace(run, error=error, timing=clock.timing()), rig.take()
         tables = with_scada(scenario, matching_tables(scenario, rig.banks, law, run.options))
-        operator = Operator(scenario, checked_site(scenario, tables), site)
+        checked = checked_site(scenario, tables)
+        if checked.recorder:  # beside this site file, the recordings would go when the run ends
+            tables = merged(tables, {"recorder": {"directory": str(scenario.folder / checked.recorder.directory)}})
+        operator = Operator(scenario, checked, site)
         site.write_text(site_text(scenario, tables), encoding="utf-8")
         starts = 1 + sum(isinstance(f, Kill | Restart) and f.end_s < scenario.duration_s for f in scenario.faults)
         steps_clock = any(isinstance(fault, ClockStep) for fault in scenario.faults)
@@ -64,12 +68,12 @@ async def _connect(rig: Rig, process: ControllerProcess, progress: Report | None
         progress(Progress(0.0, rig.scenario.duration_s, "starting the controller"))
     process.start(0.0)
     deadline = time.monotonic() + CONNECT_S
-    while not (process.ready and rig.pmus.connected):
+    while not (process.ready and rig.connected):
         try:
             process.check_start()
         except LinkError as error:
             return str(error)
         if time.monotonic() > deadline:
-            return f"the controller did not connect to the bench's PMUs within {CONNECT_S:g} s"
+            return f"the controller did not connect to the bench's devices within {CONNECT_S:g} s"
         await asyncio.sleep(0.01)
     return None

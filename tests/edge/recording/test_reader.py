@@ -65,8 +65,8 @@ def test_a_file_that_was_unpacked_and_saved_again_reads_the_same(whole, path, sa
 
 
 def test_a_later_format_is_refused_by_number(path):
-    path.write_bytes(gzip.compress(json.dumps({"format": 3}).encode()))
-    with pytest.raises(InputError, match="is in format 3, and this version of akooc reads up to 2"):
+    path.write_bytes(gzip.compress(json.dumps({"format": 4}).encode()))
+    with pytest.raises(InputError, match="is in format 4, and this version of akooc reads up to 3"):
         read(path)
 
 

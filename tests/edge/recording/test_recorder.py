@@ -20,7 +20,7 @@ from edge.recording.recorder import Recorder
 from edge.sensing.inputs import Inputs, Sample
 from edge.service.observers import start_observers
 from edge.site.orders import NO_ORDERS, Orders
-from firmware_bridge.modbus.inverters import InverterStatus, Readings, Setpoint
+from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Resolution, Setpoint
 from tests.edge.cycles import eventually, run_core
 from tests.edge.recording.recordings import BLOCK, feed, read, record
 from tests.edge.sites import make_site
@@ -44,7 +44,7 @@ def every_field(kind):
     return st.builds(kind, **{field.name: ... for field in fields(kind)})
 
 
-for _kind in (Setpoint, Readings, InverterStatus, Sample):
+for _kind in (Setpoint, Resolution, Readings, Capability, InverterStatus, Sample):
     st.register_type_strategy(_kind, lambda kind: every_field(kind))
 st.register_type_strategy(Orders, st.just(NO_ORDERS))  # they need their site, and have a test of their own
 
@@ -71,7 +71,7 @@ def test_a_file_is_plain_gzip_and_json_that_holds_the_site(tmp_path):
     path = record(SITE, tmp_path, CYCLES[:50]) / "akooc-00000001.jsonl.gz"
     header, *blocks = gzip.decompress(path.read_bytes()).splitlines()
     header = json.loads(header)
-    assert (header["format"], header["site"]["der"][3]["name"], header["site"]["control"]["period_s"]) == (2, "D", 0.06)
+    assert (header["format"], header["site"]["der"][3]["name"], header["site"]["control"]["period_s"]) == (3, "D", 0.06)
     numbering = [json.loads(block)["columns"]["parts"][0] for block in blocks]
     assert numbering == [{"counts": [first] + [1] * (count - 1)} for first, count in ((0, 20), (20, 20), (40, 10))]
 

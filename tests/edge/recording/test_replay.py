@@ -17,7 +17,7 @@ from edge.recording.reader import open_recording
 from edge.recording.recorder import Recorder
 from edge.recording.replay import recorded_site, replay
 from edge.site.file import load_site
-from firmware_bridge.modbus.inverters import Capability, Setpoint
+from firmware_bridge.modbus.inverters import Capability, Resolution, Setpoint
 from tests.edge.cycles import run_core
 from tests.edge.recording.recordings import feed, read, record
 from tests.edge.sites import der_table, make_site
@@ -205,6 +205,18 @@ def test_a_recording_in_format_1_always_opens(tmp_path, capsys):
     assert "cycles 0 to 25" in capsys.readouterr().out
     row = table(tmp_path / "out.csv")[24]
     assert (row["mode"], row["events"], row["DER2.q_set_kvar"]) == ("degraded", "pmu-invalid DER1", "5.131757")
+
+
+def test_a_recording_in_format_2_always_opens(tmp_path, capsys):
+    """Never regenerate this fixture."""
+    rows, warnings = read(FORMAT_1.with_name("format-2"))
+    assert (len(rows), warnings) == (12, [])
+    inputs = inputs_of(rows[-1])
+    assert (inputs.samples[0].resolution, inputs.inverters[0].readings.resolution) == (None, Resolution(1.0))
+    assert inputs.inverters[0].capability == Capability(discharge_w=1234.5, soc_pct=99.5)
+    with suppress(typer.Exit):  # a later law may answer differently
+        command([FORMAT_1.with_name("format-2")])
+    assert "cycles 0 to 11" in capsys.readouterr().out
 
 
 def test_what_an_inverter_says_it_can_give_is_recorded(tmp_path):

@@ -26,16 +26,28 @@ def sunspec_dump(folder, name):
 
 
 @contextmanager
-def pymodbus_server(registers, unit=1):
-    """A stock pymodbus server. Yields its URL, and the (function, address, values) of each write."""
+def pymodbus_server(registers, unit=1, tables=None, reads=None):
+    """A stock pymodbus server. Yields its URL, and the (function, address, values) of each write.
+
+    With `tables`, the registers are holding ones only, and it has the others by their function. `reads` gets each
+    read's function, address and size.
+    """
     ready, state, writes = threading.Event(), {}, []
 
     async def note(function, start, address, count, current, values):
         if values:
             writes.append((function, address, tuple(values)))
+        elif reads is not None:
+            reads.append((function, address, count))
+
+    def block(words, kind=DataType.REGISTERS):
+        return [SimData(address, values=word, datatype=kind) for address, word in words.items()]
 
     async def serve():
-        data = [SimData(address, values=word, datatype=DataType.REGISTERS) for address, word in registers.items()]
+        data = block(registers)
+        if tables is not None:
+            bits = [block({0: tables.get(function, [False] * 16)}, DataType.BITS) for function in (1, 2)]
+            data = (*bits, data or block({65000: 0}), block(tables.get(4) or {65000: 0}))
         server = ModbusTcpServer(SimDevice(unit, data, action=note), address=("127.0.0.1", 0))
         await server.serve_forever(background=True)
         state.update(port=server.transport.sockets[0].getsockname()[1], loop=server.loop, stop=asyncio.Event())

@@ -22,7 +22,8 @@ def test_the_random_suite_has_1000_valid_mixes_of_overlapping_faults_of_every_ki
     assert len({str(mix) for mix in mixes}) == len({case.seed for case in cases}) == 1000
     assert {len(mix) for mix in mixes} == {1, 2, 3, 4}
     counts = Counter(fault["kind"] for mix in mixes for fault in mix)
-    drawn = {name for name, kind in KINDS.items() if kind.drawn} - {"battery-figures"}  # its plant has no battery
+    drawn = {name for name, kind in KINDS.items() if kind.drawn and kind.where != "meter"}
+    drawn -= {"battery-figures"}  # its plant has no meter and no battery
     assert counts.keys() == drawn and min(counts.values()) >= 40
     for mix in mixes:
         faults = [KINDS[table["kind"]].model_validate(table) for table in mix]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hil.run.runner import prepare, run_scenario
-from hil.scenario.file import load_scenario
+from hil.scenario.file import load_scenario, vary
 from hil.tuning.rehearsal import Rehearsal
 from hil.tuning.search import stretch
 from hil.tuning.trial import trial
@@ -26,6 +26,17 @@ def test_the_rehearsal_foretells_the_bench_whatever_other_gains_it_tries_at_once
     for metric in ("settling_s", "frequency_rms_hz", "voltage_rms_pu", "peak_loading_pu"):
         assert foretold[metric][1] == pytest.approx(true[metric], rel=0.1), metric
     assert foretold["steady_frequency_rms_hz"][0] > 0.1
+
+
+def test_slower_readings_make_the_same_gains_unstable_in_the_rehearsal():
+    gains = {key: np.array([0.2 * value, 2 * value]) for key, value in GAINS.items()}
+    gains |= {"voltage_local": np.full(2, 0.2), "voltage_leak_per_s": np.full(2, 2.0)}
+    swing_hz = {}
+    for refresh_s in (0.2, 1.0):
+        scenario = trial(vary(load_scenario("field-quarry"), {"meters": {"by": "abb-b23", "refresh_s": refresh_s}}))
+        rehearsal = Rehearsal(scenario, prepare(scenario, "pi", None, 0)[2], 0)
+        swing_hz[refresh_s] = rehearsal.metrics("pi", gains)["steady_frequency_rms_hz"]
+    assert swing_hz[1.0][0] < 0.1 and swing_hz[1.0][1] > 3 * swing_hz[0.2][1]
 
 
 def test_a_shortened_trial_gives_the_figures_of_the_whole_run():

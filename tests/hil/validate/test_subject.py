@@ -131,7 +131,7 @@ def test_each_source_switch_and_kind_of_fault_gets_a_valid_test(name):
     spec = subject.spec
     named = {element.name for element in (*spec.ders, *spec.diesels, *spec.pvs, *spec.switches)}
     assert named <= {fault["target"] for fault in faults}
-    kinds = {kind for kind, model in KINDS.items() if model.where != "plant" and model.drawn}
+    kinds = {kind for kind, model in KINDS.items() if model.where not in ("plant", "meter") and model.drawn}
     assert ("battery-figures" in {fault["kind"] for fault in faults}) == any(der.battery for der in spec.ders)
     assert kinds - {"battery-figures"} <= {fault["kind"] for fault in faults}
     for test in tests[:16]:

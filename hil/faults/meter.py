@@ -1,0 +1,86 @@
+"""Faults of a Modbus measurement. They are aimed at what is measured, and act from the device's next refresh."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+from pydantic import Field, NonNegativeFloat
+
+from hil.faults.base import Fault
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    """What a device is about to show: W, var, Hz, and volts between lines."""
+
+    p: float
+    q: float
+    frequency: float
+    voltage: float
+
+
+class MeterFault(Fault):
+    where = "meter"
+    aimed_at: ClassVar[Literal["reading", "meter"]] = "reading"
+
+    def distort(self, values: Values) -> Values:
+        return values
+
+
+class Frozen(MeterFault):
+    """A meter, or an inverter that measures itself, goes on answering with the same values."""
+
+    kind: Literal["meter-frozen"] = "meter-frozen"
+
+
+class Late(MeterFault):
+    """It answers on time, but shows each value delay_s late."""
+
+    severity: ClassVar = {"delay_s": (0.1, 3.0)}
+
+    kind: Literal["meter-late"] = "meter-late"
+    delay_s: float = Field(1.0, gt=0, le=60)  # how late
+
+
+class NoValue(MeterFault):
+    """Its registers hold the count that means "no value"."""
+
+    kind: Literal["meter-no-value"] = "meter-no-value"
+    channel: Literal["all", "voltage", "power", "frequency"] = "all"  # which values
+
+    def distort(self, values: Values) -> Values:
+        names = {"all": ("p", "q", "frequency", "voltage"), "power": ("p", "q")}.get(self.channel, (self.channel,))
+        return replace(values, **dict.fromkeys(names, math.nan))
+
+
+class WrongSign(MeterFault):
+    """Its P and Q have the wrong sign, as with reversed current transformers."""
+
+    kind: Literal["meter-wrong-sign"] = "meter-wrong-sign"
+
+    def distort(self, values: Values) -> Values:
+        return replace(values, p=-values.p, q=-values.q)
+
+
+class WrongScale(MeterFault):
+    """Its current or its voltage is off by a factor, as with a wrong transformer ratio. The powers follow both."""
+
+    severity: ClassVar = {"gain": (0.5, 1.5)}
+
+    kind: Literal["meter-wrong-scale"] = "meter-wrong-scale"
+    channel: Literal["current", "voltage"] = "current"  # which of them
+    gain: NonNegativeFloat = 0.5  # the factor
+
+    def distort(self, values: Values) -> Values:
+        voltage = values.voltage * (self.gain if self.channel == "voltage" else 1)
+        return Values(self.gain * values.p, self.gain * values.q, values.frequency, voltage)
+
+
+class Silent(MeterFault):
+    """A meter or a genset's controller does not answer."""
+
+    aimed_at = "meter"
+    severity: ClassVar = {"probability": (0.2, 1.0)}
+
+    kind: Literal["meter-silent"] = "meter-silent"
+    probability: float = Field(1.0, gt=0, le=1)  # the chance for each request
