@@ -28,6 +28,7 @@ import math
 
 import numpy as np
 
+from edge.allocation.home import Home, Lines
 from edge.allocation.island import ROOM, Island, Room, room_of
 from edge.allocation.sharing import BY_ORDER, Sharing, paced
 from edge.allocation.targets import Targets
@@ -45,10 +46,11 @@ from edge.site.orders import DerOrders
 from firmware_bridge.modbus.inverters import Capability
 
 FULL_LOAD = 0.98  # of a rating, above which restoring gives way; the rest allows for sensor error
-RELIEF = 10.0  # of the part a second, for a whole rating too much; so a tenth too much ends restoring in a second
+RELIEF = 20.0  # parts a second, for a whole rating too much; so a tenth too much undoes the voltage in a second
 STILL = 1e-4  # rad/s, pu or per unit of power; a target or an offset that is smaller is none
 
 _AXIS = [0, 1, 1]  # of each restored part: the frequency, the mean voltage, and each DER's own voltage
+_STEPS = np.arange(len(_AXIS))
 
 
 class Allocator:
@@ -60,22 +62,25 @@ class Allocator:
         self._room = room_of(site, self._stated)
         self._always = self._sharing.by_rating or bool(site.meters)
         self._part: Floats = np.ones((len(_AXIS), count))
+        self._restored = self._part.sum(axis=0)  # as far as the ratings go
         self._target, self.offset = np.zeros((2, count)), np.zeros(count)
         self._idle = True  # nothing is steered
+        self._lines = Lines(site)
         self.aim = self._target  # the target, with what holds islands apart and a trial's nudge
         self.restoring = np.zeros(count, dtype=bool)  # the frequency, mostly, and toward a target that stands still
         self.overloaded = np.zeros(count, dtype=bool)  # its island has no room
-        self.resting = np.zeros(count, dtype=bool)  # and has reached droop alone
+        self.resting = np.zeros(count, dtype=bool)  # and it is let go, since it does not come down to droop alone
+
+    def home(self, sensed: Sensed, findings: Findings, sent: Floats) -> Home:
+        return self._lines.home(sensed, findings, sent, (self._part[0] < 1) & self.overloaded | sensed.fault_current)
 
     def rest(self, sensed: Sensed, findings: Findings) -> None:
         """Out of control, or in a short circuit. A target that will be steered starts where the site is."""
         if sensed.snapshot:
             self._target = self.aim = self.targets.steered(sensed.inputs.orders) * sensed.snapshot.deviation
-        self._part, self.offset, self._idle = (
-            np.where(findings.held[_AXIS] | sensed.fault_current, 0.0, 1.0),
-            0 * self.offset,
-            False,
-        )
+        has_room = not sensed.snapshot or self._loading(sensed.snapshot).max() < FULL_LOAD
+        self._part, self._idle = np.where(findings.held[_AXIS] | sensed.fault_current, 0.0, 1.0), False
+        self._restored[:], self.offset = len(_AXIS) * (not sensed.fault_current and has_room), 0 * self.offset
 
     def in_service(self, sensed: Sensed, controlled: Flags) -> Flags:
         """The DERs that the law is to move. The last ones left in an island follow the load, whatever their orders."""
@@ -85,72 +90,79 @@ class Allocator:
         none_left = np.bincount(sensed.island, follows)[sensed.island] == 0
         return controlled & (none_left | [order.in_service for order in orders])
 
-    def allocate(self, sensed: Sensed, seen: Snapshot, model: Model, findings: Findings, proposal: Proposal) -> Floats:
+    def allocate(
+        self, sensed: Sensed, seen: Snapshot, model: Model, findings: Findings, proposal: Proposal, home: Home
+    ) -> Floats:
         if (stated := [status.capability for status in sensed.inputs.inverters]) != self._stated:
             self._stated, self._room, self._idle = stated, room_of(self._site, stated), False
         wanted, shift = np.array([proposal.p, proposal.q], dtype=float), np.zeros_like(self._target)
         shift[0], self.restoring = sensed.apart * (not self.targets.attempt) + findings.nudge, findings.controlled
+        loading = self._loading(seen)
         busy = self._always or sensed.inputs.orders.given or np.count_nonzero(findings.held)
-        if self._idle and not (busy or np.count_nonzero(np.hypot(*seen.power) > ROOM * self._rating)):
+        if self._idle and not (busy or np.count_nonzero(loading > ROOM)):
             self.aim = shift
             return wanted + shift * self._stiffness
 
         seconds, last = min(seen.elapsed_s, guards.CLEAR_S), self._target  # a longer step would overshoot
         self._target, self.offset = last.copy(), self.offset * findings.controlled
-        self.overloaded, self.resting = np.zeros((2, len(self.offset)), dtype=bool)
+        self.overloaded = np.zeros_like(self.overloaded)
         for label in np.unique(sensed.island[findings.controlled]):
             members = sensed.island == label
-            island = self._island(members, sensed, seen, findings)
+            island = self._island(members, sensed, seen, findings, home.setpoints)
             held, ders = findings.held[:, island.ders[0]], island.ders
-            part = self._restored_part(island, held, seen.power[:, members] / self._rating[members], seconds)
+            part = self._restored_part(island, held, loading[members].max(), seconds)
             target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, seconds)
             self._part[:, members], self._target[:, members] = part[:, None], target[:, None]
             wanted[:, ders] = self._setpoints(
                 island, wanted[:, ders], target[:, None] + shift[:, ders], model, held, seconds
             )
-        self.aim = self._target + shift
+        self.aim, self.resting = self._target + shift, self.overloaded & home.raised & ~self._part.any(axis=0)
         self.restoring = self.restoring & (self._part[0] > 1 / 2) & (np.abs(self._target - last)[0] < STILL / seconds)
         steered = np.abs([*self._target, *(1 - self._part), self.offset])
         if idle := bool(steered.max() < STILL and self._room.left.min() == 1):
+            self._restored[:] = len(_AXIS)
             self._target, self._part, self.offset = 0 * last, np.ones_like(self._part), 0 * self.offset
         self._idle = idle
         return wanted
 
-    def _island(self, members: Flags, sensed: Sensed, seen: Snapshot, findings: Findings) -> Island:
-        """A shift that is common to all droop lines moves no power, so home is level with any line that is stuck."""
+    def _loading(self, seen: Snapshot) -> Floats:
+        """An inverter is limited by its current, which at a low voltage is more than its power shows."""
+        return np.hypot(*seen.power) / (self._rating * np.minimum(1 + seen.deviation[1], 1.0))
+
+    def _island(self, members: Flags, sensed: Sensed, seen: Snapshot, findings: Findings, home: Floats) -> Island:
         ders: Labels = (members & findings.controlled).nonzero()[0]
         orders = [sensed.inputs.orders.der(i) for i in ders.tolist()]
         free = np.array([order.in_service and order.p_kw is None for order in orders])
         if not free.any():
             orders, free = [DerOrders()] * len(orders), ~free
-        home, stiffness = self._fallback[:, ders], self._stiffness[:, ders]
-        if (stuck := members & ~findings.controlled & seen.power.any(axis=0)).any():
-            home = home + stiffness * ((findings.acting - self._fallback) @ stuck / (self._stiffness @ stuck))[:, None]
         measured = seen.power[:, ders], seen.deviation[:, ders], sensed.in_force[:, ders]
         room = Room(*(values[..., ders] for values in self._room))
-        return Island(ders, orders, free, self._rating[ders], stiffness, *measured, home, room)
+        return Island(ders, orders, free, self._rating[ders], self._stiffness[:, ders], *measured, home[:, ders], room)
 
-    def _restored_part(self, island: Island, held: Flags, loadings: Floats, seconds: float) -> Floats:
+    def _restored_part(self, island: Island, held: Flags, loading: float, seconds: float) -> Floats:
         """Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first.
 
-        For one DER's overload it is enough that less Q circulates, and that the offsets move its P to others.
+        One integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last
+        the frequency. That goes only if the island as a whole is short, since the offsets see to one DER's P.
         """
         rating, room, guarded = island.rating.sum(), island.room, guards.OVERLOADED.guard not in self._board.disabled
-        worst = guarded * np.hypot(*loadings).max() - FULL_LOAD
+        worst = guarded * loading - FULL_LOAD
         together = guarded * np.hypot(*island.power).sum() / rating
         no_room = min(worst, together - BY_ORDER)
         drained = (island.power[0] - room.sparing[1]).sum() / rating if room.left[1].min() < 1 else -math.inf
-        speed = np.array([min(-RELIEF * no_room, -drained), -RELIEF * no_room, -RELIEF * worst])
+        restored = self._restored[island.ders].mean()
+        restored = max(restored - RELIEF * worst * seconds, min(restored - RELIEF * no_room * seconds, 1.0))
         # A sudden overload is never answered as a load step.
-        most = min(max(1 - RELIEF * (together - FULL_LOAD), 0.0), 1.0)
-        part = np.clip(self._part[:, island.ders].mean(axis=1) + speed * seconds, 0.0, most) * ~held[_AXIS]
+        most = min(max(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0), 1.0)
+        restored = max(min(restored, most * (1 if held[1] else len(_AXIS))), float(held[0]))
+        self._restored[island.ders], self.overloaded[island.ders] = restored, no_room > 0 or restored < 1
+        part = np.clip(restored - _STEPS, 0.0, most) * ~held[_AXIS]
+        part[0] = max(min(part[0], self._part[0, island.ders].mean() - drained * seconds), 0.0)
         if worst > ROOM - FULL_LOAD and (part[:2] < ROOM)[~held].any():
             self._board.report(EventName.OVERLOAD, detail="the DERs have no room, so frequency and voltage give way")
         for name, left in zip((EventName.BATTERIES_FULL, EventName.BATTERIES_LOW), room.left, strict=True):
             if left[island.free].max() < 1:
                 self._board.report(name)
-        landed = np.abs(island.in_force - self._fallback[:, island.ders]).sum() < (1 - FULL_LOAD) * rating
-        self.overloaded[island.ders], self.resting[island.ders] = most < 1, no_room > 0 and not part.any() and landed
         return part
 
     def _setpoints(

@@ -37,6 +37,7 @@ class Dispatch:
         wanted: Floats | None,
         resting: Flags,
         overloaded: Flags,
+        home: Floats,
         load_jumped: bool,
     ) -> tuple[Floats, Flags]:
         """The setpoints, and the DERs that get them. Without new data, or in a hold, the last ones simply stand.
@@ -55,11 +56,13 @@ class Dispatch:
             self._handing_over |= (changed := (findings.held != self._held).any(axis=0))
             self._arrived_s[changed], self._held = 0.0, findings.held
             self._arrived_s[~self._handing_over & load_jumped] = math.inf  # as if it had caught up
-            self._follow(self._eased(_complex(wanted), overloaded), following, sensed)
+            self._follow(_complex(wanted), following, overloaded, sensed)
             engaged = following | (engaged & ~self._let_go(engaged & ~following, sensed, findings))
-        elif mode is Mode.HOLD and self._faulted:
+        elif self._faulted and (
+            mode is Mode.HOLD or (mode is Mode.FALLBACK and _keeps_level(sensed, home, self._fallback))
+        ):
             # Raised setpoints pull a DER at its current limit out of step.
-            self._toward(_complex(self._fallback), self._slew * engaged)
+            self._toward(self._limits.clip(_complex(home)), self._slew * engaged)
         elif mode is Mode.FALLBACK:
             # One that does not answer may take half of a setpoint, and its own timer reverts both halves together.
             engaged = engaged & sensed.answering
@@ -70,21 +73,16 @@ class Dispatch:
             self._arrived_s[:] = 0.0
         return np.array([self._setpoints.real, self._setpoints.imag]), engaged
 
-    def _eased(self, wanted: Powers, ders: Flags) -> Powers:
-        """In an overload the voltage goes first, since the load that it sheds spares the frequency."""
-        if not np.count_nonzero(ders):
-            return wanted
-        gap, step = wanted - self._setpoints, self._ramp * self._seconds
-        eased = self._setpoints + np.clip(gap.real, -step, step) + 1j * np.clip(gap.imag, -2 * step, 2 * step)
-        return np.where(ders, eased, wanted)
+    def _follow(self, wanted: Powers, following: Flags, overloaded: Flags, sensed: Sensed) -> None:
+        """A DER that is taken over keeps to the site's ramp until it has caught up, or a real step in load comes.
 
-    def _follow(self, wanted: Powers, following: Flags, sensed: Sensed) -> None:
-        """A DER that is taken over keeps to the site's ramp until it has caught up, or a real step in load comes."""
+        So does one in an overload, where a sudden fall would take the frequency below that of droop alone.
+        """
         statuses, before = sensed.inputs.inverters, self._setpoints
         self._limits.narrow([status.capability for status in statuses])
         self._arrived_s[~(following & [status.online for status in statuses])] = 0.0
         catching_up = self._arrived_s < guards.TRANSIENT_S
-        step = np.where(catching_up, self._ramp, self._slew) * self._seconds
+        step = np.where(catching_up | overloaded, self._ramp, self._slew) * self._seconds
         self._setpoints = self._limits.apply(wanted, before, step, following, sensed.island)
         if np.count_nonzero(catching_up):
             moved = np.abs((self._setpoints - before).view(float)).reshape(-1, 2).max(axis=1)
@@ -115,6 +113,11 @@ class Dispatch:
         arrived = np.abs(gap) <= step
         self._setpoints = np.where(arrived, home, self._setpoints + gap * step / np.where(arrived, 1.0, np.abs(gap)))
         return arrived
+
+
+def _keeps_level(sensed: Sensed, home: Floats, fallback: Floats) -> bool:
+    """To let go in a short circuit would leave an inverter that is stuck alone on its raised line."""
+    return sensed.fault_current and not sensed.inputs.stopping and bool((home != fallback).any())
 
 
 def _complex(rows: Floats) -> Powers:

@@ -44,8 +44,8 @@ class Limits:
     def apply(self, wanted: Powers, last: Powers, max_step: Floats, free: Flags, island: Labels) -> Powers:
         """Move the `free` DERs from `last` toward `wanted`, keeping each island's total as far as there is room.
 
-        The others stay at `last`. Where the two conflict, a power limit wins over `max_step`. Q that only the rate
-        holds back is not passed on: it is the DER's own voltage that lacks it, and another's would overshoot.
+        The others stay at `last`. Where the two conflict, a power limit wins over `max_step`. What only the rate holds
+        back is not passed on, since that would set the droop lines still further apart.
         """
         moves = [
             (new, old, step + self._step_excess) if movable else (old, old, 0.0)
@@ -61,9 +61,9 @@ class Limits:
         )
         windows = []
         for (new, old, step), p, (low, high, square) in zip(moves, ps, self._q_range, strict=True):
-            room, q = math.sqrt(square - p * p) if square > p * p else 0.0, old.imag
+            room = math.sqrt(square - p * p) if square > p * p else 0.0
             low, high = low if low > -room else -room, high if high < room else room
-            windows.append(_window(_clip(new.imag, q - step, q + step), q, step, low, high))
+            windows.append(_window(new.imag, old.imag, step, low, high))
         return np.array(list(map(complex, ps, _share(windows, free, island))))
 
 
@@ -72,6 +72,7 @@ def _or_any(stated: Capability | None) -> Capability:
 
 
 def _window(wanted: float, last: float, step: float, low: float, high: float) -> _Window:
+    wanted = _clip(wanted, last - step, last + step)
     low, high = _clip(last - step, low, high), _clip(last + step, low, high)
     return wanted, _clip(wanted, low, high), low, high
 

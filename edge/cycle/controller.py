@@ -72,14 +72,15 @@ class Controller:
     ) -> Sent:
         """Targets and offsets stand through a hold. Whenever control ends, they start afresh."""
         allocator, wanted = self._allocator, None
+        home = allocator.home(sensed, findings, self._sent.setpoints)
         allocator.targets.survey(sensed, findings.held, mode)
         if proposal and sensed.snapshot and model:
-            wanted = allocator.allocate(sensed, sensed.snapshot, model, findings, proposal)
+            wanted = allocator.allocate(sensed, sensed.snapshot, model, findings, proposal, home)
         elif mode in (Mode.WAITING, Mode.FALLBACK) or sensed.fault_current:
             allocator.rest(sensed, findings)
         jumped = bool(model and model.calm_s == 0)
         setpoints, engaged = self._dispatch.send(
-            sensed, findings, mode, wanted, allocator.resting, allocator.overloaded, jumped
+            sensed, findings, mode, wanted, allocator.resting, allocator.overloaded, home.setpoints, jumped
         )
         written = mode is not Mode.SHADOW and bool(np.count_nonzero(engaged))
         course = allocator.aim, allocator.offset, allocator.restoring

@@ -20,10 +20,17 @@ from edge.sensing.monitor import Board, Monitors
 from edge.sensing.snapshot import Snapshot
 from edge.site import guards
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, droops
+from edge.site.fleet import Flags, Fleet, Floats, droops
 
 TOLERANCE = np.array([[0.06], [0.1]])  # of the rating, in P and in Q; above a meter's error
 PROGRESS = 0.02  # of the rating; more than noise
+
+
+def tolerance(fleet: Fleet) -> Floats:
+    """How far the setpoint that a DER's droop law shows may be from the one that it has, per unit of its rating."""
+    tolerances = TOLERANCE + BAND * [[1], [2]] / (droops(fleet) * fleet.rating)
+    tolerances[0, np.isfinite(fleet.angle_tau_s)] = math.inf  # that law holds an angle that only it knows
+    return tolerances
 
 
 class Obedience:
@@ -32,8 +39,8 @@ class Obedience:
     def __init__(self, site: Site, board: Board) -> None:
         fleet = self._fleet = site.fleet()
         self._droops = droops(fleet) * fleet.rating
-        self._tolerance = TOLERANCE + BAND * [[1], [2]] / self._droops
-        self._tolerance[0, np.isfinite(fleet.angle_tau_s)] = math.inf  # that law holds an angle that only it knows
+        self._tolerance = tolerance(fleet)
+        self._unwinding_s = np.zeros(len(site.ders))  # for which a limit of its own may still hold it off its droop
         self._monitors = [Monitors(board, der.name) for der in site.ders]
         self.acting = self._power = self._mark = self._low = self._high = site.fallback() / fleet.rating
         self._watching = False
@@ -51,7 +58,12 @@ class Obedience:
         memory = np.where(judged, slow, 1.0)
         self._low = np.minimum(self._low + memory * np.maximum(np.minimum(acting, sent) - self._low, 0.0), sent)
         self._high = np.maximum(self._high + memory * np.minimum(np.maximum(acting, sent) - self._high, 0.0), sent)
-        off = (np.abs(sent - acting) > self._tolerance) & judged
+        off = np.abs(sent - acting) > self._tolerance + snapshot.steps / self._droops
+        limited = np.hypot(*power) > 1 - TOLERANCE[0]
+        self._unwinding_s = np.where(
+            limited, guards.LASTING_S, self._unwinding_s * off.any(axis=0) - snapshot.elapsed_s
+        )
+        off &= judged
         if not (self._watching or np.count_nonzero(off)):
             self._mark, self._trusted = acting, model
             return
@@ -61,17 +73,16 @@ class Obedience:
         stirred[1] += stirred.sum(axis=0) * 2 * REACTANCE / self._droops[1]
         allowed = self._tolerance + wrong_droop
         # A limit of the inverter's own replaces its droop law, but can only take its power back toward zero.
-        off &= (np.hypot(*power) < 1 - TOLERANCE[0]) | ((acting - sent) * power > 0)
+        off &= (self._unwinding_s <= 0) | ((acting - sent) * power > 0)
         nearer = (acting - self._mark) * np.sign(sent - acting) > PROGRESS
         self._mark = np.where(nearer | ~off | (model.calm_s < guards.CLEAR_S), acting, self._mark)
         stuck = off & (np.abs(sent - acting) > allowed) & ~nearer
         astray = off & (np.maximum(self._low - acting, acting - self._high) > allowed + stirred)
-        self._conclude(
-            stuck, astray, sent, _patience_s(self._trusted or model, self._fleet.period_s) + snapshot.latency_s
-        )
+        patience_s = _patience_s(self._trusted or model, self._fleet.period_s) + snapshot.latency_s
+        self._conclude(stuck, astray, sent, patience_s, snapshot.skew_s)
         self._watching = bool(off.any() or self.released.any())
 
-    def _conclude(self, stuck: Flags, astray: Flags, sent: Floats, patience_s: Floats) -> None:
+    def _conclude(self, stuck: Flags, astray: Flags, sent: Floats, patience_s: Floats, skew_s: float) -> None:
         self.released = self.released.copy()
         for i, monitors in enumerate(self._monitors):
             at_fault = astray if astray[:, i].any() else stuck
@@ -80,7 +91,8 @@ class Obedience:
             cause = f"its {'PQ'[axis]} " + (_cause(gain) if astray[axis, i] else "does not follow its setpoint")
             stays = monitors.check(guards.STUCK, sum(stuck[:, i]), cause, longer_s=patience_s[axis, i])
             # A PMU's wrong voltage looks the same, so the comparison with the inverter's readings must come first.
-            strays = monitors.check(guards.ASTRAY, sum(astray[:, i]), cause, longer_s=axis * guards.CLEAR_S)
+            wait_s = axis * guards.CLEAR_S + skew_s
+            strays = monitors.check(guards.ASTRAY, sum(astray[:, i]), cause, longer_s=wait_s)
             if strays and not self.released[i] and abs(gain) > 1 / 2:
                 self.gain[axis, i] = gain
             elif not strays:

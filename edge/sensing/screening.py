@@ -1,8 +1,12 @@
-"""The checks of one PMU's samples that need no other source: age, STAT, range, frozen values and its clock."""
+"""The checks of one place's samples that need no other source: age, status, range, and a PMU's clock and frozen values.
+
+A Modbus device repeats its values between refreshes, and has neither an angle nor a clock.
+"""
 
 import cmath
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from edge.sensing.inputs import Sample
 from edge.sensing.monitor import Board, Monitors
@@ -10,11 +14,25 @@ from edge.site import guards
 from edge.site.events import EventName
 from edge.site.file import Der, Site
 from edge.site.meters import GensetMeter, Meter
+from firmware_bridge.modbus.inverters import Resolution
 
 WANDER = 1e-3  # s/s between the board's clock and a PMU's; crystals are ten times better
 FILTER_FRAMES = 5.5  # the delay of the standard's M-class filter
 SLOWEST_FRAME_S = 0.1  # of the rates that the standard requires
 REAL_JUMP = 0.1  # of the rating; a real jump in angle moves more power, while a clock turns voltage and current alike
+
+
+class Raw(NamedTuple):
+    """In per unit, and the frequency from nominal in rad/s."""
+
+    voltage: float
+    current: float  # of the rating
+    frequency: float
+    power: complex
+
+
+ABSENT = complex(math.nan, math.nan)
+UNKNOWN = Raw(math.nan, math.nan, math.nan, ABSENT)
 
 
 @dataclass(slots=True)
@@ -27,7 +45,10 @@ class Reading:
     frequency: float  # from the angles while they can be trusted
     reported_frequency: float  # from the PMU's frequency field
     angle: float = math.nan  # NaN while its clock is in doubt
-    latency_s: float = 0.0  # that its link and a slow filter may add
+    latency_s: float = 0.0  # that its link, a slow filter and its refresh may add
+    refresh_s: float = 0.0  # zero for a PMU
+    steps: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of the voltage, the frequency and the power
+    fresh: bool = True  # it is no repeat of the last
 
 
 class Clock:
@@ -67,18 +88,23 @@ class Screen:
         self._passed: tuple[Sample, Reading] | None = None
         self._repeats, self._frame_s = 0, math.inf
         self._angle_error = self._field_error = 0.0
-        self.voltage = self.current = math.nan  # of the newest valid sample, even if it is out of range; per unit
+        self._checked_at = self._fresh_at = -math.inf
+        self.raw = UNKNOWN  # of the newest valid sample, even if it is out of range
 
     def check(self, sample: Sample | None, problem: str | None, reference: float) -> Reading | None:
-        """A reading, if the sample is new and sound. `reference` is the frequency by another source."""
-        previous, self._seen, self.voltage = self._seen, sample, math.nan
+        """A reading, if the sample is sound, and a PMU's is new. `reference` is the frequency by another source."""
+        previous, self._seen, self.raw, now = self._seen, sample, UNKNOWN, self._board.now
         stepped_s = sample.time_s - previous.time_s if sample and previous else 0.0
-        age_s = self._clock.age_s(self._board.now, sample, stepped_s) if sample else math.inf
-        if (
-            self._monitors.check(guards.MISSING, age_s / self._stale_s, problem or "its data is older than stale_s")
-            or not sample
-        ):
+        age_s, oldest_s, polled = math.inf, self._stale_s, sample and sample.resolution
+        if sample and polled:
+            age_s, oldest_s = now - sample.arrived_at, oldest_s + max(polled.refresh_s, self._period_s)
+        elif sample:
+            age_s = self._clock.age_s(now, sample, stepped_s)
+        missing = self._monitors.check(guards.MISSING, age_s / oldest_s, problem or "its data is older than stale_s")
+        if missing or not sample:
             return None
+        if polled:
+            return None if self._is_unsound(sample) else self._read_polled(sample, polled, age_s)
         if previous and stepped_s:
             alike = (sample.voltage_v, sample.frequency_hz) == (previous.voltage_v, previous.frequency_hz)
             self._repeats = self._repeats + 1 if alike and sample.voltage_v else 0
@@ -91,31 +117,43 @@ class Screen:
         return self._passed[1]
 
     def _is_unsound(self, sample: Sample) -> bool:
-        voltage, hz = _size(sample.voltage_v) / self._base_v, sample.frequency_hz
-        if self._monitors.check(guards.BAD_STATUS, not sample.valid) or self._monitors.check(
-            guards.NO_VALUE, not math.isfinite(voltage + hz)
-        ):
+        voltage, hz, check = _size(sample.voltage_v) / self._base_v, sample.frequency_hz, self._monitors.check
+        if check(guards.BAD_STATUS, not sample.valid) or check(guards.NO_VALUE, not math.isfinite(voltage + hz)):
             return True
-        if self._monitors.check(guards.FROZEN, self._repeats):
+        if check(guards.FROZEN, self._repeats):
             return True
-        self.voltage, self.current = voltage, 3 * self._base_v * _size(sample.current_a) / self._base_va / self._rating
+        power = 3 * sample.voltage_v * sample.current_a.conjugate() / self._base_va
+        current = 3 * self._base_v * _size(sample.current_a) / self._base_va / self._rating
+        self.raw = Raw(voltage, current, math.tau * (hz - self._nominal_hz), power)
         off_frequency = abs(hz / self._nominal_hz - 1)
-        return self._monitors.check(guards.VOLTAGE_RANGE, abs(voltage - 1), voltage) or self._monitors.check(
+        return check(guards.VOLTAGE_RANGE, abs(voltage - 1), voltage) or check(
             guards.FREQUENCY_RANGE, off_frequency, hz
         )
 
+    def _power(self) -> complex:
+        """A device that has no Q still gives its P."""
+        power = self.raw.power
+        size = abs(power.real) if math.isnan(power.imag) else _size(power)
+        loading = size / self._rating if math.isfinite(size) else math.inf
+        return ABSENT if self._has_current and self._monitors.check(guards.POWER_RANGE, loading) else power
+
+    def _read_polled(self, sample: Sample, polled: Resolution, age_s: float) -> Reading:
+        """A value is taken to be a mean over the time between refreshes, and is then held for as long again."""
+        now, raw, last = self._board.now, self.raw, self._passed and self._passed[1]
+        elapsed_s = now - self._checked_at if now - self._checked_at < self._clock.gap_s else self._period_s
+        steps = polled.step_v / math.sqrt(3) / self._base_v, math.tau * polled.step_hz, polled.step_va / self._base_va
+        values = raw.voltage, self._power(), raw.frequency, raw.frequency
+        reading = Reading(elapsed_s, *values, math.nan, age_s + 2 * polled.refresh_s, polled.refresh_s, steps)
+        changed = not last or (raw.voltage, raw.power.real) != (last.voltage, last.power.real)
+        reading.fresh = changed or now - self._fresh_at > polled.refresh_s + self._period_s
+        self._passed, self._checked_at = (sample, reading), now
+        self._fresh_at = now if reading.fresh else self._fresh_at
+        return reading
+
     def _read(self, sample: Sample, age_s: float, reference: float) -> Reading:
-        power = 3 * sample.voltage_v * sample.current_a.conjugate() / self._base_va
-        loading = _size(power) / self._rating if cmath.isfinite(power) else math.inf
-        if self._has_current and self._monitors.check(guards.POWER_RANGE, loading):
-            power = complex(math.nan, math.nan)
-        reported = math.tau * (sample.frequency_hz - self._nominal_hz)
-        angle = (
-            math.nan
-            if self._monitors.check(guards.UNSYNCHRONISED, not sample.synchronised)
-            else cmath.phase(sample.voltage_v)
-        )
-        reading = Reading(self._period_s, self.voltage, power, reported, reported, angle, age_s)
+        unlocked, reported = self._monitors.check(guards.UNSYNCHRONISED, not sample.synchronised), self.raw.frequency
+        angle = math.nan if unlocked else cmath.phase(sample.voltage_v)
+        reading = Reading(self._period_s, self.raw.voltage, self._power(), reported, reported, angle, age_s)
         if self._passed and 0 < (elapsed_s := sample.time_s - self._passed[0].time_s) <= self._clock.gap_s:
             reading.elapsed_s, self._frame_s = elapsed_s, min(self._frame_s, elapsed_s)
             if math.isfinite(angle + self._passed[1].angle):

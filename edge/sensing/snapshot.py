@@ -11,7 +11,7 @@ import numpy as np
 
 from edge.sensing.inputs import Inputs
 from edge.sensing.monitor import Board, Monitors
-from edge.sensing.screening import Reading, Screen
+from edge.sensing.screening import ABSENT, UNKNOWN, Reading, Screen
 from edge.sensing.witness import Witness
 from edge.site import guards
 from edge.site.file import Site
@@ -32,7 +32,11 @@ class Snapshot(NamedTuple):
     measured: Flags  # and the power from a meter that nothing contradicts
     disputed: Flags  # what its PMU read just before may have been wrong too
     adrift: Flags  # it has no usable PMU, and has been cut off from those that stand in for it
-    latency_s: float  # that the links and slow filters may add
+    latency_s: float  # that the links, slow filters and refreshes may add
+    refresh_s: Floats  # of its measurement; zero for a PMU
+    fresh: Flags  # its values are no repeat
+    steps: Floats  # of the deviation's registers
+    skew_s: float  # the most by which a DER's frequency and power are out of step
 
 
 class Measurements:
@@ -67,15 +71,24 @@ class Measurements:
             return None
         rows = [self._row(i, usable, island, in_force[i] if i in running else None) for i in range(len(island))]
         columns = np.array(rows).T.copy()
-        seen, measured, disputed, adrift = columns[5:] > 0
+        seen, measured, disputed, adrift, fresh = columns[8:] > 0
         self._frequency = median([reading.frequency for reading in usable.values()])
         elapsed_s = median([reading.elapsed_s for reading in usable.values()])
         latency_s = max([reading.latency_s for reading in usable.values()])
-        return Snapshot(elapsed_s, columns[:2], columns[2:4], columns[4], seen, measured, disputed, adrift, latency_s)
+        values, timing = (columns[:2], columns[2:4], columns[4]), (latency_s, columns[5], fresh, columns[6:8], 0.0)
+        return Snapshot(elapsed_s, *values, seen, measured, disputed, adrift, *timing)
+
+    def by_droop(self) -> Floats:
+        """Rows of the setpoints that each DER's droop law shows, and of its P. They are known even in a fault."""
+        rows = []
+        for screen, witness, (of_p, of_q) in zip(self._screens, self._witnesses, self._droops, strict=True):
+            voltage, _, frequency, power = UNKNOWN if witness.disputed else screen.raw
+            rows.append((power.real + frequency / of_p, power.imag + (voltage - 1) / of_q, power.real))
+        return np.array(rows).T
 
     def _is_disturbed(self, running: list[int]) -> bool:
         """One DER's word is enough only for a low voltage under overcurrent: the far ones may cope with a fault."""
-        stresses = [(self._screens[i].voltage, self._screens[i].current) for i in running]
+        stresses = [self._screens[i].raw[:2] for i in running]
         stresses = [
             self._witnesses[i].stress if math.isnan(each[0]) else each
             for i, each in zip(running, stresses, strict=True)
@@ -121,7 +134,8 @@ class Measurements:
             power = in_force - complex(reading.frequency / of_p, (reading.voltage - 1) / of_q)
         second = _known(witness.own[1], reading.reported_frequency)
         values = reading.frequency, reading.voltage - 1, power.real, power.imag, second
-        return *values, seen, measured, witness.disputed, witness.adrift
+        resolution = reading.refresh_s, reading.steps[1], reading.steps[0]
+        return *values, *resolution, seen, measured, witness.disputed, witness.adrift, reading.fresh
 
     def _stand_in(self, index: int, usable: dict[int, Reading], island: list[int]) -> Reading:
         """A mix of the DER's neighbours, or else of its island, or else of all."""
@@ -133,8 +147,7 @@ class Measurements:
         weights = [self._random.expovariate(1) if randomly else 1.0 for _ in sources]
         values = [(source.voltage, source.frequency, source.reported_frequency) for source in sources]
         voltage, frequency, reported = (np.dot(weights, values) / sum(weights)).tolist()
-        absent = complex(math.nan, math.nan)
-        return replace(sources[0], voltage=voltage, power=absent, frequency=frequency, reported_frequency=reported)
+        return replace(sources[0], voltage=voltage, power=ABSENT, frequency=frequency, reported_frequency=reported)
 
 
 def _known(value: float, otherwise: float) -> float:

@@ -26,6 +26,9 @@ class Sensed(NamedTuple):
     snapshot: Snapshot | None  # None without enough new and sound data
     fault_current: bool
     in_force: Floats  # the setpoints that the inverters have
+    by_droop: Floats  # the ones that their droop laws show, from samples that are not cross-checked; NaN if unknown
+    power: Floats  # one row: P from the same samples
+    running: Flags
     engaged: Flags  # it can be commanded, and got a setpoint in the last cycle; in shadow mode, would have
     ready: Flags  # it is engaged, or can be taken over now without a bump
     answering: Flags  # it can be commanded, and its link is up
@@ -63,11 +66,15 @@ class Sensing:
         snapshot = self._snapshot = self._measurements.check(inputs, running, in_force, islands.labels.tolist())
         islands.update(snapshot, self._measurements.fault_current, inputs.signals)
         meters = self._meters.read(inputs) if inputs.meters else ()
+        by_droop = self._measurements.by_droop()
         return Sensed(
             inputs=inputs,
             snapshot=snapshot,
             fault_current=self._measurements.fault_current,
             in_force=np.array(in_force).view(float).reshape(-1, 2).T,
+            by_droop=by_droop[:2],
+            power=by_droop[2],
+            running=np.array([link.running for link in links]),
             engaged=engaged,
             ready=ready,
             answering=answering,
