@@ -40,6 +40,9 @@ def attempt(site: str, seed: int, controller: str | None, voltage_pct: float) ->
         fault=[{"kind": "line-close", "target": grid, "start_s": ORDER_S, **back}],
         order=[{"at_s": ORDER_S, "resync": True}],
         plant_set={"grid": {grid: {"sync_check": {"angle_deg": 10}, "voltage_pu": voltage_pu}}},
+        site={
+            "tie": {"enter_s": 0, "enter_above_hz": 0.5, "enter_max_pu": 1.1}
+        },  # so that every grid is tried, at once
         inverters=inverters,
         pmus={"also": [grid], **pmus},
     )

@@ -29,7 +29,7 @@ import math
 import numpy as np
 
 from edge.allocation.home import Home, Lines
-from edge.allocation.island import ROOM, Island, Room, room_of
+from edge.allocation.island import ROOM, Island, LimitNotice, Room, room_of
 from edge.allocation.sharing import BY_ORDER, Sharing, paced
 from edge.allocation.targets import Targets
 from edge.estimation.model import BAND, Model
@@ -58,9 +58,12 @@ class Allocator:
         fleet, count = site.fleet(), len(site.ders)
         self._site, self._board, self._rating, self._fallback = site, board, fleet.rating, site.fallback()
         self._stiffness, self._sharing, self.targets = 1 / droops(fleet), Sharing(site, board), Targets(site, board)
-        self._stated: list[Capability | None] = [None] * count
+        self._stated: tuple[Capability | None, ...] = (None,) * count
+        self._limit_notice = LimitNotice(site, board)
         self._room = room_of(site, self._stated)
-        self._always = self._sharing.by_rating or bool(site.meters)
+        self._always = self._sharing.by_rating or bool(
+            site.load_buses or site.tie or any(g.meter for g in site.gensets)
+        )
         self._part: Floats = np.ones((len(_AXIS), count))
         self._restored = self._part.sum(axis=0)  # as far as the ratings go
         self._target, self.offset = np.zeros((2, count)), np.zeros(count)
@@ -72,12 +75,13 @@ class Allocator:
         self.resting = np.zeros(count, dtype=bool)  # and it is let go, since it does not come down to droop alone
 
     def home(self, sensed: Sensed, findings: Findings, sent: Floats) -> Home:
-        return self._lines.home(sensed, findings, sent, (self._part[0] < 1) & self.overloaded | sensed.fault_current)
+        return self._lines.home(sensed, findings, sent, self.overloaded | sensed.fault_current)
 
     def rest(self, sensed: Sensed, findings: Findings) -> None:
         """Out of control, or in a short circuit. A target that will be steered starts where the site is."""
         if sensed.snapshot:
             self._target = self.aim = self.targets.steered(sensed.inputs.orders) * sensed.snapshot.deviation
+        self.overloaded = np.zeros_like(self.overloaded)
         has_room = not sensed.snapshot or self._loading(sensed.snapshot).max() < FULL_LOAD
         self._part, self._idle = np.where(findings.held[_AXIS] | sensed.fault_current, 0.0, 1.0), False
         self._restored[:], self.offset = len(_AXIS) * (not sensed.fault_current and has_room), 0 * self.offset
@@ -93,10 +97,14 @@ class Allocator:
     def allocate(
         self, sensed: Sensed, seen: Snapshot, model: Model, findings: Findings, proposal: Proposal, home: Home
     ) -> Floats:
-        if (stated := [status.capability for status in sensed.inputs.inverters]) != self._stated:
-            self._stated, self._room, self._idle = stated, room_of(self._site, stated), False
+        if sensed.stated != self._stated:
+            self._stated, self._room, self._idle = sensed.stated, room_of(self._site, sensed.stated), False
         wanted, shift = np.array([proposal.p, proposal.q], dtype=float), np.zeros_like(self._target)
-        shift[0], self.restoring = sensed.apart * (not self.targets.attempt) + findings.nudge, findings.controlled
+        shift[0], self.restoring = (
+            sensed.apart * (not (self.targets.attempt and self.targets.attempt.steers)) + findings.nudge,
+            findings.controlled,
+        )
+        self._limit_notice.check(sensed.stated, self._room, wanted, findings.controlled)
         loading = self._loading(seen)
         busy = self._always or sensed.inputs.orders.given or np.count_nonzero(findings.held)
         if self._idle and not (busy or np.count_nonzero(loading > ROOM)):
@@ -104,14 +112,16 @@ class Allocator:
             return wanted + shift * self._stiffness
 
         seconds, last = min(seen.elapsed_s, guards.CLEAR_S), self._target  # a longer step would overshoot
+        # Loops that are closed over slow readings must be as much slower.
+        haste = guards.CLEAR_S / (guards.CLEAR_S + max([seen.refresh_s.max(), *(m.refresh_s for m in sensed.meters)]))
         self._target, self.offset = last.copy(), self.offset * findings.controlled
         self.overloaded = np.zeros_like(self.overloaded)
         for label in np.unique(sensed.island[findings.controlled]):
             members = sensed.island == label
             island = self._island(members, sensed, seen, findings, home.setpoints)
             held, ders = findings.held[:, island.ders[0]], island.ders
-            part = self._restored_part(island, held, loading[members].max(), seconds)
-            target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, seconds)
+            part = self._restored_part(island, held, loading[members].max(), haste * seconds)
+            target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, haste, seconds)
             self._part[:, members], self._target[:, members] = part[:, None], target[:, None]
             wanted[:, ders] = self._setpoints(
                 island, wanted[:, ders], target[:, None] + shift[:, ders], model, held, seconds

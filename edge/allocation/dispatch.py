@@ -79,7 +79,7 @@ class Dispatch:
         So does one in an overload, where a sudden fall would take the frequency below that of droop alone.
         """
         statuses, before = sensed.inputs.inverters, self._setpoints
-        self._limits.narrow([status.capability for status in statuses])
+        self._limits.narrow(sensed.stated)
         self._arrived_s[~(following & [status.online for status in statuses])] = 0.0
         catching_up = self._arrived_s < guards.TRANSIENT_S
         step = np.where(catching_up | overloaded, self._ramp, self._slew) * self._seconds

@@ -34,10 +34,12 @@ class GensetRange:
         self._nominal = math.tau * site.nominal_hz
         self._monitors = Monitors(board, genset.name)
         self._load = self._q = math.nan
+        self._stopped, self._refresh_s = False, 0.0
         self._lightest = math.inf  # the frequency at which it would be unloaded, when it was first found light
 
     def measure(self, metered: Metered) -> None:
         self._load, self._q = metered.p / self._rating, metered.q / self._rating
+        self._stopped, self._refresh_s = metered.apparent < STOPPED_PU * self._rating, metered.refresh_s
         if self._monitors.check(guards.MISWIRED, -self._load) or math.isnan(self._load):
             self._load = math.nan
             self._board.report(
@@ -46,7 +48,7 @@ class GensetRange:
 
     def frequency_bounds(self, island: Island, target: float) -> list[Bound]:
         genset, load, gain = self.place, self._load, GIVE_WAY * self._nominal
-        if genset.governor != "droop" or math.hypot(load, self._q) < STOPPED_PU:
+        if genset.governor != "droop" or self._stopped:
             return []
         if math.isnan(load):  # its power depends on the frequency alone, so it stays as it was last seen
             return [Bound(LIGHT, 0.0, 0.0)]
@@ -55,7 +57,7 @@ class GensetRange:
         # Lowering the frequency is an experiment. A set that is being unloaded does not follow, and is then let be.
         line = load + float(island.deviation[0].mean()) / self._nominal / STEEPEST
         self._lightest = line if self._lightest == math.inf or above > 0 else self._lightest
-        unmoved = self._monitors.check(guards.UNMOVED, self._lightest - line)
+        unmoved = self._monitors.check(guards.UNMOVED, self._lightest - line, longer_s=2 * self._refresh_s)
         floor = (min(island.on_droop_alone, 0.0) - target) / guards.CLEAR_S if unmoved else -math.inf
         least = Event(EventName.GENSET_LIMIT, genset.name, "it is at its minimum load")
         most = Event(EventName.GENSET_LIMIT, genset.name, "it is at its greatest load")
@@ -67,8 +69,8 @@ class GensetRange:
 
     def voltage_room(self) -> tuple[float, float]:
         """How far the voltage may move before the set gives more than its rating, or absorbs."""
-        if self.place.regulator != "droop" or math.hypot(self._load, self._q) < STOPPED_PU:
+        if self.place.regulator != "droop" or self._stopped:
             return -math.inf, math.inf
-        if math.isnan(self._load):
+        if math.isnan(self._load + self._q):
             return 0.0, 0.0
         return STEEPEST * (self._q - math.sqrt(max(ROOM**2 - self._load**2, 0.0))), STEEPEST * self._q

@@ -35,11 +35,11 @@ class Lines:
         """Call it once in each cycle. A DER's droop law is believed only while it is `giving_way` to the ratings."""
         faded = self._highest + self._fading * np.fmin(sensed.by_droop - self._highest, 0.0)
         self._highest = np.maximum(np.maximum(sent, sensed.in_force), faded)
-        stuck = sensed.running & ~(sensed.ready & ~findings.released)
-        if not np.count_nonzero(stuck | giving_way):
+        if not np.count_nonzero(giving_way):
             return self._droop_alone
         home, shown = self._droop_alone.setpoints.copy(), giving_way & np.isfinite(sensed.by_droop[0])
-        acting = np.where(shown, np.fmax(np.fmin(sensed.by_droop, self._highest), sensed.in_force), findings.acting)
+        stuck = giving_way & ~(sensed.ready & ~findings.released)
+        acting = np.where(shown, np.fmax(np.fmin(sensed.by_droop, self._highest), sensed.in_force), sensed.in_force)
         lag, lift = (acting - sensed.in_force) * self._droops, (acting - home) * self._droops
         least = self._tolerance * self._droops
         for label in np.unique(sensed.island):

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.sensing.monitor import Board, Monitors
+from edge.site import guards
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats, Labels
 from edge.site.orders import DerOrders
@@ -58,3 +60,30 @@ def room_of(site: Site, stated: Sequence[Capability | None]) -> Room:
     limits, taper = np.array(most).T / site.base_va, np.fmin(np.array(left).T / TAPER_PCT, 1.0).clip(0.0)
     # A range that excludes zero is the site's own choice, and is not tapered toward it.
     return Room(limits, np.clip(ROOM * taper * limits, *limits), np.array(charge_pct), taper)
+
+
+class LimitNotice:
+    """Tells the operator when a device's own figure keeps it from what the law proposes."""
+
+    def __init__(self, site: Site, board: Board) -> None:
+        self._ders, self._base_kw = site.ders, site.base_va / 1000
+        self._monitors = [Monitors(board, der.name) for der in site.ders]
+
+    def check(self, stated: Sequence[Capability | None], room: Room, proposed: Floats, controlled: Flags) -> None:
+        for i, said in enumerate(stated):
+            if not said:
+                continue
+            der, (p_kw, q_kvar) = self._ders[i], (proposed[:, i] * self._base_kw * controlled[i]).tolist()
+            side, q_side = int(p_kw > 0), int(q_kvar > 0)
+            tapers, site_kw = room.left[side, i] < 1, abs(der.p_range_kw[side])
+            most_kw = abs((room.sparing if tapers else room.most)[side, i]) * self._base_kw
+            most_kvar = min((said.absorb_var, said.inject_var)[q_side], said.apparent_va) / 1000
+            over_kw = min(abs(p_kw), site_kw) - most_kw
+            over_kvar = min(abs(q_kvar), abs(der.q_range_kvar[q_side])) - most_kvar
+            if over_kvar > over_kw:
+                cause = f"it says that it can {('absorb', 'give')[q_side]} only {most_kvar:.0f} kvar"
+            elif tapers:
+                cause = f"its battery is nearly {('full', 'empty')[side]}, at {room.charge_pct[i]:.0f} %"
+            else:
+                cause = f"it says that it can {('take', 'give')[side]} only {most_kw:.0f} kW"
+            self._monitors[i].check(guards.LIMITED, max(over_kw, over_kvar) / der.rating_kva, cause)

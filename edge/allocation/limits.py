@@ -20,7 +20,7 @@ class Limits:
         self._site = (*(fleet.p_range + wider), *(fleet.q_range + wider), fleet.rating + wider[1])
         self._base_va, self._step_excess = site.base_va, math.inf if "rate-limit" in off else 0.0
         self._stated: Sequence[Capability | None] = ()
-        self.narrow([None] * len(site.ders))
+        self.narrow((None,) * len(site.ders))
 
     def narrow(self, stated: Sequence[Capability | None]) -> None:
         """Keep also within what the devices say that they can give. Where it and the site conflict, a device wins."""

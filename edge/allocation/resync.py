@@ -11,18 +11,54 @@ from edge.site.file import Site
 from edge.site.meters import Tie
 from edge.site.orders import Resync
 
-FIT = (0.01, 0.1)  # pu from nominal: the frequency and the voltage of a far side that is fit to join
 REACH_PU = 0.015  # how far from nominal the frequency may go to meet it
 MOST_SLIP = math.tau * 0.2  # rad/s; twice a relay's usual window
 GAIN = 0.6  # slip for each radian of angle; it bears 2 s of lag
 LEAD_S = 1.2  # it steers by the angle that the slip will have made by then, so that slow inverters do not overshoot
 
 
+class FarSide:
+    """Whether the tie's far side is fit to join. It is watched all the time, so that an order need not wait."""
+
+    def __init__(self, site: Site, tie: Tie, board: Board) -> None:
+        self._tie, self._board, self._nominal_hz = tie, board, site.nominal_hz
+        self._monitors, self._sound_since = Monitors(board), math.inf
+        self.unfitness = ""  # why it cannot be steered for now
+
+    def watch(self, near: Metered, far: Metered) -> None:
+        tie, off_hz = self._tie, far.frequency / math.tau
+        if math.isnan(far.voltage):
+            trouble = f"the far side is dead, or its PMU is unusable ({far.problem})"
+        elif not tie.enter_min_pu <= far.voltage <= tie.enter_max_pu:
+            trouble = f"the far side is at {far.voltage:.3f} pu, outside tie.enter_min_pu to enter_max_pu"
+        elif not -tie.enter_below_hz <= off_hz <= tie.enter_above_hz:
+            trouble = (
+                f"the far side is at {self._nominal_hz + off_hz:.2f} Hz, beyond tie.enter_below_hz or enter_above_hz"
+            )
+        else:
+            trouble, self._sound_since = "", min(self._sound_since, self._board.now)
+        if self._monitors.check(guards.UNSOUND, bool(trouble)):
+            self._sound_since = math.inf
+        self.unfitness = trouble or _why_no_angle(near, far)
+
+    @property
+    def wait_s(self) -> float:
+        """Until it has been within its limits for long enough."""
+        return self._tie.enter_s - max(self._board.now - self._sound_since, 0.0)
+
+
+def _why_no_angle(near: Metered, far: Metered) -> str:
+    for side, metered in (("far", far), ("near", near)):
+        if math.isnan(metered.angle):
+            return f"the {side} side is dead, or its PMU is unusable ({metered.problem})"
+    return "the two sides' time stamps disagree" if abs(far.time_s - near.time_s) > 1 else ""
+
+
 class Attempt:
     """One order to resynchronise, from its first cycle until the breaker closes or it is given up."""
 
     def __init__(self, site: Site, tie: Tie, inputs: Inputs, board: Board) -> None:
-        self.tie, self._board, self._nominal = tie, board, math.tau * site.nominal_hz
+        self.tie, self._board = tie, board
         names = [breaker.name for breaker in site.breakers]
         self._closed = (names.index(tie.breaker), True) if tie.breaker else (-1, False)  # a signal, and what it reads
         self._until, self._now = inputs.now + tie.give_up_s, inputs.now
@@ -36,27 +72,29 @@ class Attempt:
     def steers(self) -> bool:
         return self.state in (Resync.STEERING, Resync.IN_WINDOW) and not math.isnan(self._far_frequency)
 
-    def update(self, inputs: Inputs, near: Metered, far: Metered, hindrance: str) -> None:
+    def update(self, inputs: Inputs, near: Metered, far: Metered, far_side: FarSide, hindrance: str) -> None:
         """`hindrance` says why the island cannot be steered, if it cannot."""
         seconds, self._now = inputs.now - self._now, inputs.now
         if self.state is not Resync.GAVE_UP and inputs.signals[self._closed[0]] is self._closed[1]:
             self.state = Resync.CLOSED
         if self.state in (Resync.CLOSED, Resync.GAVE_UP):
             return
-        if unfit := self._unfitness(near, far):
+        if unfit := far_side.unfitness:
             self.voltage_gap = 0.0
         else:
             self._measure(seconds, near, far)
+        if waiting := far_side.wait_s > 0:
+            self._until = inputs.now + self.tie.give_up_s
         apart, obstacle = self._outside_window(), unfit or hindrance
         if self._monitors.check(guards.UNFIT, bool(obstacle)) or inputs.now > self._until:
             late = f"still outside the window in {' and '.join(apart)}" if apart else "the breaker has not closed"
             self.state, reason = Resync.GAVE_UP, obstacle or f"after {self.tie.give_up_s:g} s, {late}"
             self._board.report(EventName.RESYNC_FAILED, self.tie.name, reason)
             return
-        self._board.report(EventName.RESYNCING, self.tie.name)
-        self.state = (
-            Resync.IN_WINDOW if self._monitors.check(guards.IN_WINDOW, not (apart or obstacle)) else Resync.STEERING
-        )
+        wait = f"it waits {far_side.wait_s:.0f} s more for the far side to have been within its limits for enter_s"
+        self._board.report(EventName.RESYNCING, self.tie.name, wait * waiting)
+        in_window = self._monitors.check(guards.IN_WINDOW, not (apart or obstacle or waiting))
+        self.state = Resync.WAITING if waiting else Resync.IN_WINDOW if in_window else Resync.STEERING
 
     def frequency(self, giving: bool, lowest: float, highest: float) -> float:
         """The frequency to steer for, within the range that the island can reach.
@@ -82,16 +120,6 @@ class Attempt:
         }
         self._caught = abs(self._angle) < (3 / 4 * math.pi if self._caught else window * inside["slip"])
         return [what for what, holds in inside.items() if not holds]
-
-    def _unfitness(self, near: Metered, far: Metered) -> str:
-        for side, metered in (("far", far), ("near", near)):
-            if math.isnan(metered.angle):
-                return f"the {side} side is dead, or its PMU is unusable ({metered.problem})"
-        if abs(far.voltage - 1) > FIT[1]:
-            return f"the far side is at {far.voltage:.2f} pu"
-        if abs(far.frequency) > FIT[0] * self._nominal:
-            return f"the far side is at {(self._nominal + far.frequency) / math.tau:.2f} Hz"
-        return "the two sides' time stamps disagree" if abs(far.time_s - near.time_s) > 1 else ""
 
     def _measure(self, seconds: float, near: Metered, far: Metered) -> None:
         if math.isnan(self._far_frequency):

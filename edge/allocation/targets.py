@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.allocation.gensets import FULL, GIVE_WAY, REACH, Bound, GensetRange
 from edge.allocation.island import ROOM, Island
-from edge.allocation.resync import REACH_PU, Attempt
+from edge.allocation.resync import REACH_PU, Attempt, FarSide
 from edge.estimation.model import BAND
 from edge.sensing.monitor import Board, Monitors
 from edge.sensing.stage import Sensed
@@ -18,7 +18,7 @@ from edge.site.fleet import Flags, Floats
 from edge.site.meters import Genset, Place
 from edge.site.orders import Orders
 
-RAMP = (math.tau * 0.15, 0.015)  # the targets' most a second, in rad/s and pu; no load notices that
+RAMP = np.array([math.tau * 0.15, 0.015])  # the targets' most a second, in rad/s and pu; no load notices that
 VOLTAGE_GAIN = 0.4  # a second, on a voltage away from the DERs; it bears 2 s of lag in the inverters and the PMUs
 
 
@@ -30,6 +30,7 @@ class Targets:
         self._buses: list[tuple[Place, float]] = []
         self._monitors = Monitors(board)
         self._missed = ""
+        self._far_side = site.tie and FarSide(site, site.tie, board)
         self.attempt: Attempt | None = None
 
     def ordered(self, orders: Orders) -> Floats:
@@ -41,7 +42,7 @@ class Targets:
         return np.array([[bool(orders.frequency_hz or self._loads_gensets)], [bool(orders.voltage_pu)]], dtype=float)
 
     def survey(self, sensed: Sensed, held: Flags, mode: Mode) -> None:
-        """Take in the PMUs away from the DERs, once in each cycle."""
+        """Take in the measurements away from the DERs, once in each cycle."""
         meters, tie, self._buses = iter(sensed.meters), self._site.tie, []
         for genset, metered in zip(self._gensets, meters, strict=False):
             genset.measure(metered)
@@ -53,7 +54,9 @@ class Targets:
         if sensed.snapshot:
             self._monitors.check(guards.UNMET, bool(self._missed), f"the target {self._missed} cannot be reached")
             self._missed = ""
-        if not (tie and sensed.inputs.orders.resync):
+        if self._far_side and sensed.meters:
+            self._far_side.watch(*sensed.meters[-2:])
+        if not (tie and self._far_side and sensed.inputs.orders.resync):
             self.attempt = None
             return
         if not self.attempt or self.attempt.number != sensed.inputs.orders.resync:
@@ -65,10 +68,12 @@ class Targets:
             "the site is split, and tie.beside names no DER": not tie.beside and sensed.island.any(),
             "DERs on angle droop cannot hold a slip": any(der.droop.angle_rad for der in self._site.ders),
         }
-        near, far = sensed.meters[-2:]
-        self.attempt.update(sensed.inputs, near, far, next((why for why, holds in hindrances.items() if holds), ""))
+        (near, far), hindrance = sensed.meters[-2:], next((why for why, holds in hindrances.items() if holds), "")
+        self.attempt.update(sensed.inputs, near, far, self._far_side, hindrance)
 
-    def advance(self, sensed: Sensed, island: Island, target: Floats, held: Flags, seconds: float) -> Floats:
+    def advance(
+        self, sensed: Sensed, island: Island, target: Floats, held: Flags, haste: float, seconds: float
+    ) -> Floats:
         """The target of a held axis keeps to where control would start, so that taking it back is no step."""
         labels, orders = sensed.island, sensed.inputs.orders
 
@@ -83,7 +88,8 @@ class Targets:
         gap = attempt.voltage_gap if attempt else bus_gap
         voltage_speed = self._voltage_speed(island, [] if attempt else gensets, gap, target[1], goal[1])
         found = self.steered(orders)[:, 0] * island.deviation.mean(axis=1)
-        target = target + seconds * np.where(held, (found - target) / guards.CLEAR_S, (frequency_speed, voltage_speed))
+        speed = np.clip(haste * np.array([frequency_speed, voltage_speed]), -RAMP, RAMP)
+        target = target + seconds * np.where(held, (found - target) / guards.CLEAR_S, speed)
 
         off = np.abs([target[0] - goal[0], target[1] - goal[1] if bus_gap is None else bus_gap]) > BAND[:, 0] * (
             1 / 2,
@@ -112,7 +118,7 @@ class Targets:
             surplus = (room.sparing[0] - island.power[0]) @ free / (island.rating @ free)
             # PV is slow and backs off too far, so the frequency comes down faster than it went up.
             bounds.append(Bound(FULL, low=GIVE_WAY * nominal * min(surplus, 4 * surplus)))
-        return _bounded((goal - target) / guards.CLEAR_S, bounds, target, reach, RAMP[0])
+        return _bounded((goal - target) / guards.CLEAR_S, bounds, target, reach)
 
     def _voltage_speed(
         self, island: Island, gensets: list[GensetRange], gap: float | None, target: float, goal: float
@@ -127,7 +133,7 @@ class Targets:
                 bounds.append(Bound(0, min(VOLTAGE_GAIN * low, back), max(VOLTAGE_GAIN * high, back)))
         beside_p = np.sqrt(np.maximum(island.rating**2 - island.in_force[0] ** 2, 0.0))
         reach = _reach(island, 1, np.array([-beside_p, beside_p]), max(most, abs(goal)))
-        return _bounded(speed, bounds, target, reach, RAMP[1])[0]
+        return _bounded(speed, bounds, target, reach)[0]
 
 
 def _reach(island: Island, axis: int, limits: Floats, most: float) -> tuple[float, float]:
@@ -137,11 +143,11 @@ def _reach(island: Island, axis: int, limits: Floats, most: float) -> tuple[floa
 
 
 def _bounded(
-    speed: float, bounds: Iterable[Bound], target: float, reach: tuple[float, float], ramp: float
+    speed: float, bounds: Iterable[Bound], target: float, reach: tuple[float, float]
 ) -> tuple[float, Event | None]:
     """The speed, and the cause of any bound that holds it back."""
     cause, (low, high) = None, ((end - target) / guards.CLEAR_S for end in reach)
     for bound in (*sorted(bounds, key=lambda bound: bound.rank), Bound(REACH, low, high)):
         if not bound.low <= speed <= bound.high:
             speed, cause = min(max(speed, bound.low), bound.high), bound.cause or cause
-    return min(max(speed, -ramp), ramp), cause
+    return speed, cause

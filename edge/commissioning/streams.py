@@ -9,7 +9,6 @@ from edge.commissioning.listen import Heard
 from edge.sensing.alignment import CLOCK_STEP_S, MAX_WAIT_S
 from edge.site.file import Site
 from edge.site.fleet import Floats
-from firmware_bridge.c37118.frames import CLOCK_FAILED
 
 LOSS_WARNS, LOSS_FAILS = 0.02, 0.1
 SLOW_S = 0.12  # from time stamp to arrival; beyond it control is noticeably slower
@@ -86,7 +85,7 @@ def _unsynchronised(site: Site, heard: Heard) -> list[str]:
         station.name
         for index, station in enumerate(heard.configuration.stations)
         if (not used or station.name.strip().casefold() in used)
-        and any(not f.stations[index].synchronised or f.time_quality & 0xF == CLOCK_FAILED for f in heard.frames)
+        and any(not f.stations[index].synchronised for f in heard.frames)
     ]
 
 

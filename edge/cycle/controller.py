@@ -46,7 +46,8 @@ class Controller:
         setpoints = tuple([Setpoint(p_w, q_var) if engaged else None for p_w, q_var, engaged in each])
         attempt, trial = self._allocator.targets.attempt, bool(np.count_nonzero(findings.nudge))
         resync = attempt.state if attempt else Resync.IDLE
-        return Cycle(inputs, *decision, observation, proposal, setpoints, sent.written, resync, trial)
+        known = sensed.stated, sensed.meters, sensed.holds.running
+        return Cycle(inputs, *decision, observation, proposal, setpoints, sent.written, resync, trial, *known)
 
     def _estimate(self, sensed: Sensed) -> Model | None:
         if not (seen := sensed.snapshot):
@@ -54,7 +55,8 @@ class Controller:
         if np.count_nonzero(seen.disputed):
             self._ensemble.forget(seen.disputed)
         usable = seen.measured & sensed.certain & ~self._protection.released
-        return self._ensemble.update(seen.elapsed_s, seen.deviation, seen.power, sensed.in_force, usable)
+        polled = seen if np.count_nonzero(seen.refresh_s) else None
+        return self._ensemble.update(seen.elapsed_s, seen.deviation, seen.power, sensed.in_force, usable, polled)
 
     def _propose(
         self, sensed: Sensed, model: Model | None, findings: Findings, mode: Mode

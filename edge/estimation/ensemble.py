@@ -18,6 +18,7 @@ from edge.estimation.lift import Lift
 from edge.estimation.model import BAND, Model
 from edge.estimation.priors import GROUPS, RANK
 from edge.estimation.smoothing import Smoother
+from edge.sensing.snapshot import Snapshot
 from edge.site import guards
 from edge.site.fleet import Flags, Fleet, Floats, droops
 
@@ -72,8 +73,19 @@ class Ensemble:
             self._state[axis, der, :, :RANK] = np.array(basis) @ (responses - centre)
             self._covariance[axis, der, :, :RANK, :RANK] *= REMEMBERED**2
 
-    def update(self, elapsed_s: float, deviation: Floats, power: Floats, setpoints: Floats, usable: Flags) -> Model:
-        """Take in one sample. Nothing is learned of a DER that is not `usable`."""
+    def update(
+        self,
+        elapsed_s: float,
+        deviation: Floats,
+        power: Floats,
+        setpoints: Floats,
+        usable: Flags,
+        polled: Snapshot | None = None,
+    ) -> Model:
+        """Take in one sample. Nothing is learned of a DER that is not `usable`.
+
+        `polled` says how coarse and slow the sample is, if some of it comes over Modbus.
+        """
         if self._last is None:
             self._smoother, self._rest = Smoother(self._fleet.rating, power), (setpoints - power) * self._scale
             self._height = deviation / BAND + power * self._scale
@@ -82,11 +94,12 @@ class Ensemble:
         self._last = self._last or (y, u, d)
         (last_y, last_u, last_d), self._last = self._last, (y, u, d)
         steps = self._lift.push(u - last_u, d - last_d, elapsed_s)
-        lifted, seconds = self._lift.lifted(), min(elapsed_s, guards.CLEAR_S)
+        lifted, seconds = self._lift.lifted(polled and polled.refresh_s), min(elapsed_s, guards.CLEAR_S)
         power_change = (d - last_d) / self._scale
         self._predict(power_change / self._fleet.rating, steps, seconds)
-        weights, innovation = self._correct(y - self._rest, lifted, usable, seconds)
         self._watch_load(complex(*(power_change @ usable)), elapsed_s)
+        usable = usable & polled.fresh if polled else usable
+        weights, innovation = self._correct(y - self._rest, lifted, usable, seconds, polled and polled.steps / BAND / 2)
         self._test_against_no_effect(y + d, innovation, usable, seconds)
 
         state = (weights[:, :, None] @ self._state)[:, :, 0]
@@ -122,11 +135,16 @@ class Ensemble:
             doubted = FORGETTING * seconds * np.clip(self._misfit - 2, 0, OUTLIER**2)
             covariance += self._prior_covariance * doubted[..., None, None, None]
 
-    def _correct(self, observed: Floats, lifted: Floats, usable: Flags, seconds: float) -> tuple[Floats, Floats]:
+    def _correct(
+        self, observed: Floats, lifted: Floats, usable: Flags, seconds: float, rounding: Floats | None
+    ) -> tuple[Floats, Floats]:
         """The measurement update of every member. It gives their weights, and their weighted innovation."""
         self._regressor[:, :, 0, :RANK] = lifted[..., 1:] * self._learning[..., None]
         regressor = self._regressor
         innovation = (observed - lifted[..., 0])[..., None] - np.vecdot(self._state, regressor)
+        if rounding is not None:  # a prediction that would have been rounded to this reading is not contradicted
+            innovation -= np.clip(innovation, -rounding[..., None], rounding[..., None])
+            innovation *= usable[:, None]
         along = (self._covariance @ regressor[..., None])[..., 0]
         jolt = self._lift.changes[:, :, 1, : len(JOLT)] ** 2 @ JOLT
         variance = np.vecdot(along, regressor) + (self._noise + jolt)[..., None]

@@ -3,6 +3,8 @@
 In these coordinates a DER's deviation is linear in the model's weights.
 """
 
+from functools import cache
+
 import numpy as np
 
 from edge.estimation.priors import RANK, prior
@@ -36,9 +38,13 @@ class Lift:
         changes[..., 0, steps - 1], changes[..., 1, 0] = setpoint_change, -power_change
         return steps
 
-    def lifted(self) -> Floats:
-        """By axis, DER and basis function."""
-        return self.changes.reshape(2, -1, 2 * self.taps) @ self.basis.mT
+    def lifted(self, window_s: Floats | None = None) -> Floats:
+        """By axis, DER and basis function. A meter that shows means over `window_s` shows a new setpoint gradually."""
+        changes = self.changes
+        if window_s is not None:
+            shown = np.array([_averaging(self.taps, round(each / self._period_s)) for each in window_s.tolist()])
+            changes = np.stack([(changes[:, :, :1] @ shown)[:, :, 0], changes[:, :, 1]], axis=2)
+        return changes.reshape(2, -1, 2 * self.taps) @ self.basis.mT
 
     def ahead(self, responses: Floats) -> Floats:
         """What the changes so far will have caused at each step of the horizon, and last in the end."""
@@ -47,3 +53,12 @@ class Lift:
             later = np.minimum(steps + np.arange(self.taps)[:, None], self.taps - 1)
             self._responses, self._delayed = responses, responses[..., later].reshape(2, -1, 2 * self.taps, len(steps))
         return (self.changes.reshape(2, -1, 1, 2 * self.taps) @ self._delayed)[:, :, 0]
+
+
+@cache
+def _averaging(taps: int, window: int) -> Floats:
+    """The matrix that delays each change evenly by up to `window` periods. The oldest ones stay in the last tap."""
+    later = np.arange(taps)[:, None] - np.arange(taps)
+    shown = np.clip((later + 1) / (window + 1), 0.0, 1.0) - np.clip(later / (window + 1), 0.0, 1.0)
+    shown[-1] = np.eye(taps)[-1]
+    return shown

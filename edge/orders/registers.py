@@ -16,7 +16,7 @@ DER_ORDERS_AT, DER_ORDERS_SIZE = 10_010, 5
 
 _UNKNOWN, _UNKNOWN_32 = 0xFFFF, -(2**31)
 _MODES = (Mode.WAITING, Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED, Mode.HOLD, Mode.FALLBACK)
-_RESYNC = (Resync.IDLE, Resync.STEERING, Resync.IN_WINDOW, Resync.CLOSED, Resync.GAVE_UP)
+_RESYNC = (Resync.IDLE, Resync.STEERING, Resync.IN_WINDOW, Resync.CLOSED, Resync.GAVE_UP, Resync.WAITING)
 
 # An order's register holds 0 for none. Otherwise it counts this many to the unit, or picks a choice from 1.
 Coding = int | tuple[Value, ...]

@@ -7,7 +7,7 @@ is judged.
 
 One that stays where it is, is released to its own setpoints. One that goes the other way or much further has a wrong
 sign or scale in its profile. Its last setpoints are corrected for that, so that it reaches droop alone before its timer
-takes it there.
+takes it there, unless only its own readings measure it.
 """
 
 import math
@@ -42,7 +42,8 @@ class Obedience:
         self._tolerance = tolerance(fleet)
         self._unwinding_s = np.zeros(len(site.ders))  # for which a limit of its own may still hold it off its droop
         self._monitors = [Monitors(board, der.name) for der in site.ders]
-        self.acting = self._power = self._mark = self._low = self._high = site.fallback() / fleet.rating
+        self._alone = [der.measurement.own for der in site.ders]  # its readings may be what is wrong
+        self._acting = self._power = self._mark = self._low = self._high = site.fallback() / fleet.rating
         self._watching = False
         self._trusted: Model | None = None  # from before the gap opened, which the model would explain by a long lag
         self.released: Flags = np.zeros(len(site.ders), dtype=bool)
@@ -52,7 +53,7 @@ class Obedience:
         power, sent = snapshot.power / self._fleet.rating, in_force / self._fleet.rating
         by_droop = snapshot.deviation / self._droops
         quick, slow = (min(snapshot.elapsed_s / span_s, 1.0) for span_s in (guards.TRANSIENT_S / 2, guards.SETTLE_S))
-        acting = self.acting = self.acting + quick * (power + by_droop - self.acting)
+        acting = self._acting = self._acting + quick * (power + by_droop - self._acting)
         self._power = self._power + min(snapshot.elapsed_s / guards.CLEAR_S, 1.0) * (power - self._power)
         # It may be anywhere between where it had got to and all that it was lately sent.
         memory = np.where(judged, slow, 1.0)
@@ -87,13 +88,14 @@ class Obedience:
         for i, monitors in enumerate(self._monitors):
             at_fault = astray if astray[:, i].any() else stuck
             axis = 0 if at_fault[0, i] else 1
-            gain = self.acting[axis, i] / math.copysign(max(abs(sent[axis, i]), PROGRESS), sent[axis, i])
+            gain = self._acting[axis, i] / math.copysign(max(abs(sent[axis, i]), PROGRESS), sent[axis, i])
             cause = f"its {'PQ'[axis]} " + (_cause(gain) if astray[axis, i] else "does not follow its setpoint")
+            cause += ", or its own readings are wrong" * self._alone[i]
             stays = monitors.check(guards.STUCK, sum(stuck[:, i]), cause, longer_s=patience_s[axis, i])
             # A PMU's wrong voltage looks the same, so the comparison with the inverter's readings must come first.
             wait_s = axis * guards.CLEAR_S + skew_s
             strays = monitors.check(guards.ASTRAY, sum(astray[:, i]), cause, longer_s=wait_s)
-            if strays and not self.released[i] and abs(gain) > 1 / 2:
+            if strays and not self.released[i] and abs(gain) > 1 / 2 and not self._alone[i]:
                 self.gain[axis, i] = gain
             elif not strays:
                 self.gain[:, i] = 1.0

@@ -44,6 +44,7 @@ class SafetyNet:
         self._count = 0  # blocks since the last half of a trial began, all of them while restoring
         self._scale = 0  # of the trial that is under way
         self._before = self._nudged = _Look(0.0, 0.0, 0.0, 0.0)
+        self.block_s = guards.TRANSIENT_S  # no shorter than the time between new readings
         self.nudge = 0.0
         self.held_at: float | None = None  # the frequency at which the other source holds it
 
@@ -56,7 +57,7 @@ class SafetyNet:
         if self._scale and (not restoring or (self._scale > 1 and not calm_s)):
             self._scale, self.nudge = 0, 0.0
         self._samples.append((frequency, power))
-        if now - self._block_at < guards.TRANSIENT_S:
+        if now - self._block_at < self.block_s:
             return
         frequency, power = map(fmean, zip(*self._samples, strict=True))
         self._blocks.append((frequency, power))
@@ -98,7 +99,7 @@ class SafetyNet:
             error = look.frequency - target
             # A creep that the grid drives cannot wait. Its error stands still, unlike that after a step in load.
             pushed = -error * math.copysign(1.0, look.creep) > NUDGE / 3 and look.wander < NUDGE
-            due = pushed if scale == 1 else waited and calm_s > MEANS * scale * guards.TRANSIENT_S + 1
+            due = pushed if scale == 1 else waited and calm_s > MEANS * scale * self.block_s + 1
             creeps = due and look.unevenness < abs(look.creep) / 2 and abs(power - power_before) > CREEP
             # A coarse setpoint leaves less than two nudges, and a slow inverter has begun to answer a step by now.
             stands = scale == 1 and waited and calm_s > guards.SETTLE_S and abs(error) > 2 * NUDGE > 6 * look.wander

@@ -26,7 +26,6 @@ class Findings(NamedTuple):
     controlled: Flags  # the DERs that the law may move
     released: Flags  # those that do not obey
     gain: Floats  # what these make of their setpoints
-    acting: Floats  # the setpoints in force, or for those DERs the ones that their droop shows
     held: Flags  # something else holds that axis, or the site file leaves it alone
     nudge: Floats  # that a trial adds to the target frequency, in rad/s
 
@@ -56,18 +55,15 @@ class Protection:
             detail = "no inverter obeys its setpoints" if obedience.released.any() else "no inverter is ready"
             self._board.report(EventName.NO_INVERTERS, detail=detail)
         controlled = sensed.ready & sensed.in_sight & ~obedience.released
-        acting = np.where(obedience.released, obedience.acting * self._fleet.rating, sensed.in_force)
-        return Findings(
-            controlled, obedience.released, obedience.gain, acting, *self._find_holders(sensed, model, sent)
-        )
+        return Findings(controlled, obedience.released, obedience.gain, *self._find_holders(sensed, model, sent))
 
     def _on_droop(self, sensed: Sensed, snapshot: Snapshot) -> list[bool]:
         """At its battery's limit, an inverter rightly leaves its droop."""
-        each = zip(sensed.inputs.inverters, snapshot.power[0].tolist(), self._fleet.rating.tolist(), strict=True)
+        each = zip(sensed.stated, snapshot.power[0].tolist(), self._fleet.rating.tolist(), strict=True)
         return [
-            not (stated := status.capability)
+            not stated
             or NEAR_LIMIT * rating < min(stated.charge_w / self._base_va + p, stated.discharge_w / self._base_va - p)
-            for status, p, rating in each
+            for stated, p, rating in each
         ]
 
     def _find_holders(self, sensed: Sensed, model: Model | None, sent: Sent) -> tuple[Flags, Floats]:
@@ -84,7 +80,10 @@ class Protection:
                 net.forget()
             elif snapshot and model and (count := np.count_nonzero(seen := ders & snapshot.seen)):
                 frequency, target = snapshot.deviation[0] @ seen / count, sent.target[0] @ seen / count
+                rounding = snapshot.steps[0].max() / 2
+                frequency -= min(max(frequency - target, -rounding), rounding)
                 power, restoring = snapshot.power[0] @ ders / (self._fleet.rating @ ders), bool(sent.restoring @ seen)
+                net.block_s = max(snapshot.refresh_s.max(), guards.TRANSIENT_S)
                 net.update(self._board.now, float(frequency), float(target), float(power), restoring, model.calm_s)
             if net.nudge:
                 nudge[ders] = net.nudge

@@ -41,6 +41,8 @@ EVENT_CLASSES = {
     EventName.RESYNCING: EventClass(Severity.CLEAR, 0.0),
     EventName.IN_SYNC: EventClass(Severity.CLEAR, 0.0),
     EventName.RESYNC_FAILED: EventClass(Severity.CLEAR, NOTICE_S),
+    EventName.DER_LIMITED: EventClass(Severity.CLEAR, 0.0),
+    EventName.LIMITS_MISSING: EventClass(Severity.IMPAIRED, CLEAR_S),
     EventName.METER_UNUSABLE: EventClass(Severity.IMPAIRED, CLEAR_S),
     EventName.PMU_MISSING: EventClass(Severity.IMPAIRED, CLEAR_S),
     EventName.PMU_INVALID: EventClass(Severity.IMPAIRED, CLEAR_S),
@@ -181,6 +183,6 @@ class Supervisor:
     def _reason(self, worst: Event | None, severity: Severity) -> str:
         if self._mode in (Mode.WAITING, Mode.FALLBACK) and severity in _SOUND:
             return "the data must stay good for a moment first"
-        if worst and severity > Severity.CLEAR:
+        if worst and (severity > Severity.CLEAR or self._mode is not Mode.SHADOW):
             return worst.describe()
         return "computing setpoints and writing none" if self._mode is Mode.SHADOW else _ALL_WELL.reason

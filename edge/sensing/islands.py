@@ -1,9 +1,9 @@
-"""Which DERs are electrically connected: by breaker status where the site has it, and by the PMUs in any case.
+"""Which DERs are electrically connected: by breaker status where the site has it, and by the frequencies in any case.
 
 Connected DERs cannot turn against each other without moving power. So a steady slip between two groups, with no change
 in their power, is a split. A synchronism-check relay needs slip to close, so islands are held a hair apart in
 frequency, and so is a site with an open breaker to a zone that has no DER. When that slip stops, two islands have
-joined.
+joined. A meter has no angle, so its frequency is summed up instead, and so is the error that this may have.
 """
 
 import math
@@ -25,11 +25,12 @@ WINDOWS_S = (0.3, 1.2, guards.RETRY_S)  # a slower slip needs a longer look
 LEAST_SLIP = 0.12  # rad in a window; well above the angles' noise
 ANGLE_DROOP_SLIP = 0.04  # rad; under angle droop an island slips only a little, and ever more slowly
 WEAKEST = 0.5  # of the rating for each radian; a weaker connection counts as none
+METER_ERROR = math.tau * 0.01  # rad/s; of a usual meter's frequency
 APART = math.tau * 0.017  # rad/s; a relay's window comes round in a minute, and no load or clock is troubled
 
 
 class _Moment(NamedTuple):
-    turned: Floats  # running totals: the angle by the phasors and by the second opinion, and the seconds without a PMU
+    turned: Floats  # running totals: the angle, by the second opinion too; the seconds unmeasured; the angle's error
     loading: Floats  # P and Q, of the rating
 
 
@@ -38,14 +39,15 @@ class Islands:
         fleet, count = site.fleet(), len(site.ders)
         self._site, self._board, self._rating = site, board, fleet.rating
         self._can_slip = bool(np.isinf(fleet.angle_tau_s).all())
-        first = _Moment(np.zeros((3, count)), np.zeros((2, count)))
+        first = _Moment(np.zeros((4, count)), np.zeros((2, count)))
         self._history = deque([first], maxlen=round(WINDOWS_S[-1] / fleet.period_s) + 3)
         self._closed = [True] * len(site.breakers)
         self._inferred: Labels = np.zeros(count, dtype=np.intp)
         self._since, self._cycles = 0, 0  # snapshots since the last change, and in all
         self.labels: Labels = np.zeros(count, dtype=np.intp)  # a new array at each change
         self._apart = np.zeros(count)
-        self._names = ""
+        self._names, self._frequency = "", np.zeros(count)
+        self._slip = APART if all(der.measurement.pmu for der in site.ders) else 2 * APART  # for meters to see it
 
     def update(self, snapshot: Snapshot | None, disturbed: bool, signals: Sequence[bool | None]) -> None:
         if "islands" in self._board.disabled:
@@ -57,7 +59,7 @@ class Islands:
         if disturbed:  # a short circuit slips angles that are still connected
             self._since = 0
         if snapshot:
-            rates = np.array([snapshot.deviation[0], snapshot.second_frequency, ~snapshot.seen])
+            rates = np.array([snapshot.deviation[0], snapshot.second_frequency, ~snapshot.seen, self._error(snapshot)])
             turned = self._history[-1].turned + rates * snapshot.elapsed_s
             self._history.append(_Moment(turned, snapshot.power / self._rating))
             self._since, self._cycles = self._since + 1, self._cycles + 1
@@ -66,6 +68,13 @@ class Islands:
                 self._join()
         if self._names:
             self._board.report(EventName.ISLANDS_SPLIT, detail=self._names)
+
+    def _error(self, snapshot: Snapshot) -> Floats:
+        """Of each frequency: a meter's own, its rounding, and how late it shows a change."""
+        if not np.count_nonzero(refresh_s := snapshot.refresh_s):
+            return refresh_s
+        change, self._frequency = np.abs(snapshot.deviation[0] - self._frequency), snapshot.deviation[0]
+        return METER_ERROR * (refresh_s > 0) + snapshot.steps[0] / 2 + change.max() * refresh_s / snapshot.elapsed_s / 2
 
     @property
     def apart(self) -> Floats:
@@ -82,7 +91,8 @@ class Islands:
         if not (window := self._window(window_s)):
             return False
         least = LEAST_SLIP if self._can_slip or window_s < WINDOWS_S[-1] else ANGLE_DROOP_SLIP
-        angle, _, unseen_s = window[2].turned - window[0].turned
+        angle, _, unseen_s, error = window[2].turned - window[0].turned
+        least += 2 * max(error.tolist())
         if max(each := angle.tolist()) - min(each) < least:
             return False
         watched = unseen_s < guards.TRANSIENT_S / 2
@@ -122,7 +132,9 @@ class Islands:
     def _join(self) -> None:
         """Joined islands stop slipping, or move power as they slip. Angle droop's are simply tried again in a while."""
         inferred, age_s = self._inferred, self._since * self._site.control.period_s
-        window_s = min(WINDOWS_S[1] * self.labels.max(), WINDOWS_S[-1])  # more islands slip more slowly
+        window_s = min(
+            WINDOWS_S[1] * self.labels.max() * self._slip / APART, WINDOWS_S[-1]
+        )  # more islands slip more slowly
         if not self._can_slip and age_s > guards.NOTICE_S / 2:
             self._relabel(np.zeros_like(inferred))
         elif self._can_slip and age_s > window_s + 1 and (window := self._window(window_s)):
@@ -134,7 +146,7 @@ class Islands:
             for one, other in combinations(range(len(sizes)), 2):
                 slip = turned[one] - turned[other]
                 unexplained = np.abs(slip) - np.maximum(np.sign(slip) * (moved[one] - moved[other]), 0) / WEAKEST
-                if (unexplained < APART / self.labels.max() * window_s / 3).all():
+                if (unexplained < self._slip / self.labels.max() * window_s / 3).all():
                     self._relabel(np.where(inferred == other, one, inferred))
                     break
 
@@ -150,6 +162,6 @@ class Islands:
         labels = self.labels = np.unique(by_breakers * len(ders) + self._inferred, return_inverse=True)[1]
         beyond = bool(breakers) and not set(group.values()) <= set(by_breakers.tolist())
         rank = np.linspace(-1, 1, labels.max() + 1) * (labels.any() or beyond)
-        self._apart = APART * rank[labels] * self._can_slip
+        self._apart = self._slip * rank[labels] * self._can_slip
         islands = (np.flatnonzero(labels == label) for label in range(labels.max() + 1))
         self._names = " | ".join(", ".join(ders[i].name for i in each) for each in islands) if labels.any() else ""

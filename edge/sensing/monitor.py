@@ -41,8 +41,9 @@ class Board:
 class Monitors:
     """Those of one device, or without a `subject` those of the site."""
 
-    def __init__(self, board: Board, subject: str = "") -> None:
-        self._board, self._subject = board, subject
+    def __init__(self, board: Board, subject: str = "", polled: bool = False) -> None:
+        """For a place that is `polled` over Modbus, all of a PMU's events become `meter-unusable`."""
+        self._board, self._subject, self._polled = board, subject, polled
         self._differs_since: dict[Rule, float] = {}  # when the statistic began to contradict the monitor's state
         self._backoffs: dict[Rule, Backoff] = {}
         self.raised: dict[Rule, tuple[object, ...]] = {}  # with the values for the event's detail
@@ -65,5 +66,6 @@ class Monitors:
             self.raised.pop(rule, None)
         values = self.raised.setdefault(rule, values) if raised else ()
         if raised and rule.event:
-            self._board.report(rule.event, self._subject, rule.detail.format(*values, wait=self.wait_s(rule)))
+            event = EventName.METER_UNUSABLE if self._polled and rule.event.startswith("pmu-") else rule.event
+            self._board.report(event, self._subject, rule.detail.format(*values, wait=self.wait_s(rule)))
         return raised

@@ -81,8 +81,8 @@ class Screen:
         self._period_s, self._stale_s = site.control.period_s, site.safety.stale_s
         self._base_v, self._base_va = place.voltage_v / math.sqrt(3), site.base_va
         self._rating = 1000 * place.rating_kva / site.base_va if isinstance(place, Der | GensetMeter) else math.inf
-        self._has_current = bool(place.measurement.current)
-        self._monitors = Monitors(board, place.name)
+        self._has_current = place.measurement.has_power
+        self._monitors = Monitors(board, place.name, polled=not place.measurement.pmu)
         self._clock = Clock(self._stale_s, self._period_s)
         self._seen: Sample | None = None
         self._passed: tuple[Sample, Reading] | None = None
@@ -122,7 +122,8 @@ class Screen:
             return True
         if check(guards.FROZEN, self._repeats):
             return True
-        power = 3 * sample.voltage_v * sample.current_a.conjugate() / self._base_va
+        power = sample.power_va  # its parts are scaled one by one, so that a NaN in Q spares P
+        power = complex(power.real / self._base_va, power.imag / self._base_va)
         current = 3 * self._base_v * _size(sample.current_a) / self._base_va / self._rating
         self.raw = Raw(voltage, current, math.tau * (hz - self._nominal_hz), power)
         off_frequency = abs(hz / self._nominal_hz - 1)
@@ -131,11 +132,9 @@ class Screen:
         )
 
     def _power(self) -> complex:
-        """A device that has no Q still gives its P."""
-        power = self.raw.power
-        size = abs(power.real) if math.isnan(power.imag) else _size(power)
-        loading = size / self._rating if math.isfinite(size) else math.inf
-        return ABSENT if self._has_current and self._monitors.check(guards.POWER_RANGE, loading) else power
+        loading = _size(self.raw.power) / self._rating
+        absent = self._has_current and self._monitors.check(guards.POWER_RANGE, loading if loading >= 0 else math.inf)
+        return ABSENT if absent else self.raw.power
 
     def _read_polled(self, sample: Sample, polled: Resolution, age_s: float) -> Reading:
         """A value is taken to be a mean over the time between refreshes, and is then held for as long again."""
@@ -194,4 +193,5 @@ class Screen:
 
 
 def _size(phasor: complex) -> float:
-    return math.hypot(phasor.real, phasor.imag)  # abs raises an error where this gives infinity
+    """Without the reactive part, if a device has none. `abs` would raise an error where this gives infinity."""
+    return math.hypot(phasor.real, 0.0 if math.isnan(phasor.imag) else phasor.imag)

@@ -3,6 +3,7 @@
 import cmath
 import math
 import random
+from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
 from typing import NamedTuple
@@ -10,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from edge.sensing.inputs import Inputs
+from edge.sensing.meters import Metered
 from edge.sensing.monitor import Board, Monitors
 from edge.sensing.screening import ABSENT, UNKNOWN, Reading, Screen
 from edge.sensing.witness import Witness
 from edge.site import guards
+from edge.site.events import EventName
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats, droops
 
@@ -28,10 +31,10 @@ class Snapshot(NamedTuple):
     deviation: Floats  # from nominal: the frequency in rad/s, and the voltage
     power: Floats  # P and Q
     second_frequency: Floats  # a second opinion: the inverter's own, or else the PMU's frequency field
-    seen: Flags  # the deviation comes from the DER's own PMU
+    seen: Flags  # the deviation comes from the DER's own measurement
     measured: Flags  # and the power from a meter that nothing contradicts
-    disputed: Flags  # what its PMU read just before may have been wrong too
-    adrift: Flags  # it has no usable PMU, and has been cut off from those that stand in for it
+    disputed: Flags  # what it read just before may have been wrong too
+    adrift: Flags  # it has no usable measurement, and has been cut off from those that stand in for it
     latency_s: float  # that the links, slow filters and refreshes may add
     refresh_s: Floats  # of its measurement; zero for a PMU
     fresh: Flags  # its values are no repeat
@@ -46,18 +49,18 @@ class Measurements:
         self._witnesses = [Witness(site, der, board) for der in site.ders]
         self._monitors = Monitors(board)
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
-        self._frequency = 0.0
+        self._frequency, self._board = 0.0, board
+        self._frequency_meters, self._shared = site.frequency_meters, [Metered()] * len(site.ders)
+        self._skewed = any(der.frequency for der in site.ders)
         self.fault_current = False  # there is a disturbance, and it is no mere error of the PMUs
 
-    def check(self, inputs: Inputs, running: list[int], in_force: list[complex], island: list[int]) -> Snapshot | None:
+    def check(
+        self, inputs: Inputs, meters: Sequence[Metered], running: list[int], in_force: list[complex], island: list[int]
+    ) -> Snapshot | None:
         """A snapshot, if enough is new and sound. Only the `running` DERs' terminals say anything of the microgrid."""
         for witness, status in zip(self._witnesses, inputs.inverters, strict=True):
             witness.hear(status.readings)
-        screened = {}
-        for i in running:
-            reference = _known(self._witnesses[i].own[1], self._frequency)
-            if reading := self._screens[i].check(inputs.samples[i], inputs.pmu_problems[i], reference):
-                screened[i] = reading
+        screened = {i: reading for i in running if (reading := self._screened(i, inputs, meters))}
         disturbed = self._is_disturbed(running)
         for i, witness in enumerate(self._witnesses):
             if self.fault_current or i not in running:
@@ -70,13 +73,25 @@ class Measurements:
         if not enough:
             return None
         rows = [self._row(i, usable, island, in_force[i] if i in running else None) for i in range(len(island))]
-        columns = np.array(rows).T.copy()
+        columns, readings = np.array(rows).T.copy(), usable.values()
         seen, measured, disputed, adrift, fresh = columns[8:] > 0
-        self._frequency = median([reading.frequency for reading in usable.values()])
-        elapsed_s = median([reading.elapsed_s for reading in usable.values()])
-        latency_s = max([reading.latency_s for reading in usable.values()])
-        values, timing = (columns[:2], columns[2:4], columns[4]), (latency_s, columns[5], fresh, columns[6:8], 0.0)
-        return Snapshot(elapsed_s, *values, seen, measured, disputed, adrift, *timing)
+        self._frequency = median([reading.frequency for reading in readings])
+        latency_s = max([reading.latency_s for reading in readings])
+        return Snapshot(
+            elapsed_s=median([reading.elapsed_s for reading in readings]),
+            deviation=columns[:2],
+            power=columns[2:4],
+            second_frequency=columns[4],
+            seen=seen,
+            measured=measured,
+            disputed=disputed,
+            adrift=adrift,
+            latency_s=latency_s,
+            refresh_s=columns[5],
+            fresh=fresh,
+            steps=columns[6:8],
+            skew_s=latency_s * self._skewed,
+        )
 
     def by_droop(self) -> Floats:
         """Rows of the setpoints that each DER's droop law shows, and of its P. They are known even in a fault."""
@@ -85,6 +100,23 @@ class Measurements:
             voltage, _, frequency, power = UNKNOWN if witness.disputed else screen.raw
             rows.append((power.real + frequency / of_p, power.imag + (voltage - 1) / of_q, power.real))
         return np.array(rows).T
+
+    def _screened(self, i: int, inputs: Inputs, meters: Sequence[Metered]) -> Reading | None:
+        """A frequency from another source is taken when the DER's own values change, so that they stay in step."""
+        sample, k = inputs.samples[i], self._frequency_meters[i]
+        shared = None if k is None else meters[k]
+        if shared and math.isnan(shared.frequency):
+            self._board.report(EventName.METER_UNUSABLE, self._site.meters[k or 0].name, shared.problem)
+            shared = None
+        if shared and sample and math.isnan(sample.frequency_hz):
+            sample = replace(sample, frequency_hz=self._site.nominal_hz + shared.frequency / math.tau)
+        reference = _known(self._witnesses[i].own[1], self._frequency)
+        reading = self._screens[i].check(sample, inputs.pmu_problems[i], reference)
+        if not (reading and shared):
+            return reading
+        shared = self._shared[i] = shared if reading.fresh or math.isnan(self._shared[i].frequency) else self._shared[i]
+        steps = reading.steps[0], shared.frequency_step, reading.steps[2]
+        return replace(reading, frequency=shared.frequency, steps=steps)
 
     def _is_disturbed(self, running: list[int]) -> bool:
         """One DER's word is enough only for a low voltage under overcurrent: the far ones may cope with a fault."""
@@ -107,20 +139,23 @@ class Measurements:
         usable = {}
         for label in set(island):
             members = {i: reading for i, reading in screened.items() if island[i] == label}
-            moves = {i: self._witnesses[i].moves(reading) for i, reading in members.items()}
+            # A real step in load reaches every PMU of the island in the same frame, but each meter in its own time.
+            moves = {i: self._witnesses[i].moves(reading) for i, reading in members.items() if not reading.refresh_s}
             voltage = median([reading.voltage for reading in members.values()]) if len(members) > 2 else math.nan
             for i, reading in members.items():
-                # A real step in load reaches every DER of the island in the same frame.
-                others = (shared for j, (_, shared) in moves.items() if j != i)
-                others_move = max(others, default=math.nan) if moves[i][0] > 1 else math.inf
-                if trusted := self._witnesses[i].check(reading, moves[i][0], others_move, voltage):
+                own_move, others = (
+                    moves[i][0] if i in moves else 0.0,
+                    (shared for j, (_, shared) in moves.items() if j != i),
+                )
+                others_move = max(others, default=math.nan) if own_move > 1 else math.inf
+                if trusted := self._witnesses[i].check(reading, own_move, others_move, voltage):
                     usable[i] = trusted
         return usable
 
     def _row(
         self, i: int, usable: dict[int, Reading], island: list[int], in_force: complex | None
     ) -> tuple[float, ...]:
-        """The power is the PMU's, or else the inverter's, or else what the droop law makes of the setpoint in force."""
+        """The power is the measured one, or else the inverter's, or else what the droop law makes of its setpoint."""
         witness, seen = self._witnesses[i], i in usable
         reading = usable[i] if seen else self._stand_in(i, usable, island)
         if not seen and in_force is not None:
@@ -131,7 +166,8 @@ class Measurements:
             power = 0j
         elif not cmath.isfinite(power):
             of_p, of_q = self._droops[i]
-            power = in_force - complex(reading.frequency / of_p, (reading.voltage - 1) / of_q)
+            by_droop = in_force - complex(reading.frequency / of_p, (reading.voltage - 1) / of_q)
+            power = complex(_known(reading.power.real, by_droop.real), by_droop.imag)
         second = _known(witness.own[1], reading.reported_frequency)
         values = reading.frequency, reading.voltage - 1, power.real, power.imag, second
         resolution = reading.refresh_s, reading.steps[1], reading.steps[0]

@@ -27,10 +27,9 @@ _HELD = (EventName.FREQUENCY_HELD, EventName.VOLTAGE_HELD)
 class Holds(NamedTuple):
     """The same object until something in it changes."""
 
-    held: (
-        Flags  # rows of frequency and voltage, with a column for each DER: true where the controller must not regulate
-    )
+    held: Flags  # a row for each axis and a column for each DER: true where the controller must not regulate
     reasons: tuple[tuple[str, ...], ...]  # for each DER, and then each axis; empty where it may
+    running: tuple[bool | None, ...]  # of each genset; None if nothing shows it
 
 
 class _Watch:
@@ -46,9 +45,8 @@ class _Watch:
         """None if nothing shows it."""
         signs = [] if self._signal is None else [signals[self._signal]]
         if self._meter is not None and meters:
-            metered = meters[self._meter]
-            power = math.hypot(metered.p, metered.q)
-            signs.append(None if math.isnan(power) else power > self._least * metered.voltage)
+            power = meters[self._meter].apparent
+            signs.append(None if math.isnan(power) else power > self._least)
         if True in signs:
             self._running_at = now
         elif False in signs:
@@ -61,15 +59,14 @@ class _Watch:
 class Sources:
     def __init__(self, site: Site, board: Board) -> None:
         self._site, self._board, self._index = site, board, {der.name: i for i, der in enumerate(site.ders)}
-        self._holders = [genset for genset in site.gensets if any(genset.may_hold)]
-        self._watches = [_Watch(site, genset) for genset in self._holders]
-        self._running: list[bool | None] = [None] * len(self._holders)
+        self._watches = [_Watch(site, genset) for genset in site.gensets]
+        self._running: list[bool | None] = [None] * len(site.gensets)
         self._labels = [0] * len(site.ders)
         self._holds = self._conclude()
 
     def update(self, signals: Sequence[bool | None], meters: Sequence[Metered], labels: Labels) -> Holds:
         """`signals` and `meters` are in the site's order, and `labels` gives each DER's island."""
-        if self._holders:
+        if self._watches:
             state = [watch.running(self._board.now, signals, meters) for watch in self._watches], labels.tolist()
             if state != (self._running, self._labels):
                 self._running, self._labels = state
@@ -81,7 +78,7 @@ class Sources:
     def _conclude(self) -> Holds:
         control, self._events = self._site.control, list[Event]()
         reasons = [[control.why_unregulated(axis) for axis in AXES] for _ in self._labels]
-        for genset, running in zip(self._holders, self._running, strict=True):
+        for genset, running in zip(self._site.gensets, self._running, strict=True):
             for k, axis in enumerate(AXES):
                 if running is False or not genset.may_hold[k] or control.why_unregulated(axis):
                     continue
@@ -91,4 +88,4 @@ class Sources:
                     if not genset.beside or label == self._labels[self._index[genset.beside]]:
                         row[k] = row[k] or reason
         held = np.array([[bool(reason) for reason in row] for row in reasons]).T
-        return Holds(held, tuple(map(tuple, reasons)))
+        return Holds(held, tuple(map(tuple, reasons)), tuple(self._running))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edge.sensing.battery import Battery
 from edge.sensing.inputs import Inputs, Sent
 from edge.sensing.islands import Islands
 from edge.sensing.link import Link
@@ -17,6 +18,7 @@ from edge.site import guards
 from edge.site.events import EventName
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats, Labels, droops
+from firmware_bridge.modbus.inverters import Capability
 
 
 class Sensed(NamedTuple):
@@ -39,6 +41,7 @@ class Sensed(NamedTuple):
     in_sight: Flags  # some PMU in the DER's island is usable
     holds: Holds  # the axes that are left to a listed source
     meters: tuple[Metered, ...]  # in the order of `Site.meters`
+    stated: tuple[Capability | None, ...]  # what is believed of each inverter's limits and battery
 
 
 class Sensing:
@@ -47,7 +50,7 @@ class Sensing:
         self._links = [Link(site, der, board) for der in site.ders]
         self._measurements, self._islands = Measurements(site, board), Islands(site, board)
         self._meters, self._sources, self._rival = Meters(site), Sources(site, board), RivalMonitor(site, board)
-        self._monitors = Monitors(board)
+        self._batteries, self._monitors = [Battery(der, board) for der in site.ders], Monitors(board)
         self._snapshot: Snapshot | None = None
 
     def read(self, inputs: Inputs, sent: Sent) -> Sensed:
@@ -63,10 +66,12 @@ class Sensing:
         ]
         engaged, ready, answering = np.array(rows).T & (not yielding)
         running, in_force = [i for i, link in enumerate(links) if link.running], [link.in_force for link in links]
-        snapshot = self._snapshot = self._measurements.check(inputs, running, in_force, islands.labels.tolist())
-        islands.update(snapshot, self._measurements.fault_current, inputs.signals)
         meters = self._meters.read(inputs) if inputs.meters else ()
+        snapshot = self._snapshot = self._measurements.check(inputs, meters, running, in_force, islands.labels.tolist())
+        islands.update(snapshot, self._measurements.fault_current, inputs.signals)
         by_droop = self._measurements.by_droop()
+        for battery, status in zip(self._batteries, inputs.inverters, strict=True):
+            battery.check(status)
         return Sensed(
             inputs=inputs,
             snapshot=snapshot,
@@ -85,6 +90,7 @@ class Sensing:
             in_sight=_in_sight(snapshot, islands.labels),
             holds=self._sources.update(inputs.signals, meters, islands.labels),
             meters=meters,
+            stated=tuple([battery.stated for battery in self._batteries]),
         )
 
     def _check_own_state(self, inputs: Inputs) -> bool:

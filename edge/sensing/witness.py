@@ -1,4 +1,4 @@
-"""The checks of one DER's PMU against its own past, the other PMUs and its inverter's readings."""
+"""The checks of one DER's PMU or meter against its own past, the other DERs' and its inverter's readings."""
 
 import math
 from array import array
@@ -30,7 +30,7 @@ class Witness:
         self._rating = 1000 * der.rating_kva / site.base_va
         self._tolerance = (*TOLERANCE[:2], *[TOLERANCE[2] * self._rating] * 2)
         self._agreement = [each / 2 for each in self._tolerance]
-        self._monitors = Monitors(board, der.name)
+        self._monitors = Monitors(board, der.name, polled=not der.measurement.pmu)
         self._history: _History = deque(maxlen=math.ceil(guards.RETRY_S / site.control.period_s))
         self._stand_ins, self._heard = self._history.copy(), self._history.copy()
         self._accepted: Reading | None = None
@@ -99,7 +99,7 @@ class Witness:
             others_move = 0.0 if self._between(reading, previous)[0] > 1 else math.inf
         values = reading.voltage, reading.frequency, reading.power.real, reading.power.imag
         self._history.append((self._board.now, values))
-        voltage, frequency, p, q = self._gaps(self._history, reading.latency_s + guards.TRANSIENT_S)
+        voltage, frequency, p, q = self._gaps(self._history, reading, guards.TRANSIENT_S)
         own = complex(*self.own[2:])
         # A reversed current would turn the baseline's sign, so it is not waited for.
         apart = abs(reading.power - own)
@@ -111,7 +111,7 @@ class Witness:
         hysteresis = 2 if guards.DISAGREES in self._monitors.raised else 1
         wrong = self._monitors.check(guards.DISAGREES, hysteresis * max(voltage, frequency), worst)
         # The peers count only without the inverter's word, since a DER's voltage can truly differ from theirs.
-        stray_pu = abs(reading.voltage - peer_voltage) if math.isnan(self.own[0]) else 0.0
+        stray_pu = abs(reading.voltage - peer_voltage) if math.isnan(self.own[0]) or self._der.measurement.own else 0.0
         wrong |= self._monitors.check(guards.STRAY, stray_pu)
         wrong |= self._monitors.check(guards.NOISY, self._roughness)
         wrong |= self._monitors.check(guards.LONE_JUMP, own_move * (others_move < SHARED * own_move))
@@ -125,21 +125,26 @@ class Witness:
     def check_stand_in(self, stand_in: Reading) -> None:
         """Without a PMU, only the inverter's own frequency can show that the DER has been cut off."""
         self._stand_ins.append((self._board.now, (math.nan, stand_in.frequency, math.nan, math.nan)))
-        self._monitors.check(guards.ADRIFT, self._gaps(self._stand_ins, stand_in.latency_s)[1])
+        self._monitors.check(guards.ADRIFT, self._gaps(self._stand_ins, stand_in, 0.0)[1])
 
-    def _gaps(self, history: _History, latency_s: float) -> list[float]:
+    def _gaps(self, history: _History, reading: Reading, spare_s: float) -> list[float]:
         """In tolerances: how far apart the spans lie that the inverter and the history have lately read.
 
-        The inverter's span begins with the newest reading that a PMU which is so late must have shown by now.
+        The inverter's span begins with the newest reading that so late an instrument must have shown by now.
+        Each span is widened by its register's step.
         """
         gaps, (now, newest) = [0.0] * len(self.own), history[-1]
-        if not any(map(gt, map(abs, map(sub, self.own, newest)), self._agreement)):
+        if not self._readings or not any(map(gt, map(abs, map(sub, self.own, newest)), self._agreement)):
             return gaps
-        read_at = max((at for at, _ in self._heard if at <= now - latency_s), default=-math.inf)
+        theirs, latest = self._readings.resolution, now - reading.latency_s - spare_s
+        read_at = max((at for at, _ in self._heard if at <= latest), default=-math.inf)
+        steps = theirs.step_v / self._der.voltage_v, math.tau * theirs.step_hz, *[theirs.step_va / self._base_va] * 2
         for k, tolerance in enumerate(self._tolerance if read_at > self._watched_since else ()):
             if abs(self.own[k] - newest[k]) > self._agreement[k]:
-                own, other = _span(self._heard, k, read_at), _span(history, k, read_at - guards.TRANSIENT_S)
-                gaps[k] = max(min(other) - max(own), min(own) - max(other), 0.0) / tolerance
+                own = _span(self._heard, k, read_at)
+                other = _span(history, k, read_at - guards.TRANSIENT_S - theirs.refresh_s)
+                gap = max(min(other) - max(own), min(own) - max(other)) - (steps[k] + reading.steps[min(k, 2)]) / 2
+                gaps[k] = max(gap, 0.0) / tolerance
         return gaps
 
 

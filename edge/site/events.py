@@ -57,6 +57,11 @@ class EventName(StrEnum):
     INVERTER_NOT_ACTING = "inverter-not-acting"
     # The inverter says that it is not running. It leaves the sharing, as if it were offline.
     DER_TRIPPED = "der-tripped"
+    # For 2 s, its state of charge or a limit reads "no value", is impossible or is refused; or none has been read for
+    # 12 s. What was last known stands. A figure that jumps by over 5 % is believed only at the third such read.
+    LIMITS_MISSING = "limits-missing"
+    # A limit that it states, or its state of charge, keeps it from its share. The others take the rest if they can.
+    DER_LIMITED = "der-limited"
     NO_INVERTERS = "no-inverters"  # None takes setpoints.
     # Setpoints or sequence numbers that this controller did not write. Nothing is written, not even a ramp.
     ANOTHER_CONTROLLER = "another-controller"

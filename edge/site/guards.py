@@ -30,7 +30,7 @@ class Rule:
     backs_off: bool = False
 
 
-# One PMU's samples.
+# One instrument's samples.
 MISSING = Rule("stale", Name.PMU_MISSING, 1)  # its age, over `stale_s`
 BAD_STATUS = Rule("stat", Name.PMU_INVALID, 0, "STAT marks its data as bad")
 NO_VALUE = Rule("", Name.PMU_INVALID, 0, "its voltage or frequency is absent")
@@ -43,11 +43,11 @@ UNSYNCHRONISED = Rule("time-sync", Name.TIME_SYNC_LOST, 0, "carrying on with mag
 ANGLE_JUMP = Rule("time-sync", Name.PMU_SPIKE, 0.12, "its angle jumped by {:.0f}°")
 DRIFT = Rule("time-sync", None, 0.05, clear_s=CLEAR_S)  # between its angles and its frequency; above the field's noise
 
-# A PMU against its own past, the other PMUs and its inverter.
+# A DER's instrument against its own past, the others and its inverter.
 LONE_JUMP = Rule("spike", Name.PMU_SPIKE, 1, "it jumped while no other PMU moved")
 NOISY = Rule("spike", Name.PMU_SPIKE, 0.045, "it is too noisy", 0, CLEAR_S)  # pu a sample; five times a poor PMU's
 # In pu from the island's median; a feeder's own drop is less.
-STRAY = Rule("peers", Name.PMU_DISAGREES, 0.08, "its voltage is far from the other PMUs'", TRANSIENT_S, CLEAR_S)
+STRAY = Rule("peers", Name.PMU_DISAGREES, 0.08, "its voltage is far from the other DERs'", TRANSIENT_S, CLEAR_S)
 # These three are in tolerances of the comparison.
 DISAGREES = Rule("cross-check", Name.PMU_DISAGREES, 1, "its {} is not its inverter's", TRANSIENT_S / 2, CLEAR_S, True)
 MISMATCH = Rule(
@@ -57,7 +57,7 @@ REVERSED = Rule("cross-check", Name.POWER_MISMATCH, 2, "its current looks revers
 ADRIFT = Rule("islands", Name.ISLANDS_SPLIT, 4, "its inverter's frequency has left its island's", 0, RETRY_S, True)
 
 # The site as a whole.
-STALE = Rule("stale", Name.DATA_STALE, 0, "fewer than half of the PMUs give usable data")
+STALE = Rule("stale", Name.DATA_STALE, 0, "fewer than half of the DERs have a usable measurement")
 DISTURBANCE = Rule(
     "disturbance", Name.DISTURBANCE, 0, "fault current, or a voltage far from nominal", 0, TRANSIENT_S, True
 )
@@ -77,6 +77,10 @@ STUCK = Rule("response", Name.INVERTER_NOT_ACTING, 0, _RELEASED, CLEAR_S, RETRY_
 ASTRAY = Rule("response", Name.INVERTER_NOT_ACTING, 0, _RELEASED, TRANSIENT_S, NOTICE_S, True)
 # Above a meter's error, and for longer than a load step's overshoot.
 OVERLOADED = Rule("overload", Name.OVERLOAD, 1.05, "it is above its rating", 2 * TRANSIENT_S)
+# One read may fail by chance, and they come about once a second.
+NO_LIMITS = Rule("", Name.LIMITS_MISSING, 0, "{}; what was last known stands", SETTLE_S)
+# Of its rating; above the noise of a setpoint, and for longer than a law's lead.
+LIMITED = Rule("", Name.DER_LIMITED, 0.02, "{}", CLEAR_S, SETTLE_S)
 
 # Gensets and orders.
 MISWIRED = Rule("", None, 0.2, "", CLEAR_S, LONGEST_WAIT_S)  # of its rating; no engine absorbs as much
@@ -85,6 +89,7 @@ LIGHT_LOAD = Rule("", None, 0, "", SETTLE_S, SETTLE_S)  # a set that has just cl
 UNMOVED = Rule("", Name.GENSET_LIMIT, 0.01, "its load does not follow the frequency", SETTLE_S, LASTING_S, True)
 UNMET = Rule("", Name.ORDER_UNMET, 0, "{}", LASTING_S)
 UNLOADED = Rule("", Name.DER_UNLOADED, 0, "it may be switched off", CLEAR_S, CLEAR_S)
+UNSOUND = Rule("", None, 0, "", CLEAR_S)  # the tie's far side; a few lost frames do not begin its time anew
 UNFIT = Rule("", None, 0, "", RETRY_S)  # to resynchronise
 IN_WINDOW = Rule("", Name.IN_SYNC, 0, "", TRANSIENT_S)
 

@@ -153,8 +153,10 @@ class Tie(Place):
     the window. DERs that give power catch up from behind, even the longer way round, so that a relay that closes at the
     window's edge lessens their current.
 
-    It gives up when for 3 s the far side is dead, outside 0.9 to 1.1 pu or 1 % off frequency, a PMU is unusable,
-    something else holds the frequency, a DER is on angle droop, or the controller is not in control.
+    It steers only toward a far side that has been within its limits for `enter_s`, and waits for that. The defaults are
+    those of IEEE 1547 for entering service, as in EPRI's OpenDER. The time counts from the controller's start at the
+    earliest. It gives up when for 3 s the far side is dead or outside those limits, a PMU is unusable, something else
+    holds the frequency, a DER is on angle droop, or the controller is not in control.
     """
 
     near: Measurement  # the voltage on the site's side; both PMUs need a locked clock
@@ -163,7 +165,12 @@ class Tie(Place):
     angle_deg: float = Field(10.0, ge=2, le=20)  # the window's angle
     slip_hz: float = Field(0.1, ge=0.02, le=0.3)  # the window's difference in frequency
     voltage_pct: float = Field(3.0, ge=1, le=10)  # the window's difference in voltage
-    give_up_s: float = Field(120.0, ge=5, le=3600)  # from the order until the breaker must have closed
+    give_up_s: float = Field(120.0, ge=5, le=3600)  # from when it begins to steer until the breaker has closed
+    enter_s: float = Field(300.0, ge=0, le=3600)  # how long the far side must have been within these limits
+    enter_min_pu: float = Field(0.917, ge=0.85, le=1)  # its lowest voltage
+    enter_max_pu: float = Field(1.05, ge=1, le=1.1)  # its highest voltage
+    enter_below_hz: float = Field(0.5, ge=0.05, le=0.6)  # how far its frequency may be below nominal
+    enter_above_hz: float = Field(0.1, ge=0.05, le=0.6)  # and above
 
     @model_validator(mode="after")
     def _two_sides(self) -> Self:

@@ -30,6 +30,7 @@ class Resync(StrEnum):
     """How the cycle stands with the order to resynchronise."""
 
     IDLE = "idle"
+    WAITING = "waiting"  # for the far side to have been within its limits for long enough
     STEERING = "steering"
     IN_WINDOW = "in-window"
     CLOSED = "closed"

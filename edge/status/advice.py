@@ -98,6 +98,16 @@ ADVICE: dict[str, Advice] = {
     EventName.DER_TRIPPED: Advice(
         "warning", "The inverter says that it is not running.", "Read its fault log before you restart it."
     ),
+    EventName.LIMITS_MISSING: Advice(
+        "warning",
+        "The inverter's state of charge or limits cannot be read, so the last known ones stand.",
+        "Check the link between the inverter and its battery's management system.",
+    ),
+    EventName.DER_LIMITED: Advice(
+        "warning",
+        "The inverter's own limit, or its state of charge, keeps it from its share.",
+        "None if the limit is true. Otherwise check its settings and its battery, and its profile with akooc check.",
+    ),
     EventName.NO_INVERTERS: Advice(
         "critical", "No inverter can take setpoints.", "Check that they run, and the network or line that they share."
     ),

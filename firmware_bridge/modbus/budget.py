@@ -10,6 +10,8 @@ With no parity and a turnaround of 5 ms, this many inverters fit on a line at 96
 - At a period of 60 ms: 1, 2, 3 and 4 with the profile `akooc`, or 0, 1, 1 and 2 with `sunspec`.
 - At 200 ms: 3, 6, 9 and 13 with `akooc`, or 1, 2, 3 and 5 with `sunspec`.
 
+A USB adapter is asked for low latency. If an FTDI port's `latency_timer` stays at 16 ms, set `turnaround_ms=21`.
+
 Meters and status bits count as readings. On a line or gateway that carries both setpoints and measurements, a read
 waits if it would still be running when the next setpoints are due. One that is too long for any such gap goes straight
 after them, and does delay the next: leave `control.period_s` out, and it is chosen long enough.

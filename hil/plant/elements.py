@@ -123,7 +123,7 @@ class Profile(Section):
 
     file: str  # relative to the plant file
     column: str  # the heading of the power or the energy
-    time_column: str | None = None  # by default the one headed "time", or else the first
+    time_column: str | None = None  # by default the one headed "time", or the first, or the one with dates
     # Power, energy for each interval, or a meter's counter. By default what the file says, or power if there is a
     # scale.
     kind: Literal["power", "energy", "counter"] | None = None

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from edge.site.events import EventName
 from hil.metrics.figures import METRICS
+from hil.plant.view.tables import profile_facts
 from hil.report import page, plots
 from hil.report.causes import cause_of
 from hil.report.charts import charts
@@ -60,6 +61,7 @@ def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         {
             **_standing(outcome),
             "Site": results.plant_words(scenario),
+            **profile_facts(scenario.spec),
             "Device under test": results.device_under_test(outcome),
             "Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s",
         }

@@ -173,7 +173,8 @@ def test_a_genset_whose_pmu_is_dead_is_left_as_it_was():
     [
         ({"start_s": 6.9}, {}, "far side is dead"),
         ({"offset_hz": 0.8}, {}, "far side is at 60.8"),
-        ({"angle_deg": -40}, {"give_up_s": 5}, "after 5 s, still outside the window"),
+        ({"offset_hz": 0.4}, {"enter_s": 0}, "far side is at 60.4"),
+        ({"angle_deg": -40}, {"give_up_s": 5, "enter_s": 0}, "after 5 s, still outside the window"),
     ],
 )
 def test_resync_gives_up_and_says_why(back, tie, reason):
@@ -185,11 +186,23 @@ def test_resync_gives_up_and_says_why(back, tie, reason):
     assert "in-sync" not in raised(outcome)
 
 
+@pytest.mark.parametrize(("tie", "steers"), [({}, False), ({"enter_s": 4}, True)])
+def test_resync_waits_until_the_grid_has_stayed_within_its_limits(tie, steers):
+    """The grid goes away again for a second, which begins its time anew."""
+    grid = {"kind": "line-close", "target": "mainland", "angle_deg": 150}
+    keys = {"fault": [grid | {"start_s": 0.5, "duration_s": 1.5}, grid | {"start_s": 3}], "site": {"tie": tie}}
+    outcome = run("fish-farm", 9, also=["mainland"], order=[{"at_s": 1, "resync": True}], **keys)
+    off_hz, time_s = abs(outcome.trace.frequency_hz.mean(axis=1) - 60), outcome.trace.time_s
+    assert off_hz[time_s < 7].max() < 0.03
+    assert (off_hz[-1] > 0.1) == steers
+    assert "resync-failed" not in raised(outcome)
+
+
 def test_resync_holds_the_window_for_a_relay_that_takes_its_time():
     grid = {"kind": "line-close", "target": "mainland", "start_s": 0.5, "angle_deg": 90, "offset_hz": -0.1}
     plant_set = {"grid": {"mainland": {"sync_check": {"dwell_s": 5}}}}
     keys = {"fault": [grid], "order": [{"at_s": 1, "resync": True}], "plant_set": plant_set}
-    outcome = run("fish-farm", 16, also=["mainland"], **keys)
+    outcome = run("fish-farm", 16, also=["mainland"], site={"tie": {"enter_s": 0}}, **keys)
     told_s = next(change.time_s for change in outcome.changes if change.name == "in-sync")
     closed_s = outcome.trace.time_s[outcome.trace.tied[:, 0]][0]
     assert 0 < closed_s - told_s < 5  # the relay has counted its 5 s from before the word was given
