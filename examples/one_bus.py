@@ -32,6 +32,7 @@ class OneBus:
         return bench.Sample(each * self.volts_pu * np.exp(1j * self.angle), power, each * (self.hz + self.slip_hz))
 
 
-scenario = bench.scenario("four-bus-load-step", simulator=OneBus, limits={"settling_s": 1.0})
-outcome = bench.run(scenario, droop_alone=True)
-print(outcome.verdict, outcome.metrics["settling_s"], outcome.droop_alone.metrics["frequency_min_hz"])
+if __name__ == "__main__":
+    scenario = bench.scenario("four-bus-load-step", simulator=OneBus, limits={"settling_s": 1.0})
+    outcome = bench.run(scenario, droop_alone=True)
+    print(outcome.verdict, outcome.metrics["settling_s"], outcome.droop_alone.metrics["frequency_min_hz"])

@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, PrivateAttr, StringConstraints, model_validator
 
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
@@ -28,6 +28,7 @@ from hil.plant.elements import (
     Transformer,
 )
 from hil.plant.profiles.curves import Curve, profile_path, read_curves
+from hil.plant.simulator_files import portable_name
 
 Fidelity = Literal["dq", "phasor"]
 
@@ -43,7 +44,10 @@ MAX_AMPS = 50_000  # of one inverter
 class SimulatorChoice(Section):
     """Another simulator, in place of the bench's own models. It checks its options itself."""
 
-    name: Name  # "andes", or one that is installed under the entry point `akooc.simulators`
+    # "andes", "dpsim", a file that ends in `.fmu`, "module:Class", or a name that is installed under the entry point
+    # `akooc.simulators`. A file or a module may have a folder before it, relative to the plant file. **An FMU or a
+    # module is code, and runs with your rights.**
+    name: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=4096)]
     options: dict[str, Any] = Field(default_factory=dict)  # that simulator's own
 
 
@@ -207,12 +211,14 @@ def plant_from(tables: Mapping[str, Any], path: Path = Path("plant")) -> PlantSp
 
 
 def portable_tables(path: Path) -> dict[str, Any]:
-    """A valid plant file's tables, naming their CSV profiles so that a copy in another folder finds them."""
+    """A valid plant file's tables, naming their CSV profiles and simulator so that a copy elsewhere finds them."""
     tables = read_toml(path)
     defaults = tables.get("defaults", {}).values()
     for row in (*tables.get("load", ()), *tables.get("pv", ()), *defaults):
         if "file" in row.get("profile", {}):
             row["profile"]["file"] = str(profile_path(row["profile"]["file"], path).resolve())
+    if "simulator" in tables:
+        tables["simulator"]["name"] = portable_name(tables["simulator"]["name"].strip(), path)
     return tables
 
 

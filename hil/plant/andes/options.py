@@ -9,22 +9,15 @@ from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, validate
 from edge.site.meters import Name
-from hil.plant.spec import TABLES, PlantSpec, label
+from hil.plant.external.played import PLAIN, not_played
+from hil.plant.spec import PlantSpec
 
 Model = Literal["REGF1", "REGF2", "REGF3", "REGCV2"]
 
 MAX_SOURCES, MAX_BUSES = 32, 200  # the tape's Jacobian is dense
 
-_LIMITS = "p_min_kw p_max_kw q_min_kvar q_max_kvar"
-# Any other key is refused, so that none is ignored in silence.
-_PLAYED = {
-    "buses": "voltage_v",
-    "lines": "from_bus to_bus closed r_ohm x_ohm b_us length_km r_ohm_per_km x_ohm_per_km b_us_per_km",
-    "transformers": "from_bus to_bus closed rating_kva r_pct x_pct ratio",
-    "switches": "from_bus to_bus closed",
-    "capacitors": "bus q_kvar",
-    "loads": "bus p_kw q_kvar profile",
-    "ders": f"bus rating_kva voltage_v droop coupling p_kw q_kvar start_voltage_pu {_LIMITS}",
+_PLAYED = PLAIN | {
+    "transformers": f"{PLAIN['transformers']} ratio",
     "diesels": "bus rating_kva p_kw q_kvar inertia_s r_pct x_pct damping_pu droop_pct governor_s regulator_gain "
     "regulator_s",
 }
@@ -82,13 +75,4 @@ def _unknown_names(options: Options, spec: PlantSpec) -> Iterator[str]:
 def _not_played(spec: PlantSpec) -> Iterator[str]:
     if len(spec.ders) + len(spec.diesels) > MAX_SOURCES or len(spec.buses) > MAX_BUSES:
         yield f"the ANDES adapter takes at most {MAX_SOURCES} sources and {MAX_BUSES} buses"
-    for group, field in PlantSpec.model_fields.items():
-        for element in getattr(spec, group) if field.alias in TABLES else ():
-            if group not in _PLAYED:
-                yield f"{label(element)}: the ANDES adapter has no such element"
-                continue
-            stated = element.model_dump(exclude_defaults=True).keys() - {"name", *_PLAYED[group].split()}
-            yield from (f"{label(element)}.{key}: the ANDES adapter has no such setting" for key in sorted(stated))
-    for der in spec.ders:
-        if der.droop.angle_tau_s or der.droop.voltage_tau_s:
-            yield f"{label(der)}.droop: the ANDES adapter has no droop with a time constant"
+    yield from not_played(spec, _PLAYED, "ANDES")

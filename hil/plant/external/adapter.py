@@ -2,12 +2,10 @@
 
 import cmath
 import math
-import traceback
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -19,6 +17,7 @@ from hil.faults.plant import LoadChange, Overload
 from hil.plant.build import initial_setpoints, steady_state
 from hil.plant.disturbances import Disturbances
 from hil.plant.external.protocol import Drive, Phasors, Setup, SimulatorBuilder
+from hil.plant.external.registry import raised
 from hil.plant.graph import islands
 from hil.plant.meters import MAX_WINDOW_S
 from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
@@ -156,10 +155,10 @@ class ExternalPlant:
             raise
         except _BadSample as error:
             raise LinkError(f"{self._title} returned {error} at {self.time_s:.3f} s") from None
-        except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            cause = f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
-            raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {cause}") from error
+        except LinkError as error:
+            raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {error}") from None
+        except (Exception, SystemExit) as error:
+            raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {raised(error)}") from error
 
     def _read(self) -> None:
         sample, count = self._simulator.sample(), len(self._spec.ders)

@@ -1,24 +1,94 @@
 """Finding the simulator that a plant file names."""
 
+import importlib
+import sys
+import traceback
 from importlib.metadata import EntryPoint, entry_points
+from importlib.util import find_spec
+from pathlib import Path
 
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from hil.plant.external.protocol import SimulatorBuilder
+from hil.plant.simulator_files import beside, is_fmu, own_files
 
 GROUP = "akooc.simulators"
-BUILT_IN = (EntryPoint("andes", "hil.plant.andes.simulator:Andes", GROUP),)
+BUILT_IN = (
+    EntryPoint("andes", "hil.plant.andes.simulator:Andes", GROUP),
+    EntryPoint("dpsim", "hil.plant.dpsim.simulator:Dpsim", GROUP),
+)
+FMU = EntryPoint("fmu", "hil.plant.fmu.simulator:Fmu", GROUP)
+
+_folders: set[Path] = set()  # that plant files have put on Python's path
 
 
 def find_simulator(name: str, origin: str) -> SimulatorBuilder:
-    """A file can name only what is installed, so opening one runs no code of its choice."""
+    """`origin` is the plant file's path. This runs the module that the file names."""
+    try:
+        if is_fmu(name):
+            return FMU.load()
+        return _class_named(name, Path(origin)) if ":" in name else _installed(name).load()
+    except InputError as error:
+        cause = str(error)
+    except (ImportError, SyntaxError) as error:
+        cause = f"'{name}' cannot be loaded: {error}"
+    except (Exception, SystemExit) as error:
+        cause = f"'{name}' cannot be loaded: {raised(error)}"
+    raise InputError(f"{origin}: simulator.name: {cause}")
+
+
+def raised(error: BaseException) -> str:
+    """An exception in a user's code, with its place."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__}: {error} ({Path(place.filename).name}, line {place.lineno})"
+
+
+def _installed(name: str) -> EntryPoint:
     known = {entry.name: entry for entry in BUILT_IN}
     if name not in known:  # searching the installed packages takes longer than a short run
         known |= {entry.name: entry for entry in entry_points(group=GROUP)}
     if name not in known:
-        hint = nearest(name, known) or f"; there are: {', '.join(known)}"
-        raise InputError(f"{origin}: simulator.name: no simulator is named '{name}'{hint}")
-    try:
-        return known[name].load()
-    except Exception as error:
-        raise InputError(f"{origin}: simulator.name: '{name}' cannot be loaded: {error}") from None
+        hint = nearest(name, known) or f'; there are: {", ".join(known)}, or give "FILE.fmu" or "module:Class"'
+        raise InputError(f"no simulator is named '{name}'{hint}")
+    return known[name]
+
+
+def _class_named(name: str, plant: Path) -> SimulatorBuilder:
+    place, _, class_name = name.rpartition(":")
+    module = place.rpartition("/")[2]
+    top, folder = module.partition(".")[0], beside(place, plant).parent.resolve()
+    if module.endswith(".py") or not all(word.isidentifier() for word in (*module.split("."), class_name)):
+        raise InputError(f"'{name}' is not of the form module:Class; for my_plant.py, write my_plant:Class")
+    if own_files(name, plant):
+        _put_on_path(folder, top)
+    elif "/" in place or (found := find_spec(top)) is None or _is_in(found.origin, _folders):
+        raise InputError(f"there is no {top}.py in {folder}, and no installed module of that name")
+    members = vars(importlib.import_module(module))
+    simulators = {
+        key: member
+        for key, member in members.items()
+        if isinstance(member, type) and hasattr(member, "step") and hasattr(member, "sample")
+    }
+    if class_name not in simulators:
+        raise InputError(f"{module} has no class '{class_name}' with step and sample{nearest(class_name, simulators)}")
+    return simulators[class_name]
+
+
+def _put_on_path(folder: Path, top: str) -> None:
+    """It comes last, so that it hides nothing. A process has one module of each name, so a clash is refused."""
+    if folder not in _folders:
+        twins = [other / path.name for other in _folders for path in folder.glob("*.py")]
+        for twin in (twin for twin in twins if twin.is_file() and twin.read_bytes() != (folder / twin.name).read_bytes()):
+            raise InputError(f"{folder / twin.name} has the name of another plant's module, {twin}; rename one")
+        _folders.add(folder)
+        sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    found = find_spec(top)
+    if found and not _is_in(found.origin, {folder}):
+        raise InputError(f"{top} in {folder} is hidden by Python's module {found.origin}; rename yours")
+
+
+def _is_in(file: str | None, folders: set[Path]) -> bool:
+    """Whether this is the file of a module or package directly in one of the folders."""
+    path = Path(file or "/")
+    return (path.parent if path.name == "__init__.py" else path).parent.resolve() in folders

@@ -1,0 +1,1 @@
+"""DPsim, an open simulator of electromagnetic transients, as the plant."""
