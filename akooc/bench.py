@@ -65,7 +65,7 @@ def scenario(
     """
     if simulator is not None:
         if not callable(simulator):
-            raise InputError(f"simulator: give a class, not {simulator!r}; a plant file names an installed one")
+            raise InputError(f"simulator: give a class, not {simulator!r}; a plant file takes a name")
         return replace(scenario(based_on, **keys), simulator=simulator)
     if based_on is not None and not keys:
         return load_scenario(based_on)

@@ -3,12 +3,14 @@
 import importlib
 import sys
 import traceback
+from contextlib import suppress
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
 from pathlib import Path
 
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
+from akooc._start import EXTRAS, install_hint
 from hil.plant.external.protocol import SimulatorBuilder
 from hil.plant.simulator_files import beside, is_fmu, own_files
 
@@ -19,7 +21,7 @@ BUILT_IN = (
 )
 FMU = EntryPoint("fmu", "hil.plant.fmu.simulator:Fmu", GROUP)
 
-_folders: set[Path] = set()  # that plant files have put on Python's path
+_on_path: dict[Path, set[str]] = {}  # the one plant folder on Python's path, with the modules from before that
 
 
 def find_simulator(name: str, origin: str) -> SimulatorBuilder:
@@ -31,7 +33,8 @@ def find_simulator(name: str, origin: str) -> SimulatorBuilder:
     except InputError as error:
         cause = str(error)
     except (ImportError, SyntaxError) as error:
-        cause = f"'{name}' cannot be loaded: {error}"
+        package = getattr(error, "name", "")
+        cause = f"'{name}' cannot be loaded: {install_hint(package) if package in EXTRAS else error}"
     except (Exception, SystemExit) as error:
         cause = f"'{name}' cannot be loaded: {raised(error)}"
     raise InputError(f"{origin}: simulator.name: {cause}")
@@ -59,10 +62,12 @@ def _class_named(name: str, plant: Path) -> SimulatorBuilder:
     top, folder = module.partition(".")[0], beside(place, plant).parent.resolve()
     if module.endswith(".py") or not all(word.isidentifier() for word in (*module.split("."), class_name)):
         raise InputError(f"'{name}' is not of the form module:Class; for my_plant.py, write my_plant:Class")
-    if own_files(name, plant):
-        _put_on_path(folder, top)
-    elif "/" in place or (found := find_spec(top)) is None or _is_in(found.origin, _folders):
+    is_beside = bool(own_files(name, plant))
+    _only_on_path(folder if is_beside else None)
+    if (found := find_spec(top)) is None or ("/" in place and not is_beside):
         raise InputError(f"there is no {top}.py in {folder}, and no installed module of that name")
+    if is_beside and not _is_in(found.origin, folder):
+        raise InputError(f"{top} in {folder} is hidden by Python's module {found.origin or top}; rename yours")
     members = vars(importlib.import_module(module))
     simulators = {
         key: member
@@ -74,21 +79,23 @@ def _class_named(name: str, plant: Path) -> SimulatorBuilder:
     return simulators[class_name]
 
 
-def _put_on_path(folder: Path, top: str) -> None:
-    """It comes last, so that it hides nothing. A process has one module of each name, so a clash is refused."""
-    if folder not in _folders:
-        twins = [other / path.name for other in _folders for path in folder.glob("*.py")]
-        for twin in (twin for twin in twins if twin.is_file() and twin.read_bytes() != (folder / twin.name).read_bytes()):
-            raise InputError(f"{folder / twin.name} has the name of another plant's module, {twin}; rename one")
-        _folders.add(folder)
+def _only_on_path(folder: Path | None) -> None:
+    """It comes last, so that it hides nothing. The last plant's modules leave, since two plants may share a name."""
+    if _on_path and folder not in _on_path:
+        old, before = _on_path.popitem()
+        new = sys.modules.keys() - before
+        own = {name for name in new if _is_in(getattr(sys.modules[name], "__file__", None), old)}
+        for name in (name for name in new if name.partition(".")[0] in own):
+            del sys.modules[name]
+        with suppress(ValueError):
+            sys.path.remove(str(old))
+    if folder and folder not in _on_path:
+        _on_path[folder] = set(sys.modules)
         sys.path.append(str(folder))
     importlib.invalidate_caches()
-    found = find_spec(top)
-    if found and not _is_in(found.origin, {folder}):
-        raise InputError(f"{top} in {folder} is hidden by Python's module {found.origin}; rename yours")
 
 
-def _is_in(file: str | None, folders: set[Path]) -> bool:
-    """Whether this is the file of a module or package directly in one of the folders."""
+def _is_in(file: str | None, folder: Path) -> bool:
+    """Whether this is the file of a module or package directly in the folder."""
     path = Path(file or "/")
-    return (path.parent if path.name == "__init__.py" else path).parent.resolve() in folders
+    return (path.parent if path.name == "__init__.py" else path).parent.resolve() == folder

@@ -2,7 +2,10 @@
 
 import contextlib
 import io
+import os
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +23,7 @@ SHORT = {"plant": "four-bus", "duration_s": 0.3}
 
 @pytest.fixture(scope="module")
 def example():
-    names = {}
+    names = {"__name__": "__main__"}
     with contextlib.redirect_stdout(io.StringIO()):
         exec(EXAMPLE, names)
     return names
@@ -157,9 +160,62 @@ def test_a_plant_file_names_an_installed_simulator(example, tmp_path, monkeypatc
     scenario = bench.scenario(plant=str(plant), duration_s=0.3)
     with pytest.raises(InputError, match=r"simulator.name: no simulator is named 'one-bus'; there are: andes"):
         bench.run(scenario)
-    (tmp_path / "one_bus.py").write_text(EXAMPLE.partition("\nscenario =")[0])
+    (tmp_path / "one_bus.py").write_text(EXAMPLE)
     (info := tmp_path / "one_bus-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: one-bus\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[akooc.simulators]\none-bus = one_bus:OneBus\n")
     monkeypatch.syspath_prepend(tmp_path)
     assert np.ptp(bench.run(scenario).trace.voltage_pu, axis=1).max() == 0
+
+
+def naming(folder, name, **modules):
+    folder.mkdir(exist_ok=True)
+    for module, code in modules.items():
+        (folder / f"{module}.py").write_text(code)
+    plant = builtin_files("plants")["four-bus"].read_text() + f'\n[simulator]\nname = "{name}"\n'
+    (folder / "mine.toml").write_text(plant)
+    (folder / "case.toml").write_text('format = 1\nplant = "mine.toml"\nduration_s = 0.3\n')
+    return folder / "case.toml"
+
+
+def test_each_plant_file_gets_the_modules_beside_it_and_so_does_its_saved_copy(tmp_path):
+    code = EXAMPLE.replace("setup.plant.nominal_hz", "helper.HZ").replace("import numpy", "import helper, numpy")
+    cases = {hz: naming(tmp_path / f"at{hz}", "model:OneBus", model=code, helper=f"HZ = {hz}") for hz in (59, 61)}
+    for name, text in bench.scenario(cases[59]).files.items():
+        (tmp_path / name).write_text(text)
+    for hz, case in [*cases.items(), (59, tmp_path / "case.toml")]:
+        assert bench.run(case, controller="none").trace.frequency_hz[0, 0] == hz
+
+
+def test_a_plant_file_names_a_class_in_an_installed_module(tmp_path, monkeypatch):
+    (tmp_path / "lab_models").mkdir()
+    (tmp_path / "lab_models" / "bus.py").write_text(EXAMPLE)
+    monkeypatch.syspath_prepend(tmp_path)
+    assert np.ptp(bench.run(naming(tmp_path / "site", "lab_models.bus:OneBus")).trace.voltage_pu, axis=1).max() == 0
+
+
+def test_a_campaign_s_workers_find_the_module_from_another_folder(tmp_path):
+    naming(tmp_path / "site", "model:OneBus", model=EXAMPLE + "\nimport os; open(f'{os.getpid()}.pid', 'w').close()")
+    command = [sys.executable, "-c", "from akooc._start import bench_main; bench_main()", "campaign", "site/case.toml"]
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[4])}
+    with subprocess.Popen([*command, "--workers", "2"], cwd=tmp_path, env=environment) as campaign:
+        assert campaign.wait() == 0
+    assert {path.stem for path in tmp_path.glob("*.pid")} - {str(campaign.pid)}
+
+
+@pytest.mark.parametrize(
+    ("name", "modules", "message"),
+    [
+        ("absent:OneBus", {}, "there is no absent.py in .*, and no installed module"),
+        ("model.py:OneBus", {"model": EXAMPLE}, "for my_plant.py, write my_plant:Class"),
+        ("model:Onebus", {"model": EXAMPLE}, "no class 'Onebus' with step and sample; did you mean 'OneBus'"),
+        ("math:sqrt", {}, "math has no class 'sqrt'"),
+        ("json:OneBus", {"json": EXAMPLE}, "json in .* is hidden by Python's module"),
+        ("model:OneBus", {"model": "class OneBus"}, r"cannot be loaded: .* \(model.py, line 1\)"),
+        ("model:OneBus", {"model": "\n1 / 0"}, r"ZeroDivisionError: .* \(model.py, line 2\)"),
+        ("model:OneBus", {"model": "raise SystemExit(0)"}, "SystemExit"),
+    ],
+)
+def test_a_class_that_cannot_be_had_is_bad_input(tmp_path, name, modules, message):
+    with pytest.raises(InputError, match=f"mine.toml: simulator.name: .*{message}"):
+        bench.run(naming(tmp_path, name, **modules))

@@ -1,0 +1,1 @@
+"""A co-simulation FMU as the plant, through FMPy."""
