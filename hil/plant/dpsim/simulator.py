@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from edge.site.fleet import Floats
 from hil.plant.dpsim.options import read_options
 from hil.plant.dpsim.system import PEAK_V, System
 from hil.plant.external.protocol import Drive, Sample, Setup
@@ -26,7 +27,7 @@ class Dpsim:
             *(source.component.attr("i_intf").get for source in system.sources),
             *(system.buses[load.bus].attr("v").get for load in spec.loads),
         ]
-        self._rows: deque[np.ndarray] = deque(maxlen=round(math.pi / self._turn_rad))  # half a cycle
+        self._rows: deque[Floats] = deque(maxlen=round(math.pi / self._turn_rad) + 1)  # half a cycle
         for _ in range(round(SETTLE_S / setup.step_s)):
             self.step(setup.start)
 
@@ -46,7 +47,9 @@ class Dpsim:
         states, rest = np.split(rows, [17 * count], axis=1)
         states = states.reshape(len(rows), count, 17)
         waves = np.concatenate([states[:, :, VOLTAGE], rest.reshape(len(rows), -1, 3)], axis=1) @ SPACE_VECTOR
-        turning = np.exp(1j * self._turn_rad * (self._steps - np.arange(len(rows))[::-1])) / len(rows)
+        # The trapezoidal rule leaves a voltage between inductors alternating from step to step, which pairs cancel.
+        waves = (waves[1:] + waves[:-1]) / (2 * math.cos(self._turn_rad / 2))
+        turning = np.exp(1j * self._turn_rad * (self._steps - 0.5 - np.arange(len(waves))[::-1])) / len(waves)
         positive, negative = turning.conj() @ waves, turning @ waves
         volts, amps_in = positive[:count], positive[count : 2 * count]
         others = {}

@@ -3,7 +3,6 @@
 import importlib
 import sys
 import traceback
-from contextlib import suppress
 from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,6 +21,10 @@ BUILT_IN = (
 FMU = EntryPoint("fmu", "hil.plant.fmu.simulator:Fmu", GROUP)
 
 _on_path: dict[Path, set[str]] = {}  # the one plant folder on Python's path, with the modules from before that
+
+
+class _PlantFolder(str):
+    """An entry of `sys.path` that is ours to remove."""
 
 
 def find_simulator(name: str, origin: str) -> SimulatorBuilder:
@@ -87,11 +90,10 @@ def _only_on_path(folder: Path | None) -> None:
         own = {name for name in new if _is_in(getattr(sys.modules[name], "__file__", None), old)}
         for name in (name for name in new if name.partition(".")[0] in own):
             del sys.modules[name]
-        with suppress(ValueError):
-            sys.path.remove(str(old))
-    if folder and folder not in _on_path:
-        _on_path[folder] = set(sys.modules)
-        sys.path.append(str(folder))
+    sys.path[:] = [entry for entry in sys.path if not isinstance(entry, _PlantFolder)]
+    if folder:
+        _on_path.setdefault(folder, set(sys.modules))
+        sys.path.append(_PlantFolder(folder))
     importlib.invalidate_caches()
 
 
