@@ -10,6 +10,8 @@ _NEEDS = {
     "hil": ("numba", "matplotlib", "jinja2", "tomli_w"),
     "cluster": ("dask", "distributed"),
     "andes": ("andes",),
+    "dpsim": ("dpsimpy",),
+    "fmu": ("fmpy",),
 }
 EXTRAS = {package: extra for extra, packages in _NEEDS.items() for package in packages}
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any, Self
 
 from akooc._files.builtin import builtin_files, locate
 from hil.devices.meters.settings import INVERTER
+from hil.plant.simulator_files import own_files
 from hil.run.results import versions
 from hil.run.runner import run_scenario
 from hil.scenario.file import Scenario, load_scenario, vary
@@ -71,12 +73,16 @@ def code_digest() -> str:
 
 
 def inputs_digest(scenario: Scenario) -> str:
-    """Of a scenario and all that it reads: its bases, its plant, load profiles and devices' profiles."""
+    """Of a scenario and all that it reads: its bases, its plant, its own simulator and all profiles."""
     curves = {name: (curve.time_s.tolist(), curve.p_kw.tolist()) for name, curve in scenario.spec.curves.items()}
     profiles = [locate("profiles", name, beside=scenario.path).read_bytes() for name in _profiles(scenario.tables)]
     own = {each.by for each in scenario.instruments.values()} - {INVERTER, *builtin_files("meters")}
     profiles += [Path(name).read_bytes() for name in sorted(own)]
-    return digest(scenario.tables, scenario.spec.model_dump(), curves, profiles)
+    simulator = []
+    for path in own_files(scenario.simulator_name, scenario.plant_path):
+        with suppress(OSError), path.open("rb") as file:  # the run says why it cannot be read
+            simulator.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return digest(scenario.tables, scenario.spec.model_dump(), curves, profiles, simulator)
 
 
 def _profiles(tables: Mapping[str, Any]) -> Iterator[str]:

@@ -19,7 +19,9 @@ from hil.devices.meters.settings import MeterBench, MeterDevice
 from hil.devices.pmus.settings import PmuBench, PmuDevice
 from hil.faults import KINDS
 from hil.faults.base import Fault
-from hil.plant.andes.options import Options
+from hil.plant.andes import options as andes
+from hil.plant.dpsim import options as dpsim
+from hil.plant.fmu import options as fmu
 from hil.plant.spec import PlantSpec
 from hil.scenario import file as scenario
 from hil.scenario.gains import Tuning
@@ -63,7 +65,12 @@ MODELS: dict[str, dict[str, Model]] = {
         "The state of a genset": meter_profile.Status,
         "The signature of a meter": meter_profile.Mark,
     },
-    "plant": {"Top level": PlantSpec, "Options of ANDES": Options},
+    "plant": {
+        "Top level": PlantSpec,
+        "Options of ANDES": andes.Options,
+        "Options of DPsim": dpsim.Options,
+        "Options of an FMU": fmu.Options,
+    },
     "scenario": {
         "Top level": scenario._File,
         "`order`": _When,
@@ -88,7 +95,11 @@ MODELS: dict[str, dict[str, Model]] = {
 # Sections that are a module's docstring, by page and heading.
 NOTES = {
     "laws": {"The default law in detail": "edge.laws.default", "The paper's laws in detail": "edge.laws.paper"},
-    "plant": {"The models of ANDES": "hil.plant.andes.system"},
+    "plant": {
+        "The models of ANDES": "hil.plant.andes.system",
+        "The models of DPsim": "hil.plant.dpsim",
+        "The variables of an FMU": "hil.plant.fmu.options",
+    },
     "scenario": {"Metrics": "hil.metrics.figures", "No harm": "hil.verdict.harm.checks"},
     "events": {
         "Clearing and stand-ins": "edge.site.events",
