@@ -75,7 +75,7 @@ class Allocator:
         self.resting = np.zeros(count, dtype=bool)  # and it is let go, since it does not come down to droop alone
 
     def home(self, sensed: Sensed, findings: Findings, sent: Floats) -> Home:
-        return self._lines.home(sensed, findings, sent, self.overloaded | sensed.fault_current)
+        return self._lines.home(sensed, findings, sent, self.overloaded | (self._restored < 1) | sensed.fault_current)
 
     def rest(self, sensed: Sensed, findings: Findings) -> None:
         """Out of control, or in a short circuit. A target that will be steered starts where the site is."""
@@ -120,7 +120,7 @@ class Allocator:
             members = sensed.island == label
             island = self._island(members, sensed, seen, findings, home.setpoints)
             held, ders = findings.held[:, island.ders[0]], island.ders
-            part = self._restored_part(island, held, loading[members].max(), haste * seconds)
+            part = self._restored_part(island, held, loading[members].max(), haste, seconds)
             target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, haste, seconds)
             self._part[:, members], self._target[:, members] = part[:, None], target[:, None]
             wanted[:, ders] = self._setpoints(
@@ -149,7 +149,7 @@ class Allocator:
         room = Room(*(values[..., ders] for values in self._room))
         return Island(ders, orders, free, self._rating[ders], self._stiffness[:, ders], *measured, home[:, ders], room)
 
-    def _restored_part(self, island: Island, held: Flags, loading: float, seconds: float) -> Floats:
+    def _restored_part(self, island: Island, held: Flags, loading: float, haste: float, seconds: float) -> Floats:
         """Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first.
 
         One integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last
@@ -161,13 +161,15 @@ class Allocator:
         no_room = min(worst, together - BY_ORDER)
         drained = (island.power[0] - room.sparing[1]).sum() / rating if room.left[1].min() < 1 else -math.inf
         restored = self._restored[island.ders].mean()
-        restored = max(restored - RELIEF * worst * seconds, min(restored - RELIEF * no_room * seconds, 1.0))
+        quick, slow = RELIEF * seconds, RELIEF * seconds * haste**2  # it gives way more readily than it comes back
+        steps = [-excess * (quick if excess > 0 else slow) for excess in (worst, no_room)]
+        restored = max(restored + steps[0], min(restored + steps[1], 1.0))
         # A sudden overload is never answered as a load step.
         most = min(max(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0), 1.0)
         restored = max(min(restored, most * (1 if held[1] else len(_AXIS))), float(held[0]))
         self._restored[island.ders], self.overloaded[island.ders] = restored, no_room > 0 or restored < 1
         part = np.clip(restored - _STEPS, 0.0, most) * ~held[_AXIS]
-        part[0] = max(min(part[0], self._part[0, island.ders].mean() - drained * seconds), 0.0)
+        part[0] = max(min(part[0], self._part[0, island.ders].mean() - drained * haste * seconds), 0.0)
         if worst > ROOM - FULL_LOAD and (part[:2] < ROOM)[~held].any():
             self._board.report(EventName.OVERLOAD, detail="the DERs have no room, so frequency and voltage give way")
         for name, left in zip((EventName.BATTERIES_FULL, EventName.BATTERIES_LOW), room.left, strict=True):

@@ -29,6 +29,7 @@ class Lines:
         self._droops, self._tolerance = droops(fleet), tolerance(fleet) * fleet.rating
         self._droop_alone = Home(fallback, np.zeros(len(site.ders), dtype=bool))
         self._highest = fallback  # that each inverter can still have, of all that it was sent
+        self._period_s, self._lagging_s = fleet.period_s, np.zeros(len(site.ders))
         self._fading = min(fleet.period_s / guards.CLEAR_S, 1.0)
 
     def home(self, sensed: Sensed, findings: Findings, sent: Floats, giving_way: Flags) -> Home:
@@ -36,6 +37,7 @@ class Lines:
         faded = self._highest + self._fading * np.fmin(sensed.by_droop - self._highest, 0.0)
         self._highest = np.maximum(np.maximum(sent, sensed.in_force), faded)
         if not np.count_nonzero(giving_way):
+            self._lagging_s[:] = 0.0
             return self._droop_alone
         home, shown = self._droop_alone.setpoints.copy(), giving_way & np.isfinite(sensed.by_droop[0])
         stuck = giving_way & ~(sensed.ready & ~findings.released)
@@ -46,7 +48,8 @@ class Lines:
             members = sensed.running & (sensed.island == label)
             # A lag that all share is only a delay, or a droop that the site file has wrong.
             common = max(lag[0, members & shown].min(initial=np.inf), 0.0)
-            if (behind := members & (stuck | (lag[0] - common > least[0]))).any():
+            self._lagging_s[members] = ((self._lagging_s + self._period_s) * (lag[0] - common > least[0]))[members]
+            if (behind := members & (stuck | (self._lagging_s > guards.TRANSIENT_S / 2))).any():
                 level = np.average(lift[0, behind], weights=1 / self._droops[0, behind])
                 home[0] += (members & ~behind) * level / self._droops[0]
             # A voltage that is still raised adds load, by up to its square, and the frequency is not to pay for that.

@@ -17,10 +17,12 @@ lines, and saturates that shift. In special cases:
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from edge.estimation.ensemble import Ensemble
+from edge.estimation.figures import Response
 from edge.estimation.model import BAND, Model
 from edge.laws.baseline import Baseline
 from edge.laws.deadband import Deadband
@@ -42,7 +44,11 @@ class Tracking:
     def __init__(self, fleet: Fleet, settings: BaselineSettings) -> None:
         self._fleet, self._scale = fleet, droops(fleet) / BAND
         self._baseline = Baseline(fleet, settings.reactive_sharing)
-        self._ensemble = Ensemble(fleet, getattr(settings, "known", ()))
+        self._known: tuple[Response, ...] = ()
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        return Ensemble(self._fleet, self._known)
 
     def reset(self, observation: Observation) -> None:
         self._baseline.reset()
@@ -73,7 +79,8 @@ class Akooc(Tracking):
 
     def __init__(self, fleet: Fleet, settings: Settings) -> None:
         super().__init__(fleet, settings)
-        self._settings, self._controlled_s = settings, 0.0 if settings.probe else math.inf
+        self._settings, self._known = settings, settings.known
+        self._controlled_s = 0.0 if settings.probe else math.inf
         self._deadband, self._called_for = Deadband(), np.zeros((2, *self._scale.shape))
         self._stated_lag_s = fleet.voltage_tau_s if fleet.voltage_tau_s.any() else None
         self._regulator: Regulator | None = None

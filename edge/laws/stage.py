@@ -19,6 +19,8 @@ from edge.site.events import EventName
 from edge.site.file import Site
 from edge.site.fleet import Flags, droops
 
+FAR = math.tau * 0.25  # rad/s from the target; no sound law overshoots so much
+
 
 def observe(sensed: Sensed, seen: Snapshot, model: Model, controlled: Flags, shadow: bool) -> Observation:
     (frequency, voltage), (p, q), (p_set, q_set) = seen.deviation, seen.power, sensed.in_force
@@ -56,4 +58,14 @@ class Proposer:
             self._board.report(EventName.LAW_FAILED, detail=f"{type(error).__name__}: {error}")
             return None
         self._proposed_at = self._board.now
+        return _braked(proposal, seen)
+
+
+def _braked(proposal: Proposal, seen: Observation) -> Proposal:
+    """No setpoint goes further the way that its DER's frequency is already far off. This trusts no law and no model."""
+    far = np.abs(seen.angle_step) > FAR * seen.elapsed_s
+    if not np.count_nonzero(far):
         return proposal
+    return replace(
+        proposal, p=np.where(far & ((proposal.p - seen.p_set) * seen.angle_step > 0), seen.p_set, proposal.p)
+    )

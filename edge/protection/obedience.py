@@ -43,7 +43,7 @@ class Obedience:
         self._unwinding_s = np.zeros(len(site.ders))  # for which a limit of its own may still hold it off its droop
         self._monitors = [Monitors(board, der.name) for der in site.ders]
         self._alone = [der.measurement.own for der in site.ders]  # its readings may be what is wrong
-        self._acting = self._power = self._mark = self._low = self._high = site.fallback() / fleet.rating
+        self._acting = self._sent = self._power = self._mark = self._low = self._high = site.fallback() / fleet.rating
         self._watching = False
         self._trusted: Model | None = None  # from before the gap opened, which the model would explain by a long lag
         self.released: Flags = np.zeros(len(site.ders), dtype=bool)
@@ -54,6 +54,7 @@ class Obedience:
         by_droop = snapshot.deviation / self._droops
         quick, slow = (min(snapshot.elapsed_s / span_s, 1.0) for span_s in (guards.TRANSIENT_S / 2, guards.SETTLE_S))
         acting = self._acting = self._acting + quick * (power + by_droop - self._acting)
+        self._sent = self._sent + quick * (sent - self._sent)
         self._power = self._power + min(snapshot.elapsed_s / guards.CLEAR_S, 1.0) * (power - self._power)
         # It may be anywhere between where it had got to and all that it was lately sent.
         memory = np.where(judged, slow, 1.0)
@@ -80,7 +81,7 @@ class Obedience:
         stuck = off & (np.abs(sent - acting) > allowed) & ~nearer
         astray = off & (np.maximum(self._low - acting, acting - self._high) > allowed + stirred)
         patience_s = _patience_s(self._trusted or model, self._fleet.period_s) + snapshot.latency_s
-        self._conclude(stuck, astray, sent, patience_s, snapshot.skew_s)
+        self._conclude(stuck, astray, self._sent, patience_s, snapshot.skew_s)
         self._watching = bool(off.any() or self.released.any())
 
     def _conclude(self, stuck: Flags, astray: Flags, sent: Floats, patience_s: Floats, skew_s: float) -> None:

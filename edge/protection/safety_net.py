@@ -117,7 +117,8 @@ class SafetyNet:
             return
         nudged, side = self._nudged, math.copysign(1.0, before.creep)
         # A quick creep may reach the ratings before the trial ends, so its fastest part counts.
-        creep = side * look.creep + (self._scale == 1) * look.unevenness / 2
+        fastest = (side * np.diff(np.array(self._blocks)[-MEANS - 1 :, 1])).max()
+        creep = fastest if self._scale == 1 else side * look.creep
         answers = min(side * before.creep, creep) - side * nudged.creep > max(abs(before.creep), CREEP / 3) / 4
         unmoved = abs(look.frequency - nudged.frequency) < NUDGE / 3 and abs(look.frequency - target) > 2 * NUDGE
         if answers or unmoved:

@@ -46,7 +46,7 @@ class Islands:
         self._since, self._cycles = 0, 0  # snapshots since the last change, and in all
         self.labels: Labels = np.zeros(count, dtype=np.intp)  # a new array at each change
         self._apart = np.zeros(count)
-        self._names, self._frequency = "", np.zeros(count)
+        self._names, self._frequency, self._recent = "", np.zeros(count), 0.0
         self._slip = APART if all(der.measurement.pmu for der in site.ders) else 2 * APART  # for meters to see it
 
     def update(self, snapshot: Snapshot | None, disturbed: bool, signals: Sequence[bool | None]) -> None:
@@ -70,11 +70,12 @@ class Islands:
             self._board.report(EventName.ISLANDS_SPLIT, detail=self._names)
 
     def _error(self, snapshot: Snapshot) -> Floats:
-        """Of each frequency: a meter's own, its rounding, and how late it shows a change."""
+        """Of each frequency: a meter's own, its rounding, and any recent change that a slow one has yet to show."""
         if not np.count_nonzero(refresh_s := snapshot.refresh_s):
             return refresh_s
-        change, self._frequency = np.abs(snapshot.deviation[0] - self._frequency), snapshot.deviation[0]
-        return METER_ERROR * (refresh_s > 0) + snapshot.steps[0] / 2 + change.max() * refresh_s / snapshot.elapsed_s / 2
+        change, self._frequency = np.abs(snapshot.deviation[0] - self._frequency).max(), snapshot.deviation[0]
+        self._recent = change + self._recent * max(1 - snapshot.elapsed_s / snapshot.latency_s, 0.0)
+        return (METER_ERROR + self._recent / 2) * (refresh_s > 0) + snapshot.steps[0] / 2
 
     @property
     def apart(self) -> Floats:

@@ -90,6 +90,7 @@ class Screen:
         self._angle_error = self._field_error = 0.0
         self._checked_at = self._fresh_at = -math.inf
         self.raw = UNKNOWN  # of the newest valid sample, even if it is out of range
+        self.late = False  # that sample may be from before the last setpoints
 
     def check(self, sample: Sample | None, problem: str | None, reference: float) -> Reading | None:
         """A reading, if the sample is sound, and a PMU's is new. `reference` is the frequency by another source."""
@@ -100,6 +101,7 @@ class Screen:
             age_s, oldest_s = now - sample.arrived_at, oldest_s + max(polled.refresh_s, self._period_s)
         elif sample:
             age_s = self._clock.age_s(now, sample, stepped_s)
+        self.late = age_s > guards.TRANSIENT_S / 2 and not polled
         missing = self._monitors.check(guards.MISSING, age_s / oldest_s, problem or "its data is older than stale_s")
         if missing or not sample:
             return None

@@ -97,7 +97,7 @@ class Measurements:
         """Rows of the setpoints that each DER's droop law shows, and of its P. They are known even in a fault."""
         rows = []
         for screen, witness, (of_p, of_q) in zip(self._screens, self._witnesses, self._droops, strict=True):
-            voltage, _, frequency, power = UNKNOWN if witness.disputed else screen.raw
+            voltage, _, frequency, power = UNKNOWN if witness.disputed or screen.late else screen.raw
             rows.append((power.real + frequency / of_p, power.imag + (voltage - 1) / of_q, power.real))
         return np.array(rows).T
 

@@ -32,8 +32,8 @@ def test_an_overload_leaves_every_der_at_its_limit():
     assert apply([2, 2, 2]) == pytest.approx([0.5, 1, 1])
 
 
-def test_the_others_cover_for_a_der_that_is_still_ramping():
-    assert apply([0.3, 0.3, 0.3], step=np.array([0.1, 1, 1])) == pytest.approx([0.1, 0.4, 0.4])
+def test_what_only_a_ramp_holds_back_does_not_set_the_others_further_apart():
+    assert apply([0.3, 0.3, 0.3], step=np.array([0.1, 1, 1])) == pytest.approx([0.1, 0.3, 0.3])
 
 
 def test_reactive_power_that_a_ramp_holds_back_goes_to_no_other_der():

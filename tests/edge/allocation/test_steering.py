@@ -194,7 +194,7 @@ def test_resync_waits_until_the_grid_has_stayed_within_its_limits(tie, steers):
     outcome = run("fish-farm", 9, also=["mainland"], order=[{"at_s": 1, "resync": True}], **keys)
     off_hz, time_s = abs(outcome.trace.frequency_hz.mean(axis=1) - 60), outcome.trace.time_s
     assert off_hz[time_s < 7].max() < 0.03
-    assert (off_hz[-1] > 0.1) == steers
+    assert (off_hz[-1] > 0.05) == steers
     assert "resync-failed" not in raised(outcome)
 
 
