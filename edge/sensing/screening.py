@@ -67,9 +67,7 @@ class Clock:
             self._lag_s = math.inf
         elif stepped_s and abs(lag_s - self._lag_s) > self._jitter_s:
             # A clock that was set while the PMU was away leaves a gap in the stamps, and a slow link does not.
-            # No loop bears a link that is a second late, so without a gap such a lag is never adopted.
-            wait_s = guards.SETTLE_S if stepped_s > self.gap_s else guards.LASTING_S if lag_s < 1 else math.inf
-            self._lag_s, self._adopt_at = lag_s, now + wait_s
+            self._lag_s, self._adopt_at = lag_s, now + guards.SETTLE_S if stepped_s > self.gap_s else math.inf
         elif stepped_s and now >= self._adopt_at:
             self._offset_s = offset_s
         return now - sample.time_s - self._offset_s

@@ -27,8 +27,7 @@ class Mode(StrEnum):
 
 class EventName(StrEnum):
     # No frame younger than `stale_s`. Age counts from the quickest delivery seen, so the board needs no correct clock.
-    # A steady lag is taken for the PMU's clock after 2 s if it began with an outage, and otherwise after 12 s if it
-    # is under 1 s. The PMU is replaced.
+    # A steady lag is taken for the PMU's clock after 2 s, but only if it began with an outage. The PMU is replaced.
     PMU_MISSING = "pmu-missing"
     PMU_INVALID = "pmu-invalid"  # A bad STAT, or NaN. The PMU is replaced.
     PMU_RANGE = "pmu-range"  # Outside 0.6 to 1.4 pu, or 12 % off frequency. The PMU is replaced.
