@@ -24,6 +24,7 @@ from edge.site.fleet import Flags, Fleet, Floats, droops
 
 FADES_S = (0.03, 0.3)  # of a passing disturbance: a jolt of the angle, and a sag that a voltage loop removes
 REACTANCE = 0.1  # pu; a jump in power drops the voltage across about so much, until the inverter's loop catches up
+LASTING = 0.03  # of that sag's variance, since a virtual impedance keeps some of it
 JOLT = (0.25, 0.075, 0.012)  # the variance that a change in power adds to the next samples, over its square
 FIRST_NOISE, LEAST_NOISE = 0.3, 0.01  # bands: between a good PMU's and a poor one's; and none is better
 OUTLIER = 3.0  # standard deviations; a sample that is further off teaches no more than one that is this far
@@ -128,7 +129,9 @@ class Ensemble:
         self._state[..., _PASSING] *= kept
         covariance[..., _PASSING, :] *= kept[:, None]
         covariance[..., :, _PASSING] *= kept[:, None]
-        covariance[1, ..., _PASSING, _PASSING] += (REACTANCE / BAND[1]) ** 2 * (power_change**2).sum(axis=0)[:, None]
+        sag = (REACTANCE / BAND[1]) ** 2 * (power_change**2).sum(axis=0)[:, None]
+        covariance[1, ..., _PASSING, _PASSING] += sag
+        covariance[1, ..., _OFFSET, _OFFSET] += LASTING * sag
         self._rise = self._rise * kept[-1] + power_change.sum(axis=0)
         covariance[..., _OFFSET, _OFFSET] += self._noise[..., None] * (seconds / guards.SETTLE_S) ** 2
         if self._misfit.max() > 2:
