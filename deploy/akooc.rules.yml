@@ -9,11 +9,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer. Next step: read journalctl -u akooc on the board."
 
-      # Standing by on the grid is normal, and so is being the spare of another controller.
+      # Standing by, on the grid or beside gensets that hold every axis, is normal. So is being the spare of another
+      # controller. One that a battery limits still regulates, and AkoocEvent names that battery.
       - alert: AkoocNotControlling
         expr: >-
           akooc_healthy == 0
           unless on (instance) akooc_standing_by == 1
+          unless on (instance) akooc_limited == 1
           unless on (instance) akooc_event_active{event="another-controller"}
         for: 1m
         labels: { severity: critical }

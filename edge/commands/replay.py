@@ -30,6 +30,10 @@ The CSV has these columns:
 - `meter.NAME.frequency_hz`, `.voltage_pu`, `.p_kw`, `.q_kvar`, `.age_s`: The same for each measured genset, load bus,
   source of frequency and side of the tie.
 - `genset.NAME.running`: Its status bit; empty while that cannot be read.
+- `genset.NAME.state`, `.loading_pu`: `running`, `stopped` or `unknown`, by its bit and its measurement; its apparent
+  power over its rating. What it holds is in `events`.
+- `NAME.soc_pct`, `.discharge_limit_kw`, `.charge_limit_kw`, `.inject_limit_kvar`, `.absorb_limit_kvar`,
+  `.apparent_limit_kva`: What the inverter states, as screened; empty if it states none, or that has gone missing.
 """
 
 import re

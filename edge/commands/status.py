@@ -6,25 +6,28 @@ The status server answers these paths:
 
 - `/`: The page, with the last 40 changes. It loads nothing from elsewhere. The files that it loads, `/page.*`, are its
   own and may change.
-- `/health`: 200 while cycles run in `shadow`, `control` or `degraded`, and otherwise 503. It is 503 too if the site
-  file asks for control but does not list its sources. The body is the mode, or `stale` after 1 s (or five periods, if
-  longer) without a cycle.
+- `/health`: 200 while cycles run in `shadow`, `control` or `degraded`, and otherwise 503. It is 503 too with
+  `der-limited` or `batteries-low`, while listed gensets hold every regulated axis, and if the site file asks for
+  control but does not list its sources. The body is the mode, or `stale` after 1 s (or five periods, if longer)
+  without a cycle.
 - `/status.json`: What `akooc status --json` prints, with `"format": 1`. Unknown values are `null`.
 - `/metrics`: Prometheus text.
 
-Measurements are means over the last half second. A DER whose PMU is missing or rejected shows no values, since the
-controller's stand-ins are not measurements. The site's own means leave out an inverter that is out of service.
+A DER's values are means over the last half second. A place whose measurement is missing or rejected shows none, since
+the controller's stand-ins are not measurements. The site's own means leave out an inverter that is out of service.
+The JSON has three lists of members:
 
-The model's health is shown as:
+- `ders`: States of charge and limits are the screened ones. One that has gone missing is `null`, and its last value is
+  in `last_known`. Only a DER with a PMU has `pmu`.
+- `gensets`: `running` is `null` if nothing shows it. `holds` has each axis that the set holds, or may be holding.
+- `meters`: The load buses, the sources of frequency, and the tie's sides.
 
-- Learned model: Whether the law is using it now. For the default, that is once it knows how some DER follows.
-- Prediction error: One cycle ahead. The model is useful when this is below the error of predicting no change.
+Each member's `measurement` says what it is measured `by`, whether that is `usable`, and how coarse it is. Its `age_s`
+counts from the last frame or reply, and a Modbus device's values may be older by `refresh_s`.
 
-Only the paper's laws also have:
-
-- Spectral radius: Of the model's closed loop; stable below 1.
-- Gain and phase margins: The model stays stable if each input is scaled, or shifted in phase, by this much. They
-  describe the model, not the plant.
+A learned response "follows in" its time constant, "after" its dead time. The JSON's `model` also has figures for
+studying a control law: its errors of prediction, and for the paper's laws a spectral radius and margins. They describe
+the model, not the plant.
 
 The server is read-only, and has no TLS or password. One thread serves all clients, and only between cycles. It holds 32
 connections (a new one displaces the oldest), gives each 10 s, takes at most 200 requests a second of 16 kB each, and
@@ -50,6 +53,17 @@ from edge.site.service_tables import DEFAULT_LISTEN, StatusSettings, split_addre
 _TIMEOUT_S = 5.0
 _MAX_BYTES = 10_000_000
 _RECENT = 8
+_FIGURES = {  # by their heading: the key, and its format
+    "Loading": ("loading_pu", ".0%"),
+    "V pu": ("voltage_pu", ".3f"),
+    "Hz": ("frequency_hz", ".3f"),
+    "kW": ("p_kw", ".1f"),
+    "kvar": ("q_kvar", ".1f"),
+    "Set kW": ("p_set_kw", ".1f"),
+    "Set kvar": ("q_set_kvar", ".1f"),
+    "SoC %": ("soc_pct", ".0f"),
+    "Age s": ("age_s", ".2f"),
+}
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -130,47 +144,66 @@ def _fetch(address: str) -> bytes:
 def _parts(status: dict[str, Any]) -> list[Text | Table]:
     lines = [f"STALE: no cycle for {status['cycle_age_s']:.0f} s, so these values are old"] if status["stale"] else []
     reason = f" ({status['reason']})" if status["reason"] else ""
-    mode = "standing by" if status.get("standing_by") else status["mode"]
+    qualifier = f", {status['qualifier']}" if status.get("qualifier") else ""
+    mode = "standing by" if status.get("standing_by") and not qualifier else status["mode"]
     lines += [
-        f"{status['site']}: {mode} for {status['mode_age_s']:.0f} s{reason}",
+        f"{status['site']}: {mode} for {status['mode_age_s']:.0f} s{qualifier}{reason}",
         f"{_shown(status['frequency_hz'], '.3f')} Hz, {_shown(status['voltage_pu'], '.3f')} pu",
     ]
-    return [*map(_text, lines), _der_table(status["ders"]), *map(_text, _notes(status))]
+    ders, gensets, meters = (status.get(kind, []) for kind in ("ders", "gensets", "meters"))
+    measured = [member for member in (*ders, *gensets, *meters) if member.get("measurement")]
+    tables = (map(_der_row, ders), map(_genset_row, gensets), map(_meter_row, meters), map(_measurement_row, measured))
+    return [*map(_text, lines), *(_table(rows) for rows in map(list, tables) if rows), *map(_text, _notes(status))]
 
 
-def _der_table(ders: list[dict[str, Any]]) -> Table:
+def _table(rows: list[dict[str, str]]) -> Table:
+    """Each row is by heading."""
     table = Table(box=None, pad_edge=False, collapse_padding=True)
-    table.add_column("DER", overflow="fold")
-    for heading in ("Loading", "V pu", "kW", "kvar", "Set kW", "Set kvar"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("PMU")
-    table.add_column("Inverter")
-    for der in ders:
-        table.add_row(
-            _text(der["name"]),
-            _shown(der["loading_pu"], ".0%"),
-            _shown(der["voltage_pu"], ".3f"),
-            *(_shown(der[key], ".1f") for key in ("p_kw", "q_kvar", "p_set_kw", "q_set_kvar")),
-            "ok" if der["pmu"]["usable"] else "unusable",
-            "ok" if der["inverter"]["online"] else "offline",
-        )
+    for heading in rows[0]:
+        figure = heading in _FIGURES
+        table.add_column(heading, justify="right" if figure else "left", no_wrap=figure, overflow="fold")
+    for row in rows:
+        table.add_row(*map(_text, row.values()))
     return table
+
+
+def _figures(member: dict[str, Any], *headings: str) -> dict[str, str]:
+    return {heading: _shown(member.get(_FIGURES[heading][0]), _FIGURES[heading][1]) for heading in headings}
+
+
+def _der_row(der: dict[str, Any]) -> dict[str, str]:
+    figures = _figures(der, "Loading", "V pu", "kW", "kvar", "Set kW", "Set kvar", "SoC %")
+    return {"Inverter": der["name"], **figures, "Link": "ok" if der["inverter"]["online"] else "offline"}
+
+
+def _genset_row(genset: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Genset": genset["name"],
+        "State": genset["state"],
+        **_figures(genset, "Loading", "kW", "kvar"),
+        "Holds": ", ".join(axis for axis, held in genset["holds"].items() if held) or "nothing",
+    }
+
+
+def _meter_row(meter: dict[str, Any]) -> dict[str, str]:
+    return {"Place": meter["name"], "Role": meter["role"], **_figures(meter, "V pu", "Hz")}
+
+
+def _measurement_row(member: dict[str, Any]) -> dict[str, str]:
+    measurement = member["measurement"]
+    return {
+        "Measured": member["name"],
+        "By": measurement["by"],
+        "Health": "ok" if measurement["usable"] else "unusable",
+        **_figures(measurement, "Age s"),
+        "Detail": measurement["problem"] or measurement["resolution"],
+    }
 
 
 def _notes(status: dict[str, Any]) -> list[str]:
     lines = [f"Order: {order['text']}" for order in status.get("orders", ())]  # an older controller takes none
-    if model := status["model"]:
-        radius = model["spectral_radius"]
-        lines.append(
-            f"Model: {'in use' if model['learned'] else 'not in use'}, error {_shown(model['prediction_error'], '.2g')}"
-            f" (no change {_shown(model['no_change_error'], '.2g')})"
-            + ("" if radius is None else f", spectral radius {radius:.3f}")
-        )
-        lines += [f"Learned: {finding}" for finding in model.get("findings", ())]
-        if (margins := model["margins"]) and margins["gain_low"] < margins["gain_high"]:
-            lines.append(
-                "Margins: gain x{gain_low:.2f} to x{gain_high:.2f}, phase {phase_deg:.0f} deg".format(**margins)
-            )
+    lines += [f"{der['name']}: {note}" for der in status["ders"] for note in der.get("notes", ())]
+    lines += [f"Response: {finding}" for finding in (status["model"] or {}).get("findings", ())]
     for event in status["events"]:
         lines.append(f"Now: {_event(event)}")
         if "cause" in event:  # an older controller gives none

@@ -1,18 +1,20 @@
 """The SCADA map: the state and the orders as 16-bit registers. docs/scada.md has it as tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from akooc._files.errors import InputError
-from edge.site.events import Mode
+from edge.site.events import EventName, Mode
 from edge.site.file import Site
-from edge.site.orders import DEFAULT, Orders, Resync, Value
+from edge.site.meters import AXES, GensetMeter
+from edge.site.orders import DEFAULT, DerOrders, Orders, Resync, Value
 from edge.status.summary import Summary
 
 VERSION = 1
 DER_STATE_AT, DER_STATE_SIZE = 100, 20
 ORDERS_AT = 10_000  # the heartbeat, and then the site's orders
 DER_ORDERS_AT, DER_ORDERS_SIZE = 10_010, 5
+GENSETS_AT, METERS_AT, MEMBER_SIZE = 12_000, 15_000, 10
 
 _UNKNOWN, _UNKNOWN_32 = 0xFFFF, -(2**31)
 _MODES = (Mode.WAITING, Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED, Mode.HOLD, Mode.FALLBACK)
@@ -29,11 +31,14 @@ _SITE_ORDERS: dict[str, Coding] = {
 _DER_ORDERS: dict[str, Coding] = {"in_service": (False,), "share": 100}  # then a switch for the power, and the power
 
 
-def state_registers(site: Site, status: Summary, orders: Orders, resync: Resync, master_alive: bool) -> list[int]:
-    """From address 0. While the cycles have stopped, nothing is known of the site."""
+def state_registers(
+    site: Site, status: Summary, orders: Orders, resync: Resync, master_alive: bool
+) -> dict[int, list[int]]:
+    """Each block by its first address. While the cycles have stopped, nothing is known of the site."""
     live, levels = not status["stale"], {event["level"] for event in status["events"]}
     in_window = live and status["resync"] == Resync.IN_WINDOW
     flags = (status["healthy"], not live, status["standing_by"], in_window, master_alive)
+    meters = sum(not isinstance(meter, GensetMeter) for meter in site.meters)
     words = [
         VERSION,
         len(site.ders),
@@ -46,16 +51,48 @@ def state_registers(site: Site, status: Summary, orders: Orders, resync: Resync,
         _coded(orders.mode or site.usual_mode, _SITE_ORDERS["mode"]),
         _word(orders.frequency_hz or site.nominal_hz, 1000),
         _word(orders.voltage_pu or 1.0, 10_000),
+        len(site.gensets),
+        meters,
     ]
-    for index in range(len(site.ders)):
-        der, ordered = status["ders"][index] if live and status["ders"] else {}, orders.der(index)
-        usable, online = bool(der) and der["pmu"]["usable"], bool(der) and der["inverter"]["online"]
-        words += [0] * (DER_STATE_AT + index * DER_STATE_SIZE - len(words))
-        words += [_bits(usable, online, ordered.in_service, ordered.p_kw is not None), _word(der.get("soc_pct"), 10)]
-        words += [_word(der.get("voltage_pu"), 10_000), _word(ordered.share, 100)]
-        for kilo in (*map(der.get, ("p_kw", "q_kvar", "p_set_kw", "q_set_kvar")), ordered.p_kw):
-            words += _pair(kilo)
-    return words + [0] * (DER_STATE_AT + len(site.ders) * DER_STATE_SIZE - len(words))
+
+    def members(kind: str, count: int) -> list[Summary]:
+        return status[kind] if live and status[kind] else [{}] * count
+
+    events = {(event["name"], event["der"]) for event in status["events"]}
+    ders = [_der(der, orders.der(i), events) for i, der in enumerate(members("ders", len(site.ders)))]
+    return {
+        0: _block([words], DER_STATE_AT) + _block(ders, DER_STATE_SIZE),
+        GENSETS_AT: _block(map(_genset, members("gensets", len(site.gensets))), MEMBER_SIZE),
+        METERS_AT: _block(map(_meter, members("meters", meters)), MEMBER_SIZE),
+    }
+
+
+def _block(rows: Iterable[list[int]], size: int) -> list[int]:
+    return [word for row in rows for word in row + [0] * (size - len(row))]
+
+
+def _der(der: Summary, ordered: DerOrders, events: set[tuple[str, str]]) -> list[int]:
+    online = bool(der) and der["inverter"]["online"]
+    words = [_bits(_usable(der), online, ordered.in_service, ordered.p_kw is not None), _word(der.get("soc_pct"), 10)]
+    words += [_word(der.get("voltage_pu"), 10_000), _word(ordered.share, 100)]
+    for kilo in (*map(der.get, ("p_kw", "q_kvar", "p_set_kw", "q_set_kvar")), ordered.p_kw):
+        words += _pair(kilo)
+    standing = [(name, der.get("name")) in events for name in (EventName.DER_LIMITED, EventName.LIMITS_MISSING)]
+    return [*words, _bits(*standing)]
+
+
+def _genset(genset: Summary) -> list[int]:
+    holds = [bool(genset) and genset["holds"][axis] for axis in AXES]
+    words = [_bits(_usable(genset), *holds), _word(genset.get("running"), 1)]
+    return words + _pair(genset.get("p_kw")) + _pair(genset.get("q_kvar")) + [_word(genset.get("loading_pu"), 1000)]
+
+
+def _meter(meter: Summary) -> list[int]:
+    return [_bits(_usable(meter)), _word(meter.get("frequency_hz"), 1000), _word(meter.get("voltage_pu"), 10_000)]
+
+
+def _usable(member: Summary) -> bool:
+    return bool(member.get("measurement") and member["measurement"]["usable"])
 
 
 class OrderRegisters:

@@ -48,7 +48,7 @@ class ScadaServer(BoundedServer):
         self._framer = FramerSocket(DecodePDU(is_server=True))
         self._orders = OrderRegisters(site)
         self._told_overruled: set[str] = set()
-        self._state: list[int] = []
+        self._state: dict[int, list[int]] = {}
         self._state_at = self._told_at = -math.inf
 
     def _open(self) -> socket.socket:
@@ -102,14 +102,15 @@ class ScadaServer(BoundedServer):
 
     def _read(self, address: int, count: int) -> list[int]:
         desk = self._desk
-        if address >= ORDERS_AT:
+        if 0 <= address - ORDERS_AT < self._orders.size:
             if not desk.master_alive:
                 self._orders.written_kw.clear()
             return self._orders.read(desk.book.scada.values, desk.heartbeat)[address - ORDERS_AT :][:count]
         if (now := time.monotonic()) - self._state_at >= _REUSE_S:
             self._state = state_registers(self._site, self._summary(now), desk.in_force, desk.resync, desk.master_alive)
             self._state_at = now
-        return self._state[address : address + count]
+        first = max(start for start in self._state if start <= address)
+        return self._state[first][address - first : address - first + count]
 
     def _write(self, address: int, words: Sequence[int], client: Client) -> ExcCodes | None:
         if not client.favoured:

@@ -7,10 +7,13 @@ from datetime import UTC, datetime
 from typing import TextIO
 
 from akooc._files.cells import inert
+from edge.cycle.result import Cycle
+from edge.cycle.stated import FIGURES, GENSET_STATES, stated_figures
 from edge.recording.layout import SetpointRow
 from edge.recording.replay import Step
 from edge.sensing.inputs import Sample
 from edge.site.file import Site
+from edge.site.meters import GensetMeter
 from firmware_bridge.modbus.inverters import Setpoint
 
 _COLUMNS = ("time_s", "utc", "run", "cycle", "from_start", "mode", "replayed_mode", "sent", "events")
@@ -29,6 +32,9 @@ class CsvExport:
         self._headings += [f"{name}.age_s" for name in ders]
         self._headings += [f"meter.{name}.{column}" for name in meters for column in _METER_COLUMNS]
         self._headings += [f"genset.{name}.running" for name in gensets]
+        listed = dict.fromkeys(genset.name for site in sites for genset in site.gensets)
+        self._headings += [f"genset.{name}.{column}" for name in listed for column in ("state", "loading_pu")]
+        self._headings += [f"{name}.{column}" for name in ders for column in FIGURES]
         self._writer.writerow([*_COLUMNS, *map(inert, self._headings)])
 
     def add(self, step: Step) -> None:
@@ -70,6 +76,20 @@ def _cells(step: Step) -> dict[str, str]:
     bits = inputs.signals[len(site.breakers) :]
     for genset, running in zip((genset for genset in site.gensets if genset.running), bits, strict=False):
         cells[f"genset.{genset.name}.running"] = "" if running is None else str(int(running))
+    return cells | _screened(site, step.replayed)
+
+
+def _screened(site: Site, cycle: Cycle) -> dict[str, str]:
+    """What the replayed controller made of the gensets, and of the inverters' limits and batteries."""
+    states = zip(site.gensets, cycle.running, strict=True)
+    cells = {f"genset.{genset.name}.state": GENSET_STATES[running] for genset, running in states}
+    for meter, metered in zip(site.meters, cycle.meters, strict=False):
+        if isinstance(meter, GensetMeter):
+            loading_pu = metered.apparent * site.base_va / 1000 / meter.rating_kva
+            cells[f"genset.{meter.name}.loading_pu"] = _number(loading_pu)
+    names = [der.name for der in site.ders]
+    for name, stated in zip(names, stated_figures(cycle, names), strict=True):
+        cells |= {f"{name}.{column}": _number(value) for column, value in stated.current.items()}
     return cells
 
 

@@ -54,7 +54,7 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.PMU_RANGE: Advice(
         "warning",
-        "The PMU reads values at which no DER runs.",
+        "The PMU reads values at which no inverter runs.",
         "Check that the bus is live, and the voltage transformer's fuses and ratio.",
     ),
     EventName.PMU_SPIKE: Advice(
@@ -70,8 +70,8 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.POWER_MISMATCH: Advice(
         "warning",
-        "The PMU and the inverter report different powers.",
-        "Check the current transformer's direction, ratio and phase with akooc check.",
+        "The power that is measured at this inverter is absent, or is not what the inverter reports.",
+        "Run akooc check. Look at the current transformer's direction, ratio and phase, and at the profile's scales.",
     ),
     EventName.TIME_SYNC_LOST: Advice(
         "warning", "The PMU's clock is not locked, so its angles are not used.", "Check its antenna or time source."
@@ -80,7 +80,9 @@ ADVICE: dict[str, Advice] = {
         "normal", "The PMU sent a new configuration.", "None if that was planned. Otherwise run akooc check."
     ),
     EventName.DATA_STALE: Advice(
-        "critical", "Too few PMUs are usable to control by.", "Check what they share: switch, concentrator and supply."
+        "critical",
+        "Too few inverters have a usable measurement to control by.",
+        "Check what their instruments share: switch, gateway, serial line and supply.",
     ),
     EventName.INVERTER_OFFLINE: Advice(
         "warning",
@@ -131,7 +133,7 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.OVERLOAD: Advice(
         "critical",
-        "The load is more than the DERs in service are rated for.",
+        "The load is more than the inverters in service are rated for.",
         "Shed load, add supply, or take back an order that unloads an inverter.",
     ),
     EventName.SOURCES_UNLISTED: Advice(
@@ -152,7 +154,7 @@ ADVICE: dict[str, Advice] = {
     EventName.VOLTAGE_HELD: Advice(
         "normal",
         "A listed set's regulator holds the voltage, or may be holding it, so reactive power is left to droop alone.",
-        "Nothing, if that set runs. If it does not, give it a running bit or a measurement.",
+        "Nothing, if that set runs. If it does not, check its running bit or measurement, or give it one.",
     ),
     EventName.OSCILLATION: Advice(
         "critical",
@@ -164,12 +166,12 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.METER_UNUSABLE: Advice(
         "warning",
-        "The PMU of this genset or load bus gives nothing usable.",
-        "Check its link and its transformers. Until then, watch that genset's load or that bus's voltage yourself.",
+        "What measures this place is silent, or its readings are impossible or contradicted.",
+        "Check its link, profile and any transformers with akooc check. Until then, watch that place yourself.",
     ),
     EventName.ORDER_UNMET: Advice(
         "warning",
-        "The DERs have no room for what was asked, or a genset holds it.",
+        "The inverters have no room for what was asked, or a genset holds it.",
         "Shed load, add supply, or ask for less. Beside a set that holds it, change the set's own reference.",
     ),
     EventName.DER_UNLOADED: Advice(
@@ -188,9 +190,7 @@ ADVICE: dict[str, Advice] = {
         "The frequency has left its target to keep this genset within its range, or the set does not follow it.",
         "Move its governor's reference. Stop the set if it is not needed, or start another if it is full.",
     ),
-    EventName.RESYNCING: Advice(
-        "normal", "The site is being steered into step with the far side.", "Wait for in-sync."
-    ),
+    EventName.RESYNCING: Advice("normal", "The site is being synchronised to the far side.", "Wait for in-sync."),
     EventName.IN_SYNC: Advice(
         "normal", "Slip, voltage and angle are within the window.", "Let the synchronism-check relay close the breaker."
     ),
@@ -199,7 +199,7 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.CYCLE_LATE: Advice("warning", "The board was too busy to start a cycle on time.", _BOARD),
     EventName.CYCLE_STALLED: Advice("critical", "The controller stood still, so inverters may have reverted.", _BOARD),
-    EventName.LAW_FAILED: Advice("critical", "The control law gave no usable result.", _REPORT),
+    EventName.LAW_FAILED: Advice("critical", "The control algorithm gave no usable result.", _REPORT),
     EventName.STOPPING: Advice("normal", "The controller is ramping out to exit.", "None. The site runs on droop."),
     Trouble.RECORDER_FAILING: Advice(
         "warning",

@@ -7,12 +7,19 @@ const TREND_S = 120;
 const MODES = {
   waiting: ["warn", "Not regulating yet. Nothing is being sent."],
   shadow: ["info", "Setpoints are computed, and nothing is written to any device."],
-  control: ["good", "Regulating frequency and voltage."],
+  control: ["good", "Regulating."],
   degraded: ["warn", "Regulating, with part of the site unavailable."],
   hold: ["warn", "The last setpoints are being held."],
   fallback: ["bad", "Not regulating. Unless something else commands them, the inverters return to droop alone."],
 };
 const STANDING_BY = ["good", "The site is on the grid, so nothing needs regulating. Control starts when it islands."];
+const QUALIFIED = {
+  "standing by": ["info", "Running gensets hold all that it would regulate. It takes over when they stop."],
+  "not regulating": ["warn", "Gensets may be holding all that it would regulate, so the inverters are on droop alone."],
+  limited: ["warn", "An inverter's limit or state of charge keeps it from its share."],
+};
+const RESYNC = { steering: "synchronising" };
+const AXES = ["frequency", "voltage"];
 const TONES = { normal: "info", warning: "warn", critical: "bad" };
 
 const byId = (id) => document.getElementById(id);
@@ -29,6 +36,12 @@ function node(tag, className, ...children) {
 function fill(id, ...children) {
   const fresh = node("div", "", ...children);
   if (byId(id).innerHTML !== fresh.innerHTML) byId(id).replaceChildren(...fresh.childNodes);
+}
+
+// A section with nothing to show is hidden.
+function fillSection(id, children) {
+  byId(id).closest("section").hidden = children.length === 0;
+  fill(id, ...children);
 }
 
 function span(seconds) {
@@ -52,6 +65,20 @@ function eventRow(event) {
     node("p", "", `${event.cause} `, node("b", "", "Next step: "), event.next_step));
 }
 
+// Paths by their class, in a box from -1 at the top to 1 at the bottom, with a dashed line at 0.
+function chart(width, paths, yLabels, xLabels) {
+  const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg");
+  svg.setAttribute("viewBox", `0 -1 ${width} 2`);
+  svg.setAttribute("preserveAspectRatio", "none");
+  for (const [className, d] of [["nominal", `M0 0H${width}`], ...paths]) {
+    const path = svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
+    path.setAttribute("class", className);
+    path.setAttribute("d", d);
+  }
+  const labels = (className, texts) => node("div", className, ...texts.map((text) => node("span", "", text)));
+  return node("div", "trend", labels("y", yLabels), svg, labels("x", xLabels));
+}
+
 function drawTrend(id, points, nominal, least) {
   const reach = Math.max(least, ...points.map(([, value]) => 1.1 * Math.abs((value ?? nominal) - nominal)));
   let line = "";
@@ -61,65 +88,85 @@ function drawTrend(id, points, nominal, least) {
     if (value !== null) line += `${joined ? "L" : "M"}${TREND_S - age} ${(nominal - value) / reach}h0`;
     previous = value === null ? null : age;
   }
-  const svg = document.createElementNS("http://www.w3.org/2000/svg", "svg");
-  svg.setAttribute("viewBox", `0 -1 ${TREND_S} 2`);
-  svg.setAttribute("preserveAspectRatio", "none");
-  for (const [className, d] of [["nominal", `M0 0H${TREND_S}`], ["values", line]]) {
-    const path = svg.appendChild(document.createElementNS(svg.namespaceURI, "path"));
-    path.setAttribute("class", className);
-    path.setAttribute("d", d);
-  }
-  const labels = (className, texts) => node("div", className, ...texts.map((text) => node("span", "", text)));
   const levels = [nominal + reach, nominal, nominal - reach].map((level) => level.toFixed(3));
-  fill(id, labels("y", levels), svg, labels("x", ["2 min ago", "now"]));
+  fill(id, chart(TREND_S, [["values", line]], levels, ["2 min ago", "now"]));
 }
 
-function derRow(der, withCharge) {
-  const { pmu, inverter } = der;
-  const power = (p, q) => (p === null ? ["–"] : [node("span", "", fixed(p, 1, "kW")), node("small", "", fixed(q, 1, "kvar"))]);
-  const meter = Object.assign(document.createElement("meter"), { low: 0.9, high: 0.999, optimum: 0, value: der.loading_pu ?? 0 });
-  const link = (good, word, detail) => [node("span", good ? "good" : "bad", word), node("small", "", detail)];
-  const silent = pmu.age_s === null || pmu.age_s > 1;
-  const frames = pmu.age_s === null ? "no frame yet" : `last frame ${silent ? span(pmu.age_s) : fixed(1000 * pmu.age_s, 0, "ms")} ago`;
-  const cells = {
-    DER: [der.name, node("small", "", `${der.rating_kva} kVA`)],
-    Loading: der.loading_pu === null ? ["–"] : [node("span", "", fixed(100 * der.loading_pu, 0, "%")), meter],
-    Power: power(der.p_kw, der.q_kvar),
-    Setpoint: power(der.p_set_kw, der.q_set_kvar),
-    Frequency: [node("span", "", fixed(der.frequency_hz, 3, "Hz"))],
-    Voltage: [node("span", "", fixed(der.voltage_v, 0, "V")), node("small", "", der.voltage_pu === null ? "" : fixed(der.voltage_pu, 3, "pu"))],
-    ...(withCharge && { Charge: [node("span", "", fixed(der.soc_pct, 0, "%"))] }),
-    PMU: link(pmu.usable, pmu.usable ? "OK" : silent ? "Silent" : "Not used", pmu.problem ?? frames),
-    Inverter: link(inverter.online, inverter.online ? "OK" : "Offline", inverter.problem ?? `${inverter.writes} writes, ${inverter.failures} failures`),
-  };
-  return node("tr", "", ...Object.entries(cells).map(([label, children]) => {
-    const cell = node("td", "", ...children);
-    cell.dataset.label = label;
-    return cell;
-  }));
+function responseCard(der, responses) {
+  const words = AXES.map((axis) => {
+    const response = responses.find((each) => each.axis === axis);
+    return node("p", response ? axis : "quiet", `${axis}: ${response?.text ?? "not yet known"}`);
+  });
+  if (responses.length === 0) return node("div", "", node("b", "", der.name), ...words);
+  const points = responses.flatMap((response) => response.points);
+  const endS = Math.max(...points.map(([time]) => time));
+  const reach = Math.ceil(Math.max(1, ...points.map(([, value]) => value - 1)));
+  const paths = responses.map(({ axis, points }) => [axis, `M${points.map(([time, value]) => [time, (1 - value) / reach]).join("L")}`]);
+  const levels = [1 + reach, 1, 1 - reach].map((level) => `${100 * level} %`);
+  const times = [0, endS / 2, endS].map((time) => fixed(time, 1, "s"));
+  return node("div", "", node("b", "", der.name), chart(endS, paths, levels, times), ...words);
 }
 
-function drawModel(model) {
-  const error = (value) => (value === null ? "–" : value.toExponential(2));
-  const margins = model?.margins;
-  const guaranteed = margins && margins.gain_low < margins.gain_high;
-  const designed = model !== null && model.spectral_radius !== null; // only the paper's laws have a closed-loop model
-  const facts = model === null ? {} : {
-    "Learned model": model.learned ? "in use" : "not in use",
-    "Prediction error": error(model.prediction_error),
-    "Error of “no change”": error(model.no_change_error),
-    ...(designed && {
-      "Spectral radius": fixed(model.spectral_radius, 3, ""),
-      "Gain margin": guaranteed ? `× ${margins.gain_low.toFixed(2)} to × ${margins.gain_high.toFixed(2)}` : "–",
-      "Phase margin": guaranteed ? `± ${margins.phase_deg.toFixed(0)}°` : "–",
-    }),
+// A cell is a list of nodes: mostly a value, and smaller lines below it.
+const cell = (value, tone, ...below) => [node("span", tone, value), ...below.filter(Boolean).map((line) => node("small", "", line))];
+const powerCell = (p, q) => cell(fixed(p, 1, "kW"), "", q !== null && fixed(q, 1, "kvar"));
+const nameCell = (name, below) => [name, node("small", "", below)];
+
+function sourceCells(source) {
+  const { loading_pu: loading } = source;
+  const bar = Object.assign(document.createElement("meter"), { low: 0.9, high: 0.999, optimum: 0, value: loading ?? 0 });
+  return { Loading: loading === null ? ["–"] : [...cell(fixed(100 * loading, 0, "%"), ""), bar], Power: powerCell(source.p_kw, source.q_kvar) };
+}
+
+const busCells = (place) => ({
+  Frequency: cell(fixed(place.frequency_hz, 3, "Hz"), ""),
+  Voltage: cell(fixed(place.voltage_v, 0, "V"), "", place.voltage_pu !== null && fixed(place.voltage_pu, 3, "pu")),
+});
+
+function measurementCell(measurement) {
+  if (measurement === null) return cell("None", "quiet");
+  const { usable, age_s: age, by, problem, resolution } = measurement;
+  const silent = age === null || age > 1 + measurement.refresh_s;
+  const read = age === null ? "" : `, read ${age > 2 ? span(age) : fixed(1000 * age, 0, "ms")} ago`;
+  return cell(usable ? "OK" : silent ? "Silent" : "Not used", usable ? "good" : "bad", by + read, problem ?? resolution);
+}
+
+function derCells(der, withBattery) {
+  const { online, problem, writes, failures } = der.inverter;
+  return {
+    Inverter: nameCell(der.name, `${der.rating_kva} kVA`),
+    ...sourceCells(der),
+    Setpoint: powerCell(der.p_set_kw, der.q_set_kvar),
+    ...busCells(der),
+    ...(withBattery && { Battery: cell(fixed(der.soc_pct, 0, "%"), "", ...der.notes) }),
+    Measurement: measurementCell(der.measurement),
+    Link: cell(online ? "OK" : "Offline", online ? "good" : "bad", problem ?? `${writes} writes, ${failures} failures`),
   };
-  fill("model", ...Object.entries(facts).flatMap(([name, value]) => [node("dt", "", name), node("dd", "", value)]));
-  fill("model-note", model === null
-    ? "No model is running."
-    : "The errors are of the last cycle, in radians and per unit of voltage together, and mostly noise on a quiet site."
-      + (designed ? " The margins are the model's, not the plant's." : ""));
-  fill("findings", ...(model?.findings ?? []).map((finding) => node("p", "", finding)));
+}
+
+function gensetCells(genset) {
+  const held = AXES.filter((axis) => genset.holds[axis]).join(", ");
+  const modes = ["governor", "regulator"].map((key) => `${key}: ${genset[key] ?? "not stated"}`);
+  return {
+    Genset: nameCell(genset.name, `${genset.rating_kva} kVA`),
+    State: cell(genset.state, { running: "good", stopped: "quiet", unknown: "warn" }[genset.state], genset.running === null && "taken to be running"),
+    ...sourceCells(genset),
+    Holds: cell(held || "nothing", "", ...modes),
+    Measurement: measurementCell(genset.measurement),
+  };
+}
+
+const meterCells = (meter) => ({ Place: nameCell(meter.name, meter.role), ...busCells(meter), Measurement: measurementCell(meter.measurement) });
+
+// Each row has its cells by their heading.
+function drawTable(id, rows) {
+  const head = node("tr", "", ...Object.keys(rows[0] ?? {}).map((label) => node("th", "", label)));
+  const body = rows.map((cells) => node("tr", "", ...Object.entries(cells).map(([label, children]) => {
+    const element = node("td", "", ...children);
+    element.dataset.label = label;
+    return element;
+  })));
+  fillSection(id, rows.length ? [node("thead", "", head), node("tbody", "", ...body)] : []);
 }
 
 function changeRow(change) {
@@ -130,17 +177,18 @@ function changeRow(change) {
 }
 
 function draw(status) {
-  const [tone, meaning] = status.standing_by ? STANDING_BY : MODES[status.mode];
-  const mode = status.standing_by ? "standing by" : status.mode;
+  const onGrid = status.standing_by && !status.qualifier;
+  const [tone, meaning] = onGrid ? STANDING_BY : QUALIFIED[status.qualifier] ?? MODES[status.mode];
+  const mode = onGrid ? "standing by" : [status.mode, status.qualifier].filter(Boolean).join(", ");
   const recorder = status.recorder;
   const recording = recorder === null || recorder.problem ? "not recording" : "recording";
   document.title = `${mode} · ${status.site}`;
   byId("state").className = tone;
   fill("site", status.site);
-  fill("about", `akooc ${status.version} · law ${status.law} · ${Math.round(1000 * status.period_s)} ms period · `
+  fill("about", `akooc ${status.version} · algorithm ${status.law} · ${Math.round(1000 * status.period_s)} ms period · `
     + `up ${span(status.uptime_s)} · in this mode ${span(status.mode_age_s)} · ${recording}`);
   fill("mode", mode);
-  fill("meaning", meaning);
+  fill("meaning", status.qualifier && status.mode === "shadow" ? MODES.shadow[1] : meaning);
   const listed = status.events.some((event) => describe(event) === status.reason);
   fill("reason", status.reason && !listed ? `Reason: ${status.reason}` : "");
   const rank = (event) => Object.keys(TONES).indexOf(event.level);
@@ -150,13 +198,14 @@ function draw(status) {
   const ordered = Object.fromEntries(status.orders.map((order) => [order.key, order.value]));
   drawTrend("frequency-trend", status.trend.map(([age, hz]) => [age, hz]), ordered.frequency_hz ?? status.nominal_hz, 0.1);
   drawTrend("voltage-trend", status.trend.map(([age, , pu]) => [age, pu]), ordered.voltage_pu ?? 1, 0.02);
-  byId("ordered").hidden = status.orders.length === 0;
-  fill("orders", ...status.orders.map((order) => node("li", "", node("b", "", `${order.key} = ${order.value}`), " ",
-    node("span", "quiet", `from ${order.origin}${order.key === "resync" ? `: ${status.resync}` : ""}`))));
-  const withCharge = status.ders.some((der) => der.soc_pct !== null);
-  byId("charge").hidden = !withCharge;
-  fill("ders", ...status.ders.map((der) => derRow(der, withCharge)));
-  drawModel(status.model);
+  fillSection("orders", status.orders.map((order) => node("li", "", node("b", "", `${order.key} = ${order.value}`), " ",
+    node("span", "quiet", `from ${order.origin}${order.key === "resync" ? `: ${RESYNC[status.resync] ?? status.resync}` : ""}`))));
+  const withBattery = status.ders.some((der) => der.soc_pct !== null || der.notes.length);
+  drawTable("ders", status.ders.map((der) => derCells(der, withBattery)));
+  drawTable("gensets", status.gensets.map(gensetCells));
+  drawTable("meters", status.meters.map(meterCells));
+  const { responses } = status;
+  fillSection("responses", responses ? status.ders.map((der, i) => responseCard(der, responses.filter((each) => each.der === i))) : []);
   fill("recent", ...status.recent.map(changeRow));
 }
 

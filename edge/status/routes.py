@@ -35,7 +35,7 @@ class _Routes:
         }
         self._renderers: dict[str, Callable[[float], Response]] = {
             "/status.json": lambda now: _json(summariser.summary(now)),
-            "/page.json": lambda now: _json(summariser.summary(now) | {"trend": summariser.trend(now)}),
+            "/page.json": lambda now: _json(summariser.summary(now) | summariser.charts(now)),
             "/metrics": lambda now: Response(metrics.render(summariser.summary(now)), CONTENT_TYPE),
             "/health": self._health,
         }

@@ -17,12 +17,12 @@ CYCLE_BUCKETS_S = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 TREND_S = 120.0
 _TREND_STEP_S = 0.5
 _RECENT_CHANGES = 40
-_AVERAGE_S = 0.5  # one frame's frequency is too noisy to read
+_AVERAGE_S = 0.5  # one sample's frequency is too noisy to read
 _MAX_AVERAGED = 10  # cycles
 
 
 class Measured(NamedTuple):
-    frequency_hz: float = math.nan
+    frequency: float = math.nan  # from nominal, in rad/s
     voltage_pu: float = math.nan
     p_pu: float = math.nan
     q_pu: float = math.nan
@@ -38,7 +38,7 @@ class Tally:
         self._stale_s = stale_s
         self.started_at = self.mode_since = time.monotonic()
         self.latest: Cycle | None = None
-        # The last cycles that had new frames, until those are stale.
+        # The last cycles that had new samples, until those are stale.
         self.window: deque[Cycle] = deque(maxlen=min(math.ceil(_AVERAGE_S / period_s), _MAX_AVERAGED))
         self.recent: deque[tuple[Moment, Change]] = deque(maxlen=_RECENT_CHANGES)
         self.since: dict[tuple[str, str], Moment] = {}  # by the name and DER of each event that holds
@@ -67,14 +67,14 @@ class Tally:
             self.window.clear()
         if not self.trend or now - self.trend[-1][0] >= _TREND_STEP_S:
             mean = site_mean(measured_ders(self.window), cycle)
-            self.trend.append((now, mean.frequency_hz, mean.voltage_pu))
+            self.trend.append((now, mean.frequency, mean.voltage_pu))
         self.latest = cycle
 
 
 def measured_ders(window: Sequence[Cycle]) -> list[Measured | None]:
-    """Each DER's mean over the window, or None if its PMU is not in use now.
+    """Each DER's mean over the window, or None if its measurement is not in use now.
 
-    The stand-ins for a missing PMU are the controller's guesses, so they are never shown as measurements.
+    The stand-ins for a missing one are the controller's guesses, so they are never shown as measurements.
     """
     if not window:
         return []
@@ -93,5 +93,4 @@ def site_mean(ders: Sequence[Measured | None], cycle: Cycle | None) -> Measured:
 def _measured(cycle: Cycle) -> tuple[Floats, Flags]:
     seen = cycle.observation
     assert seen is not None
-    hz = [sample.frequency_hz if sample else math.nan for sample in cycle.inputs.samples]
-    return np.array([hz, seen.voltage, seen.p, seen.q]), seen.measured
+    return np.array([seen.angle_step / seen.elapsed_s, seen.voltage, seen.p, seen.q]), seen.measured

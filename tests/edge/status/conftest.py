@@ -4,7 +4,9 @@ from contextlib import ExitStack
 
 import pytest
 
+from edge.cycle.lull import Lull
 from edge.service.observers import start_observers
+from edge.site.service_tables import StatusSettings
 from tests.edge.cycles import ODD_NAME, free_address, run_core
 from tests.edge.sites import der_table, make_site
 
@@ -12,9 +14,10 @@ from tests.edge.sites import der_table, make_site
 class Served:
     """A status server, fed with cycles by the test."""
 
-    def __init__(self, stack, folder):
+    def __init__(self, stack, folder, site=None):
         self.address = free_address()
-        self.site = make_site(["A", "B", der_table(ODD_NAME)], name="Harbour <i>", status={"listen": self.address})
+        site = site or make_site(["A", "B", der_table(ODD_NAME)], name="Harbour <i>")
+        self.site = site.model_copy(update={"status": StatusSettings(listen=self.address)})
         self.design = None
         self._observe = stack.enter_context(start_observers(self.site, folder / "site.toml", lambda: self.design))
         self.stop = stack.close
@@ -41,3 +44,11 @@ class Served:
 def served(tmp_path):
     with ExitStack() as stack:
         yield Served(stack, tmp_path)
+
+
+@pytest.fixture
+def serve(tmp_path, monkeypatch):
+    """For a site of the test's own. No cycle runs meanwhile, so the server need not wait for the end of one."""
+    monkeypatch.setattr(Lull, "delay_s", lambda *_: 0.0)
+    with ExitStack() as stack:
+        yield lambda site: Served(stack, tmp_path, site)

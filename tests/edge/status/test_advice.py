@@ -35,7 +35,8 @@ def test_every_event_has_a_cause_and_a_next_step():
 def test_every_event_is_told_in_the_log_the_command_and_a_metric(served, capsys):
     cycle, text, lines = with_events(served.cycles()[-1], "degraded", *EventName), io.StringIO(), io.StringIO()
     served.show(cycle)
-    command(served.address)
+    with pytest.raises(typer.Exit):
+        command(served.address)
     for stream in (text, lines):
         with closing(Log(stream, as_json=stream is lines)) as log:
             log(cycle)
@@ -81,6 +82,7 @@ def test_prometheus_alerts_on_an_outage_and_not_on_standing_by(tmp_path):
     if not shutil.which("promtool"):
         pytest.skip("promtool is not on PATH")
     values = {"healthy{instance='tied'}": 0, "standing_by{instance='tied'}": 1, "healthy{instance='out'}": 0}
+    values |= {"healthy{instance='full'}": 0, "limited{instance='full'}": 1, "limited{instance='out'}": 0}
     values |= {f"event_advice{{instance='{level}',level='{level}'}}": 1 for level in ("normal", "warning")}
     firing = ["{alertname='AkoocNotControlling',instance='out',severity='critical'}"]
     firing += ["{alertname='AkoocEvent',instance='warning',severity='warning'}"]

@@ -38,10 +38,10 @@ DESIGN = Design(a=ONE, b=ONE, q=ONE, r=ONE, gain=ONE / PHI, s=ONE * PHI)
 def degraded(cycle):
     """A's PMU is replaced by a stand-in, B's inverter is silent, and the law has a model."""
     first, _, last = cycle.inputs.inverters
-    first = replace(first, capability=Capability(soc_pct=63.0))
     return replace(
         cycle,
         inputs=replace(cycle.inputs, inverters=(first, InverterStatus(False, "no answer", failures=7), last)),
+        stated=(Capability(soc_pct=63.0), None, None),
         mode=Mode.DEGRADED,
         reason="inverter-offline at B",
         events=(SILENT,),
@@ -143,8 +143,9 @@ def test_the_command_finds_the_controller_by_its_site_file(troubled, tmp_path, c
     (tmp_path / "site.toml").write_text(f'[status]\nlisten = "{troubled.address}"\n')
     command(str(tmp_path / "site.toml"))
     out = capsys.readouterr().out
-    for expected in ("Harbour <i>: degraded", "49.950 Hz, 1.000 pu", ODD_NAME, "44%", "offline", "to x3.24"):
+    for expected in ("Harbour <i>: degraded", "49.950 Hz, 1.000 pu", ODD_NAME, "44%", "offline", "PMU B"):
         assert expected in out
+    assert not re.search("spectral|margin|no change|in use", out, re.IGNORECASE)
     assert "44% 1.000" in " ".join(out.split())  # a DER's own voltage, which the site's mean can hide
     command(f"http://{troubled.address}/", as_json=True)
     assert json.loads(capsys.readouterr().out)["mode"] == "degraded"
@@ -169,17 +170,17 @@ def test_the_page_is_live_fits_a_phone_and_turns_stale(served):
         served.show(*served.cycles(ending_in_s=-5))
         eventually(lambda: "STALE. The controller has run no cycle" in shown())
         served.show(*of_the_default_law())
-        eventually(lambda: "Prediction error" in shown() and "not yet known" in shown())
-        assert not re.search("Spectral|margin", shown())
+        eventually(lambda: "voltage: not yet known" in shown())
         screenshot(page, "status-default-law")
         served.design = DESIGN
         cycles = served.cycles()
         served.show(*cycles, degraded(cycles[-1]))
-        eventually(lambda: "STALE" not in shown() and "× 0.00 to × 3.24" in shown())
+        eventually(lambda: "STALE" not in shown() and "Degraded" in shown())
+        assert not re.search("Spectral|margin|no change|in use|Gensets", shown())
         for expected in (
             "Harbour <i>",
             ODD_NAME,
-            "Degraded",
+            "PMU B, read 0 ms ago",
             "49.950 Hz",
             "44 %",
             "63 %",
@@ -213,11 +214,10 @@ def test_a_large_sites_metrics_give_way_to_the_cycle_and_are_whole(ders, gives_w
     assert text.count(b"akooc_der_power_watts{") == text.count(b"akooc_inverter_restarts_total{") == ders
 
 
-def test_the_default_law_is_shown_without_a_spectral_radius_or_margins(served, capsys):
+def test_the_default_law_has_no_spectral_radius_or_margins(served):
     served.show(*of_the_default_law())
-    command(served.address)
-    for shown in (capsys.readouterr().out, " ".join(name for name, *_ in scrape(served))):
-        assert "error" in shown and not re.search("spectral|margin", shown, re.IGNORECASE)
+    names = " ".join(name for name, *_ in scrape(served))
+    assert "prediction_error" in names and not re.search("spectral|margin", names)
 
 
 def test_a_trial_is_told_in_place_of_all_is_well(served, capsys):
