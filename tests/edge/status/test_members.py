@@ -37,6 +37,7 @@ FINE, COARSE = Resolution(0.2, 0.01), Resolution(1.0, 0.1, 1.0, 100.0)
 ON_DROOP = {"governor": "droop", "regulator": "droop"}
 HOLDS_BOTH = {"governor": "isochronous", "regulator": "constant-voltage"}
 SOUND = Capability(soc_pct=60.0, discharge_w=80e3)
+KNOWN = {"known": [{"der": 0, "axis": "frequency", "delay_s": 0.25, "lag_s": 0.5}]}
 PERIOD_S = 0.25
 
 
@@ -214,19 +215,23 @@ def test_the_export_has_the_gensets_and_the_screened_figures(tmp_path):
     assert float(last["genset.DG1.loading_pu"]) == pytest.approx(0.5)
 
 
-def test_the_page_of_a_metered_site_has_its_members_and_draws_the_step_response(serve):
-    known = {"der": 0, "axis": "frequency", "delay_s": 0.25, "lag_s": 0.5}
-    served = serve(metered_site(HOLDS_BOTH, options={"known": [known]}))
-    served.show(*run(served.site, 4, lambda at: SOUND if at < 1 else replace(SOUND, soc_pct=math.nan), bus_v=None))
+def test_the_step_response_that_is_drawn_is_the_one_that_is_known(serve):
+    served = serve(metered_site(options=KNOWN))
+    served.show(*run(served.site))
     (response,) = json.loads(served.get("/page.json")[1])["responses"]
-    for time_s, value in response["points"]:
-        assert value == pytest.approx(1 - math.exp(-max(time_s - 0.25, 0) / 0.5), abs=0.1)
+    time_s, values = np.array(response["points"]).T
+    assert values == pytest.approx(1 - np.exp(-np.maximum(time_s - 0.25, 0) / 0.5), abs=0.1) and time_s[-1] > 2
+
+
+def test_the_page_of_a_metered_site_has_its_members_and_fits_a_phone(serve):
+    served = serve(metered_site(HOLDS_BOTH, options=KNOWN))
+    served.show(*run(served.site, 4, lambda at: SOUND if at < 1 else replace(SOUND, soc_pct=math.nan), bus_v=None))
     with open_page(f"http://{served.address}/") as page:
         shown = page.locator("body").inner_text
         eventually(lambda: "Degraded, standing by" in shown())
         for expected in (ODD_NAME, "96.0 kW", "frequency, voltage", "last known: state of charge 60 %", "Silent"):
             assert expected in shown()
-        assert "PMU" not in shown() and page.locator("#responses path.frequency").count() == 1
+        assert "PMU" not in shown() and page.locator("#responses path.frequency").first.is_visible()
         for name, viewport in (("status-metered-phone", PHONE), ("status-metered-desktop", DESKTOP)):
             assert fits(page, viewport)
             screenshot(page, name)
