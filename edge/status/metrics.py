@@ -15,7 +15,6 @@ counters of the table, there are:
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 from itertools import accumulate
 from typing import Any
 
@@ -168,7 +167,9 @@ def _family(row: _Row, labels: list[str], sources: list[tuple[list[str], Summary
     kind = CounterMetricFamily if row.name.endswith("_total") else GaugeMetricFamily
     family = kind(f"akooc_{row.name}", row.meaning, labels=labels)
     for values, source in sources:
-        value: Any = reduce(lambda table, key: table and table.get(key), row.key.split("."), source)
+        value: Any = source
+        for key in row.key.split("."):
+            value = value and value.get(key)
         if value is not None:
             family.add_metric(values, round(value * row.scale, 9))
     return family
