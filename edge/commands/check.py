@@ -84,14 +84,17 @@ import typer
 
 from akooc._files.errors import InputError
 from akooc._files.text import one_line
-from edge.commissioning.check import Survey, judge, survey
+from akooc._files.toml import read_toml
+from edge.commissioning.check import judge
 from edge.commissioning.findings import REACHABILITY, Finding, failed, warned
 from edge.commissioning.listen import MAX_LISTEN_S
 from edge.commissioning.machine import check_machine
+from edge.commissioning.period import check_period
+from edge.commissioning.survey import Survey, survey
 from edge.laws.registry import make_law
 from edge.laws.settings import Settings
 from edge.service.lock import TakenError, only_controller
-from edge.site.file import LIST_THE_SOURCES, Site, load_site
+from edge.site.file import LIST_THE_SOURCES, Site, site_from
 from firmware_bridge.modbus.probe import Probe
 
 LEAST_HOLD_S = 1.0
@@ -111,7 +114,8 @@ def command(
     for flag, value in (("--seconds", seconds), ("--connect-timeout", connect_timeout)):
         if not 0.5 <= value <= MAX_LISTEN_S:
             raise InputError(f"{flag} must be from 0.5 to {MAX_LISTEN_S:g}")
-    site = load_site(site_file)
+    tables = read_toml(site_file)
+    site = site_from(tables, site_file)
     try:
         make_law(site.control.law, site.fleet(), site.control.options)
         site.buses()
@@ -124,9 +128,10 @@ def command(
         beside = _beside_a_controller(site, site_file, active, lock)
         if not as_json:
             then = "Each is then stepped." if active else "Nothing is written to them."
-            typer.echo(f"Reading the devices of {one_line(site.name)} for {seconds:g} s. {then}")
+            typer.echo(f"Reading the devices of {one_line(site.name)} for at least {seconds:g} s. {then}")
         found = survey(site, seconds, connect_timeout, beside)
         findings = judge(site, found)
+        findings["site"].append(check_period(site, "period_s" in tables.get("control", ())))
         findings["site"] += [*check_machine(site, site_file, beside), *_retired_options(site)]
         if active:
             interrupted = _step(site, site_file, found, findings, max(seconds, LEAST_HOLD_S))

@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
-from edge.commissioning.findings import Finding, failed, passed, skipped, warned
+from edge.commissioning.balance import check_balance
+from edge.commissioning.findings import Finding, any_failed, failed, passed, skipped, warned
 from edge.commissioning.source_test import SourceTest
 from edge.commissioning.step_fit import Estimate, Response, fit
 from edge.commissioning.stepping import LONGEST_REVERSION_S, StepTest, Trial, Wires
 from edge.site.file import Der, Site
-from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.links import Links
 from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, asking
 from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.pmu.sources import open_source
@@ -38,7 +39,7 @@ def real_wires(site: Site) -> Iterator[Wires]:
             time.monotonic,
             time.sleep,
             [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus],
-            lambda part: open_inverters(part.inverters(), part.register_bits, site.control.period_s),
+            lambda site: Links(site.buses()),
             lambda device: asking(device, TIMEOUT_S, []),
             interrupted.is_set,
         )
@@ -54,11 +55,13 @@ def active_findings(
         f"inverter {der.name}": list(judge_trial(site, der, trial))
         for der, trial in zip(site.ders, each.trials, strict=True)
     }
-    failures = any(finding.result == "fail" for found in findings.values() for finding in found)
+    findings["site"] = [check_balance(each)] if each.recorder.gensets else []
+    failures = any(map(any_failed, findings.values()))
     if failures or wires.interrupted() or any(trial.skipped for trial in each.trials):
-        return findings | {"site": [skipped("sources", "none was looked for, since that needs every inverter's step")]}
+        findings["site"].append(skipped("sources", "none was looked for, since that needs every inverter's step"))
+        return findings
     together = SourceTest(site, wires, probes, hold_s)
-    findings["site"] = together.run(begins)
+    findings["site"] += together.run(begins)
     for der, trial in zip(site.ders, together.trials, strict=True):
         if trial.unrestored:
             findings[f"inverter {der.name}"].append(_unrestored(trial))
@@ -77,12 +80,16 @@ def judge_trial(site: Site, der: Der, trial: Trial) -> Iterator[Finding]:
         yield failed(
             "step", f"the test ended {when}: {trial.stopped}", fix if "moved" in trial.stopped else "try again"
         )
+    elif (
+        len({sample.power_va for sample in trial.traces.power}) == len({s.voltage_v for s in trial.traces.voltage}) == 1
+    ):
+        yield failed("step", "its measurement never changed", "it is frozen, or else the inverter does not follow")
     else:
         commands, responses = load_profile(der.inverter.profile).setpoint, []
         for axis, step in enumerate((trial.step.real, trial.step.imag)):
             if step:
                 through_droop = bool(commands and (commands.frequency, commands.voltage)[axis])
-                response = fit(trial, der, site.nominal_hz, axis, through_droop)
+                response = fit(trial, site, der, axis, through_droop)
                 responses.append(response)
                 yield _judge(site, der, axis, step, trial.returned_at - trial.stepped_at, response)
             else:
@@ -114,7 +121,7 @@ def _timer(responses: Sequence[Response]) -> Finding:
 
 
 def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response: Response) -> Finding:
-    (name, quantity), (scale, delay, lag, droop, jump, _) = _KEYS[axis], response
+    (name, quantity), (scale, delay, lag, droop, jump, _, coarse) = _KEYS[axis], response
     rated = der.droop.rated_rad_s(der.rating_kva, site.nominal_hz) / math.tau / site.nominal_hz
     site_pct = 100 * (rated, der.droop.rated_pu(der.rating_kva, der.voltage_v))[axis]
     check, timed = f"{name} step", abs(scale.value) > DEAF + scale.error and max(delay.error, lag.error) < hold_s / 10
@@ -137,17 +144,20 @@ def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response
         rescale = f"look up the sign and scale of {profile}; the figure is too noisy to use, so {longer}"
     set_droop = f"set the {quantity} droop to {site_pct * (droop.value if droop else 1):.3g} %; it is {site_pct:.3g} %"
     scale_off, droop_off = (abs(each.value - 1) - each.error if each else 0.0 for each in (scale, droop))
+    jumped = abs(jump) > JUMP + scale.error * abs(step) / (1000 * der.rating_kva)
+    slow = timed and delay.value + lag.value - delay.error > SLOW_S
     verdicts = (
         (scale.value + scale.error < -DEAF, failed, f"its sign is wrong: change invert on {profile}"),
         (abs(scale.value) + scale.error < DEAF, failed, f"it does not follow: check its mode, and {profile}"),
         (timed and delay.value + 2 * lag.value > hold_s, warned, f"it had not settled: {longer}"),
         (scale_off > FAR_OFF, failed, rescale),
         (droop_off > FAR_OFF, failed, set_droop),
+        (scale.error > FAR_OFF and coarse, warned, f"its {quantity} is read too coarsely to judge: use a finer meter"),
         (scale.error > FAR_OFF, warned, f"that is too noisy to judge: {longer}"),
         (scale_off > OFF, warned, rescale),
         (droop_off > OFF, warned, set_droop),
-        (abs(jump) > JUMP, warned, f"taking control moved it by {100 * jump:+.0f} % of its rating: check the fallback"),
-        (timed and delay.value + lag.value > SLOW_S, warned, "that is slow: look for a ramp or a filter to shorten"),
+        (jumped, warned, f"taking control moved it by {100 * jump:+.0f} % of its rating: check the fallback"),
+        (slow, warned, "that is slow: look for a ramp or a filter to shorten"),
     )
     finding = next((make(check, detail, fix) for holds, make, fix in verdicts if holds), passed(check, detail))
     return replace(finding, measured={key: each._asdict() for key, each in measured.items()})

@@ -1,92 +1,105 @@
 """All the checks of a site, by device."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
 from itertools import zip_longest
-from typing import Any
+from statistics import median
 
-from akooc._files.errors import LinkError
-from edge.commissioning.findings import Finding, failed, passed, skipped, warned
-from edge.commissioning.inverters import NAMEPLATE_FIRST, Driven, check_inverter, implausible
-from edge.commissioning.listen import Heard, listen, probe_all
-from edge.commissioning.metering import from_inverter
+from edge.commissioning.comparison import COARSE_HZ, Instrument, check_resolution, compare, compare_alone
+from edge.commissioning.findings import Finding, any_failed, failed, passed, skipped, warned
+from edge.commissioning.gensets import check_genset
+from edge.commissioning.inverters import NAMEPLATE_FIRST, TABLE, Driven, check_inverter, implausible
+from edge.commissioning.metering import Metered, from_readings
+from edge.commissioning.meters import check_meter, is_dead
+from edge.commissioning.refresh import check_refresh, swing_hz
 from edge.commissioning.streams import check_stream
-from edge.commissioning.wiring import Witness, check_wiring
+from edge.commissioning.survey import Survey
+from edge.commissioning.wiring import check_wiring
 from edge.sensing.alignment import Aligner
-from edge.site.file import LIST_THE_SOURCES, Breaker, Site
-from edge.site.meters import AXES
-from edge.site.signals import RunningBit
-from firmware_bridge.modbus.connection import SETTLE_S
-from firmware_bridge.modbus.inverters import Readings
-from firmware_bridge.modbus.links import open_inverters
-from firmware_bridge.modbus.probe import Probe, probe
-
-
-@dataclass(frozen=True, slots=True)
-class Survey:
-    """All that was read from a site's devices."""
-
-    streams: Sequence[Heard]  # by [[pmu]]
-    probes: Sequence[Probe | LinkError]  # by DER
-    readings: Sequence[Sequence[Readings]]  # by DER, from while the PMUs were heard
-    bits: Sequence[bool | None]  # in the order of `Site.register_bits`
-    driven: Sequence[Driven] = ()  # by DER
-
-
-def survey(site: Site, seconds: float, timeout_s: float, commanded: bool = False) -> Survey:
-    """`commanded` says that a controller runs on this site file."""
-    inverters, period_s = site.inverters(), site.control.period_s
-    probes = probe_all([i.settings.url for i in inverters], lambda i: probe(inverters[i], period_s))
-    readings: list[dict[float, Readings]] = [{} for _ in inverters]
-    driven = [Driven("no reply yet", commanded=commanded)] * len(inverters)
-    # These are the controller's own drivers. They write only what they are offered, and here that is nothing.
-    with closing(open_inverters(inverters, site.register_bits, period_s)) as links:
-
-        def read() -> None:
-            for i, status in enumerate(links.status(time.monotonic())):
-                if status.readings:
-                    readings[i][status.readings.at] = status.readings
-                cause = "unreached" if driven[i].unreached or status.online else "dropped"
-                changes: dict[str, Any] = {cause: status.problem}
-                driven[i] = replace(driven[i], **changes, commanded=driven[i].commanded or status.foreign_writes > 0)
-
-        # One that is deaf after a connect, or behind a gateway that a dead unit holds up, takes some seconds.
-        awaited = [i for i, each in enumerate(probes) if isinstance(each, Probe)]
-        deadline = time.monotonic() + 2 * SETTLE_S
-        while time.monotonic() < deadline and any(driven[i].unreached and not readings[i] for i in awaited):
-            time.sleep(0.05)
-            read()
-        streams = listen(site.pmus, seconds, timeout_s, read)
-        bits = links.bits(time.monotonic())
-    return Survey(streams, probes, [list(kept.values()) for kept in readings], bits, driven)
+from edge.site.file import LIST_THE_SOURCES, Breaker, Der, Site
+from edge.site.meters import AXES, GensetMeter, Meter
+from edge.site.signals import RunningBit, Signal
+from firmware_bridge.modbus.probe import Probe
 
 
 def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
     """The findings, by what they are about."""
-    streams = {heard.pmu.name: heard for heard in found.streams}
     probes = {der.name: each for der, each in zip(site.ders, found.probes, strict=True)}
     own = {
-        der.name: from_inverter(readings or [each.readings])
+        der.name: from_readings(readings or [each.readings])
         for der, each, readings in zip(site.ders, found.probes, found.readings, strict=True)
         if isinstance(each, Probe)
     }
-    witnesses = {
-        der.name: Witness(own[der.name], 1000 * der.rating_kva)
-        for der in site.ders
-        if der.name in own and not implausible(site, der, own[der.name])
-    }
-    findings = {f"stream {name}": list(check_stream(site, heard, found.streams)) for name, heard in streams.items()}
-    for der, driven in zip_longest(site.ders, found.driven):
-        inverter = list(check_inverter(site, der, probes[der.name], own.get(der.name), probes, driven or Driven()))
-        wiring = [skipped("channels", "it has no PMU, and only a PMU's wiring is checked")]
-        if der.measurement.pmu:
-            wiring = list(check_wiring(site, der, streams[der.measurement.pmu], witnesses))
+    swing = median(map(swing_hz, [*found.readings, *(read.readings for read in found.meters)]))
+    used = {point.meter for point in site.points}
+    findings = {f"stream {heard.pmu.name}": list(check_stream(site, heard, found.streams)) for heard in found.streams}
+    for read in found.meters:
+        findings[f"meter {read.settings.name}"] = list(check_meter(read, read.settings.name in used, swing))
+    plausible = {d.name: own[d.name] for d in site.ders if d.name in own and not implausible(site, d, own[d.name])}
+    places = _Places(site, found, plausible, findings)
+    for der, readings, driven in zip_longest(site.ders, found.readings, found.driven):
+        probe = probes[der.name]
+        inverter = list(check_inverter(site, der, probe, own.get(der.name), probes, driven or Driven()))
+        if isinstance(probe, Probe):
+            stated_s = probe.readings.resolution.refresh_s
+            inverter.append(check_refresh(readings, stated_s, TABLE, der.measurement.own, swing))
+        measurement = places.of_der(der)
         if any(finding.detail == NAMEPLATE_FIRST for finding in inverter):
-            wiring = [wiring[0], *(skipped(finding.check, NAMEPLATE_FIRST) for finding in wiring[1:])]
-        findings[f"inverter {der.name}"], findings[f"measurement {der.name}"] = inverter, wiring
-    return findings | {"site": [*_sources(site), *_signals(site, found)]}
+            measurement = [f if f.check == "channels" else skipped(f.check, NAMEPLATE_FIRST) for f in measurement]
+        findings[f"inverter {der.name}"], findings[f"measurement {der.name}"] = inverter, measurement
+    signals = list(zip(site.signals, _states(site, found), strict=True))
+    for genset in site.gensets:
+        measurement, power_va = places.check(genset.meter) if genset.meter else ([], None)
+        bit = next((state for signal, state in signals if signal is genset.running), None)
+        findings[f"genset {genset.name}"] = [*check_genset(genset, bit, power_va), *measurement]
+    checked = [place.measurement for place in (*site.ders, *site.load_buses, *site.gensets) if place.measurement]
+    apart = {der.frequency.name for der in site.ders if der.frequency and not any(map(der.frequency.is_at, checked))}
+    sources = [meter for meter in site.meters if meter.name in apart]
+    findings |= {f"bus {bus.name}": places.check(bus)[0] for bus in (*site.load_buses, *sources)}
+    return findings | {"site": [*_sources(site), *_signals(site, found, signals)]}
+
+
+class _Places:
+    """Checks whatever measures each place. `inverters` has their plausible readings, and `devices` the findings."""
+
+    def __init__(
+        self, site: Site, found: Survey, inverters: Mapping[str, Metered], devices: Mapping[str, list[Finding]]
+    ) -> None:
+        self._site, self._inverters = site, inverters
+        self._streams = {heard.pmu.name: heard for heard in found.streams}
+        self._meters = {
+            read.settings.name: read
+            for read in found.meters
+            if read.readings and not any_failed(devices[f"meter {read.settings.name}"])
+        }
+
+    def of_der(self, der: Der) -> list[Finding]:
+        findings = list(compare_alone(self._site, der, self._inverters)) if der.measurement.own else self.check(der)[0]
+        steps_hz = {name: read.readings[-1].resolution.step_hz for name, read in self._meters.items()}
+        source, site = der.frequency or der.measurement, self._site
+        of_sets = {genset.measurement.meter for genset in site.gensets if genset.measurement}
+        finer = next((name for name, step in steps_hz.items() if step < COARSE_HZ and name not in of_sets), None)
+        if source.meter in steps_hz:
+            findings.append(check_resolution(steps_hz[source.meter], finer))
+        elif source.own and der.name in self._inverters:
+            findings.append(check_resolution(self._inverters[der.name].step_hz, finer))
+        return findings
+
+    def check(self, place: Der | Meter) -> tuple[list[Finding], complex | None]:
+        """With the power there, if it is known."""
+        point, findings = place.measurement, list[Finding]()
+        if point.pmu:
+            findings, metered = check_wiring(self._site, place, self._streams[point.pmu])
+            if metered is None:
+                return findings, None
+            instrument = Instrument(metered, point)
+        elif not (read := self._meters.get(point.meter or "")):
+            return [skipped("scaling", f"put the meter '{point.meter}' right first")], None
+        else:
+            instrument = Instrument(from_readings(read.readings), read.settings)
+            if isinstance(place, GensetMeter) and is_dead(read.readings[-1]):
+                return [skipped("scaling", "check again while it carries load")], instrument.metered.power_va
+        findings += compare(self._site, place, instrument, self._inverters, not any_failed(findings))
+        return findings, instrument.metered.power_va
 
 
 def _sources(site: Site) -> Iterator[Finding]:
@@ -107,21 +120,28 @@ def _sources(site: Site) -> Iterator[Finding]:
             yield passed("sources", detail) if mode and seen else warned("sources", detail, fix)
 
 
-def _signals(site: Site, found: Survey) -> Iterator[Finding]:
+def _states(site: Site, found: Survey) -> Iterator[bool | None]:
+    """In the order of `Site.signals`."""
     aligner, bits = Aligner(site), iter(found.bits)
     for index, heard in enumerate(found.streams):
         aligner.take(index, heard.frames[-1:], 0.0)
-    gensets = (genset for genset in site.gensets if genset.running)
     for signal in site.signals:
+        if signal.digital:
+            yield aligner.signal(signal, 0.0)
+        else:
+            yield None if (bit := next(bits)) is None else bit != signal.invert
+
+
+def _signals(site: Site, found: Survey, signals: list[tuple[Signal, bool | None]]) -> Iterator[Finding]:
+    gensets = (genset for genset in site.gensets if genset.running)
+    for signal, state in signals:
         check = f"breaker {signal.name}" if isinstance(signal, Breaker) else "permissive"
         check = f"genset {next(gensets).name}" if isinstance(signal, RunningBit) else check
         if signal.digital:
-            state = aligner.signal(signal, 0.0)
             names = {n for h in found.streams if h.frames for s in h.configuration.stations for n in s.digital_names}
             offered = ", ".join(sorted(filter(None, names))[:20]) or "none"
             fix = f"name a digital channel that a PMU sends; there are: {offered}"
         else:
-            state = None if (bit := next(bits)) is None else bit != signal.invert
             fix = "check its url, unit and address, which counts from 0"
         if state is None:
             yield failed(check, "it cannot be read", fix)

@@ -7,7 +7,7 @@ from akooc._files.errors import LinkError
 from edge.commissioning.channels import choices
 from edge.commissioning.findings import power_words
 from edge.commissioning.listen import Heard, listen, probe_all
-from edge.commissioning.metering import Metered, from_inverter, from_pmu, same_power
+from edge.commissioning.metering import Metered, from_pmu, from_readings, same_power
 from edge.sensing.channels import AbsentChannelError, bind
 from edge.site.meters import Genset, Measurement
 from firmware_bridge.modbus.probe import Probe, WrongDevice, identify
@@ -74,7 +74,7 @@ def discover(draft: Draft, timeout_s: float) -> None:
     for der, found in zip(asked, probes, strict=True):
         if isinstance(found, Probe):
             _take_inverter(der, found)
-            own[der.name] = from_inverter([found.readings])
+            own[der.name] = from_readings([found.readings])
         elif der.profile is None:
             der.notes["profile"] = (
                 "it answers, but has neither SunSpec nor akooc's map, so it needs a profile of its own"

@@ -1,6 +1,7 @@
 """What a commissioning check found."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -36,7 +37,12 @@ def skipped(check: str, why: str) -> Finding:
 
 
 def power_words(power_va: complex) -> str:
-    return f"{power_va.real / 1000:.1f} kW and {power_va.imag / 1000:.1f} kvar"
+    reactive = "" if math.isnan(power_va.imag) else f" and {power_va.imag / 1000:.1f} kvar"
+    return f"{power_va.real / 1000:.1f} kW{reactive}"
+
+
+def any_failed(findings: Iterable[Finding]) -> bool:
+    return any(finding.result == "fail" for finding in findings)
 
 
 def capability_words(stated: Capability | None) -> str:

@@ -10,6 +10,7 @@ from edge.commissioning.findings import REACHABILITY, Finding, failed, passed, p
 from edge.commissioning.metering import Metered
 from edge.site.file import Der, Site
 from edge.site.guards import FREQUENCY_RANGE, POWER_RANGE
+from firmware_bridge.modbus.meter_probe import MeterProbe
 from firmware_bridge.modbus.probe import Probe, WrongDevice
 from firmware_bridge.modbus.profile import load_profile
 
@@ -17,13 +18,14 @@ NAMEPLATE = 0.02  # how far the site file may be from the device's own figures
 # How far from its droop line an inverter may read: of its rating, and for its meter's error.
 OFF_DROOP, METER_HZ, METER_PU = 0.05, 0.02, 0.01
 GROSS = 0.05  # of the rating, beyond that
+TABLE = "its [der.inverter]"
 NAMEPLATE_FIRST = "put the nameplate right first"
-_PROFILE_FIX = "compare the profile's address base, type, word order and scale with the maker's register map"
+PROFILE_FIX = "compare the profile's address base, type, word order and scale with the maker's register map"
 
 
 @dataclass(frozen=True, slots=True)
 class Driven:
-    """How an inverter fared with the controller's own driver."""
+    """How a device fared with the controller's own driver."""
 
     unreached: str | None = None  # why it never came online
     dropped: str | None = None  # why it went offline again
@@ -38,25 +40,33 @@ def check_inverter(
     everyone: Mapping[str, Probe | LinkError],
     driven: Driven,
 ) -> Iterator[Finding]:
-    if isinstance(found, WrongDevice):
-        yield passed(REACHABILITY, "it answers")
-        yield failed("identity", str(found), f"name the right profile and unit, or {_PROFILE_FIX}")
-    elif isinstance(found, LinkError):
-        yield failed(REACHABILITY, str(found), "check url and unit, and that Modbus is switched on in the inverter")
+    if isinstance(found, LinkError):
+        yield from check_reach(found, TABLE)
     else:
         nameplate = _nameplate(site, der, found)
-        if driven.unreached and nameplate.result != "fail":
-            fix = "raise timeout_s or request_gap_s in its [der.inverter], and look for a second Modbus client"
-            yield failed(REACHABILITY, f"it answers a patient reader, but not the controller: {driven.unreached}", fix)
-        else:
-            yield passed(REACHABILITY, "it answers")
-        yield from (_identity(der, found, everyone), nameplate, _latency(found, driven.dropped), _rate(site, found))
+        yield from check_reach(None if nameplate.result == "fail" else driven.unreached, TABLE)
+        yield from (_identity(der, found, everyone), nameplate)
+        yield from (check_latency(found, driven.dropped, TABLE), _rate(site, found))
         if nameplate.result == "fail":
             yield from (skipped(check, NAMEPLATE_FIRST) for check in ("readings", "control", "droop"))
         else:
             yield from (_readings(site, der, found, own), _control(der, found), _limits(der, found))
             yield from () if found.lacks else (check_setpoints(site, der, found),)
             yield _droop(site, der, found, own, driven.commanded)
+
+
+def check_reach(trouble: LinkError | str | None, table: str) -> Iterator[Finding]:
+    """`trouble` is a patient reader's error, or else why the controller's driver got no reply."""
+    if isinstance(trouble, WrongDevice):
+        yield passed(REACHABILITY, "it answers")
+        yield failed("identity", str(trouble), f"name the right profile and unit, or {PROFILE_FIX}")
+    elif isinstance(trouble, LinkError):
+        yield failed(REACHABILITY, str(trouble), "check url and unit, and that Modbus is switched on in the device")
+    elif trouble:
+        fix = f"raise timeout_s in {table} or the profile's request_gap_s, and look for a second Modbus client"
+        yield failed(REACHABILITY, f"it answers a patient reader, but not the controller: {trouble}", fix)
+    else:
+        yield passed(REACHABILITY, "it answers")
 
 
 def implausible(site: Site, der: Der, own: Metered) -> list[str]:
@@ -108,19 +118,20 @@ def _control(der: Der, found: Probe) -> Finding:
 
 def _limits(der: Der, found: Probe) -> Finding:
     if found.capability and found.capability.problem:
-        return warned("limits", f"a figure cannot be used: {found.capability.problem}", _PROFILE_FIX)
+        return warned("limits", f"a figure cannot be used: {found.capability.problem}", PROFILE_FIX)
     return check_limits(der, found)
 
 
-def _latency(found: Probe, dropped: str | None) -> Finding:
+def check_latency(found: Probe | MeterProbe, dropped: str | None, table: str) -> Finding:
     detail = f"it answers in {1000 * found.round_trip_s:.1f} ms, of {1000 * found.timeout_s:.0f} ms allowed"
     if dropped and found.round_trip_s < 0.7 * found.timeout_s:
-        fix = "raise timeout_s in its [der.inverter], and check the link and the other units on it"
+        fix = f"raise timeout_s in {table}, and check the link and the other units on it"
         return failed("latency", f"{detail}, but the controller's driver lost it: {dropped}", fix)
     if found.round_trip_s < 0.7 * found.timeout_s:
         return passed("latency", detail)
     slow = round(2 * found.round_trip_s, 2)
-    fix = f"if the device is that slow, set timeout_s = {slow:g} and min_interval_s = {slow:g} in its [der.inverter]"
+    pace = f" and min_interval_s = {slow:g}" if isinstance(found, Probe) else ""
+    fix = f"if the device is that slow, set timeout_s = {slow:g}{pace} in {table}"
     return (failed if found.round_trip_s > found.timeout_s else warned)("latency", detail, fix)
 
 
@@ -134,10 +145,12 @@ def _readings(site: Site, der: Der, found: Probe, own: Metered | None) -> Findin
     if not found.readings.running:
         return warned("readings", "it says that it is not running", "start it, and check again")
     if own is None or not (own.has_power or math.isfinite(own.voltage_v)):
-        fix = "add its measurement registers to the profile, so that a faulty PMU can be told from a true change"
-        return warned("readings", "it offers none", fix)
+        fix = "add its measurement registers to the profile, so that a faulty meter can be told from a true change"
+        return (failed if der.measurement.own else warned)("readings", "it offers none", fix)
+    if der.measurement.own and math.isnan(own.voltage_v + (0 if der.frequency else own.frequency_hz)):
+        return failed("readings", 'it gives "no value" for its voltage or frequency', "give this DER a [[meter]]")
     if wrong := implausible(site, der, own):
-        return failed("readings", f"it reads {', '.join(wrong)}, which does not fit the site file", _PROFILE_FIX)
+        return failed("readings", f"it reads {', '.join(wrong)}, which does not fit the site file", PROFILE_FIX)
     parts = [power_words(own.power_va)] if own.has_power else []
     parts += [f"{v:.5g} {unit}" for v, unit in ((own.voltage_v, "V"), (own.frequency_hz, "Hz")) if math.isfinite(v)]
     return passed("readings", ", ".join(parts))
@@ -151,8 +164,9 @@ def _droop(site: Site, der: Der, found: Probe, own: Metered | None, commanded: b
     hz_per_kw = droop.rated_rad_s(rating, site.nominal_hz) / math.tau / rating
     pu_per_kvar = droop.rated_pu(rating, der.voltage_v) / rating
     off_hz = math.nan if droop.angle_rad else own.frequency_hz - site.nominal_hz  # an angle droop holds no offset
+    meter_hz = max(METER_HZ, own.step_hz)
     axes = (
-        ("p_kw", own.power_va.real / 1000 + off_hz / hz_per_kw, der.fallback_p_kw, METER_HZ / hz_per_kw),
+        ("p_kw", own.power_va.real / 1000 + off_hz / hz_per_kw, der.fallback_p_kw, meter_hz / hz_per_kw),
         (
             "q_kvar",
             own.power_va.imag / 1000 + (own.voltage_v / der.voltage_v - 1) / pu_per_kvar,
@@ -185,6 +199,6 @@ def _droop(site: Site, der: Der, found: Probe, own: Metered | None, commanded: b
         detail = f"{implied}, which is not on the droop line through the fallback setpoints"
         fix = f"look both up in the inverter. If the droop is right and no controller runs, set {values}"
         return (failed if gross else warned)("droop", detail, fix)
-    if abs(off_hz) < 2 * METER_HZ:
+    if abs(off_hz) < 2 * meter_hz:
         return skipped("droop", f"no frequency droop shows at nominal frequency, though {implied}; try another load")
     return passed("droop", f"{implied}, which lies on the droop line through the fallback setpoints")

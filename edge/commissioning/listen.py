@@ -1,4 +1,4 @@
-"""Listening to PMU streams for a few seconds, and asking inverters what they are."""
+"""Listening to PMU streams for a few seconds, and asking Modbus devices what they are."""
 
 import threading
 import time
@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
+from typing import TypeVar
 
 from akooc._files.errors import LinkError
 from firmware_bridge.c37118.frames import Configuration, DataFrame
 from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
-from firmware_bridge.modbus.probe import Probe
 from firmware_bridge.pmu.source import PmuSettings
 from firmware_bridge.pmu.sources import open_source
 from firmware_bridge.pmu.watch import watch
@@ -19,6 +19,8 @@ from firmware_bridge.pmu.watch import watch
 MAX_LISTEN_S = 60.0
 _MAX_FRAMES = 15_000  # of one stream: the longest listen at 240 frames/s
 _TICK_S = 0.05
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,9 +41,12 @@ class Heard:
 
 
 def listen(
-    pmus: Sequence[PmuSettings], seconds: float, timeout_s: float, meanwhile: Callable[[], None] = lambda: None
+    pmus: Sequence[PmuSettings], seconds: float, timeout_s: float, meanwhile: Callable[[], bool | None]
 ) -> list[Heard]:
-    """Wait until each stream has begun or given up, and then hear them all over the same `seconds`."""
+    """Wait until each stream has begun or given up, and then hear them all over the same `seconds`.
+
+    It goes on for longer while `meanwhile` returns True.
+    """
     listeners, over = [_Listener(pmu, timeout_s) for pmu in pmus], threading.Event()
     with ThreadPoolExecutor(max(1, len(pmus))) as threads:
         try:
@@ -51,8 +56,7 @@ def listen(
             began = time.monotonic()
             for listener in listeners:
                 listener.since = began
-            while time.monotonic() < began + seconds:
-                meanwhile()
+            while (MAX_LISTEN_S if meanwhile() else seconds) > time.monotonic() - began:
                 time.sleep(_TICK_S)
         finally:
             over.set()
@@ -86,12 +90,12 @@ class _Listener:
             return Heard(self._pmu, frames_kept, arrived_s, problem, source.header, skipped, time.monotonic() - last[0])
 
 
-def probe_all(urls: Sequence[str], ask: Callable[[int], Probe]) -> list[Probe | LinkError]:
+def probe_all(urls: Sequence[str], ask: Callable[[int], Found]) -> list[Found | LinkError]:
     """`ask` for each index. Devices on one bus take turns, and buses go at once."""
     by_bus = defaultdict[Endpoint, list[int]](list)
     for index, url in enumerate(urls):
         by_bus[parse_endpoint(url)].append(index)
-    found: dict[int, Probe | LinkError] = {}
+    found: dict[int, Found | LinkError] = {}
 
     def walk(indexes: list[int]) -> None:
         for index in indexes:

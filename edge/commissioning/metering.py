@@ -1,14 +1,14 @@
-"""What a PMU and an inverter each measured at one DER, averaged over the time that they were heard."""
+"""What a PMU, a meter or an inverter measured, averaged over the time that it was heard."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edge.sensing.channels import Binding
+from edge.site.fleet import Floats
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.modbus.inverters import Readings
 
@@ -17,6 +17,7 @@ Phasors = NDArray[np.complex128]
 # Two meters agree within the sum of these. It is tighter than what the running controller puts up with.
 POWER_OF_RATING = 0.02
 POWER_OF_READING = 0.05
+LIGHT_LOAD = 0.08  # of the rating; below it a current's angle says little
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +28,7 @@ class Metered:
     frequency_hz: float
     power_va: complex
     unrest_va: float  # the power's standard deviation
+    step_hz: float = 0.0  # of its register
 
     @property
     def has_power(self) -> bool:
@@ -35,29 +37,33 @@ class Metered:
 
 def from_pmu(binding: Binding, frames: Sequence[DataFrame]) -> Metered:
     voltage, current = np.array([binding.phasors(frame) for frame in frames]).T
-    frequency_hz = [frame.stations[binding.station].frequency_hz for frame in frames]
-    return _averaged(math.sqrt(3) * abs(voltage), np.array(frequency_hz), 3 * voltage * current.conj())
+    frequency_hz = np.array([frame.stations[binding.station].frequency_hz for frame in frames])
+    power = 3 * voltage * current.conj()
+    return _averaged([math.sqrt(3) * abs(voltage), frequency_hz, power.real, power.imag], 0.0)
 
 
-def from_inverter(readings: Sequence[Readings]) -> Metered:
-    voltage_v, frequency_hz, p_w, q_var = np.array([(r.voltage_v, r.frequency_hz, r.p_w, r.q_var) for r in readings]).T
-    return _averaged(voltage_v, frequency_hz, p_w + 1j * q_var)
+def from_readings(readings: Sequence[Readings]) -> Metered:
+    return _averaged(list(values_of(readings).T), readings[-1].resolution.step_hz)
 
 
-def _averaged(*columns: NDArray[Any]) -> Metered:
-    voltage_v, frequency_hz, power_va = (
-        known if (known := values[np.isfinite(values)]).size else np.array([math.nan]) for values in columns
-    )
-    return Metered(float(voltage_v.mean()), float(frequency_hz.mean()), complex(power_va.mean()), float(power_va.std()))
+def values_of(readings: Sequence[Readings]) -> Floats:
+    """Rows of the voltage, the frequency, P and Q."""
+    return np.array([(r.voltage_v, r.frequency_hz, r.p_w, r.q_var) for r in readings]).reshape(-1, 4)
 
 
-def tolerance_va(pmu: Metered, own: Metered, rating_va: float) -> float:
+def _averaged(columns: Sequence[Floats], step_hz: float) -> Metered:
+    volts, hz, p, q = (known if (known := each[np.isfinite(each)]).size else np.array([math.nan]) for each in columns)
+    unrest_va = math.hypot(p.std(), np.nan_to_num(q.std()))
+    return Metered(float(volts.mean()), float(hz.mean()), complex(p.mean(), q.mean()), unrest_va, step_hz)
+
+
+def tolerance_va(other: Metered, own: Metered, rating_va: float) -> float:
     """An inverter's readings lag, so the two means differ more while the load moves."""
-    return POWER_OF_RATING * rating_va + POWER_OF_READING * abs(own.power_va) + pmu.unrest_va / 2
+    return POWER_OF_RATING * rating_va + POWER_OF_READING * abs(own.power_va) + other.unrest_va / 2
 
 
-def same_power(pmu: Metered, own: Metered, rating_va: float) -> bool:
-    return abs(pmu.power_va - own.power_va) <= tolerance_va(pmu, own, rating_va)
+def same_power(other: Metered, own: Metered, rating_va: float) -> bool:
+    return abs(other.power_va - own.power_va) <= tolerance_va(other, own, rating_va)
 
 
 def phases(terms: Sequence[tuple[int, complex]], station: int, frames: Sequence[DataFrame]) -> Phasors:

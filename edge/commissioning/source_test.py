@@ -6,22 +6,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edge.commissioning.findings import Finding, failed, skipped
+from edge.commissioning.gensets import is_running
 from edge.commissioning.source_verdict import PARTS, RULES, droops, judge_holds
-from edge.commissioning.stepping import (
-    BLIND_S,
-    LEAST_STEP,
-    MOST_STEP,
-    STEP,
-    WATCHED,
-    Stepper,
-    StopError,
-    mean_of,
-    rooms,
-)
+from edge.commissioning.stepping import LEAST_STEP, MOST_STEP, REST_SAMPLES, STEP, Stepper, StopError, rooms
+from edge.commissioning.traces import BLIND_S
 from edge.site.fleet import Floats
 from edge.site.meters import AXES
 from edge.site.signals import Signal
-from firmware_bridge.modbus.inverters import Inverters
 from firmware_bridge.modbus.messages import Failure
 
 
@@ -33,64 +24,79 @@ class SourceTest(Stepper):
     def run(self, begins: Callable[[str], None]) -> list[Finding]:
         findings: list[Finding] = []
         try:
-            with self._taking(self._site) as links:
+            with self._taking(range(len(self.trials))):
                 for axis, name in enumerate(AXES):
                     try:
-                        findings.append(self._test(links, axis, begins))
+                        findings.append(self._test(axis, begins))
                     except _CannotTestError as why:
                         findings.append(skipped(name, f"no unlisted source was looked for: {why}"))
         except (StopError, Failure) as cause:
             findings.append(failed("sources", f"the test ended: {cause}", "try again under a steady load"))
         return findings
 
-    def _test(self, links: Inverters, axis: int, begins: Callable[[str], None]) -> Finding:
+    def _test(self, axis: int, begins: Callable[[str], None]) -> Finding:
         """Rest and step in turn, until the verdict is clear of the load's own changes."""
-        self._check_ours(links, axis, self._wires.now())
+        self._check_ours(axis, self._wires.now())
         steps = self._steps(axis)
-        longest_s = (2 * RULES[axis].most_steps + 1) * RULES[axis].length * self._hold_s
+        longest_s = (2 * RULES[axis].most_steps + 1) * PARTS * self._part_s(axis)
         begins(f"the {AXES[axis]} of all inverters, for up to {longest_s:.0f} s")
         for trial in self.trials:
             trial.taken_at = trial.stepped_at = self._wires.now()
-        holds = [self._measure(links, axis, 0 * steps)]
+        holds = [self._measure(axis, 0 * steps)]
         while True:
-            holds += [self._measure(links, axis, steps), self._measure(links, axis, 0 * steps)]
-            if finding := judge_holds(self._site, axis, steps, np.array(holds)):
+            holds += [self._measure(axis, steps), self._measure(axis, 0 * steps)]
+            if finding := judge_holds(self._site, axis, steps, self._unrounded(axis, steps, np.array(holds))):
                 return finding
 
-    def _measure(self, links: Inverters, axis: int, steps: Floats) -> list[list[Sequence[float]]]:
+    def _part_s(self, axis: int) -> float:
+        return max(RULES[axis].length * self._hold_s / PARTS, REST_SAMPLES * self._refresh_s)
+
+    def _unrounded(self, axis: int, steps: Floats, holds: Floats) -> Floats:
+        """Where a register's steps would hide the shift, the droop law gives it from the setpoint and the power."""
+        site, droop = self._site, droops(self._site, axis)
+        for i, (der, trial) in enumerate(zip(site.ders, self.trials, strict=True)):
+            if found := trial.traces[1 - axis][-1].resolution:
+                quantum = found.step_v / der.voltage_v if axis else found.step_hz / site.nominal_hz
+                if quantum > droop[i] * abs(steps[i]) / 2:
+                    asked = steps[i] * (np.arange(len(holds)) % 2)
+                    holds[:, :, i, 0] = droop[i] * (asked[:, None] - holds[:, :, i, 1])
+        return holds
+
+    def _measure(self, axis: int, steps: Floats) -> list[list[Sequence[float]]]:
         """One hold. For each part of it and each DER, the quantity in per unit and the power in W or var."""
-        watch, site = self._watch(links), self._site
+        watch, site = self._watch(), self._site
 
         def check(now: float) -> None:
             watch(now)
-            self._check_ours(links, axis, now)
+            self._check_ours(axis, now)
 
         parts: list[list[Sequence[float]]] = []
         for _ in range(PARTS):
             for trial in self.trials:
-                del trial.frames[:-WATCHED]
-            self._hold(links, (steps * (1, 1j)[axis]).tolist(), RULES[axis].length * self._hold_s / PARTS, check)
-            means = zip(site.ders, (mean_of(trial.frames) for trial in self.trials), strict=True)
+                trial.traces.forget()
+            self._hold((steps * (1, 1j)[axis]).tolist(), self._part_s(axis), check)
+            means = zip(site.ders, (trial.traces.means() for trial in self.trials), strict=True)
             parts.append(
                 [(v / der.voltage_v, s.imag) if axis else (hz / site.nominal_hz, s.real) for der, (s, v, hz) in means]
             )
         return parts
 
-    def _check_ours(self, links: Inverters, axis: int, now: float) -> None:
+    def _check_ours(self, axis: int, now: float) -> None:
         site = self._site
-        bits = dict(zip(site.register_bits, links.bits(now), strict=True))
+        bits = dict(zip(site.register_bits, self._links.bits(now), strict=True))
 
         def reads(signal: Signal | None) -> bool | None:
             if signal and signal.modbus:
                 return None if (bit := bits[signal.modbus]) is None else bit != signal.invert
-            return self._aligner.signal(signal, now - BLIND_S) if signal else None
+            return self.recorder.aligner.signal(signal, now - BLIND_S) if signal else None
 
         if why := site.control.why_unregulated(AXES[axis]):
             raise _CannotTestError(why)
         if site.permissive and not reads(site.permissive):
             raise _CannotTestError("the permissive does not say that the site is islanded")
         for genset in site.gensets:
-            if genset.may_hold[axis] and (running := reads(genset.running)) is not False:
+            running = is_running(genset, reads(genset.running), self.recorder.genset_power(genset.name, now))
+            if genset.may_hold[axis] and running is not False:
                 raise _CannotTestError(genset.why_held(AXES[axis], bool(running)))
         if axis == 0 and any(der.droop.angle_rad for der in site.ders):
             raise _CannotTestError("an angle droop holds the frequency itself")

@@ -22,6 +22,7 @@ class MeterProbe:
     profile: MeterProfile
     readings: Readings
     round_trip_s: float  # the median, less any time on a serial line
+    timeout_s: float  # what the controller allows for that
 
     @property
     def signed(self) -> bool:
@@ -68,4 +69,4 @@ def _read(name: str, session: MeterSession, ask: Ask, round_trips: list[float]) 
     session.now = time.monotonic()
     converse(session.poll(), ask)
     assert session.readings
-    return MeterProbe(name, session.profile, session.readings, statistics.median_low(round_trips))
+    return MeterProbe(name, session.profile, session.readings, statistics.median_low(round_trips), session.timeout_s)

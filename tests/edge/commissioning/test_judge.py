@@ -7,9 +7,10 @@ import pytest
 
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import LinkError
-from edge.commissioning.check import Survey, judge
+from edge.commissioning.check import judge
 from edge.commissioning.inverters import Driven
 from edge.commissioning.listen import Heard
+from edge.commissioning.survey import Survey
 from edge.site.file import Control, load_site
 from firmware_bridge.c37118.frames import Configuration, DataFrame, PhasorChannel, StationConfig, StationData
 from firmware_bridge.modbus.inverters import Capability, Readings, Setpoint
