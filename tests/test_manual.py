@@ -72,5 +72,5 @@ def test_the_tables_for_site_files_and_profiles_are_valid():
             more = [{"name": name, "url": f"tcp://127.0.0.1:{5000 + n}"} for n, name in enumerate(streams)]
             validate(Site, example | table | {"pmu": example["pmu"] + more}, page)
     profile, sources = blocks("docs/connect.md", "toml")
-    assert validate(Site, example | tomllib.loads(sources), "connect").gensets[0].running
+    assert validate(Site, example | tomllib.loads(sources), "connect").gensets[0].measurement
     assert validate(Profile, tomllib.loads(profile), "connect").reversion.time_s == 2

@@ -20,12 +20,26 @@ A check passes, warns, fails, or is skipped because it cannot be judged. They fi
 - Inverter, droop: Readings off the droop line: a wrong droop or fallback setpoint, or a wrong unit or sign in a
   setpoint that reads back. It prints the setpoints that the readings imply, within 5 % of the rating and a meter's
   error. A further 5 % fails in control mode.
-- Measurement, channels: A wrong name; a current named as a voltage; 50 for 60 Hz; a dead input; bad STAT.
-- Measurement, phase order: Swapped, inverted or dead phases, where the PMU sends three.
+- Meter, reachability, identity, latency: As for an inverter. It names a built-in profile that fits better.
+- Meter, readings, use: A register that gives "no value"; a meter that nothing names.
+- Meter and inverter, refresh: How often the values really change, down to about 0.15 s. It warns 25 % from `refresh_s`,
+  and fails at three times as slow. Values that stand still for five refresh times and 2 s are frozen, unless their
+  steps are coarse and the site is steady. It listens for longer than `--seconds` if it must. An inverter's readings
+  that only witness another instrument fail nothing here.
+- Measurement, channels: A PMU's wrong name; a current named as a voltage; 50 for 60 Hz; a dead input; bad STAT.
+- Measurement, phase order: Swapped, inverted or dead phases, where a PMU sends three.
 - Measurement, scaling: A voltage outside 0.85-1.15 pu or over 0.03 pu from the inverter's: a VT ratio, √3, √2, kV.
-- Measurement, frequency: Over 0.07 Hz from the inverter's.
+  With no inverter to compare with, 0.08 pu beyond the other DERs' warns.
+- Measurement, frequency: Over 0.07 Hz from the inverter's, beyond the registers' steps.
 - Measurement, polarity: Reversed CTs; CTs on the next phase; a delta-wye shift; a wrong sign in the profile's readings.
-- Measurement, power: More than 2 % of the rating plus 5 % of the reading from the inverter's: a CT ratio; crossed PMUs.
+- Measurement, power: More than 2 % of the rating plus 5 % of the reading from the inverter's: a CT ratio; crossed
+  meters or PMUs.
+- Measurement, resolution: A frequency in steps of 0.05 Hz or more, which is too coarse to steer on. This only warns.
+- Measurement, witness: What is left unchecked where an inverter is measured only by itself.
+- Genset: What the site file says of it, its state and its load. A bit that its power contradicts; a voltage or
+  frequency unlike the DERs'; a power that flows into the set, or is over 1.5 times its rating.
+- Bus: The voltage, from 0.75 pu, and the frequency of a load bus or of a DER's `frequency` source, against the DERs'.
+- Site, period: What it is, and why.
 - Site, permissive, breakers: A bit that cannot be read; one that says "tied to the grid"; no permissive.
 - Site, sources, gensets: No `all_sources_listed`; a set that takes an axis for good, or whose mode is not stated. These
   only warn. A running bit that cannot be read fails.
@@ -38,38 +52,44 @@ carry its traffic), and 3 if a device cannot be reached. `--json` prints `verdic
 
 `--active` refuses to run beside a controller, without `all_sources_listed`, or while a check fails or `droop` warns. It
 takes one inverter at a time, at the setpoints in force. It moves P* up and Q* down by 5 % of the rating, or the other
-way or less where the limits demand it, holds that for `--seconds`, and returns. It measures:
+way or less where the limits or a measured set's light load demand it. It holds that for `--seconds`, plus six refresh
+times of a Modbus instrument, and returns. It refuses an instrument that is slower than 5 s. It measures:
 
 - The scale: how far the droop's setpoint moved, over what was asked. A wrong sign or no response fails. Beyond its
   error, it warns 10 % from 1, and fails at 25 %.
-- The delay from the offer until a PMU frame shows it here, and the lag after that. Over 1 s together warns.
+- The delay from the offer until a measurement shows it here, and the lag after that. Over 1 s together warns.
 - The timer, if it is 10 s or less: a second step is left to it. If over half of that still acts, it fails.
 - The droop, in percent at rated power. Beyond its error, it warns 10 % from the site file's, and fails at 25 %.
+- Site, balance: How much of the steps' power the measured gensets shed. A wrong sign fails, and 25 % off warns.
 
-The figures come from fitting the inverter's droop law to its PMU's frames, so the load may change meanwhile. The errors
+The figures come from fitting the inverter's droop law to its measurement, so the load may change meanwhile. The errors
 are two standard errors, and `--json` has both in `measured`. Delay and lag may be a frame or two further off. The droop
-shows in the other inverters' steps: with one inverter, a stiff bus or a noisy PMU, the site file's is assumed, and a
-wrong one passes for a wrong scale.
+shows in the other inverters' steps: with one inverter, a stiff bus or a noisy instrument, the site file's is assumed,
+and a wrong one passes for a wrong scale. Over Modbus, the delay includes the instrument's own, and delay and lag are
+known no better than half a refresh time. Where the frequency's steps hide the step, the power gives the sign and bounds
+the scale, and the search below goes by the power alone.
 
-The test ends if the inverter moves by 25 % of its rating, 1 % in frequency or 5 % in voltage, or if it or its PMU goes
-silent. A power setpoint with a wrong sign or unit does that as soon as control is taken, and may stand until the
-inverter reverts. After that, an error, Ctrl-C or SIGTERM, the setpoints and start-up registers are put back first, and
-no other inverter is touched; a signal gives exit code 130. After `kill -9` only the inverter's own timer is left. An
-inverter is skipped if it would latch a fault, is already under remote control, or neither reverts nor reads back.
+The test ends if the inverter moves by 25 % of its rating, 1 % in frequency or 5 % in voltage, or if it or its
+measurement goes silent. A slow instrument shows such a move up to its refresh time later. A power setpoint with a wrong
+sign or unit does that as soon as control is taken, and may stand until the inverter reverts. After that, an error,
+Ctrl-C or SIGTERM, the setpoints and start-up registers are put back first, and no other inverter is touched; a signal
+gives exit code 130. After `kill -9` only the inverter's own timer is left. An inverter is skipped if it would latch a
+fault, is already under remote control, or neither reverts nor reads back.
 
 If every inverter was stepped and none failed, it looks for a source that the site file leaves out. It lowers all the
 droop lines together, or raises them if the limits demand it: first the frequency, by at most 0.2 %, and then the
 voltage, by at most 1 %. No setpoint moves by more than 5 % of the rating, or 10 % where its steps are that coarse. A
-step and a rest each last 10 times `--seconds` for frequency, and 3 times for voltage. They are repeated until the
-verdict is clear of the load's own changes: 3 to 6 times, and 3 to 20. The same limits end it, counted from the start of
-each step or rest. `measured` has the part of the shift that `followed`, and that `faded` late in the step.
+step and a rest each last 10 times `--seconds` for frequency, and 3 times for voltage, and at least 9 refresh times.
+They are repeated until the verdict is clear of the load's own changes: 3 to 6 times, and 3 to 20. The same limits end
+it, counted from the start of each step or rest. `measured` has the part of the shift that `followed`, and that `faded`
+late in the step.
 
 - Site, frequency: It fails if under 60 % followed, or if under 90 % did and it is still going back. Beside a listed set
   that droops, it allows for a droop of 1 %, and going back only warns.
 - Site, voltage: It fails if under 85 % followed, after allowing for the load, and warns under 95 %. PV with a volt-var
   curve can cause either. Beside a listed set that droops, the voltage is mostly not judged.
 
-An axis is skipped if it is not regulated, the permissive is off, or a listed set may hold it and no running bit shows
+An axis is skipped if it is not regulated, the permissive is off, or a listed set may hold it and nothing shows
 that set stopped. So is the frequency under angle droop.
 """
 

@@ -1,9 +1,13 @@
 """`akooc init`.
 
 It never replaces a file. What it can neither read nor was told is left as a `FILL IN` line, and listed. With no options
-it writes a template. SunSpec and akooc's own map are recognised. Without `--channels [STATION:]VA,VB,VC/IA,IB,IC`, it
-takes the channels whose power is the inverter's, or else goes by their order and says so. Three units on one bus are
-`--inverter URL --unit 1 --unit 2 --unit 3`.
+it writes a template. It recognises what `akooc scan` does. Three units on one bus are `--inverter URL --unit 1 --unit 2
+--unit 3`, and likewise for `--meter` with `--meter-unit`.
+
+Each DER gets the meter or the PMU channels whose power is its inverter's, unless `--channels
+[STATION:]VA,VB,VC/IA,IB,IC` names them. Where that cannot decide, it goes by their order and says so. On a site with no
+PMU, a DER that gets no meter runs on its inverter's own readings. A genset's controller is given as a `--meter` too.
+The controllers go to the gensets in order, and one that is left over gets a `[[genset]]` to fill in.
 
 At a terminal it asks for the gensets, and whether every source is then listed. `--all-sources-listed` or
 `--no-all-sources-listed` answers that beforehand, and with no terminal the answer is no. Give `--genset` once for each
@@ -26,12 +30,14 @@ from akooc._files.builtin import builtin_files, locate
 from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from akooc._files.toml import validate
-from edge.commissioning.draft import DerDraft, Draft, discover
+from edge.commissioning.draft import BY_ORDER, DerDraft, Draft, MeterDraft, discover
 from edge.commissioning.questions import ask_for_sources, genset_from
 from edge.commissioning.site_text import blanks, site_text
 from edge.site.file import LIST_THE_SOURCES, MAX_DERS, site_from
 from edge.site.meters import Genset, Measurement
 from firmware_bridge.modbus.inverters import InverterSettings
+from firmware_bridge.modbus.meter_profile import load_meter_profile
+from firmware_bridge.modbus.meters import MeterSettings
 from firmware_bridge.pmu.source import PmuSettings
 
 CONNECT_TIMEOUT_S = 5.0
@@ -75,6 +81,11 @@ def command(
     all_sources_listed: Annotated[
         bool | None, typer.Option(help="No other source can hold the frequency or the voltage. Default: it asks.")
     ] = None,
+    meter: Annotated[
+        list[str] | None, typer.Option(metavar="URL", help="A power meter or a genset's controller, or its bus.")
+    ] = None,
+    meter_unit: Annotated[list[int] | None, typer.Option(help="Its Modbus unit number. Default: 1.")] = None,
+    meter_profile: Annotated[list[str] | None, typer.Option(help="Its register map. Default: as discovered.")] = None,
     offline: Annotated[bool, typer.Option("--offline", help="Contact no device.")] = False,
 ) -> None:
     """Write a commented site file, in shadow mode.
@@ -87,7 +98,7 @@ def command(
         raise InputError(f"{site_file.parent}: no such folder")
     if nominal_hz not in (None, 50, 60):
         raise InputError(f"--nominal-hz is 50 or 60, not {nominal_hz}")
-    profiles = [_profile(name, site_file) for name in profile or ()]
+    profiles = [_profile("profiles", name, site_file) for name in profile or ()]
     rows = _rows(
         {
             "--der": der,
@@ -115,16 +126,25 @@ def command(
     of_sets = {"--genset-kva": genset_kva, "--governor": governor, "--regulator": regulator}
     draft.gensets = _gensets(genset or [], of_sets, running_bit or [])
     draft.all_sources_listed = bool(all_sources_listed)
-    if (pmu or inverter) and not offline:
+    draft.meters = _meters({"--meter": meter, "--meter-unit": meter_unit, "--meter-profile": meter_profile}, site_file)
+    if (pmu or inverter or meter) and not offline:
         discover(draft, CONNECT_TIMEOUT_S)
+    elif not pmus and len(plain := [each for each in draft.meters if not each.of_genset]) == len(ders):
+        for each, its in zip(ders, plain, strict=True):
+            each.measurement, each.notes["measurement"] = Measurement(meter=its.name), BY_ORDER
     if all_sources_listed is None and all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout)):
         ask_for_sources(draft)
     _write(site_text(draft), site_file)
     if not draft.all_sources_listed:
         typer.echo(f"No setpoint is written until you {LIST_THE_SOURCES}.")
     for each in ders:
-        if each.measurement and "pmu" in each.notes:
-            typer.echo(one_line(f"{each.name}: station '{each.measurement.station}': {each.notes['pmu']}"))
+        if (found := each.measurement) and "measurement" in each.notes:
+            what = f"meter '{found.meter}'" if found.meter else f"station '{found.station}'"
+            typer.echo(one_line(f"{each.name}: {what}: {each.notes['measurement']}"))
+        elif not (found or pmus):
+            typer.echo(one_line(f"{each.name}: no meter was paired with it, so it runs on its inverter's own readings"))
+    if not permissive:
+        typer.echo("If the site can be tied to a grid, give it a [permissive].")
 
 
 def _rows(options: dict[str, Sequence[Any] | None]) -> list[list[Any]]:
@@ -156,6 +176,22 @@ def _gensets(names: list[str], options: Mapping[str, Sequence[Any] | None], bits
     ]
 
 
+def _meters(options: dict[str, Sequence[Any] | None], site_file: Path) -> list[MeterDraft]:
+    if not any(options.values()):
+        return []
+    if not options["--meter"]:
+        raise InputError("give --meter URL for each meter, or once for their bus")
+    meters = []
+    for number, (url, unit, profile) in enumerate(_rows(options), 1):
+        meter = MeterDraft(f"M{number}", url, 1 if unit is None else unit)
+        validate(MeterSettings, {"name": meter.name, "url": url, "unit": meter.unit, "profile": ""}, f"--meter {url}")
+        if profile:
+            meter.profile, meter.path = _profile("meters", profile, site_file), profile
+            meter.of_genset = load_meter_profile(profile).kind == "genset"
+        meters.append(meter)
+    return meters
+
+
 def _pmus(urls: list[str], stream_ids: list[int] | None, senders: list[str]) -> list[PmuSettings]:
     pmus = []
     for number, (url, stream_id) in enumerate(_rows({"--pmu": urls, "--stream-id": stream_ids}) if urls else (), 1):
@@ -174,11 +210,11 @@ def _measurement(text: str, pmu: str) -> Measurement:
     return validate(Measurement, table, f"--channels {text}")
 
 
-def _profile(name: str, site_file: Path) -> str:
+def _profile(folder: str, name: str, site_file: Path) -> str:
     """A site file finds its profiles from its own folder."""
-    if name in builtin_files("profiles"):
+    if name in builtin_files(folder):
         return name
-    return os.path.relpath(locate("profiles", name).resolve(), site_file.resolve().parent)
+    return os.path.relpath(locate(folder, name).resolve(), site_file.resolve().parent)
 
 
 def _write(text: str, site_file: Path) -> None:

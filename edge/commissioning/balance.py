@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import stdtrit
 
 from edge.commissioning.findings import Finding, failed, passed, skipped, warned
 from edge.commissioning.step_fit import SIGMAS, stamped
@@ -13,6 +14,7 @@ from edge.sensing.inputs import Sample
 from edge.site.fleet import Floats
 
 OFF = 0.25  # beyond its error; losses and the load's own response take less
+CONFIDENCE = 0.975  # that the figure is not beyond one end of its error
 
 
 def check_balance(test: Stepper) -> Finding:
@@ -28,11 +30,13 @@ def check_balance(test: Stepper) -> Finding:
         spans.append([(max(end - half_s, trial.taken_at), end) for end in ends])
     of_ders, of_sets = (np.sum([_means(each, np.array(spans)) for each in traces], 0) for traces in (ders, sets))
     gave, shed = np.dot(of_ders, (-0.5, 1, -0.5)), np.dot(of_sets, (0.5, -1, 0.5))
-    wander_w = math.sqrt(np.mean(np.dot(of_ders + of_sets, (-1, 0, 1)) ** 2))
-    step_w = math.hypot(*(trace[-1].resolution.step_va for trace in (*ders, *sets) if trace[-1].resolution))
     size_w = max(float(np.linalg.norm(gave)), 1.0)
     ratio = float(gave @ shed) / size_w**2
-    error = SIGMAS * math.hypot(wander_w / size_w, step_w / math.sqrt(6) * math.sqrt(len(trials)) / size_w)
+    unexplained = np.concatenate([shed - ratio * gave, np.dot(of_sets + ratio * of_ders, (-1, 0, 1))])
+    freedom = len(unexplained) - 1
+    wander_w = stdtrit(freedom, CONFIDENCE) * np.linalg.norm(unexplained) / math.sqrt(freedom)
+    step_w = math.hypot(*(trace[-1].resolution.step_va for trace in (*ders, *sets) if trace[-1].resolution))
+    error = math.hypot(wander_w, SIGMAS * step_w * math.sqrt(len(trials) / 6)) / size_w
     detail = (
         f"the sets' meters show {100 * ratio:.0f} ± {100 * error:.0f} % of the power that the inverters' steps moved"
     )

@@ -1,7 +1,7 @@
 """A site file in the making: what the user said, and what the devices add to it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from akooc._files.errors import LinkError
 from edge.commissioning.channels import choices
@@ -10,11 +10,14 @@ from edge.commissioning.listen import Heard, listen, probe_all
 from edge.commissioning.metering import Metered, from_pmu, from_readings, same_power
 from edge.sensing.channels import AbsentChannelError, bind
 from edge.site.meters import Genset, Measurement
+from firmware_bridge.modbus.meter_probe import MeterProbe, identify_meter, probe_meter
+from firmware_bridge.modbus.meters import MeterSettings
 from firmware_bridge.modbus.probe import Probe, WrongDevice, identify
 from firmware_bridge.pmu.health import why_unusable
 from firmware_bridge.pmu.source import PmuSettings
 
 LISTEN_S = 0.5
+BY_ORDER = "paired by order alone: confirm it"
 
 
 @dataclass(slots=True)
@@ -34,6 +37,19 @@ class DerDraft:
 
 
 @dataclass(slots=True)
+class MeterDraft:
+    name: str
+    url: str
+    unit: int = 1
+    profile: str | None = None  # as the site file names it
+    path: str = ""  # where that is found from here
+    of_genset: bool = False  # it is a set's controller
+    voltage_v: float | None = None  # nominal, if it reads that of a DER
+    reverse_current: bool = False
+    notes: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
 class Draft:
     name: str
     nominal_hz: int | None
@@ -44,6 +60,12 @@ class Draft:
     offers: dict[str, list[str]] = field(default_factory=dict)  # a line on each station, by stream
     gensets: list[Genset] = field(default_factory=list)
     all_sources_listed: bool = False
+    meters: list[MeterDraft] = field(default_factory=list)
+
+    @property
+    def controllers(self) -> list[MeterDraft]:
+        """They measure the gensets, in order."""
+        return [meter for meter in self.meters if meter.of_genset]
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,14 +79,16 @@ def discover(draft: Draft, timeout_s: float) -> None:
     asked = [der for der in draft.ders if der.url]
     urls = [der.url or "" for der in asked]
     probes: list[Probe | LinkError] = []
+    looks: list[MeterProbe | LinkError] = []
 
-    def ask_once() -> None:  # while the PMUs are heard, so that both tell of the same load
-        if not probes:
+    def ask_once() -> None:  # while the PMUs are heard, so that all tell of the same load
+        if not (probes or looks):
             probes.extend(probe_all(urls, lambda index: identify(urls[index], asked[index].unit)))
+            looks.extend(probe_all([meter.url for meter in draft.meters], lambda index: _look(draft.meters[index])))
 
     streams = listen(draft.pmus, LISTEN_S, timeout_s, ask_once)
     silent = [heard.problem or heard.pmu.url for heard in streams if not heard.frames]
-    silent += [str(p) for p in probes if isinstance(p, LinkError) and not isinstance(p, WrongDevice)]
+    silent += [str(p) for p in (*probes, *looks) if isinstance(p, LinkError) and not isinstance(p, WrongDevice)]
     if silent:
         raise LinkError(
             "\n".join([*silent, "No file was written. To write one without asking the devices, add --offline."])
@@ -79,11 +103,54 @@ def discover(draft: Draft, timeout_s: float) -> None:
             der.notes["profile"] = (
                 "it answers, but has neither SunSpec nor akooc's map, so it needs a profile of its own"
             )
-    _pair(
-        [der for der in draft.ders if der.measurement is None],
-        own,
-        [candidate for heard in streams for candidate in _candidates(heard)],
-    )
+    candidates = [candidate for heard in streams for candidate in _candidates(heard)]
+    heard_hz = [each.frequency_hz for each in own.values()]
+    for meter, look in zip(draft.meters, looks, strict=True):
+        if isinstance(look, LinkError):
+            meter.notes["profile"] = str(look)
+            continue
+        _take_meter(meter, look, draft.ders)
+        heard_hz.append(look.readings.frequency_hz)
+        if not meter.of_genset:
+            candidates.append(_Candidate(Measurement(meter=meter.name), _outwards(meter, look, draft.ders, own)))
+    if draft.nominal_hz is None and len(rates := {n for n in (50, 60) for hz in heard_hz if abs(hz - n) < 2}) == 1:
+        draft.nominal_hz = rates.pop()
+    _pair([der for der in draft.ders if der.measurement is None], own, candidates)
+    paired = {der.measurement.meter for der in draft.ders if der.measurement}
+    for meter in draft.meters:
+        meter.reverse_current &= meter.name in paired
+
+
+def _look(meter: MeterDraft) -> MeterProbe:
+    if meter.profile:
+        return probe_meter(MeterSettings(name=meter.name, url=meter.url, unit=meter.unit, profile=meter.path))
+    if not (fits := identify_meter(meter.url, meter.unit)):
+        raise WrongDevice("it answers, but no built-in profile fits it, or its bus is dead")
+    if fits[1:]:
+        meter.notes["profile"] = f"these fit too: {', '.join(fit.name for fit in fits[1:])}"
+    return fits[0]
+
+
+def _take_meter(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft]) -> None:
+    readings = found.readings
+    meter.profile, meter.of_genset = meter.profile or found.name, found.profile.kind == "genset"
+    meter.notes.setdefault("profile", found.profile.description)
+    meter.notes["url"] = f"it reads {power_words(complex(readings.p_w, readings.q_var))} at {readings.voltage_v:.4g} V"
+    nominals = {der.voltage_v for der in ders if der.voltage_v and abs(readings.voltage_v / der.voltage_v - 1) < 0.1}
+    meter.voltage_v = nominals.pop() if len(nominals) == 1 else None
+
+
+def _outwards(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft], own: dict[str, Metered]) -> Metered:
+    """Most meters count import as positive, so one may have a DER's power only when it is turned round."""
+    metered = from_readings([found.readings])
+    turned = replace(metered, power_va=-metered.power_va)
+    as_read, as_turned = (any(_matches(each, der, own) for der in ders) for each in (metered, turned))
+    meter.reverse_current = as_turned and not as_read
+    return turned if meter.reverse_current else metered
+
+
+def _matches(metered: Metered, der: DerDraft, own: dict[str, Metered]) -> bool:
+    return der.name in own and same_power(metered, own[der.name], 1000 * (der.rating_kva or 0))
 
 
 def _take_streams(draft: Draft, streams: Sequence[Heard]) -> None:
@@ -126,13 +193,11 @@ def _candidates(heard: Heard) -> Iterator[_Candidate]:
 
 
 def _pair(ders: Sequence[DerDraft], own: dict[str, Metered], candidates: Sequence[_Candidate]) -> None:
-    """Give each DER the channels whose power is its inverter's. Where that cannot decide, go by the order given."""
-    matches = [
-        [c for c in candidates if d.name in own and same_power(c.metered, own[d.name], 1000 * (d.rating_kva or 0))]
-        for d in ders
-    ]
-    # One stream for each DER, or one stream in all, has an order that the user or the installer chose.
-    ordered = len(candidates) == len(ders) == len({(c.measurement.pmu, c.measurement.station) for c in candidates})
+    """Give each DER the instrument whose power is its inverter's. Where that cannot decide, go by the order given."""
+    matches = [[candidate for candidate in candidates if _matches(candidate.metered, der, own)] for der in ders]
+    # One instrument for each DER, or one stream in all, has an order that the user or the installer chose.
+    instruments = {(c.measurement.meter, c.measurement.pmu, c.measurement.station) for c in candidates}
+    ordered = len(candidates) == len(ders) == len(instruments)
     chosen: dict[int, _Candidate] = {}
     for index, matching in enumerate(matches):
         if ordered and candidates[index] in matching:
@@ -145,12 +210,12 @@ def _pair(ders: Sequence[DerDraft], own: dict[str, Metered], candidates: Sequenc
     for index, der in enumerate(ders):
         if index in chosen:
             alike = len(matches[index]) > 1
-            der.notes["pmu"] = f"its {power_words(chosen[index].metered.power_va)} agree with the inverter" + (
-                ", but so do another PMU's: confirm the pairing" if alike else ""
+            der.notes["measurement"] = f"its {power_words(chosen[index].metered.power_va)} agree with the inverter" + (
+                ", but so do another's: confirm the pairing" if alike else ""
             )
         elif ordered and candidates[index] not in chosen.values():
-            chosen[index], der.notes["pmu"] = candidates[index], "paired by order alone: confirm it"
+            chosen[index], der.notes["measurement"] = candidates[index], BY_ORDER
         else:
             continue
         der.measurement = chosen[index].measurement
-        der.notes.setdefault("voltage_v", f"the PMU reads {chosen[index].metered.voltage_v:.4g} V now")
+        der.notes.setdefault("voltage_v", f"its instrument reads {chosen[index].metered.voltage_v:.4g} V now")

@@ -25,11 +25,14 @@ def ask_for_sources(draft: Draft) -> None:
     typer.echo("The controller must know every genset, even one on standby, or it may drive it into reverse power.")
     if draft.digitals:
         typer.echo(one_line(f"The PMUs send these bits: {', '.join(draft.digitals[:40])}"))
+    if draft.controllers:
+        urls = ", ".join(f"{meter.url} unit {meter.unit}" for meter in draft.controllers)
+        typer.echo(one_line(f"Begin with the sets of these controllers, in this order: {urls}"))
     while name := _ask(f"Name of {'another' if draft.gensets else 'a'} genset (Enter for none)"):
         rating_kva = typer.prompt("  Its rating in kVA", type=float)
         governor = _ask(f"  Its governor: {', '.join(get_args(Governor))} (Enter if unsure)")
         regulator = _ask(f"  Its voltage regulator: {', '.join(get_args(Regulator))} (Enter if unsure)")
-        running_bit = _ask("  The PMU bit that is on while it runs (Enter for none)")
+        running_bit = _ask("  The PMU bit that is on while it runs (Enter for none)") if draft.pmus else None
         try:
             if name in [genset.name for genset in draft.gensets]:
                 raise InputError(f"genset {name}: that name is taken")

@@ -1,5 +1,6 @@
 """Looking at a meter or a genset's controller. These calls block."""
 
+import math
 import statistics
 import time
 from dataclasses import dataclass
@@ -8,10 +9,11 @@ from akooc._files.builtin import builtin_files
 from firmware_bridge.modbus.endpoint import parse_endpoint
 from firmware_bridge.modbus.inverters import Readings
 from firmware_bridge.modbus.messages import Failure, converse
+from firmware_bridge.modbus.meter_map import SUNSPEC_MODELS
 from firmware_bridge.modbus.meter_profile import MeterProfile
 from firmware_bridge.modbus.meter_session import MeterSession
 from firmware_bridge.modbus.meters import MeterSettings
-from firmware_bridge.modbus.probe import TIMEOUT_S, Ask, link_error, patiently
+from firmware_bridge.modbus.probe import TIMEOUT_S, Ask, Probe, WrongDevice, identify, link_error, patiently
 
 LIVE_HZ, LIVE_V = (45.0, 65.0), (50.0, 1e6)
 
@@ -63,6 +65,18 @@ def identify_meter(url: str, unit: int = 1, timeout_s: float = TIMEOUT_S) -> lis
         raise link_error(candidates[0], failures[0])
     fits = [fit for fit in fits if fit.live or (fit.signed and not fit.readings.voltage_v >= LIVE_V[0])]
     return sorted(fits, key=lambda fit: (not fit.live, not fit.signed))
+
+
+def recognise(url: str, unit: int = 1, timeout_s: float = TIMEOUT_S) -> Probe | list[MeterProbe]:
+    """An inverter, or else the profiles that fit a meter. Raises WrongDevice if it is neither, else LinkError."""
+    try:
+        found = identify(url, unit, timeout_s)
+    except WrongDevice:
+        if fits := identify_meter(url, unit, timeout_s):
+            return fits
+        raise
+    only_a_meter = math.isnan(found.readings.p_w) and not set(found.models).isdisjoint(SUNSPEC_MODELS)
+    return (only_a_meter and identify_meter(url, unit, timeout_s)) or found
 
 
 def _read(name: str, session: MeterSession, ask: Ask, round_trips: list[float]) -> MeterProbe:
