@@ -51,7 +51,8 @@ def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
         measurement, power_va = places.check(genset.meter) if genset.meter else ([], None)
         bit = next((state for signal, state in signals if signal is genset.running), None)
         findings[f"genset {genset.name}"] = [*check_genset(genset, bit, power_va), *measurement]
-    checked = [place.measurement for place in (*site.ders, *site.load_buses, *site.gensets) if place.measurement]
+    checked = [der.measurement for der in site.ders] + [bus.measurement for bus in site.load_buses]
+    checked += [genset.measurement for genset in site.gensets if genset.measurement]
     apart = {der.frequency.name for der in site.ders if der.frequency and not any(map(der.frequency.is_at, checked))}
     sources = [meter for meter in site.meters if meter.name in apart]
     findings |= {f"bus {bus.name}": places.check(bus)[0] for bus in (*site.load_buses, *sources)}

@@ -29,5 +29,5 @@ def check_period(site: Site, given: bool) -> Finding:
         (least_s / CYCLES < USUAL_S, f"the shortest that is chosen, since {what} is only {least_s:g} s"),
         (least_s / CYCLES > SLOWEST_S, f"the longest that is chosen, since {what} is {least_s:g} s"),
     )
-    why = next((why for holds, why in reasons if holds), f"a third of {what}, which is {least_s:g} s")
+    why = next((why for holds, why in reasons if holds), f"about a third of {what}, which is {least_s:g} s")
     return passed("period", f"{period}, {why}")

@@ -157,7 +157,7 @@ def test_a_sets_bit_and_its_power_must_agree(bit, power_va, result):
     ("settings", "words"),
     [
         ({}, "60 ms, the shortest that is chosen"),
-        ({"meter.M1.refresh_s": 0.6}, "200 ms, a third of the refresh time of M1"),
+        ({"meter.M1.refresh_s": 0.6}, "200 ms, about a third of the refresh time of M1"),
         ({"control.period_s": 0.1}, "100 ms, as the site file gives"),
         (
             {
