@@ -111,7 +111,9 @@ def _fit(trial: Trial, signals: _Signals, step: float, through_droop: bool, with
     scale = Estimate(found[2], SIGMAS * errors[2])
     if droop and not through_droop:
         scale = Estimate(scale.value / divisor, math.hypot(scale.error, scale.value / divisor * droop.error) / divisor)
-    delay, lag = (Estimate(found[i], math.hypot(SIGMAS * errors[i], slowest_s / 2)) for i in (0, 1))
+    # The slopes do not show that an edge may lie anywhere between two samples, or that noise may move it past one.
+    between_s = slowest_s * (1 / 2 + SIGMAS * scale.error / max(abs(scale.value), scale.error, 1e-9))
+    delay, lag = (Estimate(found[i], math.hypot(SIGMAS * errors[i], between_s)) for i in (0, 1))
     left = Estimate(found[-1] / found[2], SIGMAS * errors[-1] / abs(found[2])) if timed and found[2] else None
     return Response(scale, delay, lag, droop, found[3] / divisor, left)
 
