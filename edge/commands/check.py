@@ -53,7 +53,7 @@ carry its traffic), and 3 if a device cannot be reached. `--json` prints `verdic
 `--active` refuses to run beside a controller, without `all_sources_listed`, or while a check fails or `droop` warns. It
 takes one inverter at a time, at the setpoints in force. It moves P* up and Q* down by 5 % of the rating, or the other
 way or less where the limits or a measured set's light load demand it. It holds that for `--seconds`, plus six refresh
-times of a Modbus instrument, and returns. It refuses an instrument that is slower than 5 s. It measures:
+times of a Modbus instrument, and returns. It skips a DER whose readings are slower than 5 s. It measures:
 
 - The scale: how far the droop's setpoint moved, over what was asked. A wrong sign or no response fails. Beyond its
   error, it warns 10 % from 1, and fails at 25 %.

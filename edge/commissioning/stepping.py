@@ -115,8 +115,6 @@ class Stepper:
 
     def _connect(self) -> None:
         self._await_samples()
-        if self._refresh_s > SLOWEST_S:
-            raise StopError(f"its values come every {self._refresh_s:g} s, and {SLOWEST_S:g} s is the most to step on")
         self._hold(None, self._rest_s, self._watch())
         statuses = self._links.status(self._wires.now())
         for index in self._taken:
@@ -223,6 +221,9 @@ class StepTest(Stepper):
 
     def _step(self, der: Der, trial: Trial, probe: Probe) -> None:
         now, check = self._wires.now, self._watch()
+        if self._refresh_s > SLOWEST_S:
+            trial.skipped = f"its values come every {self._refresh_s:g} s, and a step needs them every {SLOWEST_S:g} s"
+            return
         trial.step = _step_from(trial.base, der, probe, -1 if self._could_unload_a_set(der) else 1)
         if not trial.step:
             trial.skipped = f"its limits and the steps of its setpoints leave no room for {100 * LEAST_STEP:g} %"

@@ -208,6 +208,12 @@ def test_slow_or_coarse_readings_show_a_wrong_sign_and_a_dead_timer(meters):
     assert (scale["value"], found["DER1", "timer"].result) == (pytest.approx(1, abs=scale["error"]), "fail")
 
 
+def test_nothing_is_written_on_readings_too_slow_to_watch_a_step():
+    stepped = Stepped({"meters": OWN | {"refresh_s": 6}, "fidelity": "phasor"})
+    stepped.probes[1:] = [replace(stepped.probes[0], latches=True)] * 3
+    assert ("every 6 s" in stepped.run()["DER1", "step"].detail, stepped.bank.write_count) == (True, 0)
+
+
 def test_a_meter_that_falls_silent_ends_the_step():
     stepped = Stepped({"meters": METERS, "fault": [{"kind": "meter-silent", "target": "DER1", "start_s": 3.5}]})
     assert "in the step: its measurement fell silent" in stepped.run()["DER1", "step"].detail
