@@ -318,8 +318,10 @@ def rooms(base: complex, der: Der, probe: Probe) -> Iterator[dict[int, float]]:
 
 def _step_from(base: complex, der: Der, probe: Probe, up: int) -> complex:
     """Where there is room, P goes the way of `up` and Q the other way, so crossed registers show as a wrong sign."""
-    rating_va, steps = 1000 * der.rating_kva, []
-    for room, count, preferred in zip(rooms(base, der, probe), probe.steps, (up, -up), strict=True):
+    rating_va, steps, (of_p, of_q) = 1000 * der.rating_kva, [], rooms(base, der, probe)
+    if up < 0:  # a step up could drive a set into reverse power
+        of_p[1] = 0.0
+    for room, count, preferred in zip((of_p, of_q), probe.steps, (up, -up), strict=True):
         way = preferred if room[preferred] >= min(STEP * rating_va, room[-preferred]) else -preferred
         size = min(max(STEP * rating_va, count), MOST_STEP * rating_va, room[way])
         size = count * math.floor(size / count + 1e-6) if count else size
