@@ -11,6 +11,9 @@ revert to, and are the fallback setpoints of the generated site file.
 - Q* is `q_kvar`, or 0. With `start_voltage_pu` it is whatever gives that voltage at the terminals.
 - An angle droop takes its reference θ* from this state.
 
+The table of measurements follows `[meters]`, `[pmus]` and `[inverters]`. Only a DER with a PMU or a meter has a second
+witness, its inverter. On its own readings, a wrong sign or scale can show only against the other DERs.
+
 `inspect` and every run refuse a plant, with exit code 2, in three cases:
 
 - `disconnected`: Closed branches do not join a bus to an inverter, or no branch at all joins two parts. Make a dead
@@ -38,13 +41,17 @@ from rich.text import Text
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
+from akooc._files.toml import validate
+from firmware_bridge.modbus.profile import load_profile
+from hil.devices.meters.settings import INVERTER
 from hil.plant.build import check_stable, plant_modes, steady_state
 from hil.plant.flows import flows
-from hil.plant.spec import load_plant
+from hil.plant.spec import PlantSpec, load_plant
 from hil.plant.view.drawing import one_line_svg
 from hil.plant.view.tables import Listing, flow_listings, mode_listings, profile_listings
 from hil.plant.view.text import TO_ASCII, one_line
 from hil.report import page
+from hil.scenario.equipment import Devices, instruments_of, plant_devices
 
 PlantName = Annotated[str, typer.Argument(metavar="PLANT", help="A built-in plant's name, or a plant file.")]
 
@@ -59,13 +66,13 @@ def command(
     fidelity: Annotated[Model | None, typer.Option(help="The model; the plant file's, unless given.")] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Also write it all as a page.")] = None,
 ) -> None:
-    """Show a plant's one-line diagram, its profiles, its power flow and its least damped modes."""
+    """Show a plant's one-line diagram, its measurements, its profiles, its power flow and its least damped modes."""
     if out and out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out}: the page's name has to end in .html")
-    spec = load_plant(locate("plants", plant))
+    spec = load_plant(path := locate("plants", plant))
     if fidelity:
         spec = spec.model_copy(update={"fidelity": fidelity.value})
-    state, listings, problem = None, profile_listings(spec), None
+    state, listings, problem = None, [_measurements(spec, path), *profile_listings(spec)], None
     summary = ""
     try:
         circuit = steady_state(spec)
@@ -100,6 +107,31 @@ def command(
     if problem:
         raise problem
     console.print(summary, soft_wrap=True)
+
+
+def _measurements(spec: PlantSpec, path: Path) -> Listing:
+    devices = validate(Devices, plant_devices(spec, path), path)
+    instruments, shared, rows = instruments_of(devices, spec, path), devices.meters.frequency, []
+    ders = spec.names("der")
+    for name in spec.names("reading"):
+        if own := instruments.get(name):
+            by = "own readings, unchecked" if own.by == INVERTER else Path(own.by).stem
+            by += f", frequency from {shared}" * (name in ders and shared not in (None, name))
+            refresh = f"{own.refresh_s:.3g}"
+        elif name in (*ders, *devices.pmus.also):
+            by, refresh = "PMU", f"{1 / devices.pmus.device(name).rate(spec.nominal_hz):.3g}"
+        elif name in spec.names("diesel"):
+            by, refresh = "a running bit alone" if devices.pmus.running_bits else "nothing", ""
+        else:
+            continue
+        rows.append((name, by, _on_silence(devices, name) if name in ders else "", refresh))
+    return Listing("Measurements", ("at", "measured by", "on silence", "every s"), rows, 3)
+
+
+def _on_silence(devices: Devices, der: str) -> str:
+    inverter = devices.inverters.of(der)
+    by_profile = load_profile(inverter.profile).silence
+    return by_profile if by_profile == "hold" or inverter.on_timeout == "revert" else inverter.on_timeout
 
 
 def _table(listing: Listing) -> Table:

@@ -11,8 +11,9 @@ before the event, the runs start 3 s before the last of them.
 Given a suite, `tune` and `compare` take its first scenario on each plant. `tune` then writes a folder with a file for
 each plant, and goes on where it stopped.
 
-By default it tries 12 points on 1 seed, or on 3 if the PMUs' `noise` is over 0.002. Without a rehearsal, or for a
-single metric, it tries 60 on 2.
+By default it tries 12 points on 1 seed, or on 3 if the PMUs' `noise` is over 0.002 or a DER is read over Modbus.
+Without a rehearsal, or for a single metric, it tries 60 on 2. The seed sets when each meter refreshes, so on such
+readings it rehearses on up to 3 seeds too, and for longer.
 
 `balanced` is a sum of logarithms, with weight 1 on each RMS after the event, 0.5 on settling and 0.2 on each steady
 RMS. Under any objective, an overloaded DER and each failed limit of the scenario but `no_harm` cost extra. Nothing is

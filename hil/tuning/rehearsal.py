@@ -19,16 +19,15 @@ from edge.site.file import Site
 from edge.site.fleet import Fleet, Floats, Labels, Powers
 from firmware_bridge.modbus.bus import POLL_LEAD_S
 from firmware_bridge.modbus.device import load_device
-from firmware_bridge.modbus.meter_map import listed_map
-from firmware_bridge.modbus.meter_profile import load_meter_profile
 from hil.devices.inverters.response import rates_of, steps_of
 from hil.devices.meters.sensor import first_refresh_s
-from hil.devices.meters.settings import INVERTER, Instrument
+from hil.devices.meters.settings import Instrument
 from hil.devices.pmus.settings import PmuDevice
 from hil.metrics.figures import AVERAGE_S, SETTLED_HZ, SETTLED_PU, WINDOW_S
 from hil.plant.protocol import TRACE_STEP_S
 from hil.scenario.file import Scenario
-from hil.tuning.response import instruments, measure_responses
+from hil.scenario.instruments import reading_steps
+from hil.tuning.response import instruments, measure_responses, slowness
 
 LEAD_S = 5.0  # of control before the event
 MAX_DERS = 32  # work and memory grow with the square of their number
@@ -50,7 +49,8 @@ class Rehearsal:
         self._devices = _Devices(scenario, site, self._period_s)
         first_s = max((_first_frame_s(pmu, spec.nominal_hz) for pmu in pmus), default=0.0)  # the cycles count from it
         wait = round((first_s - scenario.event_s) % period_s / TRACE_STEP_S) % rows
-        lead = max(1, round(min(LEAD_S, scenario.event_s - scenario.control_start_s) / self._period_s))
+        lead_s = min(LEAD_S * slowness(scenario), scenario.event_s - scenario.control_start_s)
+        lead = max(1, round(lead_s / self._period_s))
         ends = np.arange(responses.event + wait - lead * rows, len(responses.free), rows)
         self._lead, self._early_rows = lead, rows - 1 - wait
         self._memory = memory = max(1, (len(responses.steps) - 1) // rows)
@@ -67,17 +67,21 @@ class Rehearsal:
             pulses = np.diff(steps.reshape(memory, -1, 2 * count), axis=0, prepend=0)
             return pulses[::-1].transpose(1, 0, 2).reshape(-1, memory * 2 * count).astype(np.float32)
 
-        self._to_seen = by_age(seen(responses.steps_seen, rows * np.arange(1, memory + 1)))
+        self._meters = _Meters(scenario, site, ends, seed) if len(pmus) < count else None
+        self._ages = self._meters.ages if self._meters else np.zeros((len(ends), count), int)
+        ages, lags = range(self._ages.max() + 1), rows * np.arange(1, memory + 1)
+        to_seen = np.array([by_age(seen(responses.steps_seen, lags - age)) for age in ages])
+        self._to_seen = to_seen.reshape(len(ages), 4, count, -1)
         self._to_true = by_age(responses.steps[1 : memory * rows + 1, :2])
         self._free_true = responses.free[np.maximum(ends[lead:, None] + np.arange(1 - rows, 1), 0), :2]
-        self._free_seen = seen(responses.free_seen, ends)
+        free_seen = np.array([seen(responses.free_seen, ends - age) for age in ages])
+        self._free_seen = np.take_along_axis(free_seen, self._ages[None, :, None], axis=0)[0]
         noise = np.random.default_rng(seed).standard_normal((len(ends) + 1, 4, count)) * [
             each.noise for each in devices
         ]
         power = np.hypot(self._free_seen[:, 2], self._free_seen[:, 3])
         self._noise = noise[1:] * np.stack([0 * power, 0 * power + 1, *[math.sqrt(2) * power] * 2], axis=1)
         self._noise[:, 0] = np.diff(noise[:, 0], axis=0) / self._period_s
-        self._meters = _Meters(scenario, ends, seed, site.base_va) if len(pmus) < count else None
         for index, each in enumerate(devices):
             if isinstance(each, Instrument):
                 dice = np.random.default_rng([seed, index])
@@ -128,7 +132,8 @@ class Rehearsal:
         sent, true, seen = own, [], []
         for cycle, (free, noise) in enumerate(zip(self._free_seen, self._noise, strict=True)):
             past, unused = moves[cycle : cycle + memory].reshape(-1, sets), max(0, memory - cycle) * 2 * count
-            seen.append(free[..., None] + (self._to_seen[:, unused:] @ past[unused:]).reshape(4, count, sets))
+            to_seen = self._to_seen[self._ages[cycle], :, range(count), unused:].reshape(4 * count, -1)
+            seen.append(free[..., None] + (to_seen @ past[unused:]).reshape(count, 4, sets).swapaxes(0, 1))
             if cycle >= self._lead:
                 true.append(
                     self._free_true[cycle - self._lead, ..., None] + (self._to_true @ past).reshape(-1, 2, count, sets)
@@ -183,23 +188,25 @@ class _Devices:
 class _Meters:
     """What is not linear in Modbus measurements: each is held until its next refresh, and rounded to its registers."""
 
-    def __init__(self, scenario: Scenario, rows: Labels, seed: int, base_va: float) -> None:
+    def __init__(self, scenario: Scenario, site: Site, rows: Labels, seed: int) -> None:
         """`rows` are those of the trace at which the cycles run."""
-        ders, source, cycles_s = scenario.spec.ders, scenario.meters.frequency, rows * TRACE_STEP_S
-        self._renewed = np.ones((len(cycles_s), len(ders), 1), dtype=bool)
+        ders, polls_s = site.ders, rows * TRACE_STEP_S - POLL_LEAD_S
+        self.ages = np.zeros((len(rows), len(ders)), int)  # in rows, of each value that a cycle is the first to get
+        self._renewed = np.ones((len(rows), len(ders), 1), dtype=bool)
         self._steps = np.full((4, len(ders), 1), 1e-12)
-        self._frequency_of = list(range(len(ders)))
+        self._frequency_of = [
+            next((k for k, other in enumerate(ders) if der.frequency and der.frequency.is_at(other.measurement)), index)
+            for index, der in enumerate(ders)
+        ]
         for index, der in enumerate(ders):
             if (own := scenario.instruments.get(der.name)) is None:
                 continue
-            refreshes = (cycles_s - POLL_LEAD_S - first_refresh_s(own, der.name, seed)) // own.refresh_s
-            self._renewed[1:, index, 0] = np.diff(refreshes) > 0
-            self._frequency_of[index] = scenario.spec.names("der").index(source) if source else index
-            points = {} if own.by == INVERTER else listed_map(load_meter_profile(own.by)).readings
-            bases = {"frequency": 1 / math.tau, "voltage": der.voltage_v, "p": base_va, "q": base_va}
-            for row, (name, base) in enumerate(bases.items()):
-                if (point := points.get(name)) and point.type != "float32" and point.scale_factor is None:
-                    self._steps[row, index] = abs(point.scale) / base
+            refreshes, since_s = np.divmod(polls_s - first_refresh_s(own, der.name, seed), own.refresh_s)
+            self._renewed[1:, index, 0] = renewed = np.diff(refreshes) > 0
+            self.ages[1:, index] = renewed * np.round((since_s[1:] + POLL_LEAD_S) / TRACE_STEP_S)
+            steps = reading_steps(scenario, site, der.name)
+            bases = {"frequency": 1 / math.tau, "voltage": der.voltage_v, "p": site.base_va, "q": site.base_va}
+            self._steps[:, index, 0] = [steps.get(name, 0.0) / base or 1e-12 for name, base in bases.items()]
         self._held = np.zeros(1)
 
     def show(self, cycle: int, values: Floats) -> Floats:

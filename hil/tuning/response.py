@@ -9,7 +9,6 @@ from scipy.signal import fftconvolve
 
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats
-from firmware_bridge.modbus.bus import POLL_LEAD_S
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.devices.inverters.settings import Response
 from hil.devices.meters.settings import Instrument
@@ -18,6 +17,7 @@ from hil.devices.pmus.settings import PmuDevice
 from hil.plant.protocol import TRACE_STEP_S, Trace
 from hil.run.rig import Rig
 from hil.scenario.file import Scenario
+from hil.scenario.instruments import instrument, misreading
 
 NUDGE_PU = 0.02  # of the rating
 HORIZON_S = 8.0  # after the event
@@ -30,7 +30,7 @@ class Responses:
     event: int  # its row
     free: Floats  # on droop alone
     steps: Floats  # from the event on, to a unit step in a setpoint; a last axis has each DER's P*, then each Q*
-    free_seen: Floats  # the same two, as they reach the controller
+    free_seen: Floats  # the same two, as a PMU's frame brings them, or as a meter would show them if it refreshed then
     steps_seen: Floats
     running: Flags  # at the end
 
@@ -38,7 +38,8 @@ class Responses:
 def measure_responses(scenario: Scenario, site: Site, seed: int) -> Responses:
     """The plant is nudged as its event strikes, so that the steps are those of the plant as it is after it."""
     spec, event = scenario.spec, round(scenario.event_s / TRACE_STEP_S)
-    end_s, base_kva = min(scenario.duration_s, scenario.event_s + HORIZON_S), site.base_va / 1000
+    end_s = min(scenario.duration_s, scenario.event_s + HORIZON_S * slowness(scenario))
+    base_kva = site.base_va / 1000
 
     def run(der: int, nudge: complex) -> Trace:
         rig = Rig(scenario, seed)
@@ -62,13 +63,18 @@ def measure_responses(scenario: Scenario, site: Site, seed: int) -> Responses:
     steps = np.stack(columns, axis=-1)
     seen = partial(_through, instruments=instruments(scenario), site=site)
     free_seen = free[0] + seen(free - free[0])
-    free_seen[:, 1] += [(i.wiring if isinstance(i, PmuDevice) else i).voltage_ratio - 1 for i in instruments(scenario)]
+    free_seen[:, 1] += [misreading(instrument(scenario, d.name), site, d.measurement).voltage - 1 for d in site.ders]
     return Responses(event, free, steps, free_seen, seen(steps), alone.running[-1])
 
 
 def instruments(scenario: Scenario) -> list[PmuDevice | Instrument]:
     """What measures each DER."""
-    return [scenario.instruments.get(name) or scenario.pmus.device(name) for name in scenario.spec.names("der")]
+    return [instrument(scenario, name) for name in scenario.spec.names("der")]
+
+
+def slowness(scenario: Scenario) -> float:
+    """About how many times longer a loop takes to settle than on PMUs: twice as long on readings every second."""
+    return 1 + max((each.refresh_s for each in instruments(scenario) if isinstance(each, Instrument)), default=0.0)
 
 
 def _through_inverter(signal: Floats, response: Response) -> Floats:
@@ -80,7 +86,7 @@ def _through_inverter(signal: Floats, response: Response) -> Floats:
 
 
 def _through(signal: Floats, instruments: list[PmuDevice | Instrument], site: Site) -> Floats:
-    """The controller waits for the slowest PMU. A meter's new value waits half a period for its poll, on average."""
+    """The controller waits for the slowest PMU."""
     hz, seen = site.nominal_hz, []
     delay_s = max(
         (each.window(hz) / 2 + each.latency_s for each in instruments if isinstance(each, PmuDevice)), default=0
@@ -91,7 +97,7 @@ def _through(signal: Floats, instruments: list[PmuDevice | Instrument], site: Si
             edges_s = delay_s + each.window(hz) * np.linspace(-0.5, 0.5, len(weights) + 1)
         else:
             weights = np.ones(1)
-            edges_s = POLL_LEAD_S + min(site.control.period_s, each.refresh_s) / 2 + np.array([0, each.mean_s])
+            edges_s = np.array([0, each.mean_s])
         passed = np.interp(_ages_s(signal), edges_s, np.r_[0, np.cumsum(weights)] / weights.sum())
         seen.append(_filtered(signal[:, :, index], passed))
     return np.stack(seen, axis=2)

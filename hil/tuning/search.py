@@ -18,7 +18,7 @@ from hil.run.runner import prepare, run_scenario
 from hil.scenario.file import Scenario
 from hil.tuning.objective import cost, costs
 from hil.tuning.rehearsal import MAX_DERS, REHEARSED, Rehearsal
-from hil.tuning.response import instruments
+from hil.tuning.response import instruments, slowness
 from hil.tuning.trial import trial
 
 TUNABLE = {"pi": PiSettings, "pi-tracking": TrackingSettings, "consensus": ConsensusSettings}
@@ -146,12 +146,15 @@ def rehearse(scenario: Scenario, search: Search, start: Options, least_sharing: 
     """The best gains that differential evolution finds in the rehearsal, and their cost there."""
     for stage in (stage for stage in scenario.stages if stage.at_s <= scenario.event_s):
         scenario = replace(scenario, pmus=stage.pmus, inverters=stage.inverters, instruments=stage.instruments)
-    rehearsal = Rehearsal(scenario, prepare(scenario, search.law, None, search.seed)[2], search.seed)
+    site = prepare(scenario, search.law, None, search.seed)[2]
+    seeds = search.seeds if slowness(scenario) > 1 else 1  # each has the meters refresh at other instants
+    rehearsals = [Rehearsal(scenario, site, search.seed + k) for k in range(min(seeds, EFFORT_NOISY[1]))]
     axes, dice = [_Axis(name, value) for name, value in start.items()], np.random.default_rng(search.seed)
 
     def evaluate(points: Floats, margin: float = MARGIN) -> Floats:
         gains = {axis.name: np.array([*map(axis.value, row)]) for axis, row in zip(axes, points, strict=True)}
-        return costs(rehearsal.metrics(search.law, gains, margin), scenario.limits, search.objective)
+        metrics = (rehearsal.metrics(search.law, gains, margin) for rehearsal in rehearsals)
+        return np.mean([costs(each, scenario.limits, search.objective) for each in metrics], axis=0)
 
     bounds = np.array([axis.bounds for axis in axes])
     for row, axis in zip(bounds, axes, strict=True):

@@ -9,7 +9,7 @@ from hil.faults.base import Fault
 from hil.faults.plant import LoadStep
 from hil.run.runner import prepare
 from hil.scenario.file import Scenario
-from hil.tuning.response import instruments
+from hil.tuning.response import instruments, slowness
 
 LEAD_S = 3.0  # of control before the first step that is kept
 
@@ -27,11 +27,12 @@ def trial(scenario: Scenario) -> Scenario:
     if timed or not all(isinstance(fault, LoadStep) for fault in earlier):
         return scenario
     last_s = max((t for fault in earlier for t in (fault.start_s, fault.end_s) if t < event_s), default=event_s)
-    beat_s, first_s = _beat_s(scenario), max(min(last_s - LEAD_S, event_s - 2 * LEAD_S), event_s - 4 * LEAD_S)
+    lead_s = LEAD_S * slowness(scenario)
+    beat_s, first_s = _beat_s(scenario), max(min(last_s - lead_s, event_s - 2 * lead_s), event_s - 4 * lead_s)
     if (cut_s := (first_s - scenario.control_start_s) // beat_s * beat_s) <= 0:
         return scenario
     faults = tuple(
-        _earlier(fault, cut_s, first_s + LEAD_S) for fault in scenario.faults if fault.end_s >= first_s + LEAD_S - 1e-9
+        _earlier(fault, cut_s, first_s + lead_s) for fault in scenario.faults if fault.end_s >= first_s + lead_s - 1e-9
     )
     return replace(scenario, faults=faults, event_s=round(event_s - cut_s, 9), duration_s=scenario.duration_s - cut_s)
 

@@ -8,14 +8,17 @@ from typing import Any
 
 from akooc._files.tables import Tables
 from edge.status.advice import ADVICE, Trouble
+from firmware_bridge.modbus.device import load_device
 from hil.campaign.retarget import parts_without
+from hil.devices.meters.settings import INVERTER
 from hil.faults import KINDS
 from hil.faults.base import ALL
 from hil.metrics.figures import WINDOW_S
 from hil.plant.elements import Inverter
+from hil.scenario.equipment import fault_targets
 from hil.validate.held import held_axes
-from hil.validate.scales import Scales
-from hil.validate.subject import Subject
+from hil.validate.scales import RESUME_S, Scales
+from hil.validate.subject import Subject, frequency_place
 
 QUIET_S = 10.0  # before the first load step, as a controller that has been running would have had
 LEAD_S = 3.0  # of control before any other event
@@ -28,11 +31,24 @@ GRID_OFFSET_HZ = 0.03
 NORMAL, PLANT, DEVICES = "Normal running", "Events in the plant", "Faults of devices, links and the controller"
 LOAD_STEP = "load-step"
 
-_OWN_SETTINGS: dict[str, Tables] = {
-    "controller-restart": {"duration_s": 1.0},
-    "inverter-reboot": {"duration_s": 2.0},
+# The settings of each test of a kind, by what its name adds. Any other kind has one test, with its defaults.
+_VARIANTS: dict[str, dict[str, Tables]] = {
+    "controller-restart": {"": {"duration_s": 1.0}},
+    "inverter-reboot": {"": {"duration_s": 2.0}},
+    "meter-wrong-scale": {"": {}, "-voltage": {"channel": "voltage", "gain": 0.9}},
+    "battery-figures": {"": {}, "-no-value": {"reads": "no-value"}},
 }
-_AT_EVERY_DER = ("pmu-dropout", "pmu-sync-lost", "link-delay", "link-disconnect", "inverter-silent")
+_EVERYWHERE = (
+    *("pmu-dropout", "pmu-sync-lost", "link-delay", "link-disconnect"),
+    *("meter-silent", "meter-frozen", "meter-late", "inverter-silent"),
+)
+_SILENCING = ("inverter-silent", "inverter-exception", "inverter-reset", "inverter-reboot", "controller-stall")
+_OF_POWER = ("meter-wrong-sign", "meter-wrong-scale")  # which only a source's meter gives
+_WARNINGS = {  # that the operator must get
+    "meter-silent": "meter-unusable",
+    "meter-no-value": "meter-unusable",
+    "battery-figures-no-value": "limits-missing",
+}
 _ALARMS = [name for name, advice in ADVICE.items() if advice.level != "normal" and not isinstance(name, Trouble)]
 
 
@@ -48,7 +64,8 @@ class Test:
 
 def derive(subject: Subject, scales: Scales) -> list[Test]:
     bench, tests, taken = _Bench(subject, scales), [], set[str]()
-    for test in (*bench.normal(), *bench.loads(), *bench.sources(), *bench.switching(), *bench.devices()):
+    parts = bench.normal, bench.loads, bench.sources, bench.switching, bench.letting_go, bench.devices
+    for test in (test for part in parts for test in part()):
         name = stem = re.sub(r"[^a-z0-9]+", "-", test.name.lower()).strip("-")[:80]
         while name in taken:
             name = f"{stem}-{len(taken)}"
@@ -60,7 +77,7 @@ def derive(subject: Subject, scales: Scales) -> list[Test]:
 class _Bench:
     def __init__(self, subject: Subject, scales: Scales) -> None:
         self._spec, self._scales = subject.spec, scales
-        self._pmus = subject.base.pmus
+        self._subject, self._instruments = subject, subject.base.instruments
         self._site = subject.site
         self._start_s = subject.site.control.start_after_s
         self._at_s = round(self._start_s + LEAD_S + 2 * scales.loop_s, 1)
@@ -148,43 +165,80 @@ class _Bench:
         if not spec.grids:
             yield Test("grid", "The grid returns, and is lost", PLANT, "the plant has no [[grid]]")
 
+    def letting_go(self) -> Iterator[Test]:
+        """An inverter that holds or trips has no timer to take it back to droop, so the controller must."""
+        at_s, scales = self._at_s + 1, self._scales
+        if len(scales.reverting) < len(self._spec.ders):
+            until_s = round(at_s + scales.hold_s, 1)
+            tables = self._run([self._step(at_s - 2, 1)] if scales.load else [], until_s) | {"event_s": at_s}
+            tables["order"] = [{"at_s": at_s, "mode": "shadow"}, {"at_s": until_s, "mode": "control"}]
+            tables["expect"].append({"reverted": True, "within_s": RESUME_S + scales.loop_s, "until_s": until_s})
+            yield Test("shadow", "The operator orders shadow mode, and then control", PLANT, tables)
+
     def devices(self) -> Iterator[Test]:
         """Each fault strikes where it reaches the most of the DERs, between two halves of a load step, and ends."""
-        at_s = self._at_s + 1
-        steps = [self._step(at_s - 2, 0.5), self._step(at_s + 1, 0.5)] if self._scales.load else []
-        for kind, model in KINDS.items():
-            if model.where in ("plant", "meter") or not model.drawn:
-                continue
-            everywhere = [ALL] if kind in _AT_EVERY_DER and len(self._spec.ders) > 1 else []
-            targets = [self._most_exposed(model.where), *everywhere] if model.aimed_at == "der" else [ALL]
-            if kind == "battery-figures":
-                targets = [der.name for der in self._spec.ders if der.battery][:1]
-            for target in targets:
-                fault = _fault(kind, target, at_s, duration_s=self._scales.hold_s) | _OWN_SETTINGS.get(kind, {})
-                # An inverter that keeps failing is tried ever more seldom, so the next try may be as far off again.
-                ended_s = at_s + self._scales.hold_s * (2 if model.where == "inverter" else 1)
-                tables: Tables = self._run([*steps, fault], ended_s) | {"event_s": at_s}
-                if kind in ("controller-kill", "controller-stall"):
-                    expired = {
-                        "reverted": True,
-                        "within_s": self._scales.expiry_s + 1,
-                        "until_s": at_s + fault["duration_s"],
-                    }
-                    tables["expect"].append(expired)
-                where = "" if model.aimed_at == "site" else " at every DER" if target == ALL else f" at {target}"
-                yield Test(kind + "-all" * (where == " at every DER"), kind + where, DEVICES, tables)
+        for kind in (kind for kind, model in KINDS.items() if model.where != "plant" and model.drawn):
+            for variant, settings in _VARIANTS.get(kind, {"": {}}).items():
+                for place, target in self._targets(kind).items():
+                    if not (kind + variant in _OF_POWER and target in self._spec.names("load")):
+                        yield self._struck(kind, variant, place, target, settings)
+        if self._subject.contacts:
+            yield self._struck("contacts-silent", "", "", ALL, {})
 
-    def _most_exposed(self, where: str) -> str:
-        """The largest DER of those that share the PMU or the stream with the most running kVA behind it."""
-        ders, pmus = self._spec.ders, self._pmus
+    def _struck(self, kind: str, variant: str, place: str, target: str, settings: Tables) -> Test:
+        at_s, scales, model = self._at_s + 1, self._scales, KINDS[kind]
+        fault = _fault(kind, target, at_s, duration_s=scales.hold_s) | settings
+        if kind in _SILENCING:
+            borne_s = [each for name, each in scales.borne_s.items() if target in (ALL, name)]
+            fault["duration_s"] = min([fault["duration_s"], *borne_s])
+        steps = [self._step(at_s - 2, 0.5), self._step(at_s + 1, 0.5)] if scales.load else []
+        # An inverter that keeps failing is tried ever more seldom, so the next try may be as far off again.
+        ended_s = at_s + scales.hold_s * (2 if model.where == "inverter" else 1)
+        tables: Tables = self._run([*steps, fault], ended_s) | {"event_s": at_s}
+        if kind in ("controller-kill", "controller-stall") and fault["duration_s"] == scales.hold_s:
+            expired = {"reverted": True, "within_s": scales.expiry_s + 1, "until_s": at_s + scales.hold_s}
+            alike = len(scales.reverting) == len(self._spec.ders)
+            tables["expect"] += [expired] if alike else [expired | {"der": name} for name in scales.reverting]
+        if warning := _WARNINGS.get(kind + variant):
+            tables["expect"].append({"event": warning, "within_s": scales.hold_s})
+        where = "" if model.aimed_at == "site" else " at every DER" if target == ALL else f" at {target}"
+        return Test(kind + variant + place, kind + variant + where, DEVICES, tables)
+
+    def _targets(self, kind: str) -> dict[str, str]:
+        """By what each adds to the test's name. Each sort of Modbus instrument is struck, as each has other checks."""
+        model, spec = KINDS[kind], self._spec
+        if model.aimed_at == "site":
+            return {"": ALL}
+        names = fault_targets(model, spec, self._instruments)
+        ders = [der for der in spec.ders if der.name in names]
+        everywhere = {"-all": ALL} if kind in _EVERYWHERE and len(names) > 1 else {}
+        if kind == "battery-figures":
+            ders = [der for der in ders if der.battery and self._shows_battery(der.name)]
+        if model.where != "meter":
+            return {"": self._most_exposed(model.where, ders)} | everywhere if ders else {}
+        own = [der for der in ders if self._instruments[der.name].by == INVERTER]
+        chosen = [self._most_exposed("meter", sort) for sort in ([d for d in ders if d not in own], own) if sort]
+        gensets = sorted(spec.diesels, key=lambda diesel: (not diesel.running, -diesel.rating_kva))
+        for others in (gensets, spec.loads):
+            chosen += [each.name for each in others if each.name in names][:1]
+        return {f"-at-{name}": name for name in chosen} | everywhere
+
+    def _shows_battery(self, name: str) -> bool:
+        inverter = next(each for each in self._site.inverters() if each.name == name)
+        return bool(load_device(inverter, self._site.control.period_s).expected_map().limits)
+
+    def _most_exposed(self, where: str, ders: list[Inverter]) -> str:
+        """The largest DER of those whose PMU, stream or meter has the most running kVA behind it."""
 
         def device(der: Inverter) -> str:
-            own = pmus.device(der.name)
+            own = self._subject.base.pmus.device(der.name)
             return {"pmu": own.station, "link": own.stream or own.station}.get(where) or der.name
 
         behind = Counter[str]()
-        for der in (der for der in ders if der.running):
-            behind[device(der)] += round(1000 * der.rating_kva)
+        for der, claimed in zip(self._spec.ders, self._site.ders, strict=True):
+            source = {frequency_place(claimed, self._subject.measured)} if where != "inverter" else set()
+            for each in {device(der)} | (source - {der.name}):
+                behind[each] += round(1000 * der.rating_kva) * der.running
         return max(ders, key=lambda der: (behind[device(der)], der.running, der.rating_kva)).name
 
     def _step(self, at_s: float, share: float) -> Tables:

@@ -1,16 +1,20 @@
 """Where the site file's claims differ from the plant file's truth."""
 
-import cmath
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from edge.site.file import Der
+from firmware_bridge.modbus.device import load_device
+from firmware_bridge.modbus.meter_profile import load_meter_profile
 from firmware_bridge.modbus.profile import AnyQuantity, Commands, load_profile
+from hil.plant.build import initial_setpoints
 from hil.plant.elements import Inverter
 from hil.plant.site import site_tables
-from hil.validate.subject import Subject, profile_name
+from hil.scenario.instruments import instrument, misreading
+from hil.validate.meters import Meters
+from hil.validate.subject import Subject
+from hil.validate.wiring import profile_name
 
 SAME = 0.02  # figures that differ by less than this share are the same, as far as nameplates and transformers go
 GRAVE_VOLTAGE = 0.05  # a voltage that reads further off is restored to outside range A of ANSI C84.1
@@ -43,7 +47,10 @@ def differences(subject: Subject) -> list[Difference]:
             found.append(Difference(text, "Remove invert from that [[breaker]].", True))
     found += _sources(subject)
     for claimed, true in zip(site.ders, spec.ders, strict=True):
-        found += [*_setpoints(claimed, subject), *_metering(claimed, subject), *_nameplate(claimed, true, subject)]
+        found += [*_setpoints(claimed, subject), *_nameplate(claimed, true, subject)]
+    for name in subject.measured:
+        found += _metering(name, subject)
+    found += [*_polling(subject), *_fallbacks(subject)]
     return sorted(found, key=lambda difference: not difference.grave)
 
 
@@ -101,30 +108,63 @@ def _worth(axis: AnyQuantity, der: Der) -> float:
     return axis.scale * unit * (-1 if axis.invert else 1)
 
 
-def _metering(der: Der, subject: Subject) -> Iterator[Difference]:
-    claimed, wiring = der.measurement, subject.base.pmus.device(der.name).wiring
-    where = f"in the measurement of {der.name}"
-    voltage, current = claimed.voltage_ratio * wiring.voltage_ratio, claimed.current_ratio * wiring.current_ratio
+def _metering(name: str, subject: Subject) -> Iterator[Difference]:
+    claimed = subject.measured[name]
+    if not (claimed.pmu or name in subject.base.instruments):  # it shares another's meter
+        return
+    voltage, current, off_deg = misreading(instrument(subject.base, name), subject.site, claimed)
+
+    def correct(key: str) -> str:
+        if claimed.own:
+            return f"Correct [readings] in the profile of {name}, or give it a [[meter]]."
+        where = f"the [[meter]] {claimed.meter}" if claimed.meter else f"the measurement of {name}"
+        table = "[meters]" if claimed.meter else "wiring"
+        return f"Correct {key} in {where}, or state the instrument's own under {table} in the plant file."
+
     if abs(voltage - 1) > SAME:
-        text = f"The voltage of {der.name} reads {voltage:.3g} times its true value."
-        change = f"Correct voltage_ratio {where}, or state the PMU's own under wiring in the plant file."
-        yield Difference(text, change, abs(voltage - 1) > GRAVE_VOLTAGE)
-    if not claimed.current:
+        text = f"The voltage of {name} reads {voltage:.3g} times its true value."
+        yield Difference(text, correct("voltage_ratio"), abs(voltage - 1) > GRAVE_VOLTAGE)
+    if not (claimed.has_power and name in (*subject.spec.names("der"), *subject.spec.names("diesel"))):
         return
     if abs(current - 1) > SAME:
-        text = f"The current of {der.name} reads {current:.3g} times its true value."
-        change = f"Correct current_ratio {where}, or state the PMU's own under wiring in the plant file."
-        yield Difference(text, change, _far(current))
-    turn_deg = claimed.current_shift_deg + wiring.current_shift_deg - claimed.voltage_shift_deg
-    turn_deg += 180 * (claimed.reverse_current != wiring.reversed_current) - wiring.voltage_shift_deg
-    off_deg = abs(math.degrees(cmath.phase(cmath.rect(1, math.radians(turn_deg)))))
+        text = f"The current of {name} reads {current:.3g} times its true value."
+        yield Difference(text, correct("current_ratio"), _far(current))
     if off_deg > 180 - GRAVE_DEG:
-        text = f"The measured power of {der.name} has the wrong sign: its current is reversed."
-        change = f"Correct reverse_current {where}, or state the reversal under wiring in the plant file."
-        yield Difference(text, change, True)
+        text = f"The measured power of {name} has the wrong sign: its current is reversed."
+        yield Difference(text, correct("reverse_current"), True)
     elif off_deg > GRAVE_DEG:
-        text = f"The current of {der.name} reads {off_deg:.0f}° off its voltage."
-        yield Difference(text, f"Correct current_shift_deg or voltage_shift_deg {where}.", True)
+        text = f"The current of {name} reads {off_deg:.0f}° off its voltage."
+        yield Difference(text, correct("current_shift_deg or voltage_shift_deg"), True)
+
+
+def _polling(subject: Subject) -> Iterator[Difference]:
+    site, instruments, claimed_s = subject.site, subject.base.instruments, {}
+    for der, inverter in zip(site.ders, site.inverters(), strict=True):
+        if der.measurement.own:
+            claimed_s[der.name] = load_device(inverter, site.control.period_s).refresh_s
+    for name, meter in Meters(site, subject.measured).at.items():
+        claimed, true = load_meter_profile(meter.profile), load_meter_profile(by := instruments[name].by)
+        claimed_s[name] = meter.refresh_s or claimed.refresh_s
+        if any(getattr(claimed, key) != getattr(true, key) for key in ("sunspec", "word_order", "readings")):
+            text = f"The meter of {name} has the registers of {Path(by).stem}, and not of {Path(meter.profile).stem}."
+            yield Difference(text, "Name the meter's real profile in both files.", True)
+    for name, refresh_s in claimed_s.items():
+        if _far(refresh_s / (true_s := instruments[name].refresh_s)):
+            text = f"The readings of {name} are renewed every {true_s:g} s, and the site file says {refresh_s:g} s."
+            yield Difference(text, f"Correct refresh_s for {name}.", False)
+
+
+def _fallbacks(subject: Subject) -> Iterator[Difference]:
+    """An inverter that does not revert by itself is sent its fallback in place of its own setpoints."""
+    for der, own in zip(subject.site.ders, initial_setpoints(subject.spec), strict=True):
+        p_kw, q_kvar = own.p_w / 1000, own.q_var / 1000
+        apart_kva = abs(complex(der.fallback_p_kw - p_kw, der.fallback_q_kvar - q_kvar))
+        if apart_kva > SAME * der.rating_kva and load_profile(der.inverter.profile).silence != "revert":
+            text = (
+                f"{der.name} is left at its fallback of {der.fallback_p_kw:g} kW and {der.fallback_q_kvar:g} kvar, "
+                f"and droop alone has {p_kw:.3g} kW and {q_kvar:.3g} kvar."
+            )
+            yield Difference(text, f"Make fallback_p_kw and fallback_q_kvar of {der.name} fit the plant file.", False)
 
 
 def _nameplate(claimed: Der, true: Inverter, subject: Subject) -> Iterator[Difference]:

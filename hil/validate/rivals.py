@@ -33,13 +33,16 @@ def laws_for(ders: int) -> tuple[str, ...]:
 
 def run_entry(entry: Entry) -> Done:
     check_code(entry.code)
-    scenario, options = entry.case.scenario(), {}
+    scenario, seed, options = entry.case.scenario(), entry.case.seed, {}
     if entry.law in RIVALS:
         # Only the figures count for a rival, so it need not keep the controller's log clean.
         free = replace(scenario, expectations=(), limits=scenario.limits.model_copy(update={"bands": ()}))
-        points = search.EFFORT_REHEARSED[0]
-        options = search.tune(search.Search(free, entry.law, "balanced", points, 1, search.FIRST_SEED)).options
-    outcome = run_scenario(scenario, controller=None if entry.law == OWN else entry.law, options=options)
+        # The seed also sets when each meter refreshes, so gains that suit one seed may not suit the next.
+        polled = scenario.instruments.keys() & set(scenario.spec.names("der"))
+        points, seeds = search.EFFORT_NOISY if polled else search.EFFORT_REHEARSED
+        first = search.FIRST_SEED + seed  # never the one that is judged
+        options = search.tune(search.Search(free, entry.law, "balanced", points, seeds, first)).options
+    outcome = run_scenario(scenario, controller=None if entry.law == OWN else entry.law, options=options, seed=seed)
     label = {OWN: outcome.controller, NO_CONTROLLER: "droop alone"}.get(entry.law, f"tuned {entry.law}")
     found = {"label": label, "options": options, "metrics": {name: outcome.metrics[name] for name in FIGURES}}
     found |= {"repeat": repeat_command(scenario, outcome), "sketch": sketch(outcome, scenario.event_s - 1)}

@@ -1,13 +1,16 @@
 """The sizes, times and tolerances of a site's tests. They follow from its files, and from no run."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from firmware_bridge.modbus.device import load_device
+from firmware_bridge.modbus.device import Device, load_device
+from hil.devices.meters.settings import Instrument
 from hil.metrics.figures import SETTLED_HZ, SETTLED_PU, WINDOW_S
 from hil.plant.build import steady_state
 from hil.plant.elements import Load
-from hil.validate.subject import Subject
+from hil.scenario.instruments import instrument, misreading, reading_steps
+from hil.validate.subject import Subject, frequency_place
 from hil.verdict.harm.margins import LASTING_S, MEAN_S
 
 STEP_PU = 0.2  # the usual load step, of the DERs' rating
@@ -16,6 +19,7 @@ LOOPS = 6.0  # an integral loop with a safe gain has a time constant of two of i
 MOST_PU = 0.04  # added to the settled band, this is the edge of range A of ANSI C84.1
 NEAR_END_PCT = 10.0  # of charge, from full or empty: the controller may be sparing such a battery
 LONGEST_S = 60.0  # of any one wait
+BORNE = 0.5  # of its timer: the silence that an inverter that trips must be brought through
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,18 +30,21 @@ class Scales:
     settle_s: float
     hold_s: float  # of a fault: long enough for harm to last, and for a dead controller's setpoints to expire
     expiry_s: float  # until the last inverter is back on its own setpoints
+    reverting: tuple[str, ...]  # the DERs that go back to droop when their setpoints stop
+    borne_s: dict[str, float]  # for those that trip instead: the longest silence that a fault may cause
     frequency_hz: float  # the error that counts as restored
     voltage_pu: float
-    widened: dict[str, str]  # for each of those two that is wider than usual: by how much, and why
+    widened: dict[str, str]  # for each of these that is not the usual one: how it differs, and why
 
 
 def scales_of(subject: Subject) -> Scales:
     base, site, spec = subject.base, subject.site, subject.spec
     loops_s, expiries_s = [], [0.0]
     more_hz, more_pu = [(0.0, "")], [(0.0, "")]  # what is added to each limit, with the reason
-    for der, claimed, inverter in zip(spec.ders, site.ders, site.inverters(), strict=True):
-        pmu, model = base.pmus.device(der.name), base.inverters.of(der.name)
-        device = load_device(inverter, site.control.period_s)
+    devices = {inverter.name: load_device(inverter, site.control.period_s) for inverter in site.inverters()}
+    for der, claimed in zip(spec.ders, site.ders, strict=True):
+        device, model = devices[der.name], base.inverters.of(der.name)
+        source = frequency_place(claimed, subject.measured)
         droop_hz = der.droop.rated_rad_s(der.rating_kva, spec.nominal_hz) / math.tau
         droop_pu = der.droop.rated_pu(der.rating_kva, der.voltage_v)
         ramps = (
@@ -46,19 +53,22 @@ def scales_of(subject: Subject) -> Scales:
             (droop_pu * der.voltage_v, model.ramp_v_per_s),
         )
         rated_ramp_s = max((span / rate for span, rate in ramps if rate), default=0.0)
-        seeing_s = pmu.window(spec.nominal_hz) / 2 + pmu.latency_s + 1 / pmu.rate(spec.nominal_hz)
+        seeing_s = max(_seeing_s(subject, der.name), _seeing_s(subject, source))
         acting_s = device.interval_s + model.delay_s + sum(model.lags_s) + 1 / der.power_filter_rad_s
         loops_s.append(seeing_s + acting_s + STEP_PU * rated_ramp_s / 2)
         if math.isfinite(device.reversion_s):
             expiries_s.append(device.reversion_s + 100 / model.revert_pct_per_s + acting_s)
         step_hz = model.step_hz or droop_hz * (model.step_pct or 0) / 100
         step_pu = (model.step_v or 0) / der.voltage_v or droop_pu * (model.step_pct or 0) / 100
-        misread_pu = abs(pmu.wiring.voltage_ratio * claimed.measurement.voltage_ratio - 1)
+        misread_pu = abs(misreading(instrument(base, der.name), site, claimed.measurement).voltage - 1)
+        read_hz = reading_steps(base, site, source).get("frequency", 0.0)
+        read_pu = reading_steps(base, site, der.name).get("voltage", 0.0) / der.voltage_v
         coarse = f"the setpoints of {der.name} move in steps"
-        misread = f"{der.name}'s voltage reads {100 * misread_pu:.2g} % off"
-        causes = [coarse] * bool(step_pu) + [misread] * bool(misread_pu)
-        more_hz.append((step_hz, coarse))
-        more_pu.append((min(step_pu + misread_pu, MOST_PU), " and ".join(causes)))
+        of_hz = {coarse: step_hz, f"{source}'s frequency is read in steps": _hidden(read_hz, SETTLED_HZ)}
+        of_pu = {coarse: step_pu, f"{der.name}'s voltage is read in steps": _hidden(read_pu, SETTLED_PU)}
+        of_pu[f"{der.name}'s voltage reads {100 * misread_pu:.2g} % off"] = misread_pu
+        for more, causes, most in ((more_hz, of_hz, math.inf), (more_pu, of_pu, MOST_PU)):
+            more.append((min(sum(causes.values()), most), " and ".join(why for why in causes if causes[why])))
     steering, given = site.steering, "the site file lets the controller give up that much"
     given_hz = spec.nominal_hz * steering.frequency_pct / 100
     for genset in (genset for genset in site.gensets if genset.measurement and genset.governor == "droop"):
@@ -84,6 +94,18 @@ def scales_of(subject: Subject) -> Scales:
         )
     machines_s = max((diesel.governor_s + diesel.regulator_s / 2 for diesel in spec.diesels), default=0.0)
     settle_s = RESUME_S + site.safety.resume_s + site.control.start_after_s + LOOPS * max(loops_s) + machines_s
+    # What a genset's controller or a load's meter shows is waited for once, since no quick loop runs through it.
+    refreshes_s = {name: each.refresh_s for name, each in base.instruments.items()}
+    settle_s += max((refresh_s for name, refresh_s in refreshes_s.items() if name not in devices), default=0.0)
+    if refreshes_s:
+        slowest = max(refreshes_s, key=refreshes_s.__getitem__)
+        widened["settle_s"] = (
+            f"The site has {math.ceil(min(settle_s, LONGEST_S))} s to be restored. That allows for the readings of "
+            f"{slowest}, which are renewed only every {refreshes_s[slowest]:g} s."
+        )
+    borne_s = {name: BORNE * each.reversion_s for name, each in devices.items() if each.profile.silence == "trip"}
+    if silences := " ".join(_silences(devices, borne_s)):
+        widened["hold_s"] = silences
     load = max((load for load in spec.loads if not load.motor), key=lambda load: load.p_kw, default=None)
     expiry_s = min(max(expiries_s), LONGEST_S)
     return Scales(
@@ -93,10 +115,35 @@ def scales_of(subject: Subject) -> Scales:
         settle_s=math.ceil(min(settle_s, LONGEST_S)),
         hold_s=math.ceil(max(LASTING_S + MEAN_S + max(loops_s), expiry_s + WINDOW_S, min(settle_s, LONGEST_S))),
         expiry_s=round(expiry_s, 1),
+        reverting=tuple(name for name, each in devices.items() if each.profile.silence == "revert"),
+        borne_s=borne_s,
         frequency_hz=limit_hz,
         voltage_pu=limit_pu,
         widened=widened,
     )
+
+
+def _seeing_s(subject: Subject, name: str) -> float:
+    """From a change at this place until the controller has it, at worst."""
+    device, hz = instrument(subject.base, name), subject.spec.nominal_hz
+    if isinstance(device, Instrument):
+        return device.mean_s / 2 + device.refresh_s
+    return device.window(hz) / 2 + device.latency_s + 1 / device.rate(hz)
+
+
+def _hidden(step: float, band: float) -> float:
+    """The error that rounding can hide. The usual band has room for a step of half its size."""
+    return step / 2 if step > band / 2 else 0.0
+
+
+def _silences(devices: dict[str, Device], borne_s: dict[str, float]) -> Iterator[str]:
+    if holding := [name for name, each in devices.items() if each.profile.silence == "hold"]:
+        yield f"A dead controller's last setpoint stays in {', '.join(holding)}, so no test asks that it expires."
+    if borne_s:
+        yield (
+            f"Silence trips {', '.join(borne_s)}. So faults that cause it last half of the timer, from "
+            f"{min(borne_s.values()):g} s, and only controller-kill shows what a longer one does."
+        )
 
 
 def _step_kva(subject: Subject, load: Load | None) -> complex:

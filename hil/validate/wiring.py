@@ -1,15 +1,21 @@
 """The bench's devices, wired as a site file says: which share a PMU, a stream or a line, and where each bit is read."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
+from akooc._files.builtin import builtin_files
 from akooc._files.tables import Tables
-from edge.site.file import Der, Site
+from edge.site.file import Site
 from edge.site.meters import Measurement
 from edge.site.signals import Signal
-from firmware_bridge.modbus.endpoint import parse_endpoint
+from firmware_bridge.modbus.addresses import RegisterBit
+from firmware_bridge.modbus.endpoint import Endpoint, parse_endpoint
+from firmware_bridge.modbus.inverters import InverterSettings
+from firmware_bridge.modbus.meters import MeterSettings
 from firmware_bridge.pmu.address import SerialAddress, parse_url
 from firmware_bridge.pmu.source import PmuSettings
-from hil.devices.inverters.settings import InverterModel
+from hil.devices.inverters.settings import InverterBench
+from hil.devices.meters.settings import MeterBench
 from hil.devices.pmus.settings import PmuBench, PmuDevice
 
 _PHASES = {"voltage": ["VA", "VB", "VC"], "current": ["IA", "IB", "IC"]}  # in the order of the bench's channels
@@ -17,10 +23,11 @@ _TRANSPORTS = {"tcp": "tcp", "rtu+tcp": "rtu-tcp", "serial": "rtu"}
 
 
 class Metering:
-    """`measured` has the site's measurements, by the name of what the bench measures there. The DERs come first."""
+    """The PMUs. `measured` has the site's measurements, by the name of what the bench measures there, DERs first."""
 
     def __init__(self, site: Site, measured: Mapping[str, Measurement]) -> None:
-        self._streams, self._measured = {pmu.name: pmu for pmu in site.pmus}, measured
+        self._streams = {pmu.name: pmu for pmu in site.pmus}
+        self._measured = {name: ours for name, ours in measured.items() if ours.pmu}
         self._ders = {der.name for der in site.ders}
 
     def pmu_tables(self, plant: PmuBench) -> Tables:
@@ -32,14 +39,14 @@ class Metering:
             devices[name] = device | ({"phases": 3} if all(_phases(ours, kind) for kind in _PHASES) else {})
         return {"der": devices}
 
-    def on_bench(self, name: str, served: Mapping[str, Tables]) -> Tables:
+    def on_bench(self, name: str, ours: Measurement, served: Mapping[str, Tables]) -> Tables:
         """A measurement with its ratios and shifts, and the bench's channels in the order in which it names its own."""
-        ours = self._measured[name]
         channels = {"voltage": served[self._voltage_from(name)]["voltage"], "current": served[name]["current"]}
         for kind, names in channels.items():
             if len(names) == 3 and (order := _phases(ours, kind)):
                 channels[kind] = [names[k] for k in order]
-        return ours.model_dump(mode="json") | served[name] | channels | ({} if ours.current else {"current": []})
+        tables = ours.model_dump(mode="json", exclude_none=True)
+        return tables | served[name] | channels | ({} if ours.current else {"current": []})
 
     def bit(self, signal: Signal, channel: str, served: Mapping[str, Tables]) -> Tables:
         """The bench's `channel`, from the PMUs that the signal is read from, or else from all."""
@@ -79,10 +86,10 @@ class Metering:
         return next(first for first, other in self._measured.items() if channels(other) == ours)
 
 
-def inverter_link(der: Der, plant: InverterModel) -> Tables:
+def modbus_link(url: str, plant_transport: str) -> Tables:
     """The site's. Only the plant file can tell of a serial line behind a gateway, or of its speed."""
-    endpoint = parse_endpoint(der.inverter.url)
-    if endpoint.scheme == "tcp" and plant.transport != "tcp":
+    endpoint = parse_endpoint(url)
+    if endpoint.scheme == "tcp" and plant_transport != "tcp":
         return {}
     link = {"transport": _TRANSPORTS[endpoint.scheme], "bus": str(endpoint)}
     return link | {"baud": endpoint.line.baud, "parity": endpoint.line.parity} if endpoint.line else link
@@ -92,8 +99,29 @@ def der_with(signal: Signal, site: Site) -> str | None:
     """The DER whose inverter holds the signal."""
     if (bit := signal.modbus) is None:
         return None
-    inverters = {(parse_endpoint(der.inverter.url), der.inverter.unit): der.name for der in site.ders}
-    return inverters.get((parse_endpoint(bit.url), bit.unit))
+    return {address_of(der.inverter): der.name for der in site.ders}.get(address_of(bit))
+
+
+def has_own_link(signal: Signal, site: Site) -> bool:
+    """It comes over a TCP connection that no inverter or meter shares, as it does from the bench's I/O module."""
+    if (bit := signal.modbus) is None:
+        return False
+    taken = {address_of(der.inverter)[0] for der in site.ders} | {address_of(each)[0] for each in site.modbus_meters}
+    endpoint = parse_endpoint(bit.url)
+    return not (endpoint.rtu or endpoint.line or endpoint in taken)
+
+
+def address_of(device: InverterSettings | MeterSettings | RegisterBit) -> tuple[Endpoint, int]:
+    return parse_endpoint(device.url), device.unit
+
+
+def stated_keys(table: InverterBench | MeterBench, name: str) -> set[str]:
+    """Those that the plant file gives for this unit, or for all."""
+    return table.model_fields_set | (table.der[name].model_fields_set if name in table.der else set())
+
+
+def profile_name(path: str, folder: str = "profiles") -> str:
+    return next((name for name, file in builtin_files(folder).items() if file.resolve() == Path(path)), path)
 
 
 def names_channel(signal: Signal, channel: str) -> bool:

@@ -11,14 +11,17 @@ GAINS = {"frequency_kp": 0.4, "frequency_ki": 2.0, "voltage_kp": 0.3, "voltage_k
 
 
 @pytest.mark.parametrize(
-    ("name", "law", "more"),
+    ("name", "meters", "law", "more"),
     [
-        ("field-quarry", "pi", {}),
-        ("field-mine", "pi-tracking", {"frequency_ki": 0.3, "active_sharing": 1.0, "reactive_sharing": 0.5}),
+        ("field-quarry", {}, "pi", {}),
+        ("field-mine", {}, "pi-tracking", {"frequency_ki": 0.3, "active_sharing": 1.0, "reactive_sharing": 0.5}),
+        ("field-quarry", {"by": "janitza-umg"}, "pi", {"frequency_ki": 1.3, "voltage_ki": 1.3}),
+        ("field-quarry", {"by": "inverter", "refresh_s": 1}, "pi", {"frequency_ki": 0.7, "voltage_ki": 0.7}),
     ],
 )
-def test_the_rehearsal_foretells_the_bench_whatever_other_gains_it_tries_at_once(name, law, more):
-    scenario, gains = trial(load_scenario(name)), {**GAINS, "voltage_local": 0.2, "voltage_leak_per_s": 2.0, **more}
+def test_the_rehearsal_foretells_the_bench_whatever_other_gains_it_tries_at_once(name, meters, law, more):
+    scenario = trial(vary(load_scenario(name), {"meters": meters}))
+    gains = {**GAINS, "voltage_local": 0.2, "voltage_leak_per_s": 2.0, **more}
     wild = {**gains, "frequency_ki": 200.0}
     rehearsal = Rehearsal(scenario, prepare(scenario, law, None, 0)[2], 0)
     foretold = rehearsal.metrics(law, {key: np.array([wild[key], gains[key]]) for key in gains})

@@ -1,3 +1,4 @@
+import copy
 import tomllib
 
 import pytest
@@ -51,7 +52,8 @@ def files(tmp_path, monkeypatch):
 
     def write(plant=(), site=()):
         for name, text, settings in (("plant", PLANT, plant), ("site", SITE, site)):
-            (tmp_path / f"{name}.toml").write_text(tomli_w.dumps(with_settings(tomllib.loads(text), dict(settings))))
+            tables = with_settings(tomllib.loads(text), copy.deepcopy(dict(settings)))
+            (tmp_path / f"{name}.toml").write_text(tomli_w.dumps(tables))
         return tmp_path / "plant.toml", tmp_path / "site.toml"
 
     return write
