@@ -8,8 +8,9 @@ from typing import Any
 
 from akooc._files.tables import Tables
 from edge.status.advice import ADVICE, Trouble
-from firmware_bridge.modbus.device import load_device
+from firmware_bridge.modbus.profile import load_profile
 from hil.campaign.retarget import parts_without
+from hil.devices.inverters.settings import InverterModel
 from hil.devices.meters.settings import INVERTER
 from hil.faults import KINDS
 from hil.faults.base import ALL
@@ -170,7 +171,8 @@ class _Bench:
         at_s, scales = self._at_s + 1, self._scales
         if len(scales.reverting) < len(self._spec.ders):
             until_s = round(at_s + scales.hold_s, 1)
-            tables = self._run([self._step(at_s - 2, 1)] if scales.load else [], until_s) | {"event_s": at_s}
+            tables = self._run([self._step(at_s - 2, 1)] if scales.load else [], until_s)
+            tables["event_s"] = at_s
             tables["order"] = [{"at_s": at_s, "mode": "shadow"}, {"at_s": until_s, "mode": "control"}]
             tables["expect"].append({"reverted": True, "within_s": RESUME_S + scales.loop_s, "until_s": until_s})
             yield Test("shadow", "The operator orders shadow mode, and then control", PLANT, tables)
@@ -213,7 +215,7 @@ class _Bench:
         ders = [der for der in spec.ders if der.name in names]
         everywhere = {"-all": ALL} if kind in _EVERYWHERE and len(names) > 1 else {}
         if kind == "battery-figures":
-            ders = [der for der in ders if der.battery and self._shows_battery(der.name)]
+            ders = [der for der in ders if der.battery and _shows_battery(self._subject.base.inverters.of(der.name))]
         if model.where != "meter":
             return {"": self._most_exposed(model.where, ders)} | everywhere if ders else {}
         own = [der for der in ders if self._instruments[der.name].by == INVERTER]
@@ -222,10 +224,6 @@ class _Bench:
         for others in (gensets, spec.loads):
             chosen += [each.name for each in others if each.name in names][:1]
         return {f"-at-{name}": name for name in chosen} | everywhere
-
-    def _shows_battery(self, name: str) -> bool:
-        inverter = next(each for each in self._site.inverters() if each.name == name)
-        return bool(load_device(inverter, self._site.control.period_s).expected_map().limits)
 
     def _most_exposed(self, where: str, ders: list[Inverter]) -> str:
         """The largest DER of those whose PMU, stream or meter has the most running kVA behind it."""
@@ -286,6 +284,12 @@ class _Bench:
         calm = {"event": "oscillation", "absent": True, "after_s": 0}
         at_work = [{"mode": ["control", "degraded"], "at_end": True}, calm] if restored else []
         return {"duration_s": round(from_s + WINDOW_S, 1), "fault": faults, "limits": limits, "expect": at_work}
+
+
+def _shows_battery(inverter: InverterModel) -> bool:
+    profile = load_profile(inverter.profile)
+    limits = profile.limits
+    return profile.sunspec.limits if profile.sunspec else any((limits.soc, limits.discharge, limits.discharge_current))
 
 
 def _fault(kind: str, target: str, start_s: float, **settings: Any) -> Tables:

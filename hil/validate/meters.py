@@ -26,7 +26,8 @@ class Meters:
 
     def meter_tables(self, plain: Scenario, notes: list[str]) -> Tables:
         """A scenario's `[meters]`. `notes` gets what is taken on trust."""
-        devices: Tables = {name: {"by": PMU} for name in (*plain.instruments, *self._measured)}
+        tie = {side for grid in plain.spec.grids for side in (grid.name, f"{grid.name} far")}  # it always has PMUs
+        devices: Tables = {name: {"by": PMU} for name in (*plain.instruments, *self._measured) if name not in tie}
         claimed_s = {}  # the refresh times that only the site file tells
         for der, inverter in zip(self._site.ders, self._site.inverters(), strict=True):
             if der.measurement.own:
