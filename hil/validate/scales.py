@@ -17,7 +17,7 @@ STEP_PU = 0.2  # the usual load step, of the DERs' rating
 RESUME_S = 3.0  # to notice that a fault has gone and to ramp back in, besides the site file's own waits
 LOOPS = 6.0  # an integral loop with a safe gain has a time constant of two of its lags, and settles in three of those
 MOST_PU = 0.04  # added to the settled band, this is the edge of range A of ANSI C84.1
-NEAR_END_PCT = 10.0  # of charge, from full or empty: the controller may be sparing such a battery
+NEAR_END_PCT = 10.0  # from an end of a battery's or a genset's range: the controller may be sparing it
 LONGEST_S = 60.0  # of any one wait
 BORNE = 0.5  # of its timer: the silence that an inverter that trips must be brought through
 
@@ -71,8 +71,12 @@ def scales_of(subject: Subject) -> Scales:
             more.append((min(sum(causes.values()), most), " and ".join(why for why in causes if causes[why])))
     steering, given = site.steering, "the site file lets the controller give up that much"
     given_hz = spec.nominal_hz * steering.frequency_pct / 100
+    loads_kw = {diesel.name: diesel.p_kw for diesel in spec.diesels}  # to which nominal frequency brings a set on droop
     for genset in (genset for genset in site.gensets if genset.measurement and genset.governor == "droop"):
-        more_hz.append((given_hz, f"{given} to keep {genset.name} within its load limits (steering.frequency_pct)"))
+        load_pct = 100 * loads_kw[genset.name] / genset.rating_kva
+        if not genset.min_load_pct + NEAR_END_PCT < load_pct < genset.max_load_pct - NEAR_END_PCT:
+            why = f"{given} to keep {genset.name} within its load limits (steering.frequency_pct)"
+            more_hz.append((given_hz, why))
     for der in spec.ders if steering.batteries else ():
         if (
             der.battery

@@ -109,6 +109,12 @@ def test_times_and_limits_follow_the_readings(files):
     assert f"has {coarse.settle_s} s" in coarse.widened["settle_s"] and "every 1 s" in coarse.widened["settle_s"]
 
 
+@pytest.mark.parametrize(("p_kw", "limit_hz"), [(50, 0.05), (25, 0.8)])
+def test_the_frequency_may_give_way_only_for_a_genset_near_its_limits(files, p_kw, limit_hz):
+    subject = read_subject(*files({"diesel": [DIESEL | {"p_kw": p_kw}]}, WITH_GENSET))
+    assert scales_of(subject).frequency_hz == limit_hz
+
+
 def test_each_inverter_is_tested_for_its_own_kind_of_silence(files):
     subject = read_subject(files({"inverters.der.A.profile": "example-trip"})[0], None)
     tests = derived(subject)
