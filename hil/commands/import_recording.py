@@ -1,13 +1,24 @@
 """`akooc-hil import-recording`.
 
 This takes 10 minutes of a site's recording, or what `--start-s` and `--duration-s` say. It writes `load.csv`, a copy of
-the plant file whose loads follow it, and a scenario with the recorded law and period.
+the plant file, and a scenario. Names in the site file must be those of the plant file.
 
-- The load is worked out from the DERs' active power. PV is taken as the plant file has it, and diesel sets by their
-  droop. So a passing cloud shows as load, and what an isochronous set takes up does not show.
-- Each inverter's delay and lag are fitted to how its frequency followed its P setpoints, given the plant file's PMUs
-  and the site file's droop. That takes a recording under control, with some load steps. In shadow mode nothing is sent,
-  so the inverters stay as they were; `akooc check --active` measures them.
+- Faults: Trips and starts of inverters; trips, starts and stops of gensets that have a running bit or a measurement;
+  operations of listed breakers; faults of PMUs, links, meters, inverters and batteries' figures; and stalls, kills and
+  restarts of the controller. While the permissive is off, the grid is tied. A stop of over 5 minutes, lost cycles or a
+  changed site file end the scenario.
+- Settings: The orders, the kind of each instrument, the states of charge at the start, and the site file's law, period,
+  safety, steering, droops and limits. A recording that is all in shadow mode is run under control.
+- Events: Each recorded one must come again, within 2 s plus the period and the DERs' refresh time, and no other may
+  come. Otherwise the run fails. `cycle-late` and `trial` are not compared.
+- Load: That of each island is the power of its sources, with the plant file's power factors. PV is taken as the plant
+  file has it, and a genset that is not measured by its droop. The copy sheds no load, as the recording has that in it.
+- Delay and lag: Each inverter's are fitted to how its frequency followed its P setpoints, given the plant file's PMUs
+  and the site file's droop. That takes a PMU, and a recording under control with some load steps. Otherwise they stay
+  as they were; `akooc check --active` measures them.
+
+What it cannot carry over is printed, and stands at the top of the scenario. A short circuit is one such thing, since a
+recording does not show where it was. Where a PMU or meter and its inverter differ, the inverter is taken to be right.
 """
 
 import shlex
@@ -22,8 +33,11 @@ from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from edge.recording.reader import open_recording
 from hil.plant.saving import Force, save
-from hil.recorded.files import LOAD, PLANT, SCENARIO, imported
+from hil.recorded.files import FILES, SCENARIO, imported
 from hil.recorded.signals import read_signals
+from hil.report.procedure import procedure
+from hil.run.runner import prepare
+from hil.scenario.file import load_scenario
 
 
 def command(
@@ -36,7 +50,7 @@ def command(
 ) -> None:
     """Turn a site's recording into a scenario."""
     path = locate("plants", plant)
-    for target in (out / name for name in (PLANT, LOAD, SCENARIO) if (out / name).exists()):
+    for target in (out / name for name in FILES if (out / name).exists()):
         if target.samefile(path):
             raise InputError(f"{target} is the plant file itself; choose another --out")
         if not force:
@@ -48,7 +62,18 @@ def command(
         raise InputError(f"{out}: cannot be written: {error.strerror}") from None
     for name, text in found.texts.items():
         save(text, out / name, replace=force)
-    print(*map(one_line, found.notes), f"Next: {shlex.join(['akooc-hil', 'run', str(out / SCENARIO)])}", sep="\n")
+    scenario = load_scenario(out / SCENARIO)
+    prepare(scenario, None, None, 0)  # what would stop the run is said now
+    expected = sum(not expect.absent for expect in scenario.expectations)
+    _list("Carried over:", [*procedure(scenario)[1:], *found.notes])
+    _list("Not carried over:", found.missed)
+    print(f"Recorded events: {expected}. The run passes only if the same come again, and no other.")
+    print(f"Next: {shlex.join(['akooc-hil', 'run', str(out / SCENARIO)])}")
+
+
+def _list(heading: str, lines: list[str]) -> None:
+    if lines:
+        print(heading, *(f"  {one_line(line)}" for line in lines), sep="\n")
 
 
 def _warn(message: str) -> None:

@@ -1,5 +1,6 @@
 """The tables of a plant file. Volts are line-to-line RMS, powers are for all three phases, and ohms are per phase."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -38,6 +39,12 @@ Size = Annotated[float, Field(ge=1e-9, le=1e9)]
 
 class Element(Section):
     name: Name  # buses have one set of names, and all other elements share another
+
+    def _derive(self, key: str, source: str, value: float) -> None:
+        """Fill in a key from the nameplate's figure, so that the models know only one form."""
+        if key in self.model_fields_set:
+            raise ValueError(f"give {key} or {source}, not both")
+        object.__setattr__(self, key, value)
 
 
 class Bus(Element):
@@ -86,14 +93,41 @@ class Line(Branch):
 
 
 class Transformer(Branch):
-    """Its rated voltages are those of its two buses."""
+    """Its rated voltages are those of its two buses. Give `x_pct`, or the nameplate's `z_pct`."""
 
     rating_kva: float = Field(gt=0, le=MAX_KVA)  # its rating
     r_pct: float = Field(1.0, ge=0, le=50)  # resistance, on its rating
-    x_pct: float = Field(gt=0, le=100)  # reactance, on its rating
+    x_pct: float = Field(0.0, gt=0, le=100)  # reactance, on its rating
+    z_pct: float | None = Field(None, gt=0, le=100, exclude=True)  # the impedance voltage uk, in place of `x_pct`
+    load_loss_kw: Amount | None = Field(None, exclude=True)  # the loss at rated current, in place of `r_pct`
+    x_over_r: float | None = Field(None, gt=0, le=1000, exclude=True)  # in place of either of those
     ratio: float = Field(1.0, ge=0.5, le=2)  # per-unit voltage on the `from` side over that on the `to` side
     no_load_kw: Amount = 0.0  # no-load loss
     no_load_kvar: Amount = 0.0  # magnetising power
+    no_load_current_pct: float | None = Field(None, gt=0, le=20, exclude=True)  # in place of `no_load_kvar`
+
+    @model_validator(mode="after")
+    def _from_the_nameplate(self) -> Self:
+        if not (self.x_pct or self.z_pct):
+            raise ValueError("give x_pct or z_pct")
+        if self.load_loss_kw is not None and self.x_over_r:
+            raise ValueError("give load_loss_kw or x_over_r, not both")
+        if self.load_loss_kw is not None:
+            self._derive("r_pct", "load_loss_kw", 100 * self.load_loss_kw / self.rating_kva)
+        elif self.x_over_r:
+            r_pct = self.z_pct / math.hypot(1, self.x_over_r) if self.z_pct else self.x_pct / self.x_over_r
+            self._derive("r_pct", "x_over_r", r_pct)
+        if self.z_pct:
+            if self.z_pct <= self.r_pct:
+                raise ValueError(f"z_pct must be above the resistance of {self.r_pct:g} %; are the units % and kW?")
+            self._derive("x_pct", "z_pct", math.sqrt(self.z_pct**2 - self.r_pct**2))
+        if self.no_load_current_pct:
+            if (kva := self.no_load_current_pct / 100 * self.rating_kva) < self.no_load_kw:
+                raise ValueError(
+                    f"no_load_current_pct means {kva:g} kVA, less than no_load_kw; are the units % and kW?"
+                )
+            self._derive("no_load_kvar", "no_load_current_pct", math.sqrt(kva**2 - self.no_load_kw**2))
+        return self
 
 
 class Breaker(Branch):
@@ -134,6 +168,7 @@ class Profile(Section):
 class Load(Shunt):
     p_kw: float = Field(ge=0, le=MAX_KVA)  # at nominal voltage
     q_kvar: float = Field(0.0, ge=-MAX_KVA, le=MAX_KVA)  # at nominal voltage
+    power_factor: float | None = Field(None, ge=-1, le=1, exclude=True)  # in place of `q_kvar`; negative if it leads
     # "recovering" is an impedance at first, and regains its power. "power" does so in 20 ms. Below 0.7 pu neither
     # recovers further.
     model: Literal["impedance", "power", "recovering"] = "impedance"
@@ -143,6 +178,14 @@ class Load(Shunt):
     profile: Profile | None = None  # replaces p_kw, and keeps the power factor
     motor: Motor | None = None  # makes it a motor
     shedding: tuple[SheddingStage, ...] = Field((), max_length=8)  # stages of under-frequency load shedding
+
+    @model_validator(mode="after")
+    def _from_the_nameplate(self) -> Self:
+        if (factor := self.power_factor) is not None:
+            if abs(factor) < 0.05:
+                raise ValueError("power_factor must be at least 0.05 in size; give q_kvar instead")
+            self._derive("q_kvar", "power_factor", self.p_kw * math.sqrt(1 - factor**2) / factor)
+        return self
 
     @model_validator(mode="after")
     def _steady_motor(self) -> Self:
@@ -282,6 +325,9 @@ class Diesel(Shunt):
     """
 
     rating_kva: float = Field(gt=0, le=MAX_KVA)  # its rating
+    # The nameplate's, often 0.8. The engine is rated for this part of `rating_kva`, and the shaft's limit, `droop_pct`,
+    # `ramp_s`, `motoring_pct` and `reverse_power` go by the engine's rating.
+    power_factor: float = Field(1.0, ge=0.5, le=1)
     p_kw: Amount  # its power at `frequency_hz`
     q_kvar: float = 0.0  # at the start
     inertia_s: float = Field(2.0, ge=0.1, le=30)  # the inertia constant H
@@ -314,6 +360,10 @@ class Diesel(Shunt):
     ramp_s: float = Field(5.0, ge=0.01, le=1e6)  # the time to take on or shed its rating
 
     @property
+    def rating_kw(self) -> float:
+        return self.power_factor * self.rating_kva
+
+    @property
     def governor(self) -> Degov | None:
         """Only a governor that integrates can be isochronous."""
         return self.degov or (None if self.droop_pct else Degov())
@@ -334,8 +384,8 @@ class Diesel(Shunt):
 
     @model_validator(mode="after")
     def _within_rating(self) -> Self:
-        if self.p_kw > self.rating_kva:
-            raise ValueError(f"p_kw exceeds the {self.rating_kva:g} kVA rating")
+        if self.p_kw > self.rating_kw:
+            raise ValueError(f"p_kw exceeds the {self.rating_kva:g} kVA rating, which is {self.rating_kw:g} kW")
         if 0 < self.droop_pct < 0.1:
             raise ValueError("droop_pct is 0 for an isochronous set, or else at least 0.1; is it a fraction?")
         return self

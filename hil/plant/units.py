@@ -45,20 +45,21 @@ def inverter_fields(der: Inverter, base_kva: float, nominal_rad_s: float) -> Fie
 
 
 def diesel_fields(diesel: Diesel, base_kva: float, nominal_hz: float) -> Fields:
+    """Per unit of the engine's rating. The file gives the machine's figures on its kVA."""
     fields = {
-        "rating": diesel.rating_kva / base_kva,
-        "inertia_s": diesel.inertia_s,
-        "damper": diesel.damper_pu,
-        "damping": diesel.damping_pu,
+        "rating": diesel.rating_kw / base_kva,
+        "inertia_s": diesel.inertia_s / diesel.power_factor,
+        "damper": diesel.damper_pu / diesel.power_factor,
+        "damping": diesel.damping_pu / diesel.power_factor,
         "governor_gain": 100 / (diesel.droop_pct or 100 * FLATTEST_PU),
         "governor_rate": 1 / diesel.governor_s,
         "regulator_gain": diesel.regulator_gain,
         "regulator_rate": 1 / diesel.regulator_s,
         "regulator_ki": diesel.regulator_ki,
-        "voltage_droop": diesel.voltage_droop_pct / 100,
+        "voltage_droop": diesel.voltage_droop_pct / 100 * diesel.power_factor,
         "speed_set": (diesel.frequency_hz or nominal_hz) / nominal_hz - 1,
-        "p_set": diesel.p_kw / diesel.rating_kva,
-        "q_set": diesel.q_kvar / diesel.rating_kva,
+        "p_set": diesel.p_kw / diesel.rating_kw,
+        "q_set": diesel.q_kvar / diesel.rating_kw,
         "v_set": diesel.voltage_pu or 0.0,
         "floor": -diesel.motoring_pu,
         "ceiling": SHAFT_LIMIT_PU,

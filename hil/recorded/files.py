@@ -1,35 +1,48 @@
 """The plant, the load profile and the scenario that a recording leads to."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import tomli_w
-from scipy.ndimage import median_filter
 
 from akooc._files.errors import InputError
 from akooc._files.tables import Tables, merged
-from edge.site.fleet import Floats
-from hil.plant.build import steady_state
-from hil.plant.spec import PlantSpec, portable_tables
-from hil.recorded.inverters import following
-from hil.recorded.signals import Signals, filled
+from akooc._files.text import one_line
+from edge.site.events import EventName
+from edge.site.fleet import Flags
+from hil.faults import KINDS
+from hil.plant.spec import portable_tables
+from hil.recorded import controller, inverters, switching
+from hil.recorded.draft import Draft, window
+from hil.recorded.events import expectations
+from hil.recorded.following import following
+from hil.recorded.instruments import Instrument, believed, in_fault
+from hil.recorded.load import LOAD, load_profile
+from hil.recorded.settings import measure_as_recorded, site_keys
+from hil.recorded.signals import Signals
 from hil.scenario.equipment import anchored
-from hil.scenario.file import scenario_from
+from hil.scenario.file import MAX_FAULTS, Scenario, scenario_from
+from hil.scenario.limits import MAX_CHECKS
+from hil.scenario.orders import MAX_ORDERS
 from hil.verdict.harm.margins import LASTING_S
 
-PLANT, LOAD, SCENARIO = "plant.toml", "load.csv", "scenario.toml"
+PLANT, SCENARIO = "plant.toml", "scenario.toml"
+FILES = (PLANT, LOAD, SCENARIO)
 
 
 @dataclass(frozen=True, slots=True)
 class Imported:
     texts: dict[str, str]  # by file name
     notes: list[str]
+    missed: list[str]  # what could not be carried over
 
 
 def imported(signals: Signals, plant_path: Path) -> Imported:
     plain = scenario_from({"format": 1, "plant": str(plant_path.resolve()), "duration_s": 1}, plant_path)
-    spec, site, tables = plain.spec, signals.site, anchored(portable_tables(plant_path), plant_path)
+    spec, site, events = plain.spec, signals.site, signals.events()
     names = [der.name for der in site.ders]
     if set(names) != set(spec.names("der")) or site.nominal_hz != spec.nominal_hz:
         ours, theirs = (
@@ -37,61 +50,86 @@ def imported(signals: Signals, plant_path: Path) -> Imported:
             for each, hz in ((spec.names("der"), spec.nominal_hz), (names, site.nominal_hz))
         )
         raise InputError(f"{plant_path}: it has {ours}, but the recording has {theirs}")
-    shares = {k: load.p_kw for k, load in enumerate(spec.loads) if load.p_kw and not load.motor}
-    if not shares:
-        raise InputError(f"{plant_path}: it needs a [[load]] with some p_kw, to follow the recorded load")
-    load_kw = _load_kw(signals, spec)
-    for k, p_kw in shares.items():
-        tables["load"][k]["profile"] = {
-            "file": LOAD,
-            "column": "load_kw",
-            "scale": round(p_kw / sum(shares.values()), 6),
-        }
-    notes = [f"The load is {load_kw.min():.4g} to {load_kw.max():.4g} kW, shared among the loads by their sizes."]
-    if spec.pvs or spec.diesels:
-        notes.append("It is worked out from the DERs' power, with PV and diesel sets as the plant file has them.")
+    draft = Draft(spec, anchored(portable_tables(plant_path), plant_path))
+    measure_as_recorded(signals, plain, draft)
+    site_table = site_keys(signals, draft)
 
-    learned: Tables = {}
-    for index, name in enumerate(names):
+    for k, name in enumerate(signals.places):
         pmu = plain.pmus.device(name)
-        if found := following(signals, index, pmu.window(spec.nominal_hz) / 2 + pmu.latency_s):
-            learned[name] = {"delay_s": found.delay_s, "lags_s": [found.lag_s]}
-            notes.append(f"{name}: a delay of {found.delay_s:g} s and a lag of {found.lag_s:g} s.")
-        elif np.isfinite(signals.sent_kva[:, index]).any():
-            notes.append(f"{name}: its setpoints were too few or too calm to show how it follows; it stays as it was.")
-        else:
-            notes.append(f"{name}: it was sent nothing, so it stays as it was. akooc check --active measures it.")
-    if learned:
-        tables = merged(tables, {"inverters": {"der": learned}})
-    duration_s = round(float(signals.time_s[-1]), 2)
-    control = site.control.model_dump(include={"law", "period_s", "options"})
+        Instrument(signals, k, events, draft).find_faults(shares_stream=bool(pmu.concentrator or pmu.stream))
+    seen = believed(signals, draft.faults)
+    parts = switching.network(signals, seen, draft)
+    sources = {name: switching.inverter_kw(signals, k, seen, parts, draft) for k, name in enumerate(names)}
+    sources |= {diesel.name: switching.diesel_kw(signals, diesel, seen, parts, draft) for diesel in spec.diesels}
+    disturbed = events.get((EventName.DISTURBANCE, ""), np.zeros(len(signals.time_s), dtype=bool))
+    load_text = load_profile(signals, sources, parts, disturbed, draft)
+    for k, name in enumerate(names):
+        inverters.link_faults(signals, k, draft)
+        inverters.ignored_setpoints(signals, k, events, seen, draft)
+        inverters.battery_faults(signals, k, draft)
+        _fit(signals, k, plain, events, sources[name][1] & ~disturbed, draft)
+    controller.process_faults(signals, draft)
+
+    duration_s = math.ceil(100 * signals.time_s[-1] + 1) / 100
+    draft.faults = sorted((f for f in draft.faults if _is_playable(f, draft)), key=lambda fault: fault["start_s"])
+    timed = {
+        "fault": draft.faults,
+        "order": controller.orders(signals, draft),
+        "expect": expectations(signals, events, duration_s, draft),
+    }
+    for (key, tables), most in zip(timed.items(), (MAX_FAULTS, MAX_ORDERS, MAX_CHECKS), strict=True):
+        if len(tables) > most:
+            raise InputError(f"--duration-s: it takes {len(tables)} [[{key}]] tables, and {most} fit; choose less")
     scenario = {
         "format": 1,
-        "description": f"The load that was recorded at {site.name}",
+        "description": f"What was recorded at {site.name}",
         "plant": PLANT,
         "duration_s": duration_s,
-        "site": {"control": control},
+        "control_start_s": site.control.start_after_s if signals.cycles["number"][0] == 0 else 0.0,
+        **{key: tables for key, tables in timed.items() if tables},
         "limits": {"no_harm": duration_s > LASTING_S + 1, "ieee_1547": True},
+        "site": site_table,
     }
-    rows = "".join(f"{at:.3f},{kw:.5g}\n" for at, kw in zip(signals.time_s, load_kw, strict=True))
     header = "# Written by akooc-hil import-recording.\n"
-    texts = {PLANT: header + tomli_w.dumps({"name": spec.name, **tables}), SCENARIO: header + tomli_w.dumps(scenario)}
-    return Imported({**texts, LOAD: "time_s,load_kw\n" + rows}, notes)
+    missed = "".join(f"# Not carried over: {one_line(line)}\n" for line in draft.missed)
+    texts = {
+        PLANT: header + tomli_w.dumps({"name": spec.name, **draft.plant}),
+        LOAD: load_text,
+        SCENARIO: header + missed + tomli_w.dumps(scenario),
+    }
+    return Imported(texts, draft.notes, draft.missed)
 
 
-def _load_kw(signals: Signals, spec: PlantSpec) -> Floats:
-    """The plant file's own load, and what the sources gave beyond their part in it. So its losses are left out."""
-    circuit, time_s = steady_state(spec), signals.time_s
-    powers = [filled(time_s, column) for column in signals.power_kva.real.T]
-    if unseen := [der.name for der, power in zip(signals.site.ders, powers, strict=True) if np.isnan(power).any()]:
-        raise InputError(f"the recording has no power of {', '.join(unseen)} in this time, so the load is not known")
-    more_kw = np.sum(powers, axis=0) - circuit.inverters["p"].sum() * circuit.base_kva
-    hz = np.mean([filled(time_s, column) for column in signals.frequency_hz.T], axis=0)
-    hz = median_filter(hz, round(1 / signals.site.control.period_s) | 1, mode="nearest")
-    for diesel in (diesel for diesel in spec.diesels if diesel.running and diesel.droop_pct):
-        fall = ((diesel.frequency_hz or spec.nominal_hz) - hz) / spec.nominal_hz
-        more_kw += np.clip(
-            100 * fall / diesel.droop_pct * diesel.rating_kva, -diesel.p_kw, diesel.rating_kva - diesel.p_kw
+def _is_playable(fault: Tables, draft: Draft) -> bool:
+    """A PMU's faults are for a DER's alone, and a meter's for what the plant has."""
+    kind, target = KINDS[fault["kind"]], fault.get("target")
+    if target is None or kind.where == "plant" or target in draft.spec.names(kind.aimed_at):
+        return True
+    draft.missed.append(f"{fault['kind']} at {target}, from {window(fault)[0]:.1f} s: the bench cannot play it there.")
+    return False
+
+
+def _fit(
+    signals: Signals, index: int, plain: Scenario, events: Mapping[tuple[str, str], Flags], sound: Flags, draft: Draft
+) -> None:
+    """An inverter's delay and lag, from the times at which nothing was wrong with it."""
+    name, pmu = signals.places[index], plain.pmus.device(signals.places[index])
+    if np.isnan(signals.inverters["sent_kw"][:, index]).all():
+        draft.notes.append(f"{name}: it was sent nothing, so it stays as it was. akooc check --active measures it.")
+        return
+    if not signals.site.points[index].pmu:
+        draft.notes.append(
+            f"{name}: it has no PMU to time it, so it stays as it was. akooc check --active measures it."
         )
-    own_kw = circuit.loads["power"].real.sum() * circuit.base_kva
-    return np.asarray(np.maximum(median_filter(own_kw + more_kw, 5, mode="nearest"), 0))  # a median keeps steps sharp
+        return
+    sound = sound & ~in_fault(signals, draft.faults, name)
+    for holds in (holds for (_, subject), holds in events.items() if subject == name):
+        sound &= ~holds
+    if found := following(signals, index, pmu.window(signals.site.nominal_hz) / 2 + pmu.latency_s, sound):
+        learned = {name: {"delay_s": found.delay_s, "lags_s": [found.lag_s]}}
+        draft.plant = merged(draft.plant, {"inverters": {"der": learned}})
+        draft.notes.append(f"{name}: a delay of {found.delay_s:g} s and a lag of {found.lag_s:g} s.")
+    else:
+        draft.notes.append(
+            f"{name}: its setpoints were too few or too calm to show how it follows; it stays as it was."
+        )

@@ -1,86 +1,91 @@
-"""How each inverter followed its setpoints in a recording.
-
-Whatever the rest of the site does, a DER's frequency obeys its own droop:
-
-    Δf / droop = scale · r − P + constant
-
-Here r is the setpoint P* after a delay and a lag. Each pair of those on a grid is fitted by least squares. The
-scale is fitted too, but not reported: in closed loop, r moves with P, and it comes out up to a fifth off.
-"""
+"""The faults of an inverter's Modbus interface and of its battery's figures, from what its driver said."""
 
 import math
-from dataclasses import dataclass
-from itertools import product
+import re
+from collections.abc import Mapping
 
 import numpy as np
-from scipy.signal import lfilter
 
-from edge.site.fleet import Floats
-from hil.recorded.signals import Signals, filled
+from edge.sensing.battery import JUMP_PCT
+from edge.site.events import EventName
+from edge.site.fleet import Flags, Floats
+from edge.site.guards import CLEAR_S, LASTING_S, SETTLE_S, TRANSIENT_S
+from hil.recorded.draft import Draft
+from hil.recorded.instruments import Believed
+from hil.recorded.signals import Signals, held
 
-STEP_S = 0.01
-STRIDE = 5  # smoothed signals need no finer look
-DELAYS_S = np.r_[0:0.3:0.02, 0.3:1.01:0.05]
-LAGS_S = np.r_[0:0.2:0.025, 0.2:0.6:0.05, 0.6:2.01:0.1]
-SMOOTHING_S = 0.1  # twice, on both sides of the equation, so it biases nothing
-OFFSET_S = 2.0  # slower changes are taken as the constant
-# A mix of these takes up the inverter's own filter of P. A longer one would take up part of r too, as r follows P.
-POWER_LAGS_S = (0.03, 0.1)
-EXPLAINED = 0.7  # of what P alone leaves unexplained: below it, the setpoints moved too little to tell anything
-SAMPLES_S = 1.0  # what the fit leaves over is correlated for about this long
-SURE_S = 0.1  # the most by which delay and lag together may be uncertain
+OBEYING_PU = 0.02  # of its rating, between the setpoint that it was sent and the one that its droop shows
 
 
-@dataclass(frozen=True, slots=True)
-class Following:
-    delay_s: float
-    lag_s: float
+def link_faults(signals: Signals, index: int, draft: Draft) -> None:
+    name, own = signals.places[index], signals.inverters[:, index]
+    restarted, foreign = (np.diff(own[key], prepend=math.inf) > 0 for key in ("restarts", "foreign_writes"))
+    settled = (signals.since(signals.resumed) > TRANSIENT_S) & ~signals.connecting
+    for span in signals.spans(own["online"] == 0):
+        if not len(words := own["problem"][span.rows][settled[span.rows]]):
+            continue
+        # The driver takes a moment to give it up, and another to find it again.
+        start_s = np.fmin(own["read_s"][max(span.rows.start - 1, 0)], span.start_s - TRANSIENT_S)
+        when = name, start_s, span.end_s - TRANSIENT_S / 2
+        nearby = (span.start_s <= signals.time_s) & (signals.time_s <= span.end_s + CLEAR_S)
+        if restarted[nearby].any():
+            restarted &= ~nearby
+            draft.fault("inverter-reboot", *when)
+        elif code := re.search(r"refused with exception (\d+)", words[0]):
+            writes_only = all("write" in each for each in words)
+            draft.fault("inverter-exception", *when, code=min(max(int(code[1]), 1), 255), writes_only=writes_only)
+        elif "connect" in words[0]:
+            draft.fault("inverter-reset", *when)
+        elif "reply" in words[0]:
+            draft.fault("inverter-silent", *when)
+    for at_s in signals.time_s[restarted]:
+        draft.fault("inverter-reboot", name, at_s - TRANSIENT_S, at_s - TRANSIENT_S / 2)
+    for span in signals.spans(foreign, SETTLE_S):
+        draft.fault("inverter-other-writer", name, span.start_s - TRANSIENT_S, span.end_s)
 
 
-def following(signals: Signals, index: int, seeing_s: float) -> Following | None:
-    """None if the recording does not tell. `seeing_s` is from the middle of a PMU's window to its frame's arrival."""
-    der, site, sent = signals.site.ders[index], signals.site, signals.sent_kva[:, index].real
-    stamp_s, volts, power = signals.stamp_s[:, index], signals.voltage_pu[:, index], signals.power_kva[:, index].real
-    good = np.flatnonzero(np.isfinite(volts + power + sent))
-    good = good[np.diff(stamp_s[good], prepend=-np.inf) > 0]
-    if len(good) < 50:
-        return None
-    seen_s = stamp_s[good] - stamp_s[good[0]]
-    seen_s += np.median(signals.arrived_s[good, index] - seen_s) - seeing_s
-    time_s = np.arange(seen_s[0], seen_s[-1], STEP_S)
-    hz = np.angle(volts[good[1:]] / volts[good[:-1]]) / math.tau / np.diff(seen_s)
-    hz_per_kw = der.droop.rated_rad_s(der.rating_kva, site.nominal_hz) / math.tau / der.rating_kva
-    y = _passed(np.interp(time_s, (seen_s[1:] + seen_s[:-1]) / 2, hz / hz_per_kw))
-    p_kw = _passed(np.interp(time_s, seen_s, power[good]))
-    held = np.maximum(np.searchsorted(signals.time_s, time_s, side="right") - 1, 0)
-    u = _passed(filled(signals.time_s, sent)[held])
-    # After a pause in the setpoints or the frames, the inverter was not following what is drawn across it.
-    paused = ~np.isfinite(sent + power)[held]
-    kept = np.flatnonzero(lfilter(np.ones(round(3 * OFFSET_S / STEP_S)), 1, paused) == 0)[::STRIDE]
-    if len(kept) < 50:
-        return None
-
-    basis = np.linalg.qr(np.column_stack([p_kw, *(_lagged(p_kw, lag_s) for lag_s in POWER_LAGS_S)])[kept])[0]
-    left = y[kept] - basis @ (basis.T @ y[kept])
-    lagged, fits = {lag_s: _lagged(u, lag_s) for lag_s in LAGS_S}, []
-    for delay_s, lag_s in product(DELAYS_S, LAGS_S):
-        r = lagged[lag_s][np.maximum(kept - round(delay_s / STEP_S), 0)]
-        r -= basis @ (basis.T @ r)
-        scale = r @ left / (r @ r + 1e-12)
-        fits.append((1 - scale * (r @ left) / (left @ left + 1e-12), delay_s, lag_s))
-    misfit, delays_s, lags_s = np.array(fits).T
-    best, independent = misfit.argmin(), STRIDE * STEP_S * len(kept) / SAMPLES_S
-    likely = misfit <= misfit[best] * (1 + 4 / independent)
-    if misfit[best] > 1 - EXPLAINED or np.ptp((delays_s + lags_s)[likely]) / 2 > SURE_S:
-        return None
-    return Following(round(float(delays_s[best]), 3), round(float(lags_s[best]), 3))
+def ignored_setpoints(
+    signals: Signals, index: int, events: Mapping[tuple[str, str], Flags], seen: Believed, draft: Draft
+) -> None:
+    """Only where the droop shows that the setpoint in force stood still, so a false alarm is not made true."""
+    der, time_s, nominal_hz = signals.site.ders[index], signals.time_s, signals.site.nominal_hz
+    if (blamed := events.get((EventName.INVERTER_NOT_ACTING, der.name))) is None:
+        return
+    hz_per_pu = der.droop.rated_rad_s(der.rating_kva, nominal_hz) / math.tau
+    shown = held(seen.kw[:, index] / der.rating_kva + (seen.hz[:, index] - nominal_hz) / hz_per_pu)
+    sent = held(signals.inverters["sent_kw"][:, index]) / der.rating_kva
+    for span in signals.spans(blamed, LASTING_S):
+        at = span.rows.start
+        first = np.flatnonzero(np.abs(sent[:at] - shown[at]) < OBEYING_PU).max(initial=0)
+        if abs(sent[at] - shown[at]) > 3 * np.median(np.abs(shown[first : at + 1] - shown[at])) + OBEYING_PU:
+            draft.fault("inverter-ignores", der.name, time_s[first] - CLEAR_S, span.end_s)
 
 
-def _lagged(values: Floats, lag_s: float) -> Floats:
-    keep = math.exp(-STEP_S / lag_s) if lag_s else 0.0
-    return np.asarray(lfilter([1 - keep], [1, -keep], values))
+def battery_faults(signals: Signals, index: int, draft: Draft) -> None:
+    """A figure that jumps is played as a wrong one. The controller cannot tell that from a true one either."""
+    der, own = signals.site.ders[index], signals.inverters[:, index]
+    plants = next(each for each in draft.spec.ders if each.name == der.name)
+    if not plants.battery:
+        if not np.isnan(own["soc_pct"]).all():
+            draft.missed.append(f"The state of charge of {der.name}: the plant file gives it no battery.")
+        return
+    soc_pct, limit_pct = held(own["soc_pct"]), held(np.minimum(100 * own["limit_kw"] / der.rating_kva, 100))
+    if 0 <= soc_pct[0] <= 100:
+        stated = plants.battery.model_dump(exclude_unset=True)
+        draft.change(plants, battery=stated | {"soc_pct": round(float(soc_pct[0]), 2)})
+    early_s = CLEAR_S  # they are read once a second
+    for span in signals.spans(own["lacking"] == 1, CLEAR_S):
+        reads = "refused" if "refused" in own["battery_problem"][span.rows.start] else "no-value"
+        draft.fault("battery-figures", der.name, span.start_s - early_s, span.end_s - early_s, reads=reads)
+    jumps = np.nan_to_num(_jumped(soc_pct)), np.nan_to_num(_jumped(limit_pct))
+    for span in signals.spans((np.abs(jumps) > JUMP_PCT).any(axis=0) & (own["lacking"] == 0)):
+        at = span.rows.start
+        factor = np.nan_to_num(limit_pct[at] / max(limit_pct[at] - jumps[1][at], 1.0), nan=1.0)
+        wrong = {"soc_pct": np.nan_to_num(soc_pct[at], nan=plants.battery.soc_pct), "limit_factor": factor}
+        draft.fault("battery-figures", der.name, span.start_s - early_s, span.end_s - early_s, **wrong)
 
 
-def _passed(values: Floats) -> Floats:
-    smooth = _lagged(_lagged(values - values[:20].mean(), SMOOTHING_S), SMOOTHING_S)
-    return smooth - _lagged(smooth, OFFSET_S)
+def _jumped(values_pct: Floats) -> Floats:
+    """How far jumps alone have taken it from its first value."""
+    steps = np.diff(values_pct, prepend=values_pct[0])
+    return np.cumsum(steps * (np.abs(steps) > JUMP_PCT))

@@ -1,79 +1,202 @@
-"""An unbroken part of a recording, as arrays."""
+"""A part of a recording, as arrays."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from akooc._files.errors import InputError
-from edge.recording.layout import DerRow, Row
+from edge.protection.supervisor import CONNECTING_S
+from edge.recording.layout import DerRow, Row, SampleRow
 from edge.recording.reader import RecordedFile, Warn
 from edge.recording.replay import recorded_site
+from edge.site.events import Mode
 from edge.site.file import Site
-from edge.site.fleet import Floats
+from edge.site.fleet import Flags, Floats
+from edge.site.signals import Signal
 
 MAX_DER_CYCLES = 2_000_000
+MAX_DOWN_S = 300.0  # a controller that was away for longer knows too little of the load meanwhile
 LEAST_S = 2.0
+
+# Each is NaN where the device gave none. Flags are 0 or 1.
+SAMPLE = np.dtype(
+    [(key, float) for key in ("arrived_s", "stamp_s", "hz", "valid", "synchronised", "configuration", "refresh_s")]
+    + [("volts", complex), ("kw", float), ("kvar", float), ("problem", object)]
+)
+INVERTER = np.dtype(
+    [(key, float) for key in ("read_s", "hz", "volts", "kw", "kvar", "running", "refresh_s")]
+    + [(key, float) for key in ("online", "restarts", "foreign_writes", "sent_kw", "soc_pct", "limit_kw", "lacking")]
+    + [("problem", object), ("battery_problem", object)]
+)
+CYCLE = np.dtype(
+    [("time_s", float), ("late_s", float), ("number", float), ("stopping", bool)]
+    + [(key, object) for key in ("mode", "events", "orders")]
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    rows: slice
+    start_s: float
+    end_s: float  # infinite if it lasts to the end
 
 
 @dataclass(frozen=True, slots=True)
 class Signals:
-    """Rows are cycles and columns are DERs. A value is NaN where its PMU gave nothing valid."""
+    """Rows are cycles. Times count from the first, across restarts. Volts are line to line."""
 
     site: Site
-    time_s: Floats  # of each cycle, from the first
-    arrived_s: Floats  # of its sample, on the same clock
-    stamp_s: Floats
-    voltage_pu: np.ndarray  # complex
-    power_kva: np.ndarray
-    frequency_hz: Floats
-    sent_kva: np.ndarray  # NaN where nothing was sent
+    cycles: np.ndarray  # of `CYCLE`
+    samples: np.ndarray  # of `SAMPLE`, with a column for each DER and then for each of `Site.meters`
+    inverters: np.ndarray  # of `INVERTER`, with a column for each DER
+    bits: Floats  # with a column for each of `Site.signals`; NaN where it could not be read
+
+    @property
+    def time_s(self) -> Floats:
+        return self.cycles["time_s"]
+
+    @property
+    def places(self) -> list[str]:
+        return [place.name for place in (*self.site.ders, *self.site.meters)]
+
+    @property
+    def slowest_s(self) -> float:
+        """How old a sound value of a DER can be."""
+        refresh_s = self.samples["refresh_s"][:, : len(self.site.ders)]
+        return self.site.control.period_s + float(np.nanmax(refresh_s, initial=0.0))
+
+    def bit(self, signal: Signal) -> Floats:
+        return self.bits[:, next(k for k, each in enumerate(self.site.signals) if each is signal)]
+
+    def spans(self, holds: Flags, bridge_s: float = 0.0) -> list[Span]:
+        """When something held. Breaks of up to `bridge_s` do not end a span."""
+        time_s, spans = np.append(self.time_s, math.inf), list[Span]()
+        for first, last in np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2).tolist():
+            joined = spans and time_s[first] - spans[-1].end_s <= bridge_s
+            first = spans.pop().rows.start if joined else first
+            spans.append(Span(slice(first, last), float(time_s[first]), float(time_s[last])))
+        return spans
+
+    def since(self, happens: Flags) -> Floats:
+        """The time since it last did, and infinite before the first."""
+        return np.asarray(self.time_s - np.maximum.accumulate(np.where(happens, self.time_s, -math.inf)))
+
+    @property
+    def connecting(self) -> Flags:
+        """Just after a start every device is missing, and the controller tells nobody."""
+        return np.asarray(
+            (self.since(self.cycles["number"] == 0) < CONNECTING_S) & (self.cycles["mode"] == Mode.WAITING)
+        )
+
+    @property
+    def resumed(self) -> Flags:
+        """The first cycle after a start or a stall."""
+        return np.asarray((self.cycles["number"] == 0) | (self.cycles["late_s"] > self.site.control.period_s))
+
+    def events(self) -> dict[tuple[str, str], Flags]:
+        """When each stood, by its name and its subject, in the order in which they first came."""
+        stood: dict[tuple[str, str], Flags] = {}
+        for k in np.flatnonzero(~self.connecting):
+            for name, subject, _ in self.cycles["events"][k]:
+                if (name, subject) not in stood:
+                    stood[name, subject] = np.zeros(len(self.cycles), dtype=bool)
+                stood[name, subject][k] = True
+        return stood
 
 
 def read_signals(files: Sequence[RecordedFile], start_s: float, duration_s: float, warn: Warn) -> Signals:
     """`start_s` counts from the first cycle that the files have."""
-    site = recorded_site(files[0])
-    if duration_s / site.control.period_s * len(site.ders) > MAX_DER_CYCLES:
-        longest_s = MAX_DER_CYCLES * site.control.period_s / len(site.ders)
-        raise InputError(f"--duration-s: at most {longest_s:.0f} s of this site's recording fit in one scenario")
-    rows = [
-        (row.now, np.array([_values(der, row.sent) for der in row.ders]))
-        for row in _window(files, start_s, duration_s, len(site.ders), warn)
-    ]
-    if not rows or not rows[-1][0] - rows[0][0] >= LEAST_S:
+    site, sizes, cycles, samples, inverters, bits = None, None, [], [], [], []
+    for file, row, time_s in _window(files, start_s, duration_s, warn):
+        site = site or _site_for(file, duration_s)
+        sizes = sizes or (len(site.ders), len(site.meters), len(site.signals))
+        if (len(row.ders), len(row.meters), len(row.signals)) != sizes:
+            raise InputError(f"{file.path}: cycle {row.cycle} has other DERs, meters or status bits than its site")
+        of_places = [*((der.sample, der.pmu_problem) for der in row.ders), *row.meters]
+        cycles.append((time_s, row.late_s, row.cycle, row.stopping, row.mode, row.events, row.orders))
+        samples.append(np.array([_sample(*place, time_s - row.now) for place in of_places], SAMPLE))
+        inverters.append(np.array([_inverter(der, row.sent, time_s - row.now) for der in row.ders], INVERTER))
+        bits.append(row.signals)
+    of_cycles = np.array(cycles, CYCLE)
+    count = np.flatnonzero(~of_cycles["stopping"]).max(initial=-1) + 1  # a stop at the very end is no incident
+    if not (site and count and of_cycles["time_s"][count - 1] >= LEAST_S):
         raise InputError(f"{files[0].path}: under {LEAST_S:g} s are recorded without a break from {start_s:g} s on")
-    now = np.array([at for at, _ in rows])
-    arrived, stamp, volts, amperes, hz, sent = np.array([values for _, values in rows]).transpose(2, 0, 1)
-    nominal_v = np.array([der.voltage_v for der in site.ders]) / math.sqrt(3)
-    power_kva = 3 * volts * amperes.conj() / 1000
-    return Signals(site, now - now[0], arrived.real - now[0], stamp.real, volts / nominal_v, power_kva, hz.real, sent)
+    of_bits = np.array(bits[:count], float)
+    return Signals(site, of_cycles[:count], np.array(samples[:count]), np.array(inverters[:count]), of_bits)
 
 
-def _window(files: Sequence[RecordedFile], start_s: float, duration_s: float, ders: int, warn: Warn) -> Iterator[Row]:
-    first = last = None
+def _site_for(file: RecordedFile, duration_s: float) -> Site:
+    site = recorded_site(file)
+    if duration_s > (longest_s := MAX_DER_CYCLES * site.control.period_s / len(site.ders)):
+        raise InputError(f"--duration-s: at most {longest_s:.0f} s of this site's recording fit in one scenario")
+    return site
+
+
+def _window(
+    files: Sequence[RecordedFile], start_s: float, duration_s: float, warn: Warn
+) -> Iterator[tuple[RecordedFile, Row, float]]:
+    """With each row's time from the first that is given. A break before that one counts as no time."""
+    last, elapsed_s, first_s = None, 0.0, None
     for file in files:
         for row in file.rows(warn):
-            if len(row.ders) != ders and file.header.run == files[0].header.run:
-                raise InputError(f"{file.path}: cycle {row.cycle} has {len(row.ders)} DERs, but the site has {ders}")
-            first = first or row
-            if file.header.run != files[0].header.run or (
-                last and not (row.cycle == last.cycle + 1 and row.now > last.now)
-            ):
-                warn(f"{file.path}: a restart or a gap comes before cycle {row.cycle}, so the scenario ends there")
+            if not math.isfinite(row.now):
+                raise InputError(f"{file.path}: cycle {row.cycle} has no valid time")
+            step_s = _step_s(*last, file, row) if last else 0.0
+            last, elapsed_s = (file, row), elapsed_s + (0.02 if step_s is None else step_s)
+            if elapsed_s > start_s + duration_s:
                 return
-            if row.now - first.now > start_s + duration_s:
+            if step_s is None and first_s is not None:
+                rest = f"--start-s {math.ceil(100 * elapsed_s - 1) / 100:.2f} takes what follows"
+                warn(f"{file.path}: a gap, a long stop or another site file comes here, so the scenario ends; {rest}")
                 return
-            if row.now - first.now >= start_s:
-                yield (last := row)
+            if elapsed_s >= start_s:
+                first_s = elapsed_s if first_s is None else first_s
+                yield file, row, elapsed_s - first_s
 
 
-def _values(der: DerRow, sent: bool) -> list[complex]:
-    setpoint = complex(*der.setpoint) / 1000 if sent and der.setpoint else math.nan
-    if (s := der.sample) is None or not s.valid:
-        return [*[complex(math.nan, math.nan)] * 5, setpoint]
-    volts, amperes = complex(s.voltage_real_v, s.voltage_imag_v), complex(s.current_real_a, s.current_imag_a)
-    return [s.arrived_at, s.time_s, volts, amperes, s.frequency_hz, setpoint]
+def _step_s(last_file: RecordedFile, last: Row, file: RecordedFile, row: Row) -> float | None:
+    """The time from one cycle to the next, or None at a break that no scenario can cross."""
+    step_s = row.now - last.now
+    if file.header.run == last_file.header.run:
+        return step_s if row.cycle == last.cycle + 1 and step_s > 0 else None
+    if step_s <= 0 and row.now > 1:  # the machine has rebooted; a clock that begins at 0 is another run of the bench
+        step_s = row.wall_s - last.wall_s
+    return step_s if row.cycle == 0 and file.header.site == last_file.header.site and 0 < step_s < MAX_DOWN_S else None
+
+
+def _sample(sample: SampleRow | None, problem: str | None, offset_s: float) -> tuple[Any, ...]:
+    if (s := sample) is None:
+        return *[math.nan] * (len(SAMPLE) - 1), problem or ""
+    volts = complex(s.voltage_real_v, s.voltage_imag_v)
+    if s.resolution:  # a complex product would lose the P of a device that gives no Q
+        power = complex(volts.real * s.current_real_a, -volts.real * s.current_imag_a)
+    else:
+        power = volts * complex(s.current_real_a, -s.current_imag_a)
+    state = s.valid, s.synchronised, s.configuration, s.resolution.refresh_s if s.resolution else 0.0
+    values = volts * math.sqrt(3), 0.003 * power.real, 0.003 * power.imag
+    return s.arrived_at + offset_s, s.time_s, s.frequency_hz, *state, *values, problem or ""
+
+
+def _inverter(der: DerRow, sent: bool, offset_s: float) -> tuple[Any, ...]:
+    status, readings, battery = der.inverter, (math.nan,) * 7, (math.nan, math.nan, 0.0)
+    if own := status.readings:
+        values = own.frequency_hz, own.voltage_v, own.p_w / 1000, own.q_var / 1000
+        readings = own.read_at + offset_s, *values, own.running, own.resolution.refresh_s
+    if said := status.capability:
+        lacking = any(figure is not None and math.isnan(figure) for figure in said[:9])
+        battery = math.nan if said.soc_pct is None else said.soc_pct, said.discharge_w / 1000, lacking
+    sent_kw = der.setpoint.p_w / 1000 if sent and der.setpoint else math.nan
+    problems = status.problem or "", (said and said.problem) or ""
+    return *readings, status.online, status.restarts, status.foreign_writes, sent_kw, *battery, *problems
+
+
+def held(values: Floats) -> Floats:
+    """Each gap keeps the value before it, and one at the start takes the first. NaN throughout if there is none."""
+    known = ~np.isnan(values)
+    return np.asarray(values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))])
 
 
 def filled(time_s: Floats, values: Floats) -> Floats:
