@@ -136,11 +136,11 @@ class Instrument:
         for span in self._spans(late):
             lags_s = lag_s[span.rows][self._new[span.rows]]
             least_s, usual_s, most_s = np.nanpercentile(lags_s, (10, 50, 100))
-            start_s = span.start_s - lags_s[0]
+            sent_s = span.start_s - lags_s[0], span.end_s - usual_s
             if least_s > most_s / 2:
-                self._draft.fault("link-delay", self._name, start_s, span.end_s, delay_s=min(usual_s, 60.0))
+                self._draft.fault("link-delay", self._name, *sent_s, delay_s=min(usual_s, 60.0))
             else:
-                self._draft.fault("link-jitter", self._name, start_s, span.end_s, jitter_s=min(most_s, 60.0))
+                self._draft.fault("link-jitter", self._name, *sent_s, jitter_s=min(most_s, 60.0))
 
     def _wrong_values(self) -> None:
         """Where it and the inverter's own readings differ, the inverter is taken to be right."""

@@ -11,7 +11,7 @@ from edge.site.events import EventName
 from edge.site.fleet import Flags, Floats
 from edge.site.guards import CLEAR_S, LASTING_S, SETTLE_S, TRANSIENT_S
 from hil.recorded.draft import Draft
-from hil.recorded.instruments import Believed
+from hil.recorded.instruments import Believed, in_fault
 from hil.recorded.signals import Signals, held
 
 OBEYING_PU = 0.02  # of its rating, between the setpoint that it was sent and the one that its droop shows
@@ -54,8 +54,10 @@ def ignored_setpoints(
     hz_per_pu = der.droop.rated_rad_s(der.rating_kva, nominal_hz) / math.tau
     shown = held(seen.kw[:, index] / der.rating_kva + (seen.hz[:, index] - nominal_hz) / hz_per_pu)
     sent = held(signals.inverters["sent_kw"][:, index]) / der.rating_kva
+    misread = in_fault(signals, draft.faults, der.name)
     for span in signals.spans(blamed, LASTING_S):
-        at = span.rows.start
+        if misread[at := span.rows.start]:
+            continue
         first = np.flatnonzero(np.abs(sent[:at] - shown[at]) < OBEYING_PU).max(initial=0)
         if abs(sent[at] - shown[at]) > 3 * np.median(np.abs(shown[first : at + 1] - shown[at])) + OBEYING_PU:
             draft.fault("inverter-ignores", der.name, time_s[first] - CLEAR_S, span.end_s)

@@ -24,7 +24,7 @@ Sources = Mapping[str, tuple[Floats, Flags]]  # the power of each inverter and d
 def load_profile(signals: Signals, sources: Sources, parts: Network, disturbed: Flags, draft: Draft) -> str:
     """The text of the profile. Loads that are always in one island share a column, by their sizes."""
     spec, time_s = draft.spec, signals.time_s
-    if unseen := [name for name, (kw, _) in sources.items() if np.isnan(kw).any()]:
+    if unseen := [name for name, (kw, _) in sources.items() if name in spec.names("der") and np.isnan(kw).any()]:
         raise InputError(f"the recording has no power of {', '.join(unseen)} in this time, so the load is not known")
     groups: dict[bytes, list[Load]] = defaultdict(list)
     for load in (load for load in spec.loads if load.p_kw and not load.motor):
@@ -71,7 +71,7 @@ def _given_kw(signals: Signals, bus: str, sources: Sources, parts: Network, draf
     forming: tuple[Shunt, ...] = (*spec.ders, *spec.diesels)
     for source in forming:
         (kw, ran), near = sources[source.name], parts.joined(bus, source.bus)
-        given_kw, live = given_kw + kw * near, live | (ran & near)
+        given_kw, live = given_kw + np.where(near, kw, 0.0), live | (ran & near)
     for pv in (pv for pv in spec.pvs if pv.running):
         curve = spec.curves.get(pv.name)
         given_kw += parts.joined(bus, pv.bus) * (np.interp(time_s, curve.time_s, curve.p_kw) if curve else pv.p_kw)

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from edge.sensing.sources import STOPPED_PU, STOPPED_S
 from edge.site.fleet import Flags, Floats, Labels
-from edge.site.guards import CLEAR_S, TRANSIENT_S
+from edge.site.guards import CLEAR_S, SETTLE_S, TRANSIENT_S
 from hil.plant.elements import Branch, Diesel, Grid
 from hil.plant.graph import islands
 from hil.recorded.draft import Draft
@@ -112,7 +112,7 @@ def inverter_kw(signals: Signals, index: int, seen: Believed, parts: Network, dr
 
 
 def diesel_kw(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, draft: Draft) -> tuple[Floats, Flags]:
-    """Its power as measured, or else by its droop, and when it ran."""
+    """Its power as measured, or else by its droop and NaN while it ramps; and when it ran."""
     time_s, places = signals.time_s, signals.places
     genset = next((genset for genset in signals.site.gensets if genset.name == diesel.name), None)
     shown = held(signals.bit(genset.running)) if genset and genset.running else np.full(len(time_s), np.nan)
@@ -137,13 +137,13 @@ def diesel_kw(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, 
         draft.change(diesel, running=bool(running[0]))
 
     ders_kw = sum(np.nan_to_num(filled(time_s, column)) for column in seen.kw.T[: len(signals.site.ders)])
-    rate_kw_s, most_kw = diesel.rating_kw / diesel.ramp_s, np.where(running, math.inf, 0.0)
+    rate_kw_s, ramping = diesel.rating_kw / diesel.ramp_s, np.zeros(len(time_s), dtype=bool)
     for span in signals.spans(running):
         rows = span.rows
         if rows.start:
             draft.change(diesel, start_delay_s=0)  # the recording shows when it closed, and not when it was called
             draft.fault("diesel-start", diesel.name, span.start_s)
-            most_kw[rows] = rate_kw_s * (time_s[rows] - span.start_s)
+            ramping[rows] = time_s[rows] < span.start_s + kw[rows].max() / rate_kw_s + SETTLE_S
         if span.end_s == math.inf:
             continue
         if _is_step(signals, kw if measured else np.asarray(ders_kw), span.end_s, LOADED_PU * diesel.rating_kw):
@@ -152,8 +152,8 @@ def diesel_kw(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, 
             before_kw = kw[rows][time_s[rows] >= min(span.end_s - diesel.ramp_s, time_s[rows][-1])].max()
             start_s = max(span.end_s - max(before_kw, 0.0) / rate_kw_s, span.start_s + 0.01)
             draft.fault("diesel-stop", diesel.name, start_s)
-            most_kw[rows] = np.minimum(most_kw[rows], rate_kw_s * (span.end_s - time_s[rows]))
-    return np.where(running, kw if measured else np.minimum(kw, most_kw), 0.0), running
+            ramping[rows] |= time_s[rows] > start_s - CLEAR_S
+    return np.where(running, np.where(ramping & (not measured), np.nan, kw), 0.0), running
 
 
 def _is_step(signals: Signals, kw: Floats, at_s: float, least_kw: float) -> bool:
