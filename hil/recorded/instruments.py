@@ -81,9 +81,9 @@ class Instrument:
         silent = (signals.since(self._new | signals.resumed) > longest_s) & ~signals.connecting
         for span in (span for span in signals.spans(~self._new) if silent[span.rows].any()):
             before, after = span.rows.start - 1, span.rows.stop
-            if before >= 0 and after < len(time_s) and self._point.pmu:
-                if 0 < stamp_s[after] - stamp_s[before] <= longest_s:
-                    continue  # no frame is lost, so the link has become slow
+            between = before >= 0 and after < len(time_s) and self._point.pmu
+            if between and 0 < stamp_s[after] - stamp_s[before] <= longest_s:
+                continue  # no frame is lost, so the link has become slow
             kind = "meter-silent" if not self._point.pmu else "link-loss" if shares_stream else "pmu-dropout"
             if self._point.pmu and any("connection re" in words for words in self._samples["problem"][span.rows]):
                 kind = "link-disconnect"  # it was reset or refused
@@ -155,9 +155,9 @@ class Instrument:
         def lasting(off: Flags, values: Floats) -> Iterator[tuple[Span, float]]:
             least_s = np.nanmax(own["refresh_s"], initial=0.0) + self._refresh_s + TRANSIENT_S
             for span in self._spans(off & sound):
-                if span.end_s - span.start_s > least_s and self._doubted[span.rows].any():
-                    if (off & sound)[span.rows].mean() > 0.8:
-                        yield span, float(np.median(values[span.rows][(off & sound)[span.rows]]))
+                wrong = (off & sound)[span.rows]
+                if span.end_s - span.start_s > least_s and wrong.mean() > 0.8 and self._doubted[span.rows].any():
+                    yield span, float(np.median(values[span.rows][wrong]))
 
         for channel, off, gains in (
             ("voltage", np.abs(voltage - 1) > VOLTAGE_PU, voltage),
@@ -193,10 +193,10 @@ def in_fault(signals: Signals, faults: list[Tables], name: str) -> Flags:
     """When a fault spoils what is measured at this place."""
     spoiled, time_s, margin_s = np.zeros(len(signals.time_s), dtype=bool), signals.time_s, signals.slowest_s
     for fault in faults:
-        if fault.get("target") == name and KINDS[fault["kind"]].where in ("pmu", "link", "meter"):
-            if fault["kind"] not in ("pmu-sync-lost", "pmu-reconfigure"):
-                start_s, end_s = window(fault)
-                spoiled |= (start_s - margin_s <= time_s) & (time_s <= end_s + margin_s)
+        harmless = fault["kind"] in ("pmu-sync-lost", "pmu-reconfigure")
+        if fault.get("target") == name and KINDS[fault["kind"]].where in ("pmu", "link", "meter") and not harmless:
+            start_s, end_s = window(fault)
+            spoiled |= (start_s - margin_s <= time_s) & (time_s <= end_s + margin_s)
     return spoiled
 
 

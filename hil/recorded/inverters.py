@@ -40,7 +40,8 @@ def link_faults(signals: Signals, index: int, draft: Draft) -> None:
             draft.fault("inverter-silent", *when)
     for at_s in signals.time_s[restarted]:
         draft.fault("inverter-reboot", name, at_s - TRANSIENT_S, at_s - TRANSIENT_S / 2)
-    for span in signals.spans(foreign, SETTLE_S):
+    # One that trips drops its setpoint, which its driver counts as another's write.
+    for span in signals.spans(foreign & (own["running"] != 0), SETTLE_S):
         draft.fault("inverter-other-writer", name, span.start_s - TRANSIENT_S, span.end_s)
 
 
