@@ -37,7 +37,7 @@ def load_profile(signals: Signals, sources: Sources, parts: Network, disturbed: 
     beyond_kw = sum(flows(circuit).supplied_kva.values()).real - circuit.loads["power"].real.sum() * circuit.base_kva
     unsure = disturbed | parts.tied | _switching(signals, [parts.state, *(ran for _, ran in sources.values())])
 
-    columns = {}
+    columns: dict[str, Floats] = {}
     for loads, kw in zip(groups.values(), own_kw, strict=True):
         given_kw, live = _given_kw(signals, loads[0].bus, sources, parts, draft)
         fed_kw = sum(

@@ -60,7 +60,7 @@ class Signals:
 
     @property
     def places(self) -> list[str]:
-        return [place.name for place in (*self.site.ders, *self.site.meters)]
+        return [der.name for der in self.site.ders] + [meter.name for meter in self.site.meters]
 
     @property
     def slowest_s(self) -> float:
@@ -169,7 +169,7 @@ def _step_s(last_file: RecordedFile, last: Row, file: RecordedFile, row: Row) ->
 
 def _sample(sample: SampleRow | None, problem: str | None, offset_s: float) -> tuple[Any, ...]:
     if (s := sample) is None:
-        return *[math.nan] * (len(SAMPLE) - 1), problem or ""
+        return *[math.nan] * (len(SAMPLE.names or ()) - 1), problem or ""
     volts = complex(s.voltage_real_v, s.voltage_imag_v)
     if s.resolution:  # a complex product would lose the P of a device that gives no Q
         power = complex(volts.real * s.current_real_a, -volts.real * s.current_imag_a)

@@ -52,7 +52,8 @@ def network(signals: Signals, seen: Believed, draft: Draft) -> Network:
             draft.fault("grid-tie", None, span.start_s, span.end_s, **_grid_offset(signals, seen.hz[span.rows, 0]))
     if tied.any():
         draft.missed.append("The load while the site was tied, as with the permissive off: the grid is not measured.")
-    for element in (each for each in (*spec.branches, *spec.grids) if each.name in closed):
+    switched: tuple[Branch | Grid, ...] = (*spec.branches, *spec.grids)
+    for element in (each for each in switched if each.name in closed):
         _operate(signals, seen, element, closed[element.name], draft)
 
     index, moving = {bus.name: k for k, bus in enumerate(spec.buses)}, [b for b in spec.branches if b.name in closed]
