@@ -33,6 +33,7 @@ from edge.service.memory import Memory, recall
 from edge.service.observers import start_observers
 from edge.service.start_check import StartCheck
 from edge.site.file import Site, load_site
+from edge.site.laws import is_own
 from edge.status.advice import Trouble
 from firmware_bridge.modbus.links import Links
 from firmware_bridge.pmu.sources import open_source
@@ -61,7 +62,8 @@ def command(
     with ExitStack() as stack:
         stack.enter_context(only_controller(site_file))
         desk = Desk(site, places(site_file, site.orders.directory))
-        caretaker = stack.enter_context(start_observers(site, site_file, lambda: getattr(law, "design", None), desk))
+        design = partial(getattr, None if is_own(site.control.law) else law, "design", None)
+        caretaker = stack.enter_context(start_observers(site, site_file, design, desk))
         log = stack.enter_context(closing(Log(sys.stdout, log_json)))
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
         inverters = Links(site.buses())

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from akooc._files.errors import InputError
+from akooc._files.text import printable
 from akooc._files.toml import validate
 from edge.cycle.controller import Controller
 from edge.cycle.result import Cycle
 from edge.recording.layout import Header, Row, SetpointRow, computed_row, inputs_of, orders_of
 from edge.recording.reader import RecordedFile, Warn
-from edge.site.file import Site
+from edge.site.file import Control, Site
+from edge.site.laws import found_in, is_own, short_name
 from firmware_bridge.modbus.inverters import Setpoint
 
 TOLERANCE_PU = 1e-6  # of the rating: another processor rounds differently, and no register resolves this
@@ -74,6 +76,11 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
     """Run every recorded cycle again. `change` may alter the recorded site's tables."""
     stretch = None
     for file in files:
+        if (law := _own_law(file)) and not _named_law(file, change):
+            raise InputError(
+                f"{file.path}: it was recorded under a user's own law, and a recording may not choose what code runs. "
+                f"If you trust it, add --law {printable(short_name(law))} in its folder; or else add --law akooc"
+            )
         site = recorded_site(file, change)
         for row in file.rows(warn):
             if (len(row.ders), len(row.signals)) != (len(site.ders), len(site.signals)):
@@ -95,11 +102,35 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
 
 
 def recorded_site(file: RecordedFile, change: Change = dict) -> Site:
+    """A user's own law is kept only if `change` names it, and is then looked for from the working folder."""
     tables = file.header.site
+    if law := _own_law(file):
+        named = _named_law(file, change)
+        stand_in = {"law": named} if short_name(named) == short_name(law) else {"law": Control().law, "options": {}}
+        tables = tables | {"control": tables["control"] | stand_in}
     if isinstance(control := tables.get("control"), dict) and "all_sources_listed" not in control:
         # A header has every default filled in, so this one is from a release that wrote without being told its sources,
         # and took each genset to be on droop.
         tables = tables | {"control": control | {"all_sources_listed": True}}
         if isinstance(gensets := tables.get("genset"), list):
             tables["genset"] = [_ON_DROOP | each if isinstance(each, dict) else each for each in gensets]
-    return validate(Site, change(tables), f"the site in {file.path}")
+    site = validate(Site, change(tables), f"the site in {file.path}")
+    if is_own(site.control.law) and site.control.law != _named_law(file, change):  # under another spelling of the key
+        raise InputError(f"the site in {file.path}: control.law: a recording may not choose what code runs")
+    control = site.control.model_copy(update={"law": found_in(Path(), site.control.law)})
+    return site.model_copy(update={"control": control})
+
+
+def _own_law(file: RecordedFile) -> str:
+    """Empty if it was recorded under a built-in one."""
+    return law if is_own(law := _law_in(file.header.site)) else ""
+
+
+def _named_law(file: RecordedFile, change: Change) -> str:
+    """The law that `change` sets, if it sets one."""
+    return _law_in(change(file.header.site | {"control": {"law": ""}}))
+
+
+def _law_in(tables: Mapping[str, Any]) -> str:
+    control = tables.get("control")
+    return str(control.get("law", "")) if isinstance(control, dict) else ""

@@ -17,7 +17,7 @@ from akooc._files.toml import Section, read_toml, validate
 from edge.site.droop import Droop
 from edge.site.fleet import Fleet, Floats
 from edge.site.guards import Guard
-from edge.site.laws import LAWS
+from edge.site.laws import LAWS, found_in, why_no_law
 from edge.site.meters import FrequencySource, Genset, Measurement, Meter, Name, Tie
 from edge.site.period import USUAL_S, fitting_period_s
 from edge.site.service_tables import OrderSettings, ProcessSettings, RecorderSettings, ScadaSettings, StatusSettings
@@ -41,7 +41,9 @@ class Control(Section):
     # `[[genset]]`, or a grid behind the `[permissive]`. Without it, no setpoint is written.
     all_sources_listed: bool = False
     regulate: Literal["both", "frequency", "voltage"] = "both"  # an axis that is left out stays on droop alone
-    law: str = "akooc"  # the control law; `akooc-hil list` names the others
+    # The control law; `akooc-hil list` names the others. `"module:Class"` is your own, from `module.py` beside this
+    # file or else installed, and is built as `Class(fleet, **options)`. Its code runs with the controller's rights.
+    law: str = "akooc"
     # With PMUs, each cycle starts with the set of frames nearest its deadline. Give the frame interval, such as 0.02 at
     # 50 frames a second, to run on every frame. Without PMUs at the DERs, the default is a third of their quickest
     # refresh time, from 0.06 to 0.5 s, and at most a third of any reversion time. It is longer where a serial line
@@ -54,8 +56,8 @@ class Control(Section):
     @field_validator("law")
     @classmethod
     def _known(cls, law: str) -> str:
-        if law not in LAWS:
-            raise ValueError(f"'{law}' is not one of {', '.join(LAWS)}{nearest(law, LAWS)}")
+        if why := why_no_law(law):
+            raise ValueError(why)
         return law
 
     def why_unregulated(self, axis: str) -> str:
@@ -262,7 +264,7 @@ class Site(Section):
             for der in without
             if der.droop.angle_rad
         ]
-        if without and LAWS[law].needs_angles:
+        if without and law in LAWS and LAWS[law].needs_angles:
             problems.append(f"control.law: {law} needs the angle of every DER, and {without[0].name} has no PMU")
         if problems:
             raise ValueError("\n".join(problems))
@@ -296,7 +298,8 @@ def site_from(tables: Mapping[str, Any], path: Path) -> Site:
             problems += [f"meter[{meter.name}].profile: {line}" for line in str(error).splitlines()]
     _refuse(path, [*problems, *_reference_problems(site), *_instrument_problems(site, profiles)])
     ders = tuple(_with_profile_path(der, path) for der in site.ders)
-    site = site.model_copy(update={"ders": ders, "modbus_meters": tuple(meters)})
+    control = site.control.model_copy(update={"law": found_in(path.parent, site.control.law)})
+    site = site.model_copy(update={"ders": ders, "modbus_meters": tuple(meters), "control": control})
     return _completed(site, profiles, path) if meters or any(der.measurement.own for der in ders) else site
 
 

@@ -1,6 +1,10 @@
 """The control laws that a site file can name. A new law needs its module in `edge/laws` and one line here."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
+
+from akooc._files.hints import nearest
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,3 +29,32 @@ LAWS = {
     "pi-tracking": Entry("pi.TrackingPi", "PI control around a baseline that follows the measured power"),
     "consensus": Entry("consensus.Consensus", "Distributed averaging integral control"),
 }
+
+
+def is_own(law: str) -> bool:
+    """Whether it names a user's class, as `module:Class` or `folder/module:Class`."""
+    return ":" in law
+
+
+def short_name(law: str) -> str:
+    return law.rpartition("/")[2]
+
+
+def why_no_law(law: str) -> str:
+    """Empty if the name is well formed. Nothing is imported."""
+    if not is_own(law):
+        known = f"The laws are: {', '.join(LAWS)}, or your own as module:Class"
+        return "" if law in LAWS else f"no control law is named '{law}'. {known}{nearest(law, LAWS)}"
+    module, _, name = short_name(law).partition(":")
+    if module.endswith(".py") or not all(word.isidentifier() for word in (*module.split("."), name)):
+        return f"'{law}' is not of the form module:Class; for my_law.py, write my_law:Class"
+    return ""
+
+
+def found_in(folder: Path, law: str) -> str:
+    """With its whole path, if its module is in `folder` or has a path from there. Otherwise it is an installed one."""
+    place = folder.absolute() / os.path.expanduser(law.rpartition(":")[0])
+    top = place.parent / place.name.partition(".")[0]
+    if is_own(law) and ("/" in law or os.path.isfile(f"{top}.py") or os.path.isfile(top / "__init__.py")):
+        return f"{place}:{law.rpartition(':')[2]}"
+    return law

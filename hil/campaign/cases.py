@@ -14,7 +14,9 @@ from hil.devices.meters.settings import INVERTER
 from hil.plant.simulator_files import own_files
 from hil.run.results import versions
 from hil.run.runner import run_scenario
+from hil.run.serve import serve_scenario
 from hil.scenario.file import Scenario, load_scenario, vary
+from hil.scenario.outside import Outside
 from hil.verdict.outcome import Outcome
 
 _ROOT = Path(__file__).parents[2]
@@ -37,11 +39,14 @@ class Case:
     name: str = ""  # unique in its campaign
     summary: str = ""  # what sets it apart, if its name does not say
     inputs: str = ""  # the `inputs_digest` of its scenario
+    outside: Outside | None = None  # in place of `controller`, in real time
 
     def scenario(self) -> Scenario:
         return vary(load_scenario(self.source), self.settings)
 
     def run(self, scenario: Scenario) -> Outcome:
+        if self.outside:
+            return serve_scenario(scenario, self.outside, seed=self.seed)
         return run_scenario(scenario, controller=self.controller, clock=self.clock, seed=self.seed)
 
     def varied(self, settings: Mapping[str, Any]) -> Self:
@@ -52,7 +57,8 @@ class Case:
     @property
     def key(self) -> str:
         """Changes with anything that could change the result."""
-        return digest(code_digest(), self.inputs, self.source, self.settings, self.seed, self.controller, self.clock)
+        controller = (self.outside.name, self.outside.command) if self.outside else self.controller
+        return digest(code_digest(), self.inputs, self.source, self.settings, self.seed, controller, self.clock)
 
 
 def source_of(path: Path) -> str:

@@ -45,6 +45,10 @@ class Pool:
         self._executor: Executor | None = None
         self._stack = ExitStack()
 
+    @property
+    def in_process(self) -> bool:
+        return self._executor is None
+
     def __enter__(self) -> Self:
         if self._cluster:
             self._executor, self.size = self._stack.enter_context(_dask(self._cluster))

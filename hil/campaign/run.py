@@ -27,13 +27,14 @@ class Plan:
     fresh: bool = False
     workers: int | None = None
     cluster: str | None = None
+    resume: bool = False
 
 
 def run_campaign(plan: Plan, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Returns the tables of result.json. If the campaign is cut short, their verdict is `error`."""
     pool = Pool(plan.workers, plan.cluster)
-    with batches_in(plan.folder, pool, progress, plan.fresh, plan.suite.known_failures) as batches:
-        tables = _tables(plan, batches, batches.attempt(partial(_run, plan)))
+    with batches_in(plan.folder, pool, progress, plan.fresh, plan.suite.known_failures, plan.resume) as batches:
+        tables = _tables(plan, batches, batches.attempt(partial(_run, plan), plan.suite.cases[0].clock))
         save_tables(tables, plan.folder)
         write_summary(tables, plan.folder)
     return tables
@@ -44,16 +45,18 @@ def _run(plan: Plan, batches: Batches) -> None:
     report = plan.reports == "all" or (plan.reports is None and len(cases) <= MAX_SHEETS)
     code = code_digest() if plan.cluster else None
     batches.complete(run_case, {case.name: (case.key, Job(case, report, code)) for case in cases}, report)
-    passed = [case for case in cases if batches.results[case.name]["verdict"] == "pass"]
+    passed = [case for case in cases if batches.results.get(case.name, {}).get("verdict") == "pass"]
     searches = [Search(guard, passed, code) for guard in plan.guards]
     batches.complete(find_failure, {search.name: (search.key, search) for search in searches}, False)
 
 
 def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
     suite, guards = plan.suite, [result for result in batches.results.values() if "guard" in result]
-    return batches.tables(suite.name, plan.command, [case.name for case in suite.cases], error) | {
+    tables = batches.tables(suite.name, plan.command, [case.name for case in suite.cases], error)
+    left_out = [{"name": name, "reason": why} for name, why in suite.not_applicable.items()]
+    return tables | {
         "description": suite.description,
         "draws": dict(suite.draws),
-        "not_applicable": [{"name": name, "reason": why} for name, why in suite.not_applicable.items()],
+        "not_applicable": left_out + tables["not_applicable"],
         "guards": sorted(guards, key=lambda result: result["guard"]),
     }

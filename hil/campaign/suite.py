@@ -5,8 +5,8 @@ import itertools
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +16,7 @@ from akooc._files.builtin import CONFIGS, builtin_files, locate
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
-from edge.site.laws import LAWS
+from edge.site.laws import LAWS, found_in, is_own, short_name, why_no_law
 from hil.campaign.cases import Case, inputs_digest, source_of
 from hil.campaign.generated import Generated, write_plants
 from hil.campaign.known import KnownFailure
@@ -24,7 +24,9 @@ from hil.campaign.mixes import Mixes, draw_mixes
 from hil.campaign.retarget import NotApplicableError, retargeted
 from hil.plant.spec import load_plant
 from hil.run.runner import NO_CONTROLLER, check_size
+from hil.run.serve import for_a_batch
 from hil.scenario.file import Scenario, load_scenario, vary
+from hil.scenario.outside import Outside
 from hil.verdict.harm.margins import LASTING_S, MEAN_S
 
 MAX_RUNS = 100_000
@@ -46,7 +48,8 @@ class _File(Section):
     description: str = ""  # one line, for `akooc-hil list` and the report
     # Names, paths or patterns. A pattern is tried beside the suite, and then among the built-in scenarios.
     scenarios: tuple[str, ...] = Field(min_length=1, max_length=MAX_POINTS)
-    controllers: tuple[str, ...] = ()  # every run is made with each; by default, each scenario's own
+    # Every run is made with each law, which may be a `"module:Class"`. By default, with each scenario's own.
+    controllers: tuple[str, ...] = ()
     seeds: int = Field(1, ge=1, le=MAX_RUNS)  # how many seeds
     first_seed: int = Field(0, ge=0, lt=2**62)  # the first of them
     set: dict[str, Any] = Field(default_factory=dict)  # keys to change in every scenario
@@ -67,6 +70,11 @@ class Suite:
     not_applicable: Mapping[str, str] = field(default_factory=dict)  # why, for what this plant cannot run
     known_failures: Mapping[str, KnownFailure] = field(default_factory=dict)
     draws: Mapping[str, int] = field(default_factory=dict)  # the seed of the mixes, and that of the plants
+
+    @property
+    def scenarios(self) -> list[Case]:
+        """One case for each scenario, plant and point of the sweep."""
+        return list({(case.source, case.inputs): case for case in self.cases}.values())
 
 
 def default_folder(name: str) -> Path:
@@ -95,7 +103,9 @@ def load_suite(
             tables[key] = _with_full_paths(tables[key], path.parent)
     for key, value in changes.items():
         old = tables.get(key)
-        if key in ("set", "sweep"):
+        if key == "controllers":
+            tables[key] = [found_in(Path(), law) for law in value]
+        elif key in ("set", "sweep"):
             tables[key] = {**(old if isinstance(old, dict) else {}), **_with_full_paths(value, Path())}
         else:
             tables[key] = {**old, **value} if key == "random" and isinstance(old, dict) else value
@@ -118,6 +128,15 @@ def load_suite(
     return Suite(path.stem, file.description, cases, left_out | skipped, known, draws)
 
 
+def against(suite: Suite, outside: Outside) -> Suite:
+    """The suite for an outside controller, which akooc's known failures do not excuse."""
+    if any(case.controller for case in suite.cases):
+        raise InputError("--outside takes the place of --controller, and of a suite's own controllers")
+    outside = for_a_batch(outside, (case.scenario() for case in suite.scenarios))
+    cases = tuple(replace(case, clock="realtime", outside=outside) for case in suite.cases)
+    return replace(suite, cases=cases, known_failures={})
+
+
 def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Dotted keys, with each plant and profile that is a file in `folder` named so that any worker finds it."""
 
@@ -133,15 +152,21 @@ def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any
 
 def _cases(file: _File, path: Path, clock: str, folder: Path, skipped: dict[str, str]) -> Iterator[Case]:
     fixed, sweep, laws = dict(_dotted(file.set)), dict(_dotted(file.sweep)), [*LAWS, NO_CONTROLLER]
-    problems = [f"controllers: none is named '{c}'{nearest(c, laws)}" for c in file.controllers if c not in laws]
+    problems = [
+        f"controllers: {why_no_law(c)}" if is_own(c) else f"controllers: none is named '{c}'{nearest(c, laws)}"
+        for c in file.controllers
+        if c not in laws and why_no_law(c)
+    ]
     problems += [
         f"sweep.{key}: give a list of values, such as [0.02, 0.06]"
         for key, values in sweep.items()
         if not (isinstance(values, list) and values)
     ]
     sources = _sources(file, path, problems)
+    if len({short_name(law) for law in file.controllers}) < len(set(file.controllers)):
+        problems.append("controllers: two laws have the same module and class, so the runs could not be told apart")
     _refuse(path, problems)
-    controllers: list[str | None] = list(dict.fromkeys(file.controllers)) or [None]
+    controllers: Sequence[str | None] = [*dict.fromkeys(found_in(path.parent, c) for c in file.controllers)] or [None]
     generated = None if "plant" in fixed | sweep else file.generated
     size = len(sources) * math.prod(map(len, sweep.values())) * (generated.plants if generated else 1)
     if size > MAX_POINTS or size * len(controllers) * file.seeds * (file.random.mixes if file.random else 1) > MAX_RUNS:
@@ -172,7 +197,7 @@ def _cases(file: _File, path: Path, clock: str, folder: Path, skipped: dict[str,
             first_seed = file.first_seed + number * file.seeds  # each mix has noise of its own
             summary = "; ".join(filter(None, (words, kinds)))
             for seed, law in itertools.product(range(first_seed, first_seed + file.seeds), controllers):
-                parts = [name, f"mix-{count:04}" if file.random else "", law if len(controllers) > 1 else ""]
+                parts = [name, f"mix-{count:04}" if file.random else "", short_name(law or "") * (len(controllers) > 1)]
                 parts.append(f"seed-{seed}" if file.seeds > 1 else "")
                 yield Case(source, settings, seed, law, clock, "-".join(filter(None, parts)), summary, inputs)
 

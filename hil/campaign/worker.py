@@ -11,6 +11,7 @@ import tomli_w
 
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError, LinkError
+from edge.site.laws import short_name
 from hil.campaign.cases import Case, code_digest
 from hil.campaign.shrink import fewest
 from hil.campaign.unavoidable import unavoidable_from
@@ -22,6 +23,8 @@ from hil.report.procedure import procedure
 from hil.report.run import report_html
 from hil.run.results import repeat_command, result_tables
 from hil.run.runner import NO_CONTROLLER, run_on_droop_alone
+from hil.run.serve import layout_of
+from hil.run.unjudged import NOT_APPLICABLE, unplayable
 from hil.scenario.file import Scenario
 from hil.scenario.site import DEFAULT_LAW, own_law
 from hil.verdict.judge import Run, judge
@@ -71,17 +74,39 @@ def check_code(expected: str | None) -> None:
 
 
 def attempt(case: Case, scenario: Scenario) -> Outcome:
-    """A crash of the bench gives an outcome with no verdict, since one crash must not end a campaign."""
+    """A crash of the bench gives an outcome with no verdict, since one crash must not end a campaign.
+
+    An outside controller or a real device that is not there does end it, since every later test would wait in vain.
+    """
+    if case.clock == "realtime" and (why := _misfit(case, scenario)):
+        return _not_run(case, scenario, NOT_APPLICABLE + why)
+    needs_others = bool(case.outside or scenario.real_inverters)
     try:
-        return case.run(scenario)
-    except InputError:
-        raise
+        outcome = case.run(scenario)
     except Exception as crash:
+        if isinstance(crash, InputError) or (needs_others and isinstance(crash, LinkError)):
+            raise
         place = traceback.extract_tb(crash.__traceback__)[-1]
         error = f"{type(crash).__name__}: {crash} ({Path(place.filename).name}, line {place.lineno})"
+        return _not_run(case, scenario, error)
+    if needs_others and outcome.error and not (outcome.stopped_by or outcome.timing["wall_s"]):
+        raise LinkError(outcome.error)
+    return outcome
+
+
+def _misfit(case: Case, scenario: Scenario) -> str | None:
+    if why := unplayable(scenario, case.outside):
+        return why
+    if case.outside and case.outside.layout and case.outside.layout != layout_of(scenario):
+        return "its plant or devices differ from the other tests'; put {site} or {registers} into --command"
+    return None
+
+
+def _not_run(case: Case, scenario: Scenario, error: str) -> Outcome:
     none = np.empty((0, len(scenario.spec.ders)))
     record = Record(Trace(none[:, 0], none, none, none, none, none.astype(bool)), none, none, none[:, 0], 0, 0, "")
-    run = Run(case.controller or own_law(scenario) or DEFAULT_LAW, case.clock, case.seed, logged=False, error=error)
+    name = case.outside.name if case.outside else short_name(case.controller or own_law(scenario) or DEFAULT_LAW)
+    run = Run(name, case.clock, case.seed, logged=False, error=error, outside=case.outside)
     return judge(scenario, run, record, None)
 
 
@@ -95,6 +120,8 @@ def result_of(case: Case, scenario: Scenario, outcome: Outcome) -> Result:
 
 def drawings(scenario: Scenario, outcome: Outcome) -> dict[str, str]:
     """The run's report, and the plot for its sheet in the acceptance report."""
+    if (outcome.error or "").startswith(NOT_APPLICABLE):
+        return {}
     outcome = _with_droop_alone(scenario, outcome)
     plot = {"plot": str(charts(*in_brief(scenario, outcome)))} if len(outcome.trace.time_s) > 1 else {}
     return {"html": report_html(scenario, outcome), **plot}

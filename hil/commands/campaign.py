@@ -27,7 +27,15 @@ the failure needs. If both runs do harm too, the run gets `unavoidable` with the
 
 After Ctrl-C, a kill or a power cut, give the same command again. A result is reused only if the scenario, every file
 that it reads, akooc's source and the versions of its numerical packages are the same. Runs with no verdict are made
-again. Workers end with the campaign, even if it is killed.
+again. Results of an outside controller, a real device or your own law are reused only with `--resume`, since the bench
+cannot see those change. A run in real time that is stopped keeps its report. Workers end with the campaign, even if it
+is killed.
+
+With `--outside`, each test runs as under `serve`, one after another and at the same addresses, and known failures
+excuse nothing. A test that `serve` would refuse, or whose faults strike only what the controller does not read, is
+listed as not tested. So is one whose devices differ from most others', unless `--command` has `{site}` or
+`{registers}`. The bench closes all connections between tests. A controller or a real device that does not appear ends
+the campaign.
 
 With `plant` under `--set` or `--sweep`, the built-in scenarios follow that plant. Your own are left as written. These
 change:
@@ -60,14 +68,27 @@ from akooc._files.hints import nearest
 from akooc._files.tables import parse_settings
 from edge.site.guards import Guard
 from hil.campaign.run import Plan, run_campaign
-from hil.campaign.suite import default_folder, load_suite
+from hil.campaign.suite import against, default_folder, load_suite
 from hil.campaign.worker import Result
 from hil.commands.console import batch_progress, typed_command
+from hil.commands.outside import (
+    BATCH_WAIT_S,
+    Command,
+    Host,
+    ModbusPort,
+    Name,
+    PmuPort,
+    Resume,
+    Wait,
+    outside_of_batch,
+    workers_for,
+)
 from hil.commands.run import Settings
 from hil.report.acceptance import MAX_SHEETS, remarks
 from hil.report.campaign import headline, reasons
 from hil.run.results import EXIT_CODES
 from hil.run.runner import CLOCKS
+from hil.scenario.outside import HOST, MODBUS_PORT, PMU_PORT
 
 
 class Reports(StrEnum):
@@ -99,6 +120,13 @@ def command(
     fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
     workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    resume: Resume = False,
+    name: Name = None,
+    start: Command = None,
+    host: Host = HOST,
+    pmu_port: PmuPort = PMU_PORT,
+    modbus_port: ModbusPort = MODBUS_PORT,
+    wait: Wait = BATCH_WAIT_S,
 ) -> None:
     """Run many scenarios, seeds, settings or random fault mixes."""
     if clock not in CLOCKS:
@@ -111,17 +139,24 @@ def command(
         "sweep": dict(map(_swept, sweep or ())),
     }
     loaded = load_suite(suite, {key: value for key, value in changes.items() if value}, clock, out, seed)
-    for name, why in loaded.not_applicable.items():
-        print(f"NOT APPLICABLE {name}: {why}")
+    folder = out or default_folder(loaded.name)
+    if outside := outside_of_batch(name, start, host, (pmu_port, modbus_port), wait, folder):
+        if without_guard:
+            raise InputError("--without-guard switches off akooc's own guards, so it does not go with --outside")
+        loaded, clock = against(loaded, outside), "realtime"
+    workers = workers_for((case.scenario() for case in loaded.scenarios), clock, outside, workers, cluster)
+    for test, why in loaded.not_applicable.items():
+        print(f"NOT APPLICABLE {test}: {why}")
     plan = Plan(
         suite=loaded,
-        folder=out or default_folder(loaded.name),
+        folder=folder,
         command=typed_command(),
         reports=None if reports is None else "all" if reports is Reports.ALL else "failed",
         guards=_guards(without_guard or []),
         fresh=fresh,
-        workers=1 if clock == "realtime" and not (workers or cluster) else workers,
+        workers=workers,
         cluster=cluster,
+        resume=resume,
     )
     with batch_progress(loaded.name, len(loaded.cases) + len(plan.guards), plan.folder, _lines) as show:
         tables = run_campaign(plan, show)

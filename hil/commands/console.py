@@ -16,15 +16,18 @@ from rich.progress import Progress as Bar
 from rich.table import Table
 from rich.text import Text
 
+from akooc._files.text import one_line
 from hil.campaign import batches
 from hil.campaign.progress import counting
 from hil.campaign.worker import Result
 from hil.metrics.figures import METRICS
 from hil.report.causes import cause_of
 from hil.report.folder import FILES, write_results
+from hil.report.run import why_not_judged
 from hil.report.words import shortened
 from hil.run.results import EXIT_CODES, load_shedding
 from hil.run.rig import Progress
+from hil.run.stopping import stops_deferred
 from hil.scenario.file import Scenario
 from hil.scenario.limits import LimitsTable
 from hil.verdict.outcome import Outcome
@@ -60,7 +63,10 @@ def batch_progress(
         def show(result: Result, earlier: bool) -> None:
             nonlocal reused
             reused += earlier
-            advance(lines_of(result), failed=result["verdict"] != "pass")
+            if result["verdict"] == "skipped":
+                advance([f"NOT APPLICABLE {result['name']}: {result['reason']}"])
+            else:
+                advance(lines_of(result), failed=result["verdict"] != "pass")
 
         yield show
     if reused:
@@ -92,12 +98,17 @@ def live_progress() -> Iterator[Callable[[Progress], None]]:
 
 
 def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:
-    """Write the results, print the summary, and exit with the verdict's code."""
-    write_results(scenario, outcome, folder, picture)
+    """Write the results, print the summary, and exit with the verdict's code, or with that of a signal."""
+    if outcome.stopped_by and len(outcome.trace.time_s) < 2:  # nothing ran, so earlier results stay
+        raise typer.Exit(128 + outcome.stopped_by)
+    with stops_deferred():
+        write_results(scenario, outcome, folder, picture)
     console = Console(markup=False, highlight=False, emoji=False)
-    if not outcome.error:
+    if not outcome.error or outcome.stopped_by:
         console.print(_table(outcome))
-    for check in outcome.failures:
+    for words in outcome.real_devices:
+        console.print(f"note: {one_line(words)}", soft_wrap=True)
+    for check in () if outcome.stopped_by else outcome.failures:
         console.print(f"failed: {shortened(str(check))}", soft_wrap=True)
     if (cause := cause_of(outcome)) and not outcome.error:
         console.print(f"cause: {cause.title}. {cause.change}", soft_wrap=True)
@@ -111,7 +122,7 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
         )
     if outcome.not_judged:
         left_out = "; ".join(map(shortened, outcome.not_judged))
-        console.print(f"not judged without a controller's log: {left_out}", soft_wrap=True)
+        console.print(f"not judged, {why_not_judged(outcome)}: {left_out}", soft_wrap=True)
     if (median := outcome.timing.get("frame_to_setpoint_median_ms")) is not None:
         p99 = outcome.timing["frame_to_setpoint_p99_ms"]
         console.print(f"PMU frame to setpoint: median {median:.1f} ms, p99 {p99:.1f} ms")
@@ -121,7 +132,7 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
     verdict = (outcome.verdict.upper(), f"bold {_COLOURS[outcome.verdict]}")
     console.print(Text.assemble(verdict, f"  {how}: {why}"), soft_wrap=True)
     console.print(f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it", soft_wrap=True)
-    raise typer.Exit(EXIT_CODES[outcome.verdict])
+    raise typer.Exit(128 + outcome.stopped_by if outcome.stopped_by else EXIT_CODES[outcome.verdict])
 
 
 def _table(outcome: Outcome) -> Table:
@@ -135,7 +146,7 @@ def _table(outcome: Outcome) -> Table:
         values = [absent if (value := run.metrics[name]) is None else f"{round(value, 12):.4g}" for _, run in runs]
         if check := checks.get(name):
             verdict = "pass" if check.passed else "fail"
-            table.add_row(name, *values, check.bounds, Text(verdict, _COLOURS[verdict]))
+            table.add_row(name, *values, check.bounds, "" if outcome.error else Text(verdict, _COLOURS[verdict]))
         else:
             table.add_row(name, *values)
     return table

@@ -20,6 +20,7 @@ def command() -> None:
         _section(console, folder, {name: read_toml(path).get("description", "") for name, path in files.items()})
     _section(console, "faults", {kind: (fault.__doc__ or "").partition("\n")[0] for kind, fault in KINDS.items()})
     laws = {name: law.summary for name, law in LAWS.items()}
+    laws["module:Class"] = "A law of your own, from module.py in the working folder, or installed"
     _section(console, "controllers", {**laws, "none": "No secondary control: the plant on droop alone."})
 
 

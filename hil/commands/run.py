@@ -2,7 +2,8 @@
 
 In `--set`, dots separate tables, and an entry of a list is picked by its kind, its name or its number from 1.
 `plant.load.load3.p_kw=25` reaches into the plant file. Earlier results in `--out` are replaced, and other files are
-not. After Ctrl-C, no results are written, and the exit code is 130. In real time it ends its controller however it ends
+not. After Ctrl-C the exit code is 130, and after SIGTERM 143. A run in real time then still writes its results, with
+the figures of what ran and no verdict; a second signal does not wait for that. It ends its controller however it ends
 itself, even by SIGKILL.
 
 `report.html` is one file with no script and no outside reference, and prints on A4 or Letter. It has:
@@ -32,6 +33,7 @@ protection keeps them off. A load with shedding has `shed_pct`. `result.json` ha
 - `verdict`, `error`: `pass`, `fail` or `error`, and the reason for an `error`.
 - `scenario`, `controller`, `clock`, `seed`: What was run.
 - `date`, `plant`, `device_under_test`: When, in UTC, and on what, in the words of the reports.
+- `outside`, `real_devices`: Whether the controller was an outside one, and each real device in the loop, in words.
 - `load_shedding`: Each stage that acted: `time_s`, `load`, and the `shed_pct` of that load from then on.
 - `metrics`: The run's metrics. `droop_alone.metrics` has those of the same run without a controller.
 - `checks`: For each: `name`, `passed`, `value`, `low`, `high`, `unit`, `detail`.
@@ -43,6 +45,7 @@ protection keeps them off. A load with shedding has `shed_pct`. `result.json` ha
   site files.
 """
 
+from contextlib import nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -53,6 +56,7 @@ from akooc._files.tables import parse_settings
 from hil.commands.console import finish, live_progress
 from hil.report.folder import prepare_folder
 from hil.run.runner import run_scenario
+from hil.run.stopping import stops_deferred
 from hil.scenario.file import Scenario, load_scenario, vary
 from hil.verdict.outcome import Outcome
 
@@ -74,7 +78,8 @@ Settings = Annotated[
 def command(
     scenario: ScenarioName,
     controller: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One from `akooc-hil list`, or none.  [default: akooc]")
+        str | None,
+        typer.Option(metavar="NAME", help="From `akooc-hil list`, module:Class, or none.  [default: akooc]"),
     ] = None,
     clock: Annotated[Clock, typer.Option(help="Simulated time, or two processes on real sockets.")] = Clock.LOCKSTEP,
     seed: Seed = 0,
@@ -89,7 +94,7 @@ def command(
 
 def play(scenario: Scenario, folder: Path, clock: Clock, controller: str | None = None, seed: int = 0) -> Outcome:
     prepare_folder(folder)
-    with live_progress() as progress:
+    with stops_deferred() if clock is Clock.REALTIME else nullcontext(), live_progress() as progress:
         return run_scenario(
             scenario, controller=controller, clock=clock.value, seed=seed, droop_alone=True, progress=progress
         )

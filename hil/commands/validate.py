@@ -40,20 +40,39 @@ the verdict says so. Where the plant file is silent on the following, the bench 
 - The sense of a permissive's or a breaker's bit: The site's as right, unless its channel is named `ISLANDED` or after
   the breaker.
 
+With `--outside` or `--clock realtime` the tests run one by one in real time, as a campaign's do, and the margins and
+the comparison are left out. A real device in the loop needs one of those options.
+
 Another simulator must report every diesel set, PV and load, and play each test's faults. Otherwise there is no verdict.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from akooc._files.builtin import locate
+from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from hil.campaign.worker import Result
 from hil.commands.console import batch_progress, typed_command
 from hil.commands.inspect import PlantName
+from hil.commands.outside import (
+    BATCH_WAIT_S,
+    Command,
+    Host,
+    ModbusPort,
+    Name,
+    PmuPort,
+    Resume,
+    Wait,
+    outside_of_batch,
+    workers_for,
+)
+from hil.commands.run import Clock
 from hil.run.results import EXIT_CODES
+from hil.scenario.outside import HOST, MODBUS_PORT, PMU_PORT
 from hil.validate.run import Request, plan_validation, run_validation
 
 
@@ -69,12 +88,29 @@ def command(
     workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, metavar="N", help="For the noise in every test.")] = 0,
+    controller: Annotated[
+        str | None, typer.Option(metavar="LAW", help="In place of the site's law, such as your own module:Class.")
+    ] = None,
+    clock: Annotated[Clock, typer.Option(help="Real-time tests go one by one.")] = Clock.LOCKSTEP,
+    resume: Resume = False,
+    name: Name = None,
+    start: Command = None,
+    host: Host = HOST,
+    pmu_port: PmuPort = PMU_PORT,
+    modbus_port: ModbusPort = MODBUS_PORT,
+    wait: Wait = BATCH_WAIT_S,
 ) -> None:
     """Test your own site, and say whether to go to the field."""
     path = locate("plants", plant)
     folder = out or Path("out", f"validate-{path.stem}")
     request = Request(path, site, folder, typed_command(), accept or (), only or (), fresh, workers, cluster, seed)
-    plan = plan_validation(request)
+    outside = outside_of_batch(name, start, host, (pmu_port, modbus_port), wait, folder)
+    if outside and controller:
+        raise InputError("--outside takes the place of --controller")
+    clock = Clock.REALTIME if outside else clock
+    plan = plan_validation(replace(request, law=controller, clock=clock.value, outside=outside, resume=resume))
+    workers = workers_for([plan.subject.base] if plan.subject else [], clock, outside, workers, cluster)
+    plan = replace(plan, request=replace(plan.request, workers=workers))
     with batch_progress(one_line(plan.spec.name), plan.jobs, folder, _lines) as show:
         tables = run_validation(plan, show)
     answer = tables["answer"]

@@ -34,7 +34,7 @@ def headline(tables: Tables) -> str:
     if guards:
         noticed = sum(guard["verdict"] == "pass" for guard in guards)
         text += f" The suite noticed the loss of {noticed} of {len(guards)} guards."
-    unfinished = tables["error"] and not counts["error"]
+    unfinished = tables["error"] and not tables["error"].startswith(tuple(f"{run['name']}: " for run in tables["runs"]))
     return f"{text} Cut short: {tables['error']}." if unfinished else text
 
 

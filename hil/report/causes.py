@@ -101,6 +101,7 @@ KINDS = {
     "error": Kind("The bench gives no verdict", "Remove what stopped the bench, and run it again.", ""),
 }
 COLLAPSED_PU = 0.8  # far below what any droop gives at its rating
+_OF_THE_PLANT = ("weak", "collapse", "stuck", "outside")  # whose advice holds under any controller
 _ADVISED = ("harm", "stands-down", "unrestored")  # where the controller's own account says more than the kind
 
 
@@ -128,7 +129,11 @@ def cause_of(outcome: Outcome) -> Cause | None:
     evidence, change = missed_words(worst), kind.change
     if name not in ("bug", "weak") and (collapse := _collapse(outcome)):
         return collapse
-    if name in _ADVISED and (event := _complaint(outcome)):
+    if outcome.outside and name not in _OF_THE_PLANT:
+        change = f"See the run's report, and check the settings of {outcome.controller} against registers.csv."
+    if outcome.real_devices and name not in ("bug", "weak", "collapse", "stuck"):
+        change = f"Repeat it with emulated inverters. If that passes, the cause is in a real device. If not: {change}"
+    if name in _ADVISED and not outcome.real_devices and (event := _complaint(outcome)):
         evidence += f" The controller reports {event.name}{f' at {event.der}' * bool(event.der)}"
         evidence += f": {event.detail}." if event.detail else "."
         change = ADVICE[event.name].next_step

@@ -24,8 +24,8 @@ MAX_ROWS = 100  # of the log
 MAX_PRINTED_LINES = 80  # of the scenario file
 
 SIMULATION = (
-    "This is a simulation. The plant, PMUs and inverters are models, which leave out unbalance, harmonics, switching "
-    "and protection. It is no type test, and shows conformance to no standard."
+    "This is a simulation. The plant and all devices but those under test are models, which leave out unbalance, "
+    "harmonics, switching and protection. It is no type test, and shows conformance to no standard."
 )
 
 
@@ -45,6 +45,12 @@ def procedure_blocks(lines: Sequence[str]) -> list[str]:
 
 def repeat_blocks(command: str) -> list[str]:
     return [page.heading("To repeat it"), page.code(command)]
+
+
+def why_not_judged(outcome: Outcome) -> str:
+    if outcome.stopped_by:
+        return "since the run was cut short"
+    return "since they are akooc's own modes and events" if outcome.outside else "for want of a controller's log"
 
 
 def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
@@ -94,7 +100,7 @@ def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
         yield page.folded(summary, criteria_table(idle, outcome.verdict))
     if outcome.not_judged:
         left_out = "; ".join(map(limit_words, outcome.not_judged))
-        yield page.paragraph(f"Not judged, for want of the controller's log: {left_out}.")
+        yield page.paragraph(f"Not judged, {why_not_judged(outcome)}: {left_out}.")
 
 
 def _procedure(scenario: Scenario, _: Outcome) -> Iterator[str]:
@@ -182,7 +188,8 @@ def _timing(_: Scenario, outcome: Outcome) -> Iterator[str]:
     shown = {}
     for key, value in outcome.timing.items():
         name, unit = name_and_unit(key)
-        shown[name.capitalize()] = page.number(value, unit)
+        if value is not None:
+            shown[name.capitalize()] = page.number(value, unit)
     yield page.facts(shown)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from akooc._files.errors import LinkError
+from akooc._files.errors import InputError, LinkError
 from edge.cycle.changes import changes
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
@@ -24,6 +24,7 @@ from firmware_bridge.modbus.inverters import Inverters, Setpoint
 from hil.faults.controller import Timetable
 from hil.run.rig import Progress, Rig
 from hil.run.shifted_clock import for_this_thread, shifted_wall_clock
+from hil.scenario.file import Scenario
 from hil.scenario.limits import STOPPED
 from hil.verdict.outcome import Change, ModelHealth
 from hil.verdict.record import Record
@@ -31,6 +32,14 @@ from hil.verdict.record import Record
 GATHER_S = 1.0
 
 LawBuilder = Callable[[Fleet], Law]
+
+
+def refuse_real_devices(scenario: Scenario) -> None:
+    if names := scenario.real_inverters:
+        raise InputError(
+            f"{scenario.path}: inverters.der.{names[0]}.device: a real device cannot follow a simulated clock. "
+            "Give run, campaign or validate --clock realtime, or use serve"
+        )
 
 
 class Lockstep:
@@ -41,6 +50,8 @@ class Lockstep:
         self._rig = rig
         if site is None:
             rig.pmus.switch_off()
+        else:
+            refuse_real_devices(rig.scenario)
         self._process = _Process(rig, site, build_law)
         self._timetable = Timetable(rig.scenario.faults if site else (), self._process)
         self._now = 0.0

@@ -16,17 +16,17 @@ import tomli_w
 
 from akooc._files.builtin import builtin_files
 from akooc._files.cells import inert
-from edge.site.laws import LAWS
+from edge.site.laws import LAWS, is_own
 from hil.metrics.columns import plant_columns
 from hil.plant.protocol import Trace
 from hil.plant.spec import PlantSpec
 from hil.scenario.file import Scenario
+from hil.scenario.outside import EXTERNAL
 from hil.scenario.site import DEFAULT_LAW
 from hil.verdict.outcome import Outcome
 
 FORMAT = 1
 EXIT_CODES = {"pass": 0, "fail": 1, "error": 3}
-EXTERNAL = "external"  # the name of a controller that the bench did not start
 
 _CLOCKS = {"lockstep": "on a simulated clock", "realtime": "as a separate process in real time"}
 _ROWS_AT_ONCE = 10_000
@@ -45,8 +45,13 @@ def now() -> str:
 
 def device_under_test(outcome: Outcome) -> str:
     """Every result and page takes it from here."""
-    if outcome.controller == EXTERNAL:
-        return "A controller that the bench did not start, in real time"
+    return "; ".join((_controller_words(outcome), *outcome.real_devices))
+
+
+def _controller_words(outcome: Outcome) -> str:
+    if outcome.outside:
+        named = f"{outcome.controller}, an" if outcome.controller != EXTERNAL else "An"
+        return f"{named} outside controller, in real time"
     if outcome.controller == "none":
         return "No controller: the plant on droop alone"
     method = "its default control method" if outcome.controller == DEFAULT_LAW else f"the method {outcome.controller}"
@@ -70,15 +75,16 @@ def equipment_words(spec: PlantSpec) -> str:
 def repeat_command(scenario: Scenario, outcome: Outcome) -> str:
     builtin = builtin_files("scenarios").get(scenario.name) == scenario.path
     words = [scenario.name if builtin else str(scenario.path), "--seed", str(outcome.seed)]
-    named = outcome.controller in (*LAWS, "none", EXTERNAL)
+    law = outcome.site["control"]["law"] if is_own(outcome.controller) and outcome.site else outcome.controller
+    named = outcome.outside or is_own(law) or law in (*LAWS, "none")
     if scenario.simulator or not named:
-        what, law = repr(words[0]), repr(outcome.controller) if named else outcome.controller
+        what, law = repr(words[0]), repr(law) if named else law
         what = f"akooc.bench.scenario({what}, simulator={scenario.simulator_name})" if scenario.simulator else what
         return f"akooc.bench.run({what}, controller={law}, seed={outcome.seed})"
-    if outcome.controller == EXTERNAL:
-        words = ["serve", *words]
+    if outcome.outside:
+        words = ["serve", *words, *outcome.outside.options]
     else:
-        words = ["run", *words, "--controller", outcome.controller, "--clock", outcome.clock]
+        words = ["run", *words, "--controller", law, "--clock", outcome.clock]
     options = {f"site.control.options.{key}": value for key, value in outcome.options.items()}
     for key, value in {**scenario.settings, **options}.items():
         words += ["--set", f"{key}={_toml(value)}"]
@@ -104,6 +110,8 @@ def result_tables(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         "plant": plant_words(scenario),
         "device_under_test": device_under_test(outcome),
         "controller": outcome.controller,
+        "outside": bool(outcome.outside),
+        "real_devices": outcome.real_devices,
         "clock": outcome.clock,
         "seed": outcome.seed,
         "metrics": outcome.metrics,

@@ -15,8 +15,10 @@ from edge.site.fleet import Floats
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.devices.bank import Described
 from hil.devices.inverters.bank import InverterBank
+from hil.devices.inverters.settings import InverterModel
 from hil.devices.meters.bank import MeterBank
 from hil.devices.pmus.bank import PmuBank
+from hil.devices.station import Station
 from hil.faults.inverter import HalfWrite
 from hil.plant.build import build_plant
 from hil.plant.external.adapter import ExternalPlant
@@ -48,10 +50,9 @@ class Rig:
         self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed, scenario.instruments)
         self.inverters = InverterBank(scenario.inverters, spec, self.plant, faults, seed)
         served = self.pmus, self.inverters
-        self._meters = MeterBank(
-            scenario.instruments, scenario.meters.frequency, spec, self.plant, served, faults, seed
-        )
-        self.banks: tuple[Described, ...] = (*served, self._meters)
+        self.meters = MeterBank(scenario.instruments, scenario.meters.frequency, spec, self.plant, served, faults, seed)
+        self.banks: tuple[Described, ...] = (*served, self.meters)
+        self._station: Station | None = None
         self.inverters.setpoint_written = self.check_setpoint
         self._limits: list[tuple[float, float, float, float, float]] = []
         self._received = list(self.inverters.in_force)
@@ -66,7 +67,7 @@ class Rig:
     def _enter(self, stage: Stage, now: float) -> None:
         self.pmus.retune(stage.pmus, now)
         self.inverters.retune(stage.inverters, now)
-        self._meters.retune(stage.instruments)
+        self.meters.retune(stage.instruments)
         if stage.spec:
             assert isinstance(self.plant, Simulation)
             self.plant.retune(stage.spec)
@@ -77,6 +78,12 @@ class Rig:
         self._write_s = array("d")
         self._setpoints = self._bad_setpoints = 0
         self._first_bad_setpoint = ""
+
+    def add_station(self) -> None:
+        """Serve the whole plant over Modbus too, behind the last of the other addresses."""
+        self._station = Station(self.scenario.spec)
+        self.inverters.attach("", InverterModel(), self._station, self._station.entries)
+        self.gather("")
 
     def hold_to(self, site: Site) -> None:
         """Take the limits that every setpoint is checked against."""
@@ -133,6 +140,8 @@ class Rig:
                 _, der, setpoint = changes.popleft()
                 self._in_force[der] = setpoint.p_w / 1000, setpoint.q_var / 1000
             set_kva[row] = self._in_force
+        if self._station:
+            self._station.show(trace)
         self._traces.append(trace)
         self._set_kva.append(set_kva)
         time_s, duration_s = self.plant.time_s, self.scenario.duration_s

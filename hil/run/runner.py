@@ -4,16 +4,18 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import Tables
 from edge.site.file import Site
+from edge.site.laws import found_in, short_name
 from hil.plant.protocol import TRACE_STEP_S
 from hil.run.lockstep import LawBuilder, Lockstep
 from hil.run.realtime.run import run_in_real_time
 from hil.run.rig import Report, Rig
-from hil.run.unjudged import unreported
+from hil.run.unjudged import unplayable, unreported
 from hil.scenario.file import Scenario
 from hil.scenario.site import DEFAULT_LAW, checked_site, matching_tables, own_law
 from hil.verdict.judge import Run, judge
@@ -37,19 +39,21 @@ def run_scenario(
 ) -> Outcome:
     """Run and judge a scenario.
 
-    `controller` is a law's name, "none", or a callable that makes a law from a fleet. By default it is the law that
+    `controller` is a law's name, `module:Class`, "none", or a callable that makes a law from a fleet. By default it is the law that
     the scenario names, or else "akooc". `droop_alone` adds the same run without a controller to the outcome.
     """
     if clock not in CLOCKS:
         raise InputError(f"the clock is {' or '.join(CLOCKS)}, not '{clock}'")
     if clock == "realtime" and callable(controller):
-        raise InputError("a law given as a Python object runs in lockstep only, since `akooc run` is another process")
+        raise InputError('`akooc run` is another process, so in real time name your law as text: "module:Class"')
+    if clock == "realtime" and (why := unplayable(scenario, None)):
+        raise InputError(f"{scenario.path}: {why}")
     check_size(scenario)
     rig, tables, site = prepare(scenario, controller, options, seed)
     controlled = controller != NO_CONTROLLER
     name = getattr(controller, "__name__", "custom") if callable(controller) else controller or site.control.law
     run = Run(
-        name,
+        short_name(name),
         clock,
         seed,
         logged=controlled,
@@ -79,7 +83,7 @@ def run_on_droop_alone(scenario: Scenario, seed: int, progress: Report | None = 
 
 def run_with_fixed_setpoints(scenario: Scenario, like: Outcome, from_s: float, fallback: bool) -> Outcome:
     """The lockstep run `like` again, but from `from_s` on with its setpoints frozen, or at their `fallback`."""
-    rig, tables, site = prepare(scenario, like.controller, like.options, like.seed)
+    rig, tables, site = prepare(scenario, like.site["control"]["law"] if like.site else None, like.options, like.seed)
     lockstep = Lockstep(rig, site)
     lockstep.run_until(from_s)
     lockstep.fix_setpoints(fallback)
@@ -107,7 +111,7 @@ def prepare(
     if not 0 <= seed < 2**63:
         raise InputError(f"the seed is a whole number from 0 up to 2^63, not {seed}")
     named = isinstance(controller, str) and controller != NO_CONTROLLER
-    law = str(controller) if named else own_law(scenario) or DEFAULT_LAW
+    law = found_in(Path(), str(controller)) if named else own_law(scenario) or DEFAULT_LAW
     try:
         rig = Rig(scenario, seed)
     except InputError as error:

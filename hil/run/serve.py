@@ -1,52 +1,61 @@
-"""A run in real time for a controller that somebody else starts, here or on another machine."""
+"""A run in real time for a controller that is not the bench's own, here or on another machine."""
 
 import asyncio
+import hashlib
+import math
+import os
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
-from akooc._files.errors import InputError
-from hil.faults.controller import ControllerFault
+from akooc._files.errors import InputError, LinkError
+from akooc._files.tables import Tables
+from akooc._files.text import read_bytes
+from akooc._files.toml import MAX_MB
+from hil.faults.controller import Timetable
 from hil.run.realtime.clock import WallClock
-from hil.run.results import EXTERNAL
+from hil.run.realtime.command import CommandProcess
+from hil.run.realtime.run import STOP_S
 from hil.run.rig import Progress, Report, Rig
 from hil.run.runner import check_size, prepare, run_on_droop_alone
-from hil.run.unjudged import unaddressed, unreported, unwritten
+from hil.run.stopping import stop_signal
+from hil.run.unjudged import device_faults, unaddressed, unfelt, unplayable, unreported, unwritten
 from hil.scenario.file import Scenario
-from hil.scenario.site import matching_tables, site_text
+from hil.scenario.outside import LOG, REGISTERS, SITE, Outside
+from hil.scenario.site import SITE_HEADER, matching_tables, site_text
 from hil.verdict.judge import Run, judge
 from hil.verdict.outcome import Outcome
 from hil.verdict.record import Record
 
-
-@dataclass(frozen=True, slots=True)
-class Listener:
-    host: str
-    pmu_port: int  # the first of as many as it takes; 0 for any free ones
-    modbus_port: int
-    wait_s: float  # for the controller; 0 is for ever
+PMU_WAIT_S = 1.0  # after the first Modbus request, for a controller that also reads PMUs to switch them on
 
 
 def serve_scenario(
-    scenario: Scenario, listener: Listener, offer_site: Callable[[str], None], *, seed: int = 0, progress: Report | None
+    scenario: Scenario,
+    outside: Outside,
+    *,
+    seed: int = 0,
+    progress: Report | None = None,
+    opened: Callable[[], None] | None = None,
 ) -> Outcome:
-    """Open the devices, hand the text of their site file to `offer_site`, wait for a controller, play and judge."""
-    if own := [fault.kind for fault in scenario.faults if isinstance(fault, ControllerFault)]:
-        raise InputError(
-            f"{scenario.path}: the bench cannot play {', '.join(own)} on a controller that it did not start; "
-            "leave that fault out and cause it by hand"
-        )
-    if scenario.orders:
-        raise InputError(
-            f"{scenario.path}: the bench cannot give orders to a controller that it did not start; "
-            "leave the [[order]] tables out and use `akooc set`"
-        )
+    """Open the devices, describe them in files, wait for the controller or start it, play and judge.
+
+    `opened` is called once the files are there. Without it nobody is watching, so a test that turns out not to apply is
+    ended at once.
+    """
+    if why := unplayable(scenario, outside):
+        raise InputError(f"{scenario.path}: {why}")
     check_size(scenario)
-    rig, _, site = prepare(scenario, None, None, seed)
-    run = Run(EXTERNAL, "realtime", seed, logged=False)
-    run, record = asyncio.run(_serve(rig, run, site.control.law, listener, offer_site, progress))
-    run = replace(run, error=run.error or unaddressed(rig) or unreported(rig, record.trace))
+    rig, _, law = _prepared(scenario, seed)
+    if opened is None and (faults := device_faults(scenario)):
+        rig.inverters.schedule(max(PMU_WAIT_S, min(fault.start_s for fault in faults)), partial(_end_if_unfelt, rig))
+    run = Run(outside.name, "realtime", seed, logged=False, outside=outside)
+    run, record = asyncio.run(_serve(rig, run, law, outside, opened, progress))
+    run = replace(run, error=run.error or unaddressed(rig) or unfelt(rig) or unreported(rig, record.trace))
     outcome = judge(scenario, run, record, partial(run_on_droop_alone, scenario, seed, progress), keep_droop=True)
     # To leave an inverter alone may well be what fails a controller, but it cannot be what passes one.
     if outcome.verdict == "pass" and (error := unwritten(rig, record.trace)):
@@ -54,21 +63,94 @@ def serve_scenario(
     return outcome
 
 
+def check_folder(folder: Path) -> None:
+    """The bench replaces only its own files."""
+    site = folder / SITE
+    ours = site.is_file() and read_bytes(site, MAX_MB).startswith(SITE_HEADER.encode())
+    for path in (folder / name for name in (SITE, REGISTERS, LOG) if not ours and (folder / name).exists()):
+        raise InputError(f"{path} was not written by the bench, so it will not be replaced; choose another --out")
+
+
+def for_a_batch(outside: Outside, scenarios: Iterable[Scenario]) -> Outside:
+    """A controller that is not told of each test's devices is taken to be set up for those that most tests have."""
+    if outside.follows_the_files:
+        return outside
+    layouts = Counter(map(layout_of, scenarios))
+    layout = layouts.most_common(1)[0][0] if layouts else ""
+    if not outside.modbus_port or (layouts and not layout):
+        raise InputError(
+            "the addresses would change from test to test. Give a fixed --modbus-port, and a serial_port to each RTU "
+            "device; or else put {site} or {registers} into --command"
+        )
+    return replace(outside, layout=layout)
+
+
+def layout_of(scenario: Scenario) -> str:
+    """Equal for scenarios whose devices have the same addresses and registers. Empty if they cannot keep them."""
+    rig, tables, _ = _prepared(scenario, 0)
+    described = (rig.inverters.register_list(), tables.get("pmu"), [der.get("measurement") for der in tables["der"]])
+    return "" if rig.inverters.on_a_pty else hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+def _prepared(scenario: Scenario, seed: int) -> tuple[Rig, Tables, str]:
+    rig, tables, site = prepare(scenario, None, None, seed)
+    rig.add_station()
+    return rig, tables, site.control.law
+
+
+def _end_if_unfelt(rig: Rig, _: float) -> None:
+    if why := unfelt(rig):
+        raise LinkError(why)
+
+
 async def _serve(
-    rig: Rig, run: Run, law: str, listener: Listener, offer_site: Callable[[str], None], progress: Report | None
+    rig: Rig, run: Run, law: str, outside: Outside, opened: Callable[[], None] | None, progress: Report | None
 ) -> tuple[Run, Record]:
     scenario, clock = rig.scenario, WallClock(rig)
-    async with clock.serving(listener.host, (listener.pmu_port, listener.modbus_port)):
+    async with clock.serving(outside.host, (outside.pmu_port, outside.modbus_port)):
         tables = matching_tables(scenario, rig.banks, law, {})
-        offer_site(site_text(scenario, tables))
+        _write(outside.folder / REGISTERS, rig.inverters.register_list())
+        _write(outside.folder / SITE, site_text(scenario, tables))
+        if opened:
+            opened()
         if progress:
             progress(Progress(0.0, scenario.duration_s, "waiting for the controller"))
-        started = time.monotonic()
-        while not rig.connected:
-            if 0 < listener.wait_s < time.monotonic() - started:
-                awaited = "switched on every PMU stream" if rig.pmus.streams else "sent a Modbus request"
-                error = f"no controller {awaited} within {listener.wait_s:g} s"
-                return replace(run, error=error, site=tables), rig.take()
-            await asyncio.sleep(0.01)
-        failure = await clock.play(lambda: "serving", progress)
-        return replace(run, error=failure, doubt=clock.doubt, timing=clock.timing(), site=tables), rig.take()
+        with closing(CommandProcess(outside.words, outside.folder / LOG)) as process:
+            if outside.command:
+                process.start(0.0)
+                timetable = clock.timetable = Timetable(scenario.faults, process)
+            if not (error := await _await_controller(rig, outside, process)):
+                process.ended = lambda: timetable.advance(clock.now)
+                error = await clock.play(lambda: "serving", progress)
+            process.ended = None
+            run = replace(clock.noted_in(run, error), site=tables)
+            record = replace(rig.take(), crash=process.crash)
+            if process.alive and not error:
+                process.suspend(False)
+                process.terminate()
+                await clock.run_on(lambda: not process.alive, STOP_S)
+            return run, record
+
+
+async def _await_controller(rig: Rig, outside: Outside, process: CommandProcess) -> str | None:
+    """Time stands still until every PMU stream is on, unless the controller shows that it works without some."""
+    started, asked_at = time.monotonic(), math.inf
+    while not (rig.connected or rig.inverters.write_count or time.monotonic() > asked_at + PMU_WAIT_S or stop_signal()):
+        if process.crash:
+            return f"the controller did not start: {process.crash}"
+        if 0 < outside.wait_s < time.monotonic() - started:
+            return f"no controller sent a Modbus request or switched on every PMU stream within {outside.wait_s:g} s"
+        if rig.inverters.asked:
+            asked_at = min(asked_at, time.monotonic())
+        await asyncio.sleep(0.01)
+    return None
+
+
+def _write(path: Path, text: str) -> None:
+    draft = path.with_name(f".{path.name}.{os.getpid()}")  # so that whoever waits for the file never reads half of it
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

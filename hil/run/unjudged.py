@@ -2,10 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 
+from hil.faults.base import Fault
+from hil.faults.controller import ClockStep, ControllerFault
+from hil.faults.inverter import InverterFault, RequestFault
 from hil.plant.external.adapter import ExternalPlant
 from hil.plant.protocol import Trace
 from hil.run.rig import Rig
+from hil.scenario.file import Scenario
+from hil.scenario.outside import Outside
 from hil.verdict.limits import watched
+
+NOT_APPLICABLE = "not applicable: "  # begins the error of a test that a batch lists as not tested
 
 _METRICS_NEED = {"diesel_": "loading_pu", "load_voltage": "load_voltage_pu", "soc_": "soc_pct"}
 
@@ -30,6 +37,39 @@ def unreported(rig: Rig, trace: Trace) -> str | None:
             what = "p_kw and q_kvar" if quantity == "loading_pu" else quantity.removeprefix("load_")
             missing.append(f"the {what} of {at}" if at else f"any {what}")
     return not_reported(missing) if missing else None
+
+
+def unplayable(scenario: Scenario, outside: Outside | None) -> str | None:
+    """What the bench cannot do in real time, to this scenario's real devices or to an outside controller."""
+    for fault in scenario.faults:
+        of_firmware = isinstance(fault, InverterFault) and not isinstance(fault, RequestFault)
+        if of_firmware and (hit := list(filter(fault.hits, scenario.real_inverters))):
+            return f"the bench cannot play {fault.kind} in the real device of {hit[0]}"
+        if outside and isinstance(fault, ClockStep):
+            return "the bench cannot step the clock of an outside controller"
+        if outside and isinstance(fault, ControllerFault) and not outside.command:
+            return f"the bench cannot play {fault.kind} on a controller that it did not start; give it --command"
+    if outside and scenario.orders:
+        return "the bench cannot give an [[order]] to a controller that it did not start as its own"
+    return None
+
+
+def device_faults(scenario: Scenario) -> list[Fault]:
+    return [fault for fault in scenario.faults if fault.where != "plant"]
+
+
+def unfelt(rig: Rig) -> str | None:
+    """A controller would pass a test of instruments that it does not read, and that would show nothing."""
+    faults = device_faults(rig.scenario)
+    for fault in faults:
+        reached = {
+            "pmu": rig.pmus.were_read,
+            "link": rig.pmus.were_read,
+            "meter": any(map(fault.hits, rig.meters.read)),
+        }
+        if reached.get(fault.where, True):
+            return None
+    return f"{NOT_APPLICABLE}the controller does not read the PMUs or meters that the faults strike" if faults else None
 
 
 def unaddressed(rig: Rig) -> str | None:

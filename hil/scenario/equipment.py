@@ -13,6 +13,7 @@ from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged, with_settings
 from akooc._files.toml import Section, read_toml, validate
+from edge.site.laws import found_in
 from hil.devices.inverters.settings import InverterBench, Response
 from hil.devices.meters.settings import INVERTER, PMU, Instrument, MeterBench
 from hil.devices.pmus.bank import pmu_problems
@@ -66,6 +67,8 @@ def anchored(tables: Tables, path: Path) -> Tables:
     for key in ("plant", "profile"):
         if isinstance(tables.get(key), str) and tables[key] not in builtin_files(f"{key}s"):
             found[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
+    if isinstance(law := tables.get("law"), str):
+        found["law"] = found_in(path.parent, law)
     for key in ("by", "gensets"):  # a meter's profile; a name that is wrong stays, so that the nearest can be offered
         if isinstance(name := tables.get(key), str) and name not in (PMU, INVERTER, *builtin_files("meters")):
             file = path.absolute().parent / os.path.expanduser(name)

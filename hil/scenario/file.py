@@ -134,6 +134,11 @@ class Scenario:
         return Path.cwd() if self.path.is_relative_to(CONFIGS) else self.path.absolute().parent
 
     @property
+    def real_inverters(self) -> list[str]:
+        """The DERs that have a real device in the loop."""
+        return [der.name for der in self.spec.ders if self.inverters.of(der.name).device]
+
+    @property
     def simulator_name(self) -> str:
         """Empty for the bench's own models."""
         if self.simulator:

@@ -126,7 +126,7 @@ def _listed(value: Any) -> Any:
 class Expect(Section):
     """Something that the controller must do, or with `absent` must not do. A list of names means any of them.
 
-    Modes and events come from the controller's log. With `--controller none` or `serve` they are listed as not judged.
+    Modes and events come from the controller's log. With none, or an outside one, they are listed as not judged.
     """
 
     # A mode, or "stopped" while no controller runs.

@@ -10,7 +10,7 @@ from akooc._files.errors import InputError
 from akooc._files.tables import Tables, merged
 from edge.laws.registry import make_law
 from edge.site.file import Site, site_from
-from edge.site.laws import LAWS
+from edge.site.laws import LAWS, found_in
 from hil.devices.bank import Described
 from hil.faults.base import ALL
 from hil.plant.site import site_tables
@@ -26,7 +26,7 @@ _DROOP_GAINS = ("frequency_pct", "hz_per_kw", "angle_rad", "voltage_pct", "v_per
 def own_law(scenario: Scenario) -> str | None:
     """The law that the scenario's `[site.control]` names, if it names one."""
     control = scenario.site.get("control")
-    return str(control["law"]) if isinstance(control, dict) and "law" in control else None
+    return found_in(scenario.folder, str(control["law"])) if isinstance(control, dict) and "law" in control else None
 
 
 def matching_tables(scenario: Scenario, banks: Sequence[Described], law: str, options: Mapping[str, Any]) -> Tables:
@@ -76,7 +76,7 @@ def checked_site(scenario: Scenario, tables: Tables) -> Site:
             raise InputError("\n".join(f"{scenario.path}: site.{line}" for line in str(error).splitlines())) from None
         if site.control.law == own_law(scenario):
             raise InputError(f"{scenario.path}: site.control.law: {error}") from None
-        raise InputError(f"{error}, or none") from None
+        raise
     books_after(scenario.orders, site, scenario.path)
     return site
 

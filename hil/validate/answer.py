@@ -37,8 +37,18 @@ class Answer:
 def answer(tables: Tables) -> Answer:
     findings = (*_failures(tables), *_cautions(tables))
     held = [f"Restoring the {axis} is not judged, only harm to it. {why}." for axis, why in tables["held"].items()]
-    headline, caveats = _headline(tables, findings), (*held, *_widened(tables), *tables["stand_ins"])
+    headline, caveats = (
+        _headline(tables, findings),
+        (*held, *_widened(tables), *tables["stand_ins"], *_left_out(tables)),
+    )
     return Answer(headline, caveats, _tested(tables), findings, _margins(tables), _comparison(tables))
+
+
+def _left_out(tables: Tables) -> Iterator[str]:
+    if count := tables["skipped"]:
+        yield f"Not tested: {count} test{'s' * (count > 1)} could not be played on the device under test."
+    if tables["clock"] == "realtime" and not tables["partial"]:
+        yield "Margins and the comparison with a tuned PI are left out in real time."
 
 
 def _widened(tables: Tables) -> Iterator[str]:
@@ -60,13 +70,16 @@ def _headline(tables: Tables, findings: tuple[Finding, ...]) -> str:
         return "The chosen tests passed. Only a whole validation says whether to go to the field."
     accepted = sum("known_failure" in run for run in tables["runs"])
     but = f", with {accepted} accepted failure{'s' * (accepted > 1)}" if accepted else ""
+    if tables["outside"]:
+        return f"{tables['law']} passed every test that applies to it{but}."
     return f"Go to the field{but}: start with akooc check and shadow mode."
 
 
 def _tested(tables: Tables) -> str:
     counts, done = tables["counts"], len(tables["runs"])
     site = f"the site file {tables['site']}" if tables["site"] else "the site file that follows from the plant"
-    text = f"{tables['suite']}: {tables['plant']}" + (f", under {tables['law']} with {site}." if tables["law"] else ".")
+    under = f", under {tables['law']}" + f" with {site}" * (not tables["outside"])
+    text = f"{tables['suite']}: {tables['plant']}{under if tables['law'] else ''}."
     text += f" {counts['pass']} of {done} test{'s' * (done != 1)} passed."
     if done < counts["planned"] and tables["verdict"] == "fail":
         text += f" The other {counts['planned'] - done} wait until these do."
@@ -86,6 +99,8 @@ def _failures(tables: Tables) -> Iterator[Finding]:
         if worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
             title += " after a disturbance"
             change += f" If the site sheds load then, give those loads their shedding, or add --accept {worst['name']}."
+        elif worst.get("outside") or worst.get("real_devices"):
+            pass  # the site file is not what is on test
         elif cause["kind"] == "harm" or re.search(r"\bsigns?\b", change):
             change = _beyond_the_files(tables, worst["name"])
         yield Finding(title, f"{worst['summary']}. {cause['evidence']}", change, tuple(run["name"] for run in group))

@@ -1,7 +1,7 @@
 """A validation, from the files to the tables of its result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import tomli_w
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables
+from edge.site.laws import found_in, short_name
 from hil.campaign.batches import Batches, Progress, batches_in, save_tables
 from hil.campaign.cases import Case, code_digest, digest, inputs_digest
 from hil.campaign.known import KnownFailure, counts_against
@@ -20,12 +21,16 @@ from hil.plant.build import check_stable
 from hil.plant.powerflow import UnsoundPlantError
 from hil.plant.protocol import Trace
 from hil.plant.spec import PlantSpec, load_plant
+from hil.plant.view.tables import profile_facts
 from hil.report.causes import KINDS, Cause
 from hil.report.procedure import happening
+from hil.run.lockstep import refuse_real_devices
 from hil.run.results import equipment_words
 from hil.run.runner import prepare
+from hil.run.serve import for_a_batch
 from hil.run.unjudged import not_reported
 from hil.scenario.file import scenario_from
+from hil.scenario.outside import Outside
 from hil.validate import margins, rivals
 from hil.validate.answer import answer
 from hil.validate.derive import DEVICES, LOAD_STEP, NORMAL, Test, derive
@@ -52,6 +57,15 @@ class Request:
     workers: int | None = None
     cluster: str | None = None
     seed: int = 0  # of the noise in every test
+    law: str | None = None  # in place of the site's
+    clock: str = "lockstep"
+    outside: Outside | None = None  # in place of akooc
+    resume: bool = False
+
+    @property
+    def explores(self) -> bool:
+        """Whether margins are sought and rivals run, which takes some hundred runs."""
+        return self.clock == "lockstep" and not self.only
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +83,7 @@ class Plan:
     def jobs(self) -> int:
         """For a progress bar."""
         extras = len(margins.STRESSES) + len(rivals.laws_for(len(self.spec.ders)))
-        return len(self.on_paper) + len(self.tests) + extras * (not self.request.only)
+        return len(self.on_paper) + len(self.tests) + extras * self.request.explores
 
 
 def plan_validation(request: Request) -> Plan:
@@ -85,6 +99,12 @@ def plan_validation(request: Request) -> Plan:
         cause = Cause("weak", KINDS["weak"].title, evidence, KINDS["weak"].change, 1.0)
         return Plan(request, spec, [_on_paper("plant-file", "The plant carries its load", problems, cause)])
     subject = read_subject(request.plant, request.site)
+    if request.law:
+        subject = _under_law(subject, found_in(Path(), request.law))
+    if request.clock == "lockstep":
+        refuse_real_devices(subject.base)
+    if request.outside:
+        request = replace(request, outside=for_a_batch(request.outside, [subject.base]))
     rig = prepare(subject.base, None, None, 0)[0]
     scales, found = scales_of(subject), differences(subject)
     on_paper = []
@@ -108,12 +128,23 @@ def plan_validation(request: Request) -> Plan:
     return Plan(request, spec, on_paper, subject, chosen, [t for t in derived if t not in tests], found, figures)
 
 
+def _under_law(subject: Subject, law: str) -> Subject:
+    """The site's options go with its own law."""
+    base, own = subject.base, subject.site.control
+    control = base.site["control"] | {"law": law, "options": own.options if law == own.law else {}}
+    site = subject.site.model_copy(update={"control": own.model_copy(update={"law": law})})
+    return replace(
+        subject, base=scenario_from(base.tables | {"site": base.site | {"control": control}}, base.path), site=site
+    )
+
+
 def run_validation(plan: Plan, progress: Progress = lambda *_: None) -> dict[str, Any]:
     """Returns the tables of result.json. If the validation is cut short, their verdict is `error`."""
     request = plan.request
     known = {name: KnownFailure(case=name, reason="accepted with --accept") for name in request.accepted}
-    with batches_in(request.folder, Pool(request.workers, request.cluster), progress, request.fresh, known) as batches:
-        tables = _tables(plan, batches, batches.attempt(lambda _: _run(plan, batches)))
+    pool = Pool(request.workers, request.cluster)
+    with batches_in(request.folder, pool, progress, request.fresh, known, request.resume) as batches:
+        tables = _tables(plan, batches, batches.attempt(lambda _: _run(plan, batches), request.clock))
         write_validation(tables, request.folder)
         for result in tables["comparison"]:
             del result["sketch"]
@@ -136,7 +167,7 @@ def _run(plan: Plan, batches: Batches) -> None:
         batches.complete(run_test, {case.name: (case.key, Job(case, True, code)) for case in chosen}, True)
         if normal and any(map(counts_against, batches.results.values())):
             return
-    if not plan.request.only and (step := cases.get(LOAD_STEP)):
+    if plan.request.explores and (step := cases.get(LOAD_STEP)):
         if batches.results[LOAD_STEP]["verdict"] == "pass":
             complete(margins.find_margin, [margins.Search(name, step, code) for name in margins.STRESSES], step)
         laws = rivals.laws_for(len(plan.spec.ders))
@@ -167,9 +198,8 @@ def _write_cases(plan: Plan) -> dict[str, Case]:
         tables["description"] = title = happening(scenario.faults[-1]) if test.group == DEVICES else test.title
         path.parent.mkdir(exist_ok=True)
         path.write_text("# Written by akooc-hil validate, which replaces it.\n" + tomli_w.dumps(tables), "utf-8")
-        cases[test.name] = Case(
-            str(path), seed=plan.request.seed, name=test.name, summary=title, inputs=inputs_digest(scenario)
-        )
+        case = Case(str(path), name=test.name, summary=title, inputs=inputs_digest(scenario))
+        cases[test.name] = replace(case, seed=plan.request.seed, clock=plan.request.clock, outside=plan.request.outside)
     return cases
 
 
@@ -199,17 +229,23 @@ def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
     request, spec, results = plan.request, plan.spec, batches.results
     groups = {result["name"]: FILES for result in plan.on_paper} | {test.name: test.group for test in plan.tests}
     tables = batches.tables(spec.name, request.command, groups, error)
+    left_out = [{"name": t.name, "summary": t.title, "reason": t.tables} for t in plan.not_applicable]
+    readings = [f"{what}: {how.rstrip('.')}." for what, how in profile_facts(spec).items()]
+    law = plan.subject and short_name(plan.subject.site.control.law)
     tables |= {
         "plant": equipment_words(spec),
         "site": request.site and str(request.site),
-        "law": plan.subject and plan.subject.site.control.law,
+        "law": request.outside.name if request.outside else law,
+        "outside": bool(request.outside),
+        "clock": request.clock,
+        "skipped": len(tables["not_applicable"]),
         "partial": bool(request.only),
         "limits": plan.scales,
         "held": held_axes(plan.subject.site, [d.name for d in spec.diesels if d.running]) if plan.subject else {},
         "differences": [asdict(each) for each in plan.differences],
-        "assumed": list(plan.subject.assumed) if plan.subject else [],
+        "assumed": [*(plan.subject.assumed if plan.subject else ()), *readings],
         "stand_ins": list(plan.subject.stand_ins) if plan.subject else [],
-        "not_applicable": [{"name": t.name, "summary": t.title, "reason": t.tables} for t in plan.not_applicable],
+        "not_applicable": left_out + tables["not_applicable"],
         "runs": [run | {"group": groups[run["name"]]} for run in tables["runs"]],
         "margins": [results[name] for stress in margins.STRESSES if (name := f"margin:{stress}") in results],
         "comparison": sorted(

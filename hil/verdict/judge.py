@@ -14,6 +14,7 @@ from hil.metrics.ordered import Ordered, ordered_rows
 from hil.plant.protocol import Trace
 from hil.scenario.file import Scenario
 from hil.scenario.orders import books_after
+from hil.scenario.outside import Outside
 from hil.verdict.expectations import expectation_checks
 from hil.verdict.harm.checks import harm_checks
 from hil.verdict.harm.pair import Pair
@@ -38,6 +39,9 @@ class Run:
     options: dict[str, Any] = field(default_factory=dict)
     site: dict[str, Any] = field(default_factory=dict)
     checked_site: Site | None = None  # the one that the scenario's orders are for
+    outside: Outside | None = None
+    real_devices: tuple[str, ...] = ()
+    stopped_by: int = 0  # the signal that ended it early; what ran is measured, and has no verdict
 
 
 def judge(
@@ -59,21 +63,25 @@ def judge(
 
     metrics: dict[str, float | None] = dict.fromkeys(METRICS)
     checks, not_judged = [], []
-    if not error:
+    if not error or (run.stopped_by and finite):
         droops = [der.droop.rated_rad_s(der.rating_kva, nominal_hz) / der.rating_kva for der in spec.ders]
         ratings, diesels = [der.rating_kva for der in spec.ders], {each.name: each.rating_kva for each in spec.diesels}
         ordered = ordered_in(scenario, run, record)
         loads = record.load_voltage_pu
         metrics = measure(trace, scenario.event_s, nominal_hz, ratings, droops, loads, diesels, ordered)
-        checks += [_controller_check(scenario, record)] if run.logged else []
+        checks += [_controller_check(scenario, record)] if run.logged or record.crash else []
         checks += [_setpoint_check(record), *limit_checks(scenario, record, metrics)]
         checks += trip_checks(trace, ders, nominal_hz, RIDE_THROUGH) if scenario.limits.ieee_1547 else []
-        if scenario.limits.no_worse_than_droop and droop_alone:
+        if error:
+            not_judged += [check.name for check in checks if check.value is None]
+            not_judged += [key for key in ("no_worse_than_droop", "no_harm") if getattr(scenario.limits, key)]
+            checks = [check for check in checks if check.value is not None]
+        elif scenario.limits.no_worse_than_droop and droop_alone:
             checks.append(no_worse_check(trips, trip_checks(droop.trace, ders, nominal_hz) if droop else []))
         if scenario.limits.no_harm and droop:
             checks += no_harm_checks(scenario, run, record, droop.trace, ordered)
         for check, needs_log in expectation_checks(scenario, record):
-            if run.logged or not needs_log:
+            if not error and (run.logged or not needs_log):
                 checks.append(check)
             else:
                 not_judged.append(check.name)
@@ -101,6 +109,9 @@ def judge(
         options=run.options,
         site=run.site,
         not_judged=tuple(not_judged),
+        outside=run.outside,
+        real_devices=run.real_devices,
+        stopped_by=run.stopped_by,
     )
 
 

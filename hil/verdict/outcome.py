@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from edge.site.fleet import Floats
 from hil.plant.protocol import Trace
+from hil.scenario.outside import Outside
 
 Verdict = Literal["pass", "fail", "error"]
 
@@ -74,7 +75,10 @@ class Outcome:
     droop_alone: "Outcome | None"  # the same run without a controller, if it was asked for or a limit needs it
     options: dict[str, Any] = field(default_factory=dict)  # of the law, as far as the caller gave them
     site: dict[str, Any] = field(default_factory=dict)  # the tables of the site file that the controller had
-    not_judged: tuple[str, ...] = ()  # expectations that need a controller's log, in a run that has none
+    not_judged: tuple[str, ...] = ()  # what needs a controller's log or a whole run, in a run that has none
+    outside: Outside | None = None  # the controller, if it is not the bench's own
+    real_devices: tuple[str, ...] = ()  # each one in the loop, in words
+    stopped_by: int = 0  # the signal that ended it early
 
     @property
     def failures(self) -> tuple[Check, ...]:

@@ -14,7 +14,7 @@ from firmware_bridge.modbus import meter_profile, profile
 from firmware_bridge.modbus.addresses import Bit
 from hil.campaign import suite
 from hil.commands import main as bench
-from hil.devices.inverters.settings import InverterBench, InverterModel
+from hil.devices.inverters.settings import InverterBench, InverterModel, RealDevice
 from hil.devices.meters.settings import MeterBench, MeterDevice
 from hil.devices.pmus.settings import PmuBench, PmuDevice
 from hil.faults import KINDS
@@ -76,6 +76,7 @@ MODELS: dict[str, dict[str, Model]] = {
         "`order`": _When,
         "`inverters`": InverterBench,
         "One emulated inverter": InverterModel,
+        "A real device": RealDevice,
         "`pmus`": PmuBench,
         "One emulated PMU": PmuDevice,
         "`meters`": MeterBench,
@@ -118,6 +119,9 @@ NOTES = {
         "SunSpec": "firmware_bridge.modbus.sunspec",
         "Watchdogs": "firmware_bridge.modbus.watchdog",
         "Emulated inverters": "hil.devices.inverters.settings",
+        "A real device in the loop": "hil.devices.inverters.real",
+        "The list of registers": "hil.devices.register_list",
+        "The plant over Modbus": "hil.devices.station",
         "What PMUs do": "firmware_bridge.c37118.session",
         "Emulated PMU filters": "hil.devices.pmus.filters",
     },

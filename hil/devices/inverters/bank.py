@@ -4,11 +4,11 @@ import contextlib
 import heapq
 import itertools
 import math
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, LinkError
 from akooc._files.hints import nearest
 from edge.site.file import Site
 from edge.site.fleet import Flags
@@ -24,7 +24,8 @@ from hil.devices.inverters.lockstep import LockstepInverters
 from hil.devices.inverters.readings import OwnReadings
 from hil.devices.inverters.response import Follower
 from hil.devices.inverters.segment import SHARED_KEYS, Responder, Segment
-from hil.devices.inverters.settings import MEASURING_WINDOW_S, InverterBench, InverterModel, SunSpecQuirk
+from hil.devices.inverters.settings import MEASURING_WINDOW_S, InverterBench, InverterModel, RealDevice, SunSpecQuirk
+from hil.devices.register_list import Entry, csv_text, inverter_entries
 from hil.faults.base import Fault
 from hil.faults.inverter import InverterFault
 from hil.faults.meter import Values
@@ -32,6 +33,9 @@ from hil.plant.build import initial_setpoints
 from hil.plant.protocol import Plant, Terminals
 from hil.plant.simulation import Simulation
 from hil.plant.spec import PlantSpec
+
+if TYPE_CHECKING:
+    from hil.devices.inverters.real import RealInverter
 
 _PLACEHOLDER_PORT = 5020
 
@@ -67,6 +71,8 @@ class InverterBank:
         self._readings: list[OwnReadings] = []
         self.sensors: dict[int, Callable[[], Values]] = {}  # the readings of those that the site runs on
         self.emulators: list[Emulator] = []
+        self.real: dict[int, RealInverter] = {}
+        self._attached: list[tuple[Segment, int, Callable[[], Iterable[Entry]]]] = []
         models = [settings.of(name) for name in names]
         profiles = {name: load_profile(name) for name in {model.profile for model in models}}
         for index, model in enumerate(models):
@@ -90,12 +96,28 @@ class InverterBank:
             follower.retune(drive.response, now)
             own.retune(drive.response, now)
 
-    def attach(self, name: str, link: InverterModel, device: Responder) -> tuple[Segment, int]:
+    def attach(
+        self, name: str, link: InverterModel, device: Responder, entries: Callable[[], Iterable[Entry]]
+    ) -> tuple[Segment, int]:
         """Put another Modbus device on these links, and give its place."""
         segment = self._segment_for(f"meters.der.{name}", name, link)
         segment.units[len(segment.units) + 1] = device
+        self._attached.append((segment, len(segment.units), entries))
         self._place_nowhere()
         return segment, len(segment.units)
+
+    def register_list(self) -> str:
+        """The text of registers.csv."""
+        devices: list[tuple[str, int, Iterable[Entry]]] = []
+        for index, (segment, unit, _) in enumerate(self._places):
+            firmware, real = self.emulators[index].firmware, self.real.get(index)
+            shown = real if real and real.registers else firmware
+            devices.append((segment.url, unit, inverter_entries(firmware.device, shown.map, shown.registers)))
+        return csv_text([*devices, *((segment.url, unit, entries()) for segment, unit, entries in self._attached)])
+
+    @property
+    def on_a_pty(self) -> bool:
+        return any(each.model.transport == "rtu" and not each.model.serial_port for each in self._segments.values())
 
     @property
     def asked(self) -> bool:
@@ -115,11 +137,21 @@ class InverterBank:
         ports = itertools.count(first_port, 1 if first_port else 0)
         async with contextlib.AsyncExitStack() as stack:
             stack.callback(self._place_nowhere)
+            if self.real:
+                await self._connect_real(stack, sync)
             for segment in self._segments.values():
                 serial = segment.model.transport == "rtu"
                 server = serve_line(segment, sync) if serial else serve_socket(segment, sync, host, next(ports))
                 await stack.enter_async_context(server)
             yield
+
+    async def _connect_real(self, stack: contextlib.AsyncExitStack, sync: Callable[[], float]) -> None:
+        from hil.devices.inverters.real import RealLine
+
+        endpoints = {real.endpoint for real in self.real.values()}
+        lines = {endpoint: stack.enter_context(contextlib.closing(RealLine(endpoint))) for endpoint in endpoints}
+        for real in self.real.values():
+            await stack.enter_async_context(real.connected(lines[real.endpoint], sync))
 
     def contacts(self) -> dict[str, tuple[bool, bool]]:
         """By name: whether it has had a request, and whether a write."""
@@ -131,6 +163,11 @@ class InverterBank:
             {"inverter": _site_settings(segment.url, unit, model).model_dump(exclude_none=True)}
             for segment, unit, model in self._places
         ]
+        for index, real in self.real.items():
+            table, line = ders[index]["inverter"], real.endpoint.line
+            table["timeout_s"] = real.timeout_s
+            if line and "?" not in table["url"]:  # to the controller, the bench is a gateway before that line
+                table["url"] += f"?baud={line.baud}"
         if self._settings.permissive is None:
             return {"der": ders}
         index = self._names.index(self._settings.permissive)
@@ -184,6 +221,19 @@ class InverterBank:
         )
         self._places.append((segment, unit, model))
         self.emulators.append(emulator)
+        if model.device:
+            self._add_real(index, model.device, emulator)
+
+    def _add_real(self, index: int, settings: RealDevice, emulator: Emulator) -> None:
+        from hil.devices.inverters.real import PowerStage, RealInverter  # lockstep has no need of pymodbus
+
+        read, act, trip = partial(self._read, index), partial(self._act, index), partial(self._trip, index)
+        stage = PowerStage(read, act, trip, emulator.firmware.received, self.schedule)
+        real = RealInverter(emulator.firmware.device, settings, stage)
+        for other in self.real.values():
+            if (other.endpoint, other.settings.unit) == (real.endpoint, settings.unit):
+                raise InputError(f"inverters.der.{real.name}.device: {other.name} has the same url and unit")
+        self.real[index], emulator.relay = real, real.relay
 
     def _segment_for(self, table: str, name: str, model: InverterModel) -> Segment:
         alone = model.bus is None and model.transport == "tcp"
@@ -230,7 +280,8 @@ class InverterBank:
         self._plant.command(index, setpoint)
 
     def _trip(self, index: int, tripped: bool) -> None:
-        assert isinstance(self._plant, Simulation)
+        if not isinstance(self._plant, Simulation):
+            raise LinkError(f"{self._names[index]} has stopped, and only the bench's own models can trip")
         self._plant.trip(index, tripped)
 
     def _act_on_own_power(self, index: int, setpoint: Setpoint) -> None:

@@ -2,9 +2,10 @@
 
 import math
 import random
+from asyncio import Future
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from firmware_bridge.modbus.messages import Request, Words
 from firmware_bridge.modbus.points import plan_writes
@@ -30,6 +31,7 @@ class Answer(NamedTuple):
     kind: Literal["reply", "wrong-echo", "silence", "reset"]
     reply: Words | int = ()  # the registers that were read, or an exception code
     late_s: float = 0.0
+    pending: "Future[Any] | None" = None  # a real device's own Answer, which stands in for this one's kind and reply
 
 
 SILENCE = Answer("silence")
@@ -46,6 +48,7 @@ class Emulator:
         wrong_echo: bool,
     ) -> None:
         self.firmware = firmware
+        self.relay: Callable[[Request, float], Future[Answer]] | None = None  # to a real device
         self._faults, self._running, self._wrong_echo = Roster(faults, lambda fault: fault), running, wrong_echo
         self._schedule = schedule
         self._random = random.Random(seed)
@@ -75,6 +78,8 @@ class Emulator:
                     half = fault
                 case BatteryFigures():
                     figures = fault
+        if self.relay:
+            return Answer("reply", late_s=late_s, pending=self.relay(request, now))
         if not request.values:
             return Answer("reply", self.firmware.read(request, now, figures), late_s)
         reply = self.firmware.write(request, now, self._running(), ignored, half)

@@ -48,7 +48,7 @@ class Firmware:
     ) -> None:
         self.received: Callable[[float, Setpoint], None] = lambda now, setpoint: None
         self.flash_writes = 0
-        self._device, self._quirks, self._drive, self._measure = device, model.quirks, drive, measure
+        self.device, self._quirks, self._drive, self._measure = device, model.quirks, drive, measure
         self._min_interval_s, self._gap_s = device.min_interval_s, device.request_gap_s
         if battery is None and not all(limit.optional for limit in device.expected_map().limits):
             battery = endless_battery(device.inverter.rating_va)
@@ -196,7 +196,7 @@ class Firmware:
 
     def _timeout_s(self, axis: int) -> float:
         timer = self.map.axes[axis].timer
-        time_s = timer.decode(self.registers) if timer else self._device.reversion_s
+        time_s = timer.decode(self.registers) if timer else self.device.reversion_s
         return time_s if time_s > 0 and "dead-timer" not in self._quirks else math.inf
 
     def _expire(self, axis: int) -> float:

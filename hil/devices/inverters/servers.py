@@ -76,12 +76,18 @@ class _Responder:
 
     def _answered(self, pdu: ModbusPDU, reply_at: float, answer: Answer) -> None:
         reply_at = reply_at if self._line else self._loop.time()
-        if answer.kind == "reset":
+        if answer.pending:
+            answer.pending.add_done_callback(partial(self._relayed, pdu, reply_at, answer.late_s))
+        elif answer.kind == "reset":
             self._send(None)
         elif answer.kind != "silence" and (answer.late_s or self._line):
             self._loop.call_at(reply_at + answer.late_s, self._send, _reply(pdu, answer))
         elif answer.kind != "silence":
             self._send(_reply(pdu, answer))
+
+    def _relayed(self, pdu: ModbusPDU, reply_at: float, late_s: float, answered: "asyncio.Future[Answer]") -> None:
+        if not answered.cancelled():
+            self._answered(pdu, reply_at, answered.result()._replace(late_s=late_s))
 
 
 def _request(pdu: ModbusPDU) -> Request | int:

@@ -36,6 +36,8 @@ from pydantic import Field
 
 from akooc._files.builtin import builtin_files, locate
 from akooc._files.toml import Section
+from firmware_bridge.modbus.addresses import Url
+from firmware_bridge.modbus.profile import Quantities
 
 MEASURING_WINDOW_S = 0.032  # of the quickest readings
 
@@ -101,6 +103,21 @@ class Response(Section):
         return max(self.refresh_s, self.window_s, MEASURING_WINDOW_S)
 
 
+class RealDevice(Section):
+    """A real inverter's controller, which takes the place of the emulated firmware. It runs in real time only.
+
+    **The bench passes setpoints on to it, so disconnect its power stage.** The inverter's `profile` is its register
+    map, which must show the setpoints in force.
+    """
+
+    url: Url  # its Modbus address, written as in a site file; several units may share one
+    unit: int = Field(1, ge=0, le=255)  # its Modbus unit number
+    name: str = Field("", max_length=120)  # for the report, beside what the device says of itself
+    poll_s: float = Field(0.02, ge=0.005, le=1)  # how often the bench reads it back, and feeds it
+    # Holding registers that take the plant's `p`, `q`, `frequency` and `voltage`, written as a profile's readings are.
+    feed: Quantities = Quantities()
+
+
 class InverterModel(Response):
     """An emulated inverter. It follows any profile, and shows its plant's `battery` in that profile's registers."""
 
@@ -118,6 +135,7 @@ class InverterModel(Response):
     request_gap_s: float | None = Field(None, ge=0, le=5)  # the same for any request
     adds_own_power: bool = False  # a setpoint is a change to its present power, as in one reading of the paper
     quirks: tuple[Quirk, ...] = ()  # odd behaviours of real devices, which the page on devices explains
+    device: RealDevice | None = None  # a real one in the loop
 
     def _found_beside(self, path: Path) -> Self:
         if self.profile in builtin_files("profiles"):

@@ -56,7 +56,14 @@ class MeterBank:
         if self._channels:
             closed = (partial(plant.closed, name) for name in self._channels[1:])
             contacts = Contacts([lambda: not plant.grid_tied, *closed])
-            self._contacts = self._inverters.attach("", InverterModel(), contacts)  # no element has that name
+            entries = partial(contacts.entries, self._channels)
+            self._contacts = self._inverters.attach("", InverterModel(), contacts, entries)  # no element has that name
+
+    @property
+    def read(self) -> list[str]:
+        """The instruments that have had a request. An inverter's own readings count."""
+        unread = {name for name, (segment, unit) in self._addresses.items() if unit not in segment.asked}
+        return [name for name in self._instruments if name not in unread]
 
     def retune(self, instruments: Mapping[str, Instrument]) -> None:
         for name, sensor in self._sensors.items():
@@ -117,9 +124,8 @@ class MeterBank:
         )
         silences = [fault for fault in faults if isinstance(fault, Silent)]
         emulator = MeterEmulator(profile, sensor, largest, closed, silences, f"silence {self._seed} {name}")
-        self._addresses[name] = self._inverters.attach(
-            name, InverterModel(**own.model_dump(include={"bus", *SHARED_KEYS})), emulator
-        )
+        link = InverterModel(**own.model_dump(include={"bus", *SHARED_KEYS}))
+        self._addresses[name] = self._inverters.attach(name, link, emulator, partial(emulator.entries, name))
 
     def _truth(self, terminal: int, closed: Callable[[], bool], window_s: float) -> Values:
         if not closed():

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from firmware_bridge.modbus import sunspec
 from firmware_bridge.modbus.messages import (
@@ -15,10 +15,11 @@ from firmware_bridge.modbus.messages import (
 )
 from firmware_bridge.modbus.meter_map import listed_map, sunspec_map
 from firmware_bridge.modbus.meter_profile import MeterProfile, Status
-from firmware_bridge.modbus.points import Registers, first_address, put
+from firmware_bridge.modbus.points import TABLES, Flag, Point, Registers, first_address, put
 from firmware_bridge.modbus.sunspec_models import Model
 from hil.devices.inverters.emulator import SILENCE, Answer
 from hil.devices.meters.sensor import Sensor
+from hil.devices.register_list import Entry, flag_entry, reading_entries
 from hil.faults.base import Roster
 from hil.faults.meter import Silent, Values
 
@@ -66,6 +67,13 @@ class MeterEmulator:
             return Answer("reply", ILLEGAL_ADDRESS)
         return Answer("reply", tuple(self._registers[place] for place in places))
 
+    def entries(self, name: str) -> Iterator[Entry]:
+        yield from reading_entries(f"meter at {name}", self._points, self._registers)
+        for quantity, status in (("running", self._profile.running), ("closed", self._profile.breaker)):
+            if status:
+                flag = Flag(Point(status.place), None if status.values else status.bit, status.values, status.invert)
+                yield flag_entry(f"meter at {name}", quantity, flag)
+
     def _store(self) -> None:
         profile, registers = self._profile, self._registers
         for status in filter(None, (profile.running, profile.breaker)):
@@ -84,6 +92,9 @@ class Contacts:
 
     def __init__(self, contacts: Sequence[Callable[[], bool]]) -> None:
         self._contacts = contacts
+
+    def entries(self, names: Sequence[str]) -> list[Entry]:
+        return [Entry(name, "contact", Point(TABLES["discrete"] + index)) for index, name in enumerate(names)]
 
     def answer(self, request: Request, now: float) -> Answer:
         if request.function != READ_DISCRETE:

@@ -64,6 +64,7 @@ class PmuBank:
             raise InputError("\n".join(problems))
         self._nominal_hz, self._spec = spec.nominal_hz, spec
         self.frame_sent: Callable[[float], None] | None = None
+        self.were_read = False  # a client has had data that it asked for
         self._plant, self._breakers = plant, (*spec.breakers, *spec.names("diesel"))
         self.with_running_bit = spec.names("diesel") if settings.running_bits else ()
         self._outbox = Outbox()
@@ -119,7 +120,8 @@ class PmuBank:
                     self._measure_at = at
         if self._outbox.next_at > now + _SLACK_S:
             return self._news
-        if self._outbox.deliver(now + _SLACK_S) and self.frame_sent:
+        self.were_read = self.were_read or any(stream.switched_on for stream in self.streams)
+        if self._outbox.deliver(now + _SLACK_S) and self.were_read and self.frame_sent:
             self.frame_sent(now)
         return True
 

@@ -3,10 +3,12 @@
 import asyncio
 import gc
 import math
+import signal
 import time
 from array import array
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from firmware_bridge.modbus.inverters import Setpoint
 from hil.devices.bank import Bank
 from hil.faults.controller import Timetable
 from hil.run.rig import Progress, Rig
+from hil.run.stopping import stop_signal
+from hil.verdict.judge import Run
 
 # To the controller, a late bench looks like a fault that the scenario did not declare.
 MAX_LAG_S = 0.2
@@ -35,6 +39,7 @@ class WallClock:
         self._timer_at = math.inf
         self._over = asyncio.Event()
         self._broke: Exception | None = None
+        self._stopped_by = 0
         self._max_lag_s = self._late_s = self._cpu_s = self._wall_s = 0.0
         self._frames_left_at: float | None = None
         self._latency_s = array("d")
@@ -53,11 +58,11 @@ class WallClock:
             yield
 
     async def play(self, stage: Callable[[], str], progress: Callable[[Progress], None] | None) -> str | None:
-        """Run the scenario to its end. If the bench broke or fell behind, say so."""
+        """Run the scenario to its end. If the bench broke, fell behind or was stopped, say so."""
         cpu_s, self.origin = time.process_time(), time.monotonic()
         try:
             self._tick()
-            while not self._over.is_set():
+            while not (self._over.is_set() or stop_signal()):
                 await asyncio.sleep(min(GATHER_S, max(0.001, self._end_s - self.now)))
                 state = self._rig.gather(stage())
                 if progress:
@@ -69,9 +74,20 @@ class WallClock:
             return str(self._broke)
         if self._broke:
             raise self._broke
+        if self.now < self._end_s:
+            self._stopped_by = stop_signal()
+            when = f"at {self.now:.1f} of {self._end_s:g} s, so there is no verdict"
+            return f"it was stopped by {signal.Signals(self._stopped_by).name} {when}. The figures are of that part"
         if self._late_s > MAX_LATE_SHARE * self._end_s:
             return _behind(f"over {1000 * LATE_S:.0f} ms for {self._late_s / self._end_s:.0%} of the run")
         return None
+
+    def noted_in(self, run: Run, error: str | None) -> Run:
+        """With how it went on the wall clock."""
+        real = tuple(each.words for each in self._rig.inverters.real.values())
+        return replace(
+            run, error=error, doubt=self._doubt, timing=self.timing(), stopped_by=self._stopped_by, real_devices=real
+        )
 
     async def run_on(self, until: Callable[[], bool], at_most_s: float) -> None:
         """Keep the devices alive after the scenario's end, unjudged, so that a controller can stop cleanly."""
@@ -79,13 +95,13 @@ class WallClock:
         self._over.clear()
         try:
             self._tick()
-            while not (self._over.is_set() or until()):
+            while not (self._over.is_set() or until() or stop_signal()):
                 await asyncio.sleep(0.02)
         finally:
             self._stop()
 
     @property
-    def doubt(self) -> str | None:
+    def _doubt(self) -> str | None:
         """Why a failure might be the bench's doing, although it kept up on the whole."""
         if self._max_lag_s <= LATE_S:
             return None

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from akooc._files.errors import InputError, LinkError
+from hil.run.realtime.command import last_words
 from hil.run.realtime.launcher import NO_OFFSET, OFFSET, READY
 from hil.scenario.limits import STOPPED
 from hil.verdict.outcome import Change
@@ -38,7 +39,7 @@ class _Child:
             )
         assert self.process.stdin and self.process.stdout
         self._stdin, self._stdout = self.process.stdin, self.process.stdout
-        self._errors, self._heard = errors, heard
+        self.errors, self._heard = errors, heard
         self._partial = b""
         self.loaded = self.asked_to_end = False
         self._loop = asyncio.get_running_loop()
@@ -47,12 +48,6 @@ class _Child:
     def go(self) -> None:
         with contextlib.suppress(BrokenPipeError):  # its end is about to be noticed
             self._stdin.write(b"\n")
-
-    def last_words(self) -> str:
-        lines = self._errors.read_text("utf-8", errors="replace").strip().splitlines()
-        code = self.process.returncode
-        ending = f"signal {-code}" if code < 0 else f"exit code {code}"
-        return f"{lines[-1]} ({ending})" if lines else ending
 
     def close(self) -> None:
         self.process.kill()
@@ -151,7 +146,7 @@ class ControllerProcess:
             self._take(line)
             return
         if not child.asked_to_end or child.process.returncode > 0:
-            self.crash = self.crash or child.last_words()
+            self.crash = self.crash or last_words(child.errors.read_bytes(), child.process.returncode)
         if child in self._standbys:
             self._standbys.remove(child)
         elif child is self._current:

@@ -13,6 +13,7 @@ from hil.faults.controller import ClockStep, Kill, Restart, Timetable
 from hil.run.realtime.clock import WallClock
 from hil.run.realtime.process import ControllerProcess
 from hil.run.rig import Progress, Report, Rig
+from hil.run.stopping import stop_signal
 from hil.scenario.site import checked_site, matching_tables, site_text
 from hil.verdict.judge import Run
 from hil.verdict.record import Record
@@ -34,7 +35,7 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
     async with clock.serving("127.0.0.1", (0, 0)):
         if law is None:
             error = await clock.play(lambda: "droop alone", progress)
-            return replace(run, error=error, timing=clock.timing()), rig.take()
+            return replace(clock.noted_in(run, error), doubt=None), rig.take()
         tables = with_scada(scenario, matching_tables(scenario, rig.banks, law, run.options))
         checked = checked_site(scenario, tables)
         if checked.recorder:  # beside this site file, the recordings would go when the run ends
@@ -51,7 +52,7 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
                 async with operator.working(lambda: clock.now):
                     error = await clock.play(lambda: process.mode, progress) or operator.failure(process.alive)
             process.ended = None
-            run = replace(run, error=error, doubt=clock.doubt, timing=clock.timing(), site=tables)
+            run = replace(clock.noted_in(run, error), site=tables)
             origin = clock.origin or time.monotonic()
             log = [replace(change, time_s=max(0.0, change.time_s - origin)) for change in process.log]
             changes = tuple(change for change in log if change.time_s <= scenario.duration_s)
@@ -68,7 +69,7 @@ async def _connect(rig: Rig, process: ControllerProcess, progress: Report | None
         progress(Progress(0.0, rig.scenario.duration_s, "starting the controller"))
     process.start(0.0)
     deadline = time.monotonic() + CONNECT_S
-    while not (process.ready and rig.connected):
+    while not ((process.ready and rig.connected) or stop_signal()):
         try:
             process.check_start()
         except LinkError as error:

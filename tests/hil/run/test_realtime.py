@@ -118,6 +118,10 @@ def test_not_even_a_stopped_controller_outlives_the_bench(tmp_path, ending, code
         output = process.communicate(timeout=20)[0]
     assert (process.returncode, len(controllers)) == (code, 2)
     assert "Traceback" not in output
+    if ending != signal.SIGKILL:
+        kept = result_in(tmp_path / "out/four-bus-steady")
+        assert kept["verdict"] == "error" and f"stopped by {ending.name}" in kept["error"]
+        assert kept["metrics"]["frequency_min_hz"] == pytest.approx(60, abs=0.1)
     wait_for(lambda: not any(map(state, controllers)), timeout_s=5)
     assert ending == signal.SIGKILL or not list(tmp_path.glob("akooc-hil-*"))
 
