@@ -39,8 +39,8 @@ def run_scenario(
 ) -> Outcome:
     """Run and judge a scenario.
 
-    `controller` is a law's name, `module:Class`, "none", or a callable that makes a law from a fleet. By default it is the law that
-    the scenario names, or else "akooc". `droop_alone` adds the same run without a controller to the outcome.
+    `controller` is a law's name, `module:Class`, "none", or a callable that makes a law from a fleet. By default it is
+    the law that the scenario names, or else "akooc". `droop_alone` adds the same run without a controller.
     """
     if clock not in CLOCKS:
         raise InputError(f"the clock is {' or '.join(CLOCKS)}, not '{clock}'")

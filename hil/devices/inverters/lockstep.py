@@ -122,7 +122,7 @@ class _Wire:
     def _answered(self, exchange: Exchange, answer: Answer) -> None:
         if exchange is not self._exchange:  # the driver has given up on it
             return
-        (kind, reply, late_s), request, now, line = answer, exchange.request, self._now, self._line
+        (kind, reply, late_s, _), request, now, line = answer, exchange.request, self._now, self._line
         takes_s = late_s + (line.exchange_s(request) if line else now - self._sent_at)
         if kind == "reset":
             self._inbound = Failure("broken", f"the connection broke: {os.strerror(errno.ECONNRESET)}")

@@ -9,7 +9,7 @@ import socket
 import struct
 import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -86,6 +86,16 @@ def boards(**edits):
                 source = source.replace(old, new)
             processes[name] = stack.enter_context(running([*PYTHON, "-c", source, "0", str(OWN_KW[name]), "0"]))
         yield {name: {"device": {"url": each.stdout.readline().strip()}} for name, each in processes.items()}
+
+
+def free_ports(count):
+    """The first of a row, below those that the kernel hands out."""
+    for first in range(20_000 + os.getpid() % 1000 * count, 30_000, count):
+        with suppress(OSError), ExitStack() as stack:
+            for port in range(first, first + count):
+                stack.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
+    raise AssertionError("no ports are free")
 
 
 def short(duration_s, **keys):
@@ -193,8 +203,7 @@ def test_a_suite_runs_against_a_controller_that_stays_on_and_lists_what_it_skipp
     for name, text in tests.items():
         Path(f"{name}.toml").write_text(head + text)
     Path("suite.toml").write_text(f"format = 1\nscenarios = {[f'{name}.toml' for name in tests]}")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = min(probe.getsockname()[1] - 20_000, 30_000)  # below those that the kernel hands out
+    port = free_ports(5)
     ders = "".join(
         f'[[der]]\nrating_kva = 34\nvoltage_v = 480\ninverter = {{url = "tcp://127.0.0.1:{port + k}", unit = 1}}\n'
         for k in range(4)

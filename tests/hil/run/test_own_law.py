@@ -63,7 +63,8 @@ def test_a_recording_runs_no_code_until_the_law_is_named(folder, monkeypatch):
 
 
 def test_reading_a_site_file_runs_no_code(folder):
-    text = call("akooc-hil site four-bus").replace("[control]", '[control]\nlaw = "my_law:Raise"')
+    call(f"akooc-hil site four-bus --out {folder}/site.toml")
+    text = (folder / "site.toml").read_text().replace("[control]", '[control]\nlaw = "my_law:Raise"')
     (folder / "site.toml").write_text(text)
     assert load_site(folder / "site.toml").control.law == f"{folder}/my_law:Raise"
     assert not (folder / "ran").exists()
