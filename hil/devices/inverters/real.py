@@ -226,9 +226,9 @@ class RealInverter:
             raise Failure("refused", "it says that it is not running; start it, or clear its fault")
 
     async def _follow(self) -> None:
-        failing_from, silence_s = math.inf, 0.0
+        failing_from, silences = math.inf, 0  # since the controller's last request
         while True:
-            started, before = time.monotonic(), self._acting
+            started, before, heard_at = time.monotonic(), self._acting, self._heard_at
             try:
                 await self._poll()
                 self._apply()
@@ -236,20 +236,23 @@ class RealInverter:
             except Failure as failure:
                 failing_from = min(failing_from, started)
                 if time.monotonic() > failing_from + GONE_S:
-                    raise LinkError(
-                        f"{self._where}: lost for {GONE_S:g} s, so there is no verdict: {failure}"
-                    ) from None
-            await asyncio.sleep(
-                max(self.settings.poll_s - (took_s := time.monotonic() - started), self._rest_s(took_s))
-            )
-            heard_at, slack_s = self._heard_at, SLACK * self._reversion_s
-            if not self._fed_by_reads or failing_from < math.inf or time.monotonic() < heard_at + slack_s:
-                silence_s = 0.0
-            elif self._acting == before or not silence_s:
-                silence_s = 2 * silence_s or self._reversion_s + slack_s
-                until = time.monotonic() + silence_s
-                while self._heard_at == heard_at and time.monotonic() < until:
-                    await asyncio.sleep(self.settings.poll_s)
+                    why = f"lost for {GONE_S:g} s, so there is no verdict: {failure}"
+                    raise LinkError(f"{self._where}: {why}") from None
+            took_s = time.monotonic() - started
+            await asyncio.sleep(max(self.settings.poll_s - took_s, self._rest_s(took_s)))
+            left_alone = time.monotonic() > heard_at + SLACK * self._reversion_s
+            reverting = silences and self._acting != before
+            if self._fed_by_reads and left_alone and not reverting and failing_from == math.inf:
+                await self._keep_silent(2**silences * (1 + SLACK) * self._reversion_s, heard_at)
+                silences += 1
+            if self._heard_at != heard_at:
+                silences = 0
+
+    async def _keep_silent(self, silence_s: float, heard_at: float) -> None:
+        """Or until the controller speaks again, which feeds the timer anyway."""
+        until = time.monotonic() + silence_s
+        while self._heard_at == heard_at and time.monotonic() < until:
+            await asyncio.sleep(self.settings.poll_s)
 
     def _rest_s(self, took_s: float) -> float:
         """Leaves two thirds of a serial line to the controller."""
