@@ -11,7 +11,7 @@ import struct
 import sys
 import time
 
-RAMP_W_PER_S = 20_000
+RAMP_W_PER_S = 22_500  # half of 45 kVA a second, as docs/firmware.md has it
 WRITABLE = {*range(100, 106), *range(200, 208)}
 
 

@@ -24,7 +24,7 @@ class Inverter:
         url = urlsplit(der["inverter"]["url"])
         self.address, self.unit = (url.hostname, url.port), der["inverter"]["unit"]
         self.va, self.volts, self.hz = 1000 * der["rating_kva"], der["voltage_v"], nominal_hz
-        self.link = self.setpoints = None
+        self.link = None
 
     def ask(self, request, reply_size):
         """The reply's data, or None. Any trouble ends the connection."""
@@ -41,22 +41,18 @@ class Inverter:
         return None
 
     def read(self):
-        """Whether it can be controlled. Control begins from the setpoints in force, so there is no bump."""
+        """Whether it can be controlled. Each move starts from the setpoints in force, so none is a bump."""
         if not (data := self.ask(struct.pack(">BHH", 3, STATE, 17), 34)):
-            self.setpoints = None
             return False
-        self.sequence, _, flags, _, p_set, q_set, _, _, millihertz, centivolts = struct.unpack(">HHHIiiiiII", data)
+        self.sequence, _, flags, _, self.p, self.q, _, _, millihertz, centivolts = struct.unpack(">HHHIiiiiII", data)
         self.errors = 1 - millihertz / 1000 / self.hz, 1 - centivolts / 100 / self.volts
-        running_as_island = flags & 0b11 == 0b11
-        self.setpoints = (self.setpoints or (p_set, q_set)) if running_as_island else None
-        return running_as_island
+        return flags & 0b11 == 0b11  # running and islanded
 
     def move(self, p_step, q_step):
-        p = max(-self.va, min(self.setpoints[0] + p_step * self.va, self.va))
+        p = max(-self.va, min(self.p + p_step * self.va, self.va))
         room = math.sqrt(self.va**2 - p**2)
-        self.setpoints = p, max(-room, min(self.setpoints[1] + q_step * self.va, room))
-        values = *map(int, self.setpoints), self.sequence % 65535 + 1
-        self.ask(struct.pack(">BHHBiiH", 16, SETPOINTS, 5, 10, *values), 3)
+        q = max(-room, min(self.q + q_step * self.va, room))
+        self.ask(struct.pack(">BHHBiiH", 16, SETPOINTS, 5, 10, round(p), round(q), self.sequence % 65535 + 1), 3)
 
 
 with open(sys.argv[1], "rb") as file:

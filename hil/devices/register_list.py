@@ -62,7 +62,7 @@ def flag_entry(name: str, quantity: str, flag: Flag) -> Entry:
 
 def inverter_entries(device: Device, found: RegisterMap, registers: Mapping[int, int]) -> list[Entry]:
     name = device.inverter.name
-    entries = [_scaled(entry, registers) for entry in (*_setpoints(device, found), *_commands(name, found))]
+    entries = [_scaled(entry, registers) for entry in (*_setpoints(device, found), *_commands(name, found, registers))]
     entries += reading_entries(name, found.readings, registers)
     flags = [*(("running", flag) for flag in found.running), ("islanded", found.islanded)]
     entries += [flag_entry(name, quantity, flag) for quantity, flag in flags if flag]
@@ -97,7 +97,7 @@ def _setpoints(device: Device, found: RegisterMap) -> Iterator[Entry]:
             yield entry._replace(note=note + function, access="write") if kind == "set" else entry
 
 
-def _commands(name: str, found: RegisterMap) -> Iterator[Entry]:
+def _commands(name: str, found: RegisterMap, registers: Mapping[int, int]) -> Iterator[Entry]:
     if found.sequence:
         note = "Add 1 for each setpoint, from 1 to 65535, and write it with them or last. Start from what it reads"
         yield Entry(name, "sequence", found.sequence, note=note, access="write")
@@ -107,9 +107,9 @@ def _commands(name: str, found: RegisterMap) -> Iterator[Entry]:
         values = f"Write {', '.join(map(str, beat.values))} in turn" if beat.values else "Add 1"
         yield Entry(name, "heartbeat", beat.point, note=f"{values}, every {beat.interval_s:g} s", access="write")
     for setting in found.startup:
-        note = (
-            f"Must be {setting.value:g}; write it {'after' if setting.after_setpoint else 'before'} the first setpoint"
-        )
+        count, when = setting.point.bits_of(setting.value, registers), "after" if setting.after_setpoint else "before"
+        words = f"{setting.value:g}" + f", which is a count of {count}," * (setting.point.type != "float32")
+        note = f"akooc sets it to {words} {when} its first setpoint"
         yield Entry(name, setting.name, setting.point, note=note, access="write")
 
 

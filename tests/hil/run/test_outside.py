@@ -243,6 +243,23 @@ def test_a_controller_that_cannot_start_is_quoted(tmp_path):
     assert outcome.error == "the controller did not start: no licence (exit code 4)"
 
 
+def test_not_even_the_child_of_a_stopped_command_outlives_a_bench_that_is_killed(tmp_path):
+    code = (
+        "import asyncio, pathlib, time; from hil.run.realtime.command import CommandProcess\n"
+        "async def main():\n"
+        "    log = pathlib.Path('log'); process = CommandProcess(['sh', '-c', 'sleep 99 & echo $!; wait'], log)\n"
+        "    process.start(0)\n"
+        "    while not log.read_text(): time.sleep(0.01)\n"
+        "    process.suspend(True); print(log.read_text().strip(), flush=True); time.sleep(99)\n"
+        "asyncio.run(main())"
+    )
+    with running([sys.executable, "-c", code], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}) as owner:
+        grandchild = owner.stdout.readline().strip()
+        wait_for(lambda: state(grandchild) == "T")
+        started = [grandchild, *children(owner.pid)]
+    wait_for(lambda: not any(map(state, started)), timeout_s=5)
+
+
 @pytest.mark.parametrize(("command", "words"), [("sh a | b", "no shell"), ("sh 'a", "quotation"), ("", "no program")])
 def test_a_command_that_needs_a_shell_is_refused(tmp_path, command, words):
     with pytest.raises(InputError, match=words):

@@ -100,7 +100,7 @@ def test_every_quirk_shows_on_the_wire(quirk):
         rig, seen = Rig(quirks=quirks).connect(), []
         rig.sources[0].tap = seen.append
         stream = rig.bank.streams[0]
-        stream.attach(idle := SimpleNamespace(send=seen.append, streaming=False, reset=None))
+        stream.attach(idle := SimpleNamespace(send=seen.append, streaming=False, asked_for_data=False, reset=None))
         rig.lockstep(0.3)
         return seen, idle.streaming, [stream.framer.answer(command) for command in Command]
 
