@@ -79,7 +79,7 @@ def replay(files: Iterable[RecordedFile], warn: Warn, change: Change = dict) -> 
         if (law := _own_law(file)) and not _named_law(file, change):
             raise InputError(
                 f"{file.path}: it was recorded under a user's own law, and a recording may not choose what code runs. "
-                f"If you trust it, add --law {printable(short_name(law))} in its folder; or else add --law akooc"
+                f"If you trust it, add --law {printable(short_name(law))} where its module is; or add --law akooc"
             )
         site = recorded_site(file, change)
         for row in file.rows(warn):
