@@ -56,7 +56,7 @@ _STEPS = np.arange(len(_AXIS))
 class Allocator:
     def __init__(self, site: Site, board: Board) -> None:
         fleet, count = site.fleet(), len(site.ders)
-        self._site, self._board, self._rating, self._fallback = site, board, fleet.rating, site.fallback()
+        self._site, self._board, self._rating = site, board, fleet.rating
         self._stiffness, self._sharing, self.targets = 1 / droops(fleet), Sharing(site, board), Targets(site, board)
         self._stated: tuple[Capability | None, ...] = (None,) * count
         self._limit_notice = LimitNotice(site, board)
@@ -65,14 +65,14 @@ class Allocator:
             site.load_buses or site.tie or any(g.meter for g in site.gensets)
         )
         self._part: Floats = np.ones((len(_AXIS), count))
-        self._restored = self._part.sum(axis=0)  # as far as the ratings go
+        self._restored = self._part.sum(axis=0)  # how many of those parts the ratings allow, from 0 to 3
         self._target, self.offset = np.zeros((2, count)), np.zeros(count)
         self._idle = True  # nothing is steered
         self._lines = Lines(site)
         self.aim = self._target  # the target, with what holds islands apart and a trial's nudge
         self.restoring = np.zeros(count, dtype=bool)  # the frequency, mostly, and toward a target that stands still
         self.overloaded = np.zeros(count, dtype=bool)  # its island has no room
-        self.resting = np.zeros(count, dtype=bool)  # and it is let go, since it does not come down to droop alone
+        self.let_go = np.zeros(count, dtype=bool)  # and it is let go, since it does not come down to droop alone
 
     def home(self, sensed: Sensed, findings: Findings, sent: Floats) -> Home:
         return self._lines.home(sensed, findings, sent, self.overloaded | (self._restored < 1) | sensed.fault_current)
@@ -120,13 +120,13 @@ class Allocator:
             members = sensed.island == label
             island = self._island(members, sensed, seen, findings, home.setpoints)
             held, ders = findings.held[:, island.ders[0]], island.ders
-            part = self._restored_part(island, held, loading[members].max(), haste, seconds)
+            part = self._restored_part(island, members, held, loading[members].max(), haste, seconds)
             target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, haste, seconds)
             self._part[:, members], self._target[:, members] = part[:, None], target[:, None]
             wanted[:, ders] = self._setpoints(
                 island, wanted[:, ders], target[:, None] + shift[:, ders], model, held, seconds
             )
-        self.aim, self.resting = self._target + shift, self.overloaded & home.raised & ~self._part.any(axis=0)
+        self.aim, self.let_go = self._target + shift, self.overloaded & home.raised & ~self._part.any(axis=0)
         self.restoring = self.restoring & (self._part[0] > 1 / 2) & (np.abs(self._target - last)[0] < STILL / seconds)
         steered = np.abs([*self._target, *(1 - self._part), self.offset])
         if idle := bool(steered.max() < STILL and self._room.left.min() == 1):
@@ -149,7 +149,9 @@ class Allocator:
         room = Room(*(values[..., ders] for values in self._room))
         return Island(ders, orders, free, self._rating[ders], self._stiffness[:, ders], *measured, home[:, ders], room)
 
-    def _restored_part(self, island: Island, held: Flags, loading: float, haste: float, seconds: float) -> Floats:
+    def _restored_part(
+        self, island: Island, members: Flags, held: Flags, loading: float, haste: float, seconds: float
+    ) -> Floats:
         """Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first.
 
         One integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last
@@ -167,7 +169,7 @@ class Allocator:
         # A sudden overload is never answered as a load step.
         most = min(max(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0), 1.0)
         restored = max(min(restored, most * (1 if held[1] else len(_AXIS))), float(held[0]))
-        self._restored[island.ders], self.overloaded[island.ders] = restored, no_room > 0 or restored < 1
+        self._restored[members], self.overloaded[members] = restored, no_room > 0 or restored < 1
         part = np.clip(restored - _STEPS, 0.0, most) * ~held[_AXIS]
         part[0] = max(min(part[0], self._part[0, island.ders].mean() - drained * haste * seconds), 0.0)
         if worst > ROOM - FULL_LOAD and (part[:2] < ROOM)[~held].any():

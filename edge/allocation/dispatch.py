@@ -35,14 +35,14 @@ class Dispatch:
         findings: Findings,
         mode: Mode,
         wanted: Floats | None,
-        resting: Flags,
+        let_go: Flags,
         overloaded: Flags,
         home: Floats,
         load_jumped: bool,
     ) -> tuple[Floats, Flags]:
         """The setpoints, and the DERs that get them. Without new data, or in a hold, the last ones simply stand.
 
-        `resting` DERs are released although they could be controlled.
+        `let_go` DERs are released although they could be controlled.
         """
         now, engaged = sensed.inputs.now, sensed.engaged
         self._seconds, self._sent_at = min(now - self._sent_at, 2 * self._site.control.period_s), now
@@ -50,7 +50,7 @@ class Dispatch:
         self._setpoints = np.where(engaged & (mode is Mode.SHADOW), self._setpoints, _complex(sensed.in_force))
         self._faulted = wanted is None and (self._faulted or sensed.fault_current)
         if wanted is not None:
-            following = findings.controlled & ~resting
+            following = findings.controlled & ~let_go
             # An axis is handed over, and taken back, at the site's ramp, whatever the load does.
             self._handing_over &= self._arrived_s < guards.TRANSIENT_S
             self._handing_over |= (changed := (findings.held != self._held).any(axis=0))

@@ -35,7 +35,8 @@ class GensetRange:
         self._monitors = Monitors(board, genset.name)
         self._load = self._q = math.nan
         self._stopped, self._refresh_s = False, 0.0
-        self._lightest = math.inf  # the frequency at which it would be unloaded, when it was first found light
+        self._lightest = math.inf  # its load, referred to nominal frequency, when it was first found light
+        self._sound_at: float | None = None  # the target frequency when it was last measured plausibly
 
     def measure(self, metered: Metered) -> None:
         self._load, self._q = metered.p / self._rating, metered.q / self._rating
@@ -49,9 +50,13 @@ class GensetRange:
     def frequency_bounds(self, island: Island, target: float) -> list[Bound]:
         genset, load, gain = self.place, self._load, GIVE_WAY * self._nominal
         if genset.governor != "droop" or self._stopped:
+            self._lightest, self._sound_at = math.inf, None
             return []
-        if math.isnan(load):  # its power depends on the frequency alone, so it stays as it was last seen
-            return [Bound(LIGHT, 0.0, 0.0)]
+        if self._sound_at is None or load > -guards.MISWIRED.limit:
+            self._sound_at = target
+        if math.isnan(load):  # its power depends on the frequency alone, so that goes back to where all was well
+            back = (self._sound_at - target) / guards.CLEAR_S
+            return [Bound(LIGHT, back, back)]
         above = load - genset.min_load_pct / 100 - (1 - ROOM) / 2
         light = self._monitors.check(guards.LIGHT_LOAD, above < 0)
         # Lowering the frequency is an experiment. A set that is being unloaded does not follow, and is then let be.

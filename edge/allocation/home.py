@@ -1,7 +1,8 @@
 """Where the setpoints go when control gives way: to droop alone, as far as all of an island's inverters come along.
 
 A shift that is common to all droop lines moves no power. Only differences do. So while one inverter stays on a raised
-line, whatever it acknowledges, the others stay level with it. It alone is let go, so that its own timer takes it back.
+line, whatever it acknowledges, the others stay level with it. In an overload it is then let go, so that its own timer
+takes it back.
 """
 
 from typing import NamedTuple

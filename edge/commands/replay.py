@@ -55,6 +55,7 @@ from edge.recording.export import CsvExport, utc
 from edge.recording.reader import RecordedFile, earlier_files, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
 from edge.site.file import Site
+from edge.site.laws import short_name
 
 # These keys act before a cycle's inputs are recorded, or not on the cycle at all.
 _BEYOND_REPLAY = re.compile(
@@ -92,6 +93,8 @@ def command(
 
     files = open_recording(recording, _warn)
     sites = [recorded_site(file, change) for file in files]
+    recorded_laws = {short_name(str(file.header.site.get("control", {}).get("law"))) for file in files}
+    what_if = bool(settings) or (law is not None and recorded_laws != {short_name(law)})
     stretches: list[Stretch] = []
     earlier = earlier_files(files[0], _warn) if run_up else []
     unlisted = {file.path for file in earlier}
@@ -104,12 +107,12 @@ def command(
         if not stretches:
             raise InputError(f"{recording[0]}: holds no cycle that can be read")
     for stretch in stretches:
-        print("\n  ".join(printable(line, limit=1000) for line in _describe(stretch, what_if=bool(changes))))
-    if changes:
+        print("\n  ".join(printable(line, limit=1000) for line in _describe(stretch, what_if)))
+    if what_if:
         print("The measurements answer the recorded setpoints, so this shows what would be sent, not its effect.")
     if csv:
         print(f"Wrote {csv}")
-    if not changes and any(stretch.from_start and stretch.differing for stretch in stretches):
+    if not what_if and any(stretch.from_start and stretch.differing for stretch in stretches):
         raise typer.Exit(1)
 
 

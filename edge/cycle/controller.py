@@ -46,8 +46,8 @@ class Controller:
         setpoints = tuple([Setpoint(p_w, q_var) if engaged else None for p_w, q_var, engaged in each])
         attempt, trial = self._allocator.targets.attempt, bool(np.count_nonzero(findings.nudge))
         resync = attempt.state if attempt else Resync.IDLE
-        known = sensed.stated, sensed.meters, sensed.holds.running
-        return Cycle(inputs, *decision, observation, proposal, setpoints, sent.written, resync, trial, *known)
+        members = sensed.stated, sensed.meters, sensed.holds.running
+        return Cycle(inputs, *decision, observation, proposal, setpoints, sent.written, resync, trial, *members)
 
     def _estimate(self, sensed: Sensed) -> Model | None:
         if not (seen := sensed.snapshot):
@@ -82,7 +82,7 @@ class Controller:
             allocator.rest(sensed, findings)
         jumped = bool(model and model.calm_s == 0)
         setpoints, engaged = self._dispatch.send(
-            sensed, findings, mode, wanted, allocator.resting, allocator.overloaded, home.setpoints, jumped
+            sensed, findings, mode, wanted, allocator.let_go, allocator.overloaded, home.setpoints, jumped
         )
         written = mode is not Mode.SHADOW and bool(np.count_nonzero(engaged))
         course = allocator.aim, allocator.offset, allocator.restoring

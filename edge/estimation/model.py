@@ -25,9 +25,9 @@ class Model(NamedTuple):
     passing: Floats  # the passing disturbance at each step
     responses: Floats  # to a step in setpoint and to one in power, and then by period; a new array when revised
     doubt: Floats  # the variance of the response to an impulse in the setpoint, summed over time
-    calm_s: float  # since the load last jumped
-    prediction_error: float  # (35) for this sample, in radians a period and per unit of voltage
-    no_change_error: float  # (35) for the prediction that nothing changes
+    calm_s: float  # since the load last jumped; zero in the sample that shows a jump
+    prediction_error: float  # the RMS of the one-step prediction's error, in radians a period and per unit of voltage
+    no_change_error: float  # the same for the prediction that nothing changes
 
     @property
     def known(self) -> Flags:

@@ -104,19 +104,19 @@ class Akooc(Tracking):
             )
             self._rated = regulator.mean(self._scale * self._fleet.rating)
         in_force, power = np.array([[seen.p_set, seen.q_set], [seen.p, seen.q]])
-        deviation, move = (in_force - power + model.power_noise) * self._scale, (baseline - in_force) * self._scale
+        by_droop, move = (in_force - power + model.power_noise) * self._scale, (baseline - in_force) * self._scale
         self._controlled_s += 0.0 if seen.shadow else seen.elapsed_s
         target = probe(self._controlled_s)
-        steady, lead = regulator.shift(model, deviation, move, target, self._settings.bound * self._rated)
+        steady, lead = regulator.shift(model, by_droop, move, target, self._settings.bound * self._rated)
         error = regulator.mean(np.array([seen.angle_step / seen.elapsed_s, seen.voltage - 1]) / BAND) - target
         lead *= np.where(lead * error > 0, np.clip(2 - np.abs(error) / NOISE, 0.0, 1.0), 1.0)
         lead *= self._boldness(lead, model, seen.elapsed_s)
         shift = steady + saturated(lead, regulator.mean(baseline * self._scale) + steady, self._rated)
 
-        next_error = deviation + model.coming[..., 0] + model.passing[..., 0]
+        next_error = by_droop + model.coming[..., 0] + model.passing[..., 0]
         unexplained = (weights[0] @ (model.settled + model.innovation)[0])[group]
         if np.count_nonzero(width := self._deadband.width(unexplained, model.calm_s, seen.elapsed_s)):
-            errors = [np.abs(regulator.mean(each) - target)[0] for each in (next_error, deviation + model.settled)]
+            errors = [np.abs(regulator.mean(each) - target)[0] for each in (next_error, by_droop + model.settled)]
             shift[0] = np.where(np.maximum(*errors) < weights[0] @ width, -weights[0] @ move[0], shift[0])
         if self._stated_lag_s is None:
             return shift[:, group]

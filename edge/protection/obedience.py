@@ -51,9 +51,9 @@ class Obedience:
 
     def update(self, snapshot: Snapshot, model: Model, in_force: Floats, judged: Flags) -> None:
         power, sent = snapshot.power / self._fleet.rating, in_force / self._fleet.rating
-        by_droop = snapshot.deviation / self._droops
+        droop_term = snapshot.deviation / self._droops
         quick, slow = (min(snapshot.elapsed_s / span_s, 1.0) for span_s in (guards.TRANSIENT_S / 2, guards.SETTLE_S))
-        acting = self._acting = self._acting + quick * (power + by_droop - self._acting)
+        acting = self._acting = self._acting + quick * (power + droop_term - self._acting)
         self._sent = self._sent + quick * (sent - self._sent)
         self._power = self._power + min(snapshot.elapsed_s / guards.CLEAR_S, 1.0) * (power - self._power)
         # It may be anywhere between where it had got to and all that it was lately sent.
@@ -70,7 +70,7 @@ class Obedience:
             self._mark, self._trusted = acting, model
             return
         # A droop that is wrong twofold explains some of the gap, and so does a droop that has yet to follow the power.
-        wrong_droop = np.minimum(np.abs(by_droop), np.abs(sent - power)) * (by_droop * (sent - power) > 0)
+        wrong_droop = np.minimum(np.abs(droop_term), np.abs(sent - power)) * (droop_term * (sent - power) > 0)
         stirred = np.abs(power - self._power)
         stirred[1] += stirred.sum(axis=0) * 2 * REACTANCE / self._droops[1]
         allowed = self._tolerance + wrong_droop
@@ -81,10 +81,10 @@ class Obedience:
         stuck = off & (np.abs(sent - acting) > allowed) & ~nearer
         astray = off & (np.maximum(self._low - acting, acting - self._high) > allowed + stirred)
         patience_s = _patience_s(self._trusted or model, self._fleet.period_s) + snapshot.latency_s
-        self._conclude(stuck, astray, self._sent, patience_s, snapshot.skew_s)
+        self._conclude(stuck, astray, self._sent, patience_s, snapshot.skew_s + guards.RETRY_S * snapshot.suspect)
         self._watching = bool(off.any() or self.released.any())
 
-    def _conclude(self, stuck: Flags, astray: Flags, sent: Floats, patience_s: Floats, skew_s: float) -> None:
+    def _conclude(self, stuck: Flags, astray: Flags, sent: Floats, patience_s: Floats, doubt_s: Floats) -> None:
         self.released = self.released.copy()
         for i, monitors in enumerate(self._monitors):
             at_fault = astray if astray[:, i].any() else stuck
@@ -93,8 +93,8 @@ class Obedience:
             cause = f"its {'PQ'[axis]} " + (_cause(gain) if astray[axis, i] else "does not follow its setpoint")
             cause += ", or its own readings are wrong" * self._alone[i]
             stays = monitors.check(guards.STUCK, sum(stuck[:, i]), cause, longer_s=patience_s[axis, i])
-            # A PMU's wrong voltage looks the same, so the comparison with the inverter's readings must come first.
-            wait_s = axis * guards.CLEAR_S + skew_s
+            # A wrong measurement looks the same, so the comparison with the inverter's readings must come first.
+            wait_s = axis * guards.CLEAR_S + doubt_s[i]
             strays = monitors.check(guards.ASTRAY, sum(astray[:, i]), cause, longer_s=wait_s)
             if strays and not self.released[i] and abs(gain) > 1 / 2 and not self._alone[i]:
                 self.gain[axis, i] = gain

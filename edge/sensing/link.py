@@ -1,6 +1,7 @@
 """Whether one inverter can be commanded, and which setpoint it has.
 
-The setpoint in force is the last one that it acknowledged. An inverter whose link fails is offered setpoints until its
+The setpoint in force is the last one sent while it answers, and otherwise the last that it acknowledged.
+An inverter whose link fails is offered setpoints until its
 own timer may have run out, since letting go and taking back moves its share of the load each time. One that gets none
 ramps back to its own, and is taken over only once that ramp is over or has yet to begin.
 """
@@ -32,7 +33,7 @@ class Link:
         self.answering = False  # it is online, or has only just acknowledged a setpoint
         self.reverting = False  # it is on a ramp of its own
         self.certain = False  # of its setpoint in force
-        self.fresh = False  # it has just been read, or is at its fallback, so no such ramp can have begun unseen
+        self.no_unseen_ramp = False  # it has just been read, or is at its fallback, so none can have begun
 
     def update(self, status: InverterStatus, sent: complex | None, by_droop: complex) -> None:
         """`sent` is None unless it was written to in the last cycle. `by_droop` is NaN unless the DER was measured."""
@@ -65,7 +66,7 @@ class Link:
             self.in_force, self.reverting = read_back if offline else sent, False
         self.certain = not (offline or self.reverting)
         read_at = readings.at if readings else now
-        self.fresh = read_at > self._read_at or abs(self.in_force - self._fallback) < self._rating / 100
+        self.no_unseen_ramp = read_at > self._read_at or abs(self.in_force - self._fallback) < self._rating / 100
         # A stall's time counts toward the inverter's ramp only with the first reading after it.
         if read_at != self._read_at or not self._stall_s < now - self._followed_at < math.inf:
             self._followed_at, self._read_at = now if self._met else -math.inf, read_at

@@ -43,7 +43,7 @@ class Meters:
             reading = screen.check(
                 sample, problem, math.tau * (sample.frequency_hz - self._nominal_hz) if sample else 0
             )
-            problem = "; ".join(f"{event.name}: {event.detail}" for event in self._board.take())
+            problem = "; ".join(event.detail for event in self._board.take())
             if reading and sample:
                 power, angle = reading.power, reading.angle if screen.angles_are_sound else math.nan
                 values = reading.voltage, reading.frequency, power.real, power.imag, angle, sample.time_s

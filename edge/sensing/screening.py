@@ -48,7 +48,8 @@ class Reading:
     latency_s: float = 0.0  # that its link, a slow filter and its refresh may add
     refresh_s: float = 0.0  # zero for a PMU
     steps: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of the voltage, the frequency and the power
-    fresh: bool = True  # it is no repeat of the last
+    repeat: bool = False  # its voltage and P are those of the last
+    fresh: bool = True  # it is no repeat, or its device must have measured again meanwhile
 
 
 class Clock:
@@ -138,13 +139,15 @@ class Screen:
 
     def _read_polled(self, sample: Sample, polled: Resolution, age_s: float) -> Reading:
         """A value is taken to be a mean over the time between refreshes, and is then held for as long again."""
-        now, raw, last = self._board.now, self.raw, self._passed and self._passed[1]
+        now, raw, last = self._board.now, self.raw, self._passed[1] if self._passed else None
         elapsed_s = now - self._checked_at if now - self._checked_at < self._clock.gap_s else self._period_s
         steps = polled.step_v / math.sqrt(3) / self._base_v, math.tau * polled.step_hz, polled.step_va / self._base_va
         values = raw.voltage, self._power(), raw.frequency, raw.frequency
         reading = Reading(elapsed_s, *values, math.nan, age_s + 2 * polled.refresh_s, polled.refresh_s, steps)
-        changed = not last or (raw.voltage, raw.power.real) != (last.voltage, last.power.real)
-        reading.fresh = changed or now - self._fresh_at > polled.refresh_s + self._period_s
+        reading.repeat = last is not None and not (
+            abs(raw.voltage - last.voltage) or abs(raw.power.real - last.power.real) > 0
+        )
+        reading.fresh = not reading.repeat or now - self._fresh_at > polled.refresh_s + self._period_s
         self._passed, self._checked_at = (sample, reading), now
         self._fresh_at = now if reading.fresh else self._fresh_at
         return reading

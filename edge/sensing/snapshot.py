@@ -34,11 +34,12 @@ class Snapshot(NamedTuple):
     seen: Flags  # the deviation comes from the DER's own measurement
     measured: Flags  # and the power from a meter that nothing contradicts
     disputed: Flags  # what it read just before may have been wrong too
+    suspect: Flags  # its inverter reads otherwise just now, which may yet prove it wrong
     adrift: Flags  # it has no usable measurement, and has been cut off from those that stand in for it
     latency_s: float  # that the links, slow filters and refreshes may add
     refresh_s: Floats  # of its measurement; zero for a PMU
     fresh: Flags  # its values are no repeat
-    steps: Floats  # of the deviation's registers
+    steps: Floats  # of the registers that give the deviation
     skew_s: float  # the most by which a DER's frequency and power are out of step
 
 
@@ -74,7 +75,7 @@ class Measurements:
             return None
         rows = [self._row(i, usable, island, in_force[i] if i in running else None) for i in range(len(island))]
         columns, readings = np.array(rows).T.copy(), usable.values()
-        seen, measured, disputed, adrift, fresh = columns[8:] > 0
+        seen, measured, disputed, suspect, adrift, fresh = columns[8:] > 0
         self._frequency = median([reading.frequency for reading in readings])
         latency_s = max([reading.latency_s for reading in readings])
         return Snapshot(
@@ -85,6 +86,7 @@ class Measurements:
             seen=seen,
             measured=measured,
             disputed=disputed,
+            suspect=suspect,
             adrift=adrift,
             latency_s=latency_s,
             refresh_s=columns[5],
@@ -110,7 +112,7 @@ class Measurements:
             shared = None
         if shared and sample and math.isnan(sample.frequency_hz):
             sample = replace(sample, frequency_hz=self._site.nominal_hz + shared.frequency / math.tau)
-        reference = _known(self._witnesses[i].own[1], self._frequency)
+        reference = _known(self._witnesses[i].inverter[1], self._frequency)
         reading = self._screens[i].check(sample, inputs.pmu_problems[i], reference)
         if not (reading and shared):
             return reading
@@ -120,11 +122,7 @@ class Measurements:
 
     def _is_disturbed(self, running: list[int]) -> bool:
         """One DER's word is enough only for a low voltage under overcurrent: the far ones may cope with a fault."""
-        stresses = [self._screens[i].raw[:2] for i in running]
-        stresses = [
-            self._witnesses[i].stress if math.isnan(each[0]) else each
-            for i, each in zip(running, stresses, strict=True)
-        ]
+        stresses = [tuple(map(_known, self._screens[i].raw[:2], self._witnesses[i].stress)) for i in running]
         stressed = [
             (volts, current) for volts, current in stresses if abs(volts - 1) > FAULT_VOLTAGE or current > FAULT_CURRENT
         ]
@@ -148,6 +146,9 @@ class Measurements:
                     (shared for j, (_, shared) in moves.items() if j != i),
                 )
                 others_move = max(others, default=math.nan) if own_move > 1 else math.inf
+                peers = (other.frequency for j, other in members.items() if j != i)
+                if reading.refresh_s and len(members) > 1 and self._witnesses[i].is_frozen(reading, median(peers)):
+                    continue
                 if trusted := self._witnesses[i].check(reading, own_move, others_move, voltage):
                     usable[i] = trusted
         return usable
@@ -168,10 +169,10 @@ class Measurements:
             of_p, of_q = self._droops[i]
             by_droop = in_force - complex(reading.frequency / of_p, (reading.voltage - 1) / of_q)
             power = complex(_known(reading.power.real, by_droop.real), by_droop.imag)
-        second = _known(witness.own[1], reading.reported_frequency)
+        second = _known(witness.inverter[1], reading.reported_frequency)
         values = reading.frequency, reading.voltage - 1, power.real, power.imag, second
         resolution = reading.refresh_s, reading.steps[1], reading.steps[0]
-        return *values, *resolution, seen, measured, witness.disputed, witness.adrift, reading.fresh
+        return *values, *resolution, seen, measured, witness.disputed, witness.suspect, witness.adrift, reading.fresh
 
     def _stand_in(self, index: int, usable: dict[int, Reading], island: list[int]) -> Reading:
         """A mix of the DER's neighbours, or else of its island, or else of all."""

@@ -61,7 +61,11 @@ class Sensing:
         self._snapshot = None if stalled else self._snapshot
         self._update_links(inputs, sent, was_engaged)
         rows = [
-            (link.available and was, link.available and (was or (link.fresh and not link.reverting)), link.answering)
+            (
+                link.available and was,
+                link.available and (was or (link.no_unseen_ramp and not link.reverting)),
+                link.answering,
+            )
             for link, was in zip(links, was_engaged, strict=True)
         ]
         engaged, ready, answering = np.array(rows).T & (not yielding)

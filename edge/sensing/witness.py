@@ -36,9 +36,10 @@ class Witness:
         self._accepted: Reading | None = None
         self._previous: Reading | None = None
         self._accepted_at = self._watched_since = -math.inf
-        self._roughness = 0.0
+        self._roughness = self._peers_then = self._peers_moved = 0.0
+        self.suspect = False
         self._readings: Readings | None = None
-        self.own: _Values = _UNKNOWN  # the inverter's readings, in the units of a `Reading`; NaN where it has none
+        self.inverter: _Values = _UNKNOWN  # the inverter's readings, in the units of a `Reading`; NaN where it has none
 
     @property
     def disputed(self) -> bool:
@@ -52,26 +53,26 @@ class Witness:
     @property
     def stress(self) -> tuple[float, float]:
         """The voltage and the current by the inverter's readings, in per unit."""
-        voltage, _, p, q = self.own
+        voltage, _, p, q = self.inverter
         return voltage, math.hypot(p, q) / self._rating / voltage if voltage else math.nan
 
     @property
     def power(self) -> complex:
         """By the inverter's readings, or NaN if it cannot be so large."""
-        p, q = self.own[2:]
+        p, q = self.inverter[2:]
         return complex(p, q) if math.hypot(p, q) < guards.POWER_RANGE.limit * self._rating else complex(math.nan)
 
     def hear(self, readings: Readings | None) -> None:
         if readings is None or self._board.now - readings.at > READINGS_S:
-            self.own = _UNKNOWN
+            self.inverter = _UNKNOWN
             self._heard.clear()
         elif readings is not self._readings:
             frequency = math.tau * (readings.frequency_hz - self._nominal_hz)
             p, q = readings.p_w / self._base_va, readings.q_var / self._base_va
-            last, self.own = self.own, (readings.voltage_v / self._der.voltage_v, frequency, p, q)
+            last, self.inverter = self.inverter, (readings.voltage_v / self._der.voltage_v, frequency, p, q)
             # Many inverters refresh their readings slowly, and repeat them meanwhile. As bytes, NaN equals itself.
-            if not self._heard or array("d", self.own).tobytes() != array("d", last).tobytes():
-                self._heard.append((readings.at, self.own))
+            if not self._heard or array("d", self.inverter).tobytes() != array("d", last).tobytes():
+                self._heard.append((readings.at, self.inverter))
         self._readings = readings
 
     def restart(self) -> None:
@@ -90,6 +91,13 @@ class Witness:
         shared = max(frequency, abs(one.power - other.power) / self._rating / JUMP[2])
         return max(shared, abs(one.voltage - other.voltage) / JUMP[0]), shared
 
+    def is_frozen(self, reading: Reading, peer_frequency: float) -> bool:
+        """A meter may repeat its values for long on a steady site, but not once the others have seen it move."""
+        if not reading.repeat:
+            self._peers_then, self._peers_moved = peer_frequency, 0.0
+        self._peers_moved = max(self._peers_moved, abs(peer_frequency - self._peers_then) - reading.steps[1])
+        return self._monitors.check(guards.STILL, self._peers_moved / math.tau, longer_s=reading.latency_s)
+
     def check(self, reading: Reading, own_move: float, others_move: float, peer_voltage: float) -> Reading | None:
         """What can be trusted of the reading. `others_move` and `peer_voltage` are NaN without enough peers."""
         previous, self._previous = self._previous or reading, reading
@@ -100,7 +108,7 @@ class Witness:
         values = reading.voltage, reading.frequency, reading.power.real, reading.power.imag
         self._history.append((self._board.now, values))
         voltage, frequency, p, q = self._gaps(self._history, reading, guards.TRANSIENT_S)
-        own = complex(*self.own[2:])
+        own = complex(*self.inverter[2:])
         # A reversed current would turn the baseline's sign, so it is not waited for.
         apart = abs(reading.power - own)
         wrong_power = self._monitors.check(
@@ -111,7 +119,9 @@ class Witness:
         hysteresis = 2 if guards.DISAGREES in self._monitors.raised else 1
         wrong = self._monitors.check(guards.DISAGREES, hysteresis * max(voltage, frequency), worst)
         # The peers count only without the inverter's word, since a DER's voltage can truly differ from theirs.
-        stray_pu = abs(reading.voltage - peer_voltage) if math.isnan(self.own[0]) or self._der.measurement.own else 0.0
+        stray_pu = (
+            abs(reading.voltage - peer_voltage) if math.isnan(self.inverter[0]) or self._der.measurement.own else 0.0
+        )
         wrong |= self._monitors.check(guards.STRAY, stray_pu)
         wrong |= self._monitors.check(guards.NOISY, self._roughness)
         wrong |= self._monitors.check(guards.LONE_JUMP, own_move * (others_move < SHARED * own_move))
@@ -133,14 +143,15 @@ class Witness:
         The inverter's span begins with the newest reading that so late an instrument must have shown by now.
         Each span is widened by its register's step.
         """
-        gaps, (now, newest) = [0.0] * len(self.own), history[-1]
-        if not self._readings or not any(map(gt, map(abs, map(sub, self.own, newest)), self._agreement)):
+        gaps, (now, newest) = [0.0] * len(self.inverter), history[-1]
+        self.suspect = any(map(gt, map(abs, map(sub, self.inverter, newest)), self._agreement))
+        if not (self._readings and self.suspect):
             return gaps
         theirs, latest = self._readings.resolution, now - reading.latency_s - spare_s
         read_at = max((at for at, _ in self._heard if at <= latest), default=-math.inf)
         steps = theirs.step_v / self._der.voltage_v, math.tau * theirs.step_hz, *[theirs.step_va / self._base_va] * 2
         for k, tolerance in enumerate(self._tolerance if read_at > self._watched_since else ()):
-            if abs(self.own[k] - newest[k]) > self._agreement[k]:
+            if abs(self.inverter[k] - newest[k]) > self._agreement[k]:
                 own = _span(self._heard, k, read_at)
                 other = _span(history, k, read_at - guards.TRANSIENT_S - theirs.refresh_s)
                 gap = max(min(other) - max(own), min(own) - max(other)) - (steps[k] + reading.steps[min(k, 2)]) / 2

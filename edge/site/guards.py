@@ -48,6 +48,8 @@ LONE_JUMP = Rule("spike", Name.PMU_SPIKE, 1, "it jumped while no other PMU moved
 NOISY = Rule("spike", Name.PMU_SPIKE, 0.045, "it is too noisy", 0, CLEAR_S)  # pu a sample; five times a poor PMU's
 # In pu from the island's median; a feeder's own drop is less.
 STRAY = Rule("peers", Name.PMU_DISAGREES, 0.08, "its voltage is far from the other DERs'", TRANSIENT_S, CLEAR_S)
+# How far the others' frequency has moved while a meter's values have not; above a meter's error and step.
+STILL = Rule("frozen", Name.PMU_FROZEN, 0.04, "its values do not change, although the other DERs' do", TRANSIENT_S)
 # These three are in tolerances of the comparison.
 DISAGREES = Rule("cross-check", Name.PMU_DISAGREES, 1, "its {} is not its inverter's", TRANSIENT_S / 2, CLEAR_S, True)
 MISMATCH = Rule(

@@ -74,8 +74,8 @@ class Place(Section):
 class Meter(Place):
     """A measurement that belongs to no DER.
 
-    No cycle waits for it. Its samples are screened, recorded and replayed, but no second source checks them, and nor
-    does `akooc check`.
+    No cycle waits for it. Its samples are screened, recorded and replayed, but no second source checks them.
+    `akooc check` finds only a gross error.
     """
 
     measurement: Measurement  # its meter, or its PMU and channels

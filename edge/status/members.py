@@ -92,7 +92,7 @@ class Members:
         meter, sample = self._meters[index], _sample(cycle, index)
         metered = cycle.meters[index] if cycle.meters else _NO_DATA
         usable = meter.name not in rejected and not (math.isnan(metered.voltage) and math.isnan(metered.p))
-        problem = (metered.problem or rejected.get(meter.name, "")).removeprefix(f"{EventName.METER_UNUSABLE}: ")
+        problem = metered.problem or rejected.get(meter.name, "")
         link = _link(cycle.inputs.now, sample, usable, problem or None)
         return metered if usable else _NO_DATA, link | _instrument(meter.measurement, sample, None, sample)
 

@@ -126,6 +126,8 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
     if (median := outcome.timing.get("frame_to_setpoint_median_ms")) is not None:
         p99 = outcome.timing["frame_to_setpoint_p99_ms"]
         console.print(f"PMU frame to setpoint: median {median:.1f} ms, p99 {p99:.1f} ms")
+    if events := _events_words(outcome):
+        console.print(f"events: {events}", soft_wrap=True)
     passed = len(outcome.checks) - len(outcome.failures)
     why = outcome.error or f"{passed} of {len(outcome.checks)} checks passed"
     how = f"{scenario.name}, {outcome.controller}, {outcome.clock}, seed {outcome.seed}"
@@ -133,6 +135,18 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = F
     console.print(Text.assemble(verdict, f"  {how}: {why}"), soft_wrap=True)
     console.print(f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it", soft_wrap=True)
     raise typer.Exit(128 + outcome.stopped_by if outcome.stopped_by else EXIT_CODES[outcome.verdict])
+
+
+def _events_words(outcome: Outcome) -> str:
+    """Whether the events that the scenario expects came, and those that it rules out stayed away."""
+    wanted = [check for check in outcome.checks if check.name.startswith("event ")]
+    barred = [check for check in outcome.checks if check.name.startswith("no event ")]
+    missing = [shortened(check.name).removeprefix("event ") for check in wanted if not check.passed]
+    words = [f"{len(wanted) - len(missing)} of {len(wanted)} expected came in time"] * bool(wanted)
+    words += [f"missing: {', '.join(missing)}"] * bool(missing)
+    if barred:
+        words.append("none came unexpected" if all(check.passed for check in barred) else "some came unexpected")
+    return "; ".join(words)
 
 
 def _table(outcome: Outcome) -> Table:

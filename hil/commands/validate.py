@@ -9,32 +9,38 @@ Each test must do no harm, and besides:
 - It must be restored and carry its load when the largest load, each motor and each standby source comes on, each tie
   closes, and the grid returns and is lost.
 - It must carry what load is left when the largest load goes off, each source trips and each breaker opens.
-- It must be restored after a short circuit of 0.1 s, each kind of PMU, link and inverter fault at the device with the
-  most kVA behind it, five of them at every inverter, and each controller fault. A dead controller's setpoints must
-  expire.
+- It must be restored after a short circuit of 0.1 s, each kind of PMU, link, meter and inverter fault at the device
+  with the most kVA behind it, some of them at every device, and each controller fault. A meter's faults strike one
+  DER's meter, one inverter's own readings, one genset and one load bus. Without PMUs, the status bits fall silent too.
+- A dead controller's setpoints must expire where `silence` is `revert`. With `hold` or `trip`, an order for shadow mode
+  must bring each inverter back to droop. With `trip`, faults that silence it last half of its timer, but for
+  `controller-kill`, which trips it and so fails until you `--accept` that.
 
 If the files or normal running fail, the rest is not run. What does not apply is listed, with the reason.
 
 - Carrying the load is judged whatever droop alone does: no source above 102 % of its rating, loads within 0.90 to 1.10
   pu, and no trip curve of IEEE 1547 crossed. After a loss, 110 % and 0.88 pu are allowed. Only then may the loads'
   `shedding` act, and no more than on droop alone.
-- Restored is within 0.05 Hz and 1 %. Added to that are a setpoint's step and a voltage transformer's error, or what the
-  site file lets the controller give up. An axis that a listed set holds is judged only for harm. The verdict says
-  either.
-- The time allowed is 3 s, the site file's waits, six times the slowest loop from PMU to inverter, and a diesel set's
-  lags. A fault lasts at least as long, and an inverter has as long again to be tried anew. The report gives each
-  figure.
+- Restored is within 0.05 Hz and 1 %. Added to that are a setpoint's step, half of a coarse reading's, and a voltage
+  transformer's error, or what the site file lets the controller give up. An axis that a listed set holds is judged only
+  for harm. The verdict says either.
+- The time allowed is 3 s, the site file's waits, six times the slowest loop from instrument to inverter, a diesel set's
+  lags, and one refresh of the slowest other meter. A fault lasts at least as long, and an inverter has as long again to
+  be tried anew. The report gives each figure.
 
 Then the load step is repeated with more delay, more lag, misstated droops and a larger step, each until it fails. Last,
-it is run on droop alone and under two PI loops, tuned for that step (with up to 32 inverters), always on seed 0.
+it is run on droop alone and under two PI loops, tuned for that step (with up to 32 inverters), on the same seed.
 Neither changes the verdict.
 
 With `--site`, only addresses and channel names are replaced. Inverters, gensets, load buses and breakers go by
-name. The bench is wired as the site file says: which measurements share a stream, a PMU or a voltage channel, which
-inverters share a connection or a line, their transports and bauds, and which PMU or inverter has each status bit. The
-plant file can only add a serial line behind a network address. A bit from any other device is read from the PMUs, and
-the verdict says so. Where the plant file is silent on the following, the bench takes:
+name. The bench is wired as the site file says: what has a PMU, a meter or only its own readings, which measurements
+share a stream, a PMU, a voltage channel or a frequency, which devices share a connection or a line, their transports
+and bauds, and which PMU, inverter or genset's controller has each status bit. The plant file can only add a serial line
+behind a network address. A bit from any other device is read from the PMUs, or without any from an I/O module, and the
+verdict says where that differs. Where the plant file is silent on the following, the bench takes:
 
+- A meter's profile, and any refresh time: The site's.
+- `on_timeout`: `trip`, if that is the profile's `silence`.
 - The profile: The site's, if that is built in. If it is your own, the `akooc` map where the setpoints' addresses are
   that map's; otherwise your registers and scales, with generation positive.
 - The sense of a permissive's or a breaker's bit: The site's as right, unless its channel is named `ISLANDED` or after

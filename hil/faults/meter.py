@@ -84,3 +84,13 @@ class Silent(MeterFault):
 
     kind: Literal["meter-silent"] = "meter-silent"
     probability: float = Field(1.0, gt=0, le=1)  # the chance for each request
+
+
+class ContactsSilent(Fault):
+    """The I/O module that gives the status bits of a site without PMUs does not answer."""
+
+    where = "meter"
+    aimed_at = "site"
+    drawn: ClassVar[bool] = False  # most plants have no such module
+
+    kind: Literal["contacts-silent"] = "contacts-silent"

@@ -46,6 +46,13 @@ _HAPPENINGS = {
     "link-reorder": "PMU frames from {} come out of order",
     "link-corrupt": "PMU frames from {} are corrupted",
     "link-disconnect": "The link to the PMU of {} is down",
+    "meter-frozen": "The readings of {} freeze",
+    "meter-late": "The readings of {} come late",
+    "meter-no-value": 'The readings of {} say "no value"',
+    "meter-wrong-sign": "The power of {} is read with the wrong sign",
+    "meter-wrong-scale": "The readings of {} have a ratio error",
+    "meter-silent": "The meter of {} does not answer",
+    "battery-figures": "The figures for the battery of {} go wrong",
     "inverter-silent": "Modbus requests to {} get no answer",
     "inverter-late": "Modbus answers from {} come late",
     "inverter-exception": "Modbus requests to {} are refused",
@@ -61,6 +68,7 @@ _HAPPENINGS = {
 }
 _WITHOUT_SETTINGS = {"pmu-bias": "voltage 0.1 pu", "pmu-gain": "voltage gain 0.9"}
 _EVERY = {"der": "every inverter", "bus": "the site", "diesel": "every diesel set", "pv": "all PV"}
+_EVERY |= dict.fromkeys(("reading", "meter"), "every measured place")
 
 
 def timeline(scenario: Scenario) -> list[tuple[float, float, Fault | TimedOrder]]:

@@ -91,6 +91,8 @@ class _File(Section):
     # from the PMUs' `ISLANDED` bit, and gives a rival law the gains that were tuned for the plant. `[site.der.all]`
     # changes every DER and `[site.der.NAME]` one. A `droop` replaces the whole droop, and `permissive = false` drops
     # the permissive. A `recorder` writes beside the scenario's file, or in the working folder for a built-in one.
+    # `[[site.meter]]` replaces the list of meters. Each is laid over the bench's of its name, which is that of what it
+    # measures.
     site: _SiteTable = _SiteTable()
     # they combine freely, and play alike on both clocks
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)

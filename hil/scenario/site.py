@@ -52,6 +52,9 @@ def matching_tables(scenario: Scenario, banks: Sequence[Described], law: str, op
 
     own = dict(scenario.site)
     by_der = own.pop("der", {})
+    if isinstance(listed := own.get("meter"), list) and all(isinstance(each, dict) for each in listed):
+        served = {meter["name"]: meter for meter in tables.get("meter", ())}  # with addresses that no file can know
+        own["meter"] = [merged(served.get(str(each.get("name")), {}), each) for each in listed]
     if isinstance(own.get("permissive"), dict) and own["permissive"].keys() & {"digital", "modbus"}:
         del tables["permissive"]
     if own_law(scenario) not in (None, law):

@@ -56,7 +56,7 @@ def _widened(tables: Tables) -> Iterator[str]:
     for limit, text in tables["limits"].get("widened", {}).items():
         if limit.partition("_")[0] in tables["held"]:
             continue
-        error = alone and alone["metrics"][_ERRORS[limit]]
+        error = alone and alone["metrics"].get(_ERRORS.get(limit))
         met = error is not None and error <= tables["limits"][limit]
         yield text + " Droop alone meets that limit too, so a pass does not show restoration." * met
 

@@ -61,7 +61,7 @@ def _comparison(tables: Tables) -> Iterator[str]:
         for entry in entries
     ]
     yield page.table(["Controller", *(f"{c.title} ({c.unit})" for c in COLUMNS[:3])], rows, numeric=(1, 2, 3))
-    yield page.note("One load step, on seed 0. Each PI loop was tuned for that very step, on another seed.")
+    yield page.note("One load step, on the seed of the tests. Each PI loop was tuned for that very step, on others.")
     yield page.folded("Commands, with the gains", *(page.code(entry["repeat"]) for entry in entries))
 
 

@@ -52,6 +52,6 @@ def events() -> str:
 
 
 def prometheus() -> str:
-    groups = (("", metrics._PROCESS), ("", metrics._SITE), ("`der`", metrics._DER))
+    groups = [("", metrics._PROCESS), ("", metrics._SITE), *((f"`{k}`", v) for k, v in metrics.MEMBERS.items())]
     rows = [(f"`akooc_{row.name}`", labels, row.meaning) for labels, group in groups for row in group]
     return table(("Name", "Labels", "Meaning"), [*rows])

@@ -17,7 +17,7 @@ from hil.devices.pmus.bank import PmuBank
 from hil.devices.pmus.places import Place, place_tables, places
 from hil.devices.pmus.station import ISLANDED
 from hil.faults.base import Fault
-from hil.faults.meter import MeterFault, Silent, Values
+from hil.faults.meter import ContactsSilent, MeterFault, Silent, Values
 from hil.plant.protocol import Plant
 from hil.plant.simulation import Simulation
 from hil.plant.spec import PlantSpec
@@ -53,9 +53,12 @@ class MeterBank:
                 raise InputError(f"meters: only the bench's own models can be measured at {place.name}")
             self._add(place, plant.meter(place.bus, place.diesel))
         self._channels = () if self._pmus.streams else (ISLANDED, *spec.breakers, *spec.names("diesel"))
+        silences = [fault for fault in faults if isinstance(fault, ContactsSilent)]
+        if silences and not self._channels:
+            raise InputError("fault (contacts-silent): this plant's status bits come from its PMUs")
         if self._channels:
             closed = (partial(plant.closed, name) for name in self._channels[1:])
-            contacts = Contacts([lambda: not plant.grid_tied, *closed])
+            contacts = Contacts([lambda: not plant.grid_tied, *closed], silences)
             entries = partial(contacts.entries, self._channels)
             self._contacts = self._inverters.attach("", InverterModel(), contacts, entries)  # no element has that name
 

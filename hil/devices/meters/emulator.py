@@ -20,7 +20,7 @@ from firmware_bridge.modbus.sunspec_models import Model
 from hil.devices.inverters.emulator import SILENCE, Answer
 from hil.devices.meters.sensor import Sensor
 from hil.devices.register_list import Entry, flag_entry, reading_entries
-from hil.faults.base import Roster
+from hil.faults.base import Fault, Roster
 from hil.faults.meter import Silent, Values
 
 _COMMON, _WYE_METER = Model(1, 40002, 66), Model(203, 40070, 105)
@@ -90,13 +90,15 @@ class MeterEmulator:
 class Contacts:
     """A remote I/O module, with a discrete input for each contact."""
 
-    def __init__(self, contacts: Sequence[Callable[[], bool]]) -> None:
-        self._contacts = contacts
+    def __init__(self, contacts: Sequence[Callable[[], bool]], silences: Sequence[Fault]) -> None:
+        self._contacts, self._silences = contacts, Roster(silences, lambda fault: fault)
 
     def entries(self, names: Sequence[str]) -> list[Entry]:
         return [Entry(name, "contact", Point(TABLES["discrete"] + index)) for index, name in enumerate(names)]
 
     def answer(self, request: Request, now: float) -> Answer:
+        if self._silences.at(now):
+            return SILENCE
         if request.function != READ_DISCRETE:
             return Answer("reply", ILLEGAL_FUNCTION)
         asked = self._contacts[request.address : request.address + request.size]

@@ -25,7 +25,10 @@ def range_checks(pair: Pair) -> Iterator[Check]:
     names = [source.name for source in (*ders, *diesels)]
     rating = np.r_[pair.rating_kva, [diesel.rating_kva for diesel in diesels]]
     low, high = _range([der.model_dump() for der in ders], "p_{}_kw") / pair.rating_kva
-    low, high = np.r_[low, [diesel.min_load_pct / 100 for diesel in diesels]], np.r_[high, [1.0] * len(at)]
+    low, high = (
+        np.r_[low, [diesel.min_load_pct / 100 for diesel in diesels]],
+        np.r_[high, [diesel.power_factor for diesel in diesels]],
+    )
     live = np.hstack([pair.running, (others.live & pair.alone.others.live & pair.comparable)[:, at]])
     p = [np.hstack([each.p_kw, each.other_kw[:, at]]) / rating for each in (pair.run, pair.alone)]
     q = [np.hstack([each.q_kvar, each.other_kvar[:, at]]) / rating for each in (pair.run, pair.alone)]
@@ -118,7 +121,7 @@ def shift_checks(pair: Pair) -> Iterator[Check]:
 
 def _drooping_kw_per_hz(spec: PlantSpec) -> float:
     """Of the sources that are not DERs. An isochronous set and the grid give way to no restored frequency."""
-    kw = sum(d.rating_kva * (100 / d.droop_pct + d.damping_pu) for d in spec.diesels if d.droop_pct)
+    kw = sum(d.rating_kw * 100 / d.droop_pct + d.rating_kva * d.damping_pu for d in spec.diesels if d.droop_pct)
     kw += sum(pv.rating_kva * 100 / pv.frequency_watt.droop_pct for pv in spec.pvs if pv.frequency_watt)
     return kw / spec.nominal_hz
 
