@@ -85,6 +85,10 @@ class Akooc(Tracking):
         self._stated_lag_s = fleet.voltage_tau_s if fleet.voltage_tau_s.any() else None
         self._regulator: Regulator | None = None
 
+    def reset(self, observation: Observation) -> None:
+        super().reset(observation)
+        self._deadband = Deadband()  # whatever ended control may have looked like hunting
+
     def step(self, observation: Observation) -> Proposal:
         model = self._model(observation)
         setpoints = self._baseline.setpoints(observation, model)

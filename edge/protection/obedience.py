@@ -81,7 +81,9 @@ class Obedience:
         stuck = off & (np.abs(sent - acting) > allowed) & ~nearer
         astray = off & (np.maximum(self._low - acting, acting - self._high) > allowed + stirred)
         patience_s = _patience_s(self._trusted or model, self._fleet.period_s) + snapshot.latency_s
-        self._conclude(stuck, astray, self._sent, patience_s, snapshot.skew_s + guards.RETRY_S * snapshot.suspect)
+        # A wrong measurement looks the same, so the comparison with the inverter's readings must come first.
+        doubt_s = np.outer([snapshot.latency_s, guards.RETRY_S], snapshot.suspect) + [[0], [guards.CLEAR_S]]
+        self._conclude(stuck, astray, self._sent, patience_s, doubt_s + snapshot.skew_s)
         self._watching = bool(off.any() or self.released.any())
 
     def _conclude(self, stuck: Flags, astray: Flags, sent: Floats, patience_s: Floats, doubt_s: Floats) -> None:
@@ -93,9 +95,7 @@ class Obedience:
             cause = f"its {'PQ'[axis]} " + (_cause(gain) if astray[axis, i] else "does not follow its setpoint")
             cause += ", or its own readings are wrong" * self._alone[i]
             stays = monitors.check(guards.STUCK, sum(stuck[:, i]), cause, longer_s=patience_s[axis, i])
-            # A wrong measurement looks the same, so the comparison with the inverter's readings must come first.
-            wait_s = axis * guards.CLEAR_S + doubt_s[i]
-            strays = monitors.check(guards.ASTRAY, sum(astray[:, i]), cause, longer_s=wait_s)
+            strays = monitors.check(guards.ASTRAY, sum(astray[:, i]), cause, longer_s=doubt_s[axis, i])
             if strays and not self.released[i] and abs(gain) > 1 / 2 and not self._alone[i]:
                 self.gain[axis, i] = gain
             elif not strays:
