@@ -106,11 +106,23 @@ def no_learning(_):
     return [of_field(name, "without learning", PROBING | {"learning": False}) for name in FIELD]
 
 
+def quick_meters(_):
+    """No PMU: a meter at each inverter, with new values every 0.2 s. The rivals are tuned on the same readings."""
+    return [of_field(name, "every 0.2 s", settings={"meters.by": "janitza-umg"}) for name in FIELD]
+
+
+def slow_meters(_):
+    return [of_field(name, "every 1 s", settings={"meters.by": "eastron-sdm630"}) for name in FIELD]
+
+
 def one_set(_):
     return [case._replace(one_set=True) for case in field(_)]
 
 
-GROUPS = {each.__name__.replace("_", "-"): each for each in (field, one_set, generated, no_probe, changed, no_learning)}
+GROUPS = {
+    each.__name__.replace("_", "-"): each
+    for each in (field, one_set, quick_meters, slow_meters, generated, no_probe, changed, no_learning)
+}
 
 
 def gains(job):

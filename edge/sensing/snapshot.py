@@ -146,8 +146,8 @@ class Measurements:
                     (shared for j, (_, shared) in moves.items() if j != i),
                 )
                 others_move = max(others, default=math.nan) if own_move > 1 else math.inf
-                peers = (other.frequency for j, other in members.items() if j != i)
-                if reading.refresh_s and len(members) > 1 and self._witnesses[i].is_frozen(reading, median(peers)):
+                peers = [other.frequency for j, other in members.items() if j != i] if reading.refresh_s else []
+                if reading.refresh_s and self._witnesses[i].is_frozen(reading, median(peers or [math.nan])):
                     continue
                 if trusted := self._witnesses[i].check(reading, own_move, others_move, voltage):
                     usable[i] = trusted

@@ -93,7 +93,7 @@ class Witness:
 
     def is_frozen(self, reading: Reading, peer_frequency: float) -> bool:
         """A meter may repeat its values for long on a steady site, but not once the others have seen it move."""
-        if not reading.repeat:
+        if not reading.repeat or math.isnan(peer_frequency + self._peers_then):
             self._peers_then, self._peers_moved = peer_frequency, 0.0
         self._peers_moved = max(self._peers_moved, abs(peer_frequency - self._peers_then) - reading.steps[1])
         return self._monitors.check(guards.STILL, self._peers_moved / math.tau, longer_s=reading.latency_s)

@@ -24,3 +24,13 @@ def test_the_share_of_a_der_at_the_end_of_its_range_goes_to_the_others():
     hz, p_kw, _ = settled(site={"der": {"DER1": {"p_max_kw": 15}}})
     assert p_kw[0] == pytest.approx(15, abs=1)
     assert hz == pytest.approx(60, abs=0.02)
+
+
+def test_the_others_stay_level_with_an_inverter_that_acknowledges_and_stays_on_a_raised_line():
+    faults = [
+        STEP,
+        {"kind": "inverter-ignores", "target": "DER1", "start_s": 2},
+        {"kind": "overload", "start_s": 2.1, "loading_pu": 1.25},
+    ]
+    trace = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=3.2, fault=faults)).trace
+    assert np.ptp(trace.p_kw[-30:].mean(axis=0) / KVA) < 0.08  # its line is 22 % of its rating above the fallback's

@@ -90,6 +90,20 @@ def test_a_small_swing_that_the_law_sustains_ends_control(axis, size, hz):
     assert [change.name for change in raised(outcome)][:1] == ["oscillation"]
 
 
+def test_a_law_that_runs_away_is_stopped_once_the_frequency_is_far_off():
+    class Rising:
+        def __init__(self, fleet):
+            self.step_pu = 0.02 * fleet.rating
+
+        def reset(self, observation):
+            pass
+
+        def step(self, observation):
+            return Proposal(observation.p_set + self.step_pu, observation.q_set)
+
+    assert 60.25 < farm(4, Rising).trace.frequency_hz.max() < 60.35  # at the rating it would be 0.46 Hz high
+
+
 def test_a_pulsing_load_is_borne_once_it_has_gone_on_without_the_controller():
     pulse = {"kind": "load-pulse", "target": "houses", "start_s": 1, "p_kw": 80, "period_s": 0.8}
     outcome = farm(24, fault=[pulse])

@@ -1,0 +1,32 @@
+"""The whole loop on Modbus readings, judged by the plant's true values."""
+
+import numpy as np
+import pytest
+
+from akooc import bench
+
+STEP = {"kind": "load-step", "target": "houses", "start_s": 3, "p_kw": 180, "q_kvar": 60}
+MIXED = {"by": "inverter", "refresh_s": 0.2, "der": {"pier bank": {"refresh_s": 1.0}, "shore bank": {"by": "pmu"}}}
+COARSE = {"by": "carlo-gavazzi-em340", "frequency": "shore bank", "der": {"shore bank": {"by": "janitza-umg"}}}
+
+
+def farm(meters, *faults, duration_s=9):
+    outcome = bench.run(bench.scenario(plant="fish-farm", duration_s=duration_s, meters=meters, fault=[STEP, *faults]))
+    return outcome, {(change.name, change.der) for change in outcome.changes if change.kind == "raised"}
+
+
+@pytest.mark.parametrize("meters", [{"by": "eastron-sdm630"}, MIXED, COARSE], ids=["slow", "out-of-step", "coarse"])
+def test_a_load_step_is_restored_and_shared_with_no_event(meters):
+    outcome, events = farm(meters)
+    trace = outcome.trace
+    assert events == set()
+    assert np.abs(trace.frequency_hz[trace.time_s > 6] - 60).max() < 0.03
+    assert np.ptp(trace.p_kw[-1] / [250, 150, 100]) < 0.03
+
+
+def test_frozen_readings_are_found_once_the_site_moves_and_are_not_taken_for_a_split():
+    frozen = {"kind": "meter-frozen", "target": "pier bank", "start_s": 2}
+    outcome, events = farm({"by": "inverter", "refresh_s": 0.2}, frozen)
+    assert ("meter-unusable", "pier bank") in events
+    assert ("islands-split", "") not in events
+    assert outcome.trace.frequency_hz[-100:].mean() == pytest.approx(60, abs=0.05)
