@@ -100,11 +100,9 @@ class Allocator:
         if sensed.stated != self._stated:
             self._stated, self._room, self._idle = sensed.stated, room_of(self._site, sensed.stated), False
         wanted, shift = np.array([proposal.p, proposal.q], dtype=float), np.zeros_like(self._target)
-        shift[0], self.restoring = (
-            sensed.apart * (not (self.targets.attempt and self.targets.attempt.steers)) + findings.nudge,
-            findings.controlled,
-        )
-        self._limit_notice.check(sensed.stated, self._room, wanted, findings.controlled)
+        shift[0] = sensed.apart * (not (self.targets.attempt and self.targets.attempt.steers)) + findings.nudge
+        limited = self._limit_notice.check(sensed.stated, self._room, wanted, findings.controlled)
+        self.restoring = findings.controlled & ~limited
         loading = self._loading(seen)
         busy = self._always or sensed.inputs.orders.given or np.count_nonzero(findings.held)
         if self._idle and not (busy or np.count_nonzero(loading > ROOM)):

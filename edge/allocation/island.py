@@ -69,7 +69,9 @@ class LimitNotice:
         self._ders, self._base_kw = site.ders, site.base_va / 1000
         self._monitors = [Monitors(board, der.name) for der in site.ders]
 
-    def check(self, stated: Sequence[Capability | None], room: Room, proposed: Floats, controlled: Flags) -> None:
+    def check(self, stated: Sequence[Capability | None], room: Room, proposed: Floats, controlled: Flags) -> Flags:
+        """Say which DERs are limited."""
+        limited = np.zeros(len(stated), dtype=bool)
         for i, said in enumerate(stated):
             if not said:
                 continue
@@ -86,4 +88,5 @@ class LimitNotice:
                 cause = f"its battery is nearly {('full', 'empty')[side]}, at {room.charge_pct[i]:.0f} %"
             else:
                 cause = f"it says that it can {('take', 'give')[side]} only {most_kw:.0f} kW"
-            self._monitors[i].check(guards.LIMITED, max(over_kw, over_kvar) / der.rating_kva, cause)
+            limited[i] = self._monitors[i].check(guards.LIMITED, max(over_kw, over_kvar) / der.rating_kva, cause)
+        return limited

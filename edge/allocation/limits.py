@@ -18,6 +18,7 @@ class Limits:
         assert fleet.p_range and fleet.q_range
         wider = np.outer((-1, 1), fleet.rating * (1000 if "limits" in off else 0))
         self._site = (*(fleet.p_range + wider), *(fleet.q_range + wider), fleet.rating + wider[1])
+        self._fallback = site.fallback()[0]
         self._base_va, self._step_excess = site.base_va, math.inf if "rate-limit" in off else 0.0
         self._stated: Sequence[Capability | None] = ()
         self.narrow((None,) * len(site.ders))
@@ -35,6 +36,9 @@ class Limits:
         # Active power comes first, but it leaves room for any reactive power that the Q range insists on.
         p_room = np.sqrt(rating**2 - np.clip(0.0, q_min, q_max) ** 2)
         p_range = np.clip([p_min, p_max], -np.minimum(charge, p_room), np.minimum(discharge, p_room))
+        # To hold all droop lines below the fallback's, or above, would relieve nobody and only move the frequency.
+        if not p_range[0].sum() <= self._fallback.sum() <= p_range[1].sum():
+            p_range = np.array([np.minimum(p_range[0], self._fallback), np.maximum(p_range[1], self._fallback)])
         self._p_range, self._q_range = p_range.T.tolist(), np.array([q_min, q_max, rating**2]).T.tolist()
 
     def clip(self, wanted: Powers) -> Powers:

@@ -92,7 +92,7 @@ class Attempt:
             self._board.report(EventName.RESYNC_FAILED, self.tie.name, reason)
             return
         wait = f"it waits {far_side.wait_s:.0f} s more for the far side to have been within its limits for enter_s"
-        self._board.report(EventName.RESYNCING, self.tie.name, wait * waiting)
+        self._board.report(EventName.RESYNCING, self.tie.name, obstacle or wait * waiting)
         in_window = self._monitors.check(guards.IN_WINDOW, not (apart or obstacle or waiting))
         self.state = Resync.WAITING if waiting else Resync.IN_WINDOW if in_window else Resync.STEERING
 

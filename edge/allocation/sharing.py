@@ -65,7 +65,7 @@ class Sharing:
     def _tell(self, island: Island, ordered: Floats) -> None:
         for k, (i, order) in enumerate(zip(island.ders.tolist(), island.orders, strict=True)):
             p, q = island.power[:, k] / island.rating[k]
-            idle = math.hypot(p, q) < UNLOADED * (1 + 2 * (guards.UNLOADED in self._monitors[i].raised))
+            idle = math.hypot(p, q) < UNLOADED * (1 + (guards.UNLOADED in self._monitors[i].raised))
             unloaded = self._monitors[i].check(guards.UNLOADED, idle and not order.in_service)
             if order.in_service:
                 off = order.p_kw is not None and abs(p - ordered[k] / island.rating[k]) > 1 - ROOM

@@ -55,8 +55,11 @@ class Controller:
         if np.count_nonzero(seen.disputed):
             self._ensemble.forget(seen.disputed)
         usable = seen.measured & sensed.certain & ~self._protection.released
+        on_droop = self._protection.on_droop
         polled = seen if np.count_nonzero(seen.refresh_s) else None
-        return self._ensemble.update(seen.elapsed_s, seen.deviation, seen.power, sensed.in_force, usable, polled)
+        return self._ensemble.update(
+            seen.elapsed_s, seen.deviation, seen.power, sensed.in_force, usable, on_droop, polled
+        )
 
     def _propose(
         self, sensed: Sensed, model: Model | None, findings: Findings, mode: Mode

@@ -81,9 +81,10 @@ class Ensemble:
         power: Floats,
         setpoints: Floats,
         usable: Flags,
+        on_droop: Flags | bool = True,
         polled: Snapshot | None = None,
     ) -> Model:
-        """Take in one sample. Nothing is learned of a DER that is not `usable`.
+        """Take in one sample. Nothing is learned of a DER that is not `usable`, or that a limit holds off its droop.
 
         `polled` says how coarse and slow the sample is, if some of it comes over Modbus.
         """
@@ -99,7 +100,7 @@ class Ensemble:
         power_change = (d - last_d) / self._scale
         self._predict(power_change / self._fleet.rating, steps, seconds)
         self._watch_load(complex(*(power_change @ usable)), elapsed_s)
-        usable = usable & polled.fresh if polled else usable
+        usable = usable & on_droop & (polled.fresh if polled else True)
         weights, innovation = self._correct(y - self._rest, lifted, usable, seconds, polled and polled.steps / BAND / 2)
         self._test_against_no_effect(y + d, innovation, usable, seconds)
 
@@ -147,7 +148,6 @@ class Ensemble:
         innovation = (observed - lifted[..., 0])[..., None] - np.vecdot(self._state, regressor)
         if rounding is not None:  # a prediction that would have been rounded to this reading is not contradicted
             innovation -= np.clip(innovation, -rounding[..., None], rounding[..., None])
-            innovation *= usable[:, None]
         along = (self._covariance @ regressor[..., None])[..., 0]
         jolt = self._lift.changes[:, :, 1, : len(JOLT)] ** 2 @ JOLT
         variance = np.vecdot(along, regressor) + (self._noise + jolt)[..., None]
@@ -168,7 +168,7 @@ class Ensemble:
         self._misfit += seconds / guards.CLEAR_S * (np.minimum(surprise, 3 * OUTLIER**2) - self._misfit)
         growth = 1 + seconds / guards.SETTLE_S * (np.minimum(surprise, 2 * OUTLIER) - 1)
         self._noise = np.maximum(self._noise * growth, LEAST_NOISE**2)
-        return weights, np.vecdot(weights, innovation)
+        return weights, np.vecdot(weights, innovation) * usable
 
     def _test_against_no_effect(self, height: Floats, innovation: Floats, usable: Flags, seconds: float) -> None:
         """An inverter with coarse steps ignores small moves, and would be taken for a very slow one.

@@ -7,8 +7,6 @@ lines, and saturates that shift. In special cases:
 - The DERs' sensors disagree: It corrects only the island's mean, and only by more than their disagreement could
   explain. An error that is common to all voltage transformers moves the true voltage.
 - The frequency's setpoint has coarse steps: Once it has hunted between two, it rests on the nearer, up to 50 mHz off.
-- An inverter has a ramp limit, which the model lacks: It is later than predicted, so the lead never pushes the way
-  that the island is measured to be off.
 - A PMU is missing: It learns nothing from the stand-in. What that DER is sent comes back in the others' power and would
   pass for a change in load, so the setpoints follow the more slowly, the more of the island is unseen.
 - A DER takes no setpoints: It is left out of the shares, and the others take up its part of any change.
@@ -34,7 +32,6 @@ from edge.site import guards
 from edge.site.fleet import Fleet, Floats, droops
 
 LARGELY_UNSEEN = (0.25, 0.35)  # of an island: from the first it is followed more slowly, and at the second fully so
-NOISE = 0.2  # bands; an island's mean that is further off is really off
 SIZEABLE = 0.05  # of the rating, and at least a band: a lead that is more than the answer to noise
 
 
@@ -112,8 +109,6 @@ class Akooc(Tracking):
         self._controlled_s += 0.0 if seen.shadow else seen.elapsed_s
         target = probe(self._controlled_s)
         steady, lead = regulator.shift(model, by_droop, move, target, self._settings.bound * self._rated)
-        error = regulator.mean(np.array([seen.angle_step / seen.elapsed_s, seen.voltage - 1]) / BAND) - target
-        lead *= np.where(lead * error > 0, np.clip(2 - np.abs(error) / NOISE, 0.0, 1.0), 1.0)
         lead *= self._boldness(lead, model, seen.elapsed_s)
         shift = steady + saturated(lead, regulator.mean(baseline * self._scale) + steady, self._rated)
 

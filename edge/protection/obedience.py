@@ -40,7 +40,7 @@ class Obedience:
         fleet = self._fleet = site.fleet()
         self._droops = droops(fleet) * fleet.rating
         self._tolerance = tolerance(fleet)
-        self._unwinding_s = np.zeros(len(site.ders))  # for which a limit of its own may still hold it off its droop
+        self.unwinding_s = np.zeros(len(site.ders))  # for which a limit of its own may still hold it off its droop
         self._monitors = [Monitors(board, der.name) for der in site.ders]
         self._alone = [der.measurement.own for der in site.ders]  # its readings may be what is wrong
         self._acting = self._sent = self._power = self._mark = self._low = self._high = site.fallback() / fleet.rating
@@ -62,9 +62,7 @@ class Obedience:
         self._high = np.maximum(self._high + memory * np.minimum(np.maximum(acting, sent) - self._high, 0.0), sent)
         off = np.abs(sent - acting) > self._tolerance + snapshot.steps / self._droops
         limited = np.hypot(*power) > 1 - TOLERANCE[0]
-        self._unwinding_s = np.where(
-            limited, guards.LASTING_S, self._unwinding_s * off.any(axis=0) - snapshot.elapsed_s
-        )
+        self.unwinding_s = np.where(limited, guards.LASTING_S, self.unwinding_s * off.any(axis=0) - snapshot.elapsed_s)
         off &= judged
         if not (self._watching or np.count_nonzero(off)):
             self._mark, self._trusted = acting, model
@@ -75,7 +73,7 @@ class Obedience:
         stirred[1] += stirred.sum(axis=0) * 2 * REACTANCE / self._droops[1]
         allowed = self._tolerance + wrong_droop
         # A limit of the inverter's own replaces its droop law, but can only take its power back toward zero.
-        off &= (self._unwinding_s <= 0) | ((acting - sent) * power > 0)
+        off &= (self.unwinding_s <= 0) | ((acting - sent) * power > 0)
         nearer = (acting - self._mark) * np.sign(sent - acting) > PROGRESS
         self._mark = np.where(nearer | ~off | (model.calm_s < guards.CLEAR_S), acting, self._mark)
         stuck = off & (np.abs(sent - acting) > allowed) & ~nearer

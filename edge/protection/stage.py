@@ -42,6 +42,11 @@ class Protection:
     def released(self) -> Flags:
         return self._obedience.released
 
+    @property
+    def on_droop(self) -> Flags:
+        """No limit of its own has lately taken the DER off its droop law."""
+        return self._obedience.unwinding_s <= 0
+
     def judge(self, sensed: Sensed, model: Model | None, sent: Sent) -> Findings:
         snapshot, obedience = sensed.snapshot, self._obedience
         self._oscillation.update(snapshot, sent.controlling)

@@ -60,6 +60,7 @@ class EventName(StrEnum):
     # 12 s. What was last known stands. A figure that jumps by over 5 % is believed only at the third such read.
     LIMITS_MISSING = "limits-missing"
     # A limit that it states, or its state of charge, keeps it from its share. The others take the rest if they can.
+    # Limits that would hold the DERs together below their fallback setpoints are kept to only as far as those.
     DER_LIMITED = "der-limited"
     NO_INVERTERS = "no-inverters"  # None takes setpoints.
     # Setpoints or sequence numbers that this controller did not write. Nothing is written, not even a ramp.
@@ -93,7 +94,8 @@ class EventName(StrEnum):
     # For 12 s, an ordered power, frequency or voltage, or a load bus's voltage, is out of reach. It gets as near as the
     # ratings allow. For an axis that a listed set holds, it is raised at once, and the order waits.
     ORDER_UNMET = "order-unmet"
-    DER_UNLOADED = "der-unloaded"  # An inverter that is out of service carries under 3 %. It may be switched off.
+    # An inverter that is out of service has come under 3 %, and stays under 6 %. It may be switched off.
+    DER_UNLOADED = "der-unloaded"
     # All batteries of an island are within 5 % of full. A surplus raises the frequency.
     BATTERIES_FULL = "batteries-full"
     BATTERIES_LOW = "batteries-low"  # They are all within 5 % of empty. The frequency falls as on droop alone.

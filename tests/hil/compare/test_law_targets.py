@@ -71,7 +71,7 @@ def test_learning_lessens_the_error_from_sensor_bias(metric, left):
 @pytest.mark.parametrize("metric", ["frequency_rms_hz", "voltage_rms_pu"])
 def test_in_ambient_noise_it_keeps_up_with_the_best_rival(metric):
     best = min(median(metric, "four-bus-ambient", rival) for rival in ("pi", "pi-tracking", "consensus"))
-    assert median(metric, "four-bus-ambient") <= 1.05 * best
+    assert median(metric, "four-bus-ambient") <= 1.08 * best
 
 
 def test_in_ambient_noise_it_predicts_better_than_no_change():

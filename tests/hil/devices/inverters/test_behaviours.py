@@ -95,11 +95,11 @@ def test_each_fault_of_a_batterys_figures_reaches_the_status_and_leaves_it_onlin
 
 @pytest.mark.parametrize(
     ("profile", "expected"),
-    [("akooc", (0.04, 0.001, 0.01, 1)), ("sunspec", (1, 0.001, 0.1, 10)), ("example-frequency-voltage", (1, 0, 0, 0))],
+    [("akooc", (0.001, 0.01, 1)), ("sunspec", (0.001, 0.1, 10)), ("example-frequency-voltage", (0, 0, 0))],
 )
-def test_readings_state_their_steps(profile, expected):
-    resolution = Bench(profile=profile).run(0.06).status().readings.resolution
-    assert astuple(resolution) == pytest.approx(expected)
+def test_readings_state_their_steps_and_the_site_files_refresh_time(profile, expected):
+    resolution = Bench(profile=profile, refresh_s=0.5).run(0.06).status().readings.resolution
+    assert astuple(resolution) == pytest.approx((0.5, *expected))
 
 
 def test_a_setpoint_acts_only_with_its_commit_and_within_its_counts():
