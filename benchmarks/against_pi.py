@@ -126,8 +126,9 @@ GROUPS = {
 
 
 def gains(job):
-    key, scenario, law = job
-    return key, tune(Search(scenario, law, "balanced", *usual_effort(scenario, law, "balanced"), FIRST_SEED)).options
+    key, scenario, law, most_seeds = job
+    points, seeds = usual_effort(scenario, law, "balanced")
+    return key, tune(Search(scenario, law, "balanced", points, min(seeds, most_seeds), FIRST_SEED)).options
 
 
 def run(job):
@@ -153,10 +154,10 @@ class Journal(dict):
                 print(json.dumps([key, value]), file=file)
 
 
-def judge(group, cases, seeds, folder, pool):
+def judge(group, cases, seeds, folder, pool, search_seeds=3):
     tuned, own, rivals = (Journal(folder / f"{name}.jsonl", pool) for name in ("gains", "akooc", "rivals"))
     pairs = [(case, law) for case in cases for law in RIVALS]
-    tuned.complete(gains, [(f"{c.name} {law}", c.scenario, law) for c, law in pairs if not c.tuned_on])
+    tuned.complete(gains, [(f"{c.name} {law}", c.scenario, law, search_seeds) for c, law in pairs if not c.tuned_on])
     for case, law in pairs:
         options = tuned_options(case.tuned_on, law) if case.tuned_on else tuned[f"{case.name} {law}"]
         options = load_tuning(ONE_SET).options(law) if case.one_set else options
@@ -199,6 +200,7 @@ def main():
     numbers = {"--plants": 100, "--first-seed": 0, "--seeds": 3, "--first-noise-seed": 0, "--workers": None}
     for name, default in numbers.items():
         parser.add_argument(name, type=int, default=default)
+    parser.add_argument("--search-seeds", type=int, default=3, help="the most on which each set of gains is tried")
     parser.add_argument("--again", action="store_true")
     given = parser.parse_args()
     if unknown := set(given.groups) - set(GROUPS):
@@ -211,7 +213,7 @@ def main():
         (given.folder / "akooc.jsonl").unlink(missing_ok=True)
     with Pool(given.workers) as pool:
         for group in given.groups or GROUPS:
-            judge(group, list(GROUPS[group](given)), seeds, given.folder, pool)
+            judge(group, list(GROUPS[group](given)), seeds, given.folder, pool, given.search_seeds)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ import numpy as np
 
 from edge.allocation.home import Home, Lines
 from edge.allocation.island import ROOM, Island, LimitNotice, Room, room_of
-from edge.allocation.sharing import BY_ORDER, Sharing, paced
+from edge.allocation.sharing import BY_ORDER, MUCH_Q, Sharing, paced
 from edge.allocation.targets import Targets
 from edge.estimation.model import BAND, Model
 from edge.laws.protocol import Proposal
@@ -118,7 +118,9 @@ class Allocator:
             members = sensed.island == label
             island = self._island(members, sensed, seen, findings, home.setpoints)
             held, ders = findings.held[:, island.ders[0]], island.ders
-            part = self._restored_part(island, members, held, loading[members].max(), haste, seconds)
+            fullest = np.where(members, loading, -1.0).argmax()
+            reactive = abs(seen.power[1, fullest]) / self._rating[fullest]
+            part = self._restored_part(island, members, held, loading[fullest], reactive, haste, seconds)
             target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, haste, seconds)
             self._part[:, members], self._target[:, members] = part[:, None], target[:, None]
             wanted[:, ders] = self._setpoints(
@@ -148,12 +150,13 @@ class Allocator:
         return Island(ders, orders, free, self._rating[ders], self._stiffness[:, ders], *measured, home[:, ders], room)
 
     def _restored_part(
-        self, island: Island, members: Flags, held: Flags, loading: float, haste: float, seconds: float
+        self, island: Island, members: Flags, held: Flags, loading: float, reactive: float, haste: float, seconds: float
     ) -> Floats:
         """Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first.
 
         One integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last
         the frequency. That goes only if the island as a whole is short, since the offsets see to one DER's P.
+        `loading` and `reactive` are the current and the Q of the fullest DER, per unit of its rating.
         """
         rating, room, guarded = island.rating.sum(), island.room, guards.OVERLOADED.guard not in self._board.disabled
         worst = guarded * loading - FULL_LOAD
@@ -163,7 +166,8 @@ class Allocator:
         restored = self._restored[island.ders].mean()
         quick, slow = RELIEF * seconds, RELIEF * seconds * haste**2  # it gives way more readily than it comes back
         steps = [-excess * (quick if excess > 0 else slow) for excess in (worst, no_room)]
-        restored = max(restored + steps[0], min(restored + steps[1], 1.0))
+        kept = 1.0 if reactive > MUCH_Q[0] else 2.0  # a lower mean voltage relieves only a DER that has much Q
+        restored = max(restored + steps[0], min(restored + steps[1], kept))
         # A sudden overload is never answered as a load step.
         most = min(max(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0), 1.0)
         restored = max(min(restored, most * (1 if held[1] else len(_AXIS))), float(held[0]))
