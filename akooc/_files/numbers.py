@@ -1,6 +1,8 @@
 """Numbers as spreadsheets spell them around the world."""
 
+import itertools
 import re
+from collections.abc import Sequence
 from enum import IntEnum
 
 BLANKS = ("", "-", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
@@ -40,6 +42,19 @@ def spelling_of(cell: str) -> int:
 
 def is_number(cell: str) -> bool:
     return spelling_of(cell) < Spelling.NO_VALUE
+
+
+def split_number(cells: Sequence[str], *, decimal_comma: bool) -> str | None:
+    """Two neighbouring cells that would be one number with the comma between them."""
+    for left, right in itertools.pairwise(cells):
+        spelling = spelling_of(both := f"{left},{right}")
+        if (
+            left
+            and right
+            and (spelling in (Spelling.UNCLEAR, Spelling.POINT) or (decimal_comma and spelling == Spelling.COMMA))
+        ):
+            return both
+    return None
 
 
 def in_python(cell: str, spelling: int) -> str:

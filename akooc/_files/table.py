@@ -3,10 +3,12 @@
 - Separator: Comma, semicolon, tab or `|`; Excel's `sep=` line.
 - Header: Below any title rows. Case and punctuation do not count, so `P (kW)` is `p_kw`. A row of units may follow it.
 - Skipped: Empty rows, `#` comments, repeats of the header in joined files, and remarks or totals below the last row.
-- Numbers: Decimal point or comma, thousands separators, exponents.
+- Numbers: Decimal point or comma, thousands separators, exponents. Where commas part the cells, a number with a comma
+  needs quotes.
 - No value: An empty cell, `-`, `NaN`, `N/A`, `#N/A`, `null`, `unavailable`, `unknown`.
 - Times: A number, a clock time (`14:05`, `2:05:00 PM`), or a date with one (`2024-03-21T14:05:00Z`, `21.03.2024 14:05`,
-  `3/21/2024 14:05`, `21-Mar-2024 14:05`, `20240321:1405`). Without a zone, a PMU's time is UTC.
+  `3/21/2024 14:05`, `21-Mar-2024 14:05`, `20240321:1405`). Without a zone, a PMU's time is UTC. `1405` is a clock time
+  under `Time (hhmm)`, and `140500` under `Time (hhmmss)`. A range such as `14:00-14:15` is refused.
 
 Two spellings are unclear by themselves, and the file's other cells settle them. If they do not, the file is refused:
 
@@ -31,7 +33,7 @@ from numpy.typing import NDArray
 from akooc._files.errors import InputError
 from akooc._files.headers import IsHeader, find_head, is_footer, legend
 from akooc._files.hints import nearest
-from akooc._files.numbers import Spelling, in_python, is_number, spelling_of
+from akooc._files.numbers import Spelling, in_python, is_number, spelling_of, split_number
 from akooc._files.text import LEGACY_BYTE, printable, read_text
 
 MAX_MB = 64
@@ -160,16 +162,16 @@ def read_table(path: Path, is_header: IsHeader | None = None) -> Table:
     top = list(itertools.islice(records, _SAMPLE_ROWS))
     if not top:
         raise InputError(f"{path}: the file is empty")
-    top_rows = [cells for _, cells in top]
+    top_rows = [cells for _, cells, _ in top]
     head = find_head(top_rows, is_header, path)
     header_line, width, head_rows = top[head.start][0], len(head.names), top_rows[head.start : head.end]
     if next(itertools.islice(_lines(text), header_line - 1, None)).rstrip('" \n').endswith(separator):
         width += all(len(cells) == width + 1 for cells in top_rows[head.end :])  # a last column without a name
-    remarks, lines = top_rows[: head.start], array("I")
+    remarks, lines, lengths = top_rows[: head.start], array("I"), array("I")
     too_wide: list[tuple[int, int]] = []  # the first such row, and its cells; it may yet be part of the footer
 
     def rows() -> Iterator[list[str]]:
-        for line, cells in itertools.chain(top[head.end :], records):
+        for line, cells, length in itertools.chain(top[head.end :], records):
             if cells[0].startswith("#") and not any(map(is_number, cells[1:])):
                 remarks.append([" ".join(cells)])
             elif cells not in head_rows:  # joined files repeat their headers
@@ -178,6 +180,7 @@ def read_table(path: Path, is_header: IsHeader | None = None) -> Table:
                         too_wide.append((len(lines), len(cells)))
                     cells = [*(cells + [""] * width)[: width - 1], " ".join(cells[width - 1 :])]
                 lines.append(line)
+                lengths.append(length)
                 yield cells
 
     most = min(MAX_ROWS, MAX_CELLS // width)
@@ -200,7 +203,31 @@ def read_table(path: Path, is_header: IsHeader | None = None) -> Table:
         marks = {Spelling.COMMA if declared[1] == "comma" else Spelling.POINT}
     notes = head.kinds or legend(head.names, said)
     header, units, notes = ((texts + [""] * width)[:width] for texts in (head.names, head.units, notes))
-    return Table(path, header, units, notes, body[:end], lines[:end], marks, separator, "\n".join(said))
+    table = Table(path, header, units, notes, body[:end], lines[:end], marks, separator, "\n".join(said))
+    if separator == ",":
+        _refuse_split_numbers(table, np.asarray(lengths)[:end])
+    return table
+
+
+def _refuse_split_numbers(table: Table, lengths: NDArray[Any]) -> None:
+    """An unquoted 1,040 is two cells, and where the last column is spare, the row is not too wide for the header.
+
+    It shows in a row that has more commas than others, or in the leading zero.
+    """
+    last = table.cells[:, -1]
+    whole = lengths[:-1][lengths[:-1] > 1]  # the last row may be cut off, and a time alone says nothing
+    fewest = whole.min(initial=lengths.max())
+    suspect = (lengths > fewest) & (last == "")[lengths == fewest].any()
+    if len(set(last[:_SAMPLE_ROWS])) > 1:  # a code such as 001 would stay the same
+        suspect[:_SAMPLE_ROWS] |= [bool(re.fullmatch(r"0(?!00)\d\d(\.\d+)?", cell)) for cell in last[:_SAMPLE_ROWS]]
+    for row in np.flatnonzero(suspect):
+        cells = table.cells[row, 1:].tolist()
+        spilled = is_number(next(filter(None, reversed(cells)), ""))
+        if spilled and (number := split_number(cells, decimal_comma=Spelling.POINT not in table.marks)):
+            raise InputError(
+                f"{table.path}: line {table.lines[row]}: '{printable(number)}' may be one number or two cells. Write "
+                "a number without a comma; for two cells, give every row all its commas, and drop leading zeros"
+            )
 
 
 def _packed(cells: Iterable[str], width: int) -> NDArray[Any]:
@@ -216,8 +243,8 @@ def _lines(text: str) -> Iterator[str]:
     return map(re.Match.group, re.finditer(r".*\n|.+", text))
 
 
-def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, without its empty last cells, and the line on which it starts."""
+def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str], int]]:
+    """For each row that is not empty: its first line, its cells without the empty last ones, and their full count."""
     if long := re.search(rf"(?m)^.{{{MAX_LINE}}}", text):
         line = text.count("\n", 0, long.start()) + 1
         raise InputError(f"{path}: line {line} is longer than the limit of {MAX_LINE:,} characters")
@@ -233,7 +260,7 @@ def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[
             if reader.line_num - line > 10:
                 raise csv.Error
             if cells:
-                yield line, cells
+                yield line, cells, len(record)
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f"{path}: line {line}: a cell does not end; is a closing quote missing?") from None

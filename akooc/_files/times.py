@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -15,6 +15,7 @@ from akooc._files.table import Floats, Table
 UNIX = "Unix time"
 
 _SPEAKS_OF_TIME = re.compile(r"time|date|utc|epoch|elapsed|zeit|^ts?\b", re.IGNORECASE)
+_ZONE_OR_END = re.compile(r"(?::\d\d|\d{12}) *(?:[ap]m *)?- *([\d:]+)$", re.IGNORECASE)
 _UNITS_S = {
     "ns|nanos(econds?)?": Decimal("1e-9"),
     "[uµμ]s|micros(econds?)?": Decimal("1e-6"),
@@ -40,6 +41,8 @@ def time_column(table: Table, named: int | None, taken: Collection[int], advice:
     """A table whose one column has the whole time. Unless `sure`, the `named` column may turn out to count rows."""
     day, clock = (_headed(table, words) for words in ("date|datum", "time|uhrzeit|zeit|hour"))
     year, month, number, hour, minute = map(table.find, ("year", "month", "day", "hour", "minute"))
+    if clock is not None and (digits := re.search("(?i)hhmm(ss)?", table.header[clock] + table.units[clock])):
+        table = _with_colons(table, clock, len(digits[0]))
     if clock is not None and re.match(r"\d\d?:", table.cells[0, clock]):
         clocks, layout = [clock], "{}"
     elif hour is None:
@@ -59,6 +62,9 @@ def time_column(table: Table, named: int | None, taken: Collection[int], advice:
 
 def read_times(source: Table, *, relative: bool) -> Times:
     """Of the first column. With `relative`, only differences count, so a date may lack its year or its order."""
+    ends = {found[1] for found in map(_ZONE_OR_END.search, source.cells[:3, 0]) if found}
+    if len(ends) == len(source.cells[:3]) > 1:  # no zone changes with every row
+        raise source.refusal(0, 0, "is a range of times; keep only its start, in every row")
     times = _from_dates(source, relative) if _holds_times(source, 0) else _from_numbers(source)
     source.refuse(np.isnan(times.since_s), 0, "the time is missing")
     source.refuse(np.abs(times.since_s) > 1e15, 0, "the time is too large")
@@ -67,6 +73,15 @@ def read_times(source: Table, *, relative: bool) -> Times:
 
 def _headed(table: Table, words: str) -> int | None:
     return next((k for k, text in enumerate(table.header) if re.match(rf"(?i)(start )?({words})\b", text)), None)
+
+
+def _with_colons(table: Table, column: int, digits: int) -> Table:
+    """With four digits, 930 becomes 09:30."""
+    cells = table.cells.copy()
+    for row, cell in enumerate(cells[:, column]):
+        if cell.isdecimal():
+            cells[row, column] = ":".join(re.findall("..?", cell.zfill(digits)))
+    return replace(table, cells=cells)
 
 
 def _unless_open(table: Table, column: int, taken: Collection[int]) -> int | None:

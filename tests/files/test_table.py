@@ -56,6 +56,19 @@ def test_a_last_column_needs_no_name(tmp_path):
     assert table(tmp_path, "p,\n1,5\n2,6").numbers(1).tolist() == [5, 6]
 
 
+@pytest.mark.parametrize(
+    "rows", ["0,1\n1,2,ok", "0,1,\n1,2,100", "0,1,100\n1,2", "0,1,100\n1,2,100,", "0,1,001\n1,2,001", "0,1.0\n1,2,5"]
+)
+def test_a_last_column_may_be_filled_in_some_rows_only(tmp_path, rows):
+    assert table(tmp_path, f"t,p,note\n{rows}").numbers(1).tolist() == [1, 2]
+
+
+def test_a_zone_may_change_with_the_clocks(tmp_path):
+    rows = [f"2025-11-02 {clock},1" for clock in ("01:00-04:00", "01:00-05:00", "02:00-05:00")]
+    first, *others = seconds(table(tmp_path, "\n".join(["t,p", *rows])))
+    assert others == [first + 3600, first + 7200]
+
+
 def test_blank_cells_are_nan(tmp_path):
     assert list(map(math.isnan, table(tmp_path, "a,b\n1,2\n2\n3,#N/A\n4,NaN").numbers(1))) == [False, True, True, True]
 
@@ -100,6 +113,17 @@ def test_an_unclear_date_passes_only_where_it_makes_no_difference(tmp_path):
         ("40\n41\n42", r"names is missing; add one .* time \(h\),P \(kW\). Each row needs its time too"),
         ("t,p\n0,1\n1,2,5", "line 3 has 3 cells, but the header on line 1 has 2; .* need a decimal point"),
         ("t,p\n0,1\n\n1,1_0", "line 4, column 'p': '1_0' is not a number"),
+        *(
+            (f"t,p,note\n0,950{end}\n1,{number}{end}\n2,990{end}", f"line 3: '{number}' may be one number or two")
+            for number in ("1,040", "1,100", "-1,100.5", "4,5")
+            for end in ("", ",")
+        ),
+        ("t,p,q,note\n0,950,3.5\n1,1,100,3.5", "line 3: '1,100' may be one number"),
+        ("t,p,note\n0,1,100\n1,1,040", "line 3: '1,040' may be one number"),
+        *(
+            (f"t,p\n{day}12:00{dash}12:14,1\n{day}12:15{dash}12:29,1", "line 2, .* is a range of times")
+            for day, dash in (("2025-06-14 ", "-"), ("", "-"), ("", " - "))
+        ),
         ("t,p\n0,1e999", "is too large"),
         ("t,p\n0,1\n,2", "line 3, column 't': the time is missing"),
         ("t,p\n01/02/2024,1\n02/02/2024,1", "may have its day or its month first"),

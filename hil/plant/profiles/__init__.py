@@ -4,7 +4,9 @@
 
 A column may hold:
 
-- Power, in W to GW, or in kW if the file names no other unit anywhere.
+- Power, in W to GW. Without a unit it is in kW, if the file names no other unit anywhere, and the heading is the name
+  of the load or PV, or ends in a word for power such as `P`, `power`, `load` or `demand`. Any other word may be a unit,
+  so the message asks for the `scale`.
 - Energy for each interval, in Wh to GWh or J to GJ. The interval's mean power stands at the row's time. Intervals must
   be even, apart from missing rows.
 - A meter's counter, in the same units. The mean power between two readings stands midway between them. With `kind =
@@ -23,7 +25,8 @@ Times are read like this:
   the rows, it is the one column of dates. Otherwise the message asks for the `time_column`.
 - The order: Oldest first, or newest first.
 - Numbers: The heading's unit, from `ns` to `d`. Without one: Unix time in s, ms, µs or ns, .NET ticks, or else seconds.
-  A year of rows without a unit is refused.
+  The message asks for the unit where they also fit a meter's log in hours, minutes, days or `hhmm`, as 0 to 23 does,
+  or a year of rows.
 - `Date` with `Time` or `Hour`; `Month`, `Day` and `Hour`, with or without `Year` and `Minute`: One time.
 - Dates without a year: A year with a leap day only if the file has one, running on past 31 December.
 - An hour that is repeated or missing, in times without a zone: A change of the clocks, if it is early on a Sunday when

@@ -70,14 +70,15 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
 
 def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
     log = read_log(table, table.column(profile.column), profile.time_column)
-    power = read_power(log, profile)
+    power = read_power(log, profile, element.name)
     p_kw, span_s = power.p_kw, float(power.time_s[-1])
     low, high = (0.0, MAX_KVA) if isinstance(element, Load) else (-element.rating_kva, 1.5 * element.rating_kva)
     if (wrong := ~((low <= p_kw) & (p_kw <= high))).any():
         first = wrong.argmax()
         raise InputError(
             f"{log.where(log.time_s.searchsorted(power.time_s[first]))}: it is outside {low:g} to {high:g} kW, "
-            f"being {p_kw[first]:g} kW if read as {power.words}; check profile.scale"
+            f"being {p_kw[first]:g} kW if read as {power.words}; empty the cell if it is no reading, "
+            "or else check profile.scale"
         )
     if profile.start_s > span_s:
         raise InputError(f"start_s: {table.path} covers only {span_s:g} s")

@@ -23,20 +23,15 @@ class Power:
     words: str
 
 
-def read_power(log: Log, profile: Profile) -> Power:
+def read_power(log: Log, profile: Profile, owner: str) -> Power:
     heading = log.table.header[log.column]
     place = f"{log.table.path}: '{printable(heading)}'"
     if profile.scale is None:
-        unit = read_unit(log.table, log.column, profile.kind)
+        unit = read_unit(log.table, log.column, profile.kind, owner)
+        _check_sign(log, unit, place)
     else:
         is_energy = profile.kind in ("energy", "counter")
         unit = Unit(f"units of {profile.scale:g} {'kWh' if is_energy else 'kW'}", profile.scale, is_energy)
-    if profile.scale is None and -log.values.min() / 10 > max(log.values.max(), 0):
-        kind = ', and profile.kind = "energy" or "counter"' * unit.is_energy
-        raise InputError(
-            f"{place} is negative. If it counts export so, set profile.scale = {-unit.factor:g}{kind}; "
-            f"if it is really drawn, set the scale to {unit.factor:g}"
-        )
     with np.errstate(all="ignore"):  # what overflows is refused as out of range
         values = log.values * unit.factor
         if not unit.is_energy:
@@ -48,6 +43,25 @@ def read_power(log: Log, profile: Profile) -> Power:
             )
         kind = profile.kind or _energy_or_counter(f"{heading} {log.table.notes[log.column]}", values, place)
         return (_from_counter if kind == "counter" else _from_energy)(log, values, unit.name)
+
+
+def _check_sign(log: Log, unit: Unit, place: str) -> None:
+    highest = max(log.values.max(), 0)
+    far_below = np.flatnonzero(-log.values / 10 > highest)
+    if not len(far_below):
+        return
+    first = far_below[0]
+    kind = ', and profile.kind = "energy" or "counter"' * unit.is_energy
+    if highest and not np.ptp(log.values[far_below]):
+        raise InputError(
+            f"{log.where(first)}: {log.values[first]:g} is far below the other values; "
+            f"if it marks a missing reading, empty each cell that has it; "
+            f"if it is real, set profile.scale = {unit.factor:g}{kind}"
+        )
+    raise InputError(
+        f"{place} is negative, as on line {log.table.lines[log.rows[first]]}. If it counts export so, set "
+        f"profile.scale = {-unit.factor:g}{kind}; if it is really drawn, set the scale to {unit.factor:g}"
+    )
 
 
 def _energy_or_counter(name: str, kwh: Floats, place: str) -> str:

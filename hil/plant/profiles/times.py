@@ -7,15 +7,14 @@ from datetime import UTC, datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from akooc._files.dates import HOUR_S, has_zone
+from akooc._files.dates import DAY_S, HOUR_S, has_zone
 from akooc._files.errors import InputError
 from akooc._files.table import Floats, Table
 from akooc._files.text import printable
 from akooc._files.times import UNIX, Times, read_times, time_column
+from hil.plant.profiles.bare_times import BESIDE_A_DATE, check_bare_seconds
 
 _HEADINGS = ("time", "time_s", "timestamp", "datetime")
-_SPREADSHEET_DAYS = (32_874, 73_051)  # the years 1990 to 2100
-_ROWS_OF_A_YEAR = {days * 24 * per_hour for days in (365, 366) for per_hour in (1, 2, 4)}
 # The weeks, as a month and its first day, on whose Sunday clocks change in Europe, North America and Australasia.
 _FORWARD = ((3, 8), (3, 25), (9, 24), (10, 1))
 _BACK = ((10, 25), (11, 1), (4, 1))
@@ -47,12 +46,13 @@ def read_log(table: Table, column: int, time_name: str | None) -> Log:
         table, source = table.upside_down(), source.upside_down()
         times = read_times(source, relative=True)
         words.append("newest first")
+    _check_time_of_day(source, times)
     if times.unit is None:
         words += ["by the clock", *_undo_changes_of_the_clocks(source, times)[:4]]
     elif times.unit:
         words.append(f"as {UNIX}" if times.unit == UNIX else f"in {times.unit}")
     else:
-        _check_bare_seconds(source, times)
+        check_bare_seconds(table, source, times)
         words.append("taken as seconds")
     values = table.numbers(column)
     rows = np.flatnonzero(~np.isnan(values))  # a gap in the log is bridged
@@ -67,15 +67,13 @@ def read_log(table: Table, column: int, time_name: str | None) -> Log:
     return Log(table, column, rows, times.since_s[rows], values[rows], ", ".join(words), times.unit == "")
 
 
-def _check_bare_seconds(source: Table, times: Times) -> None:
-    count = len(times.since_s)
-    if _SPREADSHEET_DAYS[0] < times.first_s < _SPREADSHEET_DAYS[1] and 0 < np.ptp(times.since_s) < (count - 1) / 2:
-        raise source.refusal(0, 0, "may be a spreadsheet's count of days, or seconds; end the heading with (d) or (s)")
-    if count in _ROWS_OF_A_YEAR and times.since_s[-1] < 2 * count:
-        raise InputError(
-            f"{source.where(0, 0)}: {count} rows look like a year, but the times have no unit; "
-            "give them in hours and end the heading with (h), or end it with (s)"
-        )
+def _check_time_of_day(source: Table, times: Times) -> None:
+    steps_s = np.diff(times.since_s)
+    usual_s = np.median(steps_s) if len(steps_s) else None
+    if usual_s == 0 and times.unit is None and not (times.since_s % DAY_S).any() and not times.first_s % DAY_S:
+        raise source.refusal(int(np.abs(steps_s).argmin()) + 1, 0, f"is repeated with no time of day; {BESIDE_A_DATE}")
+    if re.search(r"(?i)\bhour( ending)?$", source.header[0]) and usual_s in (15 * HOUR_S, 30 * HOUR_S, 100 * HOUR_S):
+        raise source.refusal(1, 0, "may be hours, or hours and minutes; head them 'Time (h)' or 'Time (hhmm)'")
 
 
 def _undo_changes_of_the_clocks(source: Table, times: Times) -> list[str]:

@@ -12,19 +12,34 @@ from akooc._files.text import printable
 
 COUNTER = re.compile(r"(?i)counter|meter.?reading|register|cumul|lifetime|total.?yield|e.total|z[äa]e?hlerstand")
 
+_TIMES = r"(?:[^\w\n/,(\[]|_){0,3}"  # whatever joins kW to h
+_HOURS = "h|hrs?|hours?"
 _UNIT = re.compile(
-    r"(?i)(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:[-·. ]?(h|hr|hours?))?(?:[_ ]?(?:ac|dc|el|(?<=[km]w)e))?"
+    rf"(?i)(k|m|g|kilo|mega|)[- ]?(w|watts?|j|joules?)(?:{_TIMES}({_HOURS}))?(?:[_ ]?(?:ac|dc|el|(?<=[km]w)e))?"
     r"(?: ?/ ?(h|\d+ ?min))?"
 )
+_WORD = re.compile(rf"(?i)[^\W_]*(?:w|watts?){_TIMES}(?:{_HOURS})(?![^\W_]|/)|[^\W_]+(?:/(?:m\^?[2²]|h|kWp)\b)?")
 _PREFIXES = {"": 1e-3, "k": 1.0, "kilo": 1.0, "m": 1e3, "mega": 1e3, "g": 1e6}
 _NOT_POWER = re.compile(r"(?i)[km]?(?:var?h?|v|ah?|wp|btu(?:/hr?)?)|hp|%|p\.?u\.?|°?[cf]|hz|[km]?wh?/.+")
 # Among other words. A lone W counts only where a unit would stand.
 _MENTION = re.compile(
     r"(?im)(?:(?:(?<![a-z])|(?-i:(?=[KMW]|kW)))"  # at the start of a word, in camel case too
-    r"((?:[kmg]w|(?:kilo|mega)?watts?)(?:[-·. ]?(?:h|hr|hours?))?|wh|[kmg]j|[km]?varh?|[km]vah?)"
+    rf"((?:[kmg]w|(?:kilo|mega)?watts?)(?:{_TIMES}(?:{_HOURS}))?|wh|[kmg]j|[km]?varh?|[km]vah?)"
     r"|(?:[\[(_:=\d] ?|\bin |^)(w)|(?:[\[(]|\bin )(%)|(?<![a-z])(p\.?u))(?![a-z]|/m\^?[2²]|/kwp)"
+    r"|([kmg]wh)"  # no word has these letters, so they count inside one too
+)
+# No list could hold the units of every language. So these are the last words of a heading that are known to be none.
+_PLAIN = re.compile(r"(\bp(ac|dc|v)?|power|load|demand|output|generation|solar|value|leistung|\blast|kw|^)$")
+_QUALIFIERS = {"total", "mean", "average", "avg", "ac", "dc", "l", "profile"}
+_OTHER_QUANTITY = re.compile(r"^[eiqsuv] |\b(amp(ere)?s?|current|volt(s|age)?|reactive|apparent)\b|blind|schein")
+_SETTLE = (
+    "set profile.scale to the kW that one of its units stands for, which is 1 for kW. For energy, give the kWh, "
+    'and set profile.kind = "energy" or "counter"'
 )
 _POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
+_TITLED = re.compile(
+    rf"(?i)\b(?:units?|uom|einheit|(?:values|power|energy) (?:are )?in)\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
+)
 _BRACKETS = re.compile(r"[\[({]\s*(?:in )?([^\[\](){}]*?)\s*[\])}]")
 
 
@@ -35,7 +50,8 @@ class Unit:
     is_energy: bool
 
 
-def read_unit(table: Table, column: int, kind: str | None) -> Unit:
+def read_unit(table: Table, column: int, kind: str | None, owner: str) -> Unit:
+    """`owner` is the name of the load or the PV, which a heading may repeat."""
     place = f"{table.path}: '{printable(table.header[column])}'"
     for text in _statements(table, column):
         if unit := _parsed(text):
@@ -45,7 +61,7 @@ def read_unit(table: Table, column: int, kind: str | None) -> Unit:
         if _NOT_POWER.fullmatch(text):
             raise InputError(
                 f"{place} is in {printable(text)}, which is neither active power nor energy; choose another column, "
-                "or set profile.scale to the kW that one of its units stands for"
+                f"or {_SETTLE}"
             )
     is_energy = kind in ("energy", "counter")
     assumed = "kWh" if is_energy else "kW"
@@ -58,7 +74,25 @@ def read_unit(table: Table, column: int, kind: str | None) -> Unit:
             )
     if not kind and (re.search("(?i)energ|yield", table.header[column]) or COUNTER.search(table.header[column])):
         raise InputError(f"{place} may be energy, and has no unit; set profile.kind, which then means kW or kWh")
+    if not kind and not _is_plain_power(table, column, owner):
+        raise InputError(f"{place} has no unit that is known here; {_SETTLE}")
     return Unit(f"{assumed} (assumed)", 1.0, is_energy)
+
+
+def _is_plain_power(table: Table, column: int, owner: str) -> bool:
+    """Whether nothing that we cannot read stands where a unit would."""
+    if any(text.strip("[]()- ") for text in (table.units[column], *_beside(table), *_TITLED.findall(table.remarks))):
+        return False
+    heading = re.sub(r"(?i)\d ?[km]wp?\b", "", table.header[column][:300])  # without the size in "1 MW roof"
+    words, known = _letters(heading), _QUALIFIERS.union(_letters(owner))
+    rest = " ".join(word for word in words if word not in known)
+    titled = re.search(r"(?i)(\bin |[(\[])kw\b", table.remarks)
+    return bool(titled or _PLAIN.search(rest)) and not _OTHER_QUANTITY.search(f"{rest} ")
+
+
+def _letters(text: str) -> list[str]:
+    """The words and signs, without numbers."""
+    return re.findall(r"[^\W\d_]+|[%°$£€]", text.casefold())
 
 
 def _parsed(text: str) -> Unit | None:
@@ -66,6 +100,8 @@ def _parsed(text: str) -> Unit | None:
         return None
     prefix, base, hours, per = found.groups("")
     joules = base[0] in "jJ"
+    if per.lower() == "h" and not (joules or hours):  # people write kW/h for both kW and kWh
+        return None
     factor = 1e-6 if prefix + base == "mW" else _PREFIXES[prefix.lower()] / (HOUR_S if joules else 1)
     return Unit(text.replace("kw", "kW"), factor, bool(joules or hours) and per.lower() != "h")
 
@@ -83,22 +119,30 @@ def _statements(table: Table, column: int) -> Iterator[str]:
     yield table.units[column].strip("[]() ")
     yield from re.findall(r"[\])}] +([kMG]Wh?)$", heading)  # as in "Wing (W) kW"
     yield from (text for text in _BRACKETS.findall(heading)[::-1] if not re.fullmatch("[A-CF]", text))  # not a phase
-    words = re.findall(r"[^\W_]+(?:/(?:m\^?[2²]|h|kWp)\b)?", re.sub(r"(?<=[a-z]{2})(?=[kKM]Wh?$|Wh?$)", " ", heading))
+    words = _WORD.findall(re.sub(r"(?<=[a-z]{2})(?=[kKM]Wh?$|Wh?$)", " ", heading))
     yield from (word for word in words[-1:] if len(word) > 1 or (word in "Ww" and not _may_be_a_name(heading)))
-    # Further in, one letter is no unit, and nor is the size in "1 MW roof".
-    inner = zip(["", *words], words, strict=False)
-    yield from (word for before, word in inner if len(word) > 1 and not before.isdecimal() and _UNIT.fullmatch(word))
+    # Further in, one letter is no unit, and nor is the size in "1 MW roof". In "kW hour average" and "kilowatt heures"
+    # it is open where the unit ends.
+    for before, word in zip(["", *words], words, strict=False):
+        if _UNIT.fullmatch(word) and not before.isdecimal() and not re.search(r"(?i)^.$| |watt$", word):
+            yield word
     yield from _BRACKETS.findall(table.notes[column][:300])[::-1]
     yield from (text for text in _BRACKETS.findall(heading) if text in "AC")
-    if (beside := table.find("unit", "units", "uom", "einheit")) is not None:
-        if len(units := set(table.cells[:, beside]) - {""}) > 1:
-            raise InputError(f"{table.path}: the rows have several units; keep those of one quantity")
-        yield from units
-    titled = re.findall(r"(?i)\b(?:units?|uom|einheit|(?:values|power|energy) (?:are )?in)\W+([\w/]+)", table.remarks)
+    yield from _beside(table)
+    titled = _TITLED.findall(table.remarks)
     if len(units := {text for text in titled if _UNIT.fullmatch(text) or _NOT_POWER.fullmatch(text)}) == 1:
         yield from units
     if heading == "P" and "H_sun" in table.header:  # PVGIS, without its legend
         yield "W"
+
+
+def _beside(table: Table) -> set[str]:
+    """What a column of units says, if there is one."""
+    column = table.find("unit", "units", "uom", "einheit")
+    units = set() if column is None else set(table.cells[:, column]) - {""}
+    if len(units) > 1:
+        raise InputError(f"{table.path}: the rows have several units; keep those of one quantity")
+    return units
 
 
 def _may_be_a_name(heading: str) -> bool:

@@ -33,13 +33,19 @@ def half_hourly(heading, *values):
         ("MW_total", 36_000),
         ("P (mW)", 36e-6),
         ("Phase (A) kW", 36),
-        ("1 MW roof", 36),
+        ("1 MW hall", 36),
         ("Wing W load", 36),
         ("Wing (W) kW", 36),
-        ("WE 3", 36),
+        ("Hall 3", 36),
+        ("P_hall", 36),
+        ("AC Primary Load", 36),
+        ("ActivePower L1", 36),
+        ("kW heating", 36),
         ("Power W", 0.036),
         ("building_w", 0.036),
-        ("Flow", 36),
+        *((f"Usage {unit}", 72) for unit in ("kW-h", "kW h", "kW_hr", "kW⋅h", "(kW*h)", "kW - hrs", "Kilowatt Hours")),
+        ("Watt-hours", 0.072),
+        ("kW-h import", 72),
         ("Import (kWh/h)", 36),
         ("Import (kWh)", 72),
         ("kWh import", 72),
@@ -111,6 +117,10 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("Year,Month,Day,Hour,Minute,P\n2023,12,31,23,5,3\n2024,1,1,0,5,1.5", None),
         ("Month,Day,Hour,Minute,P\n1.0,9.0,9.0,0.0,3\n1.0,9.0,10.0,0.0,1.5", None),
         ("t,P\n202405012330,3\n202405020030,1.5", None),
+        ("Date,Time (hhmm),P\n2024-05-01,2330,3\n2024-05-02,30,1.5", None),
+        ("Time (hhmm),P\n900,3\n1000,1.5", None),
+        ("Demand in kW\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
+        ("Unit: kW-h\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
         ("Hour of day,P\n4,3\n5,1.5", None),
         *((f"t,P\n1700000000{zeros},3\n1700003600{zeros},1.5", None) for zeros in ("", "000", "000000", "000000000")),
         ("t,P\n638500000000000000,3\n638500036000000000,1.5", None),
@@ -124,7 +134,7 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("x,Fitted,P\n0,2020-05-01,3\n3600,2020-05-01,1.5", None),
         ("Site,Mill\nUOM,kWh\n\nNo,Date,Start Time,Use\n7,5/14/2024,1:00 AM,3\n7,5/14/2024,2:00 AM,1.5", "Use"),
         ("Export 7\ntime,a,b,c,d,P\n0:00,x,x,x,x,3\n1:00,x,x,x,x,1.5", "P"),
-        ("time,state\n10:00,3\n10:20,unavailable\n10:40,unknown\n11:00,1.5", None),
+        ("time,value\n10:00,3\n10:20,unavailable\n10:40,unknown\n11:00,1.5", None),
         ("time,Q (kvar),v_pu,G (W/m2),P\n0:00,1,1,1,3\n1:00,1,1,1,1.5", None),
     ],
 )
@@ -160,6 +170,17 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
         ("Demand, kWh/30min\ntime,P\n0:00,5\n0:30,4", "names kWh", {"kind": "energy"}, 10),
         ("All kilowatt-hours\ntime,P\n0:00,5\n0:30,4", "names kilowatt-hours", {"kind": "energy"}, 10),
         ("time,Building W\n0:00,39\n0:30,40", "in kW, set profile.scale = 1;", {"scale": 1}, 39),
+        *(
+            (half_hourly(heading, 5, 4), 'kind = "energy"', {"kind": "energy"}, 10)
+            for heading in ("KWHDEL", "Расход кВт·ч", "Load (度)", "kilowatt heures", "kW hour average", "Usage")
+        ),
+        *(
+            (half_hourly(heading, 5, 4), "set profile.scale", {"scale": 0.69}, 3.45)
+            for heading in ("Amps", "Load %", "I_load", "Strom", "Reactive power", "Flow", "WE 3", "Use (kW/h)")
+        ),
+        ("time,Channel,P\n0:00,KWHDEL,5\n0:30,KWHDEL,4", "names KWH", {"kind": "energy"}, 10),
+        ("time,Unit,P\n0:00,Вт,5\n0:30,Вт,4", "set profile.scale", {"scale": 0.001}, 0.005),
+        ("Unit: Вт\ntime,P\n0:00,5\n0:30,4", "set profile.scale", {"scale": 0.001}, 0.005),
         (",P\n0,5\n1,4", "set profile.time_column", {"time_column": ""}, 5),
         ("id,age (min),P\n1,0,5\n2,30,4", "set profile.time_column", {"time_column": "age (min)"}, 5),
         ("id,From,To,P\n1,0:00,0:30,5\n2,0:30,1:00,4", "set profile.time_column", {"time_column": "From"}, 5),
@@ -170,6 +191,49 @@ def test_what_a_file_leaves_open_is_settled_by_the_key_that_the_message_names(te
     with pytest.raises(InputError, match=message):
         curve(tmp_path, text, column)
     assert curve(tmp_path, text, column, **setting).p_kw[0] == pytest.approx(p_kw)
+
+
+def timed(heading, times, date=""):
+    return f"{'Date,' * bool(date)}{heading},P\n" + "".join(f"{date}{',' * bool(date)}{time},1\n" for time in times)
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "date", "settled", "span_s"),
+    [
+        ("Time", range(24), "", "Time (h)", 23 * 3600),
+        ("Time", range(1, 169), "", "Time (h)", 167 * 3600),
+        ("Time", [k / 4 for k in range(97)], "", "Time (h)", 24 * 3600),
+        ("Time", range(6, 19), "", "Time (h)", 12 * 3600),
+        ("Time", range(24), "", "Time (s)", 23),
+        ("Time", range(0, 1440, 15), "", "Time (min)", 1425 * 60),
+        ("Time", [0.5, 0.510417, 0.520833], "", "Time (d)", 1800),
+        ("Time", [round(k / 24, 2) for k in range(25)], "", "Time (d)", 24 * 3600),
+        ("Time", [1200, 1215, 1230], "", "Time (hhmm)", 1800),
+        ("Time", [0, 30, 100, 130], "", "Time (hhmm)", 5400),
+        ("Time", range(100, 2500, 100), "", "Time (hhmm)", 23 * 3600),
+        ("Time", [1200, 1215, 1230, 1245, 1300], "2025-06-14", "Time (hhmm)", 3600),
+        ("Time", [0, 1, 2], "2025-06-14", "Hour", 7200),
+        ("Time", [0, 1, 2], "2025-06-14", "Time (s)", 2),
+        ("Time", [1203, 1207], "2025-06-14", "Time (hhmm)", 240),
+        ("Time", [93000, 94500, 100000], "", "Time (hhmmss)", 1800),
+        ("HE", [1, 2, 3], "6/14/2025", "Hour", 7200),
+        ("Hour", [100, 200, 300], "6/14/2025", "Time (hhmm)", 7200),
+    ],
+)
+def test_times_with_an_open_unit_are_settled_by_the_heading_that_is_named(
+    heading, times, date, settled, span_s, tmp_path
+):
+    with pytest.raises(InputError) as refusal:
+        curve(tmp_path, timed(heading, times, date))
+    assert f"'{settled}'" in str(refusal.value)
+    assert curve(tmp_path, timed(settled, times, date)).time_s[-1] == pytest.approx(span_s, abs=0.1)
+
+
+@pytest.mark.parametrize("step_s", [0.01, 0.02, 0.1, 0.5, 1, 5, 10, 60, 900])
+@pytest.mark.parametrize("steps", [2, 10, 20, 30, 60, 100, 600])
+def test_a_time_column_in_seconds_needs_no_unit(step_s, steps, tmp_path):
+    found = curve(tmp_path, timed("time", (round(k * step_s, 2) for k in range(steps + 1))))
+    assert found.time_s[-1] == pytest.approx(steps * step_s)
 
 
 def test_a_log_with_the_newest_row_first_is_turned_over_through_a_change_of_the_clocks(tmp_path):
@@ -219,6 +283,11 @@ def test_time_runs_evenly_through_a_change_of_the_clocks_and_no_other_gap(day, c
             (half_hourly(h, 2, 1), {}, "neither active power")
             for h in ("G (W/m2)", "G W/m²", "S_kVA", "I [A]", "L (%)")
         ),
+        (half_hourly("kW", 40, -9999, 41, -9999), {}, "line 3, .* -9999 is far below .* empty each cell"),
+        (half_hourly("kW", 40, 41, -9999), {"scale": 1}, "line 4, .* empty the cell"),
+        (half_hourly("kW", 0.1, 0.1, 0.1, -20, -30), {}, "negative, as on line 5.* scale = -1"),
+        (timed("Settlement Period", [1, 2, 3], "14/06/2025"), {}, "line 3, .* no time of day; .* numbered periods"),
+        (timed("HE", [1, 2, 3], "14/06/2025"), {"time_column": "HE"}, "stands beside a date"),
         ("t,kWh\n0,2\n1,1", {}, "its intervals must be known"),
         ("time,kWh\n0:00,2\n0:15,1\n0:30,2\n1:30,1\n2:30,1", {}, "the intervals change from 900 s to 3600 s"),
         ("time,P\n2025-06-01 02:30,1\n2025-06-01 03:00,1\n2025-06-01 02:30,1", {}, "line 4, .* give UTC or an offset"),
