@@ -46,15 +46,9 @@ def is_number(cell: str) -> bool:
 
 def split_number(cells: Sequence[str], *, decimal_comma: bool) -> str | None:
     """Two neighbouring cells that would be one number with the comma between them."""
-    for left, right in itertools.pairwise(cells):
-        spelling = spelling_of(both := f"{left},{right}")
-        if (
-            left
-            and right
-            and (spelling in (Spelling.UNCLEAR, Spelling.POINT) or (decimal_comma and spelling == Spelling.COMMA))
-        ):
-            return both
-    return None
+    spellings = [Spelling.UNCLEAR, Spelling.POINT] + [Spelling.COMMA] * decimal_comma
+    pairs = (",".join(pair) for pair in itertools.pairwise(cells) if all(pair))
+    return next((pair for pair in pairs if spelling_of(pair) in spellings), None)
 
 
 def in_python(cell: str, spelling: int) -> str:

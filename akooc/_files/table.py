@@ -220,7 +220,7 @@ def _refuse_split_numbers(table: Table, lengths: NDArray[Any]) -> None:
     suspect = (lengths > fewest) & (last == "")[lengths == fewest].any()
     if len(set(last[:_SAMPLE_ROWS])) > 1:  # a code such as 001 would stay the same
         suspect[:_SAMPLE_ROWS] |= [bool(re.fullmatch(r"0(?!00)\d\d(\.\d+)?", cell)) for cell in last[:_SAMPLE_ROWS]]
-    for row in np.flatnonzero(suspect):
+    for row in np.flatnonzero(suspect).tolist():
         cells = table.cells[row, 1:].tolist()
         spilled = is_number(next(filter(None, reversed(cells)), ""))
         if spilled and (number := split_number(cells, decimal_comma=Spelling.POINT not in table.marks)):

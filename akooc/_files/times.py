@@ -79,8 +79,8 @@ def _with_colons(table: Table, column: int, digits: int) -> Table:
     """With four digits, 930 becomes 09:30."""
     cells = table.cells.copy()
     for row, cell in enumerate(cells[:, column]):
-        if cell.isdecimal():
-            cells[row, column] = ":".join(re.findall("..?", cell.zfill(digits)))
+        if (whole := re.sub(r"[.,]00?$|[.,\s](?=\d{3}$)", "", cell)).isdecimal():  # 1200.0 and 1,200 too
+            cells[row, column] = ":".join(re.findall("..?", whole.zfill(digits)))
     return replace(table, cells=cells)
 
 

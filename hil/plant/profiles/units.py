@@ -120,6 +120,8 @@ def _statements(table: Table, column: int) -> Iterator[str]:
     yield from re.findall(r"[\])}] +([kMG]Wh?)$", heading)  # as in "Wing (W) kW"
     yield from (text for text in _BRACKETS.findall(heading)[::-1] if not re.fullmatch("[A-CF]", text))  # not a phase
     words = _WORD.findall(re.sub(r"(?<=[a-z]{2})(?=[kKM]Wh?$|Wh?$)", " ", heading))
+    if re.search(r"(?i)(?<![^\W_])([kmg]|kilo|mega)[-_ ]w(h|atts?)?(?![^\W_]|/m)", heading):  # a prefix, or a name
+        words = []
     yield from (word for word in words[-1:] if len(word) > 1 or (word in "Ww" and not _may_be_a_name(heading)))
     # Further in, one letter is no unit, and nor is the size in "1 MW roof". In "kW hour average" and "kilowatt heures"
     # it is open where the unit ends.

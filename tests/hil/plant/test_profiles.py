@@ -118,7 +118,7 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("Month,Day,Hour,Minute,P\n1.0,9.0,9.0,0.0,3\n1.0,9.0,10.0,0.0,1.5", None),
         ("t,P\n202405012330,3\n202405020030,1.5", None),
         ("Date,Time (hhmm),P\n2024-05-01,2330,3\n2024-05-02,30,1.5", None),
-        ("Time (hhmm),P\n900,3\n1000,1.5", None),
+        ("Time (hhmm),P\n900.0,3\n1000,1.5", None),
         ("Demand in kW\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
         ("Unit: kW-h\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
         ("Hour of day,P\n4,3\n5,1.5", None),
@@ -178,6 +178,8 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
             (half_hourly(heading, 5, 4), "set profile.scale", {"scale": 0.69}, 3.45)
             for heading in ("Amps", "Load %", "I_load", "Strom", "Reactive power", "Flow", "WE 3", "Use (kW/h)")
         ),
+        (half_hourly("Usage k W h", 5, 4), 'kind = "energy"', {"kind": "energy", "scale": 1}, 10),
+        (half_hourly("Mega Watts", 5, 4), "profile.scale", {"scale": 1000}, 5000),
         ("time,Channel,P\n0:00,KWHDEL,5\n0:30,KWHDEL,4", "names KWH", {"kind": "energy"}, 10),
         ("time,Unit,P\n0:00,Вт,5\n0:30,Вт,4", "set profile.scale", {"scale": 0.001}, 0.005),
         ("Unit: Вт\ntime,P\n0:00,5\n0:30,4", "set profile.scale", {"scale": 0.001}, 0.005),
@@ -285,7 +287,7 @@ def test_time_runs_evenly_through_a_change_of_the_clocks_and_no_other_gap(day, c
         ),
         (half_hourly("kW", 40, -9999, 41, -9999), {}, "line 3, .* -9999 is far below .* empty each cell"),
         (half_hourly("kW", 40, 41, -9999), {"scale": 1}, "line 4, .* empty the cell"),
-        (half_hourly("kW", 0.1, 0.1, 0.1, -20, -30), {}, "negative, as on line 5.* scale = -1"),
+        (half_hourly("kW", 0.1, 0.1, 0.1, -20, -30), {}, "negative, as on line 5.*profile.scale = -1"),
         (timed("Settlement Period", [1, 2, 3], "14/06/2025"), {}, "line 3, .* no time of day; .* numbered periods"),
         (timed("HE", [1, 2, 3], "14/06/2025"), {"time_column": "HE"}, "stands beside a date"),
         ("t,kWh\n0,2\n1,1", {}, "its intervals must be known"),
