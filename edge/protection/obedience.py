@@ -80,7 +80,8 @@ class Obedience:
         astray = off & (np.maximum(self._low - acting, acting - self._high) > allowed + stirred)
         patience_s = _patience_s(self._trusted or model, self._fleet.period_s) + snapshot.latency_s
         # A wrong measurement looks the same, so the comparison with the inverter's readings must come first.
-        doubt_s = np.outer([snapshot.latency_s, guards.RETRY_S], snapshot.suspect) + [[0], [guards.CLEAR_S]]
+        doubt_s = np.outer([snapshot.latency_s, guards.RETRY_S], snapshot.suspect)
+        doubt_s[1] += guards.CLEAR_S
         self._conclude(stuck, astray, self._sent, patience_s, doubt_s + snapshot.skew_s)
         self._watching = bool(off.any() or self.released.any())
 

@@ -158,6 +158,8 @@ class Profile(Section):
     file: str  # relative to the plant file
     column: str  # the heading of the power or the energy
     time_column: str | None = None  # by default the one headed "time", or the first, or the one with dates
+    # of times that are bare numbers, where the heading does not say
+    time_unit: Literal["ms", "s", "min", "h", "d", "hhmm", "hhmmss"] | None = None
     # Power, energy for each interval, or a meter's counter. By default what the file says, or power if there is a
     # scale.
     kind: Literal["power", "energy", "counter"] | None = None

@@ -24,21 +24,22 @@ _WHOLE_DAYS_S = DAY_S * np.array([1, 2, 3, 4, 7])  # the 48 or 96 periods of a d
 def check_bare_seconds(table: Table, source: Table, times: Times) -> None:
     count, numbers = len(times.since_s), float(times.first_s) + times.since_s
     if _SPREADSHEET_DAYS[0] < times.first_s < _SPREADSHEET_DAYS[1] and 0 < np.ptp(times.since_s) < (count - 1) / 2:
-        raise source.refusal(0, 0, "may be a spreadsheet's count of days, or seconds; end the heading with (d) or (s)")
+        raise source.refusal(0, 0, "may be a spreadsheet's count of days, or seconds; set profile.time_unit to d or s")
     if count in _ROWS_OF_A_YEAR and times.since_s[-1] < 2 * count:
         raise InputError(
             f"{source.where(0, 0)}: {count} rows look like a year, but the times have no unit; "
-            "give them in hours and end the heading with (h), or end it with (s)"
+            "set profile.time_unit to h if they are hours, or to s"
         )
     dated = _has_dates(table)
     fitting = (unit for unit, clock_s in _readings(numbers) if count > 2 and _fits(unit, clock_s, numbers, dated))
     unit = next(fitting, None)
     if dated and (unit or numbers[0] or (np.diff(numbers) < 0).any()):  # only seconds that run on from 0 need no date
-        raise source.refusal(0, 0, f"has no unit, and stands beside a date; {BESIDE_A_DATE}. Head seconds 'Time (s)'")
+        advice = f"set profile.time_unit, or {BESIDE_A_DATE}. Head seconds 'Time (s)'"
+        raise source.refusal(0, 0, f"has no unit, and stands beside a date; {advice}")
     if unit:
         raise InputError(
             f"{source.where(0, 0)}: the times have no unit, and fit ({unit}) as well as seconds; "
-            f"head them 'Time ({unit})' or 'Time (s)', or give clock times such as 14:30"
+            f"set profile.time_unit to {unit} or s, or head them 'Time ({unit})' or 'Time (s)'"
         )
 
 

@@ -69,7 +69,7 @@ def read_curves(elements: Iterable[Load | Pv], plant_path: Path) -> dict[str, Cu
 
 
 def _curve(table: Table, element: Load | Pv, profile: Profile) -> Curve:
-    log = read_log(table, table.column(profile.column), profile.time_column)
+    log = read_log(table, table.column(profile.column), profile.time_column, profile.time_unit)
     power = read_power(log, profile, element.name)
     p_kw, span_s = power.p_kw, float(power.time_s[-1])
     low, high = (0.0, MAX_KVA) if isinstance(element, Load) else (-element.rating_kva, 1.5 * element.rating_kva)

@@ -1,7 +1,7 @@
 """A profile's times: oldest first, and running evenly through a change of the clocks."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -36,8 +36,10 @@ class Log:
         return self.table.where(int(self.rows[index]), self.column)
 
 
-def read_log(table: Table, column: int, time_name: str | None) -> Log:
+def read_log(table: Table, column: int, time_name: str | None, time_unit: str | None) -> Log:
     named = table.find(*_HEADINGS) if time_name is None else table.column(time_name)
+    if time_unit:
+        table = replace(table, units=[time_unit if k == (named or 0) else each for k, each in enumerate(table.units)])
     advice = f"set profile.time_column to one of {printable(str(table.header), 200)}"
     source = time_column(table, named, [column], advice, sure=time_name is not None)
     times = read_times(source, relative=True)

@@ -222,13 +222,16 @@ def timed(heading, times, date=""):
         ("Hour", [100, 200, 300], "6/14/2025", "Time (hhmm)", 7200),
     ],
 )
-def test_times_with_an_open_unit_are_settled_by_the_heading_that_is_named(
+def test_times_with_an_open_unit_are_settled_by_the_heading_or_key_that_is_named(
     heading, times, date, settled, span_s, tmp_path
 ):
     with pytest.raises(InputError) as refusal:
         curve(tmp_path, timed(heading, times, date))
     assert f"'{settled}'" in str(refusal.value)
     assert curve(tmp_path, timed(settled, times, date)).time_s[-1] == pytest.approx(span_s, abs=0.1)
+    if heading == "Time" and "(" in settled:
+        by_key = curve(tmp_path, timed(heading, times, date), time_unit=settled.partition("(")[2][:-1])
+        assert by_key.time_s[-1] == pytest.approx(span_s, abs=0.1)
 
 
 @pytest.mark.parametrize("step_s", [0.01, 0.02, 0.1, 0.5, 1, 5, 10, 60, 900])
