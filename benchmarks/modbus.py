@@ -14,7 +14,7 @@ from contextlib import closing
 import numpy as np
 
 from firmware_bridge.modbus.inverters import Setpoint
-from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.links import Links
 from hil.run.rig import Rig
 from hil.scenario.file import load_scenario, vary
 from hil.scenario.site import checked_site, matching_tables
@@ -42,7 +42,7 @@ def serve(profile, pipe):
 
     async def run():
         async with rig.inverters.serve("127.0.0.1", 0, lambda: 0.0):
-            pipe.send(site_of(rig).inverters())
+            pipe.send(site_of(rig))
             await asyncio.to_thread(pipe.recv)
 
     gc.freeze()
@@ -55,7 +55,7 @@ def real_time(profile, duration_s):
     server = multiprocessing.Process(target=serve, args=(profile, theirs), daemon=True)
     server.start()
     offered = {}
-    with closing(open_inverters(ours.recv(), [], PERIOD_S)) as inverters:
+    with closing(Links(ours.recv().buses(PERIOD_S))) as inverters:
         time.sleep(0.5)
         start, before = time.monotonic(), resource.getrusage(resource.RUSAGE_SELF)
         for cycle in range(1, round(duration_s / PERIOD_S)):

@@ -12,6 +12,7 @@ import typer
 from akooc._files.toml import validate
 from edge.site.file import Site
 from firmware_bridge.modbus.profile import Profile
+from hil.scenario.file import scenario_from
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text("utf-8") for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))}
@@ -71,6 +72,7 @@ def test_the_tables_for_site_files_and_profiles_are_valid():
             streams = set(re.findall(r"'pmu': '(\w+)'", str(table)))
             more = [{"name": name, "url": f"tcp://127.0.0.1:{5000 + n}"} for n, name in enumerate(streams)]
             validate(Site, example | table | {"pmu": example["pmu"] + more}, page)
-    profile, sources = blocks("docs/connect.md", "toml")
+    scenario, profile, sources = blocks("docs/connect.md", "toml")
+    assert scenario_from(tomllib.loads(scenario), ROOT / "examples/own-site/steady.toml").spec.name == "farm"
     assert validate(Site, example | tomllib.loads(sources), "connect").gensets[0].measurement
     assert validate(Profile, tomllib.loads(profile), "connect").reversion.time_s == 2

@@ -96,7 +96,7 @@ that set stopped. So is the frequency under angle droop.
 import json
 from collections import Counter
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -106,6 +106,7 @@ from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from akooc._files.toml import read_toml
 from edge.commissioning.check import judge
+from edge.commissioning.comparison import BY_STEPS
 from edge.commissioning.findings import REACHABILITY, Finding, failed, warned
 from edge.commissioning.listen import MAX_LISTEN_S
 from edge.commissioning.machine import check_machine
@@ -216,8 +217,9 @@ def _step(site: Site, site_file: Path, found: Survey, findings: dict[str, list[F
             hold_s,
             lambda what: typer.echo(one_line(f"Stepping {what}. Ctrl-C restores."), err=True),
         )
-    for device, each in stepped.items():
-        findings[device] += each
+    for device, each in findings.items():
+        each[:] = [replace(f, detail=f.detail.replace(BY_STEPS, "see the site's balance, below")) for f in each]
+        each += stepped.get(device, ())
     return wires.interrupted()
 
 

@@ -194,9 +194,9 @@ def _measurement_row(member: dict[str, Any]) -> dict[str, str]:
     return {
         "Measured": member["name"],
         "By": measurement["by"],
-        "Health": "ok" if measurement["usable"] else "unusable",
+        "Health": "ok" if measurement["usable"] else "not used",
         **_figures(measurement, "Age s"),
-        "Detail": measurement["problem"] or measurement["resolution"],
+        "Detail": measurement["problem"] or (measurement["resolution"] if measurement["usable"] else "see the events"),
     }
 
 

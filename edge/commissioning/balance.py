@@ -15,6 +15,7 @@ from edge.site.fleet import Floats
 
 OFF = 0.25  # beyond its error; losses and the load's own response take less
 CONFIDENCE = 0.975  # that the figure is not beyond one end of its error
+BY_HAND = "compare each set's kW, as printed above, with a clamp meter's, or check again under a steadier load"
 
 
 def check_balance(test: Stepper) -> Finding:
@@ -22,7 +23,7 @@ def check_balance(test: Stepper) -> Finding:
     trials = [trial for trial in test.trials if trial.step.real and not trial.stopped]
     ders, sets = [test.recorder.of_der(i).power for i in range(len(test.trials))], list(test.recorder.gensets.values())
     if not (trials and all(ders) and all(sets)):
-        return skipped("balance", "that needs a step, and the power of every DER and measured set")
+        return skipped("balance", "that needs a step, and the power of every DER and measured set", BY_HAND)
     spans = []
     for trial in trials:
         half_s = (trial.returned_at - trial.stepped_at) / 2
@@ -47,7 +48,9 @@ def check_balance(test: Stepper) -> Finding:
     if abs(ratio - 1) - error > OFF:
         fix = "unless a source without a meter took the rest, check each set's CT ratio, and that none is frozen"
         return warned("balance", detail, fix)
-    return passed("balance", detail) if error < OFF else skipped("balance", f"{detail}, which is too rough to judge")
+    if error < OFF:
+        return passed("balance", detail)
+    return skipped("balance", f"{detail}, which is too rough to judge", BY_HAND)
 
 
 def _means(trace: Sequence[Sample], spans: Floats) -> Floats:

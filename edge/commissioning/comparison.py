@@ -15,6 +15,7 @@ from firmware_bridge.modbus.meters import MeterSettings
 
 LOWEST_PU, LOWEST_AT_A_LOAD_PU, HIGHEST_PU = 0.85, 0.75, 1.15
 OVERLOAD = 1.5  # of the rating; no source gives more for long
+BY_STEPS = "`--active` compares it with the inverters' steps"
 COARSE_HZ = 0.05  # a register's step
 _SLIPS = {
     math.sqrt(3): "line-to-line volts, where line to neutral is meant",
@@ -160,9 +161,7 @@ def _frequency(
 def _unwitnessed(place: Der | GensetMeter, found: Instrument) -> Iterator[Finding]:
     """A battery may absorb power, but an engine does not."""
     power_va, rating_va, is_set = found.metered.power_va, 1000 * place.rating_kva, isinstance(place, GensetMeter)
-    why = (
-        "`--active` compares it with the inverters' steps" if is_set else "the inverter gives no power to compare with"
-    )
+    why = BY_STEPS if is_set else "the inverter gives no power to compare with"
     absorbs = f"seems to absorb {-power_va.real / 1000:.1f} kW"
     if power_va.real < -LIGHT_LOAD * rating_va and is_set:
         yield failed("polarity", f"the set {absorbs}", f"unless it is truly being motored, {found.reversal}")

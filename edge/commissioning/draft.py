@@ -72,6 +72,7 @@ class Draft:
 class _Candidate:
     measurement: Measurement
     metered: Metered
+    turned: bool = False  # `metered` has the other sign than the meter gave
 
 
 def discover(draft: Draft, timeout_s: float) -> None:
@@ -112,7 +113,7 @@ def discover(draft: Draft, timeout_s: float) -> None:
         _take_meter(meter, look, draft.ders)
         heard_hz.append(look.readings.frequency_hz)
         if not meter.of_genset:
-            candidates.append(_Candidate(Measurement(meter=meter.name), _outwards(meter, look, draft.ders, own)))
+            candidates.append(_outwards(meter, look, draft.ders, own))
     if draft.nominal_hz is None and len(rates := {n for n in (50, 60) for hz in heard_hz if abs(hz - n) < 2}) == 1:
         draft.nominal_hz = rates.pop()
     _pair([der for der in draft.ders if der.measurement is None], own, candidates)
@@ -140,13 +141,15 @@ def _take_meter(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft]) 
     meter.voltage_v = nominals.pop() if len(nominals) == 1 else None
 
 
-def _outwards(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft], own: dict[str, Metered]) -> Metered:
+def _outwards(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft], own: dict[str, Metered]) -> _Candidate:
     """Most meters count import as positive, so one may have a DER's power only when it is turned round."""
     metered = from_readings([found.readings])
     turned = replace(metered, power_va=-metered.power_va)
     as_read, as_turned = (any(_matches(each, der, own) for der in ders) for each in (metered, turned))
     meter.reverse_current = as_turned and not as_read
-    return turned if meter.reverse_current else metered
+    return _Candidate(
+        Measurement(meter=meter.name), turned if meter.reverse_current else metered, meter.reverse_current
+    )
 
 
 def _matches(metered: Metered, der: DerDraft, own: dict[str, Metered]) -> bool:
@@ -209,13 +212,16 @@ def _pair(ders: Sequence[DerDraft], own: dict[str, Metered], candidates: Sequenc
             chosen[index] = free[0]
     for index, der in enumerate(ders):
         if index in chosen:
-            alike = len(matches[index]) > 1
-            der.notes["measurement"] = f"its {power_words(chosen[index].metered.power_va)} agree with the inverter" + (
-                ", but so do another's: confirm the pairing" if alike else ""
-            )
+            alike, power_va = len(matches[index]) > 1, chosen[index].metered.power_va
+            if chosen[index].turned:
+                found = f"its {power_words(-power_va)} are the inverter's with the other sign"
+            else:
+                found = f"its {power_words(power_va)} agree with the inverter"
+            der.notes["measurement"] = found + ", but another's fit too: confirm the pairing" * alike
         elif ordered and candidates[index] not in chosen.values():
             chosen[index], der.notes["measurement"] = candidates[index], BY_ORDER
         else:
             continue
+        der.notes["measurement"] += ". It was given reverse_current = true" * chosen[index].turned
         der.measurement = chosen[index].measurement
         der.notes.setdefault("voltage_v", f"its instrument reads {chosen[index].metered.voltage_v:.4g} V now")

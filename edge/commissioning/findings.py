@@ -31,9 +31,9 @@ def failed(check: str, detail: str, fix: str) -> Finding:
     return Finding(check, "fail", detail, fix)
 
 
-def skipped(check: str, why: str) -> Finding:
+def skipped(check: str, why: str, fix: str | None = None) -> Finding:
     """It could not be judged, which is not a pass."""
-    return Finding(check, "skip", why)
+    return Finding(check, "skip", why, fix)
 
 
 def power_words(power_va: complex) -> str:

@@ -5,7 +5,9 @@ moved between them. So every law follows orders, your own too. An inverter that 
 """
 
 import math
+import traceback
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -55,10 +57,16 @@ class Proposer:
             if not all(map(math.isfinite, (proposal.p + proposal.q)[seen.controlled].tolist())):
                 raise FloatingPointError("a setpoint is not finite")
         except Exception as error:  # whatever a law does, the microgrid must be handed back in order
-            self._board.report(EventName.LAW_FAILED, detail=f"{type(error).__name__}: {error}")
+            self._board.report(EventName.LAW_FAILED, detail=f"{type(error).__name__}: {error}{_place(error)}")
             return None
         self._proposed_at = self._board.now
         return _braked(proposal, seen)
+
+
+def _place(error: Exception) -> str:
+    """The last line in the law's own file, rather than one in a library that it called. No file is read."""
+    _, *below = ((frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__))
+    return f" ({Path(below[0][0]).name}, line {dict(below)[below[0][0]]})" if below else ""
 
 
 def _braked(proposal: Proposal, seen: Observation) -> Proposal:

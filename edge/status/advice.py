@@ -171,8 +171,9 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.ORDER_UNMET: Advice(
         "warning",
-        "The inverters have no room for what was asked, or a genset holds it.",
-        "Shed load, add supply, or ask for less. Beside a set that holds it, change the set's own reference.",
+        "A genset holds what was ordered, or the inverters have no room for it.",
+        "If a genset is named, the order waits until it stops: change the set's own reference meanwhile. "
+        "Otherwise ask for less, add supply or shed load.",
     ),
     EventName.DER_UNLOADED: Advice(
         "normal", "The inverter is out of service, and carries no load.", "It can be switched off now."
@@ -199,7 +200,11 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.CYCLE_LATE: Advice("warning", "The board was too busy to start a cycle on time.", _BOARD),
     EventName.CYCLE_STALLED: Advice("critical", "The controller stood still, so inverters may have reverted.", _BOARD),
-    EventName.LAW_FAILED: Advice("critical", "The control algorithm gave no usable result.", _REPORT),
+    EventName.LAW_FAILED: Advice(
+        "critical",
+        "The control algorithm gave no usable result.",
+        "If the law is your own, correct it. Otherwise keep the log and the recording, and report it as a bug.",
+    ),
     EventName.STOPPING: Advice("normal", "The controller is ramping out to exit.", "None. The site runs on droop."),
     Trouble.RECORDER_FAILING: Advice(
         "warning",

@@ -39,7 +39,10 @@ class Members:
     ) -> Summary:
         der, inputs, values = self._site.ders[index], cycle.inputs, measured or Measured()
         sample, inverter, setpoint = inputs.samples[index], inputs.inverters[index], cycle.setpoints[index]
-        link = _link(inputs.now, sample, measured is not None, inputs.pmu_problems[index] or rejected.get(der.name))
+        problem = inputs.pmu_problems[index] or rejected.get(der.name)
+        if not (measured or problem) and inverter.readings and not inverter.readings.running:
+            problem = "its inverter is not running"
+        link = _link(inputs.now, sample, measured is not None, problem)
         shared = self._frequency_meters[index]
         frequency_sample = sample if shared is None else _sample(cycle, shared)
         told = {

@@ -14,10 +14,9 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 
-from firmware_bridge.modbus.addresses import RegisterBit
 from firmware_bridge.modbus.bus import Bus, Buses, Exchange
 from firmware_bridge.modbus.client import Client
-from firmware_bridge.modbus.inverters import Inverter, InverterStatus, Setpoint
+from firmware_bridge.modbus.inverters import InverterStatus, Setpoint
 from firmware_bridge.modbus.messages import Outcome
 from firmware_bridge.modbus.meters import MeterStatus
 
@@ -27,13 +26,8 @@ LOST_S = 60.0  # a thread that is stuck for this long is not waiting for a name 
 _GRAIN_S = 2.0**-15  # of the time of a reply; finer digits would only swell a recording
 
 
-def open_inverters(inverters: Sequence[Inverter], bits: Sequence[RegisterBit], period_s: float) -> "Links":
-    """Start polling. Times given to the result are `time.monotonic()`. Raises InputError before it opens anything."""
-    return Links(Buses(inverters, bits, period_s))
-
-
 class Links:
-    """`Devices`. Those of a thread that has died or is stuck are offline."""
+    """`Devices`, on `time.monotonic()`. It polls at once. Those of a thread that has died or is stuck are offline."""
 
     def __init__(self, buses: Buses) -> None:
         self._buses = buses

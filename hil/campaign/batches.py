@@ -1,7 +1,7 @@
 """Batches of jobs in one folder: what its journal has is reused, and the rest is run."""
 
 import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 
 from akooc._files.errors import InputError, LinkError
 from edge.site.laws import is_own
-from hil.campaign.cases import code_digest
+from hil.campaign.cases import Case, code_digest, digest
 from hil.campaign.journal import Journal, open_journal
 from hil.campaign.junit import junit_xml
 from hil.campaign.known import KnownFailure, counts_against, marked
@@ -70,10 +70,11 @@ class Batches:
             return str(broke)
         return None
 
-    def tables(self, suite: str, command: str, planned: Collection[str], cut_short: str | None) -> dict[str, Any]:
-        """What the result.json of a campaign and that of a validation share. `planned` has the runs' names."""
-        planned = [name for name in planned if name not in self.skipped]
-        runs = [self.results[name] for name in planned if name in self.results]
+    def tables(self, suite: str, command: str, cases: Iterable[Case], cut_short: str | None) -> dict[str, Any]:
+        """What the result.json of a campaign and that of a validation share."""
+        planned = [case for case in cases if case.name not in self.skipped]
+        runs = [self.results[case.name] for case in planned if case.name in self.results]
+        why = "the bench was stopped first" if cut_short else "the files and normal running must pass first"
         against = {result["verdict"]: result for result in reversed(self.results.values()) if counts_against(result)}
         verdict, error = "fail" if against else "pass", None
         if cut_short:
@@ -95,9 +96,13 @@ class Batches:
             "repeat": command,
             "versions": versions(),
             "code": code_digest(),
+            "inputs": digest([case.inputs for case in planned]),
             "draws": {},
             "counts": {"planned": len(planned), **counts},
             "runs": runs,
+            "not_run": [
+                {"name": c.name, "summary": c.summary, "reason": why} for c in planned if c.name not in self.results
+            ],
             "not_applicable": [
                 {key: each[key] for key in ("name", "summary", "reason")} for each in self.skipped.values()
             ],

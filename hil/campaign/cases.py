@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -76,6 +76,12 @@ def code_digest() -> str:
     files = sorted(path for pattern in _CODE for path in _ROOT.glob(pattern))
     packages = {name: version for name, version in versions().items() if name not in ("python", "platform")}
     return digest(packages, [hashlib.sha256(path.read_bytes()).hexdigest() for path in files])
+
+
+def file_digests(paths: Iterable[Path | None]) -> dict[str, str]:
+    """As `sha256sum` gives them, by path."""
+    files = dict.fromkeys(path.resolve() for path in paths if path)
+    return {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
 
 
 def inputs_digest(scenario: Scenario) -> str:

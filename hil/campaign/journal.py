@@ -20,7 +20,7 @@ RUNS = "runs"
 MAX_LINES = 500_000
 MAX_MB = 1024
 _MAX_LINE_BYTES = 4_000_000  # a longer one is taken as cut short
-_FILES = {"html": "report", "plot": "plot", "toml": "scenario_file"}  # the field of a result that names each
+_FILES = {"html": "report", "plot": "plot", "toml": "scenario_file", "trace.csv": "trace"}  # and the field for each
 
 
 class Journal:

@@ -14,7 +14,7 @@ def junit_xml(tables: Mapping[str, Any]) -> bytes:
     results = [*tables["runs"], *tables.get("guards", ())]
     if tables["error"] and not any(result["verdict"] == "error" for result in results):
         results.append({"name": "campaign", "verdict": "error", "error": tables["error"], "repeat": tables["repeat"]})
-    results += [{**each, "verdict": "skipped"} for each in tables["not_applicable"]]
+    results += [{**each, "verdict": "skipped"} for each in (*tables["not_run"], *tables["not_applicable"])]
     verdicts = ["skipped" if "known_failure" in result else result["verdict"] for result in results]
     seconds = [result.get("timing", {}).get("wall_s") or 0.0 for result in results]
     totals = {"tests": len(results), "failures": verdicts.count("fail"), "errors": verdicts.count("error")}

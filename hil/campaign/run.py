@@ -52,10 +52,11 @@ def _run(plan: Plan, batches: Batches) -> None:
 
 def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
     suite, guards = plan.suite, [result for result in batches.results.values() if "guard" in result]
-    tables = batches.tables(suite.name, plan.command, [case.name for case in suite.cases], error)
+    tables = batches.tables(suite.name, plan.command, suite.cases, error)
     left_out = [{"name": name, "reason": why} for name, why in suite.not_applicable.items()]
     return tables | {
         "description": suite.description,
+        "files": dict(suite.files),
         "draws": dict(suite.draws),
         "not_applicable": left_out + tables["not_applicable"],
         "guards": sorted(guards, key=lambda result: result["guard"]),

@@ -3,7 +3,6 @@
 import glob
 import itertools
 import math
-import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +16,7 @@ from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.laws import LAWS, found_in, is_own, short_name, why_no_law
-from hil.campaign.cases import Case, inputs_digest, source_of
+from hil.campaign.cases import Case, file_digests, inputs_digest, source_of
 from hil.campaign.generated import Generated, write_plants
 from hil.campaign.known import KnownFailure
 from hil.campaign.mixes import Mixes, draw_mixes
@@ -25,6 +24,7 @@ from hil.campaign.retarget import NotApplicableError, retargeted
 from hil.plant.spec import load_plant
 from hil.run.runner import NO_CONTROLLER, check_size
 from hil.run.serve import for_a_batch
+from hil.scenario.equipment import found_from
 from hil.scenario.file import Scenario, load_scenario, vary
 from hil.scenario.outside import Outside
 from hil.verdict.harm.margins import LASTING_S, MEAN_S
@@ -70,6 +70,7 @@ class Suite:
     not_applicable: Mapping[str, str] = field(default_factory=dict)  # why, for what this plant cannot run
     known_failures: Mapping[str, KnownFailure] = field(default_factory=dict)
     draws: Mapping[str, int] = field(default_factory=dict)  # the seed of the mixes, and that of the plants
+    files: Mapping[str, str] = field(default_factory=dict)  # the `file_digests` of the suite, plants and scenarios
 
     @property
     def scenarios(self) -> list[Case]:
@@ -114,7 +115,8 @@ def load_suite(
         tables |= {key: {**tables[key], "seed": seed} for key in drawn} if drawn else {"first_seed": seed}
     file = validate(_File, tables, path)
     skipped: dict[str, str] = {}
-    cases = tuple(_cases(file, path, clock, folder or default_folder(path.stem), skipped))
+    read: list[tuple[Path, Path]] = []
+    cases = tuple(_cases(file, path, clock, folder or default_folder(path.stem), skipped, read))
     if not cases:
         _refuse(path, [f"{name} does not apply to this plant: {why}" for name, why in skipped.items()])
     # What is known of the suite as it stands excuses nothing on another plant, or with other settings or laws.
@@ -125,7 +127,9 @@ def load_suite(
         _refuse(path, [f"known_failures: no run is named '{n}'{nearest(n, names)}" for n in known if n not in names])
     draws = {what: table.seed for what, table in (("mixes", file.random), ("plants", file.generated)) if table}
     left_out = {each.test: each.reason for each in file.left_out}
-    return Suite(path.stem, file.description, cases, left_out | skipped, known, draws)
+    plants, scenarios = zip(*read, strict=True)
+    files = file_digests((path, *plants, *scenarios))
+    return Suite(path.stem, file.description, cases, left_out | skipped, known, draws, files)
 
 
 def against(suite: Suite, outside: Outside) -> Suite:
@@ -138,19 +142,13 @@ def against(suite: Suite, outside: Outside) -> Suite:
 
 
 def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Dotted keys, with each plant and profile that is a file in `folder` named so that any worker finds it."""
-
-    def full(kind: str, value: Any) -> Any:
-        if isinstance(value, list):
-            return [full(kind, each) for each in value]
-        named = isinstance(value, str) and kind in ("plant", "profile") and value not in builtin_files(f"{kind}s")
-        file = os.path.join(folder, os.path.expanduser(value)) if named else ""
-        return os.path.abspath(file) if os.path.isfile(file) else value
-
-    return {key: full(key.rpartition(".")[2], value) for key, value in _dotted(settings)}
+    return {key: found_from(folder, key, value) for key, value in _dotted(settings)}
 
 
-def _cases(file: _File, path: Path, clock: str, folder: Path, skipped: dict[str, str]) -> Iterator[Case]:
+def _cases(
+    file: _File, path: Path, clock: str, folder: Path, skipped: dict[str, str], read: list[tuple[Path, Path]]
+) -> Iterator[Case]:
+    """It adds to `skipped` what does not apply, and to `read` the plant file and the scenario file of the rest."""
     fixed, sweep, laws = dict(_dotted(file.set)), dict(_dotted(file.sweep)), [*LAWS, NO_CONTROLLER]
     problems = [
         f"controllers: {why_no_law(c)}" if is_own(c) else f"controllers: none is named '{c}'{nearest(c, laws)}"
@@ -185,6 +183,7 @@ def _cases(file: _File, path: Path, clock: str, folder: Path, skipped: dict[str,
                 except NotApplicableError as lacking:
                     skipped[name] = str(lacking)
                     continue
+                read.append((scenario.plant_path, scenario.path))
                 words = ", ".join(f"{key} = {value}" for key, value in point.items())
                 numbers = range(index, MAX_RUNS * MIX_STRIDE, MIX_STRIDE if generated else 1)
                 varied.append((source, name, words, inputs_digest(scenario), list(_mixed(file, scenario, numbers))))

@@ -1,5 +1,6 @@
 """What a worker does with one case: run it, cut a failure down, ask whether it was avoidable, and draw its report."""
 
+import io
 import re
 import traceback
 from dataclasses import asdict, dataclass, replace
@@ -21,7 +22,7 @@ from hil.report.charts import charts
 from hil.report.plots import in_brief
 from hil.report.procedure import procedure
 from hil.report.run import report_html
-from hil.run.results import repeat_command, result_tables
+from hil.run.results import repeat_command, result_tables, write_trace
 from hil.run.runner import NO_CONTROLLER, run_on_droop_alone
 from hil.run.serve import layout_of
 from hil.run.unjudged import NOT_APPLICABLE, unplayable
@@ -119,12 +120,17 @@ def result_of(case: Case, scenario: Scenario, outcome: Outcome) -> Result:
 
 
 def drawings(scenario: Scenario, outcome: Outcome) -> dict[str, str]:
-    """The run's report, and the plot for its sheet in the acceptance report."""
+    """The run's report, the plot for its sheet in the acceptance report, and its trace if it was stopped."""
     if (outcome.error or "").startswith(NOT_APPLICABLE):
         return {}
     outcome = _with_droop_alone(scenario, outcome)
-    plot = {"plot": str(charts(*in_brief(scenario, outcome)))} if len(outcome.trace.time_s) > 1 else {}
-    return {"html": report_html(scenario, outcome), **plot}
+    files = {"html": report_html(scenario, outcome)}
+    if len(outcome.trace.time_s) > 1:
+        files["plot"] = str(charts(*in_brief(scenario, outcome)))
+    if outcome.stopped_by:
+        write_trace(outcome, text := io.StringIO())
+        files["trace.csv"] = text.getvalue()
+    return files
 
 
 def _with_droop_alone(scenario: Scenario, outcome: Outcome) -> Outcome:

@@ -5,12 +5,13 @@ verdict. Paths in `--set` and `--sweep` are relative to the working folder. In r
 writes:
 
 - `report.html`: The acceptance report, in one file that prints. It has the verdict, the failures by cause with the
-  gravest first, the date, site, device under test, seeds and versions, the worst run for each limit, and a place to
-  sign. Each run has a sheet with its procedure, criteria, measured values and plot. With over 200 runs, only the 50
-  worst failures do, and up to 2,000 more runs are listed in a fold that is printed only if you open it.
-- `result.json`: `verdict`, `date`, `code` (a digest of the source), `draws` (the seeds of the mixes and the plants),
-  `counts`, `guards`, `not_applicable` and `runs`. A run is as in its own `result.json`, with a `name` and its
-  `procedure`, and without its log and files.
+  gravest first, the date, site, model, files, device under test, seeds and versions, the worst run for each limit, and
+  a place to sign. Each run has a sheet with its procedure, criteria, measured values and plot. With over 200 runs, only
+  the 50 worst failures do, and up to 2,000 more runs are listed in a fold that is printed only if you open it.
+- `result.json`: `verdict`, `date`, `code` (a digest of the source), `files` (the SHA-256 of each suite, plant and
+  scenario file), `inputs` (one digest that also covers their bases, profiles, settings and folders), `draws` (the seeds
+  of the mixes and the plants), `counts`, `guards`, `not_applicable`, `not_run` and `runs`. A run is as in its own
+  `result.json`, with a `name` and its `procedure`, and without its log and files.
 - `junit.xml`: One test case for each run and each guard.
 - `runs/`: The reports, the sheets' plots, and each cut-down failure as a scenario file.
 - `journal.jsonl`: What has finished.
@@ -28,8 +29,8 @@ the failure needs. If both runs do harm too, the run gets `unavoidable` with the
 After Ctrl-C, a kill or a power cut, give the same command again. A result is reused only if the scenario, every file
 that it reads, akooc's source and the versions of its numerical packages are the same. Runs with no verdict are made
 again. Results of an outside controller, a real device or your own law are reused only with `--resume`, since the bench
-cannot see those change. A run in real time that is stopped keeps its report. Workers end with the campaign, even if it
-is killed.
+cannot see those change. A run in real time that is stopped keeps its report, and its trace as
+`runs/NAME.trace.csv`, until it is made again. Workers end with the campaign, even if it is killed.
 
 With `--outside`, each test runs as under `serve`, one after another and at the same addresses, and known failures
 excuse nothing. A test that `serve` would refuse, or whose faults strike only what the controller does not read, is

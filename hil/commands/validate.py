@@ -28,9 +28,10 @@ If the files or normal running fail, the rest is not run. What does not apply is
   lags, and one refresh of the slowest other meter. A fault lasts at least as long, and an inverter has as long again to
   be tried anew. The report gives each figure.
 
-Then the load step is repeated with more delay, more lag, misstated droops and a larger step, each until it fails. Last,
-it is run on droop alone and under two PI loops, tuned for that step (with up to 32 inverters), on the same seed.
-Neither changes the verdict.
+The verdict is printed, and the report written, as soon as the tests end. Then the load step is repeated with more
+delay, more lag, misstated droops and a larger step, each until it fails. Last, it is run on droop alone and under two
+PI loops, tuned for that step (with up to 32 inverters), on the same seed. Neither changes the verdict or the exit code,
+even if it is stopped. `--only` leaves both out, and its report is signed as partial.
 
 With `--site`, only addresses and channel names are replaced. Inverters, gensets, load buses and breakers go by
 name. The bench is wired as the site file says: what has a PMU, a meter or only its own readings, which measurements
@@ -52,6 +53,8 @@ the comparison are left out. A real device in the loop needs one of those option
 Another simulator must report every diesel set, PV and load, and play each test's faults. Otherwise there is no verdict.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -60,6 +63,7 @@ import typer
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
+from akooc._files.tables import Tables
 from akooc._files.text import one_line
 from hil.campaign.worker import Result
 from hil.commands.console import batch_progress, typed_command
@@ -79,7 +83,12 @@ from hil.commands.outside import (
 from hil.commands.run import Clock
 from hil.run.results import EXIT_CODES
 from hil.scenario.outside import HOST, MODBUS_PORT, PMU_PORT
-from hil.validate.run import Request, plan_validation, run_validation
+from hil.validate.run import Request, plan_validation, validating
+
+_THE_REST = (
+    "\nNow the load step is repeated to find the margins, and PI loops are tuned to compare with. That takes minutes."
+    "\nCtrl-C keeps this verdict and its exit code, and the same command resumes."
+)
 
 
 def command(
@@ -117,17 +126,34 @@ def command(
     plan = plan_validation(replace(request, law=controller, clock=clock.value, outside=outside, resume=resume))
     workers = workers_for([plan.subject.base] if plan.subject else [], clock, outside, workers, cluster)
     plan = replace(plan, request=replace(plan.request, workers=workers))
-    with batch_progress(one_line(plan.spec.name), plan.jobs, folder, _lines) as show:
-        tables = run_validation(plan, show)
-    answer = tables["answer"]
-    lines = ["", answer["tested"], *filter(None, (answer["margins"], answer["comparison"]))]
-    for finding in answer["findings"]:
+    with validating(plan) as validation:
+        with batch_progress(one_line(plan.spec.name), len(plan.on_paper) + len(plan.tests), folder, _lines) as show:
+            tables = validation.test(show)
+        with suppress(KeyboardInterrupt):  # from here on, the verdict stands
+            _print(tables, [tables["answer"]["tested"]], known := tables["answer"]["findings"], folder)
+            if rest := len(validation.searches) + len(validation.entries):
+                print(_THE_REST, flush=True)
+                with batch_progress("margins and comparison", rest, folder, _found) as show:
+                    tables = validation.explore(show)
+                answer = tables["answer"]
+                new = [finding for finding in answer["findings"] if finding not in known]
+                _print(tables, [answer["margins"], answer["comparison"]], new, folder)
+    raise typer.Exit(EXIT_CODES[tables["verdict"]])
+
+
+def _print(tables: Tables, facts: list[str], findings: Sequence[Tables], folder: Path) -> None:
+    answer, lines = tables["answer"], ["", *filter(None, facts)]
+    for finding in findings:
         tests = f" ({', '.join(finding['tests'][:6])}{', …' * (len(finding['tests']) > 6)})" * bool(finding["tests"])
         lines += ["", finding["title"] + tests, f"  {finding['evidence']}", f"  To change: {finding['change']}"]
     lines += ["", f"{tables['verdict'].upper()}: {answer['headline']}", *(f"  {each}" for each in answer["caveats"])]
     lines.append(f"Report: {folder / 'report.html'}")
-    print("\n".join(one_line(line.replace("\xa0", " ")) for line in lines))
-    raise typer.Exit(EXIT_CODES[tables["verdict"]])
+    print("\n".join(one_line(line.replace("\xa0", " ")) for line in lines), flush=True)
+
+
+def _found(result: Result) -> list[str]:
+    done = "Done" if result["verdict"] == "pass" else "No result"
+    return [f"{done}: {result.get('title') or 'The load step under ' + result['label']}"]
 
 
 def _lines(result: Result) -> list[str]:

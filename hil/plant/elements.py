@@ -118,6 +118,8 @@ class Transformer(Branch):
             r_pct = self.z_pct / math.hypot(1, self.x_over_r) if self.z_pct else self.x_pct / self.x_over_r
             self._derive("r_pct", "x_over_r", r_pct)
         if self.z_pct:
+            if self.z_pct < 0.5:  # no nameplate has so little; x_pct takes it, for an ideal transformer
+                raise ValueError(f"z_pct is {self.z_pct:g} %; is it in per unit? Then give {100 * self.z_pct:g}")
             if self.z_pct <= self.r_pct:
                 raise ValueError(f"z_pct must be above the resistance of {self.r_pct:g} %; are the units % and kW?")
             self._derive("x_pct", "z_pct", math.sqrt(self.z_pct**2 - self.r_pct**2))

@@ -8,6 +8,7 @@ from akooc._files.builtin import builtin_files
 from akooc._files.tables import Tables, merged
 from edge.site.events import Mode
 from edge.site.file import Site
+from edge.site.laws import is_own, short_name
 from hil.devices.meters.settings import INVERTER, PMU, USUAL_METER
 from hil.plant.site import site_tables
 from hil.recorded.draft import Draft
@@ -63,6 +64,11 @@ def site_keys(signals: Signals, draft: Draft) -> Tables:
     """The scenario's `[site]`. The site file's fallback setpoints are also what the plant's inverters begin on."""
     site, spec = signals.site, draft.spec
     control = site.control.model_dump(include={"law", "period_s", "options", "regulate"})
+    if is_own(law := short_name(signals.law)):
+        draft.missed.append(
+            f"The law {law} and its options: a recording may not choose what code runs, so {site.control.law} stands "
+            f"in. If you trust it, run with --controller {law} where its module is."
+        )
     if not np.isin(signals.cycles["mode"], (Mode.WAITING, Mode.SHADOW)).all():
         control["mode"] = site.usual_mode
     elif site.usual_mode == "shadow":

@@ -53,6 +53,7 @@ class Signals:
     samples: np.ndarray  # of `SAMPLE`, with a column for each DER and then for each of `Site.meters`
     inverters: np.ndarray  # of `INVERTER`, with a column for each DER
     bits: Floats  # with a column for each of `Site.signals`; NaN where it could not be read
+    law: str  # as recorded; `site` has the default in place of a user's own
 
     @property
     def time_s(self) -> Floats:
@@ -111,7 +112,8 @@ def read_signals(files: Sequence[RecordedFile], start_s: float, duration_s: floa
     """`start_s` counts from the first cycle that the files have."""
     site, sizes, cycles, samples, inverters, bits = None, None, [], [], [], []
     for file, row, time_s in _window(files, start_s, duration_s, warn):
-        site = site or _site_for(file, duration_s)
+        if site is None:
+            site, law = _site_for(file, duration_s), file.header.site.get("control", {}).get("law", "")
         sizes = sizes or (len(site.ders), len(site.meters), len(site.signals))
         if (len(row.ders), len(row.meters), len(row.signals)) != sizes:
             raise InputError(f"{file.path}: cycle {row.cycle} has other DERs, meters or status bits than its site")
@@ -125,7 +127,7 @@ def read_signals(files: Sequence[RecordedFile], start_s: float, duration_s: floa
     if not (site and count and of_cycles["time_s"][count - 1] >= LEAST_S):
         raise InputError(f"{files[0].path}: under {LEAST_S:g} s are recorded without a break from {start_s:g} s on")
     of_bits = np.array(bits[:count], float)
-    return Signals(site, of_cycles[:count], np.array(samples[:count]), np.array(inverters[:count]), of_bits)
+    return Signals(site, of_cycles[:count], np.array(samples[:count]), np.array(inverters[:count]), of_bits, law)
 
 
 def _site_for(file: RecordedFile, duration_s: float) -> Site:

@@ -32,10 +32,7 @@ def write_acceptance(tables: Tables, folder: Path, answer: Iterable[str], analys
     chosen = _with_sheets(tables["runs"])
     sheets = [_sheet(run, numbers[run["name"]], folder) for run in tables["runs"] if run["name"] in chosen]
     blocks = [*answer, *_record(tables), *_list(tables, numbers, chosen), *analysis, *_not_tested(tables)]
-    blocks += [
-        *repeat_blocks(tables["repeat"]),
-        page.render("sign.html", date=_minute(tables["date"]), badge=page.badge(tables["verdict"])),
-    ]
+    blocks += [*repeat_blocks(tables["repeat"]), _sign_off(tables)]
     if sheets:
         marks = "Plots show the plant's true values. Numbers mark the steps, and the bar is the controller's mode."
         blocks += [page.heading("Test sheets"), page.note(marks), *sheets]
@@ -70,17 +67,29 @@ def _record(tables: Tables) -> Iterator[str]:
 
     times = sorted({_minute(date) for date in distinct("date")})
     seeds = {"noise": page.span(distinct("seed"))} | tables["draws"]
+    files = [f"{digest[:16]} {Path(path).name}" for path, digest in tables["files"].items()]
     facts = {
         "Date": _minute(tables["date"]) + page.note((times and f"The tests ran at {page.span(times)}.") or ""),
         "Site": lines(distinct("plant") or [tables["suite"]]),
+        "Plant model": lines(distinct("model")),
         "Site file": tables.get("site"),
+        "Files, by SHA-256": lines(files) + page.note(f"Digest of all that the tests read: {tables['inputs'][:16]}"),
         "Device under test": lines(distinct("device_under_test") or ["None was run"]),
         "Seeds": "; ".join(f"{what} {seed}" for what, seed in seeds.items() if seed != ""),
         "Versions": page.versions(tables["versions"]) + page.note(f"Digest of the source: {tables['code'][:16]}"),
     }
     yield page.heading("What was tested")
     yield page.facts(facts)
+    if len(files) > MAX_NAMES:
+        yield page.folded(f"All {len(files):,} files", page.code("\n".join(files)))
     yield page.note(SIMULATION)
+
+
+def _sign_off(tables: Tables) -> str:
+    verdict, missing = tables["verdict"], len(tables["not_run"])
+    scope = f"It is partial: it leaves out {missing:,} of the {missing + len(tables['runs']):,} tests." * bool(missing)
+    badge = page.badge("error", "Partial pass") if missing and verdict == "pass" else page.badge(verdict)
+    return page.render("sign.html", date=_minute(tables["date"]), badge=badge, scope=scope)
 
 
 def _minute(date: str) -> str:
@@ -100,7 +109,7 @@ def _title(run: Tables) -> str:
 
 def _list(tables: Tables, numbers: Mapping[str, int], sheets: set[str]) -> Iterator[str]:
     def row(run: Tables) -> list[str]:
-        name, check = run["name"], deciding([Check(**check) for check in run["checks"]])
+        name, check = run["name"], None if run["error"] else deciding([Check(**check) for check in run["checks"]])
         if name in sheets:
             test = page.jump(f"{numbers[name]}. {_title(run)}", f"test-{numbers[name]}")
         else:
@@ -131,17 +140,22 @@ def _list(tables: Tables, numbers: Mapping[str, int], sheets: set[str]) -> Itera
 
 
 def _not_tested(tables: Tables) -> Iterator[str]:
-    if skipped := tables["not_applicable"]:
-        rows = [(each.get("summary", each["name"]), each["reason"]) for each in skipped[:MAX_SHEETS]]
+    if skipped := [*tables["not_run"], *tables["not_applicable"]]:
+        rows = [
+            (": ".join(dict.fromkeys((each["name"], each.get("summary") or each["name"]))), each["reason"])
+            for each in skipped[:MAX_SHEETS]
+        ]
         yield page.heading("Not tested")
-        yield page.table(("Test", "Why it does not apply"), rows)
+        yield page.table(("Test", "Why not"), rows)
         yield page.note(f"result.json has all {len(skipped):,}." * (len(skipped) > MAX_SHEETS))
 
 
 def _sheet(run: Tables, number: int, folder: Path) -> str:
     about = [named(run)]
     if "seed" in run:  # it was run, and not just read from the files
-        about += [f"seed {run['seed']}", f"plant {run['plant'].partition(': ')[0]}", f"controller {run['controller']}"]
+        about += [f"seed {run['seed']}", f"plant {run['plant'].partition(': ')[0]}", run["model"]]
+        about.append(f"controller {run['controller']}")
+    about += [page.link("trace.csv", run["trace"])] if "trace" in run else []
     blocks = [page.note(Markup(" · ").join(about)), *procedure_blocks(run.get("procedure", ["Examine the files."]))]
     if run["checks"]:
         blocks.append(criteria_table(condensed([Check(**check) for check in run["checks"]]), run["verdict"]))

@@ -80,7 +80,7 @@ def _guards(tables: Tables) -> Iterator[str]:
 def _closest(tables: Tables) -> Iterator[str]:
     """For each limit that several runs share, how its value is spread and which run came off worst."""
     by_limit = defaultdict[tuple[str, str], list[tuple[float, Check, Tables]]](list)
-    for run in tables["runs"]:
+    for run in (run for run in tables["runs"] if run["verdict"] != "error"):
         for check in (Check(**check) for check in run["checks"]):
             if check.low is not None or check.high is not None:
                 room = margin(check)

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+from edge.site.laws import LAWS
 from edge.status.advice import ADVICE
 from hil.report.criteria import excess
 from hil.report.words import missed_words
 from hil.scenario.limits import STOPPED
+from hil.verdict.expectations import NOT_BACK
+from hil.verdict.judge import LAW_FAILED
 from hil.verdict.outcome import Change, Check, Outcome
 
 
@@ -28,6 +31,7 @@ KINDS = {
         "Keep this report, and report it as a bug.",
         "controller errors",
     ),
+    "law": Kind("Your own law fails", "Correct the error in it.", "(?!)"),  # in place of "bug"
     "site": Kind("The site file does not fit the plant", "", "(?!)"),  # found in the files, and by no check of a run
     "weak": Kind(
         "The plant is too weak for its load",
@@ -72,14 +76,19 @@ KINDS = {
         r"(steady_|peak_|diesel_)?loading_|setpoints not finite",
     ),
     "stuck": Kind(
-        "The inverters keep the last setpoint of a dead controller",
-        "Turn on each inverter's command timeout, and state it under [reversion] in its profile.",
+        "An inverter keeps its last setpoint after commands stop",
+        "Turn on the command timeout of each inverter, and state it under [reversion] in its profile.",
         "own setpoints",
     ),
     "stands-down": Kind(
         "The controller does not take or keep control",
         "Read its log in the run's report: the last event says what it lacks.",
-        r"mode control.* at the end|no event ",
+        r"mode control.* at the end",
+    ),
+    "alarm": Kind(
+        "The controller reports an event that the test rules out",
+        "Read its log in the run's report, which says when and why.",
+        "no event ",
     ),
     "unrestored": Kind(
         "Frequency or voltage is not restored well enough",
@@ -102,7 +111,7 @@ KINDS = {
 }
 COLLAPSED_PU = 0.8  # far below what any droop gives at its rating
 _OF_THE_PLANT = ("weak", "collapse", "stuck", "outside")  # whose advice holds under any controller
-_ADVISED = ("harm", "stands-down", "unrestored")  # where the controller's own account says more than the kind
+_ADVISED = ("harm", "stands-down", "alarm", "unrestored")  # where the controller's own account says more than the kind
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,6 +136,10 @@ def cause_of(outcome: Outcome) -> Cause | None:
     )
     worst = max(checks, key=excess)
     evidence, change = missed_words(worst), kind.change
+    if name == "bug" and LAW_FAILED in worst.detail and outcome.controller not in LAWS:
+        return Cause("law", KINDS["law"].title, evidence, KINDS["law"].change, excess(worst))
+    if name == "stuck" and NOT_BACK in worst.detail:
+        change = change.replace("each inverter", worst.detail.partition(NOT_BACK)[0])
     if name not in ("bug", "weak") and (collapse := _collapse(outcome)):
         return collapse
     if outcome.outside and name not in _OF_THE_PLANT:

@@ -43,8 +43,9 @@ def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: b
         folder.mkdir(parents=True, exist_ok=True)
         text = json.dumps(result_tables(scenario, outcome), indent=2, allow_nan=False)
         (folder / "result.json").write_text(text + "\n", encoding="utf-8")
-        write_trace(outcome, folder / "trace.csv")
-        write_plant(outcome, folder / "plant.csv")
+        for name, write in (("trace.csv", write_trace), ("plant.csv", write_plant)):
+            with (folder / name).open("w", encoding="utf-8", newline="") as file:
+                write(outcome, file)
         write_report(scenario, outcome, folder / "report.html")
         if picture:
             save_overview(scenario, outcome, folder / PICTURE)

@@ -56,8 +56,8 @@ def lead(text: str) -> Markup:
     return Markup('<p class="banner lead"><span>{}</span></p>').format(text)
 
 
-def badge(verdict: Verdict) -> Markup:
-    return Markup('<b class="badge {}">{}</b>').format(verdict, _WORDS[verdict])
+def badge(verdict: Verdict, words: str = "") -> Markup:
+    return Markup('<b class="badge {}">{}</b>').format(verdict, words or _WORDS[verdict])
 
 
 def heading(text: str) -> Markup:

@@ -67,6 +67,7 @@ def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         {
             **_standing(outcome),
             "Site": results.plant_words(scenario),
+            "Plant model": results.model_words(scenario),
             **profile_facts(scenario.spec),
             "Device under test": results.device_under_test(outcome),
             "Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s",

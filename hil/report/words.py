@@ -27,7 +27,7 @@ PLANT_WORDS = {  # shown where the plant has such a part
     "steady_load_voltage_min_pu": "Lowest voltage at a load, mean over the last 2\xa0s",
     "steady_load_voltage_max_pu": "Highest voltage at a load, mean over the last 2\xa0s",
     "diesel_power_min_pu": "Lowest power of a running diesel set",
-    "diesel_loading_max_pu": "Highest loading of a diesel set",
+    "diesel_loading_max_pu": "Highest loading of a diesel set, on its kVA",
     "soc_min_pct": "Lowest state of charge",
     "soc_max_pct": "Highest state of charge",
 }

@@ -8,15 +8,14 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import tomli_w
 
 from akooc._files.builtin import builtin_files
 from akooc._files.cells import inert
-from edge.site.laws import LAWS, is_own
+from edge.site.laws import LAWS, is_own, short_name
 from hil.metrics.columns import plant_columns
 from hil.plant.protocol import Trace
 from hil.plant.spec import PlantSpec
@@ -60,8 +59,13 @@ def _controller_words(outcome: Outcome) -> str:
 
 
 def plant_words(scenario: Scenario) -> str:
-    simulator = scenario.simulator_name and f", simulated by {scenario.simulator_name}"
-    return f"{scenario.spec.name}: {equipment_words(scenario.spec)}{simulator}"
+    return f"{scenario.spec.name}: {equipment_words(scenario.spec)}"
+
+
+def model_words(scenario: Scenario) -> str:
+    if scenario.simulator_name:
+        return f"simulated by {short_name(scenario.simulator_name)}"
+    return f"the bench's {scenario.fidelity or scenario.spec.fidelity} model"
 
 
 def equipment_words(spec: PlantSpec) -> str:
@@ -108,6 +112,7 @@ def result_tables(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         "scenario": scenario.name,
         "date": now(),
         "plant": plant_words(scenario),
+        "model": model_words(scenario),
         "device_under_test": device_under_test(outcome),
         "controller": outcome.controller,
         "outside": bool(outcome.outside),
@@ -153,7 +158,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_trace(outcome: Outcome, path: Path) -> None:
+def write_trace(outcome: Outcome, file: TextIO) -> None:
     trace = outcome.trace
     groups: tuple[dict[str, Any], ...] = (
         {
@@ -170,17 +175,16 @@ def write_trace(outcome: Outcome, path: Path) -> None:
         for index, der in enumerate(outcome.ders)
         for quantity, values in group.items()
     ]
-    _write_columns(columns, path)
+    _write_columns(columns, file)
 
 
-def write_plant(outcome: Outcome, path: Path) -> None:
+def write_plant(outcome: Outcome, file: TextIO) -> None:
     columns = [(name, values) for name, values in outcome.trace.plant.items() if name.endswith(_PLANT_QUANTITIES)]
-    _write_columns([("time_s", outcome.trace.time_s), *columns], path)
+    _write_columns([("time_s", outcome.trace.time_s), *columns], file)
 
 
-def _write_columns(columns: list[tuple[str, Any]], path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow(inert(name) for name, _ in columns)
-        for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
-            rows = np.column_stack([values[start : start + _ROWS_AT_ONCE] for _, values in columns])
-            np.savetxt(file, rows, fmt="%.8g", delimiter=",")
+def _write_columns(columns: list[tuple[str, Any]], file: TextIO) -> None:
+    csv.writer(file, lineterminator="\n").writerow(inert(name) for name, _ in columns)
+    for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
+        rows = np.column_stack([values[start : start + _ROWS_AT_ONCE] for _, values in columns])
+        np.savetxt(file, rows, fmt="%.8g", delimiter=",")

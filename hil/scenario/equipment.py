@@ -21,6 +21,7 @@ from hil.devices.pmus.settings import CHANGEABLE, PmuBench
 from hil.faults.base import Fault
 from hil.faults.setting import SettingChange
 from hil.plant.settings import check_change
+from hil.plant.simulator_files import portable_name
 from hil.plant.spec import TABLES, PlantSpec, plant_from
 
 MAX_CHANGES = 100
@@ -74,6 +75,20 @@ def anchored(tables: Tables, path: Path) -> Tables:
             file = path.absolute().parent / os.path.expanduser(name)
             found[key] = str(file) if os.path.isfile(file) else name
     return found
+
+
+def found_from(folder: Path, key: str, value: Any) -> Any:
+    """The value of a dotted key. If it names a file or a module in `folder`, it is given with its whole path."""
+    if isinstance(value, list):
+        return [found_from(folder, key, each) for each in value]
+    if not isinstance(value, str):
+        return value
+    if (last := key.rpartition(".")[2]) == "law" or key.endswith("simulator.name"):
+        return portable_name(value, folder / last)
+    named = last in ("plant", "profile") and value not in builtin_files(f"{last}s")
+    named |= last in ("by", "gensets", "file") and "." in value
+    file = os.path.join(folder, os.path.expanduser(value)) if named else ""
+    return os.path.abspath(file) if os.path.isfile(file) else value
 
 
 def changed_plant(path: Path, settings: Mapping[str, Any], origin: str) -> PlantSpec:

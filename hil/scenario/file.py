@@ -1,7 +1,6 @@
 """Scenario files: a plant, its devices, what happens to them, and what the run is judged against."""
 
 import contextlib
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any, Literal, TypeVar
 import tomli_w
 from pydantic import Field, NonNegativeFloat, ValidationError, create_model
 
-from akooc._files.builtin import CONFIGS, builtin_files, locate
+from akooc._files.builtin import CONFIGS, locate
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged, with_settings
@@ -33,6 +32,7 @@ from hil.scenario.equipment import (
     changed_plant,
     dotted,
     fault_targets,
+    found_from,
     instruments_of,
     overlaid,
     plant_devices,
@@ -165,16 +165,16 @@ def load_scenario(name_or_path: str | Path) -> Scenario:
 def vary(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
     """The scenario with dotted keys changed, such as `{"fault.load-step.p_kw": 12}`.
 
-    A key such as `plant.inverter.DER1.rating_kva` reaches into the plant file.
+    A key such as `plant.inverter.DER1.rating_kva` reaches into the plant file. A file that a value names is looked for
+    in the working folder first.
     """
     if not settings:
         return scenario
-    tables = with_settings(scenario.tables, {k: v for k, v in settings.items() if not k.startswith(PLANT)})
-    plant = settings.get("plant")
-    if isinstance(plant, str) and plant not in builtin_files("plants") and os.path.isfile(plant):
-        tables["plant"] = os.path.abspath(plant)  # typed in the working folder, and not beside the scenario
-    if of_plant := {key.removeprefix(PLANT): value for key, value in settings.items() if key.startswith(PLANT)}:
-        tables[PLANT_SET] = dotted(_table(tables, PLANT_SET)) | dotted(of_plant)
+    own = {key: found_from(Path(), key, value) for key, value in settings.items() if not key.startswith(PLANT)}
+    tables = with_settings(scenario.tables, own)
+    if of_plant := dotted({key.removeprefix(PLANT): value for key, value in settings.items() if key not in own}):
+        of_plant = {key: found_from(Path(), key, value) for key, value in of_plant.items()}
+        tables[PLANT_SET] = dotted(_table(tables, PLANT_SET)) | of_plant
     varied = scenario_from(tables, scenario.path)
     return replace(varied, settings={**scenario.settings, **settings})
 

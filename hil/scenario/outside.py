@@ -1,7 +1,6 @@
 """A controller that is not the bench's own: its name, how to start it, and where it finds the devices."""
 
 import re
-import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,9 +38,14 @@ class Outside:
         """Those of `akooc-hil serve` that differ from their defaults."""
         given = {
             "--outside": (self.name, EXTERNAL),
-            "--command": (shlex.join(self.command), ""),
+            "--command": (" ".join(map(_quoted, self.command)), ""),
             "--host": (self.host, HOST),
             "--pmu-port": (self.pmu_port, PMU_PORT),
             "--modbus-port": (self.modbus_port, MODBUS_PORT),
         }
         return [word for flag, (value, usual) in given.items() if value != usual for word in (flag, str(value))]
+
+
+def _quoted(word: str) -> str:
+    """For `shlex.split`. The whole command will stand in single quotes, so this uses double ones."""
+    return word if re.fullmatch(r"""[^\s'"\\]+""", word) else '"' + re.sub(r'["\\]', r"\\\g<0>", word) + '"'

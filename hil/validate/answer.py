@@ -1,6 +1,7 @@
 """What a validation comes to, in the few sentences that lead its report and end its output."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -49,6 +50,8 @@ def _left_out(tables: Tables) -> Iterator[str]:
         yield f"Not tested: {count} test{'s' * (count > 1)} could not be played on the device under test."
     if tables["clock"] == "realtime" and not tables["partial"]:
         yield "Margins and the comparison with a tuned PI are left out in real time."
+    if why := tables["unfinished"]:
+        yield f"Margins and the comparison with a tuned PI: {why}. They cannot change the verdict."
 
 
 def _widened(tables: Tables) -> Iterator[str]:
@@ -76,14 +79,13 @@ def _headline(tables: Tables, findings: tuple[Finding, ...]) -> str:
 
 
 def _tested(tables: Tables) -> str:
-    counts, done = tables["counts"], len(tables["runs"])
+    total = len(tables["runs"]) + len(tables["not_run"])
     site = f"the site file {tables['site']}" if tables["site"] else "the site file that follows from the plant"
     under = f", under {tables['law']}" + f" with {site}" * (not tables["outside"])
     text = f"{tables['suite']}: {tables['plant']}{under if tables['law'] else ''}."
-    text += f" {counts['pass']} of {done} test{'s' * (done != 1)} passed."
-    if done < counts["planned"] and tables["verdict"] == "fail":
-        text += f" The other {counts['planned'] - done} wait until these do."
-    return text
+    text += f" {tables['counts']['pass']} of {total} test{'s' * (total != 1)} passed."
+    reasons = Counter(each["reason"] for each in tables["not_run"])
+    return text + "".join(f" Not run: {count} ({reason})." for reason, count in reasons.items())
 
 
 def _failures(tables: Tables) -> Iterator[Finding]:

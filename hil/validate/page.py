@@ -27,7 +27,7 @@ def _answer(tables: Tables) -> Iterator[str]:
         tone: Verdict = "fail" if finding["fails"] else "error"
         yield page.finding(tone, finding["title"], finding["evidence"], finding["change"], links)
     facts = {"Margins": answer["margins"], "Compared": answer["comparison"]}
-    if not findings and tables["verdict"] == "pass":
+    if tables["verdict"] == "pass" and not (findings or tables["not_run"] or tables["unfinished"]):
         facts["To change"] = "Nothing."
     if assumed := tables["assumed"]:
         facts["On trust"] = assumed[0] + f" {len(assumed) - 1} more such points are listed below." * (len(assumed) > 1)

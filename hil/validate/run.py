@@ -1,6 +1,7 @@
 """A validation, from the files to the tables of its result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from akooc._files.hints import nearest
 from akooc._files.tables import Tables
 from edge.site.laws import found_in, short_name
 from hil.campaign.batches import Batches, Progress, batches_in, save_tables
-from hil.campaign.cases import Case, code_digest, digest, inputs_digest
+from hil.campaign.cases import Case, code_digest, digest, file_digests, inputs_digest
 from hil.campaign.known import KnownFailure, counts_against
 from hil.campaign.pool import Pool
 from hil.campaign.worker import Done, Job, Result, attempt, check_code, drawings, result_of
@@ -28,6 +29,7 @@ from hil.run.lockstep import refuse_real_devices
 from hil.run.results import equipment_words
 from hil.run.runner import prepare
 from hil.run.serve import for_a_batch
+from hil.run.stopping import stops_deferred
 from hil.run.unjudged import not_reported
 from hil.scenario.file import scenario_from
 from hil.scenario.outside import Outside
@@ -72,18 +74,14 @@ class Request:
 class Plan:
     request: Request
     spec: PlantSpec
+    files: dict[str, str]  # the `file_digests` of the plant and the site file, as they were read
     on_paper: list[Result]  # what the files show without a run
     subject: Subject | None = None  # None if the plant cannot run
     tests: list[Test] = field(default_factory=list)
     not_applicable: list[Test] = field(default_factory=list)
     differences: list[Difference] = field(default_factory=list)
     scales: Tables = field(default_factory=dict)
-
-    @property
-    def jobs(self) -> int:
-        """For a progress bar."""
-        extras = len(margins.STRESSES) + len(rivals.laws_for(len(self.spec.ders)))
-        return len(self.on_paper) + len(self.tests) + extras * self.request.explores
+    left_out: list[Test] = field(default_factory=list)  # by `only`
 
 
 def plan_validation(request: Request) -> Plan:
@@ -97,8 +95,10 @@ def plan_validation(request: Request) -> Plan:
         problems = [line.partition("no steady state: ")[2] for line in str(error).splitlines()]
         evidence = f"As an island it has no steady state: {'; '.join(problems[:4])}."
         cause = Cause("weak", KINDS["weak"].title, evidence, KINDS["weak"].change, 1.0)
-        return Plan(request, spec, [_on_paper("plant-file", "The plant carries its load", problems, cause)])
+        weak = _on_paper("plant-file", "The plant carries its load", problems, cause)
+        return Plan(request, spec, file_digests([request.plant]), [weak])
     subject = read_subject(request.plant, request.site)
+    files = file_digests((request.plant, request.site))
     if request.law:
         subject = _under_law(subject, found_in(Path(), request.law))
     if request.clock == "lockstep":
@@ -125,7 +125,8 @@ def plan_validation(request: Request) -> Plan:
     keys = ("loop_s", "settle_s", "hold_s", "frequency_hz", "voltage_pu", "widened")
     figures = {key: getattr(scales, key) for key in keys}
     chosen = [test for test in tests if test.name in (request.only or names)]
-    return Plan(request, spec, on_paper, subject, chosen, [t for t in derived if t not in tests], found, figures)
+    unfit, left_out = [test for test in derived if test not in tests], [test for test in tests if test not in chosen]
+    return Plan(request, spec, files, on_paper, subject, chosen, unfit, found, figures, left_out)
 
 
 def _under_law(subject: Subject, law: str) -> Subject:
@@ -138,40 +139,76 @@ def _under_law(subject: Subject, law: str) -> Subject:
     )
 
 
-def run_validation(plan: Plan, progress: Progress = lambda *_: None) -> dict[str, Any]:
-    """Returns the tables of result.json. If the validation is cut short, their verdict is `error`."""
+class Validation:
+    """First the tests, which give the verdict. Then the margins and the comparison, which cannot change it.
+
+    Each step writes the report, however it ends, and returns the tables of result.json.
+    """
+
+    def __init__(self, plan: Plan, batches: Batches) -> None:
+        self._plan, self._batches, self._cases = plan, batches, _write_cases(plan)
+        self._code = code_digest() if plan.request.cluster else None
+        self._judged: dict[str, Any] = {}
+        self.searches: list[margins.Search] = []  # known once the tests have run
+        self.entries: list[rivals.Entry] = []
+
+    def test(self, progress: Progress) -> dict[str, Any]:
+        """If the tests are cut short, the verdict is `error`."""
+        self._batches.progress = progress
+        cut_short = self._batches.attempt(self._test, self._plan.request.clock)
+        self._judged = _tables(self._plan, self._batches, self._cases, cut_short)
+        return self._saved()
+
+    def explore(self, progress: Progress) -> dict[str, Any]:
+        self._batches.progress = progress
+        cut_short = self._batches.attempt(self._explore, self._plan.request.clock)
+        with stops_deferred():
+            return self._saved(cut_short)
+
+    def _test(self, batches: Batches) -> None:
+        """If normal running fails, so would every other test, for the same reason."""
+        plan, code = self._plan, self._code
+        for result in plan.on_paper:
+            batches.note(result, False)
+        for normal in (True, False):
+            chosen = [self._cases[test.name] for test in plan.tests if (test.group == NORMAL) == normal]
+            batches.complete(run_test, {case.name: (case.key, Job(case, True, code)) for case in chosen}, True)
+            if normal and any(map(counts_against, batches.results.values())):
+                return
+        if plan.request.explores and (step := self._cases.get(LOAD_STEP)):
+            if batches.results[LOAD_STEP]["verdict"] == "pass":
+                self.searches = [margins.Search(name, step, code) for name in margins.STRESSES]
+            self.entries = [rivals.Entry(law, step, code) for law in rivals.laws_for(len(plan.spec.ders))]
+
+    def _explore(self, batches: Batches) -> None:
+        def complete(function: Callable[[Any], Done], jobs: Sequence[Any]) -> None:
+            batches.complete(function, {job.name: (digest(job.case.key, job.name), job) for job in jobs}, False)
+
+        complete(margins.find_margin, self.searches)
+        complete(rivals.run_entry, self.entries)
+
+    def _saved(self, cut_short: str | None = None) -> dict[str, Any]:
+        done = {name: result for name, result in self._batches.results.items() if result["verdict"] == "pass"}
+        found = [done[search.name] for search in self.searches if search.name in done]
+        compared = [done[entry.name] for entry in self.entries if entry.name in done]
+        compared.sort(key=lambda result: (result["law"] != rivals.OWN, result["law"]))
+        unfinished = len(found) + len(compared) < len(self.searches) + len(self.entries)
+        tables = self._judged | {"margins": found, "comparison": compared}
+        tables["unfinished"] = (cut_short or "not finished") if unfinished else None
+        tables["answer"] = asdict(answer(tables))
+        write_validation(tables, self._plan.request.folder)
+        tables["comparison"] = [{key: value for key, value in each.items() if key != "sketch"} for each in compared]
+        save_tables(tables, self._plan.request.folder)
+        return tables
+
+
+@contextmanager
+def validating(plan: Plan) -> Iterator[Validation]:
     request = plan.request
     known = {name: KnownFailure(case=name, reason="accepted with --accept") for name in request.accepted}
     pool = Pool(request.workers, request.cluster)
-    with batches_in(request.folder, pool, progress, request.fresh, known, request.resume) as batches:
-        tables = _tables(plan, batches, batches.attempt(lambda _: _run(plan, batches), request.clock))
-        write_validation(tables, request.folder)
-        for result in tables["comparison"]:
-            del result["sketch"]
-        save_tables(tables, request.folder)
-    return tables
-
-
-def _run(plan: Plan, batches: Batches) -> None:
-    """If normal running fails, so would every other test, for the same reason."""
-    for result in plan.on_paper:
-        batches.note(result, False)
-    cases = _write_cases(plan)
-    code = code_digest() if plan.request.cluster else None
-
-    def complete(function: Callable[[Any], Done], jobs: Sequence[Any], case: Case) -> None:
-        batches.complete(function, {job.name: (digest(case.key, job.name), job) for job in jobs}, False)
-
-    for normal in (True, False):
-        chosen = [cases[test.name] for test in plan.tests if (test.group == NORMAL) == normal]
-        batches.complete(run_test, {case.name: (case.key, Job(case, True, code)) for case in chosen}, True)
-        if normal and any(map(counts_against, batches.results.values())):
-            return
-    if plan.request.explores and (step := cases.get(LOAD_STEP)):
-        if batches.results[LOAD_STEP]["verdict"] == "pass":
-            complete(margins.find_margin, [margins.Search(name, step, code) for name in margins.STRESSES], step)
-        laws = rivals.laws_for(len(plan.spec.ders))
-        complete(rivals.run_entry, [rivals.Entry(law, step, code) for law in laws], step)
+    with batches_in(request.folder, pool, lambda *_: None, request.fresh, known, request.resume) as batches:
+        yield Validation(plan, batches)
 
 
 def run_test(job: Job) -> Done:
@@ -225,14 +262,17 @@ def _unreported(spec: PlantSpec, start: Trace) -> list[str]:
     return [heading for heading in needed if heading not in start.plant and len(start.time_s)]
 
 
-def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
-    request, spec, results = plan.request, plan.spec, batches.results
+def _tables(plan: Plan, batches: Batches, cases: Mapping[str, Case], error: str | None) -> dict[str, Any]:
+    def listed(tests: Sequence[Test], reason: str = "") -> list[Tables]:
+        return [{"name": test.name, "summary": test.title, "reason": reason or test.tables} for test in tests]
+
+    request, spec = plan.request, plan.spec
     groups = {result["name"]: FILES for result in plan.on_paper} | {test.name: test.group for test in plan.tests}
-    tables = batches.tables(spec.name, request.command, groups, error)
-    left_out = [{"name": t.name, "summary": t.title, "reason": t.tables} for t in plan.not_applicable]
+    on_paper = [Case("", name=result["name"], summary=result["summary"]) for result in plan.on_paper]
+    tables = batches.tables(spec.name, request.command, (*on_paper, *cases.values()), error)
     readings = [f"{what}: {how.rstrip('.')}." for what, how in profile_facts(spec).items()]
     law = plan.subject and short_name(plan.subject.site.control.law)
-    tables |= {
+    return tables | {
         "plant": equipment_words(spec),
         "site": request.site and str(request.site),
         "law": request.outside.name if request.outside else law,
@@ -245,11 +285,8 @@ def _tables(plan: Plan, batches: Batches, error: str | None) -> dict[str, Any]:
         "differences": [asdict(each) for each in plan.differences],
         "assumed": [*(plan.subject.assumed if plan.subject else ()), *readings],
         "stand_ins": list(plan.subject.stand_ins) if plan.subject else [],
-        "not_applicable": left_out + tables["not_applicable"],
+        "not_applicable": listed(plan.not_applicable) + tables["not_applicable"],
         "runs": [run | {"group": groups[run["name"]]} for run in tables["runs"]],
-        "margins": [results[name] for stress in margins.STRESSES if (name := f"margin:{stress}") in results],
-        "comparison": sorted(
-            (r for r in results.values() if "law" in r), key=lambda r: (r["law"] != rivals.OWN, r["law"])
-        ),
+        "not_run": tables["not_run"] + listed(plan.left_out, "left out by --only"),
+        "files": plan.files | file_digests(Path(case.source) for case in cases.values()),
     }
-    return {**tables, "answer": asdict(answer(tables))}

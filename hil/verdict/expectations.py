@@ -13,6 +13,7 @@ from hil.verdict.outcome import Change, Check
 from hil.verdict.record import ROUNDING_PU, Record
 
 Spans = list[tuple[float, float]]
+NOT_BACK = " did not go back to "
 
 
 def expectation_checks(scenario: Scenario, record: Record) -> Iterator[tuple[Check, bool]]:
@@ -29,8 +30,7 @@ def expectation_checks(scenario: Scenario, record: Record) -> Iterator[tuple[Che
             named = [name for name in expect.event if name in raised and len(expect.event) > 1]
             yield replace(check, detail=f"{', '.join(named)} {check.detail}") if named else check, True
         if expect.reverted:
-            spans = _reverted_spans(scenario, record, expect.der)
-            yield _judge(f"own setpoints{where}", spans, expect, scenario), False
+            yield _reverted(f"own setpoints{where}", record, expect, scenario), False
         if expect.no_writes:
             yield _no_writes(record, expect, scenario), False
 
@@ -61,6 +61,20 @@ def _window(expect: Expect, scenario: Scenario) -> tuple[float, float]:
     return expect.start_s(scenario.event_s, scenario.control_start_s) + (
         expect.within_s or 0.0
     ), expect.until_s or scenario.duration_s
+
+
+def _reverted(subject: str, record: Record, expect: Expect, scenario: Scenario) -> Check:
+    """A miss names the inverters that miss it by themselves."""
+
+    def of(der: str | None) -> Check:
+        return _judge(subject, _reverted_spans(scenario, record, der), expect, scenario)
+
+    check, ders = of(expect.der), [expect.der] if expect.der else scenario.spec.names("der")
+    if check.passed or expect.absent or not (late := [der for der in ders if not of(der).passed]):
+        return check
+    when = f" within {expect.within_s:g} s" if expect.within_s else ""
+    when += f" and stay there until {expect.until_s:g} s" if expect.until_s else ""
+    return replace(check, detail=f"{', '.join(late)}{NOT_BACK}{'their' if late[1:] else 'its'} own setpoints{when}")
 
 
 def _no_writes(record: Record, expect: Expect, scenario: Scenario) -> Check:

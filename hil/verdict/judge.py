@@ -24,6 +24,8 @@ from hil.verdict.outcome import Check, Outcome, Verdict
 from hil.verdict.record import Record
 from hil.verdict.trips import RIDE_THROUGH, no_worse_check, trip_checks
 
+LAW_FAILED = "the law failed"
+
 
 @dataclass(frozen=True, slots=True)
 class Run:
@@ -138,7 +140,7 @@ def _controller_check(scenario: Scenario, record: Record) -> Check:
     problems = [record.crash] if record.crash else []
     if not any(EventName.LAW_FAILED in expect.event for expect in scenario.expectations):
         failures = (c for c in record.changes if c.kind == "raised" and c.name == EventName.LAW_FAILED)
-        problems += [f"at {change.time_s:.2f} s the law failed: {change.detail}" for change in failures]
+        problems += [f"at {change.time_s:.2f} s {LAW_FAILED}: {change.detail}" for change in failures]
     return Check("controller errors", not problems, len(problems), None, 0, "", problems[0] if problems else "")
 
 

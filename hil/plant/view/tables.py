@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hil.plant.elements import Diesel
 from hil.plant.flows import Flows
 from hil.plant.modes import Mode
 from hil.plant.spec import PlantSpec
@@ -88,5 +89,7 @@ def _power(kva: complex) -> tuple[str, str]:
 
 
 def _loading(element: object, kva: complex) -> str:
+    if isinstance(element, Diesel) and kva.real / element.rating_kw > abs(kva) / element.rating_kva:
+        return f"{100 * kva.real / element.rating_kw:.0f} (engine)"
     rating = getattr(element, "rating_kva", None)
     return f"{100 * abs(kva) / rating:.0f}" if rating else ""

@@ -78,7 +78,7 @@ def test_a_frozen_meter_no_value_and_a_wrong_profile_are_told_apart(tmp_path):
 
 @pytest.mark.realtime
 def test_init_pairs_meters_and_drafts_a_genset_whose_reversal_check_finds(tmp_path):
-    each = {"G1": {"reversed_current": True, "refresh_s": 0.1}}
+    each = {"G1": {"reversed_current": True, "refresh_s": 0.1}, "B1": {"reversed_current": True}}
     settings = {"plant": "village", "meters": METERS | {"gensets": "deif-agc-150", "der": each}}
     with served(settings | {"inverters": {"profile": "akooc"}}) as (_, tables):
         each = [("--meter", meter["url"]) for meter in reversed(tables["meter"])]
@@ -91,6 +91,10 @@ def test_init_pairs_meters_and_drafts_a_genset_whose_reversal_check_finds(tmp_pa
     assert [meter["profile"] for meter in draft["meter"]] == ["deif-agc-150", "janitza-umg", "janitza-umg"]
     assert (draft["genset"][0]["measurement"], draft["nominal_hz"]) == ({"meter": "M1"}, 50)
     assert "reverse_current = true in meter[G1]" in found["genset G1", "polarity"]
+    said = [
+        ("other sign" in line, "reverse_current = true" in line) for line in output.splitlines() if ": meter" in line
+    ]
+    assert (said, draft["meter"][2]["reverse_current"]) == ([(True, True), (False, False)], True)
     assert "it is running" in found["genset G1", "state"]
 
 

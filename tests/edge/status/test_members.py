@@ -198,6 +198,15 @@ def test_it_is_not_healthy_while_sets_hold_every_regulated_axis(modes, regulate,
     assert ("every regulated axis is left to DG1" in status["reason"]) != healthy
 
 
+def test_the_meter_of_a_tripped_inverter_says_why_it_is_not_used():
+    site = metered_site()
+    inputs, core = [cycle.inputs for cycle in run(site)], Controller(site)
+    first = [replace(i.inverters[0], readings=replace(i.inverters[0].readings, running=False)) for i in inputs]
+    cycles = [core.step(replace(i, inverters=(a, i.inverters[1]))) for i, a in zip(inputs, first, strict=True)]
+    measurement = summary(site, cycles)["ders"][0]["measurement"]
+    assert (measurement["usable"], measurement["problem"]) == (False, "its inverter is not running")
+
+
 def test_a_set_in_one_island_leaves_the_other_regulated():
     site = metered_site(HOLDS_BOTH | {"beside": "A"})
     *cycles, last = run(site)

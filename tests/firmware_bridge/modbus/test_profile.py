@@ -11,7 +11,7 @@ from firmware_bridge.modbus.addresses import RegisterBit
 from firmware_bridge.modbus.bus import Buses
 from firmware_bridge.modbus.device import load_device
 from firmware_bridge.modbus.inverters import Setpoint
-from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.links import Links
 from firmware_bridge.modbus.probe import WrongDevice, probe
 from firmware_bridge.modbus.profile import load_profile
 from tests.firmware_bridge.modbus.peers import closed_port, inverter, pymodbus_server
@@ -33,7 +33,7 @@ def written(profile_path, setpoint, registers=None, count=1):
     """The writes that a stock pymodbus server gets until `count` setpoints have gone through."""
     with (
         pymodbus_server(dict.fromkeys(range(20), 0) | (registers or {})) as (url, writes),
-        closing(open_inverters([inverter(url, profile=profile_path, timeout_s=5)], [], 0.06)) as inverters,
+        closing(Links(Buses([inverter(url, profile=profile_path, timeout_s=5)], [], 0.06))) as inverters,
     ):
         deadline = time.monotonic() + 10
         while inverters.status(now := time.monotonic())[0].writes < count and now < deadline:
@@ -177,7 +177,7 @@ def on_one_line(baud, count=4, **settings):
 
 def test_a_bus_that_cannot_carry_its_traffic_is_refused_with_the_arithmetic(profile):
     with pytest.raises(InputError) as refused:
-        open_inverters(on_one_line(19200, profile=profile(PLAIN)), [], 0.06)
+        Buses(on_one_line(19200, profile=profile(PLAIN)), [], 0.06)
     message = str(refused.value)
     assert "serial:///dev/no-such-port cannot carry its traffic at 19200 baud" in message
     assert "D4 setpoint: 25 bytes in 1 request = 23.3 ms every 60 ms = 39 %" in message
@@ -208,7 +208,7 @@ def test_devices_that_clash_are_refused(inverters, message):
 def test_a_bit_is_read_from_a_device_that_is_no_inverter():
     with pymodbus_server({7: 0b100}, unit=9) as (url, writes):
         bits = [RegisterBit(url=url, unit=9, address=a, bit=bit, timeout_s=5) for a, bit in ((8, 0), (7, 2), (7, 1))]
-        with closing(open_inverters([], bits, 0.06)) as inverters:
+        with closing(Links(Buses([], bits, 0.06))) as inverters:
             deadline = time.monotonic() + 10
             while (found := inverters.bits(now := time.monotonic()))[1] is None and now < deadline:
                 time.sleep(0.01)

@@ -4,8 +4,11 @@ import pytest
 
 from akooc._files.errors import InputError
 from hil.faults.plant import LoadStep
+from hil.plant.build import steady_state
+from hil.plant.flows import flows
 from hil.plant.site import site_tables
 from hil.plant.spec import plant_from
+from hil.plant.view.tables import flow_listings
 from tests.hil.plant.plants import everything, one_inverter, trace_of
 from tests.hil.plant.test_gensets import with_set
 
@@ -42,6 +45,8 @@ def test_a_sets_engine_has_the_droop_and_the_limit_of_its_kw():
     assert (trace.frequency_hz[-1, 0], trace.plant["set.p_kw"][-1]) == pytest.approx((49.75, 50), abs=0.02)
     assert site_tables(plant_from(tables))["genset"][0]["max_load_pct"] == 80
     tables = with_set(power_factor=0.8, droop_pct=4, r_pct=0, p_kw=80)
+    sources = flow_listings(spec := plant_from(tables), flows(steady_state(spec)))[1]
+    assert sources.rows[-1][-1] == "100 (engine)"
     assert trace_of(tables, 8, LoadStep(start_s=0.1, p_kw=70)).plant["set.p_kw"][-1] == pytest.approx(88, abs=0.1)
 
 
@@ -53,7 +58,8 @@ def test_a_sets_engine_has_the_droop_and_the_limit_of_its_kw():
         (one_inverter(power_factor=0), "at least 0.05"),
         (transformer(), "give x_pct or z_pct"),
         (transformer(x_pct=4, z_pct=5), "give x_pct or z_pct, not both"),
-        (transformer(z_pct=0.06), "z_pct must be above the resistance"),
+        (transformer(z_pct=0.06, x_over_r=5), "is it in per unit. Then give 6"),
+        (transformer(z_pct=0.8), "z_pct must be above the resistance"),
         (transformer(z_pct=6, load_loss_kw=4600), "are the units % and kW"),
         (transformer(z_pct=6, load_loss_kw=4, r_pct=1), "give r_pct or load_loss_kw, not both"),
         (transformer(z_pct=6, no_load_kw=600, no_load_current_pct=1), "less than no_load_kw"),

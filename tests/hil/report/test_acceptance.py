@@ -1,5 +1,6 @@
 """The acceptance report of a campaign, as a customer reads it."""
 
+import hashlib
 import json
 import re
 import shutil
@@ -7,6 +8,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from akooc._files.builtin import builtin_files
 from hil.campaign.suite import load_suite
 from hil.faults import KINDS
 from hil.report.campaign import write_summary
@@ -49,6 +51,8 @@ def test_the_page_alone_has_the_record_each_tests_sheet_and_a_place_to_sign(resu
         record = dict(zip(*(page.locator(tag).all_inner_texts() for tag in ("dt", "dd")), strict=True))
         assert run["date"][:10] in record["Date"] and record["Seeds"] == "noise 7" and "numpy" in record["Versions"]
         assert "4 grid-forming inverters (158 kVA in all)" in record["Site"]
+        plant = hashlib.sha256(builtin_files("plants")["four-bus"].read_bytes()).hexdigest()
+        assert f"{plant[:16]} four-bus.toml" in record["Files, by SHA-256"] and "dq model" in record["Plant model"]
         assert record["Device under test"].startswith("akooc ")
         assert page.inner_text("h1") == 'Acceptance report: ";}<b>' and "Witnessed by" in page.inner_text(".sign")
         assert "conformance to no standard" in page.inner_text("main")
@@ -74,6 +78,15 @@ def test_of_thousands_of_runs_the_worst_of_every_cause_has_a_sheet_and_the_page_
     html = (tmp_path / "report.html").read_text()
     assert re.findall(r'id="test-(\d+)"', html) == [str(number) for number in range(2952, 3002)]
     assert "2,000 of the other 2,951 tests" in html and len(html) < 2_000_000
+
+
+def test_a_run_with_no_verdict_gives_no_figure_to_the_shared_limits(resumed, tmp_path):
+    shutil.copytree(resumed / "runs", tmp_path / "runs")
+    tables = json.loads((resumed / "result.json").read_text())
+    (run,) = tables["runs"]
+    for verdict, shared in (("fail", True), ("error", False)):
+        write_summary(tables | {"runs": [run, run | {"name": "other", "verdict": verdict}]}, tmp_path)
+        assert ("Limits that runs share" in (tmp_path / "report.html").read_text()) == shared
 
 
 def test_the_procedure_has_events_and_orders_in_their_order_of_time():

@@ -228,11 +228,13 @@ def test_a_suite_runs_against_a_controller_that_stays_on_and_lists_what_it_skipp
 def test_a_validation_that_is_stopped_keeps_the_test_that_was_running(tmp_path):
     stops = ("sh", "-c", f'{shlex.join(PLC)} "$0" & sleep 0.5; kill -TERM $PPID; wait', "{site}")
     options = ("--outside", "PLC 7", "--command", shlex.join(stops), "--pmu-port", 0, "--modbus-port", 0)
-    assert hil("validate", ROOT / "examples/own-site/farm.toml", *options, "--only", "steady", "--out", tmp_path) == 3
+    assert hil("validate", ROOT / "examples/own-site/farm.toml", *options, "--out", tmp_path) == 3
     result = result_in(tmp_path)
     (run,) = result["runs"]
     assert "stopped by SIGTERM" in run["error"] and (tmp_path / run["report"]).is_file()
     assert run["metrics"]["frequency_max_hz"] == pytest.approx(50, abs=0.2)
+    assert np.loadtxt(tmp_path / run["trace"], delimiter=",", skiprows=1)[-1, 1] == pytest.approx(50, abs=0.2)
+    assert result["not_run"][0]["name"] == "load-step" and 'name="load-step"' in (tmp_path / "junit.xml").read_text()
     assert result["law"] == "PLC 7" and "--resume" in result["error"]
     assert any(line.startswith("Profile of roof") for line in result["assumed"])
 
@@ -264,6 +266,14 @@ def test_not_even_the_child_of_a_stopped_command_outlives_a_bench_that_is_killed
 def test_a_command_that_needs_a_shell_is_refused(tmp_path, command, words):
     with pytest.raises(InputError, match=words):
         outside_from("PLC", command, "127.0.0.1", (0, 0), 0, tmp_path)
+
+
+def test_the_command_is_repeated_as_it_was_typed(tmp_path):
+    def repeated(command):
+        return outside_from("PLC", command, "127.0.0.1", (0, 0), 0, tmp_path).options[3]
+
+    odd = ["sh", "a b", "it's", '"\\', ""]
+    assert repeated("sh plc.sh {site}") == "sh plc.sh {site}" and shlex.split(repeated(shlex.join(odd))) == odd
 
 
 def test_the_list_of_registers_is_enough_to_read_the_whole_plant():

@@ -7,6 +7,7 @@ import pytest
 import akooc
 from akooc import bench
 from edge.site.file import load_site
+from hil.report.causes import cause_of
 from hil.run.results import repeat_command
 from tests.hil.processes import with_a_verdict
 from tests.released.programs import call
@@ -60,6 +61,19 @@ def test_a_recording_runs_no_code_until_the_law_is_named(folder, monkeypatch):
     assert not Path("ran").exists()
     assert "cycles have the recorded mode and setpoints" in call("akooc replay recordings --law my_law:Raise")
     assert Path("ran").exists()
+
+
+def test_its_exception_is_blamed_on_its_own_line(folder):
+    (folder / "my_law.py").write_text(LAW.replace("Proposal(seen.p_set, self.q)", "Path('absent').read_text()"))
+    cause = cause_of(bench.run(folder / "own.toml"))
+    assert cause.title == "Your own law fails" and "(my_law.py, line 12)" in cause.evidence
+
+
+def test_an_import_says_that_it_leaves_the_law_out(folder):
+    (folder / "own.toml").write_text(SCENARIO.replace("0.9", "2.5"))
+    bench.run(folder / "own.toml")
+    output = call(f"akooc-hil import-recording {folder}/recordings --plant four-bus --out {folder}/out")
+    assert "The law my_law:Raise" in output.partition("Not carried over:")[2]
 
 
 def test_reading_a_site_file_runs_no_code(folder):

@@ -1,9 +1,12 @@
+import hashlib
 import json
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
 from akooc._files.builtin import builtin_files
 from hil.campaign.cases import Case
+from hil.validate.derive import LOAD_STEP, derive
 from hil.validate.margins import STRESSES, Search, find_margin
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.cli import akooc_hil
@@ -18,15 +21,21 @@ def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(fil
     files()
     arguments = ("--site", "site.toml", "--only", "load-step", "--only", "controller-kill", "--seed", 4)
     code, output, result = validate(*arguments)
+    left = result["not_run"]
     assert (code, result["verdict"]) == (0, "pass") and "Only a whole validation says" in output
     assert [run["name"] for run in result["runs"]] == ["site-file", "load-step", "controller-kill"]
     assert result["runs"][1]["droop_alone"]["metrics"]["steady_mean_frequency_error_hz"] > 0.15
     assert {"name": "grid", "reason": "the plant has no [[grid]]"}.items() <= result["not_applicable"][-1].items()
-    assert len(ElementTree.parse("out/junit.xml").findall(".//testcase")) == 3 + len(result["not_applicable"])
+    assert "link-loss" in [each["name"] for each in left] and f"3 of {3 + len(left)} tests passed" in output
+    assert len(ElementTree.parse("out/junit.xml").findall(".//testcase")) == 3 + len(left + result["not_applicable"])
     assert "Reused 2 results" in validate(*arguments)[1] and "(250 kVA in all)" in output
     assert all(run["seed"] == 4 and "--seed 4" in run["repeat"] for run in result["runs"][1:])
     page = Path("out/report.html").read_text()
     assert "noise 4" in page and "3. The controller is stopped without warning" in page and page.count("<figure>") == 6
+    assert "Nothing." not in page and "link-loss" in page.partition("Not tested</h2>")[2]
+    assert re.search(f"Sign-off.*Partial pass.*leaves out {len(left)} of", page, re.DOTALL)
+    for name in ("plant.toml", "site.toml", "out/scenarios/validate-load-step.toml"):
+        assert hashlib.sha256(Path(name).read_bytes()).hexdigest()[:16] in page
 
     step = Case(str(Path("out/scenarios/validate-load-step.toml").resolve()))
     stressed = {
@@ -40,6 +49,26 @@ def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(fil
     margin = find_margin(Search("step", step, None)).result
     assert margin["passes_at"] < 158 and 128 < margin["fails_at"] < 1.15 * margin["passes_at"]
     assert margin["cause"]["kind"] in ("weak", "overload", "collapse")  # once it gives way, the load's voltage sags
+
+
+def test_the_verdict_comes_before_the_comparison_and_outlasts_a_stop_in_it(files, monkeypatch):
+    def stop(_):
+        early.append(json.loads(Path("out/result.json").read_text())["verdict"])
+        raise KeyboardInterrupt
+
+    files()
+    early = []
+    monkeypatch.setattr("hil.validate.run.derive", lambda *given: [t for t in derive(*given) if t.name == LOAD_STEP])
+    monkeypatch.setattr("hil.validate.margins.STRESSES", {})
+    monkeypatch.setattr("hil.validate.rivals.RIVALS", ())
+    with monkeypatch.context() as patch:
+        patch.setattr("hil.validate.rivals.run_entry", stop)
+        code, output, result = validate()
+    assert (early, code, result["verdict"], result["unfinished"]) == (["pass"], 0, "pass", "interrupted")
+    assert output.index("PASS: Go to the field") < output.index("Ctrl-C keeps this verdict")
+    code, output, result = validate()
+    assert (code, result["unfinished"], [each["law"] for each in result["comparison"]]) == (0, None, ["own", "none"])
+    assert "Against droop alone" in Path("out/report.html").read_text()
 
 
 def test_a_wrong_sign_fails_on_paper_and_in_the_loop(files):

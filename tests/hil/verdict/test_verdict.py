@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from akooc import bench
 from hil.plant.build import initial_setpoints
 from hil.plant.protocol import Trace
+from hil.report.causes import cause_of
 from hil.verdict.judge import Run, judge
 from hil.verdict.outcome import Change
 from hil.verdict.record import Record
@@ -82,6 +83,13 @@ def test_reversion_is_timed_by_the_last_inverter(within_s, verdict):
     record.q_set_kvar[100:300, 2] += 1
     outcome = judged(scenario, record)
     assert (outcome.verdict, outcome.checks[-1].value) == (verdict, pytest.approx(1.0))
+    if cause := cause_of(outcome):
+        assert "DER3 did not go back to its own setpoints within 0.9 s" in cause.evidence and "of DER3," in cause.change
+
+
+def test_an_unexpected_event_is_not_called_a_loss_of_control():
+    outcome = judged(*make(expect=[{"event": "pmu-missing", "absent": True}]))
+    assert cause_of(outcome).title == "The controller reports an event that the test rules out"
 
 
 def test_without_a_log_only_what_the_plant_shows_is_judged():

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from firmware_bridge.modbus.inverters import Setpoint
-from firmware_bridge.modbus.links import open_inverters
+from firmware_bridge.modbus.links import Links
 from firmware_bridge.modbus.messages import READ_HOLDING, WRITE_MANY, Request
 from hil.run.rig import Rig
 from hil.scenario.file import scenario_from
@@ -148,9 +148,8 @@ class Bench:
         if clock == "lockstep":
             yield self
             return
-        with self.served(started=False), paused_collector():
-            site = self.site
-            with closing(open_inverters(site.inverters(), site.register_bits, PERIOD_S)) as self.inverters:
-                wait_for(lambda: all(status.online for status in self.inverters.status(time.monotonic())))
-                self._origin = time.monotonic()
-                yield self
+        with self.served(started=False), paused_collector(), closing(Links(self.site.buses(PERIOD_S))) as links:
+            self.inverters = links
+            wait_for(lambda: all(status.online for status in links.status(time.monotonic())))
+            self._origin = time.monotonic()
+            yield self

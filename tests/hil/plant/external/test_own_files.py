@@ -7,7 +7,9 @@ import pytest
 from akooc import InputError, bench
 from akooc._files.builtin import builtin_files
 from hil.campaign.cases import inputs_digest
+from hil.campaign.suite import load_suite
 from hil.plant.external.registry import find_simulator
+from hil.scenario.file import load_scenario, vary
 
 
 @pytest.mark.parametrize(("name", "file"), [("m.fmu", "m.fmu"), ("m:Plant", "m.py"), ("m:Plant", "helper.py")])
@@ -29,3 +31,13 @@ def test_a_missing_extra_is_named(name, package, extra, monkeypatch):
         monkeypatch.delitem(sys.modules, module)
     with pytest.raises(InputError, match=f"It comes with the '{extra}' extra"):
         find_simulator(name, "plant.toml")
+
+
+@pytest.mark.parametrize(("name", "file"), [("m.fmu", "m.fmu"), ("m:Plant", "m.py")])
+def test_a_simulator_that_is_set_is_found_in_the_working_folder(tmp_path, monkeypatch, name, file):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / file).touch()
+    settings = {"plant.simulator.name": name}
+    (case,) = load_suite("four-bus-steady", {"set": settings}).cases
+    assert vary(load_scenario("four-bus-steady"), settings).simulator_name == str(tmp_path / name)
+    assert case.settings == {"plant.simulator.name": str(tmp_path / name)}
