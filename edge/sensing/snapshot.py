@@ -14,6 +14,7 @@ from edge.sensing.inputs import Inputs
 from edge.sensing.meters import Metered
 from edge.sensing.monitor import Board, Monitors
 from edge.sensing.screening import ABSENT, UNKNOWN, Reading, Screen
+from edge.sensing.stale import Stale
 from edge.sensing.witness import Witness
 from edge.site import guards
 from edge.site.events import EventName
@@ -52,6 +53,7 @@ class Measurements:
         self._random = random.Random(0)  # seeded, so that a replay draws the same mixes
         self._frequency, self._board = 0.0, board
         self._frequency_meters, self._shared = site.frequency_meters, [Metered()] * len(site.ders)
+        self._stale = None if all(der.measurement.pmu for der in site.ders) else Stale(site.fleet().frequency_droop)
         self._skewed = any(der.frequency for der in site.ders)
         self.fault_current = False  # there is a disturbance, and it is no mere error of the PMUs
 
@@ -76,6 +78,8 @@ class Measurements:
         rows = [self._row(i, usable, island, in_force[i] if i in running else None) for i in range(len(island))]
         columns, readings = np.array(rows).T.copy(), usable.values()
         seen, measured, disputed, suspect, adrift, fresh = columns[8:] > 0
+        if self._stale:
+            self._stale.update(columns[0], columns[2], measured, fresh, island)
         self._frequency = median([reading.frequency for reading in readings])
         latency_s = max([reading.latency_s for reading in readings])
         return Snapshot(

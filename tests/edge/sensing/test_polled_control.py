@@ -24,6 +24,13 @@ def test_a_load_step_is_restored_and_shared_with_no_event(meters):
     assert np.ptp(trace.p_kw[-1] / [250, 150, 100]) < 0.03
 
 
+def test_one_quick_meter_makes_up_for_the_slow_ones_in_a_load_step():
+    outcome, _ = farm({"by": "janitza-umg", "refresh_s": 3, "der": {"pier bank": {"refresh_s": 0.2}}}, duration_s=5)
+    trace = outcome.trace
+    # Its own part of the step is a fifth, and droop alone is 0.2 Hz low.
+    assert abs(trace.frequency_hz[(trace.time_s > 3.8) & (trace.time_s < 4)].mean() - 60) < 0.05
+
+
 def test_frozen_readings_are_found_once_the_site_moves_and_are_not_taken_for_a_split():
     frozen = {"kind": "meter-frozen", "target": "pier bank", "start_s": 2}
     outcome, events = farm({"by": "inverter", "refresh_s": 0.2}, frozen)
