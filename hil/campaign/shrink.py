@@ -1,31 +1,28 @@
-"""Cutting a failure's list of faults down to the fewest that still fail."""
+"""Cutting a failure's list of faults down to those that it needs."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-EXHAUSTIVE = 5  # up to this many faults, every shorter list is tried
-MAX_TRIALS = 100  # for a longer list, before that
+MAX_TRIALS = 100
+SHORT = 5  # a list of up to so many faults loses them one by one from the start
 
 T = TypeVar("T")
 
 
 def fewest(faults: Sequence[T], fails: Callable[[list[T]], bool]) -> list[T]:
-    """The shortest part of `faults`, which fail as a whole, that was seen to fail.
+    """A part of `faults`, which fail as a whole, without each of which the failure was seen to go.
 
-    A long list loses halves, then quarters and so on, as in Zeller and Hildebrandt's delta debugging.
+    A long list first loses halves, then quarters and so on, as in Zeller and Hildebrandt's delta debugging.
     """
-    kept, trials = list(faults), MAX_TRIALS
-    chunk = len(kept)
-    while len(kept) > EXHAUSTIVE and chunk > 1:
-        chunk, start = (chunk + 1) // 2, 0
-        while start < len(kept) and len(kept) > EXHAUSTIVE and trials:
+    kept, trials, chunk = list(faults), MAX_TRIALS, len(faults)
+    while chunk:
+        chunk, start = (chunk + 1) // 2 if len(kept) > SHORT else 1, 0
+        while start < len(kept) and trials:
             trials -= 1
             if fails(rest := kept[:start] + kept[start + chunk :]):
                 kept = rest
             else:
                 start += chunk
-    if len(kept) > EXHAUSTIVE:
-        return kept
-    shorter = (list(part) for size in range(len(kept)) for part in itertools.combinations(kept, size))
-    return next(filter(fails, shorter), kept)
+        if chunk == 1:
+            break
+    return kept

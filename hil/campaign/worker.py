@@ -140,7 +140,7 @@ def _with_droop_alone(scenario: Scenario, outcome: Outcome) -> Outcome:
 
 
 def _cut_down(case: Case, scenario: Scenario, outcome: Outcome) -> Case | None:
-    """The case with the fewest of its faults that miss all the same limits, if that is fewer."""
+    """The case without the faults that it does not need to miss all the same limits, if there are any."""
     symptoms, faults = _symptoms(outcome), scenario.tables.get("fault", [])
     # Without its fault, an expected reaction is missed as a matter of course, which would prove nothing.
     expect = scenario.tables.get("expect", [])

@@ -16,7 +16,7 @@ writes:
 - `runs/`: The reports, the sheets' plots, and each cut-down failure as a scenario file.
 - `journal.jsonl`: What has finished.
 
-Each failure is printed at once, with the command that repeats it. Its faults are first cut to the fewest that still
+Each failure is printed at once, with the command that repeats it. Its faults are first cut down to a few that still
 miss the same limits: every shorter list is tried for up to 5 faults, and a longer list is first halved, within 100
 runs. A run that only missed an expected reaction or a `bumpless` limit is not cut, since it would miss that with no
 fault at all.

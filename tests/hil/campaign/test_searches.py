@@ -18,8 +18,10 @@ def test_only_the_faults_that_matter_are_left(problem):
     assert fewest(range(last + 1), lambda part: culprits <= set(part)) == sorted(culprits)
 
 
-def test_a_single_fault_is_found_even_if_the_others_mask_it():
-    assert fewest("abcd", lambda part: part in (["c"], list("abcd"))) == ["c"]
+def test_a_usual_mix_takes_one_run_for_each_fault():
+    tried = []
+    assert fewest("abcde", lambda part: tried.append(part) or {"b", "d"} <= set(part)) == ["b", "d"]
+    assert len(tried) == 5
 
 
 def test_a_huge_list_takes_a_bounded_number_of_runs():
