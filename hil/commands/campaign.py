@@ -17,8 +17,8 @@ writes:
 - `journal.jsonl`: What has finished.
 
 Each failure is printed at once, with the command that repeats it. Its faults are first cut down to a few that still
-miss the same limits: every shorter list is tried for up to 5 faults, and a longer list is first halved, within 100
-runs. A run that only missed an expected reaction or a `bumpless` limit is not cut, since it would miss that with no
+miss the same limits: each is left out in turn, and a list of over 5 is first halved, within 100 runs in all.
+A run that only missed an expected reaction or a `bumpless` limit is not cut, since it would miss that with no
 fault at all.
 
 A run that fails only by harm is made twice more in lockstep: the same up to an instant, and from then with the
