@@ -105,7 +105,7 @@ def test_any_value_gives_a_message_or_a_plant_that_stays_put(place, value, fidel
 
 @pytest.mark.parametrize("fidelity", FIDELITIES)
 def test_a_load_follows_its_profile_and_faults_add_to_it(fidelity, tmp_path):
-    spec = with_profile(tmp_path, "t,P\n10,0\n11,20\n12,60\n12.0001,10\n13,\n14,10\n", start_s=1.5)
+    spec = with_profile(tmp_path, "t (s),P\n10,0\n11,20\n12,60\n12.0001,10\n13,\n14,10\n", start_s=1.5)
     plant = build_plant(spec, [LoadStep(start_s=2, p_kw=5)], seed=0, fidelity=fidelity)
     plant.advance(4)
     p_kw = plant.take_trace().p_kw[:, 0]
