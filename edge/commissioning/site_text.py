@@ -58,7 +58,7 @@ def _site(draft: Draft) -> Iterator[str]:
     yield _key("mode", "shadow", 'computes and records, and writes nothing; "control" moves real power')
     listed = "true once every genset has a [[genset]] below; until then no setpoint is written"
     yield _key("all_sources_listed", draft.all_sources_listed, listed)
-    yield _key("options.probe", True, "moves 15 mHz and 0.3 % in the first 10 s, to learn the inverters")
+    yield _key("options.probe", True, "moves 10 mHz and 0.2 % in the first 10 s, to learn the inverters")
     yield "\n# Control must stop while the site is tied to a grid. This bit is true while it is islanded."
     if draft.permissive:
         yield "[permissive]"

@@ -7,7 +7,7 @@ import numpy as np
 
 from edge.site.fleet import Floats
 
-SIZE = 0.3  # bands: 15 mHz and 0.3 %
+SIZE = 0.2  # bands: 10 mHz and 0.2 %; more swings power between quick and slow inverters
 WAIT_S = 1.3  # until the takeover is over
 # Each dwell is held once up and once down, so that no power is moved on balance. They span the lags of real equipment.
 DWELLS = (5, 15, 3, 10, 7, 20, 4, 8)

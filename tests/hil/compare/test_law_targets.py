@@ -138,9 +138,9 @@ def test_an_early_model_of_slow_inverters_does_not_throw_the_voltage():
 def test_it_backs_off_from_a_swing_between_virtual_machines_and_blames_none_of_them(tmp_path):
     tables, step = next(fair_plants(11, equipment=True))  # a quick virtual machine beside slow inverters
     step |= {"start_s": 11, "duration_s": 3, "p_kw": 0.7 * step["p_kw"], "q_kvar": 0.7 * step["q_kvar"]}
-    outcome = varied(write_scenario(tables, step, tmp_path, 18), {}, probe=True)
+    outcome = varied(write_scenario(tables, step, tmp_path, 21.5), {}, probe=True)
     assert [change.name for change in outcome.changes if change.kind == "raised"] == ["voltage-held"]  # by its genset
-    assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 16.5], axis=0).max() < 0.1 * step["p_kw"]
+    assert np.ptp(outcome.trace.p_kw[outcome.trace.time_s > 20], axis=0).max() < 0.02 * step["p_kw"]
 
 
 def test_a_load_step_just_before_control_starts_is_not_taken_for_a_sensors_error():
