@@ -35,10 +35,10 @@ from akooc._files.builtin import locate
 from akooc._files.errors import InputError
 from edge.laws.protocol import Law
 from edge.site.fleet import Fleet
-from hil.plant.external.protocol import Drive, Sample, Setup, Simulator
 from hil.report.folder import prepare_folder, write_results
 from hil.run.runner import run_in_slices, run_scenario
 from hil.scenario.file import Scenario, load_scenario, scenario_from
+from hil.simulators.protocol import Drive, Sample, Setup, Simulator
 from hil.verdict.outcome import Check, Outcome
 
 __all__ = [

@@ -12,8 +12,8 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from firmware_bridge.pmu.saved import read_saved
+from hil.plant.curves import read_curves
 from hil.plant.elements import Load
-from hil.plant.profiles.curves import read_curves
 
 ROWS = 2_000_000  # one for each second
 SPELLINGS = {  # the header, the date and a row

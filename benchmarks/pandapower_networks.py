@@ -23,11 +23,11 @@ from typing import Any
 import pandapower as pp
 from pandapower import networks
 
+from hil.importers.pandapower.convert import convert
+from hil.importers.pandapower.draft import Draft
+from hil.importers.pandapower.file import read_network
 from hil.plant.build import steady_state
 from hil.plant.flows import flows
-from hil.plant.pandapower.convert import convert
-from hil.plant.pandapower.draft import Draft
-from hil.plant.pandapower.file import read_network
 from hil.plant.spec import plant_from
 
 TOLERANCE_PU = 1e-3

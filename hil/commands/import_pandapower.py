@@ -37,10 +37,10 @@ import typer
 
 from akooc._files.errors import InputError
 from akooc._files.text import one_line
+from hil.importers.pandapower.convert import convert
+from hil.importers.pandapower.file import read_network
 from hil.plant.build import check_stable, steady_state
 from hil.plant.flows import flows
-from hil.plant.pandapower.convert import convert
-from hil.plant.pandapower.file import read_network
 from hil.plant.saving import Force, Out, save
 from hil.plant.spec import plant_from
 

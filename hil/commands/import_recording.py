@@ -32,9 +32,9 @@ from akooc._files.builtin import locate
 from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from edge.recording.reader import open_recording
+from hil.importers.recording.files import FILES, SCENARIO, imported
+from hil.importers.recording.signals import read_signals
 from hil.plant.saving import Force, save
-from hil.recorded.files import FILES, SCENARIO, imported
-from hil.recorded.signals import read_signals
 from hil.report.procedure import procedure
 from hil.run.runner import prepare
 from hil.scenario.file import load_scenario

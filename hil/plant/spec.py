@@ -12,6 +12,7 @@ from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.file import MAX_DERS
 from edge.site.meters import Name
+from hil.plant.curves import Curve, profile_path, read_curves
 from hil.plant.elements import (
     Branch,
     Breaker,
@@ -27,7 +28,6 @@ from hil.plant.elements import (
     Shunt,
     Transformer,
 )
-from hil.plant.profiles.curves import Curve, profile_path, read_curves
 from hil.plant.simulator_files import portable_name
 
 Fidelity = Literal["dq", "phasor"]

@@ -21,12 +21,12 @@ from hil.devices.pmus.bank import PmuBank
 from hil.devices.station import Station
 from hil.faults.inverter import HalfWrite
 from hil.plant.build import build_plant
-from hil.plant.external.adapter import ExternalPlant
-from hil.plant.external.registry import find_simulator
 from hil.plant.protocol import Plant, Trace
 from hil.plant.simulation import Simulation
 from hil.scenario.equipment import Stage
 from hil.scenario.file import Scenario
+from hil.simulators.adapter import ExternalPlant
+from hil.simulators.registry import find_simulator
 from hil.verdict.record import ROUNDING_PU, Record
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from hil.faults.base import Fault
 from hil.faults.controller import ClockStep, ControllerFault
 from hil.faults.inverter import InverterFault, RequestFault
-from hil.plant.external.adapter import ExternalPlant
 from hil.plant.protocol import Trace
 from hil.run.rig import Rig
 from hil.scenario.file import Scenario
 from hil.scenario.outside import Outside
+from hil.simulators.adapter import ExternalPlant
 from hil.verdict.limits import watched
 
 NOT_APPLICABLE = "not applicable: "  # begins the error of a test that a batch lists as not tested

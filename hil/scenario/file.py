@@ -21,7 +21,6 @@ from hil.devices.pmus.settings import PmuBench
 from hil.faults import KINDS
 from hil.faults.base import ALL, Fault
 from hil.faults.setting import SettingChange
-from hil.plant.external.protocol import SimulatorBuilder
 from hil.plant.spec import PlantSpec, portable_tables
 from hil.scenario.equipment import (
     PLANT,
@@ -40,6 +39,7 @@ from hil.scenario.equipment import (
 )
 from hil.scenario.limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
 from hil.scenario.orders import MAX_ORDERS, TimedOrder, Via, timed_order
+from hil.simulators.protocol import SimulatorBuilder
 
 MAX_BASES = 16
 MAX_FAULTS = 20_000

@@ -19,14 +19,14 @@ from hil.devices.meters.settings import MeterBench, MeterDevice
 from hil.devices.pmus.settings import PmuBench, PmuDevice
 from hil.faults import KINDS
 from hil.faults.base import Fault
-from hil.plant.andes import options as andes
-from hil.plant.dpsim import options as dpsim
-from hil.plant.fmu import options as fmu
 from hil.plant.spec import PlantSpec
 from hil.scenario import file as scenario
 from hil.scenario.gains import Tuning
 from hil.scenario.limits import Limits, LimitsTable
 from hil.scenario.orders import _When
+from hil.simulators.andes import options as andes
+from hil.simulators.dpsim import options as dpsim
+from hil.simulators.fmu import options as fmu
 from scripts.reference import product
 from scripts.reference.keys import Keys, Model
 from scripts.reference.source import notes
@@ -97,9 +97,9 @@ MODELS: dict[str, dict[str, Model]] = {
 NOTES = {
     "laws": {"The default law in detail": "edge.laws.default", "The paper's laws in detail": "edge.laws.paper"},
     "plant": {
-        "The models of ANDES": "hil.plant.andes.system",
-        "The models of DPsim": "hil.plant.dpsim",
-        "The variables of an FMU": "hil.plant.fmu.options",
+        "The models of ANDES": "hil.simulators.andes.system",
+        "The models of DPsim": "hil.simulators.dpsim",
+        "The variables of an FMU": "hil.simulators.fmu.options",
     },
     "scenario": {"Metrics": "hil.metrics.figures", "No harm": "hil.verdict.harm.checks"},
     "events": {
@@ -129,14 +129,14 @@ NOTES = {
         "Text and sizes": "akooc._files.text",
         "TOML": "akooc._files.toml",
         "CSV": "akooc._files.table",
-        "Load and PV profiles": "hil.plant.profiles",
+        "Load and PV profiles": "hil.profiles",
         "PMU recordings": "firmware_bridge.pmu.saved",
         "The controller's recordings": "edge.recording.recorder",
     },
     "python": {
         "A law": "akooc._laws",
         "Running scenarios": "akooc.bench",
-        "A simulator": "hil.plant.external.protocol",
+        "A simulator": "hil.simulators.protocol",
     },
 }
 

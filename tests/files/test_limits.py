@@ -63,7 +63,7 @@ def test_a_recording_is_capped_by_what_it_unpacks_to(tmp_path):
 
 def test_json_is_capped_by_its_size_and_by_its_values(tmp_path):
     lists = written(tmp_path / "lists.json", b"[" + b"[]," * 10_000_000 + b"[]]")
-    found = capped("hil.plant.pandapower.file.read_network", "/dev/zero", lists)
+    found = capped("hil.importers.pandapower.file.read_network", "/dev/zero", lists)
     assert "limit of 100 MB" in found[0]
     assert "limit of 4,000,000 values" in found[1]
 

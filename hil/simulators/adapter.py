@@ -1,0 +1,252 @@
+"""A `Simulator` as the bench's `Plant`: it steps it, checks what it returns, and keeps the history and the trace."""
+
+import cmath
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from akooc._files.errors import InputError, LinkError
+from edge.site.fleet import Flags, Floats
+from firmware_bridge.modbus.inverters import Setpoint
+from hil.faults.base import Fault
+from hil.faults.plant import LoadChange, Overload
+from hil.plant.build import initial_setpoints, steady_state
+from hil.plant.disturbances import Disturbances
+from hil.plant.graph import islands
+from hil.plant.meters import MAX_WINDOW_S
+from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
+from hil.plant.spec import PlantSpec
+from hil.simulators.protocol import Drive, Phasors, Setup, SimulatorBuilder
+from hil.simulators.registry import raised
+
+STEP_S = 0.005
+DIVERGED_PU = 10.0
+_SLACK = 1e-4  # of a step
+
+
+@dataclass(frozen=True, slots=True)
+class _Row:
+    voltage_pu: Phasors
+    power_kva: Phasors
+    frequency_hz: Floats
+    running: Flags
+    others: dict[str, float]
+
+
+class ExternalPlant:
+    """Whatever goes wrong in the simulator, even as it starts, ends the run with a LinkError from `advance`."""
+
+    def __init__(
+        self, build: SimulatorBuilder, spec: PlantSpec, faults: Sequence[Fault], seed: int, step_s: float | None = None
+    ) -> None:
+        self._spec, self._step_s, count = spec, step_s or STEP_S, len(spec.ders)
+        self._steps_per_row = round(TRACE_STEP_S / self._step_s)
+        if abs(self._steps_per_row * self._step_s / TRACE_STEP_S - 1) > 1e-6:
+            raise InputError("step_s: it must be a whole fraction of 10 ms")
+        self._title = f"{spec.origin}: the simulator {getattr(build, '__name__', type(build).__name__)}"
+        self._loads = _Loads(spec, faults)
+        self._setpoints = np.array([complex(own.p_w, own.q_var) / 1000 for own in initial_setpoints(spec)])
+        self._unfelt = np.zeros(count, complex)  # of the setpoints that changed within this step
+        self._step, self._asked_s, self._rows_taken = 0, 0.0, 0
+        self._base_v = np.array([der.voltage_v for der in spec.ders]) / math.sqrt(3)
+        self._positions = {b.name: b.closed for b in spec.branches} | {grid.name: grid.closed for grid in spec.grids}
+        self._rows: list[_Row] = []
+        self._broke: LinkError | None = None
+        # Running sums of voltage, current and angle gained, so that a mean over any window is one difference.
+        self._sums = deque([np.zeros((3, count), complex)], maxlen=math.ceil(MAX_WINDOW_S / self._step_s) + 1)
+        dead = np.zeros(count, complex)
+        self._now = _Row(dead, dead, dead.real, np.zeros(count, bool), {})
+
+        options = spec.simulator.options if spec.simulator else {}
+        start = Drive(self._setpoints.copy(), self._loads.at(0.0))
+        own = _own_faults(faults, getattr(build, "plays", ()))
+        setup = Setup(_with_droop_gains(spec), options, start, self._step_s, seed, own)
+        try:
+            with self._watched(passing=InputError):
+                self._simulator = build(setup)
+                self._read()
+        except LinkError as error:
+            self._broke = error
+        else:
+            self._start_history()
+
+    @property
+    def time_s(self) -> float:
+        return self._step * self._step_s
+
+    @property
+    def grid_tied(self) -> bool:
+        return any(self.closed(grid.name) for grid in self._spec.grids)
+
+    @property
+    def running(self) -> Flags:
+        return self._now.running
+
+    @property
+    def load_voltage_pu(self) -> tuple[float, ...]:
+        others = self._now.others
+        return tuple(others[key] for load in self._spec.loads if (key := f"{load.name}.voltage_pu") in others)
+
+    def closed(self, branch: str) -> bool:
+        for diesel in self._spec.diesels:
+            if diesel.name == branch:
+                return bool(self._now.others.get(f"{branch}.running", diesel.running))
+        return self._closed(branch, self._now)
+
+    def advance(self, until_s: float) -> None:
+        if self._broke:
+            raise self._broke
+        self._asked_s = max(until_s, self._asked_s)
+        while self._step < int(until_s / self._step_s + _SLACK):
+            drive = Drive(self._setpoints - self._unfelt, self._loads.at((self._step + 0.5) * self._step_s))
+            self._unfelt[:], before = 0, self._now.voltage_pu
+            with self._watched():
+                self._simulator.step(drive)
+                self._step += 1
+                self._read()
+            self._remember(before, self._now.voltage_pu)
+
+    def command(self, der: int, setpoint: Setpoint) -> None:
+        if not math.isfinite(setpoint.p_w + setpoint.q_var):
+            raise LinkError(f"{self._spec.ders[der].name} was given a setpoint that is not finite: {setpoint}")
+        kva = complex(setpoint.p_w, setpoint.q_var) / 1000
+        self._unfelt[der] += (kva - self._setpoints[der]) * (self._asked_s / self._step_s - self._step)
+        self._setpoints[der] = kva
+
+    def terminals(self, window_s: float) -> Terminals:
+        steps = min(max(round(window_s / self._step_s), 1), len(self._sums) - 1)
+        span = max(steps, 1) * self._step_s
+        voltage, current, angle = self._sums[-1] - self._sums[-1 - steps]
+        slip = angle.real / span
+        # Turn the mean from the middle of its samples to that of the window, and undo its shortening by the turning.
+        ahead_s = self._asked_s - self.time_s + (span - self._step_s - window_s) / 2
+        x = np.minimum(np.abs(slip) * span / 2, 1.0) + 1e-9
+        scale = np.exp(1j * ahead_s * slip) * (np.sin(x * self._step_s / span) / np.sin(x))
+        volts, amps = voltage * scale * self._base_v, current * scale * (1000 / 3) / self._base_v
+        return Terminals(volts, amps, self._spec.nominal_hz + slip / math.tau)
+
+    def take_trace(self) -> Trace:
+        rows, self._rows, first = self._rows, [], self._rows_taken
+        self._rows_taken += len(rows)
+        voltage, power, frequency, running = (
+            np.array([getattr(row, name) for row in (self._now, *rows)])[1:]
+            for name in ("voltage_pu", "power_kva", "frequency_hz", "running")
+        )
+        plant = {heading: np.array([row.others[heading] for row in rows]) for heading in self._now.others}
+        for name in self._spec.breakers:
+            plant.setdefault(f"{name}.closed", np.full(len(rows), float(self._positions[name])))
+        island, tied, layout = np.zeros(running.shape, np.intp), np.zeros(running.shape, bool), None
+        moving = [f"{name}.closed" for name in self._positions if f"{name}.closed" in self._now.others]
+        for k, row in enumerate(rows):
+            if layout != (layout := [row.others[heading] for heading in moving]):
+                island[k:], tied[k:] = self._islands(row)
+        time_s = np.arange(first, self._rows_taken) / round(1 / TRACE_STEP_S)
+        return Trace(time_s, frequency, np.abs(voltage), power.real, power.imag, running, island, tied, plant)
+
+    @contextmanager
+    def _watched(self, passing: type[Exception] | tuple[()] = ()) -> Iterator[None]:
+        try:
+            yield
+        except passing:
+            raise
+        except _BadSample as error:
+            raise LinkError(f"{self._title} returned {error} at {self.time_s:.3f} s") from None
+        except LinkError as error:
+            raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {error}") from None
+        except (Exception, SystemExit) as error:
+            raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {raised(error)}") from error
+
+    def _read(self) -> None:
+        sample, count = self._simulator.sample(), len(self._spec.ders)
+        voltage, power = np.array(sample.voltage_pu, complex), np.array(sample.power_kva, complex)
+        frequency, running, others = np.array(sample.frequency_hz, float), np.empty(count, bool), dict(sample.others)
+        running[:] = sample.running
+        row = _Row(voltage, power, frequency, running, others)
+        if not (  # the quick test, which nearly every sample passes
+            voltage.shape == power.shape == frequency.shape == (count,)
+            and sum(map(abs, voltage.tolist())) < DIVERGED_PU * count
+            and cmath.isfinite(sum(power.tolist()) + sum(frequency.tolist()) + sum(others.values()))
+            and (others.keys() == self._now.others.keys() or not self._step)
+        ):
+            raise _BadSample(next(_flaws(row, self._now, self._spec.names("der")), "values too large to add up"))
+        self._now = row
+        if self._step % self._steps_per_row == 0:
+            self._rows.append(self._now)
+
+    def _remember(self, before: Phasors, voltage: Phasors) -> None:
+        current = (self._now.power_kva / (voltage + 1e-30)).conj()
+        self._sums.append(self._sums[-1] + (voltage, current, np.angle(voltage * before.conj())))
+
+    def _start_history(self) -> None:
+        """Give the plant a steady past, so that the first window is whole."""
+        turn = np.exp(1j * math.tau * (self._now.frequency_hz - self._spec.nominal_hz) * self._step_s)
+        for k in range(-math.ceil(MAX_WINDOW_S / self._step_s), 0):
+            self._remember(self._now.voltage_pu * turn**k, self._now.voltage_pu * turn ** (k + 1))
+
+    def _closed(self, branch: str, row: _Row) -> bool:
+        return bool(row.others.get(f"{branch}.closed", self._positions[branch]))
+
+    def _islands(self, row: _Row) -> tuple[list[int], list[bool]]:
+        spec, index = self._spec, {bus.name: k for k, bus in enumerate(self._spec.buses)}
+        links = [(index[b.from_bus], index[b.to_bus]) for b in spec.branches if self._closed(b.name, row)]
+        labels = islands(len(index), links).tolist()
+        fed = {labels[index[grid.bus]] for grid in spec.grids if self._closed(grid.name, row)}
+        of_ders = [labels[index[der.bus]] for der in spec.ders]
+        return [of_ders.index(label) for label in of_ders], [label in fed for label in of_ders]
+
+
+class _BadSample(Exception):
+    pass
+
+
+def _flaws(row: _Row, before: _Row, ders: Sequence[str]) -> Iterator[str]:
+    for name in ("voltage_pu", "power_kva", "frequency_hz"):
+        if (column := getattr(row, name)).shape != (len(ders),):
+            yield f"a {name} of shape {column.shape} for {len(ders)} DERs"
+        yield from (f"{name} = {x} for {der}" for der, x in zip(ders, column, strict=True) if not np.isfinite(x))
+    if (highest := np.abs(row.voltage_pu).max()) >= DIVERGED_PU:
+        yield f"a voltage_pu of {highest:.4g}, so it diverged or gave volts,"
+    yield from (f"{heading} = {x}" for heading, x in row.others.items() if not math.isfinite(x))
+    yield from (f"{heading} in some samples only" for heading in row.others.keys() ^ before.others.keys())
+
+
+class _Loads:
+    """The loads' profiles and faults, played on a copy of the bench's own circuit that never steps."""
+
+    def __init__(self, spec: PlantSpec, faults: Sequence[Fault]) -> None:
+        for load in (load for load in spec.loads if load.shedding):
+            raise InputError(f"{spec.origin}: load[{load.name}].shedding: only the bench's own models shed load")
+        self._circuit = steady_state(spec).copy()
+        self._disturbances = Disturbances(self._circuit, [f for f in faults if isinstance(f, LoadChange | Overload)])
+        self._again_s = 0.0
+
+    def at(self, time_s: float) -> Phasors:
+        if time_s >= self._again_s:
+            self._since_s, self._again_s = time_s, self._disturbances.apply(time_s)
+            self._kva, self._slope = (self._circuit.loads[key] * self._circuit.base_kva for key in ("power", "slope"))
+        return self._kva + self._slope * (time_s - self._since_s)
+
+
+def _with_droop_gains(spec: PlantSpec) -> PlantSpec:
+    """Each droop also in Hz/kW and V/kvar, so that a simulator need not care which form the plant file took."""
+    ders = []
+    for der in spec.ders:
+        droop, kva, gains = der.droop, der.rating_kva, {}
+        if droop.frequency_pct:
+            gains["hz_per_kw"] = droop.rated_rad_s(kva, spec.nominal_hz) / math.tau / kva
+        if droop.voltage_pct:
+            gains["v_per_kvar"] = droop.rated_pu(kva, der.voltage_v) * der.voltage_v / kva
+        ders.append(der.model_copy(update={"droop": droop.model_copy(update=gains)}))
+    return spec.model_copy(update={"ders": tuple(ders)})
+
+
+def _own_faults(faults: Sequence[Fault], plays: Sequence[str]) -> tuple[Fault, ...]:
+    """A fault that nobody plays would give a pass that means nothing."""
+    own = [(k, f) for k, f in enumerate(faults, 1) if f.where == "plant" and not isinstance(f, LoadChange | Overload)]
+    if refused := [f"fault[{k}] ({f.kind}): this simulator does not play it" for k, f in own if f.kind not in plays]:
+        raise InputError("\n".join(refused[:20]))
+    return tuple(fault for _, fault in own)
