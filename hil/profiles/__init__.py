@@ -14,7 +14,8 @@ A column may hold:
 
 The unit may stand in the heading, a row of units, a legend, a `Unit` column or a title such as `Unit: W`. A column in
 kVA, A, % or W/m² needs a `scale`. So does `Building W`, whose W may be a name; `Power W` and `building_w` are watts.
-Where the column has no unit and the file names one elsewhere, the message asks for the `scale` or the `kind`.
+The message asks for the `scale` or the `kind` where the column has no unit and the file names one elsewhere, where a
+title gives it another unit than its heading, and where the file states a factor, such as `Meter multiplier: 40`.
 
 Energy is a counter if it never falls and is named as one, as `Meter reading` and `Total yield` are. It is energy for
 each interval if it rises at most three times as often as it falls. Otherwise the message asks for the `kind`.
@@ -25,8 +26,8 @@ Times are read like this:
   the rows, it is the one column of dates. Otherwise the message asks for the `time_column`.
 - The order: Oldest first, or newest first.
 - Numbers: The heading's unit, from `ns` to `d`. Without one: Unix time in s, ms, µs or ns, .NET ticks, or else seconds.
-  The message asks for the `time_unit` where they also fit a meter's log in hours, minutes, days or `hhmm`, as 0 to 23
-  does, or a year of rows.
+  The message asks for the `time_unit` where their step is also a meter's in hours, minutes, days or `hhmm`, as a step
+  of 0.25, 1 or 15 is.
 - `Date` with `Time` or `Hour`; `Month`, `Day` and `Hour`, with or without `Year` and `Minute`: One time.
 - Dates without a year: A year with a leap day only if the file has one, running on past 31 December.
 - An hour that is repeated or missing, in times without a zone: A change of the clocks, if it is early on a Sunday when

@@ -51,16 +51,15 @@ def _check_sign(log: Log, unit: Unit, place: str) -> None:
     if not len(far_below):
         return
     first = far_below[0]
-    kind = ', and profile.kind = "energy" or "counter"' * unit.is_energy
     if highest and not np.ptp(log.values[far_below]):
         raise InputError(
             f"{log.where(first)}: {log.values[first]:g} is far below the other values; "
             f"if it marks a missing reading, empty each cell that has it; "
-            f"if it is real, set profile.scale = {unit.factor:g}{kind}"
+            f"if it is real, set profile.scale = {unit.factor:g}{unit.and_kind}"
         )
     raise InputError(
         f"{place} is negative, as on line {log.table.lines[log.rows[first]]}. If it counts export so, set "
-        f"profile.scale = {-unit.factor:g}{kind}; if it is really drawn, set the scale to {unit.factor:g}"
+        f"profile.scale = {-unit.factor:g}{unit.and_kind}; if it is really drawn, set the scale to {unit.factor:g}"
     )
 
 

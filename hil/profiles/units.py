@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from akooc._files.dates import HOUR_S, is_time
 from akooc._files.errors import InputError
@@ -25,7 +25,8 @@ _NOT_POWER = re.compile(r"(?i)[km]?(?:var?h?|v|ah?|wp|btu(?:/hr?)?)|hp|%|p\.?u\.
 _MENTION = re.compile(
     r"(?im)(?:(?:(?<![a-z])|(?-i:(?=[KMW]|kW)))"  # at the start of a word, in camel case too
     rf"((?:[kmg]w|(?:kilo|mega)?watts?)(?:{_TIMES}(?:{_HOURS}))?|wh|[kmg]j|[km]?varh?|[km]vah?)"
-    r"|(?:[\[(_:=\d] ?|\bin |^)(w)|(?:[\[(]|\bin )(%)|(?<![a-z])(p\.?u))(?![a-z]|/m\^?[2²]|/kwp)"
+    r"|(?:[\[(_:=\d] ?|\bin |^)(w)|(?:[\[(]|\bin )(%)|(?<![a-z])(p\.?u)"
+    r"|\bin (amp(?:ere)?s?|(?-i:A)|per ?cent|per unit|hp|horsepower|btu))(?![a-z]|/m\^?[2²]|/kwp)"
     r"|([kmg]wh)"  # no word has these letters, so they count inside one too
 )
 # No list could hold the units of every language. So these are the last words of a heading that are known to be none.
@@ -38,39 +39,83 @@ _SETTLE = (
 )
 _POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
 _TITLED = re.compile(
-    rf"(?i)\b(?:units?|uom|einheit|(?:values|power|energy) (?:are )?in)\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
+    rf"(?i)\b(?:units?|uom|einheit|(?:values|figures|readings|data|power|energy) (?:are |is )?in)\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
+)
+# A factor that the values may or may not have in them. PVWatts' titles have a capacity factor and other ratios.
+_FACTOR = re.compile(
+    r"(?i)(?:multipl(?:ier|y|ied|i[ck]at)|divi(?:de|sor)|\bscal(?:e|ing)|(?<!power.)(?<!load.)(?<!capacity.)\bfactor"
+    r"|(?<!leistungs)faktor|\b[cpv]ts?\b|(?:transformer|turns|meter).ratio|wandler|(?:meter|pulse).constant)"
+    r"[^\d\n]{0,40}(?P<number>\d[\d.,/:]*)"
+    r"|(?<![a-z\d])(?<!\d )[x×*] ?(?:10+|0[.,]0*1)\b|(?:wh?|watts?) ?(?:[x×*] ?[\d.]+|/ ?10+\b(?! ?min))"
+    r"|(?:[\[(]|\b(?:in|of) |units?\W+)(?:10+|0[.,]0*1) ?[km]?wh?\b|\b(?:ten|hundred|thousand)(?:s|ths) of|in thousands"
 )
 _BRACKETS = re.compile(r"[\[({]\s*(?:in )?([^\[\](){}]*?)\s*[\])}]")
 
 
 @dataclass(frozen=True, slots=True)
 class Unit:
-    name: str
+    name: str = field(compare=False)
     factor: float  # to kW or kWh
     is_energy: bool
+
+    @property
+    def and_kind(self) -> str:
+        """What else a profile must say once it has a `scale`."""
+        return ', and profile.kind = "energy" or "counter"' if self.is_energy else ""
 
 
 def read_unit(table: Table, column: int, kind: str | None, owner: str) -> Unit:
     """`owner` is the name of the load or the PV, which a heading may repeat."""
     place = f"{table.path}: '{printable(table.header[column])}'"
-    for text in _statements(table, column):
-        if unit := _parsed(text):
-            if kind and unit.is_energy == (kind == "power"):
-                raise InputError(f'{place} is in {text}, which does not fit kind = "{kind}"; set profile.scale too')
-            return unit
-        if _NOT_POWER.fullmatch(text):
-            raise InputError(
-                f"{place} is in {printable(text)}, which is neither active power nor energy; choose another column, "
-                f"or {_SETTLE}"
-            )
+    unit = _stated_unit(table, column, kind, place) or _assumed_unit(table, column, kind, owner, place)
+    if factor := next(_factors(table, column), None):
+        raise InputError(
+            f"{place}: the file states a factor, '{printable(factor)}'. If the values have it in them, set "
+            f"profile.scale = {unit.factor:g}{unit.and_kind}; if not, multiply that scale by the factor"
+        )
+    return unit
+
+
+def _factors(table: Table, column: int) -> Iterator[str]:
+    """In the titles, in the column's heading, or in a column of their own."""
+    texts = [table.remarks, f"{table.header[column]} {table.units[column]}"]
+    for heading, cells in zip(table.header, table.cells.T, strict=True):
+        if re.fullmatch(
+            r"(?i).*(multipl(ier|i[ck]ator)|scal(e|ing)( factor)?|[cpv]t.ratio|wandlerfaktor)|fa[ck]tor", heading
+        ):
+            texts += [f"{heading}: {cell}" for cell in dict.fromkeys(cells)]
+    for found in _FACTOR.finditer("\n".join(texts)):
+        if not re.fullmatch(r"1([.,]0{1,2}|\.0+|[/:]1)?[.,]?", found["number"] or ""):
+            yield found[0]
+
+
+def _stated_unit(table: Table, column: int, kind: str | None, place: str) -> Unit | None:
+    text = next(filter(_is_unit, _statements(table, column)), None)
+    if text is None:
+        return None
+    if not (unit := _parsed(text)):
+        raise InputError(
+            f"{place} is in {printable(text)}, which is neither active power nor energy; choose another column, "
+            f"or {_SETTLE}"
+        )
+    if kind and unit.is_energy == (kind == "power"):
+        raise InputError(f'{place} is in {text}, which does not fit kind = "{kind}"; set profile.scale too')
+    for other in _of_all_columns(table):
+        if _parsed(other) != unit:
+            raise InputError(f"{place} is in {text}, but the file also gives its unit as {other}; {_SETTLE}")
+    return unit
+
+
+def _assumed_unit(table: Table, column: int, kind: str | None, owner: str, place: str) -> Unit:
     is_energy = kind in ("energy", "counter")
     assumed = "kWh" if is_energy else "kW"
     for other in _mentions(table, column):
         unit = _parsed(other)
         if not unit or unit.factor != 1 or (unit.is_energy and not is_energy):
+            setting = f"= {unit.factor:g}{unit.and_kind}" if unit else "to the kW that one of them stands for"
             raise InputError(
                 f"{place} has no clear unit, and the file names {other}. If the column is in {assumed}, set "
-                f"profile.scale = 1; if in {other}, set {_setting(unit)}"
+                f"profile.scale = 1; if in {other}, set profile.scale {setting}"
             )
     if not kind and (re.search("(?i)energ|yield", table.header[column]) or COUNTER.search(table.header[column])):
         raise InputError(f"{place} may be energy, and has no unit; set profile.kind, which then means kW or kWh")
@@ -106,11 +151,8 @@ def _parsed(text: str) -> Unit | None:
     return Unit(text.replace("kw", "kW"), factor, bool(joules or hours) and per.lower() != "h")
 
 
-def _setting(unit: Unit | None) -> str:
-    if unit is None:
-        return "profile.scale to the kW that one of them stands for"
-    kind = ['profile.kind = "energy" or "counter"'] * unit.is_energy
-    return ", with ".join(kind + [f"profile.scale = {unit.factor:g}"] * (unit.factor != 1))
+def _is_unit(text: str) -> bool:
+    return bool(_parsed(text) or _NOT_POWER.fullmatch(text))
 
 
 def _statements(table: Table, column: int) -> Iterator[str]:
@@ -130,12 +172,15 @@ def _statements(table: Table, column: int) -> Iterator[str]:
             yield word
     yield from _BRACKETS.findall(table.notes[column][:300])[::-1]
     yield from (text for text in _BRACKETS.findall(heading) if text in "AC")
-    yield from _beside(table)
-    titled = _TITLED.findall(table.remarks)
-    if len(units := {text for text in titled if _UNIT.fullmatch(text) or _NOT_POWER.fullmatch(text)}) == 1:
-        yield from units
+    yield from _of_all_columns(table)
     if heading == "P" and "H_sun" in table.header:  # PVGIS, without its legend
         yield "W"
+
+
+def _of_all_columns(table: Table) -> list[str]:
+    """The unit in a column of units, and that in the titles if they state just one."""
+    titled = set(filter(_is_unit, _TITLED.findall(table.remarks)))
+    return [*filter(_is_unit, _beside(table)), *(titled if len(titled) == 1 else ())]
 
 
 def _beside(table: Table) -> set[str]:
@@ -159,7 +204,7 @@ def _mentions(table: Table, column: int) -> Iterator[str]:
     yield from _mentioned(re.sub(r"\d ?[a-zA-Z]+", "", table.header[column]))  # without the size in "1 MW roof"
     # A voltage in pu, or a kvar beside it, casts no doubt on a column in kW.
     beside = [*table.header[:column], *table.header[column + 1 :], *table.units]
-    yield from (unit for text in beside for unit in _mentioned(text) if not re.match("(?i)kva|[p%]", unit))
+    yield from (unit for text in beside for unit in _mentioned(text) if not re.match("(?i)kva|[ap%]", unit))
     yield from _mentioned(table.remarks)
     for cells in table.cells.T:
         first = next(filter(None, cells), "0")

@@ -68,6 +68,8 @@ Time,Wind Speed,Fuel,Cost,Deferrable Load,Ambient
 PVWATTS = """"Title"
 "Place","Somewhere"
 "Lat (deg N):","35.1"
+"DC to AC Size Ratio:","1.2"
+"Capacity Factor (%)","17.5"
 "","Jan","0"
 "","Feb","0"
 "","Mar","0"
@@ -120,6 +122,8 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("Date,Time (hhmm),P\n2024-05-01,2330,3\n2024-05-02,30,1.5", None),
         ("Time (hhmm),P\n900.0,3\n1000,1.5", None),
         ("Demand in kW\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
+        ("Meter multiplier: 1.0\nPower factor: 0.9\nUnit: kW\ntime,P (kW)\n0:00,3\n1:00,1.5", "P (kW)"),
+        ("2 x 100 kVA at CT Mill\ntime,Power factor,Multiplier,kW\n0:00,0.9,1,3\n1:00,0.9,1,1.5", "kW"),
         ("Unit: kW-h\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
         ("Hour of day,P\n4,3\n5,1.5", None),
         *((f"t,P\n1700000000{zeros},3\n1700003600{zeros},1.5", None) for zeros in ("", "000", "000000", "000000000")),
@@ -183,13 +187,28 @@ def test_the_user_settles_what_the_file_does_not(tmp_path):
         ("time,Channel,P\n0:00,KWHDEL,5\n0:30,KWHDEL,4", "names KWH", {"kind": "energy"}, 10),
         ("time,Unit,P\n0:00,Вт,5\n0:30,Вт,4", "set profile.scale", {"scale": 0.001}, 0.005),
         ("Unit: Вт\ntime,P\n0:00,5\n0:30,4", "set profile.scale", {"scale": 0.001}, 0.005),
+        *(
+            (f"{title}\ntime,{heading}\n0:00,5\n0:30,4", "states a factor", {"scale": 40}, 200)
+            for title in ("Meter multiplier: 40", "Multiplier,40", "CT ratio 200/5", "Wandlerfaktor 40", "Scale: 40")
+            for heading in ("P", "P (kW)")
+        ),
+        *(
+            (f"{title}\ntime,P\n0:00,5\n0:30,4", "states a factor", {"scale": 100}, 500)
+            for title in ("Values x100", "Demand in hundreds of kW", "Demand in 100 kW", "# multiply by 100")
+        ),
+        *((half_hourly(h, 5, 4), "states a factor", {"scale": 0.1}, 0.5) for h in ("P (0.1 kW)", "kW x 10", "kW/10")),
+        ("time,Multiplier,P\n0:00,40,5\n0:30,40,4", "'Multiplier: 40'", {"scale": 40}, 200),
+        ("time,kWh\n0:00,5\n0:30,4\nFactor: 40", "= 1, and profile.kind", {"scale": 40, "kind": "energy"}, 400),
+        ("Unit: W\ntime,P (kW)\n0:00,5\n0:30,4", "also gives its unit as W", {"scale": 0.001}, 0.005),
+        ("time,Unit,P (kW)\n0:00,MW,5\n0:30,MW,4", "also gives its unit as MW", {"scale": 1000}, 5000),
+        ("Feeder current in amps\ntime,P\n0:00,5\n0:30,4", "names amps", {"scale": 0.69}, 3.45),
         (",P\n0,5\n1,4", "set profile.time_column", {"time_column": ""}, 5),
         ("id,age (min),P\n1,0,5\n2,30,4", "set profile.time_column", {"time_column": "age (min)"}, 5),
         ("id,From,To,P\n1,0:00,0:30,5\n2,0:30,1:00,4", "set profile.time_column", {"time_column": "From"}, 5),
     ],
 )
 def test_what_a_file_leaves_open_is_settled_by_the_key_that_the_message_names(text, message, setting, p_kw, tmp_path):
-    column = "P" if ",P\n" in text else None
+    column = next((heading for heading in ("P", "P (kW)") if f",{heading}\n" in text), None)
     with pytest.raises(InputError, match=message):
         curve(tmp_path, text, column)
     assert curve(tmp_path, text, column, **setting).p_kw[0] == pytest.approx(p_kw)
@@ -202,7 +221,12 @@ def timed(heading, times, date=""):
 @pytest.mark.parametrize(
     ("heading", "times", "date", "settled", "span_s"),
     [
-        ("Time", range(24), "", "Time (h)", 23 * 3600),
+        *(("Time", range(rows), "", "Time (h)", (rows - 1) * 3600) for rows in (3, 8, 12, 24, 36, 744, 8760)),
+        ("Time", [0, 6, 9, 18, 24], "", "Time (h)", 24 * 3600),
+        ("Time", [0, 0.5, 1, 2.5, 3], "", "Time (h)", 3 * 3600),
+        *(("Time", range(0, 61, step), "", "Time (min)", 3600) for step in (1, 5, 10, 15, 30)),
+        *(("Time", [k * step for k in range(11)], "", "Time (s)", 10 * step) for step in (0.5, 1, 5, 10, 60)),
+        ("Time", [30, 100, 130, 200], "", "Time (hhmm)", 5400),
         ("Time", range(1, 169), "", "Time (h)", 167 * 3600),
         ("Time", [k / 4 for k in range(97)], "", "Time (h)", 24 * 3600),
         ("Time", range(6, 19), "", "Time (h)", 12 * 3600),
@@ -234,9 +258,9 @@ def test_times_with_an_open_unit_are_settled_by_the_heading_or_key_that_is_named
         assert by_key.time_s[-1] == pytest.approx(span_s, abs=0.1)
 
 
-@pytest.mark.parametrize("step_s", [0.01, 0.02, 0.1, 0.5, 1, 5, 10, 60, 900])
+@pytest.mark.parametrize("step_s", [0.01, 0.02, 0.1, 2, 20, 300, 900, 3600])
 @pytest.mark.parametrize("steps", [2, 10, 20, 30, 60, 100, 600])
-def test_a_time_column_in_seconds_needs_no_unit(step_s, steps, tmp_path):
+def test_seconds_need_no_unit_in_steps_that_no_meter_s_log_has_in_another(step_s, steps, tmp_path):
     found = curve(tmp_path, timed("time", (round(k * step_s, 2) for k in range(steps + 1))))
     assert found.time_s[-1] == pytest.approx(steps * step_s)
 
@@ -299,7 +323,6 @@ def test_time_runs_evenly_through_a_change_of_the_clocks_and_no_other_gap(day, c
         ("Date/Time,P\n 12/21  24:00:00,1\n 01/01  01:00:00,1", {}, "design days"),
         ("time,P\n01/01 23:00,1\n01/02 00:00,1", {}, "may have its day or its month first"),
         ("time,unit,P\n0:00,W,1\n1:00,kW,1", {}, "several units"),
-        pytest.param("t,P\n" + "".join(f"{n},1\n" for n in range(8760)), {}, "look like a year", id="year"),
     ],
 )
 def test_what_could_be_misread_is_refused_with_its_fix(text, profile, message, tmp_path):
