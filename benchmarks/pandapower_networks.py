@@ -24,7 +24,7 @@ import pandapower as pp
 from pandapower import networks
 
 from hil.importers.pandapower.convert import convert
-from hil.importers.pandapower.draft import Draft
+from hil.importers.pandapower.draft import listed
 from hil.importers.pandapower.file import read_network
 from hil.plant.build import steady_state
 from hil.plant.flows import flows
@@ -65,11 +65,11 @@ def reference(make: Callable[[], Any], path: Path) -> dict[str, float | None]:
 def judge(path: Path, theirs: dict[str, float | None]) -> str:
     try:
         net = read_network(path)
-        imported = convert(net, tied=True)
-        spec = plant_from(imported.tables, Path(path.name))
+        draft = convert(net, tied=True)
+        spec = plant_from(draft.plant(), Path(path.name))
     except ValueError as error:
         return f"refused: {str(error).splitlines()[0]}"
-    notes = [line.partition(": ")[2] or line for line in imported.left_out if not any(h in line for h in HARMLESS)]
+    notes = [line.partition(": ")[2] or line for line in listed(draft.left_out) if not any(h in line for h in HARMLESS)]
     named = "; left out: " + "; ".join(notes) if notes else ""
     try:
         ours = flows(steady_state(spec)).voltage_pu
@@ -77,7 +77,7 @@ def judge(path: Path, theirs: dict[str, float | None]) -> str:
         return f"needs editing: {str(error).splitlines()[0][:120]}{named}"
     if not theirs:
         return "no reference: pandapower does not converge"
-    buses = {str(index): bus["name"] for index, bus in Draft(net).buses.items() if bus["name"] in ours}
+    buses = {str(index): bus["name"] for index, bus in draft.buses.items()}
     worst = max(abs(abs(ours[name]) - (theirs[index] or 0)) for index, name in buses.items())
     if worst > TOLERANCE_PU:
         return f"differs, and says why: {worst:.1e} pu{named}" if named else f"DIFFERS IN SILENCE: {worst:.1e} pu"

@@ -38,6 +38,7 @@ import typer
 from akooc._files.errors import InputError
 from akooc._files.text import one_line
 from hil.importers.pandapower.convert import convert
+from hil.importers.pandapower.draft import listed
 from hil.importers.pandapower.file import read_network
 from hil.plant.build import check_stable, steady_state
 from hil.plant.flows import flows
@@ -60,20 +61,18 @@ def command(
     """Turn a pandapower network into a plant file, and list what was left out."""
     net, added = read_network(network), [_bus_and_rating(text) for text in inverter or ()]
     try:
-        imported = convert(net, added, tied=tied)
+        draft = convert(net, added, tied=tied)
     except (ValueError, TypeError, ArithmeticError) as error:
-        raise InputError(f"{network}: {error}") from None
-    spec = plant_from(imported.tables, network)
-    notes = [
-        *("Left out:", *(f"  {line}" for line in imported.left_out or ["nothing"])),
-        *("Assumed:", *(f"  {line}" for line in imported.assumed)),
-    ]
-    notes = [one_line(line) for line in notes]
+        raise error if isinstance(error, InputError) else InputError(f"{network}: {error}") from None
+    spec = plant_from(draft.plant(), network)
+    notes = []
+    for heading, found in (("Left out:", draft.left_out), ("Assumed:", draft.assumed)):
+        notes += [heading, *(f"  {one_line(line)}" for line in listed(found) or ["nothing"])]
     header = "".join(f"# {line}\n" for line in ("Imported from pandapower.", *notes))
-    save(f"{header}\n{tomli_w.dumps(imported.tables)}", out, replace=force)
+    save(f"{header}\n{tomli_w.dumps(draft.plant())}", out, replace=force)
     try:
-        found = flows(steady_state(spec)).voltage_pu
-        off_pu, bus = max(((abs(abs(found[n]) - pu), n) for n, pu in imported.voltage_pu.items()), default=(0, ""))
+        phasors = flows(steady_state(spec)).voltage_pu
+        off_pu, bus = max(((abs(abs(phasors[n]) - pu), n) for n, pu in draft.start_pu.items()), default=(0, ""))
         if off_pu > TOLERANCE_PU:
             notes.append(f"The plant starts {off_pu:.4f} pu from the network's power flow, at {bus}")
         check_stable(spec)

@@ -1,14 +1,12 @@
 """A pandapower network as a plant file's tables, with what had to be left out or assumed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from edge.site.file import MAX_DERS
 from hil.importers.pandapower.branches import add_branches
-from hil.importers.pandapower.draft import Draft, listed
+from hil.importers.pandapower.draft import Draft
 from hil.importers.pandapower.file import Network
 from hil.importers.pandapower.loads import add_loads
 from hil.importers.pandapower.sources import add_sources
@@ -26,30 +24,20 @@ _MOST = {
 }
 
 
-@dataclass(frozen=True, slots=True)
-class Imported:
-    tables: dict[str, Any]
-    left_out: list[str]
-    assumed: list[str]
-    voltage_pu: dict[str, float]  # in the power flow of what was kept; empty for an island
-
-
-def convert(net: Network, inverters: Sequence[tuple[str, float]] = (), *, tied: bool = False) -> Imported:
+def convert(net: Network, inverters: Sequence[tuple[str, float]] = (), *, tied: bool = False) -> Draft:
     """`inverters` adds grid-forming ones, each as a bus and a rating in kVA. Raises ValueError for unusable data."""
     draft = Draft(net)
     add_branches(draft)
     _drop_unreachable_buses(draft)
     add_loads(draft)
     _check_size(draft)
-    voltage_pu = add_sources(draft, inverters, tied)
+    add_sources(draft, inverters, tied)
     _check_size(draft)
     for table, rows in net.tables.items():
         if table not in _CONVERTED and not table.startswith("res_") and not table.endswith(_NO_ELEMENTS):
             for row in rows:
                 draft.left_out["a plant has no such element"].append(row)
-    elements = {table: rows for table, rows in draft.tables.items() if rows}
-    tables = {"format": 1, "nominal_hz": net.nominal_hz, "fidelity": "phasor", **elements}
-    return Imported(tables, listed(draft.left_out), listed(draft.assumed), voltage_pu)
+    return draft
 
 
 def _check_size(draft: Draft) -> None:

@@ -1,5 +1,6 @@
 """The plant's tables while a pandapower network is converted, with notes of what is left out or assumed."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -15,6 +16,7 @@ class Draft:
         self.tables: dict[str, list[Entry]] = defaultdict(list)
         self.left_out: dict[str, list[Row]] = defaultdict(list)
         self.assumed: dict[str, list[Row]] = defaultdict(list)
+        self.start_pu: dict[str, float] = {}  # the buses' voltages in the network's own power flow, if it is tied
         self._names: set[str] = set()
         self.buses: dict[int, Entry] = {}
         for row in self.usable("bus"):
@@ -33,11 +35,22 @@ class Draft:
         self.tables[table].append({"name": name, **tidy})
         return self.tables[table][-1]
 
+    def plant(self) -> dict[str, Any]:
+        elements = {table: rows for table, rows in self.tables.items() if rows}
+        return {"format": 1, "nominal_hz": self.net.nominal_hz, "fidelity": "phasor", **elements}
+
+    def demand_kva(self) -> float:
+        """Of all the load and PV."""
+        return sum(math.hypot(row["p_kw"], row["q_kvar"]) for table in ("load", "pv") for row in self.tables[table])
+
     def usable(self, table: str, *ends: str) -> list[Row]:
+        rows = []
         for row in self.net.rows(table):
-            if not row.in_service:
+            if not row.cells.get("in_service", True):
                 self.left_out["out of service"].append(row)
-        return [row for row in self.net.rows(table) if row.in_service and self.reaches(row, *ends)]
+            elif self.reaches(row, *ends):
+                rows.append(row)
+        return rows
 
     def reaches(self, row: Row, *ends: str) -> bool:
         if all(row.number(end) in self.buses for end in ends):

@@ -25,10 +25,6 @@ class Row:
     def __str__(self) -> str:
         return f"{self.table} {self.index}"
 
-    @property
-    def in_service(self) -> bool:
-        return bool(self.cells.get("in_service", True))
-
     def states(self, column: str) -> bool:
         return math.isfinite(self.number(column, math.nan))
 
@@ -47,6 +43,7 @@ class Row:
 
 @dataclass(frozen=True, slots=True)
 class Network:
+    path: Path
     nominal_hz: int
     tables: dict[str, list[Row]]
 
@@ -75,7 +72,7 @@ def read_network(path: Path) -> Network:
             )
         frames = {k: v for k, v in net.items() if isinstance(v, dict) and v.get("_class") == "DataFrame"}
         tables = {name: _rows(name, frame, path) for name, frame in frames.items() if not name.startswith("_")}
-        return Network(round(float(net["f_hz"])), {"bus": tables["bus"], **tables})
+        return Network(path, round(float(net["f_hz"])), {"bus": tables["bus"], **tables})
     except InputError:
         raise
     except (ValueError, ArithmeticError, KeyError, TypeError, AttributeError, RecursionError):

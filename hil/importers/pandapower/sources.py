@@ -1,14 +1,15 @@
 """pandapower's generators, storage and grids as a plant's sources, set to start at the network's own power flow."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 
 from hil.importers.pandapower.draft import Draft, Entry
 from hil.importers.pandapower.file import Row
-from hil.importers.pandapower.flow import Solved, solve
+from hil.importers.pandapower.flow import solve
 from hil.importers.pandapower.loads import add_load, parts
 from hil.plant.elements import MAX_KVA, Inverter
+from hil.plant.flows import Flows
 from hil.plant.spec import MAX_AMPS
 
 FREQUENCY_DROOP_PCT = 1.0
@@ -18,8 +19,7 @@ HEADROOM = 1.25  # of a source's rating over its output
 STIFF_KVA = 1e9
 
 
-def add_sources(draft: Draft, inverters: Sequence[tuple[str, float]], tied: bool) -> dict[str, float]:
-    """Returns the voltages at which the plant should start, where they are known."""
+def add_sources(draft: Draft, inverters: Sequence[tuple[str, float]], tied: bool) -> None:
     gens, stores, grids = (draft.usable(table, "bus") for table in ("gen", "storage", "ext_grid"))
     if tied and not grids:
         grids = [row for row in gens if row.cells.get("slack")][:1]
@@ -31,51 +31,34 @@ def add_sources(draft: Draft, inverters: Sequence[tuple[str, float]], tied: bool
             draft.left_out["its limits on P and Q"].append(row)
     for row in grids[1:]:
         draft.left_out["a plant has one grid tie"].append(row)
-    solved = _solved(draft, gens, stores, grids[:1])
-    powers = [row for table in ("load", "pv") for row in draft.tables[table]]
-    demand_kva = sum(math.hypot(row["p_kw"], row["q_kvar"]) for row in powers)
-    _add_diesels(draft, gens, grids, solved, demand_kva)
-    start = solved if tied and grids else None
+    slack = next(iter(grids or [row for row in gens if row.cells.get("slack")]), None)
+    solved = solve(draft, gens, stores, slack) if slack and (gens or tied) else None
+    if solved and tied:
+        draft.start_pu = {bus: abs(phasor) for bus, phasor in solved.voltage_pu.items()}
+    reserve_kva = RESERVE * draft.demand_kva()
+    _add_diesels(draft, gens, slack, solved)
     for row in stores:
-        _add_storage(draft, row, RESERVE * demand_kva / len(stores), start, tied)
+        _add_storage(draft, row, reserve_kva / len(stores), tied)
     for place, rating_kva in inverters:
-        _add_inverter(draft, None, draft.find_bus(place), rating_kva, start)
+        _add_inverter(draft, None, draft.find_bus(place), rating_kva)
     for row in grids[:1]:
-        _add_grid(draft, row, start, tied)
+        _add_grid(draft, row, solved, tied)
     if not draft.tables["inverter"]:
         bus = draft.bus(grids[0]) if grids else draft.tables["bus"][0]
-        kva = _assumed_kva(RESERVE * demand_kva, bus)
-        _add_inverter(draft, None, bus, kva, start)
+        kva = _assumed_kva(reserve_kva, bus)
+        _add_inverter(draft, None, bus, kva)
         draft.assumed[f"one grid-forming inverter of {kva:g} kVA at {bus['name']}, since the network has none"] = []
     draft.assumed["grid-forming inverters have droops of 1 % and 5 %, and the default coupling"] = []
-    return start.voltage_pu if start else {}
 
 
-def _solved(draft: Draft, gens: list[Row], stores: list[Row], grids: list[Row]) -> Solved | None:
-    slack = _slack(gens, grids)
-    if slack is None:
-        return None
-    given: dict[str, complex] = defaultdict(complex)
-    for row in (*gens, *stores):
-        given[draft.bus(row)["name"]] += row.kva().real if row.table == "gen" else -row.kva()
-    held = {draft.bus(row)["name"]: row.number("vm_pu", 1) for row in (*gens, slack)}
-    solved = solve(draft.tables, given, held, draft.bus(slack)["name"])
-    if solved is None:
-        draft.left_out["the network's own operating point, as its power flow does not converge here"] = []
-    return solved
-
-
-def _slack(gens: list[Row], grids: list[Row]) -> Row | None:
-    return next(iter(grids or [row for row in gens if row.cells.get("slack")]), None)
-
-
-def _add_diesels(draft: Draft, gens: list[Row], grids: list[Row], solved: Solved | None, demand_kva: float) -> None:
+def _add_diesels(draft: Draft, gens: list[Row], slack: Row | None, solved: Flows | None) -> None:
     saved_kvar = {row.index: 1000 * row.number("q_mvar", 0) for row in draft.net.rows("res_gen")}
-    sharing, slack = Counter(row.number("bus") for row in gens), _slack(gens, grids)
+    sharing, demand_kva = Counter(row.number("bus") for row in gens), draft.demand_kva()
     for row in gens:
         bus, kva = draft.bus(row), complex(row.kva().real, saved_kvar.get(row.index, 0))
-        if solved:
-            needed = solved.needed_kva[bus["name"]] * (not grids or draft.bus(grids[0]) is not bus)
+        if solved and slack:
+            beside_the_grid = slack not in gens and draft.bus(slack) is bus
+            needed = 0j if beside_the_grid else solved.supplied_kva[bus["name"]]
             kva = complex(kva.real + needed.real * (row is slack), needed.imag / sharing[row.number("bus")])
         if kva.real < 0:
             add_load(draft, row, bus, complex(-kva.real))
@@ -86,10 +69,10 @@ def _add_diesels(draft: Draft, gens: list[Row], grids: list[Row], solved: Solved
             draft.add("diesel", row, bus=bus["name"], rating_kva=rating, p_kw=part.real, q_kvar=part.imag)
         source = "that holds its vm_pu" if solved else "of the saved power flow, or else 0"
         draft.assumed[f"a diesel set with default dynamics, at the Q {source}"].append(row)
-        _note_rating(draft, row, stated_kva, rating, len(gens))
+        _note_rating(draft, row, rating)
 
 
-def _add_storage(draft: Draft, row: Row, share_kva: float, start: Solved | None, tied: bool) -> None:
+def _add_storage(draft: Draft, row: Row, share_kva: float, tied: bool) -> None:
     bus, kva = draft.bus(row), -row.kva()
     stated_kva = 1000 * row.number("sn_mva", 0)
     # pandapower counts storage as a load, so its lowest power is the limit on discharging.
@@ -97,7 +80,7 @@ def _add_storage(draft: Draft, row: Row, share_kva: float, start: Solved | None,
     limits = {key: -1000 * row.number(column) for key, column in columns.items() if row.states(column)}
     discharge_kw = limits.get("p_max_kw") or _assumed_kva(share_kva, bus)
     rating_kva = stated_kva or max(discharge_kw, -limits.get("p_min_kw", 0))
-    added = _add_inverter(draft, row, bus, max(rating_kva, abs(kva) * (HEADROOM if tied else 1)), start, kva)
+    added = _add_inverter(draft, row, bus, max(rating_kva, abs(kva) * (HEADROOM if tied else 1)), kva)
     added |= {key: round(limit, 4) + 0 for key, limit in limits.items() if abs(limit) < added["rating_kva"]}
     if (energy_mwh := row.number("max_e_mwh", 0)) > 0:
         added["battery"] = {
@@ -110,34 +93,32 @@ def _add_storage(draft: Draft, row: Row, share_kva: float, start: Solved | None,
             draft.assumed["half charged, as it has no soc_percent"].append(row)
     else:
         draft.assumed["never empty or full, as it has no max_e_mwh"].append(row)
-    if tied and not start:
+    if tied and not draft.start_pu:
         added |= {"p_kw": kva.real, "q_kvar": kva.imag}
     draft.assumed["a grid-forming inverter"].append(row)
-    _note_rating(draft, row, stated_kva, added["rating_kva"], len(draft.net.rows("storage")))
+    _note_rating(draft, row, added["rating_kva"])
 
 
-def _note_rating(draft: Draft, row: Row, stated_kva: float, rating_kva: float, of_its_kind: int) -> None:
+def _note_rating(draft: Draft, row: Row, rating_kva: float) -> None:
+    stated_kva = 1000 * row.number("sn_mva", 0)
     if not math.isclose(stated_kva, rating_kva, rel_tol=1e-6):
-        size = f"a rating of {rating_kva:.0f} kVA" if of_its_kind <= 12 else "its rating"
-        draft.assumed[f"{size}, as " + ("its own does not suit its output" if stated_kva else "it has none")].append(
-            row
-        )
+        size = f"a rating of {rating_kva:.0f} kVA" if len(draft.net.rows(row.table)) <= 12 else "its rating"
+        why = "its own does not suit its output" if stated_kva else "it has none"
+        draft.assumed[f"{size}, as {why}"].append(row)
 
 
 def _assumed_kva(wanted_kva: float, bus: Entry) -> float:
     return float(f"{min(wanted_kva or 100, MAX_KVA, 1.6e-3 * MAX_AMPS * bus['voltage_v']):.2g}")
 
 
-def _add_inverter(
-    draft: Draft, row: Row | None, bus: Entry, rating_kva: float, start: Solved | None, kva: complex = 0j
-) -> Entry:
-    """With `start`, its setpoints are those at which it gives `kva` to its bus at the solved voltage."""
+def _add_inverter(draft: Draft, row: Row | None, bus: Entry, rating_kva: float, kva: complex = 0j) -> Entry:
+    """In a tied plant, its setpoints are those at which it gives `kva` to its bus at the solved voltage."""
     row = row or Row("DER", len(draft.tables["inverter"]) + 1, {})
     droop_pct, setpoints = VOLTAGE_DROOPS_PCT[0], {}
-    if start:
+    if draft.start_pu:
         ratings = [rating_kva * HEADROOM**k for k in range(8 if kva else 1)]
         for rating, pct in ((rating, pct) for rating in ratings for pct in VOLTAGE_DROOPS_PCT):
-            setpoint = _setpoint_pu(kva / rating, start.voltage_pu[bus["name"]], pct)
+            setpoint = _setpoint_pu(kva / rating, draft.start_pu[bus["name"]], pct)
             if abs(setpoint) < 0.98:
                 rating_kva, droop_pct = rating, pct
                 setpoints = {"p_kw": round(setpoint.real * rating, 4), "q_kvar": round(setpoint.imag * rating, 4)}
@@ -156,13 +137,13 @@ def _setpoint_pu(power_pu: complex, bus_pu: float, droop_pct: float) -> complex:
     return complex(terminal * current.conjugate() + 100j * (abs(terminal) - 1) / droop_pct)
 
 
-def _add_grid(draft: Draft, row: Row, start: Solved | None, tied: bool) -> None:
+def _add_grid(draft: Draft, row: Row, solved: Flows | None, tied: bool) -> None:
     bus, voltage_pu = draft.bus(row)["name"], row.number("vm_pu", 1)
     kva, x_over_r = min(1000 * row.number("s_sc_max_mva", STIFF_KVA), STIFF_KVA), 1 / (row.number("rx_max", 0) or 0.1)
     note = f"a short-circuit impedance for {kva:g} kVA, which pandapower's power flow omits"
-    if start:
+    if solved and tied:
         z_per_kva = complex(1, x_over_r) / math.hypot(1, x_over_r) / kva
-        behind_pu = abs(voltage_pu + z_per_kva * (start.needed_kva[bus] / voltage_pu).conjugate())
+        behind_pu = abs(voltage_pu + z_per_kva * (solved.supplied_kva[bus] / voltage_pu).conjugate())
         voltage_pu = min(max(behind_pu, 0.8), 1.2)
         note += f"; {voltage_pu:.4f} pu behind it " + ("gives" if voltage_pu == behind_pu else "cannot give") + " vm_pu"
     draft.add("grid", row, bus=bus, short_circuit_kva=kva, x_over_r=x_over_r, voltage_pu=voltage_pu, closed=tied)
