@@ -39,7 +39,8 @@ _SETTLE = (
 )
 _POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
 _TITLED = re.compile(
-    rf"(?i)\b(?:units?|uom|einheit|(?:values|figures|readings|data|power|energy) (?:are |is )?in)\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
+    rf"(?i)\b(?:units?|uom|einheit|(?:values|figures|readings|data|power|energy) (?:are |is )?in)"
+    rf"\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
 )
 # A factor that the values may or may not have in them. PVWatts' titles have a capacity factor and other ratios.
 _FACTOR = re.compile(

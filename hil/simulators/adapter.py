@@ -48,12 +48,15 @@ class ExternalPlant:
         if abs(self._steps_per_row * self._step_s / TRACE_STEP_S - 1) > 1e-6:
             raise InputError("step_s: it must be a whole fraction of 10 ms")
         self._title = f"{spec.origin}: the simulator {getattr(build, '__name__', type(build).__name__)}"
-        self._loads = _Loads(spec, faults)
+        self._ders, self._loads = spec.names("der"), _Loads(spec, faults)
         self._setpoints = np.array([complex(own.p_w, own.q_var) / 1000 for own in initial_setpoints(spec)])
         self._unfelt = np.zeros(count, complex)  # of the setpoints that changed within this step
         self._step, self._asked_s, self._rows_taken = 0, 0.0, 0
         self._base_v = np.array([der.voltage_v for der in spec.ders]) / math.sqrt(3)
-        self._positions = {b.name: b.closed for b in spec.branches} | {grid.name: grid.closed for grid in spec.grids}
+        # The column that shows each switch, and its position if the simulator reports none.
+        self._switches = {b.name: (f"{b.name}.closed", b.closed) for b in spec.branches}
+        self._switches |= {grid.name: (f"{grid.name}.closed", grid.closed) for grid in spec.grids}
+        self._switches |= {diesel.name: (f"{diesel.name}.running", diesel.running) for diesel in spec.diesels}
         self._rows: list[_Row] = []
         self._broke: LinkError | None = None
         # Running sums of voltage, current and angle gained, so that a mean over any window is one difference.
@@ -68,11 +71,10 @@ class ExternalPlant:
         try:
             with self._watched(passing=InputError):
                 self._simulator = build(setup)
-                self._read()
+            self._read()
+            self._start_history()
         except LinkError as error:
             self._broke = error
-        else:
-            self._start_history()
 
     @property
     def time_s(self) -> float:
@@ -92,10 +94,7 @@ class ExternalPlant:
         return tuple(others[key] for load in self._spec.loads if (key := f"{load.name}.voltage_pu") in others)
 
     def closed(self, branch: str) -> bool:
-        for diesel in self._spec.diesels:
-            if diesel.name == branch:
-                return bool(self._now.others.get(f"{branch}.running", diesel.running))
-        return self._closed(branch, self._now)
+        return bool(self._now.others.get(*self._switches[branch]))
 
     def advance(self, until_s: float) -> None:
         if self._broke:
@@ -106,8 +105,8 @@ class ExternalPlant:
             self._unfelt[:], before = 0, self._now.voltage_pu
             with self._watched():
                 self._simulator.step(drive)
-                self._step += 1
-                self._read()
+            self._step += 1
+            self._read()
             self._remember(before, self._now.voltage_pu)
 
     def command(self, der: int, setpoint: Setpoint) -> None:
@@ -137,13 +136,13 @@ class ExternalPlant:
             for name in ("voltage_pu", "power_kva", "frequency_hz", "running")
         )
         plant = {heading: np.array([row.others[heading] for row in rows]) for heading in self._now.others}
-        for name in self._spec.breakers:
-            plant.setdefault(f"{name}.closed", np.full(len(rows), float(self._positions[name])))
-        island, tied, layout = np.zeros(running.shape, np.intp), np.zeros(running.shape, bool), None
-        moving = [f"{name}.closed" for name in self._positions if f"{name}.closed" in self._now.others]
-        for k, row in enumerate(rows):
-            if layout != (layout := [row.others[heading] for heading in moving]):
-                island[k:], tied[k:] = self._islands(row)
+        for heading, closed in map(self._switches.__getitem__, self._spec.breakers):
+            plant.setdefault(heading, np.full(len(rows), float(closed)))
+        island, tied = np.zeros(running.shape, np.intp), np.zeros(running.shape, bool)
+        shown = [plant[heading] for heading, _ in self._switches.values() if heading in plant]
+        moved = np.diff([np.zeros(len(rows)), *shown], prepend=-1).any(axis=0)  # and the first row
+        for k in np.flatnonzero(moved):
+            island[k:], tied[k:] = self._islands(rows[k])
         time_s = np.arange(first, self._rows_taken) / round(1 / TRACE_STEP_S)
         return Trace(time_s, frequency, np.abs(voltage), power.real, power.imag, running, island, tied, plant)
 
@@ -153,26 +152,23 @@ class ExternalPlant:
             yield
         except passing:
             raise
-        except _BadSample as error:
-            raise LinkError(f"{self._title} returned {error} at {self.time_s:.3f} s") from None
         except LinkError as error:
             raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {error}") from None
         except (Exception, SystemExit) as error:
             raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {raised(error)}") from error
 
     def _read(self) -> None:
-        sample, count = self._simulator.sample(), len(self._spec.ders)
-        voltage, power = np.array(sample.voltage_pu, complex), np.array(sample.power_kva, complex)
-        frequency, running, others = np.array(sample.frequency_hz, float), np.empty(count, bool), dict(sample.others)
-        running[:] = sample.running
-        row = _Row(voltage, power, frequency, running, others)
-        if not (  # the quick test, which nearly every sample passes
-            voltage.shape == power.shape == frequency.shape == (count,)
-            and sum(map(abs, voltage.tolist())) < DIVERGED_PU * count
-            and cmath.isfinite(sum(power.tolist()) + sum(frequency.tolist()) + sum(others.values()))
-            and (others.keys() == self._now.others.keys() or not self._step)
-        ):
-            raise _BadSample(next(_flaws(row, self._now, self._spec.names("der")), "values too large to add up"))
+        with self._watched():
+            sample = self._simulator.sample()
+            row = _Row(
+                voltage_pu=np.array(sample.voltage_pu, complex),
+                power_kva=np.array(sample.power_kva, complex),
+                frequency_hz=np.array(sample.frequency_hz, float),
+                running=np.full(len(self._ders), sample.running, bool),
+                others={heading: float(value) for heading, value in sample.others.items()},
+            )
+        if flaw := next(_flaws(row, self._now if self._step else row, self._ders), None):
+            raise LinkError(f"{self._title} returned {flaw} at {self.time_s:.3f} s")
         self._now = row
         if self._step % self._steps_per_row == 0:
             self._rows.append(self._now)
@@ -187,29 +183,25 @@ class ExternalPlant:
         for k in range(-math.ceil(MAX_WINDOW_S / self._step_s), 0):
             self._remember(self._now.voltage_pu * turn**k, self._now.voltage_pu * turn ** (k + 1))
 
-    def _closed(self, branch: str, row: _Row) -> bool:
-        return bool(row.others.get(f"{branch}.closed", self._positions[branch]))
-
     def _islands(self, row: _Row) -> tuple[list[int], list[bool]]:
         spec, index = self._spec, {bus.name: k for k, bus in enumerate(self._spec.buses)}
-        links = [(index[b.from_bus], index[b.to_bus]) for b in spec.branches if self._closed(b.name, row)]
+        closed = {name for name, switch in self._switches.items() if row.others.get(*switch)}
+        links = [(index[b.from_bus], index[b.to_bus]) for b in spec.branches if b.name in closed]
         labels = islands(len(index), links).tolist()
-        fed = {labels[index[grid.bus]] for grid in spec.grids if self._closed(grid.name, row)}
+        fed = {labels[index[grid.bus]] for grid in spec.grids if grid.name in closed}
         of_ders = [labels[index[der.bus]] for der in spec.ders]
         return [of_ders.index(label) for label in of_ders], [label in fed for label in of_ders]
-
-
-class _BadSample(Exception):
-    pass
 
 
 def _flaws(row: _Row, before: _Row, ders: Sequence[str]) -> Iterator[str]:
     for name in ("voltage_pu", "power_kva", "frequency_hz"):
         if (column := getattr(row, name)).shape != (len(ders),):
             yield f"a {name} of shape {column.shape} for {len(ders)} DERs"
-        yield from (f"{name} = {x} for {der}" for der, x in zip(ders, column, strict=True) if not np.isfinite(x))
-    if (highest := np.abs(row.voltage_pu).max()) >= DIVERGED_PU:
-        yield f"a voltage_pu of {highest:.4g}, so it diverged or gave volts,"
+        for der, value in zip(ders, column.tolist(), strict=True):
+            if not cmath.isfinite(value):
+                yield f"{name} = {value} for {der}"
+            elif name == "voltage_pu" and abs(value) >= DIVERGED_PU:
+                yield f"a voltage_pu of {abs(value):.4g}, so it diverged or gave volts,"
     yield from (f"{heading} = {x}" for heading, x in row.others.items() if not math.isfinite(x))
     yield from (f"{heading} in some samples only" for heading in row.others.keys() ^ before.others.keys())
 

@@ -1,7 +1,9 @@
-"""The part of a plant file that a simulator builds its own model from."""
+"""The part of a plant file that a simulator builds its own model from, and the refusal of the rest."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
 from hil.plant.spec import TABLES, PlantSpec, label
 
 _LIMITS = "p_min_kw p_max_kw q_min_kvar q_max_kvar"
@@ -17,6 +19,12 @@ PLAIN = {
 }
 
 
+def refuse(origin: str, problems: Iterable[str]) -> None:
+    """Raise InputError with the first of them, if there are any."""
+    if lines := [f"{origin}: {problem}" for problem in dict.fromkeys(problems)]:
+        raise InputError("\n".join(lines[:20]))
+
+
 def not_played(spec: PlantSpec, played: Mapping[str, str], simulator: str) -> Iterator[str]:
     """A problem for every element and key outside `played`, so that none is ignored in silence."""
     for group, field in PlantSpec.model_fields.items():
@@ -30,3 +38,13 @@ def not_played(spec: PlantSpec, played: Mapping[str, str], simulator: str) -> It
     for der in spec.ders:
         if der.droop.angle_tau_s or der.droop.voltage_tau_s:
             yield f"{label(der)}.droop: the {simulator} adapter has no droop with a time constant"
+
+
+def misnamed(given: Iterable[str], known: Iterable[str], problem: str) -> Iterator[str]:
+    """`problem` for each name in the options that is not known, or comes twice. It has `{}` for the name."""
+    left = list(known)
+    for name in given:
+        if name in left:
+            left.remove(name)
+        else:
+            yield f"simulator.options: {problem.format(name)}{nearest(name, left)}"

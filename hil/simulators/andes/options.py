@@ -1,16 +1,13 @@
 """The `[simulator.options]` of ANDES, and the part of a plant file that it can stand for."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
-from akooc._files.errors import InputError
-from akooc._files.hints import nearest
 from akooc._files.toml import Section, validate
 from edge.site.meters import Name
 from hil.plant.spec import PlantSpec
-from hil.simulators.played import PLAIN, not_played
+from hil.simulators.played import PLAIN, misnamed, not_played, refuse
 
 Model = Literal["REGF1", "REGF2", "REGF3", "REGCV2"]
 
@@ -54,25 +51,14 @@ class Options(Section):
         return self.der.get(der, self).model
 
 
-def read_options(tables: Mapping[str, Any], spec: PlantSpec) -> Options:
-    options = validate(Options, tables, f"{spec.origin}: simulator.options")
-    if problems := [*_unknown_names(options, spec), *_not_played(spec)]:
-        raise InputError("\n".join(f"{spec.origin}: {problem}" for problem in problems[:20]))
-    return options
-
-
-def _unknown_names(options: Options, spec: PlantSpec) -> Iterator[str]:
-    loads = [load.name for load in spec.loads if load.p_kw]
-    for name in sorted(options.der.keys() - set(spec.names("der"))):
-        yield f"simulator.options: der: no inverter is named '{name}'{nearest(name, spec.names('der'))}"
-    for motor in options.motors:
-        if motor.load in loads:
-            loads.remove(motor.load)
-        else:
-            yield f"simulator.options: motors: '{motor.load}' is no load with a p_kw, or has a motor already"
-
-
-def _not_played(spec: PlantSpec) -> Iterator[str]:
+def read_options(spec: PlantSpec) -> Options:
+    options = validate(Options, spec.simulator.options if spec.simulator else {}, f"{spec.origin}: simulator.options")
+    driven, loads = [motor.load for motor in options.motors], [load.name for load in spec.loads if load.p_kw]
+    problems = [
+        *misnamed(options.der, spec.names("der"), "der: no inverter is named '{}'"),
+        *misnamed(driven, loads, "motors: '{}' is no load with a p_kw, or has a motor already"),
+    ]
     if len(spec.ders) + len(spec.diesels) > MAX_SOURCES or len(spec.buses) > MAX_BUSES:
-        yield f"the ANDES adapter takes at most {MAX_SOURCES} sources and {MAX_BUSES} buses"
-    yield from not_played(spec, _PLAYED, "ANDES")
+        problems.append(f"the ANDES adapter takes at most {MAX_SOURCES} sources and {MAX_BUSES} buses")
+    refuse(spec.origin, [*problems, *not_played(spec, _PLAYED, "ANDES")])
+    return options

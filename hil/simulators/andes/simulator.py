@@ -1,14 +1,15 @@
 """The `Simulator` that a plant file names "andes"."""
 
 import math
-from dataclasses import dataclass
+from functools import lru_cache
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from akooc._start import install_hint
-from edge.site.fleet import Floats
+from hil.plant.build import steady_state
+from hil.plant.circuit import Circuit
 from hil.plant.spec import PlantSpec
 from hil.simulators.andes.options import Options, read_options
 from hil.simulators.andes.tape import Equations, Trapezoid
@@ -17,114 +18,72 @@ from hil.simulators.protocol import Drive, Sample, Setup
 if find_spec("andes") is None:
     raise ModuleNotFoundError(install_hint("andes"), name="andes")
 
-from hil.simulators.andes.solvers import OwnSolver, copy_equations
+from hil.simulators.andes.solvers import OwnSolver, address, copy_equations, state
 from hil.simulators.andes.system import build_system, factors, terminals
-
-LIVE = (("Shunt", "g"), ("Shunt", "b"), ("REGCV2", "Pref"), ("REGCV2", "Qref"))
-MAX_KEPT = 16
-
-
-@dataclass(frozen=True, slots=True)
-class _Wiring:
-    """Where the bench's values lie among those of an ANDES system. Powers are in pairs, P and Q, in kVA."""
-
-    start: Floats  # the setpoints that its steady state implies
-    parameters: Floats  # those of LIVE, at the start
-    per_load: Floats  # from a change of the loads to one of the parameters
-    per_setpoint: Floats
-    jump: Floats  # from a change of the setpoints to one of the variables
-    outputs: Any  # a row of addresses each for the DERs' voltage, angle, P, Q and speed
-    hz_per_speed: Floats
-    others: list[str]
-    other_addresses: Any
-    other_scales: Floats
-
-
-_kept: dict[str, tuple[_Wiring, Equations]] = {}
 
 
 class Andes:
     def __init__(self, setup: Setup) -> None:
-        spec = self._spec = setup.plant
-        options = read_options(setup.options, spec)
+        spec, options = setup.plant, read_options(setup.plant)
         self._solver: OwnSolver | Trapezoid
         if options.solver == "andes":
             system = build_system(spec, options)
-            self._wiring, self._solver = _wire(system, spec, options), OwnSolver(system, LIVE, setup.step_s)
+            self._wiring, self._solver = _Wiring(system, spec, options), OwnSolver(system, setup.step_s)
         else:
-            # Building a system takes longer than running it.
-            if (key := f"{spec.model_dump_json()}{options}{setup.start.load_kva.tolist()}") not in _kept:
-                if len(_kept) >= MAX_KEPT:
-                    del _kept[next(iter(_kept))]
-                system = build_system(spec, options)
-                _kept[key] = _wire(system, spec, options), copy_equations(system, LIVE)
-            self._wiring, equations = _kept[key]
+            self._wiring, equations = _taped(steady_state(spec))
             self._solver = Trapezoid(equations, setup.step_s)
-        self._base_kva, self._start_loads = spec.base_kva, setup.start.load_kva.view(float)
-        self._setpoints = self._wiring.start
+        self._inputs_kva, self._nominal_hz, self._base_kva = self._wiring.start_kva, spec.nominal_hz, spec.base_kva
 
     def step(self, drive: Drive) -> None:
-        wiring, setpoints = self._wiring, drive.setpoint_kva.view(float)
-        parameters = wiring.parameters + wiring.per_load @ (drive.load_kva.view(float) - self._start_loads)
-        parameters += wiring.per_setpoint @ (setpoints - wiring.start)
-        self._solver.step(parameters, wiring.jump @ (setpoints - self._setpoints))
-        self._setpoints = setpoints
+        before_kva, self._inputs_kva = self._inputs_kva, np.concatenate([drive.setpoint_kva, drive.load_kva])
+        self._solver.step(self._wiring.effect @ (self._inputs_kva - before_kva).view(float) / self._base_kva)
 
     def sample(self) -> Sample:
         wiring, variables = self._wiring, self._solver.variables
-        voltage, angle, p, q, speed = variables[wiring.outputs]
-        others = (variables[wiring.other_addresses] * wiring.other_scales).tolist()
+        voltage, angle, p, q, speed = variables[wiring.of_ders]
         return Sample(
             voltage_pu=voltage * np.exp(1j * angle),
             power_kva=(p + 1j * q) * self._base_kva,
-            frequency_hz=self._spec.nominal_hz + wiring.hz_per_speed * speed,
-            others=dict(zip(wiring.others, others, strict=True)),
+            frequency_hz=self._nominal_hz + wiring.hz_per_speed * speed,
+            others={heading: variables[place] * scale for heading, (place, scale) in wiring.others.items()},
         )
 
 
-def _wire(system: Any, spec: PlantSpec, options: Options) -> _Wiring:
-    def address(model: str, variable: str, name: str) -> int:
-        found = getattr(system.models[model], variable)
-        return int(found.a[system.models[model].idx2uid(name)]) + system.dae.n * (found.v_code == "y")
+@lru_cache(maxsize=16)
+def _taped(circuit: Circuit) -> tuple["_Wiring", Equations]:
+    """Building a system takes longer than running it. Runs on the same plant share one circuit."""
+    options = read_options(circuit.spec)
+    system = build_system(circuit.spec, options)
+    return _Wiring(system, circuit.spec, options), copy_equations(system)
 
-    arrays = [getattr(system.models[model], name).v for model, name in LIVE]
-    first = dict(zip(LIVE, np.cumsum([0, *map(len, arrays)]).tolist(), strict=False))
-    parameters, variables, base_kva = np.concatenate(arrays), system.dae.xy, spec.base_kva
-    per_load, per_setpoint = (np.zeros((len(parameters), 2 * len(group))) for group in (spec.loads, spec.ders))
-    jump = np.zeros((len(variables), 2 * len(spec.ders)))
-    for k in range(len(spec.loads)):
-        per_load[first["Shunt", "g"] + k, 2 * k], per_load[first["Shunt", "b"] + k, 2 * k + 1] = 1, -1
 
-    start, outputs, hz_per_speed = [], [], []
-    for k, der in enumerate(spec.ders):
-        model, units = options.model_of(der.name), factors(options, der)
-        if model == "REGCV2":
-            for axis, name in enumerate(("Pref", "Qref")):
-                per_setpoint[first[model, name] + system.REGCV2.idx2uid(der.name), 2 * k + axis] = 1
-        else:  # REGF1-3 read Pref and Qref only at the start, and keep them in their limiters' integrators
-            for axis, name in enumerate(("PIplim_xi", "PIqlim_xi")):
-                jump[address(model, name, der.name), 2 * k + axis] = units[axis]
-        at_bus = [address("Bus", name, terminals(der)) for name in ("v", "a")]
-        speed = "dw" if model == "REGCV2" else "dw_x"
-        outputs.append([*at_bus, *(address(model, name, der.name) for name in ("Pe", "Qe", speed))])
-        hz_per_speed.append(spec.nominal_hz if model == "REGCV2" else 1 / math.tau)
-        voltage, _, p, q, _ = variables[outputs[-1]]
-        off_nominal_kvar = (voltage - 1) * der.rating_kva / der.droop.rated_pu(der.rating_kva, der.voltage_v)
-        start += [p * base_kva, q * base_kva + off_nominal_kvar]
+class _Wiring:
+    """Where the bench's values lie in the `state` of a system. The inputs are the setpoints, and then the loads."""
 
-    others = {f"{load.name}.voltage_pu": (address("Bus", "v", load.bus), 1.0) for load in spec.loads}
-    for diesel in spec.diesels:
-        for column, name in (("p_kw", "Pe"), ("q_kvar", "Qe")):
-            others[f"{diesel.name}.{column}"] = address("GENROU", name, diesel.name), base_kva
-    return _Wiring(
-        start=np.array(start),
-        parameters=parameters,
-        per_load=per_load / base_kva,
-        per_setpoint=per_setpoint / base_kva,
-        jump=jump / base_kva,
-        outputs=np.array(outputs).T,
-        hz_per_speed=np.array(hz_per_speed),
-        others=list(others),
-        other_addresses=np.array([place for place, _ in others.values()], np.intp),
-        other_scales=np.array([scale for _, scale in others.values()]),
-    )
+    def __init__(self, system: Any, spec: PlantSpec, options: Options) -> None:
+        start, start_pu, of_ders, hz_per_speed = state(system), [], [], []
+        targets: list[tuple[int, float]] = []  # for the P and the Q of each input: what it moves, and by how much
+        for der in spec.ders:
+            model = options.model_of(der.name)
+            # REGF1-3 read Pref and Qref only at the start, and keep them in their limiters' integrators.
+            p_set, q_set, speed = ("Pref", "Qref", "dw") if model == "REGCV2" else ("PIplim_xi", "PIqlim_xi", "dw_x")
+            targets += zip(address(system, model, der.name, p_set, q_set), factors(options, der), strict=True)
+            at_bus = address(system, "Bus", terminals(der), "v", "a")
+            of_ders.append(at_bus + address(system, model, der.name, "Pe", "Qe", speed))
+            hz_per_speed.append(spec.nominal_hz if model == "REGCV2" else 1 / math.tau)
+            voltage, _, p, q, _ = start[of_ders[-1]]
+            droop_pu = der.droop.rated_pu(der.rating_kva, der.voltage_v) * spec.base_kva / der.rating_kva
+            start_pu.append(complex(p, q + (voltage - 1) / droop_pu))  # the setpoint that its steady state implies
+        self.others: dict[str, tuple[int, float]] = {}
+        for load in spec.loads:
+            targets += zip(address(system, "Shunt", load.name, "g", "b"), (1, -1), strict=True)
+            start_pu.append(steady_state(spec).scheduled_kva(load, 0.0)[0] / spec.base_kva)
+            self.others[f"{load.name}.voltage_pu"] = address(system, "Bus", load.bus, "v")[0], 1.0
+        for diesel in spec.diesels:
+            p, q = address(system, "GENROU", diesel.name, "Pe", "Qe")
+            self.others |= {f"{diesel.name}.p_kw": (p, spec.base_kva), f"{diesel.name}.q_kvar": (q, spec.base_kva)}
+        self.effect = np.zeros((len(start), len(targets)))  # from a change of the inputs to one of the state
+        for column, (place, factor) in enumerate(targets):
+            self.effect[place, column] = factor
+        self.start_kva = spec.base_kva * np.array(start_pu)
+        self.of_ders, self.hz_per_speed = np.array(of_ders).T, np.array(hz_per_speed)

@@ -1,6 +1,7 @@
 """Two ways to step an ANDES system: by its own solver, or by copying its equations onto a tape."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,26 +10,45 @@ from andes.core.discrete import AntiWindup, LessThan, Limiter
 from edge.site.fleet import Floats
 from hil.simulators.andes.tape import Equations, Tape
 
-Live = Sequence[tuple[str, str]]  # the model and name of each parameter that changes in a run
+LIVE = (("Shunt", "g"), ("Shunt", "b"), ("REGCV2", "Pref"), ("REGCV2", "Qref"))  # the parameters that a run changes
+
+
+def state(system: Any) -> Floats:
+    """The variables, and then the live parameters."""
+    return np.concatenate(list(_arrays(system).values()))
+
+
+def address(system: Any, model: str, device: str, *names: str) -> list[int]:
+    """Where some variables or live parameters of a device are in the `state`."""
+    arrays, row = _arrays(system), system.models[model].idx2uid(device)
+    first = dict(zip(arrays, accumulate(map(len, arrays.values()), initial=0), strict=False))
+    found = {name: getattr(system.models[model], name) for name in names}
+    return [
+        first[model, name] + row if (model, name) in LIVE else first[v.v_code] + v.a[row] for name, v in found.items()
+    ]
+
+
+def _arrays(system: Any) -> dict[Any, Floats]:
+    parameters = {(model, name): getattr(system.models[model], name).v for model, name in LIVE}
+    return {"x": system.dae.x, "y": system.dae.y, **parameters}
 
 
 class OwnSolver:
     """ANDES's own time-domain routine, with the interface of `Trapezoid`."""
 
-    def __init__(self, system: Any, live: Live, step_s: float) -> None:
+    def __init__(self, system: Any, step_s: float) -> None:
         self._system, self._step_s, self._steps = system, step_s, 0
-        self._arrays = [getattr(system.models[model], name).v for model, name in live]
         system.TDS.config.tstep = step_s
 
     @property
     def variables(self) -> Floats:
         return self._system.dae.xy
 
-    def step(self, parameters: Floats, jump: Floats) -> None:
+    def step(self, change: Floats) -> None:
         system, routine = self._system, self._system.TDS
-        for array in self._arrays:
-            array[:], parameters = parameters[: len(array)], parameters[len(array) :]
-        system.dae.x += jump[: system.dae.n]
+        for array in _arrays(system).values():
+            array += change[: len(array)]
+            change = change[len(array) :]
         system.vars_to_models()
         self._steps += 1
         routine.config.tf = self._steps * self._step_s
@@ -37,15 +57,12 @@ class OwnSolver:
             raise ArithmeticError(routine.err_msg)
 
 
-def copy_equations(system: Any, live: Live) -> Equations:
+def copy_equations(system: Any) -> Equations:
     """Call the code that ANDES generated for each device, with terms in place of numbers."""
-    dae, size = system.dae, system.dae.n + system.dae.m
-    arrays = [getattr(system.models[model], name).v for model, name in live]
-    start = np.concatenate([dae.xy, *arrays])
+    dae, start = system.dae, state(system)
     tape = Tape(len(start))
-    variables = {"x": tape.inputs[: dae.n], "y": tape.inputs[dae.n : size]}
-    free = iter(tape.inputs[size:])
-    parameters = {key: [next(free) for _ in array] for key, array in zip(live, arrays, strict=True)}
+    free = iter(tape.inputs)
+    inputs = {key: [next(free) for _ in array] for key, array in _arrays(system).items()}
     sums: dict[str, list[Any]] = {"f": [0.0] * dae.n, "g": [0.0] * dae.m}
     low, high = np.full(dae.n, -np.inf), np.full(dae.n, np.inf)
 
@@ -53,8 +70,8 @@ def copy_equations(system: Any, live: Live) -> Equations:
         if not model.n or model.group == "StaticGen":  # those stood in for the sources in the power flow
             continue
         terms = {name: np.broadcast_to(v, model.n).tolist() for name, v in model.get_inputs(refresh=True).items()}
-        terms |= {name: column for (owner, name), column in parameters.items() if owner == title}
-        terms |= {name: [variables[v.v_code][a] for a in v.a] for name, v in model.cache.all_vars.items() if len(v.a)}
+        terms |= {name: inputs[owner, name] for owner, name in LIVE if owner == title}
+        terms |= {name: [inputs[v.v_code][a] for a in v.a] for name, v in model.cache.all_vars.items() if len(v.a)}
         for name, switch in model.discrete.items():
             if isinstance(switch, AntiWindup):
                 low[switch.state.a], high[switch.state.a] = switch.lower.v, switch.upper.v

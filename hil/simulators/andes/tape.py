@@ -4,7 +4,6 @@ The first registers hold the variables, the next the parameters that a run chang
 """
 
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -74,7 +73,7 @@ class Term:
         return self.tape.record(MULTIPLY, self, self) if power == 2 else self.tape.record(POWER, self, power)
 
     def __neg__(self) -> "Term | float":
-        return operator.sub(0.0, self)
+        return self.tape.record(SUBTRACT, 0.0, self)
 
     def sin(self) -> "Term | float":
         return self.tape.record(SINE, self, self)
@@ -94,10 +93,6 @@ class Equations:
     low: Floats
     high: Floats
 
-    def residuals(self, registers: Floats) -> Floats:
-        _evaluate(self.operations, registers)
-        return registers[self.results]
-
 
 class Trapezoid:
     """Newton's method, which keeps its Jacobian for as long as it converges."""
@@ -108,17 +103,17 @@ class Trapezoid:
         self.variables = self._registers[:size]
         # A state without a lag is algebraic, and has a gain of 0.
         self._gain = np.divide(step_s / 2, equations.lag_s, np.zeros_like(equations.lag_s), where=equations.lag_s > 0)
-        self._rates = equations.residuals(self._registers)[: len(self._gain)]
+        _evaluate(equations.operations, self._registers)
         self._trend = np.zeros(size)
         self._inverse: Any = np.zeros((0, 0))
 
-    def step(self, parameters: Floats, jump: Floats) -> None:
-        """`jump` is added to the variables first."""
-        e, z, size = self._equations, self.variables, len(self.variables)
-        self._registers[size : size + len(parameters)] = parameters
-        z += jump
+    def step(self, change: Floats) -> None:
+        """`change` is added to the variables and the parameters first."""
+        e, z = self._equations, self.variables
+        self._registers[: len(change)] += change
         before = z.copy()
-        known = before[: len(self._gain)] + self._gain * self._rates
+        rates = self._registers[e.results[: len(self._gain)]]  # as the last step left them
+        known = before[: len(rates)] + self._gain * rates
         problem = (e.operations, self._registers, e.results, self._gain, known, e.low, e.high)
         z += self._trend
         if not (self._inverse.size and _solve(problem, self._inverse, MAX_ITERATIONS)):
@@ -130,7 +125,6 @@ class Trapezoid:
             else:
                 raise ArithmeticError("Newton's method did not converge, as when the voltage collapses")
         self._trend = z - before
-        self._rates = self._registers[e.results[: len(known)]]
 
 
 @_compiled

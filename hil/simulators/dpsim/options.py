@@ -5,12 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from akooc._files.errors import InputError
-from akooc._files.hints import nearest
 from akooc._files.toml import Section, validate
 from edge.site.meters import Name
 from hil.plant.spec import PlantSpec, label
-from hil.simulators.played import PLAIN, not_played
+from hil.simulators.played import PLAIN, misnamed, not_played, refuse
 
 MAX_DERS, MAX_LOADS, MAX_BUSES = 16, 30, 100  # DPsim takes 64 switches, and a load is two of them
 
@@ -49,29 +47,20 @@ class Options(Section):
 
 def read_options(tables: Mapping[str, Any], spec: PlantSpec, step_s: float) -> Options:
     options = validate(Options, tables, f"{spec.origin}: simulator.options")
-    misfits = (f"simulator.options: {problem}" for problem in _misfits(options, spec, step_s))
-    if problems := [*misfits, *_not_played(spec)]:
-        raise InputError("\n".join(f"{spec.origin}: {problem}" for problem in problems[:20]))
+    refuse(spec.origin, _problems(options, spec, step_s))
     return options
 
 
-def _misfits(options: Options, spec: PlantSpec, step_s: float) -> Iterator[str]:
-    for name in sorted(options.der.keys() - set(spec.names("der"))):
-        yield f"der: no inverter is named '{name}'{nearest(name, spec.names('der'))}"
-    loads = list(spec.names("load"))
-    for each in options.unbalanced:
-        if each.load in loads:
-            loads.remove(each.load)
-        else:
-            yield f"unbalanced: '{each.load}' is no load, or is given twice{nearest(each.load, loads)}"
-        if not any(each.phases):
-            yield f"unbalanced: the phases of '{each.load}' are all 0"
+def _problems(options: Options, spec: PlantSpec, step_s: float) -> Iterator[str]:
+    unbalanced = [each.load for each in options.unbalanced]
+    yield from misnamed(options.der, spec.names("der"), "der: no inverter is named '{}'")
+    yield from misnamed(unbalanced, spec.names("load"), "unbalanced: '{}' is no load, or is given twice")
+    for each in (each for each in options.unbalanced if not any(each.phases)):
+        yield f"simulator.options: unbalanced: the phases of '{each.load}' are all 0"
     for span_s in (0.5 / spec.nominal_hz, step_s):
         if abs((steps := options.steps_per_s * span_s) - round(steps)) > 1e-6 or steps < 0.5:
-            yield f"steps_per_s: it gives {steps:.4g} steps in {1000 * span_s:.4g} ms, and that must be a whole number"
-
-
-def _not_played(spec: PlantSpec) -> Iterator[str]:
+            gives = f"{steps:.4g} steps in {1000 * span_s:.4g} ms"
+            yield f"simulator.options: steps_per_s: it gives {gives}, and that must be a whole number"
     if len(spec.ders) > MAX_DERS or len(spec.loads) > MAX_LOADS or len(spec.buses) > MAX_BUSES:
         yield f"the DPsim adapter takes at most {MAX_DERS} inverters, {MAX_LOADS} loads and {MAX_BUSES} buses"
     yield from not_played(spec, PLAIN, "DPsim")

@@ -75,33 +75,24 @@ class Instance:
             self._fmu = slave(guid=description.guid, modelIdentifier=identifier, unzipDirectory=folder)
             self._fmu.instantiate(**({"callbacks": _callbacks()} if is_fmi2 else {"logMessage": _log}))
         self._to_free.append(self._fmu)
-        with self._calling():
-            if is_fmi2:
-                self._fmu.setupExperiment()
-            self._fmu.enterInitializationMode()
-
-    def start(self) -> None:
-        with self._calling():
-            self._fmu.exitInitializationMode()
+        if is_fmi2:
+            self.call("setupExperiment")
+        self.call("enterInitializationMode")
 
     def set(self, port: Port, value: float) -> None:
-        with self._calling():
-            getattr(self._fmu, f"set{port.type}")([port.reference], [value if port.scale == 1 else value / port.scale])
+        self.call(f"set{port.type}", [port.reference], [value if port.scale == 1 else value / port.scale])
 
     def get(self, port: Port) -> float:
-        with self._calling():
-            return getattr(self._fmu, f"get{port.type}")([port.reference])[0] * port.scale
+        return self.call(f"get{port.type}", [port.reference])[0] * port.scale
 
     def step(self, from_s: float, step_s: float) -> None:
-        with self._calling():
-            flags = self._fmu.doStep(from_s, step_s)
+        flags = self.call("doStep", from_s, step_s)
         if flags and flags[1]:
             raise LinkError("it asked to end the simulation")
 
-    @contextlib.contextmanager
-    def _calling(self) -> Iterator[None]:
+    def call(self, function: str, *arguments: Any) -> Any:
         try:
-            yield
+            return getattr(self._fmu, function)(*arguments)
         except FMICallException as error:
             if error.status >= fmi2.fmi2Fatal:  # FMI then allows no further call
                 self._to_free.clear()

@@ -9,6 +9,7 @@ from akooc._files.hints import nearest
 from hil.faults.base import Fault
 from hil.plant.spec import PlantSpec
 from hil.simulators.fmu.options import FAULTS, INPUTS, OUTPUTS, PER_UNIT, REQUIRED, UNITS, Variable
+from hil.simulators.played import refuse
 
 _QUANTITIES = INPUTS | OUTPUTS
 _NUMBERS = ("Real", "Float64", "Float32")
@@ -50,8 +51,7 @@ def find_ports(
         first = users.setdefault(name, key)
         if first != key and (row.quantity in INPUTS or _QUANTITIES[row.quantity] == "power"):
             problems.append(f"{place}.name: '{name}' is already the {first[0]} of {first[1]}; put {{n}} in the name")
-    if problems := problems or list(dict.fromkeys(_missing(ports, spec, faults))):
-        raise InputError("\n".join(f"{spec.origin}: simulator.options: {problem}" for problem in problems[:20]))
+    refuse(f"{spec.origin}: simulator.options", problems or _missing(ports, spec, faults))
     return ports
 
 
@@ -75,15 +75,14 @@ def _names(row: Variable, spec: PlantSpec) -> dict[str, str]:
 
 def _variable(name: str, quantity: str, variables: Mapping[str, Any]) -> Any:
     is_input = quantity in INPUTS
+    causality = "input" if is_input else "output"
     if name not in variables:
-        likely = [key for key, each in variables.items() if each.causality == ("input" if is_input else "output")]
-        hint = (
-            nearest(name, likely) or f"; its {'in' if is_input else 'out'}puts are: {', '.join(likely[:12]) or 'none'}"
-        )
+        likely = [key for key, each in variables.items() if each.causality == causality]
+        hint = nearest(name, likely) or f"; its {causality}s are: {', '.join(likely[:12]) or 'none'}"
         raise InputError(f"name: the FMU has no variable '{name}'{hint}")
     variable = variables[name]
     tunable = (variable.causality, variable.variability) == ("parameter", "tunable")
-    if not ((variable.causality == "input" or tunable) if is_input else variable.causality in ("output", "local")):
+    if variable.causality != causality and not (tunable if is_input else variable.causality == "local"):
         wanted = "an input or a tunable parameter" if is_input else "an output or a local variable"
         raise InputError(f"name: '{name}' has the causality {variable.causality}, but {quantity} needs {wanted}")
     types = _FLAGS if _QUANTITIES[quantity] == "flag" else _NUMBERS

@@ -5,13 +5,14 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from akooc._files.errors import InputError, LinkError
+from akooc._files.errors import LinkError
 from akooc._files.toml import validate
 from hil.plant.simulator_files import beside
 from hil.simulators.adapter import DIVERGED_PU
 from hil.simulators.fmu.instance import Instance, describe
 from hil.simulators.fmu.options import FAULTS, OUTPUTS, Options
 from hil.simulators.fmu.ports import Key, find_ports
+from hil.simulators.played import refuse
 from hil.simulators.protocol import Drive, Sample, Setup
 
 HEADINGS = {"p": "p_kw", "q": "q_kvar", "voltage": "voltage_pu"}  # in plant.csv
@@ -41,12 +42,11 @@ class Fmu:
         self._fmu, self._given = Instance(path, description), dict(self._inputs(setup.start, -math.inf))
         for key in self._given.keys() & self._ports.keys():
             self._fmu.set(self._ports[key], self._given[key])
-        self._fmu.start()
+        self._fmu.call("exitInitializationMode")
         self._values = self._read()
         for _ in range(self._settling_steps):
             self.step(setup.start)
-        if problems := list(self._slips_of_units()):
-            raise InputError("\n".join(f"{spec.origin}: simulator.options: {problem}" for problem in problems[:20]))
+        refuse(f"{spec.origin}: simulator.options", self._slips_of_units())
 
     def step(self, drive: Drive) -> None:
         for key, value in self._inputs(drive, (self._steps - self._settling_steps + 0.5) * self._step_s):

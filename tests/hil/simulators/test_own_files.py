@@ -27,7 +27,7 @@ def test_a_campaign_does_not_reuse_a_verdict_once_the_model_has_changed(tmp_path
 @pytest.mark.parametrize(("name", "package", "extra"), [("m.fmu", "fmpy", "fmu"), ("dpsim", "dpsimpy", "dpsim")])
 def test_a_missing_extra_is_named(name, package, extra, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
-    for module in [module for module in sys.modules if module.startswith(f"hil.plant.{extra}.")]:
+    for module in [module for module in sys.modules if module.startswith(f"hil.simulators.{extra}.")]:
         monkeypatch.delitem(sys.modules, module)
     with pytest.raises(InputError, match=f"It comes with the '{extra}' extra"):
         find_simulator(name, "plant.toml")

@@ -82,6 +82,14 @@ def test_andes_starts_where_the_bench_s_own_power_flow_does(name, settings):
 
 
 @needs_andes
+def test_a_load_step_at_the_very_start_is_played():
+    plant = started(plant_of("andes-mixed"), [LoadStep(target="load3", start_s=0, p_kw=70)])
+    plant.advance(0.5)
+    total_kw = plant.take_trace().p_kw.sum(axis=1)
+    assert total_kw[-1] - total_kw[0] == pytest.approx(70, rel=0.2)  # an impedance, at a voltage that sags
+
+
+@needs_andes
 def test_the_tape_gives_what_andes_s_own_solver_does_even_at_the_power_limits():
     tape, own = (
         after_a_change(plant_of("andes-mixed", {**EVERYTHING, "simulator.options.solver": solver}), 0.4, 380)[0]
