@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 from akooc._files.dates import HOUR_S, is_time
 from akooc._files.errors import InputError
@@ -26,7 +27,7 @@ _MENTION = re.compile(
     r"(?im)(?:(?:(?<![a-z])|(?-i:(?=[KMW]|kW)))"  # at the start of a word, in camel case too
     rf"((?:[kmg]w|(?:kilo|mega)?watts?)(?:{_TIMES}(?:{_HOURS}))?|wh|[kmg]j|[km]?varh?|[km]vah?)"
     r"|(?:[\[(_:=\d] ?|\bin |^)(w)|(?:[\[(]|\bin )(%)|(?<![a-z])(p\.?u)"
-    r"|\bin (amp(?:ere)?s?|(?-i:A)|per ?cent|per unit|hp|horsepower|btu))(?![a-z]|/m\^?[2²]|/kwp)"
+    r"|(?:\bin |current\W\W?)(amp(?:ere)?s?|(?-i:A)|per ?cent|per unit|hp|btu))(?![a-z]|/m\^?[2²]|/kwp)"
     r"|([kmg]wh)"  # no word has these letters, so they count inside one too
 )
 # No list could hold the units of every language. So these are the last words of a heading that are known to be none.
@@ -39,17 +40,20 @@ _SETTLE = (
 )
 _POWER_IN_W = re.compile(r"(?i)(\bp\w{0,2}|power|load|demand|output|leistung|\bin) ?w$")
 _TITLED = re.compile(
-    rf"(?i)\b(?:units?|uom|einheit|(?:values|figures|readings|data|power|energy) (?:are |is )?in)"
-    rf"\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
+    rf"(?i)\b(?:units?|uom|einheit|(?:values|power|energy) (?:are )?in)\W+([^\W\d][\w/]*(?:{_TIMES}(?:{_HOURS})\b)?)"
 )
 # A factor that the values may or may not have in them. PVWatts' titles have a capacity factor and other ratios.
 _FACTOR = re.compile(
-    r"(?i)(?:multipl(?:ier|y|ied|i[ck]at)|divi(?:de|sor)|\bscal(?:e|ing)|(?<!power.)(?<!load.)(?<!capacity.)\bfactor"
-    r"|(?<!leistungs)faktor|\b[cpv]ts?\b|(?:transformer|turns|meter).ratio|wandler|(?:meter|pulse).constant)"
-    r"[^\d\n]{0,40}(?P<number>\d[\d.,/:]*)"
-    r"|(?<![a-z\d])(?<!\d )[x×*] ?(?:10+|0[.,]0*1)\b|(?:wh?|watts?) ?(?:[x×*] ?[\d.]+|/ ?10+\b(?! ?min))"
-    r"|(?:[\[(]|\b(?:in|of) |units?\W+)(?:10+|0[.,]0*1) ?[km]?wh?\b|\b(?:ten|hundred|thousand)(?:s|ths) of|in thousands"
+    r"(?im)(?:(?:multipl(?:ier|y|ied|i[ck]at)|(?<!leistungs)faktor|wandler)[^\d]{0,40}"
+    r"|(?:\bscal(?:ed?|ing)|divi(?:ded?|sor)|(?<!power.)(?<!load.)(?<!capacity.)\bfactor|\b[cpv]ts?|\bgain|\bconstant"
+    r"|(?:^|transformer.|turns.|meter.)ratio)(?:\W{1,3}(?:factor|ratio|by|of|is|x))*\W{1,5}(?!0\d))"
+    r"(?P<number>\d[\d.,/:]*)"
+    r"|(?<![a-z\d])(?<!\d )[x×*] ?(?:10+|0[.,]0*1)\b|(?:[km]?wh?|watts?) ?(?:[x×*] ?[\d.]+|/ ?10+\b(?! ?min))"
+    r"|(?:[\[(]|\b(?:in|of) |units?\W{1,3})(?:10+|0[.,]0*1) ?[km]?wh?\b|\b(?:ten|hundred|thousand)(?:s|ths) of"
+    r"|in thousands"
 )
+_FACTOR_HEADING = re.compile(r"(?i)multipl|\bscal(e|ing)|[cpv]t.ratio|wandler|^fa[ck]tor$")
+_ONE = re.compile(r"1(,00?|\.0+|[/:]1)?[.,]?")
 _BRACKETS = re.compile(r"[\[({]\s*(?:in )?([^\[\](){}]*?)\s*[\])}]")
 
 
@@ -68,61 +72,53 @@ class Unit:
 def read_unit(table: Table, column: int, kind: str | None, owner: str) -> Unit:
     """`owner` is the name of the load or the PV, which a heading may repeat."""
     place = f"{table.path}: '{printable(table.header[column])}'"
-    unit = _stated_unit(table, column, kind, place) or _assumed_unit(table, column, kind, owner, place)
-    if factor := next(_factors(table, column), None):
-        raise InputError(
-            f"{place}: the file states a factor, '{printable(factor)}'. If the values have it in them, set "
-            f"profile.scale = {unit.factor:g}{unit.and_kind}; if not, multiply that scale by the factor"
-        )
+    stated, is_energy = next(filter(_is_unit, _statements(table, column)), ""), kind in ("energy", "counter")
+    unit = _parsed(stated) if stated else Unit("kWh (assumed)" if is_energy else "kW (assumed)", 1.0, is_energy)
+    if unit is None:
+        advice = f"choose another column, or {_SETTLE}"
+        raise InputError(f"{place} is in {printable(stated)}, which is neither active power nor energy; {advice}")
+    doubts = _against_stated(table, unit, kind) if stated else _against_assumed(table, column, unit, kind, owner)
+    if doubt := next(chain(doubts, _factors(table, column, unit)), None):
+        raise InputError(f"{place} {doubt}")
     return unit
 
 
-def _factors(table: Table, column: int) -> Iterator[str]:
-    """In the titles, in the column's heading, or in a column of their own."""
-    texts = [table.remarks, f"{table.header[column]} {table.units[column]}"]
-    for heading, cells in zip(table.header, table.cells.T, strict=True):
-        if re.fullmatch(
-            r"(?i).*(multipl(ier|i[ck]ator)|scal(e|ing)( factor)?|[cpv]t.ratio|wandlerfaktor)|fa[ck]tor", heading
-        ):
-            texts += [f"{heading}: {cell}" for cell in dict.fromkeys(cells)]
-    for found in _FACTOR.finditer("\n".join(texts)):
-        if not re.fullmatch(r"1([.,]0{1,2}|\.0+|[/:]1)?[.,]?", found["number"] or ""):
-            yield found[0]
-
-
-def _stated_unit(table: Table, column: int, kind: str | None, place: str) -> Unit | None:
-    text = next(filter(_is_unit, _statements(table, column)), None)
-    if text is None:
-        return None
-    if not (unit := _parsed(text)):
-        raise InputError(
-            f"{place} is in {printable(text)}, which is neither active power nor energy; choose another column, "
-            f"or {_SETTLE}"
-        )
+def _against_stated(table: Table, unit: Unit, kind: str | None) -> Iterator[str]:
     if kind and unit.is_energy == (kind == "power"):
-        raise InputError(f'{place} is in {text}, which does not fit kind = "{kind}"; set profile.scale too')
-    for other in _of_all_columns(table):
-        if _parsed(other) != unit:
-            raise InputError(f"{place} is in {text}, but the file also gives its unit as {other}; {_SETTLE}")
-    return unit
+        yield f'is in {unit.name}, which does not fit kind = "{kind}"; set profile.scale too'
+    titles = re.findall(r"(?m)^[^:\d\n]+$", table.remarks)  # not a legend, nor a figure such as "Size (kW): 4"
+    for others in (_of_all_columns(table), list(filter(_parsed, _mentioned("\n".join(titles))))):
+        if others and unit not in map(_parsed, others):
+            yield f"is in {unit.name}, but the file also gives its unit as {printable(others[0])}; {_SETTLE}"
 
 
-def _assumed_unit(table: Table, column: int, kind: str | None, owner: str, place: str) -> Unit:
-    is_energy = kind in ("energy", "counter")
-    assumed = "kWh" if is_energy else "kW"
+def _against_assumed(table: Table, column: int, assumed: Unit, kind: str | None, owner: str) -> Iterator[str]:
     for other in _mentions(table, column):
         unit = _parsed(other)
-        if not unit or unit.factor != 1 or (unit.is_energy and not is_energy):
+        if not unit or unit.factor != 1 or (unit.is_energy and not assumed.is_energy):
             setting = f"= {unit.factor:g}{unit.and_kind}" if unit else "to the kW that one of them stands for"
-            raise InputError(
-                f"{place} has no clear unit, and the file names {other}. If the column is in {assumed}, set "
+            yield (
+                f"has no clear unit, and the file names {other}. If the column is in {assumed.name.split()[0]}, set "
                 f"profile.scale = 1; if in {other}, set profile.scale {setting}"
             )
     if not kind and (re.search("(?i)energ|yield", table.header[column]) or COUNTER.search(table.header[column])):
-        raise InputError(f"{place} may be energy, and has no unit; set profile.kind, which then means kW or kWh")
+        yield "may be energy, and has no unit; set profile.kind, which then means kW or kWh"
     if not kind and not _is_plain_power(table, column, owner):
-        raise InputError(f"{place} has no unit that is known here; {_SETTLE}")
-    return Unit(f"{assumed} (assumed)", 1.0, is_energy)
+        yield f"has no unit that is known here; {_SETTLE}"
+
+
+def _factors(table: Table, column: int, unit: Unit) -> Iterator[str]:
+    """A doubt for each in the titles, in the column's heading, or in a column of their own."""
+    texts = [table.remarks, f"{table.header[column]} {table.units[column]}"]
+    for heading, cells in zip(table.header, table.cells.T, strict=True):
+        if _FACTOR_HEADING.search(heading):
+            texts += [f"{heading}: {cell}" for cell in dict.fromkeys(cells)]
+    for found in _FACTOR.finditer("\n".join(texts)):
+        if not _ONE.fullmatch(found["number"] or ""):
+            yield (
+                f"is in {unit.name}, and the file states a factor, '{printable(found[0])}'. If the values have it in "
+                f"them, set profile.scale = {unit.factor:g}{unit.and_kind}; if not, multiply that scale by the factor"
+            )
 
 
 def _is_plain_power(table: Table, column: int, owner: str) -> bool:
