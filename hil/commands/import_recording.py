@@ -60,8 +60,8 @@ def command(
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{out}: cannot be written: {error.strerror}") from None
-    for name, text in found.texts.items():
-        save(text, out / name, replace=force)
+    for name in FILES:
+        save(found.files[name], out / name, replace=force)
     scenario = load_scenario(out / SCENARIO)
     prepare(scenario, None, None, 0)  # what would stop the run is said now
     expected = sum(not expect.absent for expect in scenario.expectations)

@@ -1,15 +1,13 @@
 """The recorded events, as what a run is expected to show: each of them again, and no other."""
 
 import math
-from collections.abc import Iterator, Mapping
-
-import numpy as np
+from collections.abc import Iterator
 
 from akooc._files.tables import Tables
 from edge.site.events import EventName as Name
 from edge.site.fleet import Flags
 from edge.site.guards import RETRY_S, SETTLE_S
-from hil.importers.recording.draft import Draft, window
+from hil.importers.recording.draft import Draft, end_of
 from hil.importers.recording.instruments import DOUBTS
 from hil.importers.recording.signals import Signals, Span
 
@@ -29,11 +27,12 @@ _CAUSES: dict[str, tuple[str, ...]] = {
 }
 
 
-def expectations(signals: Signals, events: Mapping[tuple[str, str], Flags], end_s: float, draft: Draft) -> list[Tables]:
+def expectations(draft: Draft, end_s: float) -> list[Tables]:
+    signals = draft.signals
     slack_s, ders = round(SETTLE_S + signals.slowest_s, 1), draft.spec.names("der")
     again: list[Tables] = []
     stood: dict[str, Flags] = {}
-    for (name, subject), holds in events.items():
+    for (name, subject), holds in signals.events.items():
         for span in signals.spans(holds, slack_s):
             what = f"{name}{f' at {subject}' * bool(subject)}, from {span.start_s:.1f} s"
             if name not in tuple(Name):
@@ -58,7 +57,7 @@ def expectations(signals: Signals, events: Mapping[tuple[str, str], Flags], end_
 
 def _between(signals: Signals, name: str, holds: Flags, slack_s: float, end_s: float) -> Iterator[Tables]:
     """An event takes longer to clear after a relapse, so its end gets more slack."""
-    for span in signals.spans(np.logical_not(holds)):
+    for span in signals.spans(~holds):
         after_s = round(span.start_s + slack_s + (RETRY_S if span.start_s else 0.0), 1)
         if after_s < (until_s := min(round(span.end_s - slack_s, 1), end_s)):
             yield {"event": name, "after_s": after_s, "until_s": until_s}
@@ -70,6 +69,6 @@ def _has_cause(name: str, subject: str, span: Span, draft: Draft) -> bool:
     return any(
         fault["kind"].startswith(_CAUSES[name])
         and (fault.get("target", subject) == subject or not subject)
-        and window(fault)[0] - SETTLE_S <= span.start_s <= window(fault)[1] + RETRY_S
+        and fault["start_s"] - SETTLE_S <= span.start_s <= end_of(fault) + RETRY_S
         for fault in draft.faults
     )

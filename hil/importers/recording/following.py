@@ -9,13 +9,15 @@ scale is fitted too, but not reported: in closed loop, r moves with P, and it co
 """
 
 import math
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.signal import lfilter
+from scipy.linalg import solve_banded
 
+from akooc._files.tables import merged
+from edge.site.events import EventName
 from edge.site.fleet import Flags, Floats
+from hil.importers.recording.draft import Draft
 from hil.importers.recording.signals import Signals, filled
 
 STEP_S = 0.01
@@ -31,17 +33,26 @@ SAMPLES_S = 1.0  # what the fit leaves over is correlated for about this long
 SURE_S = 0.1  # the most by which delay and lag together may be uncertain
 
 
-@dataclass(frozen=True, slots=True)
-class Following:
-    delay_s: float
-    lag_s: float
+def fit_following(draft: Draft, index: int, seeing_s: float, running: Flags) -> None:
+    """`seeing_s` is from the middle of a PMU's window to its frame's arrival."""
+    signals, name = draft.signals, draft.signals.places[index]
+    troubled = draft.misread(name) | signals.stood(EventName, name) | signals.stood([EventName.DISTURBANCE])
+    if np.isnan(signals.inverters["sent_kw"][:, index]).all():
+        why = "it was sent nothing"
+    elif not signals.site.points[index].pmu:  # a Modbus value has no angle, and its age is less sure than the delay
+        why = "it has no PMU to time it"
+    elif found := _delay_and_lag(signals, index, seeing_s, running & ~troubled):
+        delay_s, lag_s = found
+        draft.plant = merged(draft.plant, {"inverters": {"der": {name: {"delay_s": delay_s, "lags_s": [lag_s]}}}})
+        draft.notes.append(f"{name}: a delay of {delay_s:g} s and a lag of {lag_s:g} s.")
+        return
+    else:
+        why = "its setpoints were too few or too calm to show how it follows"
+    draft.notes.append(f"{name}: {why}, so it stays as it was. akooc check --active measures it.")
 
 
-def following(signals: Signals, index: int, seeing_s: float, sound: Flags) -> Following | None:
-    """None if the recording does not tell. `seeing_s` is from the middle of a PMU's window to its frame's arrival.
-
-    It needs a PMU: a Modbus value has no angle, and its age is less sure than the delay that is sought.
-    """
+def _delay_and_lag(signals: Signals, index: int, seeing_s: float, sound: Flags) -> tuple[float, float] | None:
+    """None if the recording does not tell."""
     der, site, sent = signals.site.ders[index], signals.site, signals.inverters["sent_kw"][:, index]
     samples = signals.samples[:, index]
     stamp_s, volts, power = samples["stamp_s"], samples["volts"], np.where(sound, samples["kw"], np.nan)
@@ -61,8 +72,8 @@ def following(signals: Signals, index: int, seeing_s: float, sound: Flags) -> Fo
     held = np.maximum(np.searchsorted(signals.time_s, time_s, side="right") - 1, 0)
     u = _passed(filled(signals.time_s, sent)[held])
     # After a pause in the setpoints or the frames, the inverter was not following what is drawn across it.
-    paused = (~np.isfinite(sent + power) | np.roll(signals.resumed, -1))[held]
-    kept = np.flatnonzero(lfilter(np.ones(round(3 * OFFSET_S / STEP_S)), 1, paused) == 0)[::STRIDE]
+    paused = ~np.isfinite(sent + power) | np.roll(signals.resumed, -1)
+    kept = np.flatnonzero(signals.since(paused)[held] > 3 * OFFSET_S)[::STRIDE]
     if len(kept) < 50:
         return None
 
@@ -79,12 +90,13 @@ def following(signals: Signals, index: int, seeing_s: float, sound: Flags) -> Fo
     likely = misfit <= misfit[best] * (1 + 4 / independent)
     if misfit[best] > 1 - EXPLAINED or np.ptp((delays_s + lags_s)[likely]) / 2 > SURE_S:
         return None
-    return Following(round(float(delays_s[best]), 3), round(float(lags_s[best]), 3))
+    return round(float(delays_s[best]), 3), round(float(lags_s[best]), 3)
 
 
 def _lagged(values: Floats, lag_s: float) -> Floats:
+    """y[k] − keep · y[k − 1] = (1 − keep) · x[k]. scipy.signal would take half a second to import."""
     keep = math.exp(-STEP_S / lag_s) if lag_s else 0.0
-    return np.asarray(lfilter([1 - keep], [1, -keep], values))
+    return solve_banded((1, 0), np.outer([1, -keep], np.ones(len(values))), (1 - keep) * values, check_finite=False)
 
 
 def _passed(values: Floats) -> Floats:

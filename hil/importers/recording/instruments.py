@@ -4,19 +4,17 @@ The controller's events only confirm a fault that the samples could show by chan
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from akooc._files.tables import Tables
 from edge.site.events import EventName
 from edge.site.fleet import Flags, Floats
 from edge.site.guards import CLEAR_S, TRANSIENT_S
-from hil.faults import KINDS
-from hil.importers.recording.draft import Draft, window
-from hil.importers.recording.signals import Signals, Span, held
+from hil.importers.recording.draft import Draft
+from hil.importers.recording.signals import Span, held, refresh_s
 
 DOUBTS = (
     *(name for name in EventName if name.startswith("pmu-")),
@@ -43,16 +41,16 @@ class Believed(NamedTuple):
 class Instrument:
     """The PMU or the Modbus measurement of one place."""
 
-    def __init__(self, signals: Signals, index: int, events: Mapping[tuple[str, str], Flags], draft: Draft) -> None:
-        self._signals, self._index, self._draft = signals, index, draft
+    def __init__(self, draft: Draft, index: int) -> None:
+        signals = self._signals = draft.signals
+        self._index, self._draft, self._samples = index, draft, signals.samples[:, index]
         self._name, self._point = signals.places[index], signals.site.points[index]
-        self._samples = signals.samples[:, index]
         self._new = np.diff(np.nan_to_num(held(self._samples["arrived_s"]), nan=0.0), prepend=-math.inf) > 0
         self._new &= ~np.isnan(self._samples["arrived_s"])
-        self._refresh_s = float(np.nanmax(self._samples["refresh_s"], initial=0.0))
-        self._doubted = np.zeros(len(self._new), dtype=bool)
-        for name in DOUBTS:
-            self._doubted |= events.get((name, self._name), False)
+        self._refresh_s, self._doubted = refresh_s(self._samples), signals.stood(DOUBTS, self._name)
+        # As a short circuit comes and goes, it looks like spikes, and the inverter's own readings lag behind.
+        calm_s = signals.since(np.diff(signals.stood([EventName.DISTURBANCE]), prepend=False))
+        self._calm = calm_s > refresh_s(signals.inverters) + self._refresh_s
 
     def find_faults(self, shares_stream: bool) -> None:
         if not self._point.own:  # an inverter's silence is the inverter's fault
@@ -64,7 +62,8 @@ class Instrument:
             self._delays()
         if self._index < len(self._signals.site.ders) and not self._point.own:
             self._wrong_values()
-            self._spikes()
+            if self._point.pmu:
+                self._spikes()
 
     def _add(self, kind: str, span: Span, **settings: object) -> None:
         self._draft.fault(kind, self._name, span.start_s - self._refresh_s / 2, span.end_s, **settings)
@@ -146,16 +145,15 @@ class Instrument:
         """Where it and the inverter's own readings differ, the inverter is taken to be right."""
         signals, samples, pmu = self._signals, self._samples, self._point.pmu
         own, rating_kva = signals.inverters[:, self._index], signals.site.ders[self._index].rating_kva
-        sound = (own["online"] == 1) & (own["volts"] > 0) & ~in_fault(signals, self._draft.faults, self._name)
+        sound = (own["online"] == 1) & (own["volts"] > 0) & self._calm & ~self._draft.misread(self._name)
         with np.errstate(all="ignore"):
             voltage, hz = np.abs(samples["volts"]) / own["volts"], samples["hz"] - own["hz"]
             current = samples["kw"] / own["kw"] / voltage
             off_pu = np.abs((current - 1) * own["kw"]) / rating_kva
 
         def lasting(off: Flags, values: Floats) -> Iterator[tuple[Span, float]]:
-            least_s = np.nanmax(own["refresh_s"], initial=0.0) + self._refresh_s + TRANSIENT_S
             for span in self._spans(off & sound):
-                wrong = (off & sound)[span.rows]
+                wrong, least_s = (off & sound)[span.rows], refresh_s(own) + self._refresh_s + TRANSIENT_S
                 if span.end_s - span.start_s > least_s and wrong.mean() > 0.8 and self._doubted[span.rows].any():
                     yield span, float(np.median(values[span.rows][wrong]))
 
@@ -171,15 +169,14 @@ class Instrument:
                 else:
                     self._add("meter-wrong-scale", span, channel=channel, gain=gain)
         for span, bias_hz in lasting(np.abs(hz) > FREQUENCY_HZ, hz) if pmu else ():
-            self._add("pmu-bias", span, frequency_hz=bias_hz)
+            if abs(bias_hz) > FREQUENCY_HZ:  # noise is off to both sides
+                self._add("pmu-bias", span, frequency_hz=bias_hz)
 
     def _spikes(self) -> None:
-        if not self._point.pmu:
-            return
         signals, nominal_v = self._signals, self._signals.site.ders[self._index].voltage_v
         size_pu, hz = held(np.abs(self._samples["volts"]) / nominal_v), held(self._samples["hz"])
         off_pu, off_hz = (np.abs(values - median_filter(values, 7, mode="nearest")) for values in (size_pu, hz))
-        far = (off_pu > SPIKE_PU) & self._doubted & ~in_fault(signals, self._draft.faults, self._name)
+        far = (off_pu > SPIKE_PU) & self._doubted & self._calm & ~self._draft.misread(self._name)
         for span in signals.spans(far, 2 * CLEAR_S):
             rows, spikes = span.rows, far[span.rows]
             if (off_pu[rows] > SPIKE_PU / 10)[~spikes].sum() > len(spikes) / 4:
@@ -189,30 +186,18 @@ class Instrument:
                 self._add("pmu-spikes", span, probability=spikes.mean(), **sizes)
 
 
-def in_fault(signals: Signals, faults: list[Tables], name: str) -> Flags:
-    """When a fault spoils what is measured at this place."""
-    spoiled, time_s, margin_s = np.zeros(len(signals.time_s), dtype=bool), signals.time_s, signals.slowest_s
-    for fault in faults:
-        harmless = fault["kind"] in ("pmu-sync-lost", "pmu-reconfigure")
-        if fault.get("target") == name and KINDS[fault["kind"]].where in ("pmu", "link", "meter") and not harmless:
-            start_s, end_s = window(fault)
-            spoiled |= (start_s - margin_s <= time_s) & (time_s <= end_s + margin_s)
-    return spoiled
-
-
-def believed(signals: Signals, faults: list[Tables]) -> Believed:
+def believed(draft: Draft) -> Believed:
     """An inverter's own readings stand in for its PMU or meter. A Modbus value is put back to when it was measured."""
-    time_s, columns = signals.time_s, []
+    signals, time_s, columns = draft.signals, draft.signals.time_s, []
 
     def values(device: np.ndarray, at: str, sound: Flags) -> Floats:
-        refresh_s = np.nanmax(device["refresh_s"], initial=0.0)
-        sound = sound & (time_s - device[at] < refresh_s + CLEAR_S)
+        sound = sound & (time_s - device[at] < refresh_s(device) + CLEAR_S)
         each = [np.where(sound, device[key], np.nan) for key in Believed._fields]
-        return np.array([np.interp(time_s + refresh_s / 2, time_s, column) for column in each])
+        return np.array([np.interp(time_s + refresh_s(device) / 2, time_s, column) for column in each])
 
     for k, name in enumerate(signals.places):
         samples = signals.samples[:, k]
-        found = values(samples, "arrived_s", (samples["valid"] == 1) & ~in_fault(signals, faults, name))
+        found = values(samples, "arrived_s", (samples["valid"] == 1) & ~draft.misread(name))
         if k < len(signals.site.ders) and not signals.site.points[k].own:
             own = signals.inverters[:, k]
             found = np.where(np.isfinite(found), found, values(own, "read_s", own["online"] == 1))

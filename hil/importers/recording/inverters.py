@@ -2,22 +2,22 @@
 
 import math
 import re
-from collections.abc import Mapping
 
 import numpy as np
 
 from edge.sensing.battery import JUMP_PCT
 from edge.site.events import EventName
-from edge.site.fleet import Flags, Floats
+from edge.site.fleet import Floats
 from edge.site.guards import CLEAR_S, LASTING_S, SETTLE_S, TRANSIENT_S
 from hil.importers.recording.draft import Draft
-from hil.importers.recording.instruments import Believed, in_fault
-from hil.importers.recording.signals import Signals, held
+from hil.importers.recording.instruments import Believed
+from hil.importers.recording.signals import held
 
 OBEYING_PU = 0.02  # of its rating, between the setpoint that it was sent and the one that its droop shows
 
 
-def link_faults(signals: Signals, index: int, draft: Draft) -> None:
+def link_faults(draft: Draft, index: int) -> None:
+    signals = draft.signals
     name, own = signals.places[index], signals.inverters[:, index]
     restarted, foreign = (np.diff(own[key], prepend=math.inf) > 0 for key in ("restarts", "foreign_writes"))
     settled = (signals.since(signals.resumed) > TRANSIENT_S) & ~signals.connecting
@@ -45,17 +45,14 @@ def link_faults(signals: Signals, index: int, draft: Draft) -> None:
         draft.fault("inverter-other-writer", name, span.start_s - TRANSIENT_S, span.end_s)
 
 
-def ignored_setpoints(
-    signals: Signals, index: int, events: Mapping[tuple[str, str], Flags], seen: Believed, draft: Draft
-) -> None:
+def ignored_setpoints(draft: Draft, index: int, seen: Believed) -> None:
     """Only where the droop shows that the setpoint in force stood still, so a false alarm is not made true."""
+    signals = draft.signals
     der, time_s, nominal_hz = signals.site.ders[index], signals.time_s, signals.site.nominal_hz
-    if (blamed := events.get((EventName.INVERTER_NOT_ACTING, der.name))) is None:
-        return
     hz_per_pu = der.droop.rated_rad_s(der.rating_kva, nominal_hz) / math.tau
     shown = held(seen.kw[:, index] / der.rating_kva + (seen.hz[:, index] - nominal_hz) / hz_per_pu)
     sent = held(signals.inverters["sent_kw"][:, index]) / der.rating_kva
-    misread = in_fault(signals, draft.faults, der.name)
+    blamed, misread = signals.stood([EventName.INVERTER_NOT_ACTING], der.name), draft.misread(der.name)
     for span in signals.spans(blamed, LASTING_S):
         if misread[at := span.rows.start]:
             continue
@@ -64,10 +61,10 @@ def ignored_setpoints(
             draft.fault("inverter-ignores", der.name, time_s[first] - CLEAR_S, span.end_s)
 
 
-def battery_faults(signals: Signals, index: int, draft: Draft) -> None:
+def battery_faults(draft: Draft, index: int) -> None:
     """A figure that jumps is played as a wrong one. The controller cannot tell that from a true one either."""
-    der, own = signals.site.ders[index], signals.inverters[:, index]
-    plants = next(each for each in draft.spec.ders if each.name == der.name)
+    signals, der = draft.signals, draft.signals.site.ders[index]
+    own, plants = signals.inverters[:, index], draft.inverter(der.name)
     if not plants.battery:
         if not np.isnan(own["soc_pct"]).all():
             draft.missed.append(f"The state of charge of {der.name}: the plant file gives it no battery.")

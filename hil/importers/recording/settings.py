@@ -7,20 +7,19 @@ import numpy as np
 from akooc._files.builtin import builtin_files
 from akooc._files.tables import Tables, merged
 from edge.site.events import Mode
-from edge.site.file import Site
 from edge.site.laws import is_own, short_name
 from hil.devices.meters.settings import INVERTER, PMU, USUAL_METER
 from hil.importers.recording.draft import Draft
-from hil.importers.recording.signals import Signals
+from hil.importers.recording.signals import refresh_s
 from hil.plant.site import site_tables
 from hil.scenario.file import Scenario
 
 _OF_A_DER = {"droop", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "fallback_p_kw", "fallback_q_kvar"}
 
 
-def measure_as_recorded(signals: Signals, plain: Scenario, draft: Draft) -> None:
+def measure_as_recorded(draft: Draft, plain: Scenario) -> None:
     """Where the plant file has the same kind of instrument, it knows more of it, and stays."""
-    site, spec = signals.site, draft.spec
+    signals, site, spec = draft.signals, draft.signals.site, draft.spec
     places = {name: k for k, name in enumerate(signals.places)}
     meters: Tables = {}
     also = [spec.grids[0].name] if site.tie and spec.grids else []
@@ -30,9 +29,9 @@ def measure_as_recorded(signals: Signals, plain: Scenario, draft: Draft) -> None
             meters |= {name: {"by": PMU}} if own else {}
             also += [name] if point and name not in spec.names("der") else []
         elif own is None or (own.by == INVERTER) != point.own:
-            meters[name] = {"by": INVERTER if point.own else _profile(site, str(point.meter), draft)}
-            if refresh_s := np.nanmax(signals.samples["refresh_s"][:, places[name]], initial=0.0):
-                meters[name]["refresh_s"] = float(np.clip(refresh_s, 0.02, 60))
+            meters[name] = {"by": INVERTER if point.own else _profile(draft, str(point.meter))}
+            if slowest_s := refresh_s(signals.samples[:, places[name]]):
+                meters[name]["refresh_s"] = float(np.clip(slowest_s, 0.02, 60))
     changes: Tables = {"meters": {"der": meters}} if meters else {}
     sources = [der.frequency for der in site.ders if der.frequency]
     if giver := next((der.name for der in site.ders if any(each.is_at(der.measurement) for each in sources)), None):
@@ -49,9 +48,9 @@ def measure_as_recorded(signals: Signals, plain: Scenario, draft: Draft) -> None
         draft.missed.append(f"The load bus {bus.name}: the plant has no load of that name.")
 
 
-def _profile(site: Site, meter: str, draft: Draft) -> str:
+def _profile(draft: Draft, meter: str) -> str:
     """A recording has its path on the site's machine."""
-    path = next((each.profile for each in site.modbus_meters if each.name == meter), USUAL_METER)
+    path = next((each.profile for each in draft.signals.site.modbus_meters if each.name == meter), USUAL_METER)
     if (name := PurePosixPath(path).stem) in builtin_files("meters"):
         return name
     if Path(path).is_file():
@@ -60,9 +59,9 @@ def _profile(site: Site, meter: str, draft: Draft) -> str:
     return USUAL_METER
 
 
-def site_keys(signals: Signals, draft: Draft) -> Tables:
+def site_keys(draft: Draft) -> Tables:
     """The scenario's `[site]`. The site file's fallback setpoints are also what the plant's inverters begin on."""
-    site, spec = signals.site, draft.spec
+    signals, site, spec = draft.signals, draft.signals.site, draft.spec
     control = site.control.model_dump(include={"law", "period_s", "options", "regulate"})
     if is_own(law := short_name(signals.law)):
         draft.missed.append(
@@ -82,7 +81,7 @@ def site_keys(signals: Signals, draft: Draft) -> Tables:
 
     by_angle = any(der.droop.angle_rad for der in spec.ders)
     for der in site.ders:
-        plants = next(each for each in spec.ders if each.name == der.name)
+        plants = draft.inverter(der.name)
         if der.rating_kva != plants.rating_kva:
             draft.missed.append(f"The site file's keys for {der.name}: the plant file gives it another rating.")
             continue

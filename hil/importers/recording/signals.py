@@ -1,8 +1,11 @@
 """A part of a recording, as arrays."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -44,7 +47,7 @@ class Span:
     end_s: float  # infinite if it lasts to the end
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Signals:
     """Rows are cycles. Times count from the first, across restarts. Volts are line to line."""
 
@@ -66,8 +69,7 @@ class Signals:
     @property
     def slowest_s(self) -> float:
         """How old a sound value of a DER can be."""
-        refresh_s = self.samples["refresh_s"][:, : len(self.site.ders)]
-        return self.site.control.period_s + float(np.nanmax(refresh_s, initial=0.0))
+        return self.site.control.period_s + refresh_s(self.samples[:, : len(self.site.ders)])
 
     def bit(self, signal: Signal) -> Floats:
         return self.bits[:, next(k for k, each in enumerate(self.site.signals) if each is signal)]
@@ -83,29 +85,31 @@ class Signals:
 
     def since(self, happens: Flags) -> Floats:
         """The time since it last did, and infinite before the first."""
-        return np.asarray(self.time_s - np.maximum.accumulate(np.where(happens, self.time_s, -math.inf)))
+        return self.time_s - np.maximum.accumulate(np.where(happens, self.time_s, -math.inf))
 
     @property
     def connecting(self) -> Flags:
         """Just after a start every device is missing, and the controller tells nobody."""
-        return np.asarray(
-            (self.since(self.cycles["number"] == 0) < CONNECTING_S) & (self.cycles["mode"] == Mode.WAITING)
-        )
+        return (self.since(self.cycles["number"] == 0) < CONNECTING_S) & (self.cycles["mode"] == Mode.WAITING)
 
     @property
     def resumed(self) -> Flags:
         """The first cycle after a start or a stall."""
-        return np.asarray((self.cycles["number"] == 0) | (self.cycles["late_s"] > self.site.control.period_s))
+        return (self.cycles["number"] == 0) | (self.cycles["late_s"] > self.site.control.period_s)
 
+    @cached_property
     def events(self) -> dict[tuple[str, str], Flags]:
         """When each stood, by its name and its subject, in the order in which they first came."""
-        stood: dict[tuple[str, str], Flags] = {}
+        stood: dict[tuple[str, str], Flags] = defaultdict(lambda: np.zeros(len(self.cycles), dtype=bool))
         for k in np.flatnonzero(~self.connecting):
             for name, subject, _ in self.cycles["events"][k]:
-                if (name, subject) not in stood:
-                    stood[name, subject] = np.zeros(len(self.cycles), dtype=bool)
                 stood[name, subject][k] = True
-        return stood
+        return dict(stood)
+
+    def stood(self, names: Iterable[str], subject: str = "") -> Flags:
+        """When any of these events did."""
+        found = [self.events[name, subject] for name in names if (name, subject) in self.events]
+        return np.any([np.zeros(len(self.cycles), dtype=bool), *found], axis=0)
 
 
 def read_signals(files: Sequence[RecordedFile], start_s: float, duration_s: float, warn: Warn) -> Signals:
@@ -140,33 +144,38 @@ def _site_for(file: RecordedFile, duration_s: float) -> Site:
 def _window(
     files: Sequence[RecordedFile], start_s: float, duration_s: float, warn: Warn
 ) -> Iterator[tuple[RecordedFile, Row, float]]:
-    """With each row's time from the first that is given. A break before that one counts as no time."""
+    """With each row's time from the first that is given. Files that end before `start_s` are not read through."""
     last, elapsed_s, first_s = None, 0.0, None
-    for file in files:
+    for file, later in zip_longest(files, files[1:]):
+        skippable = elapsed_s < start_s and later and later.header.run == file.header.run
+        ahead = next(later.rows(lambda _: None), None) if skippable else None
         for row in file.rows(warn):
             if not math.isfinite(row.now):
                 raise InputError(f"{file.path}: cycle {row.cycle} has no valid time")
-            step_s = _step_s(*last, file, row) if last else 0.0
-            last, elapsed_s = (file, row), elapsed_s + (0.02 if step_s is None else step_s)
-            if elapsed_s > start_s + duration_s:
-                return
-            if step_s is None and first_s is not None:
+            step_s, unbroken = _step(*last, file, row) if last else (0.0, True)
+            last, elapsed_s = (file, row), elapsed_s + step_s
+            if ahead and elapsed_s + ahead.now - row.now <= start_s:
+                break
+            if not unbroken and first_s is not None:
                 rest = f"--start-s {math.ceil(100 * elapsed_s - 1) / 100:.2f} takes what follows"
                 warn(f"{file.path}: a gap, a long stop or another site file comes here, so the scenario ends; {rest}")
+                return
+            if elapsed_s > start_s + duration_s:
                 return
             if elapsed_s >= start_s:
                 first_s = elapsed_s if first_s is None else first_s
                 yield file, row, elapsed_s - first_s
 
 
-def _step_s(last_file: RecordedFile, last: Row, file: RecordedFile, row: Row) -> float | None:
-    """The time from one cycle to the next, or None at a break that no scenario can cross."""
+def _step(last_file: RecordedFile, last: Row, file: RecordedFile, row: Row) -> tuple[float, bool]:
+    """The time from one cycle to the next, and whether a scenario can cross it. A long stop counts as a moment."""
     step_s = row.now - last.now
-    if file.header.run == last_file.header.run:
-        return step_s if row.cycle == last.cycle + 1 and step_s > 0 else None
+    if file.header.run == last_file.header.run and step_s > 0:
+        return step_s, row.cycle == last.cycle + 1
     if step_s <= 0 and row.now > 1:  # the machine has rebooted; a clock that begins at 0 is another run of the bench
         step_s = row.wall_s - last.wall_s
-    return step_s if row.cycle == 0 and file.header.site == last_file.header.site and 0 < step_s < MAX_DOWN_S else None
+    restarted = row.cycle == 0 and file.header.site == last_file.header.site and 0 < step_s < MAX_DOWN_S
+    return (step_s, True) if restarted else (0.02, False)
 
 
 def _sample(sample: SampleRow | None, problem: str | None, offset_s: float) -> tuple[Any, ...]:
@@ -195,10 +204,15 @@ def _inverter(der: DerRow, sent: bool, offset_s: float) -> tuple[Any, ...]:
     return *readings, status.online, status.restarts, status.foreign_writes, sent_kw, *battery, *problems
 
 
+def refresh_s(devices: np.ndarray) -> float:
+    """The longest of some samples or inverters' readings. A PMU has 0."""
+    return float(np.nanmax(devices["refresh_s"], initial=0.0))
+
+
 def held(values: Floats) -> Floats:
     """Each gap keeps the value before it, and one at the start takes the first. NaN throughout if there is none."""
     known = ~np.isnan(values)
-    return np.asarray(values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))])
+    return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
 
 
 def filled(time_s: Floats, values: Floats) -> Floats:

@@ -12,7 +12,7 @@ from edge.site.fleet import Flags, Floats, Labels
 from edge.site.guards import CLEAR_S, SETTLE_S, TRANSIENT_S
 from hil.importers.recording.draft import Draft
 from hil.importers.recording.instruments import Believed
-from hil.importers.recording.signals import Signals, filled, held
+from hil.importers.recording.signals import Signals, filled, held, refresh_s
 from hil.plant.elements import Branch, Diesel, Grid
 from hil.plant.graph import islands
 
@@ -29,11 +29,11 @@ class Network:
     tied: Flags
 
     def joined(self, bus: str, other: str) -> Flags:
-        return np.asarray((self.labels[:, self.index[bus]] == self.labels[:, self.index[other]])[self.state])
+        return (self.labels[:, self.index[bus]] == self.labels[:, self.index[other]])[self.state]
 
 
-def network(signals: Signals, seen: Believed, draft: Draft) -> Network:
-    spec, site, count = draft.spec, signals.site, len(signals.time_s)
+def network(draft: Draft, seen: Believed) -> Network:
+    signals, spec, site, count = draft.signals, draft.spec, draft.signals.site, len(draft.signals.time_s)
     closed: dict[str, Flags] = {}
     for breaker in site.breakers:
         if np.isnan(bit := held(signals.bit(breaker))).any():
@@ -54,7 +54,7 @@ def network(signals: Signals, seen: Believed, draft: Draft) -> Network:
         draft.missed.append("The load while the site was tied, as with the permissive off: the grid is not measured.")
     switched: tuple[Branch | Grid, ...] = (*spec.branches, *spec.grids)
     for element in (each for each in switched if each.name in closed):
-        _operate(signals, seen, element, closed[element.name], draft)
+        _operate(draft, seen, element, closed[element.name])
 
     index, moving = {bus.name: k for k, bus in enumerate(spec.buses)}, [b for b in spec.branches if b.name in closed]
     states, state = np.unique([tied, *(closed[b.name] for b in moving)], axis=1, return_inverse=True)
@@ -64,8 +64,9 @@ def network(signals: Signals, seen: Believed, draft: Draft) -> Network:
     return Network(index, np.array(labels), state.ravel(), tied)
 
 
-def _operate(signals: Signals, seen: Believed, element: Branch | Grid, closed: Flags, draft: Draft) -> None:
+def _operate(draft: Draft, seen: Believed, element: Branch | Grid, closed: Flags) -> None:
     """A branch that the plant file has closed begins so, since a plant must begin with a source in each part."""
+    signals = draft.signals
     begins_closed = bool(closed[0]) or (element.closed and not isinstance(element, Grid))
     if begins_closed != element.closed:
         draft.change(element, closed=begins_closed)
@@ -91,19 +92,20 @@ def _grid_offset(signals: Signals, hz: Floats) -> dict[str, float]:
     return {"offset_hz": round(float(np.clip(np.median(known), -3, 3)), 3)} if len(known) else {}
 
 
-def inverter_kw(signals: Signals, index: int, seen: Believed, parts: Network, draft: Draft) -> tuple[Floats, Flags]:
+def inverter_kw(draft: Draft, index: int, seen: Believed, parts: Network) -> tuple[Floats, Flags]:
     """Its power, and when it ran. Without a state that says so, it has tripped if its current ends at once."""
+    signals = draft.signals
     der, time_s, own = signals.site.ders[index], signals.time_s, signals.inverters[:, index]
     loading = held(np.hypot(seen.kw[:, index], np.nan_to_num(seen.kvar[:, index]))) / der.rating_kva
     idle, off = loading < STOPPED_PU / 2, held(own["running"]) == 0
-    late_s = np.nanmax(own["refresh_s"], initial=0.0) + TRANSIENT_S
+    late_s = refresh_s(own) + TRANSIENT_S
     off |= idle & (np.interp(time_s + late_s, time_s, off) > 0)  # its state is read later than its power
     switched = signals.since(np.diff(parts.state, prepend=parts.state[0]) != 0) < STOPPED_S  # which may unload it
     for span in signals.spans(idle):
         before = np.interp(span.start_s - signals.slowest_s - TRANSIENT_S / 2, time_s, loading)
         if before > LOADED_PU and span.end_s - span.start_s > STOPPED_S and not switched[span.rows.start]:
             off[span.rows] |= not off[span.rows].any()
-    plants = next(each for each in draft.spec.ders if each.name == der.name)
+    plants = draft.inverter(der.name)
     begins_off = bool(off[0]) and plants.start_voltage_pu is None
     if begins_off == plants.running:
         draft.change(plants, running=not begins_off)
@@ -112,14 +114,14 @@ def inverter_kw(signals: Signals, index: int, seen: Believed, parts: Network, dr
     return filled(time_s, np.where(off, 0.0, seen.kw[:, index])), ~off
 
 
-def diesel_kw(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, draft: Draft) -> tuple[Floats, Flags]:
+def diesel_kw(draft: Draft, diesel: Diesel, seen: Believed, parts: Network) -> tuple[Floats, Flags]:
     """Its power as measured, or else by its droop and NaN while it ramps; and when it ran."""
-    time_s, places = signals.time_s, signals.places
+    signals, time_s = draft.signals, draft.signals.time_s
     genset = next((genset for genset in signals.site.gensets if genset.name == diesel.name), None)
     shown = held(signals.bit(genset.running)) if genset and genset.running else np.full(len(time_s), np.nan)
     kw = kvar = np.full(len(time_s), np.nan)
     if genset and genset.meter:
-        k = places.index(diesel.name, len(signals.site.ders))
+        k = signals.places.index(diesel.name, len(signals.site.ders))
         kw, kvar = seen.kw[:, k], np.nan_to_num(seen.kvar[:, k])
         loaded = np.where(np.isnan(kw), np.nan, np.hypot(kw, kvar) > STOPPED_PU * diesel.rating_kva)
         shown = held(np.fmin(shown, loaded))  # its bit may come on as the engine starts
@@ -131,7 +133,7 @@ def diesel_kw(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, 
         for span in signals.spans(shown == 1, STOPPED_S):
             running[span.rows] = True
     measured = not np.isnan(kw).all()
-    kw = filled(time_s, np.where(running, kw, 0.0)) if measured else _by_droop(signals, diesel, seen, parts, draft)
+    kw = filled(time_s, np.where(running, kw, 0.0)) if measured else _by_droop(draft, diesel, seen, parts)
     if not (measured or diesel.droop_pct or not running.any()):
         draft.missed.append(f"The changes of load that {diesel.name} took up: it is isochronous, and not measured.")
     if running[0] != diesel.running:
@@ -159,14 +161,14 @@ def diesel_kw(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, 
 
 def _is_step(signals: Signals, kw: Floats, at_s: float, least_kw: float) -> bool:
     """It moves across this moment by far more than it did just before, as it would on a ramp."""
-    half_s = np.nanmax(signals.samples["refresh_s"], initial=0.0) + TRANSIENT_S
+    half_s = refresh_s(signals.samples) + TRANSIENT_S
     earlier, before, after = np.interp(at_s + half_s * np.array([-3, -1, 1]), signals.time_s, kw)
     return bool(abs(after - before) > abs(before - earlier) + least_kw)
 
 
-def _by_droop(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, draft: Draft) -> Floats:
+def _by_droop(draft: Draft, diesel: Diesel, seen: Believed, parts: Network) -> Floats:
     """From the frequency of the inverters in its island."""
-    time_s, nominal_hz = signals.time_s, draft.spec.nominal_hz
+    signals, time_s, nominal_hz = draft.signals, draft.signals.time_s, draft.spec.nominal_hz
     if diesel.base_load or not diesel.droop_pct:
         return np.full(len(time_s), diesel.p_kw)
     total, count = np.zeros((2, len(time_s)))
@@ -177,4 +179,4 @@ def _by_droop(signals: Signals, diesel: Diesel, seen: Believed, parts: Network, 
     hz = np.nan_to_num(filled(time_s, total / np.where(count, count, np.nan)), nan=nominal_hz)
     hz = median_filter(hz, round(1 / signals.site.control.period_s) | 1, mode="nearest")
     fall_pct = 100 * ((diesel.frequency_hz or nominal_hz) - hz) / nominal_hz
-    return np.asarray(np.clip(diesel.p_kw + fall_pct / diesel.droop_pct * diesel.rating_kw, 0, diesel.rating_kw))
+    return np.clip(diesel.p_kw + fall_pct / diesel.droop_pct * diesel.rating_kw, 0, diesel.rating_kw)

@@ -1,5 +1,7 @@
 """The bench plays the real site, with equipment that the plant file given to the import knows nothing of."""
 
+import gzip
+import re
 import tomllib
 
 import numpy as np
@@ -74,3 +76,21 @@ def test_shadow_mode_gives_the_load_alone_and_nothing_is_replaced(tmp_path):
     assert "under 2 s are recorded" in take(tmp_path, recording, "--force", "--start-s", 60)[1]
     code, output = take(tmp_path, recording, "--force", "--plant", builtin_files("plants")["four-bus"])
     assert code == 2 and "but the recording has A, B at 50 Hz" in output
+
+
+def test_files_before_the_start_are_skipped_and_lost_cycles_count_as_time(tmp_path):
+    (whole,) = recorded(tmp_path, "shadow", 10).glob("*.gz")
+    header, *blocks = gzip.decompress(whole.read_bytes()).splitlines(keepends=True)  # of 1.2 s each
+    (split := tmp_path / "split").mkdir()
+    for number, lines in enumerate([[blocks[0], b"unreadable\n"], blocks[2:5], blocks[6:]], 1):
+        (split / f"akooc-{number:08}.jsonl.gz").write_bytes(gzip.compress(b"".join([header, *lines])))
+
+    def load(recording, *window):
+        code, output = take(tmp_path, recording, "--force", "--start-s", *window)
+        assert code == 0, output
+        return (tmp_path / "out/load.csv").read_text(), output
+
+    assert load(split, 2.5, "--duration-s", 3)[0] == load(whole, 2.5, "--duration-s", 3)[0]
+    rest_s = re.search(r"--start-s (\S+) takes what follows", load(split, 2.5)[1])[1]
+    assert float(rest_s) == pytest.approx(6 * 1.2, abs=0.1)
+    assert load(split, rest_s)[0] == load(whole, rest_s)[0]

@@ -94,7 +94,9 @@ def test_stalls_restarts_and_orders_are_carried_and_a_window_may_begin_after_a_r
 
 def test_a_run_fails_if_an_event_stays_away_or_another_comes(tmp_path):
     record(tmp_path, 4, [fault("short-circuit", "PH 400V", 2, 0.1)])
-    assert "The cause of disturbance, from 2." in take(tmp_path)[0].partition("Not carried over:")[2]
+    output, scenario = take(tmp_path)
+    assert "The cause of disturbance, from 2." in output.partition("Not carried over:")[2]
+    assert "fault" not in scenario  # the PMUs told the truth
     failures = again(tmp_path, fault=[fault("pmu-dropout", "BESS1", 2.5)]).failures
     assert any(check.name.startswith("event disturbance") for check in failures)
     assert any(check.name.startswith("no event") and "pmu-missing" in check.detail for check in failures)
