@@ -29,9 +29,7 @@ def check_bare_seconds(table: Table, source: Table, numbers: Floats) -> None:
     if fits:
         headings = ", ".join(f"'Time ({unit})'" for unit in ("ms", "s", "min", "h", "d", "hhmm", "hhmmss"))
         advice = f"set profile.time_unit, or head the times one of {headings}"
-        raise source.refusal(
-            1, 0, f"has no unit, and a log in another would have such steps as well as one in seconds; {advice}"
-        )
+        raise source.refusal(1, 0, f"has no unit, and the times fit other units as well as seconds; {advice}")
 
 
 def _fits_a_meter(numbers: Floats) -> bool:

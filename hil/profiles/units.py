@@ -169,6 +169,8 @@ def _statements(table: Table, column: int) -> Iterator[str]:
             yield word
     yield from _BRACKETS.findall(table.notes[column][:300])[::-1]
     yield from (text for text in _BRACKETS.findall(heading) if text in "AC")
+    if len(_beside(table)) > 1:
+        raise InputError(f"{table.path}: the rows have several units; keep those of one quantity")
     yield from _of_all_columns(table)
     if heading == "P" and "H_sun" in table.header:  # PVGIS, without its legend
         yield "W"
@@ -183,10 +185,7 @@ def _of_all_columns(table: Table) -> list[str]:
 def _beside(table: Table) -> set[str]:
     """What a column of units says, if there is one."""
     column = table.find("unit", "units", "uom", "einheit")
-    units = set() if column is None else set(table.cells[:, column]) - {""}
-    if len(units) > 1:
-        raise InputError(f"{table.path}: the rows have several units; keep those of one quantity")
-    return units
+    return set() if column is None else set(table.cells[:, column]) - {""}
 
 
 def _may_be_a_name(heading: str) -> bool:

@@ -125,6 +125,7 @@ MM/dd/yyyy HH:mm:ss;kWh;kW;kWh;kW
         ("Meter multiplier: 1.0\nPower factor: 0.9\nUnit: kW\ntime,P (kW)\n0:00,3\n1:00,1.5", "P (kW)"),
         ("time,Power factor,Multiplier,kW\n0:00,0.9,1,3\n1:00,0.9,1,1.5", "kW"),
         ("Utility-scale PV, 2 x 100 kVA at Hartford CT 06101\ntime,kW\n0:00,3\n1:00,1.5", "kW"),
+        ("time,Unit,kW\n0:00,G1,3\n1:00,G2,1.5", None),
         ("Unit: kW-h\ntime,Barn\n0:00,3\n1:00,1.5", "Barn"),
         ("Hour of day,P\n4,3\n5,1.5", None),
         *((f"t,P\n1700000000{zeros},3\n1700003600{zeros},1.5", None) for zeros in ("", "000", "000000", "000000000")),
