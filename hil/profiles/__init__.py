@@ -26,8 +26,8 @@ Times are read like this:
   the rows, it is the one column of dates. Otherwise the message asks for the `time_column`.
 - The order: Oldest first, or newest first.
 - Numbers: The heading's unit, from `ns` to `d`. Without one: Unix time in s, ms, µs or ns, .NET ticks, or else seconds.
-  The message asks for the `time_unit` where their step is also a meter's in hours, minutes, days or `hhmm`, as a step
-  of 0.25, 1 or 15 is.
+  The message asks for the `time_unit` where they also fit a meter's log in hours, minutes, days or `hhmm`, as 0 to 23
+  does, or a year of rows.
 - `Date` with `Time` or `Hour`; `Month`, `Day` and `Hour`, with or without `Year` and `Minute`: One time.
 - Dates without a year: A year with a leap day only if the file has one, running on past 31 December.
 - An hour that is repeated or missing, in times without a zone: A change of the clocks, if it is early on a Sunday when

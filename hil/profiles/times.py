@@ -54,7 +54,7 @@ def read_log(table: Table, column: int, time_name: str | None, time_unit: str | 
     elif times.unit:
         words.append(f"as {UNIX}" if times.unit == UNIX else f"in {times.unit}")
     else:
-        check_bare_seconds(table, source, float(times.first_s) + times.since_s)
+        check_bare_seconds(table, source, times)
         words.append("taken as seconds")
     values = table.numbers(column)
     rows = np.flatnonzero(~np.isnan(values))  # a gap in the log is bridged

@@ -224,12 +224,7 @@ def timed(heading, times, date=""):
 @pytest.mark.parametrize(
     ("heading", "times", "date", "settled", "span_s"),
     [
-        *(("Time", range(rows), "", "Time (h)", (rows - 1) * 3600) for rows in (3, 8, 12, 24, 36, 744, 8760)),
-        ("Time", [0, 6, 9, 18, 24], "", "Time (h)", 24 * 3600),
-        ("Time", [0, 0.5, 1, 2.5, 3], "", "Time (h)", 3 * 3600),
-        *(("Time", range(0, 61, step), "", "Time (min)", 3600) for step in (1, 5, 10, 15, 30)),
-        *(("Time", [k * step for k in range(11)], "", "Time (s)", 10 * step) for step in (0.5, 1, 5, 10, 60)),
-        ("Time", [30, 100, 130, 200], "", "Time (hhmm)", 5400),
+        ("Time", range(24), "", "Time (h)", 23 * 3600),
         ("Time", range(1, 169), "", "Time (h)", 167 * 3600),
         ("Time", [k / 4 for k in range(97)], "", "Time (h)", 24 * 3600),
         ("Time", range(6, 19), "", "Time (h)", 12 * 3600),
@@ -261,9 +256,9 @@ def test_times_with_an_open_unit_are_settled_by_the_heading_or_key_that_is_named
         assert by_key.time_s[-1] == pytest.approx(span_s, abs=0.1)
 
 
-@pytest.mark.parametrize("step_s", [0.01, 0.02, 0.1, 2, 20, 300, 900, 3600])
+@pytest.mark.parametrize("step_s", [0.01, 0.02, 0.1, 0.5, 1, 5, 10, 60, 900])
 @pytest.mark.parametrize("steps", [2, 10, 20, 30, 60, 100, 600])
-def test_seconds_need_no_unit_in_steps_that_no_meter_s_log_has_in_another(step_s, steps, tmp_path):
+def test_a_time_column_in_seconds_needs_no_unit(step_s, steps, tmp_path):
     found = curve(tmp_path, timed("time", (round(k * step_s, 2) for k in range(steps + 1))))
     assert found.time_s[-1] == pytest.approx(steps * step_s)
 
@@ -326,6 +321,7 @@ def test_time_runs_evenly_through_a_change_of_the_clocks_and_no_other_gap(day, c
         ("Date/Time,P\n 12/21  24:00:00,1\n 01/01  01:00:00,1", {}, "design days"),
         ("time,P\n01/01 23:00,1\n01/02 00:00,1", {}, "may have its day or its month first"),
         ("time,unit,P\n0:00,W,1\n1:00,kW,1", {}, "several units"),
+        pytest.param("t,P\n" + "".join(f"{n},1\n" for n in range(8760)), {}, "look like a year", id="year"),
     ],
 )
 def test_what_could_be_misread_is_refused_with_its_fix(text, profile, message, tmp_path):
