@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
@@ -13,12 +14,8 @@ if TYPE_CHECKING:
 _RUN_KEYS = ("controller", "options", "clock", "seed", "droop_alone")
 
 
-class Bench(Protocol):
-    def __call__(self, based_on: str | Path | None = None, *, check: bool = True, **keys: Any) -> Outcome: ...
-
-
 @pytest.fixture
-def akooc_bench(tmp_path: Path) -> Bench:
+def akooc_bench(tmp_path: Path) -> Callable[..., Outcome]:
     """Run a scenario, and fail the test with the reasons and a report unless it passes or `check` is false.
 
     It takes the arguments of `akooc.bench.scenario` and the keywords of `akooc.bench.run`.

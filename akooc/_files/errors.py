@@ -1,5 +1,7 @@
 """The two errors that reach a user as a message and an exit code, never as a traceback."""
 
+MAX_PROBLEMS = 50  # listed; the rest are counted
+
 
 class InputError(ValueError):
     """A file, key or argument is wrong. The message names it and the cause. Exit code 2."""
@@ -7,3 +9,9 @@ class InputError(ValueError):
 
 class LinkError(RuntimeError):
     """A device, a port or the bench broke, so there is no result. Exit code 3."""
+
+
+def refusal(origin: object, problems: list[str]) -> InputError:
+    """All the problems at once, each on a line that names the file."""
+    more = [f"and {len(problems) - MAX_PROBLEMS} more problems"] * (len(problems) > MAX_PROBLEMS)
+    return InputError("\n".join(f"{origin}: {problem}" for problem in problems[:MAX_PROBLEMS] + more))

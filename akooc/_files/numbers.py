@@ -31,8 +31,9 @@ _SPELLINGS = re.compile(
     f"|({'|'.join(BLANKS)}|unavailable|unknown)",
     re.IGNORECASE,
 )
-_WITH_POINT = str.maketrans("−–", "--", f",{_SPACES}")
-_WITH_COMMA = str.maketrans("−–,", "--.", f".{_SPACES}")
+# For `str.translate`, by spelling.
+IN_PYTHON: dict[int, dict[int, int | None]] = dict.fromkeys(Spelling, str.maketrans("−–", "--", f",{_SPACES}"))
+IN_PYTHON[Spelling.COMMA] = str.maketrans("−–,", "--.", f".{_SPACES}")
 
 
 def spelling_of(cell: str) -> int:
@@ -49,9 +50,3 @@ def split_number(cells: Sequence[str], *, decimal_comma: bool) -> str | None:
     spellings = [Spelling.UNCLEAR, Spelling.POINT] + [Spelling.COMMA] * decimal_comma
     pairs = (",".join(pair) for pair in itertools.pairwise(cells) if all(pair))
     return next((pair for pair in pairs if spelling_of(pair) in spellings), None)
-
-
-def in_python(cell: str, spelling: int) -> str:
-    if spelling == Spelling.NO_VALUE:
-        return "nan"
-    return cell.translate(_WITH_COMMA if spelling == Spelling.COMMA else _WITH_POINT)

@@ -1,12 +1,14 @@
-"""Validation errors in a user's terms: each with its key, its cause and the likely fix."""
+"""Pydantic's errors in a user's terms: each with its key, its cause and the likely fix."""
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any, get_args
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from akooc._files.case import FLAG, parts_by_key
 from akooc._files.hints import nearest
 from akooc._files.text import printable
 
@@ -14,23 +16,21 @@ Location = tuple[int | str, ...]
 
 _MAX_HINTS = 200  # looking for a near key is slow, and few problems are shown
 _KEYS_LISTED = 14
-_BOUNDS = {
-    "greater_than": "above",
-    "greater_than_equal": "at least",
-    "less_than": "below",
-    "less_than_equal": "at most",
-}
-_TYPES = {
-    "float": "a number",
-    "int": "a whole number",
+# What a value must be, by pydantic's kind of error. Several of these may be said of one key, by the members of a union.
+_WANTED = {
+    "greater_than": "above {gt}",
+    "greater_than_equal": "at least {ge}",
+    "less_than": "below {lt}",
+    "less_than_equal": "at most {le}",
+    "finite_number": "a finite number",
     "bool": "true or false",
     "string": "text in quotes",
     "path": "a path in quotes",
-    "finite": "a finite number",
-    "model": "a table",
-    "dict": "a table",
-    "tuple": "a list",
-    "list": "a list",
+    "float": "a number",
+    **dict.fromkeys(("int", "int_from_float"), "a whole number"),
+    **dict.fromkeys(("model", "model_attributes", "dict"), "a table"),
+    **dict.fromkeys(("tuple", "list"), "a list"),
+    **dict.fromkeys(("literal_error", "enum"), "{expected}"),
 }
 
 
@@ -51,100 +51,63 @@ def key_of(where: Location, tables: object, *, absent: bool = False) -> str:
     return key.removeprefix(".")
 
 
-def wrong_format(model: type[BaseModel], tables: object) -> list[str]:
-    """A newer file's other errors would only mislead, so this one stands alone."""
-    newest, given = _newest_format(model), tables.get("format") if isinstance(tables, Mapping) else None
-    if newest and isinstance(given, int) and given > newest:
+def explain(model: type[BaseModel], tables: Mapping[str, Any], failure: ValidationError) -> list[str]:
+    newest = max((part for part in parts_by_key(model).get("format", ()) if isinstance(part, int)), default=0)
+    if newest and isinstance(given := tables.get("format"), int) and given > newest:  # other errors would only mislead
         return [f"format: this file has format {given}, and this version of akooc reads up to {newest}; upgrade akooc"]
-    return []
-
-
-def explain(model: type[BaseModel], tables: object, failure: ValidationError) -> list[str]:
     errors = failure.errors(include_url=False)
+    advice = {e["loc"]: _advice_on_key(model, e["loc"]) for e in errors[:_MAX_HINTS] if e["type"] == "extra_forbidden"}
+    meant = {(*where[:-1], key) for where, hint in advice.items() for key in re.findall("mean '(.*)'", hint)}
+    advice.setdefault(("format",), f"; start the file with the line: format = {newest}")
     parents = {error["loc"][:length] for error in errors for length in range(len(error["loc"]))}
-    causes: dict[str, list[str]] = {}  # by key; the members of a union each have their say on the same one
-    meant: set[Location] = set()
-    for error in errors[:_MAX_HINTS]:
-        if error["type"] == "extra_forbidden":
-            hint = nearest(str(error["loc"][-1]), _keys_at(model, error["loc"][:-1]))
-            meant.update((*error["loc"][:-1], key) for key in hint.split("'")[1:2])
-    for number, error in enumerate(errors):
+    by_key = defaultdict[str, list[ErrorDetails]](list)
+    for error in errors:
         where, kind = error["loc"], error["type"]
-        if (kind == "missing" and where in meant) or (kind == "too_short" and where in parents):
-            continue  # a consequence of another error
-        key = key_of(where, tables, absent=kind == "missing")
-        if kind == "extra_forbidden":
-            cause = "unknown key" + (_advice_on_key(model, where) if number < _MAX_HINTS else "")
-        elif kind == "missing" and where == ("format",):
-            cause = f"missing; start the file with the line: format = {_newest_format(model)}"
-        else:
-            cause = _cause(error)
-        causes.setdefault(key, []).append(cause)
-    return [
-        f"{key}: {line}" if key else line
-        for key, found in causes.items()
-        for line in _either(list(dict.fromkeys(found))).split("\n")
-    ]
+        if not ((kind == "missing" and where in meant) or (kind == "too_short" and where in parents)):  # a consequence
+            by_key[key_of(where, tables, absent=kind == "missing")].append(error)
+    problems: list[str] = []
+    for key, found in by_key.items():
+        causes = dict.fromkeys(_cause(error, advice.get(error["loc"], "")) for error in found if not _wanted(error))
+        lines = "\n".join([*_must_be([error for error in found if _wanted(error)]), *causes]).split("\n")
+        problems += [f"{key}: {line}" if key else line for line in lines]
+    return problems
 
 
-def flags_for_numbers(section: BaseModel, tables: object) -> list[str]:
-    """Pydantic reads true as 1 where a number is due, which nobody means."""
-    return [f"{key_of(where, tables)}: must be a number, not true or false" for where in _flags(section, tables, ())]
+def _wanted(error: ErrorDetails) -> str:
+    words = _WANTED.get(error["type"].removesuffix("_type").removesuffix("_parsing"), "")
+    return words.format_map({k: v if isinstance(v, str) else _shown(v) for k, v in error.get("ctx", {}).items()})
 
 
-def _flags(checked: object, given: object, where: Location) -> Iterator[Location]:
-    if isinstance(given, bool):
-        if type(checked) in (int, float):
-            yield where
-    elif isinstance(given, dict) and isinstance(checked, BaseModel):
-        for name, field in type(checked).model_fields.items():
-            if isinstance(inner := given.get(field.alias or name), bool | dict | list):
-                yield from _flags(getattr(checked, name), inner, (*where, field.alias or name))
-    elif isinstance(given, dict) and isinstance(checked, dict):
-        for key, inner in given.items():
-            yield from _flags(checked.get(key), inner, (*where, key))
-    elif isinstance(given, list) and isinstance(checked, list | tuple):
-        for index, pair in enumerate(zip(checked, given, strict=False)):
-            yield from _flags(*pair, (*where, index))
+def _must_be(errors: list[ErrorDetails]) -> list[str]:
+    if not errors:
+        return []
+    wanted, given = list(dict.fromkeys(map(_wanted, errors))), errors[0]["input"]
+    return [f"must be {' or '.join(wanted)}, not {_shown(given)}{_advice_on_value(wanted[0], given)}"]
 
 
-def _either(causes: list[str]) -> str:
-    """Join "must be A, not X" and "must be B, not X"."""
-    forms = [re.fullmatch(r"must be (.*?)(, not .*)", cause) for cause in causes]
-    if len(causes) > 1 and all(forms):
-        matched = [form for form in forms if form]
-        return f"must be {' or '.join(dict.fromkeys(form[1] for form in matched))}{matched[0][2]}"
-    return "\n".join(causes)
-
-
-def _cause(error: ErrorDetails) -> str:
-    kind, given, context = error["type"], error["input"], error.get("ctx", {})
-    if kind == "missing":
-        return "missing"
-    if kind in ("value_error", "assertion_error"):
-        return "\n".join(printable(line, 1000) for line in str(context.get("error", error["msg"])).split("\n"))
-    if kind in _BOUNDS:
-        return f"must be {_BOUNDS[kind]} {_shown(next(iter(context.values())))}, not {_shown(given)}"
-    if kind in ("literal_error", "enum"):
-        return f"must be {context['expected']}, not {_shown(given)}{_advice_on_choice(given, context['expected'])}"
-    if kind == "union_tag_invalid":
-        choices, key = context["expected_tags"], context["discriminator"].strip("'")
-        return (
-            f"{key} must be one of {choices}, not {_shown(context['tag'])}{_advice_on_choice(context['tag'], choices)}"
-        )
-    if kind == "union_tag_not_found":
-        return f"the key {context['discriminator']} is missing"
-    if kind in ("too_short", "too_long"):
-        bound = f"at least {context['min_length']}" if kind == "too_short" else f"at most {context['max_length']}"
-        return f"has {context['actual_length'] or 0} entries, and takes {bound}"
-    if kind.endswith(("_type", "_parsing", "_from_float", "_number")) and (wanted := _TYPES.get(kind.split("_")[0])):
-        return f"must be {wanted}, not {_shown(given)}{_advice_on_type(wanted, given)}"
+def _cause(error: ErrorDetails, advice_on_key: str) -> str:
+    context = error.get("ctx", {})
+    match error["type"]:
+        case "missing":
+            return f"missing{advice_on_key}"
+        case "extra_forbidden":
+            return f"unknown key{advice_on_key}"
+        case "value_error" | "assertion_error":
+            return "\n".join(printable(line, 1000) for line in str(context.get("error", error["msg"])).split("\n"))
+        case "union_tag_invalid":
+            key, choices, given = context["discriminator"].strip("'"), context["expected_tags"], context["tag"]
+            return f"{key} must be one of {choices}, not {_shown(given)}{_advice_on_value(choices, given)}"
+        case "union_tag_not_found":
+            return f"the key {context['discriminator']} is missing"
+        case "too_short" | "too_long":
+            bound = f"least {context['min_length']}" if "min_length" in context else f"most {context['max_length']}"
+            return f"has {len(error['input'])} entries, and takes at {bound}"
     return error["msg"][0].lower() + printable(error["msg"][1:], 300)
 
 
 def _shown(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
+    if value is FLAG or isinstance(value, bool):
+        return "true or false" if value is FLAG else str(value).lower()
     if isinstance(value, str):
         return f"'{printable(value)}'"
     if isinstance(value, Mapping | list | tuple):
@@ -152,18 +115,16 @@ def _shown(value: object) -> str:
     return f"{value:.12g}" if isinstance(value, float) else printable(str(value))
 
 
-def _advice_on_choice(given: object, expected: str) -> str:
-    if isinstance(given, str) and given.strip() in re.findall(r"(?<![\w'])\d+(?![\w'])", expected):
-        return "; leave the quotes out"
-    return nearest(given, re.findall(r"'([^']*)'", expected)) if isinstance(given, str) else ""
-
-
-def _advice_on_type(wanted: str, given: object) -> str:
-    if wanted == "a number" and isinstance(given, str) and re.fullmatch(r"\s*[-+]?[\d.]+,\d+\s*", given[:50]):
-        return "; write it with a decimal point and without quotes"
+def _advice_on_value(wanted: str, given: object) -> str:
     if wanted == "a list":
         return "; head each entry with [[double brackets]]" if isinstance(given, Mapping) else "; put it in [brackets]"
-    return "; head it with [single brackets]" if wanted == "a table" and isinstance(given, list) else ""
+    if not isinstance(given, str):
+        return "; head it with [single brackets]" if wanted == "a table" and isinstance(given, list) else ""
+    if wanted == "a number" and re.fullmatch(r"\s*[-+]?[\d.]+,\d+\s*", given[:50]):
+        return "; write it with a decimal point and without quotes"
+    if given.strip().isdecimal() and given.strip() in re.split(", | or ", wanted):
+        return "; leave the quotes out"
+    return nearest(given, re.findall(r"'([^']*)'", wanted))
 
 
 def _advice_on_key(model: type[BaseModel], where: Location) -> str:
@@ -180,29 +141,10 @@ def _advice_on_key(model: type[BaseModel], where: Location) -> str:
 
 
 def _keys_at(model: type[BaseModel], where: Location) -> list[str]:
-    models = [model]
-    for part in where:
-        fields = [f for m in models for name, f in m.model_fields.items() if part in (name, f.alias)]
-        if fields:
-            models = [inner for field in fields for inner in _models_in(field.annotation)]
-        elif isinstance(part, str):  # a union's member, by its class or its tag; or else a key of the user's own
-            members = [
-                m for m in models if part == m.__name__ or any(part in _choices(f) for f in m.model_fields.values())
-            ]
-            models = members or models
-    return list(dict.fromkeys(field.alias or name for m in models for name, field in m.model_fields.items()))
-
-
-def _choices(field: Any) -> tuple[Any, ...]:
-    return get_args(field.annotation)
-
-
-def _models_in(annotation: object) -> list[type[BaseModel]]:
-    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
-        return [annotation]
-    return [model for argument in get_args(annotation) for model in _models_in(argument)]
-
-
-def _newest_format(model: type[BaseModel]) -> int:
-    field = model.model_fields.get("format")
-    return max((choice for choice in _choices(field) if isinstance(choice, int)), default=0) if field else 0
+    tables = {model.__name__: parts_by_key(model)}  # that the value there may be
+    for step in map(str, where):
+        if parts := [part for table in tables.values() for part in table.get(step, ())]:
+            tables = {part.__name__: parts_by_key(part) for part in parts if hasattr(part, "model_fields")}
+        else:  # a union's member, by its class or its tag; or else an index, or a key of the user's own
+            tables = {name: t for name, t in tables.items() if step == name or [step] in t.values()} or tables
+    return list(dict.fromkeys(key for table in tables.values() for key in table))

@@ -33,7 +33,7 @@ from numpy.typing import NDArray
 from akooc._files.errors import InputError
 from akooc._files.headers import IsHeader, find_head, is_footer, legend
 from akooc._files.hints import nearest
-from akooc._files.numbers import Spelling, in_python, is_number, spelling_of, split_number
+from akooc._files.numbers import IN_PYTHON, Spelling, is_number, spelling_of, split_number
 from akooc._files.text import LEGACY_BYTE, printable, read_text
 
 MAX_MB = 64
@@ -119,7 +119,8 @@ class Table:
         if (unclear := spellings == Spelling.UNCLEAR).any():
             advice = "may have a decimal mark or a thousands separator; give it more or fewer than three decimals"
             raise self.refusal(int(unclear.argmax()), column, advice)
-        return map(in_python, cells, spellings.tolist())
+        cells = np.where(spellings == Spelling.NO_VALUE, "nan", cells)
+        return map(str.translate, cells, map(IN_PYTHON.__getitem__, spellings.tolist()))
 
     def where(self, row: int, column: int) -> str:
         """A cell's place, to start a message with."""
@@ -252,7 +253,7 @@ def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[
     line = 1
     try:
         for record in reader:
-            cells = [cell.strip() for cell in record]
+            cells = list(map(str.strip, record))
             while cells and not cells[-1]:
                 cells.pop()
             if len(cells) > MAX_COLUMNS:

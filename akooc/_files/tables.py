@@ -52,15 +52,12 @@ def with_settings(tables: Mapping[str, Any], settings: Mapping[str, Any], *, emp
             table = table[_entry(table, part, key)] if isinstance(table, list) else table.setdefault(part, {})
             if not isinstance(table, dict | list):
                 raise InputError(f"{key}: '{part}' is a value, so it has no keys")
-        old = table[_entry(table, last, key)] if isinstance(table, list) else table.get(last)
-        if empty_adds and value == {} and isinstance(old, dict | list):
-            continue
-        if isinstance(table, list):
-            table[_entry(table, last, key)] = value
-        elif value is False and not isinstance(table.get(last, False), bool):
-            del table[last]
-        else:
-            table[last] = value
+        place: Any = _entry(table, last, key) if isinstance(table, list) else last
+        old = table[place] if isinstance(table, list) else table.get(place, False)
+        if value is False and isinstance(table, dict) and not isinstance(old, bool):
+            del table[place]
+        elif not (empty_adds and value == {} and isinstance(old, dict | list)):
+            table[place] = value
     return result
 
 

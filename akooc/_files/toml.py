@@ -21,37 +21,34 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from akooc._files.case import lower_keys, respell_choices
-from akooc._files.errors import InputError
-from akooc._files.problems import Location, explain, flags_for_numbers, key_of, wrong_format
+from akooc._files.case import lower_keys, respelled
+from akooc._files.errors import MAX_PROBLEMS, InputError, refusal
+from akooc._files.problems import Location, explain, key_of
 from akooc._files.text import LEGACY_ADVICE, is_legacy, printable, read_text
 
 MAX_MB = 8
 MAX_DEPTH = 32
-MAX_PROBLEMS = 50  # listed; the rest are counted
 
 _REMEMBERED_SIZE = 30_000  # characters
 _TOO_DEEP = f"tables and lists are nested deeper than the limit of {MAX_DEPTH}"
 _ENDLESS_KEY = re.compile(r"(?:\.[^.,=\n]++){200}")  # which would take the parser quadratic time
 _POSITION = re.compile(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", re.DOTALL)
-_SYNTAX_SLIPS = [
-    (re.compile(pattern), advice)
-    for pattern, advice in (
-        ("[“”„‘’]", "use straight quotes, not typographic ones"),
-        ("[\xa0\u2000-\u200b\u202f\u3000]", "it holds a no-break or invisible space; type the spaces again"),
-        (r"=\s*[−–]", "use a plain - as the minus sign"),
-        (r"=\s*[-+]?[\d.]+,\d", "write numbers with a decimal point, not a comma, and without thousands separators"),
-        (r"=\s*[-+]?(\.\d|\d+\.(\s|$))", "a decimal point needs a digit on each side"),
-        (r"=\s*0\d+\s*(#|$)", "write the number without leading zeros"),
-        (r"=\s*(True|False|TRUE|FALSE|(?i:yes|no|on|off))\s*(#|,|}|$)", "write true or false, in lower case"),
-        (r'=\s*"[^"]*\\', "a backslash starts an escape; use / in paths, or single quotes"),
-        (r"=\s*[-+]?[\d.]+ *[%A-Za-z]+\s*(#|$)", "leave the unit out; it is part of the key's name"),
-        (r"^\s*(;|//)", "comments start with #"),
-        (r"^\s*[\w.]+\s*:", "write = between a key and its value"),
-        (r"^\s*[\w.]+\s*=\s*(#|$)", "the value is missing"),
-        (r"^\s*[\w.]+\s*=\s*(?!true|false)[A-Za-z/]", "text needs quotes"),
-    )
-]
+_SYNTAX_SLIPS = {
+    "^[^#]*[\udc80-\udcff]": f"this {LEGACY_ADVICE}",
+    "[“”„‘’]": "use straight quotes, not typographic ones",
+    "[\xa0\u2000-\u200b\u202f\u3000]": "it holds a no-break or invisible space; type the spaces again",
+    r"=\s*[−–]": "use a plain - as the minus sign",
+    r"=\s*[-+]?[\d.]+,\d": "write numbers with a decimal point, not a comma, and without thousands separators",
+    r"=\s*[-+]?(\.\d|\d+\.(\s|$))": "a decimal point needs a digit on each side",
+    r"=\s*0\d+\s*(#|$)": "write the number without leading zeros",
+    r"=\s*(True|False|TRUE|FALSE|(?i:yes|no|on|off))\s*(#|,|}|$)": "write true or false, in lower case",
+    r'=\s*"[^"]*\\': "a backslash starts an escape; use / in paths, or single quotes",
+    r"=\s*[-+]?[\d.]+ *[%A-Za-z]+\s*(#|$)": "leave the unit out; it is part of the key's name",
+    r"^\s*(;|//)": "comments start with #",
+    r"^\s*[\w.]+\s*:": "write = between a key and its value",
+    r"^\s*[\w.]+\s*=\s*(#|$)": "the value is missing",
+    r"^\s*[\w.]+\s*=\s*(?!true|false)[A-Za-z/]": "text needs quotes",
+}
 
 
 class Section(BaseModel):
@@ -61,8 +58,8 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _choices_in_any_case(cls, table: Any) -> Any:
-        return respell_choices(cls, table)
+    def _respelled(cls, table: Any) -> Any:
+        return respelled(cls, table) if isinstance(table, dict) else table
 
 
 S = TypeVar("S", bound=Section)
@@ -88,30 +85,22 @@ def _tables(text: str, path: Path) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: {_TOO_DEEP}") from None
     if unfit:
-        raise _all_at_once(path, unfit)
+        raise refusal(path, unfit)
     if not tables:
         raise InputError(f"{path}: the file is empty")
     return lower_keys(tables)
 
 
-def validate(model: type[S], tables: Mapping[str, Any], origin: str | Path) -> S:
-    """Check `tables` against `model`. `origin` names the file in messages."""
+def validate(model: type[S], tables: Mapping[str, Any], origin: str | Path, **context: object) -> S:
+    """Check `tables` against `model`. `origin` names the file in messages, and `context` goes to the validators."""
     try:
-        section = model.model_validate(tables)
+        return model.model_validate(tables, context=context)
     except ValidationError as error:
-        raise _all_at_once(origin, wrong_format(model, tables) or explain(model, tables, error)) from None
-    if problems := flags_for_numbers(section, tables):
-        raise _all_at_once(origin, problems)
-    return section
+        raise refusal(origin, explain(model, tables, error)) from None
 
 
 def load_toml(model: type[S], path: Path) -> S:
     return validate(model, read_toml(path), path)
-
-
-def _all_at_once(origin: str | Path, problems: list[str]) -> InputError:
-    more = [f"and {len(problems) - MAX_PROBLEMS} more problems"] * (len(problems) > MAX_PROBLEMS)
-    return InputError("\n".join(f"{origin}: {problem}" for problem in problems[:MAX_PROBLEMS] + more))
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
@@ -120,32 +109,24 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
     for _ in range(max(1, min(MAX_PROBLEMS, (1 << 20) // (len(text) + 1)))):
         try:
             tables = tomllib.loads(text)
-        except ValueError as error:
-            lines = text.split("\n")
-            position = _POSITION.fullmatch(str(error))
-            if position is None:
-                problems.append("a number has too many digits")
-                break
-            number = int(position[2] or len(text.rstrip().split("\n")))
-            line = lines[number - 1][:500]
-            cause = position[1][0].lower() + printable(position[1][1:], 100)
-            if cause.startswith(("cannot overwrite", "cannot declare", "duplicate")):
-                cause, advice = "this key or table is given twice; a list of tables is written [[name]]", None
-            elif is_legacy(line.partition("#")[0]):
-                advice = f"this {LEGACY_ADVICE}"
-            else:
-                code = line if '"' in line else line.partition("#")[0]
-                advice = next((advice for slip, advice in _SYNTAX_SLIPS if slip.search(code)), None)
-            problems.append(f"line {number}: {printable(line.strip())}: {advice or cause}")
-            if advice is None or line.count("[") != line.count("]"):
-                break
-            lines[number - 1] = ""
-            text = "\n".join(lines)
-        else:
             if not problems:
                 return tables
             break
-    raise _all_at_once(path, problems)
+        except ValueError as error:
+            if not (position := _POSITION.fullmatch(str(error))):
+                raise refusal(path, [*problems, "a number has too many digits"]) from None
+        lines, number = text.split("\n"), int(position[2] or len(text.rstrip().split("\n")))
+        line, cause = lines[number - 1][:500], position[1][0].lower() + printable(position[1][1:], 100)
+        if cause.startswith(("cannot overwrite", "cannot declare", "duplicate")):
+            cause, advice = "this key or table is given twice; a list of tables is written [[name]]", None
+        else:
+            code = line if '"' in line else line.partition("#")[0]
+            advice = next((advice for slip, advice in _SYNTAX_SLIPS.items() if re.search(slip, code)), None)
+        problems.append(f"line {number}: {printable(line.strip())}: {advice or cause}")
+        if advice is None or line.count("[") != line.count("]"):
+            break
+        text = "\n".join([*lines[: number - 1], "", *lines[number:]])
+    raise refusal(path, problems)
 
 
 def _unfit(value: object, where: Location) -> Iterator[tuple[Location, str]]:

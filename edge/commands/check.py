@@ -102,10 +102,10 @@ from typing import Annotated
 
 import typer
 
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, refusal
 from akooc._files.text import one_line
 from akooc._files.toml import read_toml
-from edge.commissioning.check import judge
+from edge.commissioning.check import Check
 from edge.commissioning.comparison import BY_STEPS
 from edge.commissioning.findings import REACHABILITY, Finding, failed, warned
 from edge.commissioning.listen import MAX_LISTEN_S
@@ -141,7 +141,7 @@ def command(
         make_law(site.control.law, site.fleet(), site.control.options)
         site.buses()
     except InputError as error:
-        raise InputError("\n".join(f"{site_file}: {line}" for line in str(error).splitlines())) from None
+        raise refusal(site_file, str(error).splitlines()) from None
     if active and not site.control.all_sources_listed:
         raise InputError(f"{site_file}: --active writes setpoints, so first {LIST_THE_SOURCES}")
     interrupted = False
@@ -151,7 +151,7 @@ def command(
             then = "Each is then stepped." if active else "Nothing is written to them."
             typer.echo(f"Reading the devices of {one_line(site.name)} for at least {seconds:g} s. {then}")
         found = survey(site, seconds, connect_timeout, beside)
-        findings = judge(site, found)
+        findings = Check(site, found).findings()
         findings["site"].append(check_period(site, "period_s" in tables.get("control", ())))
         findings["site"] += [*check_machine(site, site_file, beside), *_retired_options(site)]
         if active:
@@ -183,11 +183,9 @@ def _beside_a_controller(site: Site, site_file: Path, active: bool, lock: ExitSt
     except TakenError:
         urls = [pmu.url for pmu in site.pmus] + [der.inverter.url for der in site.ders]
         urls += [bit.url for bit in site.register_bits] + [meter.url for meter in site.modbus_meters]
-        shared = ["the inverters with --active"] * active + [
-            u for u in urls if not u.strip().lower().startswith("tcp:")
-        ]
-        if shared:
-            raise InputError(f"{site_file}: stop the controller first; it cannot share {shared[0]}") from None
+        exclusive = (url for url in urls if not url.strip().lower().startswith("tcp:"))
+        if shared := "the inverters with --active" if active else next(exclusive, None):
+            raise InputError(f"{site_file}: stop the controller first; it cannot share {shared}") from None
         return True
     except InputError:
         if active:
@@ -201,26 +199,24 @@ def _step(site: Site, site_file: Path, found: Survey, findings: dict[str, list[F
     """Add the active test's findings, and say whether it was interrupted."""
     from edge.commissioning.active import active_findings, real_wires  # scipy is slow to load
 
-    if any(driven.commanded for driven in found.driven):
+    if any(each.commanded for each in found.inverters):
         raise InputError(f"{site_file}: stop the controller first; some Modbus client is writing to the inverters")
     # Taking control of an inverter whose fallback is wrong would be no small step.
     if any(f.result == "fail" or (f.check, f.result) == ("droop", "warn") for each in findings.values() for f in each):
         fix = "put the failures and any warning of droop right first"
         findings["site"].append(failed("step", "no inverter was stepped", fix))
         return False
-    probes = [probe for probe in found.probes if isinstance(probe, Probe)]
+    probes = [each.probe for each in found.inverters if isinstance(each.probe, Probe)]
     with real_wires(site) as wires:
-        stepped = active_findings(
-            site,
-            wires,
-            probes,
-            hold_s,
-            lambda what: typer.echo(one_line(f"Stepping {what}. Ctrl-C restores."), err=True),
-        )
+        stepped = active_findings(site, wires, probes, hold_s, _announce)
     for device, each in findings.items():
         each[:] = [replace(f, detail=f.detail.replace(BY_STEPS, "see the site's balance, below")) for f in each]
         each += stepped.get(device, ())
     return wires.interrupted()
+
+
+def _announce(what: str) -> None:
+    typer.echo(one_line(f"Stepping {what}. Ctrl-C restores."), err=True)
 
 
 def _show(findings: dict[str, list[Finding]]) -> None:

@@ -1,10 +1,11 @@
 """The `akooc` command, and the dispatcher that `akooc-hil` shares."""
 
-import importlib
+import ast
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
+from importlib import import_module
+from importlib.resources import files
 from typing import Annotated
 
 import typer
@@ -36,10 +37,14 @@ def dispatch(program: str, summary: str, package: str, commands: Sequence[str]) 
     def _options(_: Annotated[bool, typer.Option("--version", callback=_print_version, is_eager=True)] = False) -> None:
         pass
 
-    # Loading only the chosen command keeps the controller's memory and start-up small.
+    # Loading only the chosen command keeps the controller's memory and start-up small, and the list of commands quick.
+    chosen = next((word for word in sys.argv[1:] if not word.startswith("-")), "")
     try:
-        for name in [name for name in commands if [name] == sys.argv[1:2]] or commands:
-            app.command(name)(importlib.import_module(f"{package}.{name.replace('-', '_')}").command)
+        if chosen in commands:
+            app.command(chosen)(import_module(f"{package}.{chosen.replace('-', '_')}").command)
+        else:
+            for name in commands:
+                app.command(name, help=_help(package, name.replace("-", "_")))(lambda: None)
         app(prog_name=program)
     except KeyboardInterrupt:
         sys.exit(130)
@@ -48,7 +53,15 @@ def dispatch(program: str, summary: str, package: str, commands: Sequence[str]) 
         sys.exit(2 if isinstance(error, InputError) else 3)
 
 
+def _help(package: str, module: str) -> str | None:
+    """The docstring of its function `command`, read without importing it."""
+    body = ast.parse(files(package).joinpath(f"{module}.py").read_bytes()).body
+    return next(ast.get_docstring(f) for f in body if isinstance(f, ast.FunctionDef) and f.name == "command")
+
+
 def _print_version(asked: bool) -> None:
     if asked:
+        from importlib.metadata import version  # slow to load
+
         print(f"akooc {version('akooc')}")
         raise typer.Exit

@@ -18,8 +18,7 @@ from typing import Annotated
 import typer
 
 from akooc._files.errors import LinkError
-from edge.commissioning.comparison import COARSE_HZ
-from edge.commissioning.findings import capability_words
+from edge.commissioning.findings import COARSE_HZ, capability_words
 from firmware_bridge.modbus.inverters import Capability, Readings
 from firmware_bridge.modbus.meter_probe import MeterProbe, identify_meter, recognise
 from firmware_bridge.modbus.probe import TIMEOUT_S, Probe, WrongDevice
@@ -118,17 +117,15 @@ def _meter_rows(fits: list[MeterProbe]) -> dict[str, str]:
 
 
 def _rows(found: Probe) -> dict[str, str]:
+    limits = found.capability or Capability()
+    use = "not while it follows the grid" if found.forming is False else f'possible, with profile = "{found.profile}"'
     return {
         "Device": found.identity or "no name given",
         "Models": ", ".join(map(str, found.models)) or "none",
         "Rating": _shown(found.rating_va, "kVA", 1000),
         "State": _state(found),
         "Mode": {True: "grid forming", False: "grid following", None: "not given"}[found.forming],
-        "Limits": (found.capability and found.capability.problem) or capability_words(found.capability) or "not given",
+        "Limits": limits.problem or capability_words(limits) or "not given",
         **_measured_rows(found),
-        "Control": "it lacks " + "; ".join(found.lacks)
-        if found.lacks
-        else "not while it follows the grid"
-        if found.forming is False
-        else f'possible, with profile = "{found.profile}"',
+        "Control": f"it lacks {'; '.join(found.lacks)}" if found.lacks else use,
     }

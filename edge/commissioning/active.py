@@ -77,12 +77,9 @@ def judge_trial(site: Site, der: Der, trial: Trial) -> Iterator[Finding]:
     elif trial.stopped:
         fix = "if the load was steady, check the sign, unit and scale of the profile's setpoint, and the fallback"
         when = "in the step" if trial.stepped_at < math.inf else "before the step"
-        yield failed(
-            "step", f"the test ended {when}: {trial.stopped}", fix if "moved" in trial.stopped else "try again"
-        )
-    elif (
-        len({sample.power_va for sample in trial.traces.power}) == len({s.voltage_v for s in trial.traces.voltage}) == 1
-    ):
+        detail = f"the test ended {when}: {trial.stopped}"
+        yield failed("step", detail, fix if "moved" in trial.stopped else "try again")
+    elif len({s.power_va for s in trial.traces.power}) == len({s.voltage_v for s in trial.traces.voltage}) == 1:
         yield failed("step", "its measurement never changed", "it is frozen, or else the inverter does not follow")
     else:
         commands, responses = load_profile(der.inverter.profile).setpoint, []
@@ -122,15 +119,13 @@ def _timer(responses: Sequence[Response]) -> Finding:
 
 def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response: Response) -> Finding:
     (name, quantity), (scale, delay, lag, droop, jump, _, coarse) = _KEYS[axis], response
-    rated = der.droop.rated_rad_s(der.rating_kva, site.nominal_hz) / math.tau / site.nominal_hz
-    site_pct = 100 * (rated, der.droop.rated_pu(der.rating_kva, der.voltage_v))[axis]
+    site_pct = 100 * der.droop_pu(site.nominal_hz)[axis]
     check, timed = f"{name} step", abs(scale.value) > DEAF + scale.error and max(delay.error, lag.error) < hold_s / 10
     measured = {"scale": scale} | ({"delay_s": delay, "lag_s": lag} if timed else {})
     words = [f"scale {scale.value:+.2f} ± {scale.error:.2f}"]
     if timed:
-        words += [
-            f"{key} {1000 * e.value:.0f} ± {1000 * e.error:.0f} ms" for key, e in (("delay", delay), ("lag", lag))
-        ]
+        words.append(f"delay {1000 * delay.value:.0f} ± {1000 * delay.error:.0f} ms")
+        words.append(f"lag {1000 * lag.value:.0f} ± {1000 * lag.error:.0f} ms")
     if droop:
         measured["droop_pct"] = pct = Estimate(site_pct * droop.value, site_pct * droop.error)
         words.append(f"droop {pct.value:.3g} ± {pct.error:.2g} %")

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from edge.commissioning.findings import Finding, failed, passed, skipped, warned
 from edge.commissioning.step_fit import SIGMAS, stamped
 from edge.commissioning.stepping import Stepper
-from edge.commissioning.traces import refresh_s
+from edge.commissioning.traces import resolution
 from edge.sensing.inputs import Sample
 from edge.site.fleet import Floats
 
@@ -36,12 +36,11 @@ def check_balance(test: Stepper) -> Finding:
     unexplained = np.concatenate([shed - ratio * gave, np.dot(of_sets + ratio * of_ders, (-1, 0, 1))])
     freedom = len(unexplained) - 1
     wander_w = stdtrit(freedom, CONFIDENCE) * np.linalg.norm(unexplained) / math.sqrt(freedom)
-    step_w = math.hypot(*(trace[-1].resolution.step_va for trace in (*ders, *sets) if trace[-1].resolution))
+    step_w = math.hypot(*(resolution(trace).step_va for trace in (*ders, *sets)))
     error = math.hypot(wander_w, SIGMAS * step_w * math.sqrt(len(trials) / 6)) / size_w
-    detail = (
-        f"the sets' meters show {100 * ratio:.0f} ± {100 * error:.0f} % of the power that the inverters' steps moved"
-    )
-    if max(map(refresh_s, sets)) > min(trial.returned_at - trial.stepped_at for trial in trials) / 3:
+    shown = f"{100 * ratio:.0f} ± {100 * error:.0f} %"
+    detail = f"the sets' meters show {shown} of the power that the inverters' steps moved"
+    if max(resolution(each).refresh_s for each in sets) > min(t.returned_at - t.stepped_at for t in trials) / 3:
         return skipped("balance", "the steps were too short for the sets' meters; check again with more --seconds")
     if ratio + error < -OFF:
         return failed("balance", detail, "a set's meter is reversed: turn its CTs round, or change reverse_current")

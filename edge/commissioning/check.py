@@ -1,106 +1,135 @@
 """All the checks of a site, by device."""
 
-from collections.abc import Iterator, Mapping
-from itertools import zip_longest
-from statistics import median
+import math
+from collections.abc import Iterator
+from functools import partial
 
-from edge.commissioning.comparison import COARSE_HZ, Instrument, check_resolution, compare, compare_alone
-from edge.commissioning.findings import Finding, any_failed, failed, passed, skipped, warned
+from edge.commissioning.comparison import Comparison
+from edge.commissioning.findings import COARSE_HZ, Finding, any_failed, failed, passed, skipped, warned
 from edge.commissioning.gensets import check_genset
-from edge.commissioning.inverters import NAMEPLATE_FIRST, TABLE, Driven, check_inverter, implausible
-from edge.commissioning.metering import Metered, from_readings
+from edge.commissioning.inverters import NAMEPLATE_FIRST, check_inverter, implausible
 from edge.commissioning.meters import check_meter, is_dead
-from edge.commissioning.refresh import check_refresh, swing_hz
 from edge.commissioning.streams import check_stream
 from edge.commissioning.survey import Survey
+from edge.commissioning.traces import read_signal
 from edge.commissioning.wiring import check_wiring
 from edge.sensing.alignment import Aligner
 from edge.site.file import LIST_THE_SOURCES, Breaker, Der, Site
 from edge.site.meters import AXES, GensetMeter, Meter
-from edge.site.signals import RunningBit, Signal
+from edge.site.signals import RunningBit
 from firmware_bridge.modbus.probe import Probe
 
-
-def judge(site: Site, found: Survey) -> dict[str, list[Finding]]:
-    """The findings, by what they are about."""
-    probes = {der.name: each for der, each in zip(site.ders, found.probes, strict=True)}
-    own = {
-        der.name: from_readings(readings or [each.readings])
-        for der, each, readings in zip(site.ders, found.probes, found.readings, strict=True)
-        if isinstance(each, Probe)
-    }
-    swing = median(map(swing_hz, [*found.readings, *(read.readings for read in found.meters)]))
-    used = {point.meter for point in site.points}
-    findings = {f"stream {heard.pmu.name}": list(check_stream(site, heard, found.streams)) for heard in found.streams}
-    for read in found.meters:
-        findings[f"meter {read.settings.name}"] = list(check_meter(read, read.settings.name in used, swing))
-    plausible = {d.name: own[d.name] for d in site.ders if d.name in own and not implausible(site, d, own[d.name])}
-    places = _Places(site, found, plausible, findings)
-    for der, readings, driven in zip_longest(site.ders, found.readings, found.driven):
-        probe = probes[der.name]
-        inverter = list(check_inverter(site, der, probe, own.get(der.name), probes, driven or Driven()))
-        if isinstance(probe, Probe):
-            stated_s = probe.readings.resolution.refresh_s
-            inverter.append(check_refresh(readings, stated_s, TABLE, der.measurement.own, swing))
-        measurement = places.of_der(der)
-        if any(finding.detail == NAMEPLATE_FIRST for finding in inverter):
-            measurement = [f if f.check == "channels" else skipped(f.check, NAMEPLATE_FIRST) for f in measurement]
-        findings[f"inverter {der.name}"], findings[f"measurement {der.name}"] = inverter, measurement
-    signals = list(zip(site.signals, _states(site, found), strict=True))
-    for genset in site.gensets:
-        measurement, power_va = places.check(genset.meter) if genset.meter else ([], None)
-        bit = next((state for signal, state in signals if signal is genset.running), None)
-        findings[f"genset {genset.name}"] = [*check_genset(genset, bit, power_va), *measurement]
-    checked = [der.measurement for der in site.ders] + [bus.measurement for bus in site.load_buses]
-    checked += [genset.measurement for genset in site.gensets if genset.measurement]
-    apart = {der.frequency.name for der in site.ders if der.frequency and not any(map(der.frequency.is_at, checked))}
-    sources = [meter for meter in site.meters if meter.name in apart]
-    findings |= {f"bus {bus.name}": places.check(bus)[0] for bus in (*site.load_buses, *sources)}
-    return findings | {"site": [*_sources(site), *_signals(site, found, signals)]}
+_ALONE = (
+    "it is measured only by itself, so an error in the scale of its voltage or power goes unseen, here and in "
+    "operation. Compare its readings once with a portable meter"
+)
 
 
-class _Places:
-    """Checks whatever measures each place. `inverters` has their plausible readings, and `devices` the findings."""
-
-    def __init__(
-        self, site: Site, found: Survey, inverters: Mapping[str, Metered], devices: Mapping[str, list[Finding]]
-    ) -> None:
-        self._site, self._inverters = site, inverters
+class Check:
+    def __init__(self, site: Site, found: Survey) -> None:
+        self._site, self._found, aligner = site, found, Aligner(site)
+        for index, heard in enumerate(found.streams):
+            aligner.take(index, heard.frames[-1:], 0.0)
+        self._reads = partial(read_signal, site, aligner, found.bits, 0.0)
         self._streams = {heard.pmu.name: heard for heard in found.streams}
-        self._meters = {
-            read.settings.name: read
-            for read in found.meters
-            if read.readings and not any_failed(devices[f"meter {read.settings.name}"])
+        meters = {meter.name: each for meter, each in zip(site.modbus_meters, found.meters, strict=True)}
+        self._of_meters = {name: list(check_meter(each, found.swing_hz)) for name, each in meters.items()}
+        # Only sound meters and plausible readings are compared with anything.
+        self._meters = {n: each for n, each in meters.items() if each.readings and not any_failed(self._of_meters[n])}
+        self._inverters = {
+            der.name: each.metered
+            for der, each in zip(site.ders, found.inverters, strict=True)
+            if isinstance(each.probe, Probe) and not implausible(site, der, each.metered)
         }
 
-    def of_der(self, der: Der) -> list[Finding]:
-        findings = list(compare_alone(self._site, der, self._inverters)) if der.measurement.own else self.check(der)[0]
-        steps_hz = {name: read.readings[-1].resolution.step_hz for name, read in self._meters.items()}
-        source, site = der.frequency or der.measurement, self._site
-        of_sets = {genset.measurement.meter for genset in site.gensets if genset.measurement}
-        finer = next((name for name, step in steps_hz.items() if step < COARSE_HZ and name not in of_sets), None)
-        if source.meter in steps_hz:
-            findings.append(check_resolution(steps_hz[source.meter], finer))
-        elif source.own and der.name in self._inverters:
-            findings.append(check_resolution(self._inverters[der.name].step_hz, finer))
-        return findings
+    def findings(self) -> dict[str, list[Finding]]:
+        """By what they are about."""
+        site, found = self._site, self._found
+        findings = {f"stream {each.pmu.name}": list(check_stream(site, each, found.streams)) for each in found.streams}
+        findings |= {f"meter {name}": each for name, each in self._of_meters.items()}
+        for der, polled in zip(site.ders, found.inverters, strict=True):
+            inverter, measurement = list(check_inverter(site, der, polled, found)), list(self._of_der(der))
+            if any(finding.detail == NAMEPLATE_FIRST for finding in inverter):
+                measurement = [f if f.check == "channels" else skipped(f.check, NAMEPLATE_FIRST) for f in measurement]
+            findings[f"inverter {der.name}"], findings[f"measurement {der.name}"] = inverter, measurement
+        for genset in site.gensets:
+            measurement, power_va = self._instrument(genset.meter) if genset.meter else ([], None)
+            state = check_genset(genset, self._reads(genset.running), power_va)
+            findings[f"genset {genset.name}"] = [*state, *measurement]
+        checked = [der.measurement for der in site.ders] + [bus.measurement for bus in site.load_buses]
+        checked += [genset.measurement for genset in site.gensets if genset.measurement]
+        apart = {d.frequency.name for d in site.ders if d.frequency and not any(map(d.frequency.is_at, checked))}
+        for bus in (*site.load_buses, *(meter for meter in site.meters if meter.name in apart)):
+            findings[f"bus {bus.name}"] = self._instrument(bus)[0]
+        return findings | {"site": [*_sources(site), *self._signals()]}
 
-    def check(self, place: Der | Meter) -> tuple[list[Finding], complex | None]:
+    def _instrument(self, place: Der | Meter) -> tuple[list[Finding], complex | None]:
         """With the power there, if it is known."""
         point, findings = place.measurement, list[Finding]()
         if point.pmu:
             findings, metered = check_wiring(self._site, place, self._streams[point.pmu])
             if metered is None:
                 return findings, None
-            instrument = Instrument(metered, point)
-        elif not (read := self._meters.get(point.meter or "")):
-            return [skipped("scaling", f"put the meter '{point.meter}' right first")], None
+        elif meter := self._meters.get(point.meter or ""):
+            metered = meter.metered
+            if isinstance(place, GensetMeter) and is_dead(meter.readings[-1]):
+                return [skipped("scaling", "check again while it carries load")], metered.power_va
         else:
-            instrument = Instrument(from_readings(read.readings), read.settings)
-            if isinstance(place, GensetMeter) and is_dead(read.readings[-1]):
-                return [skipped("scaling", "check again while it carries load")], instrument.metered.power_va
-        findings += compare(self._site, place, instrument, self._inverters, not any_failed(findings))
-        return findings, instrument.metered.power_va
+            return [skipped("scaling", f"put the meter '{point.meter}' right first")], None
+        findings += Comparison(self._site, place, metered, self._inverters).findings(not any_failed(findings))
+        return findings, metered.power_va
+
+    def _of_der(self, der: Der) -> Iterator[Finding]:
+        own, source = self._inverters.get(der.name), der.frequency or der.measurement
+        if der.measurement.own and own and own.voltage_v > 0:
+            alone = Comparison(self._site, der, own, self._inverters)
+            yield alone.voltage_among_others()
+            yield from [alone.frequency()] if math.isfinite(own.frequency_hz) else ()
+        yield from [skipped("witness", _ALONE)] if der.measurement.own else self._instrument(der)[0]
+        if source.meter in self._meters:
+            yield self._resolution(self._meters[source.meter].metered.step_hz)
+        elif source.own and own:
+            yield self._resolution(own.step_hz)
+
+    def _resolution(self, step_hz: float) -> Finding:
+        """Of the frequency that a DER is steered on."""
+        detail = f"its frequency comes in steps of {step_hz:g} Hz" if step_hz else "its frequency comes as a float"
+        if step_hz < COARSE_HZ:
+            return passed("resolution", detail)
+        detail += ", which is too coarse to steer on. The controller then restores by the power alone, and cannot"
+        of_sets = {genset.measurement.meter for genset in self._site.gensets if genset.measurement}
+        fine = (name for name, each in self._meters.items() if each.metered.step_hz < COARSE_HZ)
+        finer = next((name for name in fine if name not in of_sets), "NAME")
+        key = f'frequency = {{ meter = "{finer}" }}'
+        fix = f"give this DER {key}: a finer meter, or a PMU, that is always in its island"
+        return warned("resolution", f"{detail} correct an error of under {step_hz / 2:g} Hz", fix)
+
+    def _signals(self) -> Iterator[Finding]:
+        site = self._site
+        stations = [s for heard in self._found.streams if heard.frames for s in heard.configuration.stations]
+        offered = ", ".join(sorted({name for s in stations for name in s.digital_names if name})[:20]) or "none"
+        checks = [f"breaker {each.name}" for each in site.breakers]
+        checks += [f"genset {each.name}" for each in site.gensets if each.running]
+        for check, signal in zip([*checks, "permissive"], site.signals, strict=False):
+            state = self._reads(signal)
+            if state is None and signal.digital:
+                fix = f"name a digital channel that a PMU sends; there are: {offered}"
+                yield failed(check, "it cannot be read", fix)
+            elif state is None:
+                yield failed(check, "it cannot be read", "check its url, unit and address, which counts from 0")
+            elif isinstance(signal, Breaker):
+                yield passed(check, "it reads closed" if state else "it reads open")
+            elif isinstance(signal, RunningBit):
+                yield passed(check, f"it reads {'running' if state else 'stopped'}; see that the set is")
+            elif state:
+                yield passed(check, "it says that the site is islanded")
+            else:
+                fix = f"if the site is islanded now, set invert = {str(not signal.invert).lower()}"
+                yield warned(check, "it says that the site is tied to the grid, so there would be no control", fix)
+        if site.permissive is None:
+            fix = "unless the site can never be tied to a grid, add [permissive]"
+            detail = "there is none, so nothing stops control while the site is tied to the grid"
+            yield warned("permissive", detail, fix)
 
 
 def _sources(site: Site) -> Iterator[Finding]:
@@ -119,42 +148,3 @@ def _sources(site: Site) -> Iterator[Finding]:
             detail = f"{genset.why_held(axis, seen)}. So the {axis} {when}"
             fix = "give it a running bit or a measurement" if mode else "state how it is set"
             yield passed("sources", detail) if mode and seen else warned("sources", detail, fix)
-
-
-def _states(site: Site, found: Survey) -> Iterator[bool | None]:
-    """In the order of `Site.signals`."""
-    aligner, bits = Aligner(site), iter(found.bits)
-    for index, heard in enumerate(found.streams):
-        aligner.take(index, heard.frames[-1:], 0.0)
-    for signal in site.signals:
-        if signal.digital:
-            yield aligner.signal(signal, 0.0)
-        else:
-            yield None if (bit := next(bits)) is None else bit != signal.invert
-
-
-def _signals(site: Site, found: Survey, signals: list[tuple[Signal, bool | None]]) -> Iterator[Finding]:
-    gensets = (genset for genset in site.gensets if genset.running)
-    for signal, state in signals:
-        check = f"breaker {signal.name}" if isinstance(signal, Breaker) else "permissive"
-        check = f"genset {next(gensets).name}" if isinstance(signal, RunningBit) else check
-        if signal.digital:
-            names = {n for h in found.streams if h.frames for s in h.configuration.stations for n in s.digital_names}
-            offered = ", ".join(sorted(filter(None, names))[:20]) or "none"
-            fix = f"name a digital channel that a PMU sends; there are: {offered}"
-        else:
-            fix = "check its url, unit and address, which counts from 0"
-        if state is None:
-            yield failed(check, "it cannot be read", fix)
-        elif isinstance(signal, Breaker):
-            yield passed(check, "it reads closed" if state else "it reads open")
-        elif isinstance(signal, RunningBit):
-            yield passed(check, f"it reads {'running' if state else 'stopped'}; see that the set is")
-        elif state:
-            yield passed(check, "it says that the site is islanded")
-        else:
-            fix = f"if the site is islanded now, set invert = {str(not signal.invert).lower()}"
-            yield warned(check, "it says that the site is tied to the grid, so there would be no control", fix)
-    if site.permissive is None:
-        fix = "unless the site can never be tied to a grid, add [permissive]"
-        yield warned("permissive", "there is none, so nothing stops control while the site is tied to the grid", fix)

@@ -2,16 +2,20 @@
 
 import math
 
-from edge.commissioning.findings import Finding, capability_words, failed, passed, skipped, warned
+from edge.commissioning.findings import PROFILE_FIX, Finding, capability_words, failed, passed, skipped, warned
 from edge.site.file import Der, Site
 from firmware_bridge.modbus.probe import Probe
+from firmware_bridge.modbus.profile import load_profile
 
 LONG_REVERSION_S = 10.0
 COARSE, TOO_COARSE = 0.02, 0.2  # one step of a setpoint, as a share of the rating
 ROUNDING = 0.01  # of the rating
 
 
-def check_control(found: Probe) -> Finding:
+def check_control(der: Der, found: Probe) -> Finding:
+    if questions := load_profile(der.inverter.profile).ask:
+        fix = "copy the profile, and delete from ask each question that the maker has confirmed"
+        return failed("control", f"it is only read, until its maker has answered: {' '.join(questions)}", fix)
     if found.lacks:
         fix = "switch that on in the device, or use a profile of the maker's own registers"
         return failed("control", f"it lacks {'; '.join(found.lacks)}", fix)
@@ -36,6 +40,8 @@ def check_limits(der: Der, found: Probe) -> Finding:
     stated = found.capability
     if stated is None:
         return skipped("limits", "the device states none")
+    if stated.problem:
+        return warned("limits", f"a figure cannot be used: {stated.problem}", PROFILE_FIX)
     p_kw, q_kvar = min(stated.discharge_w, stated.apparent_va) / 1000, min(stated.inject_var, stated.apparent_va) / 1000
     low_kw, low_kvar = (-min(size, stated.apparent_va) / 1000 for size in (stated.charge_w, stated.absorb_var))
     (p_min, p_max), (q_min, q_max) = der.p_range_kw, der.q_range_kvar

@@ -8,6 +8,8 @@ from typing import Literal
 from firmware_bridge.modbus.inverters import Capability
 
 REACHABILITY = "reachability"
+COARSE_HZ = 0.05  # a register's step that is too coarse to steer on
+PROFILE_FIX = "compare the profile's address base, type, word order and scale with the maker's register map"
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,9 +47,7 @@ def any_failed(findings: Iterable[Finding]) -> bool:
     return any(finding.result == "fail" for finding in findings)
 
 
-def capability_words(stated: Capability | None) -> str:
-    if stated is None:
-        return ""
+def capability_words(stated: Capability) -> str:
     sizes = (
         ("discharge", stated.discharge_w, "kW"),
         ("charge", stated.charge_w, "kW"),

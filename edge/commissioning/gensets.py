@@ -25,24 +25,21 @@ def check_genset(genset: Genset, bit: bool | None, power_va: complex | None) -> 
     power_va = None if power_va is None or math.isnan(power_va.real) else power_va
     modes = f"governor {genset.governor or 'not stated'}, regulator {genset.regulator or 'not stated'}"
     yield passed("site file", f"{genset.rating_kva:g} kVA, {modes}; no register confirms these, so see that they hold")
-    yield _state(genset, bit, power_va)
+    running = is_running(genset, bit, power_va)
+    if running is None:
+        yield skipped("state", "nothing shows whether it runs, so it counts as running")
+    elif bit is False and power_va is not None and loading(genset, power_va) > LIGHT_LOAD:
+        detail = f"its bit reads stopped, but it carries {power_words(power_va)}"
+        yield failed("state", detail, "check the bit's address and invert, and that both are this set's")
+    elif bit and is_running(genset, None, power_va) is False:
+        fix = "if it is stopped, check the bit's address and invert. If it has load, check the CTs and their ratio"
+        yield warned("state", "its bit reads running, but it carries nothing", fix)
+    else:
+        yield passed("state", "it is running" if running else "it is stopped")
     if power_va is None:
         yield skipped("load", "its power is not known, so nothing keeps it within its load limits")
-    elif is_running(genset, bit, power_va):
+    elif running:
         pct = 100 * power_va.real / (1000 * genset.rating_kva)
         kept = f"; control keeps it from {genset.min_load_pct:g} to {genset.max_load_pct:g} %"
-        yield passed(
-            "load", f"{power_words(power_va)}, or {pct:.0f} % of its rating{kept * (genset.governor == 'droop')}"
-        )
-
-
-def _state(genset: Genset, bit: bool | None, power_va: complex | None) -> Finding:
-    if (running := is_running(genset, bit, power_va)) is None:
-        return skipped("state", "nothing shows whether it runs, so it counts as running")
-    if bit is False and power_va is not None and loading(genset, power_va) > LIGHT_LOAD:
-        detail = f"its bit reads stopped, but it carries {power_words(power_va)}"
-        return failed("state", detail, "check the bit's address and invert, and that both are this set's")
-    if bit and is_running(genset, None, power_va) is False:
-        fix = "if it is stopped, check the bit's address and invert. If it has load, check the CTs and their ratio"
-        return warned("state", "its bit reads running, but it carries nothing", fix)
-    return passed("state", "it is running" if running else "it is stopped")
+        detail = f"{power_words(power_va)}, or {pct:.0f} % of its rating"
+        yield passed("load", detail + kept if genset.governor == "droop" else detail)

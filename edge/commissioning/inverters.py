@@ -1,58 +1,44 @@
 """Checks of one inverter: whether it answers, what it is, and whether it can be controlled safely."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+
+import numpy as np
 
 from akooc._files.errors import LinkError
 from edge.commissioning.control import check_control, check_limits, check_setpoints
-from edge.commissioning.findings import REACHABILITY, Finding, failed, passed, power_words, skipped, warned
+from edge.commissioning.findings import PROFILE_FIX, REACHABILITY, Finding, failed, passed, power_words, skipped, warned
 from edge.commissioning.metering import Metered
+from edge.commissioning.refresh import check_refresh
+from edge.commissioning.survey import Polled, Survey
 from edge.site.file import Der, Site
 from edge.site.guards import FREQUENCY_RANGE, POWER_RANGE
 from firmware_bridge.modbus.meter_probe import MeterProbe
 from firmware_bridge.modbus.probe import Probe, WrongDevice
-from firmware_bridge.modbus.profile import load_profile
 
 NAMEPLATE = 0.02  # how far the site file may be from the device's own figures
 # How far from its droop line an inverter may read: of its rating, and for its meter's error.
 OFF_DROOP, METER_HZ, METER_PU = 0.05, 0.02, 0.01
 GROSS = 0.05  # of the rating, beyond that
-TABLE = "its [der.inverter]"
 NAMEPLATE_FIRST = "put the nameplate right first"
-PROFILE_FIX = "compare the profile's address base, type, word order and scale with the maker's register map"
 
 
-@dataclass(frozen=True, slots=True)
-class Driven:
-    """How a device fared with the controller's own driver."""
-
-    unreached: str | None = None  # why it never came online
-    dropped: str | None = None  # why it went offline again
-    commanded: bool = False  # a controller is running
-
-
-def check_inverter(
-    site: Site,
-    der: Der,
-    found: Probe | LinkError,
-    own: Metered | None,
-    everyone: Mapping[str, Probe | LinkError],
-    driven: Driven,
-) -> Iterator[Finding]:
+def check_inverter(site: Site, der: Der, polled: Polled[Probe], survey: Survey) -> Iterator[Finding]:
+    found, table = polled.probe, "its [der.inverter]"
     if isinstance(found, LinkError):
-        yield from check_reach(found, TABLE)
+        yield from check_reach(found, table)
+        return
+    nameplate, own = _nameplate(site, der, found), polled.metered
+    yield from check_reach(None if nameplate.result == "fail" else polled.unreached, table)
+    yield from (_identity(site, found, survey), nameplate)
+    yield from (check_latency(found, polled.dropped, table), _rate(site, found))
+    if nameplate.result == "fail":
+        yield from (skipped(check, NAMEPLATE_FIRST) for check in ("readings", "control", "droop"))
     else:
-        nameplate = _nameplate(site, der, found)
-        yield from check_reach(None if nameplate.result == "fail" else driven.unreached, TABLE)
-        yield from (_identity(der, found, everyone), nameplate)
-        yield from (check_latency(found, driven.dropped, TABLE), _rate(site, found))
-        if nameplate.result == "fail":
-            yield from (skipped(check, NAMEPLATE_FIRST) for check in ("readings", "control", "droop"))
-        else:
-            yield from (_readings(site, der, found, own), _control(der, found), _limits(der, found))
-            yield from () if found.lacks else (check_setpoints(site, der, found),)
-            yield _droop(site, der, found, own, driven.commanded)
+        yield from (_readings(site, der, found, own), check_control(der, found), check_limits(der, found))
+        yield from () if found.lacks else (check_setpoints(site, der, found),)
+        yield _droop(site, der, found, own, polled.commanded)
+    yield check_refresh(polled.readings, found.readings.resolution.refresh_s, table, polled.relied_on, survey.swing_hz)
 
 
 def check_reach(trouble: LinkError | str | None, table: str) -> Iterator[Finding]:
@@ -79,13 +65,13 @@ def implausible(site: Site, der: Der, own: Metered) -> list[str]:
     return wrong
 
 
-def _identity(der: Der, found: Probe, everyone: Mapping[str, Probe | LinkError]) -> Finding:
+def _identity(site: Site, found: Probe, survey: Survey) -> Finding:
     if not found.identity:
         return skipped("identity", "its profile has no register that names the device")
-    twins = [n for n, o in everyone.items() if n != der.name and isinstance(o, Probe) and o.identity == found.identity]
-    if found.serial and twins:
-        fix = "two addresses may lead to one device, as when a gateway ignores the unit number; check url and unit"
-        return failed("identity", f"{found.identity} is also the inverter of {twins[0]}", fix)
+    for der, other in zip(site.ders, (polled.probe for polled in survey.inverters), strict=True):
+        if found.serial and other is not found and isinstance(other, Probe) and other.identity == found.identity:
+            fix = "two addresses may lead to one device, as when a gateway ignores the unit number; check url and unit"
+            return failed("identity", f"{found.identity} is also the inverter of {der.name}", fix)
     return passed("identity", found.identity)
 
 
@@ -109,19 +95,6 @@ def _nameplate(site: Site, der: Der, found: Probe) -> Finding:
     return (warned if derated else failed)("nameplate", detail, f"{fix}. Or this is another DER's inverter")
 
 
-def _control(der: Der, found: Probe) -> Finding:
-    if questions := load_profile(der.inverter.profile).ask:
-        fix = "copy the profile, and delete from ask each question that the maker has confirmed"
-        return failed("control", f"it is only read, until its maker has answered: {' '.join(questions)}", fix)
-    return check_control(found)
-
-
-def _limits(der: Der, found: Probe) -> Finding:
-    if found.capability and found.capability.problem:
-        return warned("limits", f"a figure cannot be used: {found.capability.problem}", PROFILE_FIX)
-    return check_limits(der, found)
-
-
 def check_latency(found: Probe | MeterProbe, dropped: str | None, table: str) -> Finding:
     detail = f"it answers in {1000 * found.round_trip_s:.1f} ms, of {1000 * found.timeout_s:.0f} ms allowed"
     if dropped and found.round_trip_s < 0.7 * found.timeout_s:
@@ -141,10 +114,10 @@ def _rate(site: Site, found: Probe) -> Finding:
     return passed("rate", f"it is set to get a setpoint every {1000 * found.pace_s:g} ms, which the law allows for")
 
 
-def _readings(site: Site, der: Der, found: Probe, own: Metered | None) -> Finding:
+def _readings(site: Site, der: Der, found: Probe, own: Metered) -> Finding:
     if not found.readings.running:
         return warned("readings", "it says that it is not running", "start it, and check again")
-    if own is None or not (own.has_power or math.isfinite(own.voltage_v)):
+    if not (own.has_power or math.isfinite(own.voltage_v)):
         fix = "add its measurement registers to the profile, so that a faulty meter can be told from a true change"
         return (failed if der.measurement.own else warned)("readings", "it offers none", fix)
     if der.measurement.own and math.isnan(own.voltage_v + (0 if der.frequency else own.frequency_hz)):
@@ -156,49 +129,35 @@ def _readings(site: Site, der: Der, found: Probe, own: Metered | None) -> Findin
     return passed("readings", ", ".join(parts))
 
 
-def _droop(site: Site, der: Der, found: Probe, own: Metered | None, commanded: bool) -> Finding:
+def _droop(site: Site, der: Der, found: Probe, own: Metered, commanded: bool) -> Finding:
     """One operating point cannot tell a wrong droop from a wrong setpoint, but it shows that one of them is wrong."""
-    if own is None or not (own.has_power and found.readings.running) or implausible(site, der, own):
-        return skipped("droop", "there are no readings to go by")
-    rating, droop = der.rating_kva, der.droop
-    hz_per_kw = droop.rated_rad_s(rating, site.nominal_hz) / math.tau / rating
-    pu_per_kvar = droop.rated_pu(rating, der.voltage_v) / rating
-    off_hz = math.nan if droop.angle_rad else own.frequency_hz - site.nominal_hz  # an angle droop holds no offset
+    off_hz = math.nan if der.droop.angle_rad else own.frequency_hz - site.nominal_hz  # an angle droop holds no offset
     meter_hz = max(METER_HZ, own.step_hz)
-    axes = (
-        ("p_kw", own.power_va.real / 1000 + off_hz / hz_per_kw, der.fallback_p_kw, meter_hz / hz_per_kw),
-        (
-            "q_kvar",
-            own.power_va.imag / 1000 + (own.voltage_v / der.voltage_v - 1) / pu_per_kvar,
-            der.fallback_q_kvar,
-            METER_PU / pu_per_kvar,
-        ),
-    )
-    if not any(math.isfinite(implied) for _, implied, _, _ in axes):
+    # Each array has P in kW, and Q in kvar.
+    keys, stiffness = ("p_kw", "q_kvar"), der.rating_kva / np.array(der.droop_pu(site.nominal_hz))
+    power = np.array([own.power_va.real, own.power_va.imag]) / 1000
+    fallback = np.array([der.fallback_p_kw, der.fallback_q_kvar])
+    implied = power + stiffness * (off_hz / site.nominal_hz, own.voltage_v / der.voltage_v - 1)
+    error = OFF_DROOP * der.rating_kva + own.unrest_va / 1000 + stiffness * (meter_hz / site.nominal_hz, METER_PU)
+    known, beyond = np.flatnonzero(np.isfinite(implied)), abs(implied - fallback) - error
+    if not (own.has_power and found.readings.running and known.size) or implausible(site, der, own):
         return skipped("droop", "there are no readings to go by")
-    slack = OFF_DROOP * rating + own.unrest_va / 1000
-    implied = "its readings imply " + " and ".join(
-        f"{key} = {now:.1f} ± {slack + meter:.1f}" for key, now, _, meter in axes if math.isfinite(now)
-    )
-    # Where its setpoints are switched off, the driver reports the fallback values, which say nothing new.
-    read_back = (found.setpoint.p_w / 1000, found.setpoint.q_var / 1000) if found.setpoint else ()
-    for (key, now, stated, meter), read in zip(axes, read_back, strict=False):
-        if not commanded and not math.isclose(read, stated) and abs(now - read) > slack + meter:
-            detail = f"its setpoint reads back as {key} = {read:.4g}, but {implied}"
-            return failed("droop", detail, "check the unit, scale and sign of the profile's setpoint, and the droop")
+    says = "its readings imply " + " and ".join(f"{keys[k]} = {implied[k]:.1f} ± {error[k]:.1f}" for k in known)
     if commanded:
-        return skipped("droop", f"{implied}, but a controller is running, so its own setpoints may not be in force")
+        return skipped("droop", f"{says}, but a controller is running, so its own setpoints may not be in force")
+    for k, read in enumerate((found.setpoint.p_w / 1000, found.setpoint.q_var / 1000) if found.setpoint else ()):
+        # Where its setpoints are switched off, the driver reports the fallback values, which say nothing new.
+        if not math.isclose(read, fallback[k]) and abs(implied[k] - read) > error[k]:
+            detail = f"its setpoint reads back as {keys[k]} = {read:.4g}, but {says}"
+            return failed("droop", detail, "check the unit, scale and sign of the profile's setpoint, and the droop")
     if on := [name for name in found.switched_on if not name.startswith("PF")]:
         fix = f"if no controller runs, write 0 to {' and '.join(on)}, and check again"
-        return warned("droop", f"{implied}, but it is under remote control, which hides its own setpoints", fix)
-    if off := {
-        key: (now, abs(now - stated) - meter) for key, now, stated, meter in axes if abs(now - stated) > slack + meter
-    }:
-        values = " and ".join(f"fallback_{key} = {now:.1f}" for key, (now, _) in off.items())
-        gross = site.control.mode == "control" and any(by > slack + GROSS * rating for _, by in off.values())
-        detail = f"{implied}, which is not on the droop line through the fallback setpoints"
+        return warned("droop", f"{says}, but it is under remote control, which hides its own setpoints", fix)
+    if values := " and ".join(f"fallback_{keys[k]} = {implied[k]:.1f}" for k in known if beyond[k] > 0):
+        gross = site.control.mode == "control" and (beyond > GROSS * der.rating_kva).any()
+        detail = f"{says}, which is not on the droop line through the fallback setpoints"
         fix = f"look both up in the inverter. If the droop is right and no controller runs, set {values}"
         return (failed if gross else warned)("droop", detail, fix)
     if abs(off_hz) < 2 * meter_hz:
-        return skipped("droop", f"no frequency droop shows at nominal frequency, though {implied}; try another load")
-    return passed("droop", f"{implied}, which lies on the droop line through the fallback setpoints")
+        return skipped("droop", f"no frequency droop shows at nominal frequency, though {says}; try another load")
+    return passed("droop", f"{says}, which lies on the droop line through the fallback setpoints")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,9 @@ from edge.commissioning.findings import Finding, failed, skipped
 from edge.commissioning.gensets import is_running
 from edge.commissioning.source_verdict import PARTS, RULES, droops, judge_holds
 from edge.commissioning.stepping import LEAST_STEP, MOST_STEP, REST_SAMPLES, STEP, Stepper, StopError, rooms
-from edge.commissioning.traces import BLIND_S
+from edge.commissioning.traces import BLIND_S, read_signal, resolution
 from edge.site.fleet import Floats
 from edge.site.meters import AXES
-from edge.site.signals import Signal
 from firmware_bridge.modbus.messages import Failure
 
 
@@ -55,19 +55,20 @@ class SourceTest(Stepper):
         """Where a register's steps would hide the shift, the droop law gives it from the setpoint and the power."""
         site, droop = self._site, droops(self._site, axis)
         for i, (der, trial) in enumerate(zip(site.ders, self.trials, strict=True)):
-            if found := trial.traces[1 - axis][-1].resolution:
-                quantum = found.step_v / der.voltage_v if axis else found.step_hz / site.nominal_hz
-                if quantum > droop[i] * abs(steps[i]) / 2:
-                    asked = steps[i] * (np.arange(len(holds)) % 2)
-                    holds[:, :, i, 0] = droop[i] * (asked[:, None] - holds[:, :, i, 1])
+            found = resolution(trial.traces[1 - axis])
+            quantum = found.step_v / der.voltage_v if axis else found.step_hz / site.nominal_hz
+            if quantum > droop[i] * abs(steps[i]) / 2:
+                asked = steps[i] * (np.arange(len(holds)) % 2)
+                holds[:, :, i, 0] = droop[i] * (asked[:, None] - holds[:, :, i, 1])
         return holds
 
     def _measure(self, axis: int, steps: Floats) -> list[list[Sequence[float]]]:
         """One hold. For each part of it and each DER, the quantity in per unit and the power in W or var."""
-        watch, site = self._watch(), self._site
+        site = self._site
+        self._mark()
 
         def check(now: float) -> None:
-            watch(now)
+            self._watch(now)
             self._check_ours(axis, now)
 
         parts: list[list[Sequence[float]]] = []
@@ -83,13 +84,7 @@ class SourceTest(Stepper):
 
     def _check_ours(self, axis: int, now: float) -> None:
         site = self._site
-        bits = dict(zip(site.register_bits, self._links.bits(now), strict=True))
-
-        def reads(signal: Signal | None) -> bool | None:
-            if signal and signal.modbus:
-                return None if (bit := bits[signal.modbus]) is None else bit != signal.invert
-            return self.recorder.aligner.signal(signal, now - BLIND_S) if signal else None
-
+        reads = partial(read_signal, site, self.recorder.aligner, self._links.bits(now), now - BLIND_S)
         if why := site.control.why_unregulated(AXES[axis]):
             raise _CannotTestError(why)
         if site.permissive and not reads(site.permissive):

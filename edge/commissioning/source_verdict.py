@@ -44,10 +44,7 @@ RULES = (Rules(10, 6, 0.002, 0.6, 0.9, 0.01), Rules(3, 20, 0.01, 0.85, 0.95, 0.0
 
 def droops(site: Site, axis: int) -> Floats:
     """In per unit of nominal for each W or var."""
-    inverters = site.inverters()
-    return np.array(
-        [each.v_per_var / each.nominal_v if axis else each.hz_per_w / each.nominal_hz for each in inverters]
-    )
+    return np.array([der.droop_pu(site.nominal_hz)[axis] / (1000 * der.rating_kva) for der in site.ders])
 
 
 def judge_holds(site: Site, axis: int, steps: Floats, holds: Floats) -> Finding | None:
@@ -59,9 +56,8 @@ def judge_holds(site: Site, axis: int, steps: Floats, holds: Floats) -> Finding 
     stiffness = (1 / droop).sum()
     shifts = np.sign(steps) * (moves[:, -1, :, 0] + droop * moves[:, -1, :, 1]).mean(axis=0)
     if np.any(shifts < OBEYED * droop * np.abs(steps)):
-        return warned(
-            name, "the inverters did not all keep to their step", "see that none is at a limit, and try again"
-        )
+        fix = "see that none is at a limit, and try again"
+        return warned(name, "the inverters did not all keep to their step", fix)
     shift = (shifts / droop).sum() / stiffness
     # Coarse setpoints make the shifts differ, and a DER's voltage then lies between its own and the mean.
     followed = moves[..., 0] * np.sign(steps) / np.minimum(shifts, shift)
@@ -98,14 +94,11 @@ def judge_holds(site: Site, axis: int, steps: Floats, holds: Floats) -> Finding 
     elif not last:
         return None
     else:
-        finding = warned(
-            name, f"{detail}, which leaves open whether another source holds it", "check again under a steady load"
-        )
+        fix = "check again under a steady load"
+        finding = warned(name, f"{detail}, which leaves open whether another source holds it", fix)
     return replace(finding, measured={"followed": stayed._asdict(), "faded": faded._asdict()})
 
 
 def _estimate(samples: Floats) -> Estimate:
-    count = len(samples)
-    return Estimate(
-        float(samples.mean()), float(stdtrit(count - 1, CONFIDENCE) * samples.std(ddof=1) / math.sqrt(count))
-    )
+    error = stdtrit(len(samples) - 1, CONFIDENCE) * samples.std(ddof=1) / math.sqrt(len(samples))
+    return Estimate(float(samples.mean()), float(error))

@@ -20,7 +20,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 from edge.commissioning.stepping import Trial
-from edge.commissioning.traces import refresh_s
+from edge.commissioning.traces import resolution
 from edge.sensing.inputs import Sample
 from edge.site.file import Der, Site
 from edge.site.fleet import Flags, Floats
@@ -122,35 +122,34 @@ def stamped(trace: Sequence[Sample]) -> tuple[Floats, list[Sample]]:
     """The samples in order, with their times on this machine's clock."""
     stamps, order = np.unique([sample.time_s - trace[0].time_s for sample in trace], return_index=True)
     samples = [trace[i] for i in order]
-    offset_s = trace[0].time_s if refresh_s(trace) else (np.array([each.arrived_at for each in samples]) - stamps).min()
-    return stamps + offset_s, samples
+    arrivals = np.array([each.arrived_at for each in samples])
+    return stamps + (trace[0].time_s if resolution(trace).refresh_s else (arrivals - stamps).min()), samples
 
 
 def _signals(trial: Trial, der: Der, nominal_hz: float, axis: int) -> _Signals:
     (y_stamps, of_y), (x_stamps, of_x) = map(stamped, (trial.traces[1 - axis], trial.traces.power))
     stamps = min(x_stamps, y_stamps, key=len)
     interval_s, droop, rating_va = float(np.median(np.diff(stamps))), der.droop, 1000 * der.rating_kva
-    dt, of_rating = min(interval_s, LONGEST_DT_S), of_x[-1].resolution.step_va / rating_va if of_x[-1].resolution else 0
-    times, steps = np.arange(stamps[0] + dt, stamps[-1] - dt, dt), of_y[-1].resolution
+    dt, y_steps, x_steps = min(interval_s, LONGEST_DT_S), resolution(of_y), resolution(of_x)
+    times = np.arange(stamps[0] + dt, stamps[-1] - dt, dt)
     voltage, power = np.array([each.voltage_v for each in of_y]), np.array([each.power_va for each in of_x]) / rating_va
     if axis:
-        rated = droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v
         y = np.interp(times, y_stamps, math.sqrt(3) * abs(voltage))
+    elif y_steps.refresh_s:
+        y = np.interp(times, y_stamps, [each.frequency_hz for each in of_y])
     else:
-        rated = droop.rated_rad_s(der.rating_kva, nominal_hz) / math.tau
-        if steps:
-            y = np.interp(times, y_stamps, [each.frequency_hz for each in of_y])
-        else:
-            y = np.gradient(np.interp(times, y_stamps, np.unwrap(np.angle(voltage))), dt) / math.tau
+        y = np.gradient(np.interp(times, y_stamps, np.unwrap(np.angle(voltage))), dt) / math.tau
+    rated = der.droop_pu(nominal_hz)[axis] * (nominal_hz, der.voltage_v)[axis]
     y, x = y / rated, np.interp(times, x_stamps, (power.real, power.imag)[axis])
-    quantum = math.hypot((steps.step_hz, steps.step_v)[axis] / rated if steps else 0.0, of_rating)
+    quantum = math.hypot((y_steps.step_hz, y_steps.step_v)[axis] / rated, x_steps.step_va / rating_va)
 
     def inner(values: Floats) -> Floats:
         if axis == 0:
             return values - _lagged(values, droop.angle_tau_s, dt) if droop.angle_tau_s else values
         return _lagged(values, droop.voltage_tau_s, dt) if droop.voltage_tau_s else values
 
-    slowest_s = max(interval_s, refresh_s(of_x), refresh_s(of_y)) if steps or refresh_s(of_x) else 0.0
+    refresh_s = max(x_steps.refresh_s, y_steps.refresh_s)
+    slowest_s = max(interval_s, refresh_s) if refresh_s else 0.0
     heard = times > times[0] + SETTLING_S
     for each in (x_stamps, y_stamps):
         for gap in np.flatnonzero(np.diff(each) > max(GAP_S, 2.5 * interval_s, 2.5 * slowest_s)):

@@ -71,16 +71,17 @@ class Stepper:
     def __init__(self, site: Site, wires: Wires, probes: Sequence[Probe], hold_s: float) -> None:
         self._site, self._wires, self._probes, self._hold_s = site, wires, probes, hold_s
         self.trials = [Trial() for _ in site.ders]
-        self.recorder = Recorder(site)
+        self.recorder, self._inverters = Recorder(site), site.inverters()
         self._taken: Sequence[int] = ()  # the DERs that get setpoints; the others are only read
+        self._marks: dict[int, tuple[complex, float, float]] = {}  # where each stood, as by `Traces.means`
         self._links: Devices
 
     @contextmanager
     def _taking(self, taken: Sequence[int]) -> Iterator[None]:
         """Open the links. The trials of the `taken` DERs then have the setpoints in force as their base."""
-        wires, period_s, inverters = self._wires, self._site.control.period_s, self._site.inverters()
+        wires, period_s = self._wires, self._site.control.period_s
         self._taken, trials = taken, [self.trials[index] for index in taken]
-        sessions = [Session(load_device(inverters[index], period_s)) for index in taken]
+        sessions = [Session(load_device(self._inverters[index], period_s)) for index in taken]
         settle_s = 2 * REST_S  # after trouble, it may have far to go back
         try:
             for before in sessions:
@@ -115,11 +116,10 @@ class Stepper:
 
     def _connect(self) -> None:
         self._await_samples()
-        self._hold(None, self._rest_s, self._watch())
+        self._hold(None, self._rest_s, self._watch)
         statuses = self._links.status(self._wires.now())
         for index in self._taken:
-            der = self._site.ders[index]
-            known = statuses[index].setpoint or Setpoint(1000 * der.fallback_p_kw, 1000 * der.fallback_q_kvar)
+            known = statuses[index].setpoint or self._inverters[index].fallback
             self.trials[index].base = complex(known.p_w, known.q_var)
 
     def _await_samples(self) -> None:
@@ -131,21 +131,37 @@ class Stepper:
                     raise StopError(status.problem or "nothing measures it")
                 self._tick()
             self.trials[index].traces = self.recorder.of_der(index)
+        self._mark()
 
-    def _watch(self) -> Callable[[float], None]:
-        """A check that ends the test if an inverter fails, or moves far from where it is now."""
-        site = self._site
-        watches = {i: _Watch(site, site.ders[i], self.trials[i].traces, self._wires) for i in self._taken}
+    def _mark(self) -> None:
+        self._marks = {index: self.trials[index].traces.latest().means() for index in self._taken}
 
-        def check(now: float) -> None:
-            statuses = self._links.status(now)
-            for index, watch in watches.items():
-                try:
-                    watch.check(statuses[index], now)
-                except StopError as cause:
-                    raise StopError(f"at {site.ders[index].name}, {cause}" if len(watches) > 1 else cause) from None
+    def _watch(self, now: float) -> None:
+        """End the test if an inverter fails, or has moved far since the last `_mark`."""
+        statuses = self._links.status(now)
+        for index in self._taken:
+            if cause := self._trouble(index, statuses[index], now):
+                raise StopError(f"at {self._site.ders[index].name}, {cause}" if len(self._taken) > 1 else cause)
 
-        return check
+    def _trouble(self, index: int, status: InverterStatus, now: float) -> str | None:
+        traces, inverter = self.trials[index].traces, self._inverters[index]
+        if self._wires.interrupted():
+            return "it was interrupted"
+        if status.foreign_writes:
+            return "another controller writes to it"
+        if not status.online or (status.readings and not status.readings.running):
+            return status.problem or "it has stopped running"
+        if not traces.live(now):
+            return "its measurement fell silent"
+        power, volts, hz = (new - old for new, old in zip(traces.latest().means(), self._marks[index], strict=True))
+        if (
+            abs(power) > STOP_POWER * inverter.rating_va
+            or abs(volts) > STOP_VOLTAGE * inverter.nominal_v
+            or abs(hz) > STOP_FREQUENCY * inverter.nominal_hz
+        ):
+            powers = f"{power.real / 1000:+.1f} kW, {power.imag / 1000:+.1f} kvar"
+            return f"it moved by {powers}, {hz:+.2f} Hz and {volts:+.1f} V, which is far more than was asked"
+        return None
 
     def _hold(self, steps: Sequence[complex] | None, span_s: float, check: Callable[[float], None] | None) -> None:
         """`steps` count from each base. Without them, nothing is written."""
@@ -184,9 +200,9 @@ class Stepper:
                 put_back(trial, before, restore_settings)
             trial.released_at, trial.reverted_at = released_at, wires.now()
 
-    def _wait(self, span_s: float) -> None:
+    def _wait(self, span_s: float, or_until: Callable[[], bool] = lambda: False) -> None:
         until = self._wires.now() + span_s
-        while self._wires.now() < until:
+        while self._wires.now() < until and not or_until():
             self._tick()
 
     def _tick(self) -> None:
@@ -220,7 +236,7 @@ class StepTest(Stepper):
         return self._hold_s + self._pace_s + HOLD_SAMPLES * self._refresh_s
 
     def _step(self, der: Der, trial: Trial, probe: Probe) -> None:
-        now, check = self._wires.now, self._watch()
+        now = self._wires.now
         if self._refresh_s > SLOWEST_S:
             trial.skipped = f"its values come every {self._refresh_s:g} s, and a step needs them every {SLOWEST_S:g} s"
             return
@@ -228,12 +244,13 @@ class StepTest(Stepper):
         if not trial.step:
             trial.skipped = f"its limits and the steps of its setpoints leave no room for {100 * LEAST_STEP:g} %"
             return
+        self._mark()
         trial.taken_at = now()
-        self._hold([0j], self._rest_s + 3 * probe.pace_s, check)
+        self._hold([0j], self._rest_s + 3 * probe.pace_s, self._watch)
         trial.stepped_at = now()
-        self._hold([trial.step], self._step_s, check)
+        self._hold([trial.step], self._step_s, self._watch)
         trial.returned_at = now()
-        self._hold([0j], self._step_s, check)
+        self._hold([0j], self._step_s, self._watch)
 
     def _could_unload_a_set(self, der: Der) -> bool:
         powers = ((genset, self.recorder.genset_power(genset.name, self._wires.now())) for genset in self._site.gensets)
@@ -243,53 +260,23 @@ class StepTest(Stepper):
     def _leave_to_timer(self, index: int, trial: Trial) -> None:
         """Step it again, and fall silent as a dead controller would. New links know nothing, so they help nothing."""
         now, site = self._wires.now, self._site
-        device = load_device(site.inverters()[index], site.control.period_s)
-        assert device.profile.reversion
+        device = load_device(self._inverters[index], site.control.period_s)
+        self._mark()
         trial.left_at = now()
-        self._hold([trial.step], self._step_s, self._watch())
+        self._hold([trial.step], self._step_s, self._watch)
         trial.expired_at = now() + device.reversion_s + self._hold_s + self._pace_s + 2 * self._refresh_s
         self._links.close()
         try:
             # Any other is polled meanwhile, which shows up a timer that reads feed although its profile denies it.
-            while device.profile.reversion.fed_by_reads and now() < trial.expired_at and not self._wires.interrupted():
-                self._tick()
+            if device.profile.reversion and device.profile.reversion.fed_by_reads:
+                self._wait(trial.expired_at - now(), self._wires.interrupted)
         finally:
             self._links = self._wires.open_inverters(site)
-            deadline = now() + CONNECT_S
-            while now() < deadline and not self._links.status(now())[index].online:
-                self._tick()
+            self._wait(CONNECT_S, lambda: self._links.status(now())[index].online)
         self._await_samples()
-        check = self._watch()
-        self._hold(None, max(0.0, trial.expired_at - now()) + REST_S + HOLD_SAMPLES * self._refresh_s, check)
+        self._hold(None, max(0.0, trial.expired_at - now()) + REST_S + HOLD_SAMPLES * self._refresh_s, self._watch)
         trial.retaken_at = now()
-        self._hold([0j], REST_S + 3 * self._pace_s, check)  # one that has latched a fault refuses these
-
-
-class _Watch:
-    def __init__(self, site: Site, der: Der, traces: Traces, wires: Wires) -> None:
-        self._site, self._der, self._traces, self._wires = site, der, traces, wires
-        self._first = traces.latest().means()
-
-    def check(self, status: InverterStatus, now: float) -> None:
-        if self._wires.interrupted():
-            raise StopError("it was interrupted")
-        if status.foreign_writes:
-            raise StopError("another controller writes to it")
-        if not status.online or (status.readings and not status.readings.running):
-            raise StopError(status.problem or "it has stopped running")
-        if not self._traces.live(now):
-            raise StopError("its measurement fell silent")
-        (power, volts, hz), then = self._traces.latest().means(), self._first
-        moved = power - then[0]
-        if (
-            abs(moved) > STOP_POWER * 1000 * self._der.rating_kva
-            or abs(volts - then[1]) > STOP_VOLTAGE * self._der.voltage_v
-            or abs(hz - then[2]) > STOP_FREQUENCY * self._site.nominal_hz
-        ):
-            raise StopError(
-                f"it moved by {moved.real / 1000:+.1f} kW, {moved.imag / 1000:+.1f} kvar, {hz - then[2]:+.2f} Hz and "
-                f"{volts - then[1]:+.1f} V, which is far more than was asked"
-            )
+        self._hold([0j], REST_S + 3 * self._pace_s, self._watch)  # one that has latched a fault refuses these
 
 
 def _unfit(der: Der, probe: Probe) -> str | None:

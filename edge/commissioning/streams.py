@@ -96,9 +96,7 @@ def _time_sync(site: Site, heard: Heard, usual_s: float) -> Finding:
     ahead_s = usual_s - _age_s(heard)
     if ahead_s > CLOCK_STEP_S or ahead_s < -WRONG_CLOCK_S:
         way = "ahead of" if ahead_s > 0 else "behind"
-        scale = _EPOCHS.get(round(ahead_s)) or (
-            "local time" if abs(ahead_s) > 899 and round(ahead_s) % 900 == 0 else ""
-        )
+        scale = "local time" if abs(ahead_s) > 899 and round(ahead_s) % 900 == 0 else _EPOCHS.get(round(ahead_s))
         fix = f"it seems to keep {scale}; set it to UTC" if scale else "give all PMUs one time source, set to UTC"
         return failed("time sync", f"it claims sync, but its clock is {abs(ahead_s):.1f} s {way} the others", fix)
     return passed("time sync", "synchronised")
@@ -107,16 +105,13 @@ def _time_sync(site: Site, heard: Heard, usual_s: float) -> Finding:
 def _latency(site: Site, heard: Heard, usual_s: float) -> Finding:
     ages_s = heard.arrived_s - _stamps_s(heard)
     age_s, jitter_s = _age_s(heard), float(np.ptp(np.percentile(ages_s, (5, 95))))
-    spread, fix = (
-        f"jitter {1000 * jitter_s:.0f} ms",
-        "use the P class, shorten a concentrator's wait, or shorten the path",
-    )
+    spread = f"jitter {1000 * jitter_s:.0f} ms"
+    fix = "use the P class, shorten a concentrator's wait, or shorten the path"
     if abs(age_s - usual_s) > MAX_WAIT_S:
         way = "later" if age_s > usual_s else "earlier"
         detail = f"its frames come {1000 * abs(age_s - usual_s):.0f} ms {way} than the others' of the same time stamp"
-        return failed(
-            "latency", f"{detail}, and the controller waits {1000 * MAX_WAIT_S:.0f} ms", f"{fix}; or its clock is off"
-        )
+        detail += f", and the controller waits {1000 * MAX_WAIT_S:.0f} ms"
+        return failed("latency", detail, f"{fix}; or its clock is off")
     if jitter_s > site.safety.stale_s:
         return failed("latency", f"{spread}, which is more than safety.stale_s", "give the PMUs a network of their own")
     if not -0.005 < age_s < WRONG_CLOCK_S:

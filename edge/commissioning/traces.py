@@ -11,8 +11,9 @@ from edge.sensing.channels import AbsentChannelError, bind
 from edge.sensing.inputs import Sample
 from edge.sensing.polled import sample_of
 from edge.site.file import Site
+from edge.site.signals import Signal
 from firmware_bridge.c37118.frames import DataFrame
-from firmware_bridge.modbus.inverters import Readings
+from firmware_bridge.modbus.inverters import Readings, Resolution
 from firmware_bridge.modbus.meters import Devices
 
 BLIND_S = 1.0  # without a sample, beyond the time between them
@@ -30,13 +31,13 @@ class Traces(NamedTuple):
     @property
     def refresh_s(self) -> float:
         """Of the slowest; zero for PMUs."""
-        return max(refresh_s(trace) for trace in self)
+        return max(resolution(trace).refresh_s for trace in self)
 
     def live(self, now: float) -> bool:
         return all(is_live(trace, now) for trace in self)
 
     def latest(self) -> "Traces":
-        return Traces(*(trace[-1 if refresh_s(trace) else -WATCHED :] for trace in self))
+        return Traces(*(trace[-1 if resolution(trace).refresh_s else -WATCHED :] for trace in self))
 
     def forget(self) -> None:
         for trace, kept in zip(self, self.latest(), strict=True):
@@ -51,12 +52,23 @@ class Traces(NamedTuple):
         )
 
 
-def refresh_s(trace: Sequence[Sample]) -> float:
-    return trace[-1].resolution.refresh_s if trace and trace[-1].resolution else 0.0
+def resolution(trace: Sequence[Sample]) -> Resolution:
+    """All zero for a PMU."""
+    return trace[-1].resolution if trace and trace[-1].resolution else Resolution(0.0)
 
 
 def is_live(trace: Sequence[Sample], now: float) -> bool:
-    return bool(trace) and now <= trace[-1].arrived_at + BLIND_S + 2 * refresh_s(trace)
+    return bool(trace) and now <= trace[-1].arrived_at + BLIND_S + 2 * resolution(trace).refresh_s
+
+
+def read_signal(
+    site: Site, aligner: Aligner, bits: Sequence[bool | None], since: float, signal: Signal | None
+) -> bool | None:
+    """None if there is no such signal, or it cannot be read. `bits` are in the order of `Site.register_bits`."""
+    if signal and signal.modbus:
+        bit = bits[site.register_bits.index(signal.modbus)]
+        return None if bit is None else bit != signal.invert
+    return aligner.signal(signal, since) if signal else None
 
 
 class _Tap:

@@ -3,15 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
-from akooc._files.builtin import locate
-from akooc._files.errors import InputError
+from akooc._files.builtin import builtin_files, locate
+from akooc._files.errors import InputError, refusal
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.droop import Droop
@@ -30,6 +29,8 @@ from firmware_bridge.modbus.meter_profile import MeterProfile, load_meter_profil
 from firmware_bridge.modbus.meters import MeterSettings
 from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.pmu.source import PmuSettings
+
+Settings = TypeVar("Settings", InverterSettings, MeterSettings)
 
 MAX_DERS = 256
 LIST_THE_SOURCES = "give each genset a [[genset]], and then put all_sources_listed = true under [control]"
@@ -55,10 +56,10 @@ class Control(Section):
 
     @field_validator("law")
     @classmethod
-    def _known(cls, law: str) -> str:
+    def _known(cls, law: str, info: ValidationInfo) -> str:
         if why := why_no_law(law):
             raise ValueError(why)
-        return law
+        return found_in(info.context["path"].parent, law) if info.context else law
 
     def why_unregulated(self, axis: str) -> str:
         """Empty if it is regulated."""
@@ -122,6 +123,23 @@ class Der(Section):
 
     def _range(self, low: float | None, high: float | None) -> tuple[float, float]:
         return -self.rating_kva if low is None else low, self.rating_kva if high is None else high
+
+    def droop_pu(self, nominal_hz: float) -> tuple[float, float]:
+        """The falls in frequency and in voltage at rated power, per unit of nominal."""
+        rad_s = self.droop.rated_rad_s(self.rating_kva, nominal_hz)
+        return rad_s / math.tau / nominal_hz, self.droop.rated_pu(self.rating_kva, self.voltage_v)
+
+    @field_validator("droop")
+    @classmethod
+    def _in_a_likely_unit(cls, droop: Droop, info: ValidationInfo) -> Droop:
+        if info.context and info.context["nominal_hz"] in (50, 60) and {"rating_kva", "voltage_v"} <= info.data.keys():
+            droop.check_units(info.data["rating_kva"], info.context["nominal_hz"], info.data["voltage_v"])
+        return droop
+
+    @field_validator("inverter")
+    @classmethod
+    def _profile_found(cls, inverter: InverterSettings, info: ValidationInfo) -> InverterSettings:
+        return _with_profile_path(inverter, "profiles", info.context["path"]) if info.context else inverter
 
     @model_validator(mode="after")
     def _limits_fit(self) -> Self:
@@ -256,6 +274,18 @@ class Site(Section):
         own = {der.name for der in self.ders if der.measurement.own}
         return Buses(self.inverters(), self.register_bits, period_s or self.control.period_s, self.modbus_meters, own)
 
+    def quickest(self) -> tuple[float, str]:
+        """The shortest of the times that the period should follow, and what it is. That of a PMU is zero."""
+        meters = {m.name: m.refresh_s or load_meter_profile(m.profile).refresh_s for m in self.modbus_meters}
+        times = []
+        for der, inverter in zip(self.ders, self.inverters(), strict=True):
+            device = Device(inverter, load_profile(der.inverter.profile), self.control.period_s)
+            times.append((device.reversion_s, f"the reversion time of {der.name}"))
+            for point in filter(None, (der.measurement, der.frequency)):
+                refresh_s = 0.0 if point.pmu else meters[point.meter] if point.meter else device.refresh_s
+                times.append((refresh_s, f"the refresh time of {point.meter or der.name}"))
+        return min(times)
+
     @model_validator(mode="after")
     def _has_the_angles(self) -> Self:
         without, law = [der for der in self.ders if der.measurement.pmu is None], self.control.law
@@ -276,58 +306,31 @@ def load_site(path: Path) -> Site:
 
 
 def site_from(tables: Mapping[str, Any], path: Path) -> Site:
-    """Check a site's tables. `path` names them in messages, and profiles are found beside it."""
-    try:
-        site = validate(Site, tables, path)
-    except InputError as error:
-        # The DERs that are well formed can still be checked, so that one pass shows all that is wrong.
-        ders, nominal_hz = tables.get("der"), tables.get("nominal_hz")
-        problems: list[str] = []
-        for table in ders if isinstance(ders, list) and nominal_hz in (50, 60) else ():
-            with suppress(InputError):
-                problems += _der_problems(validate(Der, table, path), cast(int, nominal_hz), path)
-        raise InputError("\n".join([str(error), *(f"{path}: {problem}" for problem in problems)])) from None
-    problems = [problem for der in site.ders for problem in _der_problems(der, site.nominal_hz, path)]
-    meters, profiles = [], {}
+    """Check a site's tables. `path` names them in messages, and profiles are found beside it.
+
+    The site has all that the cycle needs of the profiles, so that a recording replays without them.
+    """
+    site = validate(Site, tables, path, path=path, nominal_hz=tables.get("nominal_hz"))
+    meters, profiles, problems = {}, {}, []
     for meter in site.modbus_meters:
         try:
-            file = str(locate("meters", meter.profile, beside=path).resolve())
-            profiles[meter.name] = load_meter_profile(file)
-            meters.append(meter.model_copy(update={"profile": file}))
+            meters[meter.name] = _with_profile_path(meter, "meters", path)
+            profiles[meter.name] = load_meter_profile(meters[meter.name].profile)
         except InputError as error:
             problems += [f"meter[{meter.name}].profile: {line}" for line in str(error).splitlines()]
-    _refuse(path, [*problems, *_reference_problems(site), *_instrument_problems(site, profiles)])
-    ders = tuple(_with_profile_path(der, path) for der in site.ders)
-    control = site.control.model_copy(update={"law": found_in(path.parent, site.control.law)})
-    site = site.model_copy(update={"ders": ders, "modbus_meters": tuple(meters), "control": control})
-    return _completed(site, profiles, path) if meters or any(der.measurement.own for der in ders) else site
-
-
-def _refuse(path: Path, problems: list[str]) -> None:
-    if problems:
-        raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
-
-
-def _completed(site: Site, profiles: Mapping[str, MeterProfile], path: Path) -> Site:
-    """With all that the cycle needs of the profiles, so that a recording replays without them."""
-    meters = {meter.name: meter for meter in site.modbus_meters}
-    site = site.model_copy(update={"gensets": tuple(_with_state(each, meters, profiles) for each in site.gensets)})
-    inverters = [Device(each, load_profile(each.settings.profile), USUAL_S) for each in site.inverters()]
-    refresh_s, problems = [], []
-    for der, inverter in zip(site.ders, inverters, strict=True):
-        for point in filter(None, (der.measurement, der.frequency)):
-            if point.meter:
-                refresh_s.append(meters[point.meter].refresh_s or profiles[point.meter].refresh_s)
-            else:
-                refresh_s.append(0.0 if point.pmu else inverter.refresh_s)
-        needed = {"voltage"} if der.frequency else {"voltage", "frequency"}
-        if der.measurement.own and (lacking := sorted(needed - inverter.expected_map().readings.keys())):
-            problems.append(f"der[{der.name}].measurement: missing, and its profile reads no {' or '.join(lacking)}")
-    _refuse(path, problems)
-    if "period_s" in site.control.model_fields_set:
+    if problems := [*problems, *_reference_problems(site), *_instrument_problems(site, profiles)]:
+        raise refusal(path, problems)
+    gensets = tuple(_with_state(genset, meters, profiles) for genset in site.gensets)
+    site = site.model_copy(update={"modbus_meters": tuple(meters.values()), "gensets": gensets})
+    if "period_s" in site.control.model_fields_set or not (meters or any(der.measurement.own for der in site.ders)):
         return site
-    period_s = fitting_period_s(min(refresh_s), inverters, site.buses)
-    return site.model_copy(update={"control": site.control.model_copy(update={"period_s": period_s})})
+    control = site.control.model_copy(update={"period_s": fitting_period_s(site.quickest()[0], site.buses)})
+    return site.model_copy(update={"control": control})
+
+
+def _with_profile_path(device: Settings, folder: str, site_path: Path) -> Settings:
+    path = builtin_files(folder).get(device.profile) or locate(folder, device.profile, beside=site_path).resolve()
+    return device.model_copy(update={"profile": str(path)})
 
 
 def _with_state(genset: Genset, meters: Mapping[str, MeterSettings], profiles: Mapping[str, MeterProfile]) -> Genset:
@@ -336,22 +339,6 @@ def _with_state(genset: Genset, meters: Mapping[str, MeterSettings], profiles: M
         return genset
     bit = RegisterBit(url=meters[name].url, unit=meters[name].unit, **state.model_dump(exclude={"invert"}))
     return genset.model_copy(update={"running": RunningBit(modbus=bit, invert=state.invert)})
-
-
-def _with_profile_path(der: Der, site_path: Path) -> Der:
-    profile = str(locate("profiles", der.inverter.profile, beside=site_path).resolve())
-    return der.model_copy(update={"inverter": der.inverter.model_copy(update={"profile": profile})})
-
-
-def _der_problems(der: Der, nominal_hz: float, site_path: Path) -> Iterator[str]:
-    try:
-        der.droop.check_units(der.rating_kva, nominal_hz, der.voltage_v)
-    except ValueError as error:
-        yield f"der[{der.name}].droop: {error}"
-    try:
-        _with_profile_path(der, site_path)
-    except InputError as error:
-        yield f"der[{der.name}].inverter.profile: {error}"
 
 
 def _reference_problems(site: Site) -> Iterator[str]:
@@ -412,3 +399,8 @@ def _instrument_problems(site: Site, profiles: Mapping[str, MeterProfile]) -> It
             if name in taken:
                 yield f"{key}meter: '{name}' already gives the power of another DER or genset"
             taken.add(name)
+    for der, inverter in zip(site.ders, site.inverters(), strict=True):
+        if der.measurement.own:
+            readings = Device(inverter, load_profile(der.inverter.profile), USUAL_S).expected_map().readings
+            if lacking := sorted(({"voltage"} if der.frequency else {"voltage", "frequency"}) - readings.keys()):
+                yield f"der[{der.name}].measurement: missing, and its profile reads no {' or '.join(lacking)}"

@@ -1,20 +1,19 @@
 """The control period of a site file that gives none, and has Modbus measurements."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.budget import roomy_period_s
 from firmware_bridge.modbus.bus import Buses
-from firmware_bridge.modbus.device import Device
 
 USUAL_S, SLOWEST_S, LONGEST_S = 0.06, 0.5, 2.0  # with PMUs; for slow readings; for slow lines
 CYCLES = 3  # in a refresh time, and at least in a reversion time
 
 
-def fitting_period_s(refresh_s: float, inverters: Sequence[Device], buses_at: Callable[[float], Buses]) -> float:
-    """In whole hundredths of a second. `refresh_s` is that of the quickest instrument that a DER runs on."""
-    wanted_s = min(min(refresh_s, *(device.reversion_s for device in inverters)) / CYCLES, SLOWEST_S)
+def fitting_period_s(quickest_s: float, buses_at: Callable[[float], Buses]) -> float:
+    """In whole hundredths of a second."""
+    wanted_s = min(quickest_s / CYCLES, SLOWEST_S)
     period_s = carried_s = max(USUAL_S, math.floor(100 * wanted_s + 1e-6) / 100)
     while period_s <= LONGEST_S:
         try:

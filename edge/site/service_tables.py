@@ -40,11 +40,7 @@ class ScadaSettings(StatusSettings):
     @classmethod
     def _are_addresses(cls, writers: tuple[str, ...]) -> tuple[str, ...]:
         for writer in writers:
-            try:
-                single = not ip_address(writer).is_unspecified
-            except ValueError:
-                single = False
-            if not single:
+            if not is_one_address(writer):
                 raise ValueError(f"'{writer}' is not one master's IP address, such as 192.0.2.7; list each by itself")
         return writers
 
@@ -74,6 +70,14 @@ class ProcessSettings(Section):
     cpus: tuple[Annotated[int, Field(ge=0, le=4095)], ...] = ()  # the CPUs to run on, from 0; by default, all
     lock_memory: bool = False  # never page out; it needs an unlimited allowance, which the systemd unit gives
     watchdog_device: FileName | None = None  # resets the board when cycles stop; if it cannot be opened, nothing starts
+
+
+def is_one_address(text: str) -> bool:
+    """Whether it is the IP address of one machine."""
+    try:
+        return not ip_address(text).is_unspecified
+    except ValueError:
+        return False
 
 
 def split_address(address: str) -> tuple[str, int]:

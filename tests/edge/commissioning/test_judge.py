@@ -7,10 +7,9 @@ import pytest
 
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import LinkError
-from edge.commissioning.check import judge
-from edge.commissioning.inverters import Driven
+from edge.commissioning.check import Check
 from edge.commissioning.listen import Heard
-from edge.commissioning.survey import Survey
+from edge.commissioning.survey import Polled, Survey
 from edge.site.file import Control, load_site
 from firmware_bridge.c37118.frames import Configuration, DataFrame, PhasorChannel, StationConfig, StationData
 from firmware_bridge.modbus.inverters import Capability, Readings, Setpoint
@@ -30,7 +29,7 @@ def findings(
     site = site.model_copy(update={"control": Control(mode=probe.pop("mode", "shadow"))})
     inverter = site.ders[0].inverter.model_copy(update={"profile": probe.pop("profile", "akooc")})
     site = site.model_copy(update={"ders": (site.ders[0].model_copy(update={"inverter": inverter}), *site.ders[1:])})
-    driven = [probe.pop("driven", Driven())]
+    driven = {key: probe.pop(key, None) for key in ("unreached", "dropped")}
     configuration = Configuration(1, 10**6, 50, (StationConfig("north", 1, nominal_hz, tuple(NAMES)),))
     sizes = [230.94 * k for k in volts] + [1000 * kw / 3 / 230.94 * k for k in amps]
     data = StationData(0, hz, tuple(size * phase for size, phase in zip(sizes, ABC * 2, strict=True)))
@@ -40,7 +39,8 @@ def findings(
     unknown = dict.fromkeys(("manufacturer", "model", "serial", "rating_va", "nominal_v", "nominal_hz", "setpoint"))
     usual = {"round_trip_s": 0.002, "timeout_s": 0.05, "pace_s": 0.06, "reversion_s": 1.0, "lacks": (), "models": ()}
     found = Probe(profile="akooc", readings=readings, **unknown | usual | probe)
-    judged = judge(site, Survey(streams, [found, LinkError("silent")], [[], []], [], driven))
+    inverters = [Polled(found, False, **driven), Polled(LinkError("silent"), False)]
+    judged = Check(site, Survey(streams, inverters, [], [])).findings()
     devices = ("stream north", "inverter BESS1", "measurement BESS1")
     return {f"{d.split()[0]} {f.check}": f"{f.result}: {f.detail}: {f.fix}" for d in devices for f in judged[d]}
 
@@ -86,8 +86,8 @@ def findings(
         ({"profile": "sinexcel-pws2"}, "inverter control", "fail: it is only read, until its maker has answered: Do"),
         ({"ramps_pct_per_s": {"WRmp": 10}}, "inverter setpoints", "warn: it limits their ramps: WRmp is 10 %"),
         ({"steps": (10e3, 0)}, "inverter setpoints", "warn: they move in steps of 10 kW"),
-        ({"driven": Driven("no reply")}, "inverter reachability", "fail: it answers a patient reader, but not"),
-        ({"driven": Driven(None, "no reply")}, "inverter latency", "driver lost it"),
+        ({"unreached": "no reply"}, "inverter reachability", "fail: it answers a patient reader, but not"),
+        ({"dropped": "no reply"}, "inverter latency", "driver lost it"),
         ({"kw": 0}, "inverter droop", "skip: no frequency droop shows"),
         ({"rating_va": 100.0}, "inverter droop", "skip: put the nameplate right first"),
         ({"nominal_v": 480.0}, "measurement scaling", "skip: put the nameplate right first"),
