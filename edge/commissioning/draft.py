@@ -18,6 +18,7 @@ from firmware_bridge.pmu.source import PmuSettings
 
 LISTEN_S = 0.5
 BY_ORDER = "paired by order alone: confirm it"
+_NO_KNOWN_MAP = "it answers, but has neither SunSpec nor akooc's map, so it needs a profile of its own"
 
 
 @dataclass(slots=True)
@@ -34,6 +35,10 @@ class DerDraft:
     voltage_pct: float | None = None
     measurement: Measurement | None = None
     notes: dict[str, str] = field(default_factory=dict)  # what was found, by the key that it bears on
+    metered: Metered | None = None  # by its inverter
+
+    def carries(self, other: Metered) -> bool:
+        return bool(self.metered and same_power(other, self.metered, 1000 * (self.rating_kva or 0)))
 
 
 @dataclass(slots=True)
@@ -72,7 +77,7 @@ class Draft:
 class _Candidate:
     measurement: Measurement
     metered: Metered
-    turned: bool = False  # `metered` has the other sign than the meter gave
+    turned: MeterDraft | None = None  # the meter, if it gave the other sign than `metered` has
 
 
 def discover(draft: Draft, timeout_s: float) -> None:
@@ -91,35 +96,18 @@ def discover(draft: Draft, timeout_s: float) -> None:
     silent = [heard.problem or heard.pmu.url for heard in streams if not heard.frames]
     silent += [str(p) for p in (*probes, *looks) if isinstance(p, LinkError) and not isinstance(p, WrongDevice)]
     if silent:
-        raise LinkError(
-            "\n".join([*silent, "No file was written. To write one without asking the devices, add --offline."])
-        )
+        silent.append("No file was written. To write one without asking the devices, add --offline.")
+        raise LinkError("\n".join(silent))
     _take_streams(draft, streams)
-    own = {}
     for der, found in zip(asked, probes, strict=True):
-        if isinstance(found, Probe):
-            _take_inverter(der, found)
-            own[der.name] = from_readings([found.readings])
-        elif der.profile is None:
-            der.notes["profile"] = (
-                "it answers, but has neither SunSpec nor akooc's map, so it needs a profile of its own"
-            )
+        _take_inverter(der, found)
     candidates = [candidate for heard in streams for candidate in _candidates(heard)]
-    heard_hz = [each.frequency_hz for each in own.values()]
     for meter, look in zip(draft.meters, looks, strict=True):
-        if isinstance(look, LinkError):
-            meter.notes["profile"] = str(look)
-            continue
-        _take_meter(meter, look, draft.ders)
-        heard_hz.append(look.readings.frequency_hz)
-        if not meter.of_genset:
-            candidates.append(_outwards(meter, look, draft.ders, own))
+        candidates += _take_meter(meter, look, draft.ders)
+    heard_hz = [each.readings.frequency_hz for each in probes + looks if not isinstance(each, LinkError)]
     if draft.nominal_hz is None and len(rates := {n for n in (50, 60) for hz in heard_hz if abs(hz - n) < 2}) == 1:
         draft.nominal_hz = rates.pop()
-    _pair([der for der in draft.ders if der.measurement is None], own, candidates)
-    paired = {der.measurement.meter for der in draft.ders if der.measurement}
-    for meter in draft.meters:
-        meter.reverse_current &= meter.name in paired
+    _pair([der for der in draft.ders if der.measurement is None], candidates)
 
 
 def _look(meter: MeterDraft) -> MeterProbe:
@@ -132,28 +120,23 @@ def _look(meter: MeterDraft) -> MeterProbe:
     return fits[0]
 
 
-def _take_meter(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft]) -> None:
-    readings = found.readings
+def _take_meter(meter: MeterDraft, found: MeterProbe | LinkError, ders: Sequence[DerDraft]) -> list[_Candidate]:
+    """Empty unless it could measure a DER."""
+    if isinstance(found, LinkError):
+        meter.notes["profile"] = str(found)
+        return []
+    metered, measurement = from_readings([found.readings]), Measurement(meter=meter.name)
     meter.profile, meter.of_genset = meter.profile or found.name, found.profile.kind == "genset"
     meter.notes.setdefault("profile", found.profile.description)
-    meter.notes["url"] = f"it reads {power_words(complex(readings.p_w, readings.q_var))} at {readings.voltage_v:.4g} V"
-    nominals = {der.voltage_v for der in ders if der.voltage_v and abs(readings.voltage_v / der.voltage_v - 1) < 0.1}
+    meter.notes["url"] = f"it reads {power_words(metered.power_va)} at {metered.voltage_v:.4g} V"
+    nominals = {der.voltage_v for der in ders if der.voltage_v and abs(metered.voltage_v / der.voltage_v - 1) < 0.1}
     meter.voltage_v = nominals.pop() if len(nominals) == 1 else None
-
-
-def _outwards(meter: MeterDraft, found: MeterProbe, ders: Sequence[DerDraft], own: dict[str, Metered]) -> _Candidate:
-    """Most meters count import as positive, so one may have a DER's power only when it is turned round."""
-    metered = from_readings([found.readings])
+    if meter.of_genset:
+        return []
+    # Most meters count import as positive, so one may have a DER's power only when it is turned round.
     turned = replace(metered, power_va=-metered.power_va)
-    as_read, as_turned = (any(_matches(each, der, own) for der in ders) for each in (metered, turned))
-    meter.reverse_current = as_turned and not as_read
-    return _Candidate(
-        Measurement(meter=meter.name), turned if meter.reverse_current else metered, meter.reverse_current
-    )
-
-
-def _matches(metered: Metered, der: DerDraft, own: dict[str, Metered]) -> bool:
-    return der.name in own and same_power(metered, own[der.name], 1000 * (der.rating_kva or 0))
+    as_read, as_turned = (any(der.carries(each) for der in ders) for each in (metered, turned))
+    return [_Candidate(measurement, turned, meter) if as_turned and not as_read else _Candidate(measurement, metered)]
 
 
 def _take_streams(draft: Draft, streams: Sequence[Heard]) -> None:
@@ -171,8 +154,12 @@ def _take_streams(draft: Draft, streams: Sequence[Heard]) -> None:
         ]
 
 
-def _take_inverter(der: DerDraft, found: Probe) -> None:
-    der.notes["url"] = found.identity
+def _take_inverter(der: DerDraft, found: Probe | LinkError) -> None:
+    if isinstance(found, LinkError):
+        if der.profile is None:
+            der.notes["profile"] = _NO_KNOWN_MAP
+        return
+    der.notes["url"], der.metered = found.identity, from_readings([found.readings])
     if der.profile not in (None, found.profile):  # the user knows the device better than the map that was found
         return
     der.profile = found.profile
@@ -195,9 +182,9 @@ def _candidates(heard: Heard) -> Iterator[_Candidate]:
                 continue
 
 
-def _pair(ders: Sequence[DerDraft], own: dict[str, Metered], candidates: Sequence[_Candidate]) -> None:
+def _pair(ders: Sequence[DerDraft], candidates: Sequence[_Candidate]) -> None:
     """Give each DER the instrument whose power is its inverter's. Where that cannot decide, go by the order given."""
-    matches = [[candidate for candidate in candidates if _matches(candidate.metered, der, own)] for der in ders]
+    matches = [[candidate for candidate in candidates if der.carries(candidate.metered)] for der in ders]
     # One instrument for each DER, or one stream in all, has an order that the user or the installer chose.
     instruments = {(c.measurement.meter, c.measurement.pmu, c.measurement.station) for c in candidates}
     ordered = len(candidates) == len(ders) == len(instruments)
@@ -211,17 +198,16 @@ def _pair(ders: Sequence[DerDraft], own: dict[str, Metered], candidates: Sequenc
         if len(free) == 1 and rivals == [index]:
             chosen[index] = free[0]
     for index, der in enumerate(ders):
-        if index in chosen:
-            alike, power_va = len(matches[index]) > 1, chosen[index].metered.power_va
-            if chosen[index].turned:
-                found = f"its {power_words(-power_va)} are the inverter's with the other sign"
-            else:
-                found = f"its {power_words(power_va)} agree with the inverter"
-            der.notes["measurement"] = found + ", but another's fit too: confirm the pairing" * alike
+        if found := chosen.get(index):
+            note = f"its {power_words(found.metered.power_va)} agree with the inverter"
+            if found.turned:
+                note = f"its {power_words(-found.metered.power_va)} are the inverter's with the other sign"
+            note += ", but another's fit too: confirm the pairing" * (len(matches[index]) > 1)
         elif ordered and candidates[index] not in chosen.values():
-            chosen[index], der.notes["measurement"] = candidates[index], BY_ORDER
+            found, note = candidates[index], BY_ORDER
         else:
             continue
-        der.notes["measurement"] += ". It was given reverse_current = true" * chosen[index].turned
-        der.measurement = chosen[index].measurement
-        der.notes.setdefault("voltage_v", f"its instrument reads {chosen[index].metered.voltage_v:.4g} V now")
+        if found.turned:
+            found.turned.reverse_current, note = True, f"{note}. It was given reverse_current = true"
+        der.measurement, der.notes["measurement"] = found.measurement, note
+        der.notes.setdefault("voltage_v", f"its instrument reads {found.metered.voltage_v:.4g} V now")

@@ -117,6 +117,7 @@ def test_all_errors_come_at_once_each_with_its_key(tmp_path):
         (CLEAN.replace("format = 1", ""), "format: missing; start the file with the line: format = 1"),
         ("format = 2\nnew = 1", "format: this file has format 2, and this version of akooc reads up to 1"),
         (START + "rating_kva = true", "unit[A].rating_kva: must be a number, not true or false"),
+        ("format = true\n" + CLEAN[11:], "format: must be 1, not true or false"),
         (START + "rating_kva = nan", "unit[A].rating_kva: must be a finite number"),
         ("format = 1\n[unit]\nname = 'A'", "unit: must be a list, not a table; head each entry with [[double"),
         (START + "rating_kva = 1,5", "line 4: rating_kva = 1,5: write numbers with a decimal point"),
