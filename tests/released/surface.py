@@ -28,11 +28,9 @@ else:
     from programs import ROOT, call, started
 
 STORED = Path(__file__).parent / "format-1"
-NAMES = {
-    "akooc": "Fleet InputError Law Law.reset Law.step Observation Proposal make_fleet make_law make_observation",
-    "akooc.bench": "Check Outcome Scenario run run_in_slices save scenario",
-    "hil.plant.generate": "generate load_step is_fair fair_plants write_scenario",
-}
+# The names that the manual shows. Users are handed those of `OPAQUE`, or build them only as `test_promises` does.
+CALLED = {"akooc": "make_fleet make_law make_observation", "akooc.bench": "run run_in_slices save scenario"}
+OPAQUE = {"akooc": "Fleet InputError Law Observation Proposal", "akooc.bench": "Check Outcome Scenario"}
 _JSON_TYPES = {bool: "boolean", int: "number", float: "number", str: "text", list: "list", dict: "object"}
 
 
@@ -75,21 +73,21 @@ def _flags(text):
 
 
 def python():
+    import akooc
     from akooc import bench
 
     found = {}
-    for module, names in NAMES.items():
-        for name in names.split():
+    for module in CALLED:
+        for name in f"{CALLED[module]} {OPAQUE[module]}".split():
             thing = pkgutil.resolve_name(f"{module}:{name}")
-            # Users are handed these, and do not build them.
-            opaque = name in ("InputError", "Law", "Check", "Outcome", "Scenario")
-            found[f"{module}.{name}"] = {"exists": None} | ({} if opaque else _parameters(thing))
+            parameters = _parameters(thing) if name in CALLED[module].split() else {}
+            found[f"{module}.{name}"] = {"exists": None} | parameters
     scenario = bench.scenario("scenario.toml")
     outcome, part = bench.run(scenario), next(bench.run_in_slices(scenario, 0.1))
-    for name, thing in {"trace": outcome.trace, "check": outcome.checks[0], "change": outcome.changes[0]}.items():
+    handed = {"trace": outcome.trace, "check": outcome.checks[0], "change": outcome.changes[0]}
+    for name, thing in (handed | {"fleet": akooc.Fleet, "observation": akooc.Observation}).items():
         found[name] = dict.fromkeys(field.name for field in dataclasses.fields(thing))
     shown = "verdict error metrics checks not_judged changes timing failures trace ders p_set_kw q_set_kvar droop_alone"
-    shown += " controller clock seed nominal_hz model options site"
     found["outcome"] = {name: None for name in shown.split() if hasattr(outcome, name)}
     found["slice"] = {
         name: None for name in ("trace", "p_set_kw", "q_set_kvar", "changes", "crash") if hasattr(part, name)

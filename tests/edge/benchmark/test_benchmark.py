@@ -1,14 +1,9 @@
 import json
-import subprocess
-import sys
 
 import pytest
 
 from edge.benchmark.timing import Times, measure
-
-
-def akooc(*arguments):
-    return subprocess.run([sys.executable, "-m", "edge", *arguments], capture_output=True, text=True, check=False)
+from tests.cli import akooc
 
 
 def test_times_are_percentiles_in_milliseconds():
@@ -23,7 +18,7 @@ def test_the_controller_stays_in_control_and_uses_what_it_learns():
 
 
 def test_json_has_the_step_times_and_the_ratio_to_the_paper():
-    result = json.loads(akooc("benchmark", "--ders", "2", "--steps", "30", "--json").stdout)
+    result = json.loads(akooc("benchmark", "--ders", "2", "--steps", "30", "--json")[1])
     step = result["step_ms"]
     assert 0 < step["median"] <= step["p99"] <= step["max"] <= result["cycle_ms"]["max"]
     assert result["paper_ratio"] == pytest.approx(result["paper_step_ms"]["mean"] / step["mean"], abs=0.06)
@@ -31,11 +26,10 @@ def test_json_has_the_step_times_and_the_ratio_to_the_paper():
 
 
 def test_the_text_ends_with_the_shortest_period():
-    lines = akooc("benchmark", "--ders", "1", "--steps", "20").stdout.splitlines()
+    lines = akooc("benchmark", "--ders", "1", "--steps", "20")[1].splitlines()
     assert lines[-1].startswith("Shortest period that it can hold: ")
 
 
 def test_no_ders_is_bad_input():
-    result = akooc("benchmark", "--ders", "0")
-    assert result.returncode == 2
-    assert "--ders" in result.stderr
+    code, output = akooc("benchmark", "--ders", "0")
+    assert (code, "--ders" in output) == (2, True)
