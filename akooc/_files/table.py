@@ -19,6 +19,7 @@ Two spellings are unclear by themselves, and the file's other cells settle them.
 
 import contextlib
 import csv
+import io
 import itertools
 import re
 from array import array
@@ -241,12 +242,13 @@ def _bare(name: str) -> str:
 
 
 def _lines(text: str) -> Iterator[str]:
-    return map(re.Match.group, re.finditer(r".*\n|.+", text))
+    """A block of whole lines at a time, since a `StringIO` takes four bytes for each character."""
+    return itertools.chain.from_iterable(io.StringIO(block[0]) for block in re.finditer(r"(?s:.{1,65536}).*\n?", text))
 
 
 def _records(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str], int]]:
     """For each row that is not empty: its first line, its cells without the empty last ones, and their full count."""
-    if long := re.search(rf"(?m)^.{{{MAX_LINE}}}", text):
+    if long := re.search(rf"\n.{{{MAX_LINE}}}", f"\n{text}"):  # much quicker than ^
         line = text.count("\n", 0, long.start()) + 1
         raise InputError(f"{path}: line {line} is longer than the limit of {MAX_LINE:,} characters")
     reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)

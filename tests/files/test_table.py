@@ -160,3 +160,8 @@ def test_any_text_gives_values_or_a_message(tmp_path, text):
 @pytest.mark.parametrize("text", ["=1+1", "+A1", "-A1", "@SUM(A1)", "\tx", " =1"])
 def test_text_that_looks_like_a_formula_is_kept_inert(text):
     assert (inert(text), inert("DER" + text)) == ("'" + text, "DER" + text)
+
+
+def test_a_long_table_keeps_every_row_and_its_line(tmp_path):
+    found = table(tmp_path, "t,p\n" + "".join(f"{n},{n / 4}\n" for n in range(20_000)))
+    assert (found.numbers(1).tolist(), list(found.lines)) == ([n / 4 for n in range(20_000)], list(range(2, 20_002)))

@@ -93,6 +93,7 @@ def test_all_errors_come_at_once_each_with_its_key(tmp_path):
             {rating_kVA = 1, rating_kva = 2, source = {kind = "batery"}},
             {name = "spare", rating_kva = 1},
             {name = "E", rating_kva = "0,5", mode = "control"},
+            {name = "F", rating_kva = false},
         ]
     """
     assert sorted(problems(tmp_path, text)) == [
@@ -106,6 +107,7 @@ def test_all_errors_come_at_once_each_with_its_key(tmp_path):
         "unit[B].source.inertia: unknown key; did you mean 'inertia_s'?",
         "unit[E].mode: unknown key; it belongs at the top of the file, above the first [table]",
         "unit[E].rating_kva: must be a number, not '0,5'; write it with a decimal point and without quotes",
+        "unit[F].rating_kva: must be a number, not true or false",
         "unit[spare]: first reason",
         "unit[spare]: second reason",
     ]
