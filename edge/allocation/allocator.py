@@ -24,189 +24,233 @@ before full or empty. A load bus's voltage is restored with a time constant of 2
 midway between the highest and the lowest.
 """
 
-import math
+from statistics import fmean
 
-import numpy as np
-
+from edge.allocation.course import PARTS, Course
 from edge.allocation.home import Home, Lines
-from edge.allocation.island import ROOM, Island, LimitNotice, Room, room_of
+from edge.allocation.island import ROOM, Island, Member, Room
 from edge.allocation.sharing import BY_ORDER, MUCH_Q, Sharing, paced
 from edge.allocation.targets import Targets
 from edge.estimation.model import BAND, Model
 from edge.laws.protocol import Proposal
-from edge.protection.stage import Findings
+from edge.protection.stage import Finding
+from edge.sensing.inputs import Sent
+from edge.sensing.measured import Snapshot
 from edge.sensing.monitor import Board
-from edge.sensing.snapshot import Snapshot
+from edge.sensing.nameplate import Pair, clip, nameplates
 from edge.sensing.stage import Sensed
 from edge.site import guards
 from edge.site.events import EventName
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, Labels, droops
 from edge.site.orders import DerOrders
-from firmware_bridge.modbus.inverters import Capability
 
 FULL_LOAD = 0.98  # of a rating, above which restoring gives way; the rest allows for sensor error
 RELIEF = 20.0  # parts a second, for a whole rating too much; so a tenth too much undoes the voltage in a second
 STILL = 1e-4  # rad/s, pu or per unit of power; a target or an offset that is smaller is none
 
-_AXIS = [0, 1, 1]  # of each restored part: the frequency, the mean voltage, and each DER's own voltage
-_STEPS = np.arange(len(_AXIS))
+_Held = tuple[bool, bool]
+_FOLLOWS = DerOrders()
 
 
 class Allocator:
     def __init__(self, site: Site, board: Board) -> None:
-        fleet, count = site.fleet(), len(site.ders)
-        self._site, self._board, self._rating = site, board, fleet.rating
-        self._stiffness, self._sharing, self.targets = 1 / droops(fleet), Sharing(site, board), Targets(site, board)
-        self._stated: tuple[Capability | None, ...] = (None,) * count
-        self._limit_notice = LimitNotice(site, board)
-        self._room = room_of(site, self._stated)
-        self._always = self._sharing.by_rating or bool(
-            site.load_buses or site.tie or any(g.meter for g in site.gensets)
-        )
-        self._part: Floats = np.ones((len(_AXIS), count))
-        self._restored = self._part.sum(axis=0)  # how many of those parts the ratings allow, from 0 to 3
-        self._target, self.offset = np.zeros((2, count)), np.zeros(count)
+        self._board, self._plates, self._most_pu = board, nameplates(site), site.steering.der_voltage_pct / 100
+        self._sharing, self._lines, self.targets = Sharing(site, board), Lines(site), Targets(site, board)
+        self._rooms = [Room(site, der, board) for der in site.ders]
+        self._always = any((self._sharing.by_rating, site.load_buses, site.tie, *(g.meter for g in site.gensets)))
         self._idle = True  # nothing is steered
-        self._lines = Lines(site)
-        self.aim = self._target  # the target, with what holds islands apart and a trial's nudge
-        self.restoring = np.zeros(count, dtype=bool)  # the frequency, mostly, and toward a target that stands still
-        self.overloaded = np.zeros(count, dtype=bool)  # its island has no room
-        self.let_go = np.zeros(count, dtype=bool)  # and it is let go, since it does not come down to droop alone
+        self.courses = [Course() for _ in site.ders]
 
-    def home(self, sensed: Sensed, findings: Findings, sent: Floats) -> Home:
-        return self._lines.home(sensed, findings, sent, self.overloaded | (self._restored < 1) | sensed.fault_current)
+    def homes(self, sensed: Sensed, findings: list[Finding], sent: Sent) -> list[Home]:
+        giving_way = [each.overloaded or each.allowed < 1 or sensed.fault_current for each in self.courses]
+        return self._lines.homes(sensed, findings, sent, giving_way)
 
-    def rest(self, sensed: Sensed, findings: Findings) -> None:
+    def rest(self, sensed: Sensed, findings: list[Finding]) -> None:
         """Out of control, or in a short circuit. A target that will be steered starts where the site is."""
-        if sensed.snapshot:
-            self._target = self.aim = self.targets.steered(sensed.inputs.orders) * sensed.snapshot.deviation
-        self.overloaded = np.zeros_like(self.overloaded)
-        has_room = not sensed.snapshot or self._loading(sensed.snapshot).max() < FULL_LOAD
-        self._part, self._idle = np.where(findings.held[_AXIS] | sensed.fault_current, 0.0, 1.0), False
-        self._restored[:], self.offset = len(_AXIS) * (not sensed.fault_current and has_room), 0 * self.offset
+        seen, faulted, steered = sensed.snapshot, sensed.fault_current, self.targets.steered(sensed.inputs.orders)
+        has_room, self._idle = not faulted and (not seen or max(self._loadings(seen)) < FULL_LOAD), False
+        for i, (course, finding) in enumerate(zip(self.courses, findings, strict=True)):
+            if seen:
+                course.target, course.shift = (
+                    (steered[0] * seen.ders[i].frequency, steered[1] * seen.ders[i].voltage),
+                    0.0,
+                )
+            course.parts = _unless(finding.held, [float(not faulted)] * PARTS)
+            course.allowed, course.offset, course.overloaded = PARTS * has_room, 0.0, False
 
-    def in_service(self, sensed: Sensed, controlled: Flags) -> Flags:
+    def in_service(self, sensed: Sensed, findings: list[Finding]) -> list[bool]:
         """The DERs that the law is to move. The last ones left in an island follow the load, whatever their orders."""
         if not (orders := sensed.inputs.orders.ders):
-            return controlled
-        follows = controlled & [order.in_service and order.p_kw is None for order in orders]
-        none_left = np.bincount(sensed.island, follows)[sensed.island] == 0
-        return controlled & (none_left | [order.in_service for order in orders])
+            return [each.controlled for each in findings]
+        ders = list(zip(findings, orders, sensed.islands.labels, strict=True))
+        followed = {label for each, order, label in ders if each.controlled and _is_free(order)}
+        return [each.controlled and (order.in_service or label not in followed) for each, order, label in ders]
 
     def allocate(
-        self, sensed: Sensed, seen: Snapshot, model: Model, findings: Findings, proposal: Proposal, home: Home
-    ) -> Floats:
-        if sensed.stated != self._stated:
-            self._stated, self._room, self._idle = sensed.stated, room_of(self._site, sensed.stated), False
-        wanted, shift = np.array([proposal.p, proposal.q], dtype=float), np.zeros_like(self._target)
-        shift[0] = sensed.apart * (not (self.targets.attempt and self.targets.attempt.steers)) + findings.nudge
-        limited = self._limit_notice.check(sensed.stated, self._room, wanted, findings.controlled)
-        self.restoring = findings.controlled & ~limited
-        loading = self._loading(seen)
-        busy = self._always or sensed.inputs.orders.given or np.count_nonzero(findings.held)
-        if self._idle and not (busy or np.count_nonzero(loading > ROOM)):
-            self.aim = shift
-            return wanted + shift * self._stiffness
+        self,
+        sensed: Sensed,
+        seen: Snapshot,
+        model: Model,
+        findings: list[Finding],
+        proposal: Proposal,
+        homes: list[Home],
+    ) -> None:
+        """It leaves the setpoints that are wanted in the `courses`."""
+        busy, joining = (
+            self._always or bool(sensed.inputs.orders.given),
+            self.targets.attempt and self.targets.attempt.steers,
+        )
+        proposed = map(complex, proposal.p.tolist(), proposal.q.tolist())
+        for der, room, finding, course, setpoint in zip(
+            sensed.ders, self._rooms, findings, self.courses, proposed, strict=True
+        ):
+            if der.stated is not room.stated:
+                room.update(der.stated)
+                self._idle = False
+            course.restoring = not room.limits(setpoint if finding.controlled else 0j) and finding.controlled
+            course.shift, course.overloaded = (0.0 if joining else der.apart) + finding.nudge, False
+            course.wanted, course.offset = setpoint, course.offset * finding.controlled
+            busy = busy or any(finding.held)
+        loadings = self._loadings(seen)
+        if self._idle and not (busy or max(loadings) > ROOM):
+            for plate, course in zip(self._plates, self.courses, strict=True):
+                course.wanted += course.shift / plate.droop[0]
+            return
 
-        seconds, last = min(seen.elapsed_s, guards.CLEAR_S), self._target  # a longer step would overshoot
+        seconds = min(seen.elapsed_s, guards.CLEAR_S)  # a longer step would overshoot
         # Loops that are closed over slow readings must be as much slower.
-        haste = guards.CLEAR_S / (guards.CLEAR_S + max([seen.refresh_s.max(), *(m.refresh_s for m in sensed.meters)]))
-        self._target, self.offset = last.copy(), self.offset * findings.controlled
-        self.overloaded = np.zeros_like(self.overloaded)
-        for label in np.unique(sensed.island[findings.controlled]):
-            members = sensed.island == label
-            island = self._island(members, sensed, seen, findings, home.setpoints)
-            held, ders = findings.held[:, island.ders[0]], island.ders
-            fullest = np.where(members, loading, -1.0).argmax()
-            reactive = abs(seen.power[1, fullest]) / self._rating[fullest]
-            part = self._restored_part(island, members, held, loading[fullest], reactive, haste, seconds)
-            target = self.targets.advance(sensed, island, last[:, ders].mean(axis=1), held, haste, seconds)
-            self._part[:, members], self._target[:, members] = part[:, None], target[:, None]
-            wanted[:, ders] = self._setpoints(
-                island, wanted[:, ders], target[:, None] + shift[:, ders], model, held, seconds
+        haste = guards.CLEAR_S / (guards.CLEAR_S + max([seen.refresh_s, *[each.refresh_s for each in sensed.meters]]))
+        for ders in sensed.islands.members:
+            if not (controlled := [i for i in ders if findings[i].controlled]):
+                continue
+            island, held, fullest = (
+                self._island(controlled, sensed, seen, homes),
+                findings[controlled[0]].held,
+                max(ders, key=loadings.__getitem__),
             )
-        self.aim, self.let_go = self._target + shift, self.overloaded & home.raised & ~self._part.any(axis=0)
-        self.restoring = self.restoring & (self._part[0] > 1 / 2) & (np.abs(self._target - last)[0] < STILL / seconds)
-        steered = np.abs([*self._target, *(1 - self._part), self.offset])
-        if idle := bool(steered.max() < STILL and self._room.left.min() == 1):
-            self._restored[:] = len(_AXIS)
-            self._target, self._part, self.offset = 0 * last, np.ones_like(self._part), 0 * self.offset
-        self._idle = idle
-        return wanted
+            stress = loadings[fullest], abs(seen.ders[fullest].power.imag) / self._plates[fullest].rating
+            parts = self._give_way(island, ders, held, stress, haste, seconds)
+            last = (
+                fmean([self.courses[i].target[0] for i in controlled]),
+                fmean([self.courses[i].target[1] for i in controlled]),
+            )
+            target = self.targets.advance(sensed, island, last, held, haste, seconds)
+            for course in (self.courses[i] for i in ders):
+                course.restoring &= parts[0] > 1 / 2 and abs(target[0] - course.target[0]) < STILL / seconds
+                course.parts, course.target = parts, target
+            self._move_offsets(island, model, held[0], seconds)
+            self._blend(island, held, seconds)
+        for course, home in zip(self.courses, homes, strict=True):
+            course.let_go = course.overloaded and home.raised and not any(course.parts)
+        self._idle = all(map(_is_at_rest, self.courses, self._rooms))
+        for course in self.courses if self._idle else ():
+            course.target, course.offset, course.allowed, course.parts = (0.0, 0.0), 0.0, PARTS, (1.0,) * PARTS
 
-    def _loading(self, seen: Snapshot) -> Floats:
+    def _loadings(self, seen: Snapshot) -> list[float]:
         """An inverter is limited by its current, which at a low voltage is more than its power shows."""
-        return np.hypot(*seen.power) / (self._rating * np.minimum(1 + seen.deviation[1], 1.0))
+        each = zip(seen.ders, self._plates, strict=True)
+        return [abs(der.power) / (plate.rating * clip(1 + der.voltage, STILL, 1.0)) for der, plate in each]
 
-    def _island(self, members: Flags, sensed: Sensed, seen: Snapshot, findings: Findings, home: Floats) -> Island:
-        ders: Labels = (members & findings.controlled).nonzero()[0]
-        orders = [sensed.inputs.orders.der(i) for i in ders.tolist()]
-        free = np.array([order.in_service and order.p_kw is None for order in orders])
-        if not free.any():
-            orders, free = [DerOrders()] * len(orders), ~free
-        measured = seen.power[:, ders], seen.deviation[:, ders], sensed.in_force[:, ders]
-        room = Room(*(values[..., ders] for values in self._room))
-        return Island(ders, orders, free, self._rating[ders], self._stiffness[:, ders], *measured, home[:, ders], room)
+    def _island(self, ders: list[int], sensed: Sensed, seen: Snapshot, homes: list[Home]) -> Island:
+        orders, members = sensed.inputs.orders.ders, []
+        ordered = orders and any(_is_free(orders[i]) for i in ders)
+        for i in ders:
+            order, plate = orders[i] if ordered else _FOLLOWS, self._plates[i]
+            fixed = i, order, _is_free(order), plate.rating, (1 / plate.droop[0], 1 / plate.droop[1])
+            members.append(
+                Member(*fixed, seen.ders[i], sensed.ders[i].link.in_force, homes[i].setpoint, self._rooms[i])
+            )
+        return Island(members)
 
-    def _restored_part(
-        self, island: Island, members: Flags, held: Flags, loading: float, reactive: float, haste: float, seconds: float
-    ) -> Floats:
+    def _give_way(
+        self, island: Island, ders: list[int], held: _Held, stress: Pair, haste: float, seconds: float
+    ) -> tuple[float, ...]:
         """Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first.
 
         One integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last
         the frequency. That goes only if the island as a whole is short, since the offsets see to one DER's P.
-        `loading` and `reactive` are the current and the Q of the fullest DER, per unit of its rating.
+        `stress` is the current and the Q of the fullest of its `ders`, per unit of its rating. It gives the parts.
         """
-        rating, room, guarded = island.rating.sum(), island.room, guards.OVERLOADED.guard not in self._board.disabled
-        worst = guarded * loading - FULL_LOAD
-        together = guarded * np.hypot(*island.power).sum() / rating
+        members, guarded = island.members, guards.OVERLOADED.guard not in self._board.disabled
+        courses = [self.courses[der.index] for der in members]
+        worst = guarded * stress[0] - FULL_LOAD
+        together = guarded * sum([abs(der.seen.power) for der in members]) / island.rating
         no_room = min(worst, together - BY_ORDER)
-        drained = (island.power[0] - room.sparing[1]).sum() / rating if room.left[1].min() < 1 else -math.inf
-        restored = self._restored[island.ders].mean()
         quick, slow = RELIEF * seconds, RELIEF * seconds * haste**2  # it gives way more readily than it comes back
         steps = [-excess * (quick if excess > 0 else slow) for excess in (worst, no_room)]
-        kept = 1.0 if reactive > MUCH_Q[0] else 2.0  # a lower mean voltage relieves only a DER that has much Q
-        restored = max(restored + steps[0], min(restored + steps[1], kept))
-        # A sudden overload is never answered as a load step.
-        most = min(max(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0), 1.0)
-        restored = max(min(restored, most * (1 if held[1] else len(_AXIS))), float(held[0]))
-        self._restored[members], self.overloaded[members] = restored, no_room > 0 or restored < 1
-        part = np.clip(restored - _STEPS, 0.0, most) * ~held[_AXIS]
-        part[0] = max(min(part[0], self._part[0, island.ders].mean() - drained * haste * seconds), 0.0)
-        if worst > ROOM - FULL_LOAD and (part[:2] < ROOM)[~held].any():
+        kept = 1.0 if stress[1] > MUCH_Q[0] else 2.0  # a lower mean voltage relieves only a DER that has much Q
+        allowed = fmean([each.allowed for each in courses])
+        allowed = max(allowed + steps[0], min(allowed + steps[1], kept))
+        most = clip(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0, 1.0)  # a sudden overload is never answered as a step
+        allowed = max(min(allowed, most * (1 if held[1] else PARTS)), float(held[0]))
+        for i in ders:
+            self.courses[i].allowed, self.courses[i].overloaded = allowed, no_room > 0 or allowed < 1
+        frequency, *voltages = _unless(held, [clip(allowed - k, 0.0, most) for k in range(PARTS)])
+        if any(der.room.left[1] < 1 for der in members):
+            drained = (island.power.real - sum([der.room.sparing[1] for der in members])) / island.rating
+            frequency = clip(fmean([each.parts[0] for each in courses]) - drained * haste * seconds, 0.0, frequency)
+        if worst > ROOM - FULL_LOAD and ((frequency < ROOM and not held[0]) or (voltages[0] < ROOM and not held[1])):
             self._board.report(EventName.OVERLOAD, detail="the DERs have no room, so frequency and voltage give way")
-        for name, left in zip((EventName.BATTERIES_FULL, EventName.BATTERIES_LOW), room.left, strict=True):
-            if left[island.free].max() < 1:
+        for end, name in enumerate((EventName.BATTERIES_FULL, EventName.BATTERIES_LOW)):
+            if all(der.room.left[end] < 1 for der in island.free):
                 self._board.report(name)
-        return part
+        return frequency, *voltages
 
-    def _setpoints(
-        self, island: Island, proposed: Floats, aim: Floats, model: Model, held: Flags, seconds: float
-    ) -> Floats:
-        ders, home, part = island.ders, island.home, self._part[:, island.ders]
-        usual, total = island.stiffness[0] / island.stiffness[0].sum(), island.power[0].sum()
-        uneven = held[0] * (home[0] - usual * home[0].sum())
-        goal = self._sharing.split(island, uneven, float(aim[0].mean() * part[0, 0])) - usual * total - uneven
-        if not island.free.all():  # an order is met more exactly by what the model knows of each inverter's own error
-            error = model.settled[0, ders] * BAND[0] * island.stiffness[0]
-            goal -= np.clip(error, (BY_ORDER - 1) * island.rating, (1 - BY_ORDER) * island.rating)
-        goal, offset = (values - usual * values.sum() for values in (goal, self.offset[ders]))
-        offset = self.offset[ders] = offset + paced(goal - offset, island.rating, seconds)
+    def _move_offsets(self, island: Island, model: Model, held: bool, seconds: float) -> None:
+        """Toward the split of the load that is wanted. They sum to zero."""
+        members, total, homes = island.members, island.power.real, sum([der.home.real for der in island.members])
+        courses, usual = (
+            [self.courses[der.index] for der in members],
+            [der.stiffness[0] / island.stiffness[0] for der in members],
+        )
+        uneven = [held * (der.home.real - share * homes) for der, share in zip(members, usual, strict=True)]
+        split = self._sharing.split(island, uneven, courses[0].aim[0] * courses[0].parts[0])
+        goals = [power - share * total - own for power, share, own in zip(split, usual, uneven, strict=True)]
+        if len(island.free) < len(members):  # an order is met more exactly by what the model knows of each one's error
+            for k, der in enumerate(members):
+                most = (1 - BY_ORDER) * der.rating
+                goals[k] -= clip(model.settled[0][der.index] * BAND[0] * der.stiffness[0], -most, most)
+        goal, offset = sum(goals), sum([course.offset for course in courses])
+        for k, course in enumerate(courses):
+            course.offset -= usual[k] * offset
+            goals[k] -= usual[k] * goal + course.offset
+        for course, move in zip(courses, paced(goals, members, seconds), strict=True):
+            course.offset += move
 
-        out = np.array([not order.in_service for order in island.orders])
-        proposed[:, out] = usual[out] * total, island.in_force[1, out]  # the law has no say in these
-        raised = proposed + aim * island.stiffness - home
-        common = raised[1].sum() * island.stiffness[1] / island.stiffness[1].sum()
-        wanted = home + np.array([part[0] * raised[0], part[1] * common + part[2] * (raised[1] - common)])
-        wanted[0] += offset if held[0] else part[0] * offset
-        # Whatever the island needs, a DER whose own voltage is far off is not pushed further than by droop alone.
-        # One that is far too high is brought down even in an overload, since that sheds load.
-        off = (island.deviation[1] - aim[1]) * (not held[1])
-        most = self._site.steering.der_voltage_pct / 100
-        wanted[1] = np.where(off > most, home[1] + np.minimum(raised[1], 0.0), wanted[1])
-        wanted[1] = np.where(off < -most, np.maximum(wanted[1], home[1]), wanted[1])
-        if out.any():
-            move = self._sharing.reactive_move(island, float(aim[1, 0]))[out]
-            wanted[1, out] = island.in_force[1, out] + paced(move, island.rating[out], seconds)
-        return wanted
+    def _blend(self, island: Island, held: _Held, seconds: float) -> None:
+        """From home toward the proposal, by the parts that are restored."""
+        members, raised = island.members, []
+        for der in members:
+            course = self.courses[der.index]
+            if not der.order.in_service:  # the law has no say in it
+                course.wanted = complex(island.power.real * der.stiffness[0] / island.stiffness[0], der.in_force.imag)
+            raised.append(self._plates[der.index].setpoint(course.wanted, *course.aim) - der.home)
+        level = sum(raised).imag / island.stiffness[1]
+        for der, lift in zip(members, raised, strict=True):
+            course, common = self.courses[der.index], level * der.stiffness[1]
+            frequency, mean, own = course.parts
+            p = frequency * lift.real + course.offset * (1.0 if held[0] else frequency)
+            q = mean * common + own * (lift.imag - common)
+            # Whatever the island needs, a DER whose own voltage is far off is not pushed further than by droop alone.
+            # One that is far too high is brought down even in an overload, since that sheds load.
+            off = (der.seen.voltage - course.target[1]) * (not held[1])
+            q = min(lift.imag, 0.0) if off > self._most_pu else max(q, 0.0) if off < -self._most_pu else q
+            course.wanted = der.home + complex(p, q)
+        if out := [der for der in members if not der.order.in_service]:
+            moves = self._sharing.reactive_moves(island, self.courses[out[0].index].target[1])
+            for der, move in zip(out, paced(moves, out, seconds), strict=True):
+                course = self.courses[der.index]
+                course.wanted = complex(course.wanted.real, der.in_force.imag + move)
+
+
+def _is_free(order: DerOrders) -> bool:
+    return order.in_service and order.p_kw is None
+
+
+def _unless(held: _Held, parts: list[float]) -> tuple[float, ...]:
+    return parts[0] * (not held[0]), parts[1] * (not held[1]), parts[2] * (not held[1])
+
+
+def _is_at_rest(course: Course, room: Room) -> bool:
+    steered = max(abs(course.target[0]), abs(course.target[1]), abs(course.offset), 1 - min(course.parts))
+    return steered < STILL and min(room.left) == 1

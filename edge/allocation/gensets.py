@@ -60,7 +60,7 @@ class GensetRange:
         above = load - genset.min_load_pct / 100 - (1 - ROOM) / 2
         light = self._monitors.check(guards.LIGHT_LOAD, above < 0)
         # Lowering the frequency is an experiment. A set that is being unloaded does not follow, and is then let be.
-        line = load + float(island.deviation[0].mean()) / self._nominal / STEEPEST
+        line = load + island.frequency / self._nominal / STEEPEST
         self._lightest = line if self._lightest == math.inf or above > 0 else self._lightest
         unmoved = self._monitors.check(guards.UNMOVED, self._lightest - line, longer_s=2 * self._refresh_s)
         floor = (min(island.on_droop_alone, 0.0) - target) / guards.CLEAR_S if unmoved else -math.inf

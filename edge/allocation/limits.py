@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edge.sensing.nameplate import clip
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, Labels, Powers
 from firmware_bridge.modbus.inverters import Capability
 
-_Window = tuple[float, float, float, float]  # what is wanted, the nearest that fits, and the least and most that fit
+_Window = tuple[float, float, float]  # what is wanted, and the least and the most that fit
 
 
 class Limits:
@@ -41,34 +41,25 @@ class Limits:
             p_range = np.array([np.minimum(p_range[0], self._fallback), np.maximum(p_range[1], self._fallback)])
         self._p_range, self._q_range = p_range.T.tolist(), np.array([q_min, q_max, rating**2]).T.tolist()
 
-    def clip(self, wanted: Powers) -> Powers:
-        count = len(wanted)
-        return self.apply(wanted, wanted, np.zeros(count), np.zeros(count, dtype=bool), np.arange(count))
+    def clip(self, der: int, wanted: complex) -> complex:
+        return self.apply({der: (wanted, wanted, 0.0)})[0]
 
-    def apply(self, wanted: Powers, last: Powers, max_step: Floats, free: Flags, island: Labels) -> Powers:
-        """Move the `free` DERs from `last` toward `wanted`, keeping each island's total as far as there is room.
+    def apply(self, moves: dict[int, tuple[complex, complex, float]]) -> list[complex]:
+        """Move some DERs of one island, keeping their total as far as there is room.
 
-        The others stay at `last`. Where the two conflict, a power limit wins over `max_step`. What only the rate holds
-        back is not passed on, since that would set the droop lines still further apart.
+        Each has what is wanted, its last setpoint, and its largest step. Where the two conflict, a power limit wins.
+        What only the rate holds back is not passed on, since that would set the droop lines still further apart.
         """
-        moves = [
-            (new, old, step + self._step_excess) if movable else (old, old, 0.0)
-            for new, old, step, movable in zip(*map(np.ndarray.tolist, (wanted, last, max_step, free)), strict=True)
-        ]
+        excess, windows = self._step_excess, []
         ps = _share(
-            [
-                _window(new.real, old.real, step, low, high)
-                for (new, old, step), (low, high) in zip(moves, self._p_range, strict=True)
-            ],
-            free,
-            island,
+            [_window(new.real, old.real, step + excess, *self._p_range[i]) for i, (new, old, step) in moves.items()]
         )
-        windows = []
-        for (new, old, step), p, (low, high, square) in zip(moves, ps, self._q_range, strict=True):
+        for (i, (new, old, step)), p in zip(moves.items(), ps, strict=True):
+            low, high, square = self._q_range[i]
             room = math.sqrt(square - p * p) if square > p * p else 0.0
             low, high = low if low > -room else -room, high if high < room else room
-            windows.append(_window(new.imag, old.imag, step, low, high))
-        return np.array(list(map(complex, ps, _share(windows, free, island))))
+            windows.append(_window(new.imag, old.imag, step + excess, low, high))
+        return list(map(complex, ps, _share(windows)))
 
 
 def _or_any(stated: Capability | None) -> Capability:
@@ -76,23 +67,13 @@ def _or_any(stated: Capability | None) -> Capability:
 
 
 def _window(wanted: float, last: float, step: float, low: float, high: float) -> _Window:
-    wanted = _clip(wanted, last - step, last + step)
-    low, high = _clip(last - step, low, high), _clip(last + step, low, high)
-    return wanted, _clip(wanted, low, high), low, high
+    return clip(wanted, last - step, last + step), clip(last - step, low, high), clip(last + step, low, high)
 
 
-def _share(windows: list[_Window], free: Flags, island: Labels) -> Sequence[float]:
-    asked, fitted, *_ = zip(*windows, strict=True)
-    if asked == fitted:
-        return fitted
-    wanted, given, low, high = np.array(windows).T
-    remainder = np.bincount(island, (wanted - given) * free)[island]
-    room = np.where(remainder > 0, high - given, low - given)
-    total_room = np.bincount(island, room)[island]
-    fraction = np.divide(remainder, total_room, out=np.ones_like(room), where=np.abs(total_room) > np.abs(remainder))
-    return np.minimum(np.maximum(given + fraction * room * (remainder != 0), low), high).tolist()
-
-
-def _clip(value: float, low: float, high: float) -> float:
-    value = low if value < low else value  # several times quicker than `max` and `min`
-    return high if value > high else value
+def _share(windows: list[_Window]) -> list[float]:
+    given = [clip(*window) for window in windows]
+    if not (remainder := sum([window[0] for window in windows]) - sum(given)):
+        return given
+    rooms = [(high if remainder > 0 else low) - each for each, (_, low, high) in zip(given, windows, strict=True)]
+    part = remainder / sum(rooms) if abs(sum(rooms)) > abs(remainder) else 1.0
+    return [clip(each + part * room, *window[1:]) for each, room, window in zip(given, rooms, windows, strict=True)]

@@ -2,101 +2,127 @@
 
 import math
 
-import numpy as np
-
-from edge.allocation.island import ROOM, Island
+from edge.allocation.island import ROOM, Island, Member
 from edge.sensing.monitor import Board, Monitors
+from edge.sensing.nameplate import Pair, clip
 from edge.site import guards
 from edge.site.file import Site
-from edge.site.fleet import Floats
 
 BY_ORDER = 0.9  # of their ratings, up to which an order loads the others; a slow inverter overshoots that
 MOVE = 0.25  # of a rating a second: how fast power moves from DER to DER; slow inverters can follow that
 BALANCE = 0.05  # of its share, for each percent above the mean charge; so the charges even out within a cycle
 MUCH_Q = (0.45, 0.75)  # of a rating; the first is full load at a power factor of 0.9. Balancing fades out between them
 UNLOADED = 0.03  # of its rating; an inverter that carries less may be switched off
+_NOTHING = 1e-12  # a rounding error
 
 
 class Sharing:
     def __init__(self, site: Site, board: Board) -> None:
         fleet, self._base_kw, self._most_pu = site.fleet(), site.base_va / 1000, site.steering.der_voltage_pct / 100
-        self._weight = fleet.rating if site.steering.share_by == "rating" else 1 / fleet.frequency_droop
-        self.by_rating = not np.allclose(fractions := self._weight * fleet.frequency_droop, fractions[0])
+        weights = fleet.rating if site.steering.share_by == "rating" else 1 / fleet.frequency_droop
+        fractions, self._weights = (weights * fleet.frequency_droop).tolist(), weights.tolist()
+        self.by_rating = not math.isclose(min(fractions), max(fractions), rel_tol=1e-5)
         self._monitors = [Monitors(board, der.name) for der in site.ders]
 
-    def split(self, island: Island, uneven: Floats, frequency: float) -> Floats:
+    def split(self, island: Island, uneven: list[float], frequency: float) -> list[float]:
         """Each DER's active power. A battery's ease gives way to an order, and an order to the ratings.
 
         `uneven` is what the setpoints of droop alone still leave of their own split, and `frequency` the target.
         """
-        free, room, total = island.free, island.room, island.power[0].sum()
-        ordered = np.array([(order.p_kw or 0.0) * order.in_service for order in island.orders]) / self._base_kw
-        rest = total - ordered @ ~free
-        weight = self._weight[island.ders] * [order.share for order in island.orders] * free
-        if (stated := np.isfinite(room.charge_pct) & free).any():
-            above = np.where(stated, room.charge_pct - np.average(room.charge_pct[stated], weights=weight[stated]), 0.0)
+        members, total, by_order = island.members, island.power.real, len(island.free) < len(island.members)
+        ordered = {der.index: self._ordered(der) for der in members if not der.free}
+        shares = self._shares(island, total - sum(ordered.values()))
+        plain = abs(total) / sum([self._weights[der.index] for der in members])
+        powers, turns = [], []
+        for der, own, coming in zip(members, uneven, _handed_over(island), strict=True):
+            (low, high), lift, q = der.room.most, der.stiffness[0] * frequency, der.seen.power.imag
+            fits = _within(low - lift, high - lift, (low, high))  # it is the setpoint that must fit
+            # Reactive power beyond a DER's share gives way first, unless an order has put it there.
+            most = _beside(q if by_order else island.power.imag * der.stiffness[1] / island.stiffness[1], ROOM, der)
+            able = ready = _within(-most, most, fits)
+            if by_order:  # reactive power moves the more slowly, so room is kept for what has yet to come
+                most = _beside(max(abs(q), abs(q + coming)), BY_ORDER, der)
+                ready = _within(-most, most, fits)
+                self._tell(der)
+            # To spare one battery takes another beyond its plain share only as far as its own Q leaves room.
+            at_ease = max(_beside(q, BY_ORDER, der), plain * self._weights[der.index])
+            sparing = _within(*_within(*der.room.sparing, (-at_ease, at_ease)), ready)
+            powers.append(clip(shares[der.index] + own, *sparing) if der.free else clip(ordered[der.index], *fits))
+            turns.append((sparing, ready, None, able if by_order else None) if der.free else (None, None, able, None))
+        for ranges in zip(*turns, strict=True):  # what is lacking is taken up within these, in turn
+            if abs(lacking := total - sum(powers)) < _NOTHING:
+                return powers
+            side, sign = lacking > 0, math.copysign(1.0, lacking)
+            spare = [max((each[side] - p) * sign, 0.0) if each else 0.0 for each, p in zip(ranges, powers, strict=True)]
+            part = lacking / max(sum(spare), abs(lacking))
+            powers = [p + part * each for p, each in zip(powers, spare, strict=True)]
+        lacking = (total - sum(powers)) / island.rating
+        return [p + lacking * der.rating for p, der in zip(powers, members, strict=True)]
+
+    def _ordered(self, der: Member) -> float:
+        return (der.order.p_kw or 0.0) * der.order.in_service / self._base_kw
+
+    def _shares(self, island: Island, power: float) -> dict[int, float]:
+        """Of this power, for the DERs that follow the load."""
+        weights = {der.index: self._weights[der.index] * der.order.share for der in island.free}
+        if charges := {der.index: pct for der in island.free if (pct := der.room.charge_pct) is not None}:
+            mean = sum([pct * weights[i] for i, pct in charges.items()]) / sum([weights[i] for i in charges])
             # Moving P makes Q circulate, which fills the ratings and lowers the voltage at far loads.
-            ease = np.interp(np.abs(island.power[1] / island.rating).max(), MUCH_Q, (1.0, 0.0))
-            weight = weight * (1 + ease * np.clip(math.copysign(BALANCE, rest) * above, -1.0, 1.0))
-        low, high = np.clip(room.most - island.stiffness[0] * frequency, *room.most)  # it is the setpoint that must fit
-        # Reactive power beyond a DER's share gives way first, unless an order has put it there.
-        q = island.power[1].sum() * island.stiffness[1] / island.stiffness[1].sum() if free.all() else island.power[1]
-        able = ready = np.clip(_beside(q, ROOM, island.rating), low, high)
-        if by_order := not free.all():  # reactive power moves the more slowly, so room is kept for what has yet to come
-            q = np.maximum(np.abs(island.power[1]), np.abs(island.power[1] + _handed_over(island)))
-            ready = np.clip(_beside(q, BY_ORDER, island.rating), low, high)
-            self._tell(island, ordered)
-        # To spare one battery takes another beyond its plain share only as far as its own Q leaves room.
-        plain = abs(total) * self._weight[island.ders] / self._weight[island.ders].sum()
-        at_ease = np.maximum(_beside(island.power[1], BY_ORDER, island.rating)[1], plain)
-        sparing = np.clip(np.clip(room.sparing, -at_ease, at_ease), *ready)
-        power = np.where(free, np.clip(rest * weight / weight.sum() + uneven, *sparing), np.clip(ordered, low, high))
-        for limits, among in ((sparing, free), (ready, free), (able, ~free), (able, free & by_order)):
-            lacking = float(total - power.sum())
-            spare = np.maximum((limits[int(lacking > 0)] - power) * np.sign(lacking), 0.0) * among
-            power = power + spare * lacking / (max(float(spare.sum()), abs(lacking)) or 1.0)
-        return power + (total - power.sum()) * island.rating / island.rating.sum()
+            reactive = max([abs(der.seen.power.imag) / der.rating for der in island.members])
+            ease = clip((MUCH_Q[1] - reactive) / (MUCH_Q[1] - MUCH_Q[0]), 0.0, 1.0)
+            for i, pct in charges.items():
+                weights[i] *= 1 + ease * clip(math.copysign(BALANCE, power) * (pct - mean), -1.0, 1.0)
+        whole = sum(weights.values())
+        return {i: power * weight / whole for i, weight in weights.items()}
 
-    def reactive_move(self, island: Island, voltage: float) -> Floats:
-        """How the Q of a DER that is out of service has yet to change, without a brown-out of the loads beside it."""
+    def reactive_moves(self, island: Island, voltage: float) -> list[float]:
+        """How the Q of each DER that is out of service has yet to change, without a brown-out of the loads near it."""
         band = min(voltage, 0.0) - self._most_pu, max(voltage, 0.0) + self._most_pu
-        return np.clip(_handed_over(island), *((edge - island.deviation[1]) * island.stiffness[1] for edge in band))
+        return [
+            clip(move, *((edge - der.seen.voltage) * der.stiffness[1] for edge in band))
+            for der, move in zip(island.members, _handed_over(island), strict=True)
+            if not der.order.in_service
+        ]
 
-    def _tell(self, island: Island, ordered: Floats) -> None:
-        for k, (i, order) in enumerate(zip(island.ders.tolist(), island.orders, strict=True)):
-            p, q = island.power[:, k] / island.rating[k]
-            idle = math.hypot(p, q) < UNLOADED * (1 + (guards.UNLOADED in self._monitors[i].raised))
-            unloaded = self._monitors[i].check(guards.UNLOADED, idle and not order.in_service)
-            if order.in_service:
-                off = order.p_kw is not None and abs(p - ordered[k] / island.rating[k]) > 1 - ROOM
-                self._monitors[i].check(
-                    guards.UNMET, off, "it cannot give the ordered power, for its own limits or the others'"
-                )
-            else:
-                kept = "reactive power, for its voltage or the limit of its Q setpoint"
-                kept = kept if abs(p) < UNLOADED else "load that the others have no room for"
-                self._monitors[i].check(guards.UNMET, not unloaded, f"do not switch it off: it keeps {kept}")
+    def _tell(self, der: Member) -> None:
+        monitors, power, order = self._monitors[der.index], der.seen.power / der.rating, der.order
+        idle = abs(power) < UNLOADED * (1 + (guards.UNLOADED in monitors.raised))
+        unloaded = monitors.check(guards.UNLOADED, idle and not order.in_service)
+        if order.in_service:
+            off = order.p_kw is not None and abs(power.real - self._ordered(der) / der.rating) > 1 - ROOM
+            monitors.check(guards.UNMET, off, "it cannot give the ordered power, for its own limits or the others'")
+        else:
+            kept = "reactive power, for its voltage or the limit of its Q setpoint"
+            kept = kept if abs(power.real) < UNLOADED else "load that the others have no room for"
+            monitors.check(guards.UNMET, not unloaded, f"do not switch it off: it keeps {kept}")
 
 
-def paced(change: Floats, rating: Floats, seconds: float) -> Floats:
+def paced(changes: list[float], ders: list[Member], seconds: float) -> list[float]:
     """The part of a change in the DERs' powers to make in this cycle. All slow down together, which keeps its sum."""
-    step = change * min(seconds / guards.CLEAR_S, 1 / 2)
-    too_fast: float = (np.abs(step) / rating).max() / (MOVE * seconds)
-    return step / max(too_fast, 1.0)
+    part = min(seconds / guards.CLEAR_S, 1 / 2)
+    too_fast = (
+        part * max([abs(change) / der.rating for change, der in zip(changes, ders, strict=True)]) / (MOVE * seconds)
+    )
+    return [change * part / max(too_fast, 1.0) for change in changes]
 
 
-def _beside(q: Floats, loading: float, rating: Floats) -> Floats:
-    """Rows of the lowest and the highest active power that fit beside `q`. Half the rating always does."""
-    most = np.sqrt(np.maximum((loading * rating) ** 2 - q**2, (rating / 2) ** 2))
-    return np.array([-most, most])
+def _within(low: float, high: float, bounds: Pair) -> Pair:
+    return clip(low, *bounds), clip(high, *bounds)
 
 
-def _handed_over(island: Island) -> Floats:
+def _beside(q: float, loading: float, der: Member) -> float:
+    """The most active power that fits beside `q`. Half the rating always does."""
+    return math.sqrt(max((loading * der.rating) ** 2 - q * q, (der.rating / 2) ** 2))
+
+
+def _handed_over(island: Island) -> list[float]:
     """How each DER's Q has yet to change. Those that are out of service keep the part of it that does not fit."""
-    rating, out = island.rating, ~island.free & [not order.in_service for order in island.orders]
-    if not out.any():
-        return np.zeros_like(rating)
-    (p, q), theirs, others = island.power.sum(axis=1).tolist(), float(rating @ out), float(rating @ ~out)
-    part = min(1 - BY_ORDER * others / max(math.hypot(p, q), BY_ORDER * others), theirs / rating.sum())
-    moves = out * (part * q * rating / theirs - island.power[1])
-    return moves - ~out * moves.sum() * rating / others
+    members, q = island.members, island.power.imag
+    if not (theirs := sum([der.rating for der in members if not der.order.in_service])):
+        return [0.0] * len(members)
+    others = island.rating - theirs
+    part = min(1 - BY_ORDER * others / max(abs(island.power), BY_ORDER * others), theirs / island.rating)
+    moves = {
+        der.index: part * q * der.rating / theirs - der.seen.power.imag for der in members if not der.order.in_service
+    }
+    return [moves.get(der.index, -sum(moves.values()) * der.rating / others) for der in members]

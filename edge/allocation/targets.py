@@ -3,22 +3,21 @@
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
 from edge.allocation.gensets import FULL, GIVE_WAY, REACH, Bound, GensetRange
 from edge.allocation.island import ROOM, Island
 from edge.allocation.resync import REACH_PU, Attempt, FarSide
 from edge.estimation.model import BAND
+from edge.protection.stage import Finding
 from edge.sensing.monitor import Board, Monitors
+from edge.sensing.nameplate import Pair, clip
 from edge.sensing.stage import Sensed
 from edge.site import guards
 from edge.site.events import IN_CONTROL, Event, EventName, Mode
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats
 from edge.site.meters import Genset, Place
 from edge.site.orders import Orders
 
-RAMP = np.array([math.tau * 0.15, 0.015])  # the targets' most a second, in rad/s and pu; no load notices that
+RAMP = math.tau * 0.15, 0.015  # the targets' most a second, in rad/s and pu; no load notices that
 VOLTAGE_GAIN = 0.4  # a second, on a voltage away from the DERs; it bears 2 s of lag in the inverters and the PMUs
 
 
@@ -33,15 +32,11 @@ class Targets:
         self._far_side = site.tie and FarSide(site, site.tie, board)
         self.attempt: Attempt | None = None
 
-    def ordered(self, orders: Orders) -> Floats:
-        nominal_hz = self._site.nominal_hz
-        return np.array([math.tau * ((orders.frequency_hz or nominal_hz) - nominal_hz), (orders.voltage_pu or 1) - 1])
+    def steered(self, orders: Orders) -> tuple[bool, bool]:
+        """Whether each target starts where the site is, and not at nominal."""
+        return bool(orders.frequency_hz or self._loads_gensets), bool(orders.voltage_pu)
 
-    def steered(self, orders: Orders) -> Floats:
-        """A column that is 1 for a target that starts where the site is, and 0 for one that starts at nominal."""
-        return np.array([[bool(orders.frequency_hz or self._loads_gensets)], [bool(orders.voltage_pu)]], dtype=float)
-
-    def survey(self, sensed: Sensed, held: Flags, mode: Mode) -> None:
+    def survey(self, sensed: Sensed, findings: list[Finding], mode: Mode) -> None:
         """Take in the measurements away from the DERs, once in each cycle."""
         meters, tie, self._buses = iter(sensed.meters), self._site.tie, []
         for genset, metered in zip(self._gensets, meters, strict=False):
@@ -64,58 +59,66 @@ class Targets:
         at_tie = self._index[tie.beside] if tie.beside else 0
         hindrances = {
             f"the controller is in {mode} mode": mode not in IN_CONTROL,
-            sensed.holds.reasons[at_tie][0] or "something else holds the frequency": held[0, at_tie],
-            "the site is split, and tie.beside names no DER": not tie.beside and sensed.island.any(),
+            sensed.holds.reasons[at_tie][0] or "something else holds the frequency": findings[at_tie].held[0],
+            "the site is split, and tie.beside names no DER": not tie.beside and len(sensed.islands.members) > 1,
             "DERs on angle droop cannot hold a slip": any(der.droop.angle_rad for der in self._site.ders),
         }
         (near, far), hindrance = sensed.meters[-2:], next((why for why, holds in hindrances.items() if holds), "")
         self.attempt.update(sensed.inputs, near, far, self._far_side, hindrance)
 
     def advance(
-        self, sensed: Sensed, island: Island, target: Floats, held: Flags, haste: float, seconds: float
-    ) -> Floats:
+        self, sensed: Sensed, island: Island, target: Pair, held: tuple[bool, bool], haste: float, seconds: float
+    ) -> Pair:
         """The target of a held axis keeps to where control would start, so that taking it back is no step."""
-        labels, orders = sensed.island, sensed.inputs.orders
+        labels, orders, first = sensed.islands.labels, sensed.inputs.orders, island.members[0].index
 
         def here(place: Place | Genset) -> bool:
-            return labels[self._index[place.beside]] == labels[island.ders[0]] if place.beside else not labels.any()
+            return labels[self._index[place.beside]] == labels[first] if place.beside else not any(labels)
 
-        gensets, goal = [each for each in self._gensets if here(each.place)], self.ordered(orders)
+        nominal_hz = self._site.nominal_hz
+        goal = math.tau * ((orders.frequency_hz or nominal_hz) - nominal_hz), (orders.voltage_pu or 1) - 1
+        gensets = [each for each in self._gensets if here(each.place)]
         attempt = self.attempt if self.attempt and self.attempt.steers and here(self.attempt.tie) else None
         volts = [voltage for bus, voltage in self._buses if here(bus)]
         bus_gap = 1 + goal[1] - (min(volts) + max(volts)) / 2 if volts else None
         frequency_speed, cause = self._frequency_speed(island, gensets, attempt, target[0], goal[0])
         gap = attempt.voltage_gap if attempt else bus_gap
-        voltage_speed = self._voltage_speed(island, [] if attempt else gensets, gap, target[1], goal[1])
-        found = self.steered(orders)[:, 0] * island.deviation.mean(axis=1)
-        speed = np.clip(haste * np.array([frequency_speed, voltage_speed]), -RAMP, RAMP)
-        target = target + seconds * np.where(held, (found - target) / guards.CLEAR_S, speed)
+        speeds = frequency_speed, self._voltage_speed(island, [] if attempt else gensets, gap, target[1], goal[1])
+        found, moved = (island.frequency, island.voltage), []
+        for k, steered in enumerate(self.steered(orders)):
+            speed = (
+                (steered * found[k] - target[k]) / guards.CLEAR_S
+                if held[k]
+                else clip(haste * speeds[k], -RAMP[k], RAMP[k])
+            )
+            moved.append(target[k] + seconds * speed)
 
-        off = np.abs([target[0] - goal[0], target[1] - goal[1] if bus_gap is None else bus_gap]) > BAND[:, 0] * (
-            1 / 2,
-            1,
-        )
-        off &= ~held & (not attempt)
-        if off[0] and cause:
+        frequency_off = not (held[0] or attempt) and abs(moved[0] - goal[0]) > BAND[0] / 2
+        voltage_off = not (held[1] or attempt) and abs(moved[1] - goal[1] if bus_gap is None else bus_gap) > BAND[1]
+        if frequency_off and cause:
             self._board.report(cause.name, cause.der, cause.detail)
-        self._missed = "voltage" if off[1] else "frequency" if off[0] and orders.frequency_hz else self._missed
-        reasons = sensed.holds.reasons[island.ders[0]]
-        for reason, ordered in zip(reasons, (orders.frequency_hz, orders.voltage_pu), strict=True):
+        self._missed = (
+            "voltage" if voltage_off else "frequency" if frequency_off and orders.frequency_hz else self._missed
+        )
+        for reason, ordered in zip(sensed.holds.reasons[first], (orders.frequency_hz, orders.voltage_pu), strict=True):
             if reason and ordered:
                 self._board.report(EventName.ORDER_UNMET, detail=reason)
-        return target
+        return moved[0], moved[1]
 
     def _frequency_speed(
         self, island: Island, gensets: list[GensetRange], attempt: Attempt | None, target: float, goal: float
     ) -> tuple[float, Event | None]:
-        nominal, free, room = math.tau * self._site.nominal_hz, island.free, island.room
+        nominal, free = math.tau * self._site.nominal_hz, island.free
         widest = max(self._site.steering.frequency_pct / 100, REACH_PU if attempt else 0.0)
-        reach = _reach(island, 0, room.most, max(nominal * widest, abs(goal)))
+        limits = [(der.room.most, der.seen.power.real, der.stiffness[0]) for der in free]
+        reach = _reach(limits, max(nominal * widest, abs(goal)))
         if attempt:
-            goal = attempt.frequency(island.power[0].sum() > 0, *reach)
+            goal = attempt.frequency(island.power.real > 0, *reach)
         bounds = [bound for genset in gensets for bound in genset.frequency_bounds(island, target)]
-        if room.left[0, free].min() < 1:  # a surplus raises the frequency, so that PV backs off
-            surplus = (room.sparing[0] - island.power[0]) @ free / (island.rating @ free)
+        if any(der.room.left[0] < 1 for der in free):  # a surplus raises the frequency, so that PV backs off
+            surplus = sum([der.room.sparing[0] - der.seen.power.real for der in free]) / sum(
+                [der.rating for der in free]
+            )
             # PV is slow and backs off too far, so the frequency comes down faster than it went up.
             bounds.append(Bound(FULL, low=GIVE_WAY * nominal * min(surplus, 4 * surplus)))
         return _bounded((goal - target) / guards.CLEAR_S, bounds, target, reach)
@@ -124,30 +127,36 @@ class Targets:
         self, island: Island, gensets: list[GensetRange], gap: float | None, target: float, goal: float
     ) -> float:
         """With a load bus or a tie, the target moves until the `gap` there has closed."""
-        most, bounds = self._site.steering.der_voltage_pct / 100, []
-        speed = back = (goal - target) / guards.CLEAR_S
+        most, bounds, limits = self._site.steering.der_voltage_pct / 100, [], []
+        if not (goal or target) and gap is None:
+            return 0.0
+        speed = (goal - target) / guards.CLEAR_S
         if gap is not None:
-            low, high = -most - island.deviation[1].min(), most - island.deviation[1].max()
-            speed = VOLTAGE_GAIN * (min(max(gap, low), high) if low < high else (low + high) / 2)
+            back, voltages = speed, [der.seen.voltage for der in island.members]
+            low, high = -most - min(voltages), most - max(voltages)
+            speed = VOLTAGE_GAIN * (clip(gap, low, high) if low < high else (low + high) / 2)
             for low, high in (genset.voltage_room() for genset in gensets):  # a set may take it back to the goal
                 bounds.append(Bound(0, min(VOLTAGE_GAIN * low, back), max(VOLTAGE_GAIN * high, back)))
-        beside_p = np.sqrt(np.maximum(island.rating**2 - island.in_force[0] ** 2, 0.0))
-        reach = _reach(island, 1, np.array([-beside_p, beside_p]), max(most, abs(goal)))
-        return _bounded(speed, bounds, target, reach)[0]
+        for der in island.free:
+            beside_p = math.sqrt(max(der.rating**2 - der.in_force.real**2, 0.0))
+            limits.append(((-beside_p, beside_p), der.seen.power.imag, der.stiffness[1]))
+        return _bounded(speed, bounds, target, _reach(limits, max(most, abs(goal))))[0]
 
 
-def _reach(island: Island, axis: int, limits: Floats, most: float) -> tuple[float, float]:
-    """The lowest and the highest target for which the setpoints have room, within `most` of nominal."""
-    low, high = ((ROOM * limits - island.power[axis]) @ island.free / (island.stiffness[axis] @ island.free)).tolist()
-    return max(min(low, 0.0), -most), min(max(high, 0.0), most)
+def _reach(ders: list[tuple[Pair, float, float]], most: float) -> Pair:
+    """The lowest and the highest target for which the setpoints have room, within `most` of nominal.
+
+    Each DER has its limits, its power and its stiffness.
+    """
+    limits, powers, stiffnesses = zip(*ders, strict=True)
+    low, high = ((ROOM * sum(ends) - sum(powers)) / sum(stiffnesses) for ends in zip(*limits, strict=True))
+    return clip(low, -most, 0.0), clip(high, 0.0, most)
 
 
-def _bounded(
-    speed: float, bounds: Iterable[Bound], target: float, reach: tuple[float, float]
-) -> tuple[float, Event | None]:
+def _bounded(speed: float, bounds: Iterable[Bound], target: float, reach: Pair) -> tuple[float, Event | None]:
     """The speed, and the cause of any bound that holds it back."""
     cause, (low, high) = None, ((end - target) / guards.CLEAR_S for end in reach)
     for bound in (*sorted(bounds, key=lambda bound: bound.rank), Bound(REACH, low, high)):
         if not bound.low <= speed <= bound.high:
-            speed, cause = min(max(speed, bound.low), bound.high), bound.cause or cause
+            speed, cause = clip(speed, bound.low, bound.high), bound.cause or cause
     return speed, cause

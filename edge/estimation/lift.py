@@ -6,6 +6,7 @@ In these coordinates a DER's deviation is linear in the model's weights.
 from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from edge.estimation.priors import RANK, prior
 from edge.site.fleet import Fleet, Floats
@@ -23,36 +24,53 @@ class Lift:
         lags_s = (0.0, 0.0), (float(stated_s.min()), float(stated_s.max()))
         self.priors = [prior(period_s, self.taps, each) for each in lags_s]
         self.basis = np.array([each.basis for each in self.priors])  # by axis, function and tap
-        self.changes = np.zeros((2, len(fleet.rating), 2, self.taps))  # by axis, DER, signal and tap, newest first
-        self._responses = self._delayed = self.changes
+        # By channel, signal and tap, newest first. The channels are the DERs' frequencies, and then their voltages.
+        self._changes = np.zeros((2 * len(fleet.rating), 2, self.taps))
+        self._flat = self._changes.reshape(-1, 1, 2 * self.taps)
         self._period_s, self._owed = period_s, 0.0
+        self._windows_s: list[float] = []
 
-    def push(self, setpoint_change: Floats, power_change: Floats, elapsed_s: float) -> int:
-        """Take in one sample, and say how many periods it spans. The last tap holds the sum of all older changes."""
+    def periods(self, elapsed_s: float) -> int:
+        """How many the next sample spans."""
         periods = elapsed_s / self._period_s + self._owed
-        steps, changes = min(max(round(periods), 1), self.taps - 1), self.changes
-        self._owed = min(max(periods - steps, -1.0), 1.0) / 2
-        changes[..., -1] += changes[..., -1 - steps : -1].sum(axis=-1)
-        changes[..., steps:-1] = changes[..., : -1 - steps]
-        changes[..., :steps] = 0.0
-        changes[..., 0, steps - 1], changes[..., 1, 0] = setpoint_change, -power_change
-        return steps
+        whole = min(max(round(periods), 1), self.taps - 1)
+        self._owed = min(max(periods - whole, -1.0), 1.0) / 2
+        return whole
 
-    def lifted(self, window_s: Floats | None = None) -> Floats:
-        """By axis, DER and basis function. A meter that shows means over `window_s` shows a new setpoint gradually."""
-        changes = self.changes
-        if window_s is not None:
-            shown = np.array([_averaging(self.taps, round(each / self._period_s)) for each in window_s.tolist()])
-            changes = np.stack([(changes[:, :, :1] @ shown)[:, :, 0], changes[:, :, 1]], axis=2)
-        return changes.reshape(2, -1, 2 * self.taps) @ self.basis.mT
+    def push(self, changes: list[tuple[float, float]], periods: int) -> None:
+        """A setpoint changed as the sample's periods began, and a power as they ended."""
+        if periods == 1:
+            return self._shift(changes)
+        self._shift([(setpoint, 0.0) for setpoint, _ in changes])
+        for _ in range(periods - 2):
+            self._shift(0.0)
+        return self._shift([(0.0, power) for _, power in changes])
 
-    def ahead(self, responses: Floats) -> Floats:
-        """What the changes so far will have caused at each step of the horizon, and last in the end."""
-        if responses is not self._responses:
-            steps = np.append(np.arange(1, self.horizon + 1), self.taps)
-            later = np.minimum(steps + np.arange(self.taps)[:, None], self.taps - 1)
-            self._responses, self._delayed = responses, responses[..., later].reshape(2, -1, 2 * self.taps, len(steps))
-        return (self.changes.reshape(2, -1, 1, 2 * self.taps) @ self._delayed)[:, :, 0]
+    def _shift(self, newest: ArrayLike) -> None:
+        """The last tap holds the sum of all older changes."""
+        self._changes[..., -2] += self._changes[..., -1]
+        self._changes[..., 1:] = self._changes[..., :-1]
+        self._changes[..., 0] = newest
+
+    def lifted(self, windows_s: list[float]) -> Floats:
+        """By channel and basis function. A meter that shows means over a window shows a new setpoint gradually."""
+        if windows_s != self._windows_s:
+            shown = np.array([_averaging(self.taps, round(each / self._period_s)) for each in windows_s])
+            of_setpoint, of_power = np.split(self.basis.mT[:, None].repeat(len(shown), axis=1), 2, axis=2)
+            both = np.concatenate([shown @ of_setpoint, of_power], axis=2)
+            self._windows_s, self._shown = windows_s, both.reshape(-1, *both.shape[2:])
+        return (self._flat @ self._shown)[:, 0]
+
+    def revise(self, responses: Floats) -> None:
+        later = np.minimum(np.arange(1, self.horizon + 1) + np.arange(self.taps)[:, None], self.taps - 1)
+        end = responses[..., -1:, None].repeat(self.taps, axis=-2)
+        self._delayed = np.concatenate([responses[..., later] - end, end], axis=-1).reshape(
+            *self._flat.mT.shape[:2], -1
+        )
+
+    def ahead(self) -> Floats:
+        """What the changes so far will have caused: at each step of the horizon less the end, and last in the end."""
+        return (self._flat @ self._delayed)[:, 0]
 
 
 @cache

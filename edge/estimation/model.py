@@ -3,25 +3,25 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from edge.site.fleet import Flags, Floats
 
-BAND = np.array([[math.tau * 0.05], [0.01]])  # the model's unit: the settling bands of 50 mHz and 1 % of voltage
+BAND = math.tau * 0.05, 0.01  # the model's unit: the settling bands of 50 mHz and 1 % of voltage
 KNOWN = 0.1  # a doubt that only a test of the DER brings it under
+
+Rows = list[list[float]]
 
 
 class Model(NamedTuple):
-    """Arrays have a row for each axis and a column for each DER. Some have the steps of the horizon as a third index.
+    """Each is by axis, and then by DER. Some have the steps of the horizon as a third index.
 
     A residual is the deviation beyond what the site file's droop makes of the setpoint and the power, in bands, if both
     now stay as they are.
     """
 
-    power_noise: Floats  # what it takes for noise in the measured P and Q, in their own unit
-    innovation: Floats  # how far this sample was from its prediction
-    coming: Floats  # the residual at each step, without the passing disturbance
-    settled: Floats  # and in the end
+    power_noise: Rows  # what it takes for noise in the measured P and Q, in their own unit
+    innovation: Rows  # how far this sample was from its prediction
+    settled: Rows  # the residual in the end
+    coming: Floats  # by how much it differs from that at each step, without the passing disturbance
     passing: Floats  # the passing disturbance at each step
     responses: Floats  # to a step in setpoint and to one in power, and then by period; a new array when revised
     doubt: Floats  # the variance of the response to an impulse in the setpoint, summed over time

@@ -1,14 +1,31 @@
 """The baseline: setpoints that follow the measured power and share it within each island."""
 
-import numpy as np
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import product
+from operator import add, mul, sub
+from typing import NamedTuple
 
-from edge.estimation.model import Model
+from edge.estimation.model import Model, Rows
 from edge.laws.protocol import Observation
 from edge.site import guards
-from edge.site.fleet import Fleet, Floats, droops
+from edge.site.fleet import Fleet, droops
 
 LEAK_PU = 0.002  # the voltage that a DER gives up for a rating of circulating Q, which has no other bound
 STAND_IN_LEAK = 0.2  # a stand-in may only echo the setpoint
+
+
+class Group(NamedTuple):
+    """One island. It goes by its measured DERs that take setpoints, or else by its stand-ins."""
+
+    label: int
+    members: list[int]
+    weights: list[dict[int, float]]  # of those DERs, for each axis; they sum to 1
+    unseen: float  # the part of it that has no measurement
+
+    def mean(self, axis: int, values: Rows) -> float:
+        row = values[axis]
+        return sum([weight * row[i] for i, weight in self.weights[axis].items()])
 
 
 class Baseline:
@@ -19,42 +36,57 @@ class Baseline:
     """
 
     def __init__(self, fleet: Fleet, reactive_sharing: float) -> None:
-        self._fleet, self._droops, self._followed = fleet, droops(fleet), 1 - reactive_sharing
-        self._leak = np.minimum(LEAK_PU / (fleet.voltage_droop * fleet.rating), STAND_IN_LEAK)
+        self._droops, self._followed = droops(fleet).tolist(), 1 - reactive_sharing
+        self._leaks = (LEAK_PU / (fleet.voltage_droop * fleet.rating)).clip(max=STAND_IN_LEAK).tolist()
         self._key: tuple[bytes, ...] = ()
 
     def reset(self) -> None:
         self._key = ()
 
-    def setpoints(self, seen: Observation, model: Model) -> Floats:
-        power = np.array([seen.p, seen.q]) - model.power_noise
+    def setpoints(self, seen: Observation, model: Model) -> Rows:
+        """It leaves `power`, which is without its noise, and `in_force`."""
+        self.in_force = [seen.p_set.tolist(), seen.q_set.tolist()]
+        self.power = entrywise(sub, [seen.p.tolist(), seen.q.tolist()], model.power_noise)
         if (key := (seen.island.tobytes(), seen.controlled.tobytes(), seen.measured.tobytes())) != self._key:
-            self._key = key
-            self._regroup(seen)
-            return self._shares(power) + self._uneven
-        shares = self._shares(power)
-        gain = min(seen.elapsed_s / guards.TRANSIENT_S, 1 / 2)
-        self._uneven += (gain if model.calm_s else self._on_jump) * (self._tracked * (power - shares) - self._uneven)
-        return shares + self._uneven
+            self._key, shares = key, self._regroup(seen)
+        else:
+            shares, (p, q) = self._shares(self.power), self._uneven
+            gain = min(seen.elapsed_s / guards.TRANSIENT_S, 1 / 2) if model.calm_s else 0.0
+            for i, measured in enumerate(self._measured):
+                circulating = self._tracked[i] * (self.power[1][i] - shares[1][i])
+                p[i] -= gain * p[i]
+                q[i] += (gain or measured) * (circulating - q[i])  # a jump in load is followed at once
+        return entrywise(add, shares, self._uneven)
 
-    def _shares(self, power: Floats) -> Floats:
-        return (self.weights @ (power * self._droops)[..., None])[:, self.group, 0] / self._droops
+    def _shares(self, power: Rows) -> Rows:
+        lines = entrywise(mul, power, self._droops)
+        shares = [row.copy() for row in lines]
+        for group, axis in product(self.groups, (0, 1)):
+            line = group.mean(axis, lines)
+            for i in group.members:
+                shares[axis][i] = line / self._droops[axis][i]
+        return shares
 
-    def _regroup(self, seen: Observation) -> None:
-        """Start from the setpoints in force. An island goes by its measured DERs, or else by its stand-ins."""
-        labels, self.group = np.unique(seen.island, return_inverse=True)  # each DER's place among the islands
-        members = seen.island == labels[:, None]
-        sharers = _or_else(members & seen.controlled, members)
-        witnesses = _or_else(sharers & seen.measured, sharers)
-        stiffness = witnesses / self._droops[:, None]
-        self.weights = stiffness / stiffness.sum(axis=2, keepdims=True)  # by axis, island and DER; they sum to 1
-        by_droop = sharers / self._droops[0]
-        self.unseen = by_droop @ ~seen.measured / by_droop.sum(axis=1)  # the part of each island that has no PMU
-        in_force = np.array([seen.p_set, seen.q_set])
-        self._uneven = in_force - self._shares(in_force)
-        self._tracked = np.outer([0, self._followed], 1 - np.where(seen.measured, self._leak, STAND_IN_LEAK))
-        self._on_jump = np.outer([0, 1], seen.measured)
+    def _regroup(self, seen: Observation) -> Rows:
+        """Start from the setpoints in force, and give the shares."""
+        islands, measured, self.groups = defaultdict(list), seen.measured.tolist(), list[Group]()
+        for i, label in enumerate(seen.island.tolist()):
+            islands[label].append(i)
+        for label, members in islands.items():
+            sharers = [i for i in members if seen.controlled[i]] or members
+            witnesses = [i for i in sharers if measured[i]] or sharers
+            unseen = sum(weight for i, weight in _weights(sharers, self._droops[0]).items() if not measured[i])
+            self.groups.append(Group(label, members, [_weights(witnesses, row) for row in self._droops], unseen))
+        self._uneven = entrywise(sub, self.in_force, self._shares(self.in_force))
+        leaks = [leak if own else STAND_IN_LEAK for leak, own in zip(self._leaks, measured, strict=True)]
+        self._measured, self._tracked = measured, [self._followed * (1 - leak) for leak in leaks]
+        return self._shares(self.power)
 
 
-def _or_else(rows: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    return np.where(rows.any(axis=1, keepdims=True), rows, otherwise)
+def _weights(ders: list[int], droops: list[float]) -> dict[int, float]:
+    stiffness = sum(1 / droops[i] for i in ders)
+    return {i: 1 / droops[i] / stiffness for i in ders}
+
+
+def entrywise(operation: Callable[[float, float], float], one: Rows, other: Rows) -> Rows:
+    return [list(map(operation, one[0], other[0])), list(map(operation, one[1], other[1]))]

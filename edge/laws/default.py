@@ -15,19 +15,23 @@ lines, and saturates that shift. In special cases:
 """
 
 import math
+from collections import defaultdict
 from functools import cached_property
+from operator import add, mul, sub
 
 import numpy as np
 
 from edge.estimation.ensemble import Ensemble
 from edge.estimation.figures import Response
-from edge.estimation.model import BAND, Model
-from edge.laws.baseline import Baseline
+from edge.estimation.model import BAND, Model, Rows
+from edge.laws.baseline import Baseline, Group, entrywise
 from edge.laws.deadband import Deadband
 from edge.laws.probe import END_S, probe
 from edge.laws.protocol import Observation, Proposal
-from edge.laws.regulator import Regulator, saturated
+from edge.laws.regulator import Regulator, room_for
 from edge.laws.settings import BaselineSettings, Settings
+from edge.sensing.measured import Measured
+from edge.sensing.nameplate import Pair, clip
 from edge.site import guards
 from edge.site.fleet import Fleet, Floats, droops
 
@@ -39,8 +43,7 @@ class Tracking:
     """The baseline alone."""
 
     def __init__(self, fleet: Fleet, settings: BaselineSettings) -> None:
-        self._fleet, self._scale = fleet, droops(fleet) / BAND
-        self._baseline = Baseline(fleet, settings.reactive_sharing)
+        self._fleet, self._baseline = fleet, Baseline(fleet, settings.reactive_sharing)
         self._known: tuple[Response, ...] = ()
 
     @cached_property
@@ -58,17 +61,19 @@ class Tracking:
         """Lift, and update the ensemble. Inside the controller that has been done already."""
         if seen.model:
             return seen.model
-        deviation = np.array([seen.angle_step / seen.elapsed_s, seen.voltage - 1])
-        power, setpoints = np.array([[seen.p, seen.q], [seen.p_set, seen.q_set]])
-        return self._ensemble.update(seen.elapsed_s, deviation, power, setpoints, seen.measured)
+        frequencies, powers = (seen.angle_step / seen.elapsed_s).tolist(), (seen.p + 1j * seen.q).tolist()
+        ders, usable = list(map(Measured, frequencies, (seen.voltage - 1).tolist(), powers)), seen.measured.tolist()
+        return self._ensemble.update(seen.elapsed_s, ders, (seen.p_set + 1j * seen.q_set).tolist(), usable, usable)
 
-    def _slowed(self, setpoints: Floats, seen: Observation) -> Floats:
-        if not np.count_nonzero(self._baseline.unseen):
-            return setpoints
-        slow = np.interp(self._baseline.unseen, LARGELY_UNSEEN, (0, 1))[self._baseline.group]
-        follow_s = np.where(seen.measured, guards.TRANSIENT_S, guards.CLEAR_S)
-        kept = slow * np.maximum(1 - seen.elapsed_s / follow_s, 3 / 4)
-        return setpoints + kept * (np.array([seen.p_set, seen.q_set]) - setpoints)
+    def _slowed(self, setpoints: Rows, seen: Observation) -> tuple[Floats, Floats]:
+        low, high = LARGELY_UNSEEN
+        for group in self._baseline.groups:
+            for i in group.members if group.unseen > low else ():
+                follow_s = guards.TRANSIENT_S if seen.measured[i] else guards.CLEAR_S
+                kept = min((group.unseen - low) / (high - low), 1.0) * max(1 - seen.elapsed_s / follow_s, 3 / 4)
+                for row, in_force in zip(setpoints, self._baseline.in_force, strict=True):
+                    row[i] += kept * (in_force[i] - row[i])
+        return np.array(setpoints[0]), np.array(setpoints[1])
 
 
 class Akooc(Tracking):
@@ -77,54 +82,62 @@ class Akooc(Tracking):
     def __init__(self, fleet: Fleet, settings: Settings) -> None:
         super().__init__(fleet, settings)
         self._settings, self._known = settings, settings.known
+        self._scale: Rows = (droops(fleet).T / BAND).T.tolist()  # from power to bands
         self._controlled_s = 0.0 if settings.probe else math.inf
-        self._deadband, self._called_for = Deadband(), np.zeros((2, *self._scale.shape))
-        self._stated_lag_s = fleet.voltage_tau_s if fleet.voltage_tau_s.any() else None
+        self._deadbands: dict[int, Deadband] = defaultdict(Deadband)  # by island
+        self._called_for: dict[tuple[int, int], Pair] = {}  # by island and axis: how much lead lately, up and down
+        self._stated_lag_s = fleet.voltage_tau_s.tolist() if fleet.voltage_tau_s.any() else None
         self._regulator: Regulator | None = None
 
     def reset(self, observation: Observation) -> None:
         super().reset(observation)
-        self._deadband = Deadband()  # whatever ended control may have looked like hunting
+        self._deadbands.clear()  # whatever ended control may have looked like hunting
 
     def step(self, observation: Observation) -> Proposal:
         model = self._model(observation)
         setpoints = self._baseline.setpoints(observation, model)
-        learns = self._settings.learning and self._settings.lqr
-        if learns:
-            setpoints = setpoints + self._shift(observation, model, setpoints) / self._scale
-        p, q = self._slowed(setpoints, observation)
-        learned = learns and bool(np.count_nonzero(model.known))
-        return Proposal(p, q, model.prediction_error, model.no_change_error, learned=learned, model=model)
+        if learns := self._settings.learning and self._settings.lqr:
+            self._shift(observation, model, setpoints)
+        errors = model.prediction_error, model.no_change_error
+        return Proposal(*self._slowed(setpoints, observation), *errors, math.nan, learns and self._knows, model)
 
-    def _shift(self, seen: Observation, model: Model, baseline: Floats) -> Floats:
-        """Linear quadratic control and saturation, in bands."""
-        regulator, weights, group = self._regulator, self._baseline.weights, self._baseline.group
-        if not (regulator and regulator.responses is model.responses and regulator.weights is weights):
-            regulator = self._regulator = Regulator(
-                model, weights, max(round(seen.pace_s.max() / self._fleet.period_s), 1)
-            )
-            self._rated = regulator.mean(self._scale * self._fleet.rating)
-        in_force, power = np.array([[seen.p_set, seen.q_set], [seen.p, seen.q]])
-        by_droop, move = (in_force - power + model.power_noise) * self._scale, (baseline - in_force) * self._scale
+    def _design(self, seen: Observation, model: Model) -> Regulator:
+        regulator, groups = self._regulator, self._baseline.groups
+        if regulator and regulator.responses is model.responses and regulator.groups is groups:
+            return regulator
+        self._regulator = Regulator(model, groups, max(round(seen.pace_s.max() / self._fleet.period_s), 1))
+        rated = (self._fleet.rating * self._scale).tolist()
+        self._rated, self._knows = (
+            [(each.mean(0, rated), each.mean(1, rated)) for each in groups],
+            bool(model.known.any()),
+        )
+        self._bounds = [(self._settings.bound * p, self._settings.bound * q) for p, q in self._rated]
+        return self._regulator
+
+    def _shift(self, seen: Observation, model: Model, setpoints: Rows) -> None:
+        """Linear quadratic control and saturation, in bands. It adds the shift to the baseline's `setpoints`."""
+        regulator, in_force, scale = self._design(seen, model), self._baseline.in_force, self._scale
+        by_droop = entrywise(mul, entrywise(sub, in_force, self._baseline.power), scale)
+        move, lines = entrywise(mul, entrywise(sub, setpoints, in_force), scale), entrywise(mul, setpoints, scale)
         self._controlled_s += 0.0 if seen.shadow else seen.elapsed_s
         target = probe(self._controlled_s)
-        steady, lead = regulator.shift(model, by_droop, move, target, self._settings.bound * self._rated)
-        lead *= self._boldness(lead, model, seen.elapsed_s)
-        shift = steady + saturated(lead, regulator.mean(baseline * self._scale) + steady, self._rated)
+        shifts = regulator.shifts(model, by_droop, move, target, self._bounds)
+        for group, parts, rated in zip(regulator.groups, shifts, self._rated, strict=True):
+            leads = [
+                parts[k][1] * self._boldness(group, k, parts[k][1], rated[k], model, seen.elapsed_s) for k in (0, 1)
+            ]
+            base = complex(*[(group.mean(k, lines) + parts[k][0]) / rated[k] for k in (0, 1)])
+            room = room_for(complex(leads[0] / rated[0], leads[1] / rated[1]), base)
+            p, q = parts[0][0] + room * leads[0], parts[1][0] + room * leads[1]
+            if self._rests(group, by_droop, target[0], model, seen.elapsed_s):
+                p = -group.mean(0, move)
+            for i in group.members:
+                setpoints[0][i] += p / scale[0][i]
+                setpoints[1][i] += q / scale[1][i]
+        if self._stated_lag_s:
+            self._even_out(seen, self._stated_lag_s, _next_errors(by_droop, model), setpoints[1])
 
-        next_error = by_droop + model.coming[..., 0] + model.passing[..., 0]
-        unexplained = (weights[0] @ (model.settled + model.innovation)[0])[group]
-        if np.count_nonzero(width := self._deadband.width(unexplained, model.calm_s, seen.elapsed_s)):
-            errors = [np.abs(regulator.mean(each) - target)[0] for each in (next_error, by_droop + model.settled)]
-            shift[0] = np.where(np.maximum(*errors) < weights[0] @ width, -weights[0] @ move[0], shift[0])
-        if self._stated_lag_s is None:
-            return shift[:, group]
-        # A voltage droop that is stated to be slow would be as slow to even out the DERs' voltages, so that is sped up.
-        even_s = np.maximum(guards.CLEAR_S, 3 * np.maximum(seen.pace_s, seen.elapsed_s))
-        gain = np.outer([0, 1], np.maximum(self._stated_lag_s / even_s - 1, 0.0) * seen.measured)
-        return shift[:, group] - gain * (next_error - regulator.mean(next_error)[:, group])
-
-    def _boldness(self, lead: Floats, model: Model, elapsed_s: float) -> Floats | float:
+    def _boldness(self, group: Group, axis: int, lead: float, rated: float, model: Model, elapsed_s: float) -> float:
         """The model takes each change in load as lasting. Where that is wrong, the lead is held back.
 
         A lead that is called for up and down in turn shows a load that fluctuates or a swing, which it would only
@@ -132,8 +145,28 @@ class Akooc(Tracking):
         """
         if self._controlled_s < END_S + 1 and model.calm_s > guards.SETTLE_S:  # the probe is to stay gentle
             return 0.0
-        sizeable = lead / np.maximum(self._rated * SIZEABLE, 1.0)
-        up_and_down = np.clip([sizeable, -sizeable], 0.0, 1.0)[..., self._baseline.group]
-        self._called_for += min(elapsed_s / guards.SETTLE_S, 1.0) * (up_and_down - self._called_for)
-        restless = 2 * np.vecdot(self._baseline.weights, np.minimum(*self._called_for)[:, None])
-        return np.maximum(np.minimum(2 - 3 * restless, 1 - self._baseline.unseen / LARGELY_UNSEEN[0]), 0.0)
+        sizeable, weight = lead / max(rated * SIZEABLE, 1.0), min(elapsed_s / guards.SETTLE_S, 1.0)
+        up, down = self._called_for.get((group.label, axis), (0.0, 0.0))
+        up, down = up + weight * (clip(sizeable, 0.0, 1.0) - up), down + weight * (clip(-sizeable, 0.0, 1.0) - down)
+        self._called_for[group.label, axis] = up, down
+        return max(min(2 - 6 * min(up, down), 1 - group.unseen / LARGELY_UNSEEN[0]), 0.0)
+
+    def _rests(self, group: Group, by_droop: Rows, target: float, model: Model, elapsed_s: float) -> bool:
+        """Whether the frequency is within its deadband, now and in the end."""
+        unexplained = group.mean(0, model.settled) + group.mean(0, model.innovation)
+        if not (width := self._deadbands[group.label].width(unexplained, model.calm_s, elapsed_s)):
+            return False
+        errors = _next_errors(by_droop, model), entrywise(add, by_droop, model.settled)
+        return all(abs(group.mean(0, each) - target) < width for each in errors)
+
+    def _even_out(self, seen: Observation, lags_s: list[float], errors: Rows, q: list[float]) -> None:
+        """A voltage droop that is stated to be slow would be as slow to even out the voltages, so that is sped up."""
+        for group in self._baseline.groups:
+            mean = group.mean(1, errors)
+            for i in (i for i in group.members if seen.measured[i]):
+                even_s = max(guards.CLEAR_S, 3 * seen.pace_s[i], 3 * seen.elapsed_s)
+                q[i] -= max(lags_s[i] / even_s - 1, 0.0) * (errors[1][i] - mean) / self._scale[1][i]
+
+
+def _next_errors(by_droop: Rows, model: Model) -> Rows:
+    return (model.coming[..., 0] + model.passing[..., 0] + by_droop + model.settled).tolist()

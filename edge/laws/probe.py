@@ -3,9 +3,7 @@
 from bisect import bisect_left
 from itertools import accumulate
 
-import numpy as np
-
-from edge.site.fleet import Floats
+from edge.sensing.nameplate import Pair
 
 SIZE = 0.2  # bands: 10 mHz and 0.2 %; more swings power between quick and slow inverters
 WAIT_S = 1.3  # until the takeover is over
@@ -17,8 +15,9 @@ _EDGES_S = [list(accumulate(DWELL_S * dwell for dwell in order for _ in range(2)
 END_S = WAIT_S + _EDGES_S[0][-1]
 
 
-def probe(controlled_s: float) -> Floats | float:
+def probe(controlled_s: float) -> Pair:
     """The target on each axis, in bands."""
     if not WAIT_S < controlled_s < END_S:
-        return 0.0
-    return np.array([[SIZE * (-1) ** bisect_left(edges_s, controlled_s - WAIT_S)] for edges_s in _EDGES_S])
+        return 0.0, 0.0
+    frequency, voltage = (SIZE * (-1) ** bisect_left(edges_s, controlled_s - WAIT_S) for edges_s in _EDGES_S)
+    return frequency, voltage

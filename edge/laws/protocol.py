@@ -4,14 +4,14 @@ Powers are per unit of one base that is common to the site. Voltages are per uni
 """
 
 import math
-from dataclasses import dataclass
 from typing import Protocol
 
 from edge.estimation.model import Model
 from edge.site.fleet import Flags, Floats, Labels
+from firmware_bridge.value import value
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Observation:
     """One cycle's checked measurements. Every value is finite."""
 
@@ -30,7 +30,7 @@ class Observation:
     shadow: bool = False  # the proposal will not be written
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Proposal:
     """Setpoints P* and Q*, before the site's limits, and the health of the model behind them, if there is one."""
 

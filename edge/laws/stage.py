@@ -14,53 +14,59 @@ import numpy as np
 from edge.estimation.model import Model
 from edge.laws.protocol import Law, Observation, Proposal
 from edge.sensing.inputs import Sent
+from edge.sensing.measured import Snapshot
 from edge.sensing.monitor import Board
-from edge.sensing.snapshot import Snapshot
+from edge.sensing.nameplate import nameplates
 from edge.sensing.stage import Sensed
 from edge.site.events import EventName
 from edge.site.file import Site
-from edge.site.fleet import Flags, droops
 
 FAR = math.tau * 0.25  # rad/s from the target; no sound law overshoots so much
 
 
-def observe(sensed: Sensed, seen: Snapshot, model: Model, controlled: Flags, shadow: bool) -> Observation:
-    (frequency, voltage), (p, q), (p_set, q_set) = seen.deviation, seen.power, sensed.in_force
-    values = frequency * seen.elapsed_s, 1 + voltage, p, q, p_set, q_set
-    pace_s = np.array([status.pace_s for status in sensed.inputs.inverters])
-    return Observation(seen.elapsed_s, *values, seen.measured, controlled, sensed.island, pace_s, model, shadow)
+def observe(sensed: Sensed, seen: Snapshot, model: Model, controlled: list[bool], shadow: bool) -> Observation:
+    rows, elapsed_s = [], seen.elapsed_s
+    for der, each in zip(sensed.ders, seen.ders, strict=True):
+        powers = each.power.real, each.power.imag, der.link.in_force.real, der.link.in_force.imag
+        rows.append((each.frequency * elapsed_s, 1 + each.voltage, *powers, der.status.pace_s))
+    angle_step, voltage, p, q, p_set, q_set, pace_s = np.array(rows, order="F").T
+    flags = np.array([der.measured for der in seen.ders]), np.array(controlled), np.array(sensed.islands.labels)
+    return Observation(elapsed_s, angle_step, voltage, p, q, p_set, q_set, *flags, pace_s, model, shadow)
 
 
 class Proposer:
     def __init__(self, site: Site, law: Law, board: Board) -> None:
-        self._law, self._board, self._droops = law, board, droops(site.fleet())
+        self._law, self._board, self._plates = law, board, nameplates(site)
         self._pause_s, self._proposed_at = site.safety.stale_s + site.control.period_s, -math.inf
 
     def pause(self) -> None:
         self._proposed_at = -math.inf
 
     def propose(self, seen: Observation, sent: Sent) -> Proposal | None:
-        if np.count_nonzero(sent.target) or np.count_nonzero(sent.offset):
-            shift = sent.target / self._droops
-            seen = replace(
-                seen,
-                angle_step=seen.angle_step - sent.target[0] * seen.elapsed_s,
-                voltage=seen.voltage - sent.target[1],
-                p=seen.p - sent.offset,
-                p_set=seen.p_set - shift[0] - sent.offset,
-                q_set=seen.q_set - shift[1],
-            )
+        if any(der.offset or der.target != (0, 0) for der in sent.ders):
+            seen = self._from_the_targets(seen, sent)
         try:
             if self._board.now - self._proposed_at > self._pause_s:
                 self._law.reset(seen)
             proposal = self._law.step(seen)
-            if not all(map(math.isfinite, (proposal.p + proposal.q)[seen.controlled].tolist())):
+            each = zip(proposal.p.tolist(), proposal.q.tolist(), seen.controlled.tolist(), strict=True)
+            if not all(math.isfinite(p + q) for p, q, controlled in each if controlled):
                 raise FloatingPointError("a setpoint is not finite")
         except Exception as error:  # whatever a law does, the microgrid must be handed back in order
             self._board.report(EventName.LAW_FAILED, detail=f"{type(error).__name__}: {error}{_place(error)}")
             return None
         self._proposed_at = self._board.now
         return _braked(proposal, seen)
+
+    def _from_the_targets(self, seen: Observation, sent: Sent) -> Observation:
+        rows = []
+        for plate, der in zip(self._plates, sent.ders, strict=True):
+            moved = plate.setpoint(der.offset, *der.target)
+            rows.append((der.target[0] * seen.elapsed_s, der.target[1], der.offset, moved.real, moved.imag))
+        angle_step, voltage, p, p_set, q_set = (
+            np.array([seen.angle_step, seen.voltage, seen.p, seen.p_set, seen.q_set]) - np.array(rows).T
+        )
+        return replace(seen, angle_step=angle_step, voltage=voltage, p=p, p_set=p_set, q_set=q_set)
 
 
 def _place(error: Exception) -> str:
@@ -71,9 +77,7 @@ def _place(error: Exception) -> str:
 
 def _braked(proposal: Proposal, seen: Observation) -> Proposal:
     """No setpoint goes further the way that its DER's frequency is already far off. This trusts no law and no model."""
-    far = np.abs(seen.angle_step) > FAR * seen.elapsed_s
-    if not np.count_nonzero(far):
+    if max(map(abs, seen.angle_step.tolist())) <= (far := FAR * seen.elapsed_s):
         return proposal
-    return replace(
-        proposal, p=np.where(far & ((proposal.p - seen.p_set) * seen.angle_step > 0), seen.p_set, proposal.p)
-    )
+    further = (np.abs(seen.angle_step) > far) & ((proposal.p - seen.p_set) * seen.angle_step > 0)
+    return replace(proposal, p=np.where(further, seen.p_set, proposal.p))

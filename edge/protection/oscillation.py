@@ -6,14 +6,14 @@ that goes on without the controller is a load's, and is borne from then on.
 
 import math
 from collections import deque
+from operator import sub
 
 import numpy as np
 
+from edge.sensing.measured import Snapshot
 from edge.sensing.monitor import Board, Monitors
-from edge.sensing.snapshot import Snapshot
 from edge.site import guards
 from edge.site.file import Site
-from edge.site.fleet import Floats
 
 LEAST = (math.tau * 0.025, 0.007, 0.08)  # the mean frequency in rad/s, the mean voltage, and one DER's share of power
 LARGE = 5.5  # times those; no noise reaches it
@@ -23,41 +23,44 @@ UNDAMPED = 0.8  # of the earlier peaks; and the correlation with its own past, w
 
 class Oscillation:
     def __init__(self, site: Site, board: Board) -> None:
-        self._board, self._rating, self._period_s = board, site.fleet().rating, site.control.period_s
+        self._board, self._ratings, self._period_s = board, site.fleet().rating.tolist(), site.control.period_s
         self._monitors = Monitors(board)
-        count = len(site.ders)
-        # One DER's own frequency and voltage are noisier than the means.
-        self._least = np.repeat([*LEAST[:2], 2 * LEAST[0], 2 * LEAST[1], LEAST[2]], [1, 1, count, count, 2 * count])
-        self._borne = np.ones_like(self._least)  # the size that goes on without control, in least sizes
-        self._centre: Floats | None = None
+        self._borne: dict[int, float] = {}  # by signal: the size that goes on without control, in least sizes
+        self._centre: list[float] = []
         self._longest_s = guards.SETTLE_S + 3 * self._period_s  # of a half swing
-        self._past: deque[Floats] = deque(maxlen=HALF_SWINGS[1] * math.ceil(self._longest_s / self._period_s))
+        self._past: deque[list[float]] = deque(maxlen=HALF_SWINGS[1] * math.ceil(self._longest_s / self._period_s))
         self._swings: dict[int, list[tuple[float, float]]] = {}  # by signal: each half's start, and its signed peak
 
     def update(self, snapshot: Snapshot | None, controlling: bool) -> None:
         found = False
         if snapshot and (controlling or guards.OSCILLATION in self._monitors.raised):
-            signals = self._signals(snapshot)
-            self._borne = np.maximum(self._borne * (1 - snapshot.elapsed_s / guards.LONGEST_WAIT_S), 1.0)
-            for i in (np.abs(signals) > self._borne).nonzero()[0].tolist():
-                size = self._sustained(i, signals.item(i))
+            signals, kept = self._signals(snapshot), 1 - snapshot.elapsed_s / guards.LONGEST_WAIT_S
+            self._borne = {i: size * kept for i, size in self._borne.items() if size * kept > 1}
+            for i in [i for i, value in enumerate(signals) if abs(value) > 1 and abs(value) > self._borne.get(i, 1)]:
+                size = self._sustained(i, signals[i])
                 found |= bool(size) and controlling
                 if size and not controlling:  # control restores each half of it, and so doubles it
                     self._borne[i] = min(3 * size, LARGE)
         elif snapshot:
-            self._centre = None
+            self._centre = []
         if found:
             self._swings.clear()
         self._monitors.check(guards.OSCILLATION, found)
 
-    def _signals(self, snapshot: Snapshot) -> Floats:
-        """About their recent means, in least sizes."""
-        deviation, power, count = snapshot.deviation, snapshot.power, len(self._rating)
-        shares = power / self._rating - power.sum(axis=1, keepdims=True) / self._rating.sum()
-        signals = np.concatenate((deviation.sum(axis=1) / count, deviation.ravel(), shares.ravel())) / self._least
-        centre = signals if self._centre is None else self._centre
-        self._past.append(signals := signals - centre)
-        self._centre = centre + min(snapshot.elapsed_s / guards.SETTLE_S, 1.0) * signals
+    def _signals(self, snapshot: Snapshot) -> list[float]:
+        """About their recent means, in least sizes. One DER's own frequency and voltage are noisier than the means."""
+        ders, (hz, pu, part) = snapshot.ders, LEAST
+        loading = sum([der.power for der in ders]) / sum(self._ratings)
+        signals = [
+            sum([der.frequency for der in ders]) / len(ders) / hz,
+            sum([der.voltage for der in ders]) / len(ders) / pu,
+        ]
+        for der, rating in zip(ders, self._ratings, strict=True):
+            share = (der.power / rating - loading) / part
+            signals += der.frequency / (2 * hz), der.voltage / (2 * pu), share.real, share.imag
+        centres, weight = self._centre or signals, min(snapshot.elapsed_s / guards.SETTLE_S, 1.0)
+        self._past.append(signals := list(map(sub, signals, centres)))
+        self._centre = [centre + weight * signal for centre, signal in zip(centres, signals, strict=True)]
         return signals
 
     def _sustained(self, index: int, value: float) -> float:

@@ -1,100 +1,103 @@
 """The third stage: does the site answer what is sent, and is the result calm and within the ratings?"""
 
-from typing import NamedTuple
-
-import numpy as np
+from dataclasses import replace
 
 from edge.estimation.model import Model
 from edge.protection.obedience import Obedience
 from edge.protection.oscillation import Oscillation
 from edge.protection.safety_net import SafetyNet
 from edge.sensing.inputs import Sent
+from edge.sensing.islands import Layout
+from edge.sensing.measured import Snapshot
 from edge.sensing.monitor import Board, Monitors
-from edge.sensing.snapshot import Snapshot
-from edge.sensing.stage import Sensed
+from edge.sensing.nameplate import Pair, clip, nameplates
+from edge.sensing.stage import DerState, Sensed
 from edge.site import guards
 from edge.site.events import EventName
 from edge.site.file import Site
-from edge.site.fleet import Flags, Floats, Labels
+from firmware_bridge.value import value
 
 NEAR_LIMIT = 0.1  # of the rating: a limit that a battery states may have moved by this since it was read
 
 
-class Findings(NamedTuple):
-    """Arrays have a column for each DER, and those with two rows have one for each axis."""
+@value
+class Finding:
+    """Of one DER."""
 
-    controlled: Flags  # the DERs that the law may move
-    released: Flags  # those that do not obey
-    gain: Floats  # what these make of their setpoints
-    held: Flags  # something else holds that axis, or the site file leaves it alone
-    nudge: Floats  # that a trial adds to the target frequency, in rad/s
+    controlled: bool  # the law may move it
+    released: bool  # it does not obey
+    gain: Pair  # what it then makes of its setpoints
+    held: tuple[bool, bool]  # something else holds that axis, or the site file leaves it alone
+    nudge: float  # that a trial adds to its target frequency, in rad/s
 
 
 class Protection:
     def __init__(self, site: Site, board: Board) -> None:
-        self._site, self._board, self._fleet, self._base_va = site, board, site.fleet(), site.base_va
-        self._oscillation, self._obedience = Oscillation(site, board), Obedience(site, board)
+        self._board, self._base_va, self._plates = board, site.base_va, nameplates(site)
+        self._oscillation = Oscillation(site, board)
+        self.obedience = [Obedience(site, i, plate, board) for i, plate in enumerate(self._plates)]
         self._monitors = [Monitors(board, der.name) for der in site.ders]
-        self._island: Labels | None = None
-        self._nets: dict[tuple[bool, ...], SafetyNet] = {}  # by each island's members
+        # Under angle droop the frequency comes back by itself, whoever else is there.
+        self._has_net = not ("authority" in board.disabled or any(plate.angle_droop for plate in self._plates))
+        self._islands: Layout | None = None
+        self._nets: dict[tuple[int, ...], SafetyNet] = {}  # by each island's members
 
-    @property
-    def released(self) -> Flags:
-        return self._obedience.released
-
-    @property
-    def on_droop(self) -> Flags:
-        """No limit of its own has lately taken the DER off its droop law."""
-        return self._obedience.unwinding_s <= 0
-
-    def judge(self, sensed: Sensed, model: Model | None, sent: Sent) -> Findings:
-        snapshot, obedience = sensed.snapshot, self._obedience
+    def judge(self, sensed: Sensed, model: Model | None, sent: Sent) -> list[Finding]:
+        snapshot, findings = sensed.snapshot, []
         self._oscillation.update(snapshot, sent.controlling)
-        if snapshot and model:
-            judged = sensed.engaged & snapshot.seen & sent.written & ~obedience.released
-            obedience.update(snapshot, model, sensed.in_force, judged & self._on_droop(sensed, snapshot))
-            loading = np.hypot(*snapshot.power) / self._fleet.rating
-            for monitors, each in zip(self._monitors, loading.tolist(), strict=True):
-                monitors.check(guards.OVERLOADED, each)
-        if not np.count_nonzero(sensed.answering & ~obedience.released):
-            detail = "no inverter obeys its setpoints" if obedience.released.any() else "no inverter is ready"
+        for i, (der, obedience) in enumerate(zip(sensed.ders, self.obedience, strict=True)):
+            if snapshot and model:
+                seen = snapshot.ders[i]
+                judged = der.link.engaged and seen.seen and sent.written and not obedience.released
+                obedience.update(
+                    snapshot, model, der.link.in_force, judged and not self._at_limit(der, seen.power.real)
+                )
+                self._monitors[i].check(guards.OVERLOADED, abs(seen.power) / der.plate.rating)
+            controlled, (frequency, voltage) = der.link.ready and der.in_sight, sensed.holds.reasons[i]
+            released, held = obedience.released, (bool(frequency), bool(voltage))
+            findings.append(Finding(controlled and not released, released, obedience.gain, held, 0.0))
+        if not any(der.link.answering and not each.released for der, each in zip(sensed.ders, findings, strict=True)):
+            detail = (
+                "no inverter obeys its setpoints" if any(each.released for each in findings) else "no inverter is ready"
+            )
             self._board.report(EventName.NO_INVERTERS, detail=detail)
-        controlled = sensed.ready & sensed.in_sight & ~obedience.released
-        return Findings(controlled, obedience.released, obedience.gain, *self._find_holders(sensed, model, sent))
+        if self._has_net:
+            self._find_holders(sensed, model, sent, findings)
+        return findings
 
-    def _on_droop(self, sensed: Sensed, snapshot: Snapshot) -> list[bool]:
+    def _at_limit(self, der: DerState, p: float) -> bool:
         """At its battery's limit, an inverter rightly leaves its droop."""
-        each = zip(sensed.stated, snapshot.power[0].tolist(), self._fleet.rating.tolist(), strict=True)
-        return [
-            not stated
-            or NEAR_LIMIT * rating < min(stated.charge_w / self._base_va + p, stated.discharge_w / self._base_va - p)
-            for stated, p, rating in each
-        ]
+        if not (stated := der.stated):
+            return False
+        room = min(stated.charge_w / self._base_va + p, stated.discharge_w / self._base_va - p)
+        return room <= NEAR_LIMIT * der.plate.rating
 
-    def _find_holders(self, sensed: Sensed, model: Model | None, sent: Sent) -> tuple[Flags, Floats]:
-        """Under angle droop the frequency comes back by itself, whoever else is there."""
-        snapshot, held, nudge = sensed.snapshot, sensed.holds.held, np.zeros(len(sensed.island))
-        if sensed.island is not self._island:
-            wanted = np.isinf(self._fleet.angle_tau_s).all() and "authority" not in self._board.disabled
-            self._island = sensed.island
-            islands = (tuple((sensed.island == label).tolist()) for label in np.unique(sensed.island) if wanted)
-            self._nets = {members: self._nets.get(members) or SafetyNet() for members in islands}
+    def _find_holders(self, sensed: Sensed, model: Model | None, sent: Sent, findings: list[Finding]) -> None:
+        if sensed.islands is not self._islands:
+            self._islands = sensed.islands
+            self._nets = {each: self._nets.get(each) or SafetyNet() for each in map(tuple, sensed.islands.members)}
         for members, net in self._nets.items():
-            ders = np.array(members)
-            if net.held_at is None and (not sent.controlling or held[0] @ ders):
+            if net.held_at is None and (not sent.controlling or findings[members[0]].held[0]):
                 net.forget()
-            elif snapshot and model and (count := np.count_nonzero(seen := ders & snapshot.seen)):
-                frequency, target = snapshot.deviation[0] @ seen / count, sent.target[0] @ seen / count
-                rounding = snapshot.steps[0].max() / 2
-                frequency -= min(max(frequency - target, -rounding), rounding)
-                power, restoring = snapshot.power[0] @ ders / (self._fleet.rating @ ders), bool(sent.restoring @ seen)
-                net.block_s = max(snapshot.refresh_s.max(), guards.TRANSIENT_S)
-                net.update(self._board.now, float(frequency), float(target), float(power), restoring, model.calm_s)
+            elif sensed.snapshot and model:
+                self._show(net, members, sensed.snapshot, sent, model.calm_s)
             if net.nudge:
-                nudge[ders] = net.nudge
                 self._board.report(EventName.TRIAL, detail="the target is 30 mHz off, since the power creeps")
-            if net.held_at is not None:
-                held = held | ders * np.array([[True], [False]])
+            if holds := net.held_at is not None:
                 detail = "something that the site file does not list holds the frequency, so it is left alone"
                 self._board.report(EventName.FREQUENCY_HELD, detail=detail)
-        return held, nudge
+            for i in members if holds or net.nudge else ():
+                findings[i] = replace(
+                    findings[i], held=(findings[i].held[0] or holds, findings[i].held[1]), nudge=net.nudge
+                )
+
+    def _show(self, net: SafetyNet, members: tuple[int, ...], snapshot: Snapshot, sent: Sent, calm_s: float) -> None:
+        ders = snapshot.ders
+        if not (seen := [i for i in members if ders[i].seen]):
+            return
+        frequency, target = sum([ders[i].frequency for i in seen]), sum([sent.ders[i].target[0] for i in seen])
+        frequency, target, rounding = frequency / len(seen), target / len(seen), max([der.steps[0] for der in ders]) / 2
+        frequency -= clip(frequency - target, -rounding, rounding)
+        power = sum([ders[i].power.real for i in members]) / sum([self._plates[i].rating for i in members])
+        net.block_s = max(snapshot.refresh_s, guards.TRANSIENT_S)
+        net.update(self._board.now, frequency, target, power, any(sent.ders[i].restoring for i in seen), calm_s)

@@ -25,7 +25,7 @@ class Battery:
         self._read_at, self._problem = math.inf, ""
         self.stated: Capability | None = None  # what is believed; the same object until that changes
 
-    def check(self, status: InverterStatus) -> None:
+    def check(self, status: InverterStatus) -> Capability | None:
         said = status.capability
         if said and (said.at != self._read_at or said.at == math.inf):
             self._read_at, self._problem, before = said.at, "", self._figures.copy()
@@ -36,6 +36,7 @@ class Battery:
         if self._board.now - self._read_at > guards.LASTING_S:
             self._problem = "its limits have not been read lately"
         self._monitors.check(guards.NO_LIMITS, bool(self._problem) and status.online, self._problem)
+        return self.stated
 
     def _take(self, name: str, value: float | None, problem: str | None) -> None:
         known = self._figures.get(name)

@@ -1,8 +1,9 @@
 """What one cycle takes in."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from edge.site.fleet import Flags, Floats
+from edge.sensing.nameplate import Pair
 from edge.site.orders import NO_ORDERS, Orders
 from firmware_bridge.modbus.inverters import InverterStatus, Resolution
 from firmware_bridge.value import value
@@ -50,13 +51,20 @@ class Inputs:
     meters: tuple[Sample | str | None, ...] = ()  # in the order of `Site.meters`; text says why there is no sample
 
 
-class Sent(NamedTuple):
-    """What a cycle did, which is all that the next one knows of it. Arrays have a column for each DER."""
+@dataclass(slots=True)
+class Command:
+    """What one DER was last sent, and to what end."""
 
-    setpoints: Floats  # rows of P and Q; for a DER that gets none, the last that it had
-    engaged: Flags  # the DERs that get them; in shadow mode, that would
-    target: Floats  # rows of frequency in rad/s and of voltage, from nominal, at which the setpoints aim
-    offset: Floats  # the active power that each carries on top of what the law gives it
-    restoring: Flags  # its frequency is mostly restored, toward a target that stands still
+    setpoint: complex  # for a DER that gets none, the last that it had
+    engaged: bool = False  # it gets that setpoint; in shadow mode, it would
+    target: Pair = (0.0, 0.0)  # the frequency in rad/s and the voltage, from nominal, at which the setpoint aims
+    offset: float = 0.0  # the active power that it carries on top of what the law gives it
+    restoring: bool = False  # its frequency is mostly restored, toward a target that stands still
+
+
+class Sent(NamedTuple):
+    """What a cycle did, which is all that the next one knows of it."""
+
+    ders: list[Command]
     controlling: bool = False
     written: bool = False  # some setpoint went to an inverter

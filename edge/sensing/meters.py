@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from edge.sensing.inputs import Inputs, Sample
 from edge.sensing.monitor import Board
-from edge.sensing.screening import Screen
+from edge.sensing.screening import Screen, size
 from edge.site.file import Site
 from edge.site.meters import GensetMeter
 
@@ -26,7 +26,7 @@ class Metered(NamedTuple):
     @property
     def apparent(self) -> float:
         """By P alone, if it has no Q."""
-        return math.hypot(self.p, 0.0 if math.isnan(self.q) else self.q)
+        return size(complex(self.p, self.q))
 
 
 class Meters:
@@ -47,7 +47,7 @@ class Meters:
             if reading and sample:
                 power, angle = reading.power, reading.angle if screen.angles_are_sound else math.nan
                 values = reading.voltage, reading.frequency, power.real, power.imag, angle, sample.time_s
-                self._last[i] = Metered(problem, *values, reading.refresh_s, reading.steps[1])
+                self._last[i] = Metered(problem, *values, reading.refresh_s, reading.steps[0])
             elif sample and sample.resolution and self._of_genset[i] and screen.raw.power.real == 0:
                 self._last[i] = Metered("", p=0.0, q=0.0)  # a set's own controller sees no bus while it is off
             elif problem:

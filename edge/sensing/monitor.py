@@ -46,13 +46,13 @@ class Monitors:
         self._board, self._subject, self._polled = board, subject, polled
         self._differs_since: dict[Rule, float] = {}  # when the statistic began to contradict the monitor's state
         self._backoffs: dict[Rule, Backoff] = {}
-        self.raised: dict[Rule, tuple[object, ...]] = {}  # with the values for the event's detail
+        self.raised: dict[Rule, object] = {}  # with the value for the event's detail
 
     def wait_s(self, rule: Rule) -> float:
         return self._backoffs[rule].wait_s if rule in self._backoffs else rule.clear_s
 
-    def check(self, rule: Rule, statistic: float, *values: object, longer_s: float = 0.0) -> bool:
-        """Say whether the row is raised. `values` go into its detail, and `longer_s` adds to its time to raise."""
+    def check(self, rule: Rule, statistic: float, value: object = None, longer_s: float = 0.0) -> bool:
+        """Say whether the row is raised. `value` goes into its detail, and `longer_s` adds to its time to raise."""
         if not (statistic > rule.limit or self.raised or self._differs_since) or rule.guard in self._board.disabled:
             return False
         over, raised, now = statistic > rule.limit, rule in self.raised, self._board.now
@@ -64,8 +64,8 @@ class Monitors:
         if over == raised:
             self._differs_since.pop(rule, None)
             self.raised.pop(rule, None)
-        values = self.raised.setdefault(rule, values) if raised else ()
+        value = self.raised.setdefault(rule, value) if raised else None
         if raised and rule.event:
             event = EventName.METER_UNUSABLE if self._polled and rule.event.startswith("pmu-") else rule.event
-            self._board.report(event, self._subject, rule.detail.format(*values, wait=self.wait_s(rule)))
+            self._board.report(event, self._subject, rule.detail.format(value, wait=self.wait_s(rule)))
         return raised

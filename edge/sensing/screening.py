@@ -47,7 +47,7 @@ class Reading:
     angle: float = math.nan  # NaN while its clock is in doubt
     latency_s: float = 0.0  # that its link, a slow filter and its refresh may add
     refresh_s: float = 0.0  # zero for a PMU
-    steps: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of the voltage, the frequency and the power
+    steps: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of the frequency, the voltage and the power
     repeat: bool = False  # its voltage and P are those of the last
     fresh: bool = True  # it is no repeat, or its device must have measured again meanwhile
 
@@ -118,14 +118,14 @@ class Screen:
         return self._passed[1]
 
     def _is_unsound(self, sample: Sample) -> bool:
-        voltage, hz, check = _size(sample.voltage_v) / self._base_v, sample.frequency_hz, self._monitors.check
+        voltage, hz, check = size(sample.voltage_v) / self._base_v, sample.frequency_hz, self._monitors.check
         if check(guards.BAD_STATUS, not sample.valid) or check(guards.NO_VALUE, not math.isfinite(voltage + hz)):
             return True
         if check(guards.FROZEN, self._repeats):
             return True
         power = sample.power_va  # its parts are scaled one by one, so that a NaN in Q spares P
         power = complex(power.real / self._base_va, power.imag / self._base_va)
-        current = 3 * self._base_v * _size(sample.current_a) / self._base_va / self._rating
+        current = 3 * self._base_v * size(sample.current_a) / self._base_va / self._rating
         self.raw = Raw(voltage, current, math.tau * (hz - self._nominal_hz), power)
         off_frequency = abs(hz / self._nominal_hz - 1)
         return check(guards.VOLTAGE_RANGE, abs(voltage - 1), voltage) or check(
@@ -133,7 +133,7 @@ class Screen:
         )
 
     def _power(self) -> complex:
-        loading = _size(self.raw.power) / self._rating
+        loading = size(self.raw.power) / self._rating
         absent = self._has_current and self._monitors.check(guards.POWER_RANGE, loading if loading >= 0 else math.inf)
         return ABSENT if absent else self.raw.power
 
@@ -141,7 +141,7 @@ class Screen:
         """A value is taken to be a mean over the time between refreshes, and is then held for as long again."""
         now, raw, last = self._board.now, self.raw, self._passed[1] if self._passed else None
         elapsed_s = now - self._checked_at if now - self._checked_at < self._clock.gap_s else self._period_s
-        steps = polled.step_v / math.sqrt(3) / self._base_v, math.tau * polled.step_hz, polled.step_va / self._base_va
+        steps = math.tau * polled.step_hz, polled.step_v / math.sqrt(3) / self._base_v, polled.step_va / self._base_va
         values = raw.voltage, self._power(), raw.frequency, raw.frequency
         reading = Reading(elapsed_s, *values, math.nan, age_s + 2 * polled.refresh_s, polled.refresh_s, steps)
         reading.repeat = last is not None and not (
@@ -183,7 +183,7 @@ class Screen:
             return slope
         unexplained = abs(excess) - abs(new.reported_frequency - last.reported_frequency) * new.elapsed_s
         explained = abs(slope - last.frequency) < abs(field - last.frequency)
-        real = explained or _size(new.power - last.power) > REAL_JUMP * self._rating
+        real = explained or size(new.power - last.power) > REAL_JUMP * self._rating
         return (
             field
             if self._monitors.check(guards.ANGLE_JUMP, 0.0 if real else unexplained, math.degrees(excess))
@@ -195,6 +195,6 @@ class Screen:
         return not (guards.DRIFT in self._monitors.raised or guards.ANGLE_JUMP in self._monitors.raised)
 
 
-def _size(phasor: complex) -> float:
+def size(phasor: complex) -> float:
     """Without the reactive part, if a device has none. `abs` would raise an error where this gives infinity."""
     return math.hypot(phasor.real, 0.0 if math.isnan(phasor.imag) else phasor.imag)

@@ -8,13 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from edge.sensing.meters import Metered
 from edge.sensing.monitor import Board
 from edge.site.events import Event, EventName
 from edge.site.file import Site
-from edge.site.fleet import Flags, Labels
 from edge.site.guards import CLEAR_S
 from edge.site.meters import AXES, Genset
 
@@ -27,8 +24,7 @@ _HELD = (EventName.FREQUENCY_HELD, EventName.VOLTAGE_HELD)
 class Holds(NamedTuple):
     """The same object until something in it changes."""
 
-    held: Flags  # a row for each axis and a column for each DER: true where the controller must not regulate
-    reasons: tuple[tuple[str, ...], ...]  # for each DER, and then each axis; empty where it may
+    reasons: tuple[tuple[str, ...], ...]  # for each DER and axis, why the controller must not regulate it, or empty
     running: tuple[bool | None, ...]  # of each genset; None if nothing shows it
 
 
@@ -64,10 +60,10 @@ class Sources:
         self._labels = [0] * len(site.ders)
         self._holds = self._conclude()
 
-    def update(self, signals: Sequence[bool | None], meters: Sequence[Metered], labels: Labels) -> Holds:
+    def update(self, signals: Sequence[bool | None], meters: Sequence[Metered], labels: list[int]) -> Holds:
         """`signals` and `meters` are in the site's order, and `labels` gives each DER's island."""
         if self._watches:
-            state = [watch.running(self._board.now, signals, meters) for watch in self._watches], labels.tolist()
+            state = [watch.running(self._board.now, signals, meters) for watch in self._watches], labels
             if state != (self._running, self._labels):
                 self._running, self._labels = state
                 self._holds = self._conclude()
@@ -87,5 +83,4 @@ class Sources:
                 for row, label in zip(reasons, self._labels, strict=True):
                     if not genset.beside or label == self._labels[self._index[genset.beside]]:
                         row[k] = row[k] or reason
-        held = np.array([[bool(reason) for reason in row] for row in reasons]).T
-        return Holds(held, tuple(map(tuple, reasons)), tuple(self._running))
+        return Holds(tuple(map(tuple, reasons)), tuple(self._running))

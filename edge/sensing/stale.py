@@ -6,32 +6,35 @@ old frequency has by now taken its share, by its droop. That stands only until i
 
 import math
 
-import numpy as np
-
-from edge.site.fleet import Flags, Floats
+from edge.sensing.measured import Measured
+from edge.sensing.nameplate import Nameplate
 
 LEAST_STEP = math.tau * 0.025  # rad/s; half the settling band, and above a meter's noise
 
 
 class Stale:
-    def __init__(self, droop: Floats) -> None:
-        self._droop, self._fall = droop, np.zeros(len(droop))
-        self._last = np.full((2, len(droop)), math.nan)
+    def __init__(self, plates: list[Nameplate]) -> None:
+        self._droops = [plate.droop[0] for plate in plates]
+        self._last: dict[int, tuple[float, float]] = {}  # the frequency and P of each measured DER
+        self._fall: dict[int, float] = {}  # of the frequency, that each meter which repeats itself has yet to show
 
-    def update(self, frequency: Floats, p: Floats, measured: Flags, fresh: Flags, island: list[int]) -> None:
-        """Corrects `frequency` and `p` in place."""
-        last, self._last = self._last, np.where(measured, [frequency, p], math.nan)
-        # Only a change that shows in both is believed: our own moves, and most faults of a meter, change one alone.
-        steps = _agreed(last[0] - self._last[0], (self._last[1] - last[1]) * self._droop)
-        waiting = measured & ~fresh
-        self._fall *= waiting
-        for i in np.flatnonzero(np.abs(steps) > LEAST_STEP).tolist():
-            unshown = _agreed(steps[i], frequency - self._fall - frequency[i])
-            self._fall += unshown * (waiting & np.equal(island, island[i]))
-        frequency -= self._fall
-        p += self._fall / self._droop
+    def update(self, ders: list[Measured], labels: list[int]) -> None:
+        """Corrects the frequencies and the active powers in place."""
+        last, self._last = (
+            self._last,
+            {i: (der.frequency, der.power.real) for i, der in enumerate(ders) if der.measured},
+        )
+        fall = self._fall = {i: self._fall.get(i, 0.0) for i in self._last if not ders[i].fresh}
+        for i, (frequency, p) in self._last.items():
+            # Only a change that shows in both is believed: our own moves, and most faults of a meter, change one alone.
+            step = _agreed(last[i][0] - frequency, (p - last[i][1]) * self._droops[i]) if i in last else 0.0
+            for j in fall if abs(step) > LEAST_STEP else ():
+                fall[j] += _agreed(step, ders[j].frequency - fall[j] - frequency) * (labels[j] == labels[i])
+        for j, unshown in fall.items():
+            ders[j].frequency -= unshown
+            ders[j].power += unshown / self._droops[j]
 
 
-def _agreed(one: Floats, other: Floats) -> Floats:
+def _agreed(one: float, other: float) -> float:
     """The smaller of two changes, or zero where they go opposite ways."""
-    return np.where(one * other > 0, np.sign(one) * np.minimum(np.abs(one), np.abs(other)), 0.0)
+    return min(one, other, key=abs) if one * other > 0 else 0.0

@@ -12,13 +12,13 @@ from edge.site import guards
 from edge.site.file import Der, Site
 from firmware_bridge.modbus.inverters import Readings
 
-# Each is for the voltage in per unit, the frequency in rad/s, and the power in per unit of the rating.
-JUMP = (0.06, math.tau, 0.4)  # the least change in one sample that is suspect if no other PMU shares it
-TOLERANCE = (0.03, math.tau * 0.07, 0.1)  # between a PMU and its inverter; above both meters' errors
+# Each is for the frequency in rad/s, the voltage in per unit, and the power in per unit of the rating.
+JUMP = (math.tau, 0.06, 0.4)  # the least change in one sample that is suspect if no other PMU shares it
+TOLERANCE = (math.tau * 0.07, 0.03, 0.1)  # between a PMU and its inverter; above both meters' errors
 SHARED = 0.1  # a real step moves another PMU by at least this part of it
 READINGS_S = 1.0  # an inverter's readings that are older say nothing of the present
 
-_Values = tuple[float, float, float, float]  # voltage, frequency, P and Q
+_Values = tuple[float, float, float, float]  # frequency, voltage, P and Q
 _History = deque[tuple[float, _Values]]
 _DISPUTES = guards.DISAGREES, guards.MISMATCH, guards.REVERSED, guards.STRAY
 _UNKNOWN = (math.nan,) * 4
@@ -53,7 +53,7 @@ class Witness:
     @property
     def stress(self) -> tuple[float, float]:
         """The voltage and the current by the inverter's readings, in per unit."""
-        voltage, _, p, q = self.inverter
+        _, voltage, p, q = self.inverter
         return voltage, math.hypot(p, q) / self._rating / voltage if voltage else math.nan
 
     @property
@@ -69,7 +69,7 @@ class Witness:
         elif readings is not self._readings:
             frequency = math.tau * (readings.frequency_hz - self._nominal_hz)
             p, q = readings.p_w / self._base_va, readings.q_var / self._base_va
-            last, self.inverter = self.inverter, (readings.voltage_v / self._der.voltage_v, frequency, p, q)
+            last, self.inverter = self.inverter, (frequency, readings.voltage_v / self._der.voltage_v, p, q)
             # Many inverters refresh their readings slowly, and repeat them meanwhile. As bytes, NaN equals itself.
             if not self._heard or array("d", self.inverter).tobytes() != array("d", last).tobytes():
                 self._heard.append((readings.at, self.inverter))
@@ -87,15 +87,15 @@ class Witness:
         return self._between(reading, last)
 
     def _between(self, one: Reading, other: Reading) -> tuple[float, float]:
-        frequency = abs(one.frequency - other.frequency) / JUMP[1]
+        frequency = abs(one.frequency - other.frequency) / JUMP[0]
         shared = max(frequency, abs(one.power - other.power) / self._rating / JUMP[2])
-        return max(shared, abs(one.voltage - other.voltage) / JUMP[0]), shared
+        return max(shared, abs(one.voltage - other.voltage) / JUMP[1]), shared
 
     def is_frozen(self, reading: Reading, peer_frequency: float) -> bool:
         """A meter may repeat its values for long on a steady site, but not once the others have seen it move."""
         if not reading.repeat or math.isnan(peer_frequency + self._peers_then):
             self._peers_then, self._peers_moved = peer_frequency, 0.0
-        self._peers_moved = max(self._peers_moved, abs(peer_frequency - self._peers_then) - reading.steps[1])
+        self._peers_moved = max(self._peers_moved, abs(peer_frequency - self._peers_then) - reading.steps[0])
         return self._monitors.check(guards.STILL, self._peers_moved / math.tau, longer_s=reading.latency_s)
 
     def check(self, reading: Reading, own_move: float, others_move: float, peer_voltage: float) -> Reading | None:
@@ -105,9 +105,9 @@ class Witness:
         self._roughness += min(reading.elapsed_s / guards.CLEAR_S, 1.0) * (change - self._roughness)
         if math.isnan(others_move):  # with no other PMU to share a jump, the next sample must confirm it
             others_move = 0.0 if self._between(reading, previous)[0] > 1 else math.inf
-        values = reading.voltage, reading.frequency, reading.power.real, reading.power.imag
+        values = reading.frequency, reading.voltage, reading.power.real, reading.power.imag
         self._history.append((self._board.now, values))
-        voltage, frequency, p, q = self._gaps(self._history, reading, guards.TRANSIENT_S)
+        frequency, voltage, p, q = self._gaps(self._history, reading, guards.TRANSIENT_S)
         own = complex(*self.inverter[2:])
         # A reversed current would turn the baseline's sign, so it is not waited for.
         apart = abs(reading.power - own)
@@ -120,7 +120,7 @@ class Witness:
         wrong = self._monitors.check(guards.DISAGREES, hysteresis * max(voltage, frequency), worst)
         # The peers count only without the inverter's word, since a DER's voltage can truly differ from theirs.
         stray_pu = (
-            abs(reading.voltage - peer_voltage) if math.isnan(self.inverter[0]) or self._der.measurement.own else 0.0
+            abs(reading.voltage - peer_voltage) if math.isnan(self.inverter[1]) or self._der.measurement.own else 0.0
         )
         wrong |= self._monitors.check(guards.STRAY, stray_pu)
         wrong |= self._monitors.check(guards.NOISY, self._roughness)
@@ -134,8 +134,8 @@ class Witness:
 
     def check_stand_in(self, stand_in: Reading) -> None:
         """Without a PMU, only the inverter's own frequency can show that the DER has been cut off."""
-        self._stand_ins.append((self._board.now, (math.nan, stand_in.frequency, math.nan, math.nan)))
-        self._monitors.check(guards.ADRIFT, self._gaps(self._stand_ins, stand_in, 0.0)[1])
+        self._stand_ins.append((self._board.now, (stand_in.frequency, math.nan, math.nan, math.nan)))
+        self._monitors.check(guards.ADRIFT, self._gaps(self._stand_ins, stand_in, 0.0)[0])
 
     def _gaps(self, history: _History, reading: Reading, spare_s: float) -> list[float]:
         """In tolerances: how far apart the spans lie that the inverter and the history have lately read.
@@ -149,7 +149,7 @@ class Witness:
             return gaps
         theirs, latest = self._readings.resolution, now - reading.latency_s - spare_s
         read_at = max((at for at, _ in self._heard if at <= latest), default=-math.inf)
-        steps = theirs.step_v / self._der.voltage_v, math.tau * theirs.step_hz, *[theirs.step_va / self._base_va] * 2
+        steps = math.tau * theirs.step_hz, theirs.step_v / self._der.voltage_v, *[theirs.step_va / self._base_va] * 2
         for k, tolerance in enumerate(self._tolerance if read_at > self._watched_since else ()):
             if abs(self.inverter[k] - newest[k]) > self._agreement[k]:
                 own = _span(self._heard, k, read_at)

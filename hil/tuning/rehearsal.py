@@ -156,7 +156,10 @@ class Rehearsal:
             if not cycle:
                 controller.reset(observation)
             proposal = controller.step(observation)
-            sent = limits.apply(proposal.p + 1j * proposal.q, sent, slew, running, island)
+            steps = list(zip((proposal.p + 1j * proposal.q).tolist(), sent.tolist(), slew.tolist(), strict=True))
+            sent = sent.copy()
+            for ders in np.arange(count * sets).reshape(count, sets)[self._running].T.tolist():
+                sent[ders] = limits.apply({i: steps[i] for i in ders})
             moves[cycle + memory] = self._devices.follow(cycle, (sent - own).reshape(count, sets))
         return np.concatenate(true), np.array(seen)
 

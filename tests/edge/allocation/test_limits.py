@@ -13,7 +13,11 @@ LIMITS = Limits(
 
 
 def apply(wanted, last=(0, 0, 0), step=NO_RATE, free=ALL, island=ONE_ISLAND):
-    return LIMITS.apply(np.array(wanted, complex), np.array(last, complex), step, np.array(free), np.array(island))
+    given = np.array(last, complex)
+    for label in set(island):
+        ders = [i for i in range(3) if free[i] and island[i] == label]
+        given[ders] = LIMITS.apply({i: (complex(wanted[i]), complex(last[i]), step[i]) for i in ders})
+    return given
 
 
 def test_what_one_der_cannot_give_goes_to_the_others():

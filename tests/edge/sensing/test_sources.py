@@ -31,7 +31,7 @@ def sources_of(site):
 
 def held(sources, now=0.0, signals=(), meters=(), labels=(0, 0, 0, 0)):
     sources[1].now = now
-    return sources[0].update(signals, meters, np.array(labels)).held.T.tolist()
+    return [list(map(bool, reasons)) for reasons in sources[0].update(signals, meters, list(labels)).reasons]
 
 
 @pytest.mark.parametrize(

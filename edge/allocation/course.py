@@ -1,0 +1,24 @@
+"""Where the allocator steers one DER. Those of one island have the same target and parts."""
+
+from dataclasses import dataclass
+
+from edge.sensing.nameplate import Pair
+
+PARTS = 3  # that can be restored: the frequency, the mean voltage, and each DER's own voltage
+
+
+@dataclass(slots=True)
+class Course:
+    target: Pair = (0.0, 0.0)  # the frequency in rad/s and the voltage, from nominal
+    shift: float = 0.0  # of that frequency, which holds islands apart or is a trial's nudge
+    offset: float = 0.0  # the active power that it carries on top of what the law gives it
+    allowed: float = PARTS  # how many of the parts the ratings allow
+    parts: tuple[float, ...] = (1.0,) * PARTS  # how much of each is restored
+    restoring: bool = False  # its frequency, mostly, and toward a target that stands still
+    overloaded: bool = False  # its island has no room
+    let_go: bool = False  # in that overload, since it does not come down to droop alone
+    wanted: complex = 0j  # the setpoint, before the limits
+
+    @property
+    def aim(self) -> Pair:
+        return self.target[0] + self.shift, self.target[1]
