@@ -65,18 +65,17 @@ class Allocator:
         giving_way = [each.overloaded or each.allowed < 1 or sensed.fault_current for each in self.courses]
         return self._lines.homes(sensed, findings, sent, giving_way)
 
-    def rest(self, sensed: Sensed, findings: list[Finding]) -> None:
-        """Out of control, or in a short circuit. A target that will be steered starts where the site is."""
-        seen, faulted, steered = sensed.snapshot, sensed.fault_current, self.targets.steered(sensed.inputs.orders)
+    def rest(self, sensed: Sensed, findings: list[Finding], homes: list[Home]) -> None:
+        """Out of control, or in a short circuit. A target that will be steered starts where the setpoints put it."""
+        seen, faulted = sensed.snapshot, sensed.fault_current
         has_room, self._idle = not faulted and (not seen or max(self._loadings(seen)) < FULL_LOAD), False
-        for i, (course, finding) in enumerate(zip(self.courses, findings, strict=True)):
-            if seen:
-                course.target, course.shift = (
-                    (steered[0] * seen.ders[i].frequency, steered[1] * seen.ders[i].voltage),
-                    0.0,
-                )
-            course.parts = _unless(finding.held, [float(not faulted)] * PARTS)
-            course.allowed, course.offset, course.overloaded = PARTS * has_room, 0.0, False
+        for ders in sensed.islands.members:
+            start = seen and self.targets.start(self._island(ders, sensed, seen, homes), sensed.inputs.orders)
+            for i in ders:
+                course = self.courses[i]
+                course.target, course.shift, course.offset = start or course.target, 0.0, 0.0
+                course.parts = _unless(findings[i].held, [float(not faulted)] * PARTS)
+                course.allowed, course.overloaded = PARTS * has_room, False
 
     def in_service(self, sensed: Sensed, findings: list[Finding]) -> list[bool]:
         """The DERs that the law is to move. The last ones left in an island follow the load, whatever their orders."""
@@ -87,32 +86,15 @@ class Allocator:
         return [each.controlled and (order.in_service or label not in followed) for each, order, label in ders]
 
     def allocate(
-        self,
-        sensed: Sensed,
-        seen: Snapshot,
-        model: Model,
-        findings: list[Finding],
-        proposal: Proposal,
-        homes: list[Home],
+        self, sensed: Sensed, model: Model, findings: list[Finding], proposal: Proposal, homes: list[Home]
     ) -> None:
         """It leaves the setpoints that are wanted in the `courses`."""
-        busy, joining = (
-            self._always or bool(sensed.inputs.orders.given),
-            self.targets.attempt and self.targets.attempt.steers,
-        )
-        proposed = map(complex, proposal.p.tolist(), proposal.q.tolist())
-        for der, room, finding, course, setpoint in zip(
-            sensed.ders, self._rooms, findings, self.courses, proposed, strict=True
-        ):
-            if der.stated is not room.stated:
-                room.update(der.stated)
-                self._idle = False
-            course.restoring = not room.limits(setpoint if finding.controlled else 0j) and finding.controlled
-            course.shift, course.overloaded = (0.0 if joining else der.apart) + finding.nudge, False
-            course.wanted, course.offset = setpoint, course.offset * finding.controlled
-            busy = busy or any(finding.held)
+        seen = sensed.snapshot
+        assert seen
+        self._take(sensed, findings, proposal)
         loadings = self._loadings(seen)
-        if self._idle and not (busy or max(loadings) > ROOM):
+        steers = self._always or sensed.inputs.orders.given or any(True in each.held for each in findings)
+        if self._idle and not (steers or max(loadings) > ROOM):
             for plate, course in zip(self._plates, self.courses, strict=True):
                 course.wanted += course.shift / plate.droop[0]
             return
@@ -123,28 +105,32 @@ class Allocator:
         for ders in sensed.islands.members:
             if not (controlled := [i for i in ders if findings[i].controlled]):
                 continue
-            island, held, fullest = (
-                self._island(controlled, sensed, seen, homes),
-                findings[controlled[0]].held,
-                max(ders, key=loadings.__getitem__),
-            )
+            island, held = self._island(controlled, sensed, seen, homes), findings[controlled[0]].held
+            fullest = max(ders, key=loadings.__getitem__)
             stress = loadings[fullest], abs(seen.ders[fullest].power.imag) / self._plates[fullest].rating
             parts = self._give_way(island, ders, held, stress, haste, seconds)
-            last = (
-                fmean([self.courses[i].target[0] for i in controlled]),
-                fmean([self.courses[i].target[1] for i in controlled]),
-            )
-            target = self.targets.advance(sensed, island, last, held, haste, seconds)
+            target = self.targets.advance(sensed, island, held, haste, seconds)
             for course in (self.courses[i] for i in ders):
                 course.restoring &= parts[0] > 1 / 2 and abs(target[0] - course.target[0]) < STILL / seconds
                 course.parts, course.target = parts, target
-            self._move_offsets(island, model, held[0], seconds)
+            self._move_offsets(island, model, held[0], haste * seconds)
             self._blend(island, held, seconds)
         for course, home in zip(self.courses, homes, strict=True):
             course.let_go = course.overloaded and home.raised and not any(course.parts)
         self._idle = all(map(_is_at_rest, self.courses, self._rooms))
         for course in self.courses if self._idle else ():
             course.target, course.offset, course.allowed, course.parts = (0.0, 0.0), 0.0, PARTS, (1.0,) * PARTS
+
+    def _take(self, sensed: Sensed, findings: list[Finding], proposal: Proposal) -> None:
+        joining = self.targets.attempt and self.targets.attempt.steers
+        for i, setpoint in enumerate(map(complex, proposal.p.tolist(), proposal.q.tolist())):
+            der, room, controlled, course = sensed.ders[i], self._rooms[i], findings[i].controlled, self.courses[i]
+            if der.stated is not room.stated:
+                room.update(der.stated)
+                self._idle = False
+            course.restoring = not room.limits(setpoint if controlled else 0j) and controlled
+            course.shift, course.overloaded = (0.0 if joining else der.apart) + findings[i].nudge, False
+            course.wanted, course.offset = setpoint, course.offset * controlled
 
     def _loadings(self, seen: Snapshot) -> list[float]:
         """An inverter is limited by its current, which at a low voltage is more than its power shows."""
@@ -155,11 +141,9 @@ class Allocator:
         orders, members = sensed.inputs.orders.ders, []
         ordered = orders and any(_is_free(orders[i]) for i in ders)
         for i in ders:
-            order, plate = orders[i] if ordered else _FOLLOWS, self._plates[i]
+            order, plate, in_force = orders[i] if ordered else _FOLLOWS, self._plates[i], sensed.ders[i].link.in_force
             fixed = i, order, _is_free(order), plate.rating, (1 / plate.droop[0], 1 / plate.droop[1])
-            members.append(
-                Member(*fixed, seen.ders[i], sensed.ders[i].link.in_force, homes[i].setpoint, self._rooms[i])
-            )
+            members.append(Member(*fixed, seen.ders[i], in_force, homes[i].setpoint, self._rooms[i], self.courses[i]))
         return Island(members)
 
     def _give_way(
@@ -172,14 +156,13 @@ class Allocator:
         `stress` is the current and the Q of the fullest of its `ders`, per unit of its rating. It gives the parts.
         """
         members, guarded = island.members, guards.OVERLOADED.guard not in self._board.disabled
-        courses = [self.courses[der.index] for der in members]
         worst = guarded * stress[0] - FULL_LOAD
         together = guarded * sum([abs(der.seen.power) for der in members]) / island.rating
         no_room = min(worst, together - BY_ORDER)
         quick, slow = RELIEF * seconds, RELIEF * seconds * haste**2  # it gives way more readily than it comes back
         steps = [-excess * (quick if excess > 0 else slow) for excess in (worst, no_room)]
         kept = 1.0 if stress[1] > MUCH_Q[0] else 2.0  # a lower mean voltage relieves only a DER that has much Q
-        allowed = fmean([each.allowed for each in courses])
+        allowed = fmean([der.course.allowed for der in members])
         allowed = max(allowed + steps[0], min(allowed + steps[1], kept))
         most = clip(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0, 1.0)  # a sudden overload is never answered as a step
         allowed = max(min(allowed, most * (1 if held[1] else PARTS)), float(held[0]))
@@ -188,7 +171,9 @@ class Allocator:
         frequency, *voltages = _unless(held, [clip(allowed - k, 0.0, most) for k in range(PARTS)])
         if any(der.room.left[1] < 1 for der in members):
             drained = (island.power.real - sum([der.room.sparing[1] for der in members])) / island.rating
-            frequency = clip(fmean([each.parts[0] for each in courses]) - drained * haste * seconds, 0.0, frequency)
+            frequency = clip(
+                fmean([der.course.parts[0] for der in members]) - drained * haste * seconds, 0.0, frequency
+            )
         if worst > ROOM - FULL_LOAD and ((frequency < ROOM and not held[0]) or (voltages[0] < ROOM and not held[1])):
             self._board.report(EventName.OVERLOAD, detail="the DERs have no room, so frequency and voltage give way")
         for end, name in enumerate((EventName.BATTERIES_FULL, EventName.BATTERIES_LOW)):
@@ -198,49 +183,41 @@ class Allocator:
 
     def _move_offsets(self, island: Island, model: Model, held: bool, seconds: float) -> None:
         """Toward the split of the load that is wanted. They sum to zero."""
-        members, total, homes = island.members, island.power.real, sum([der.home.real for der in island.members])
-        courses, usual = (
-            [self.courses[der.index] for der in members],
-            [der.stiffness[0] / island.stiffness[0] for der in members],
-        )
-        uneven = [held * (der.home.real - share * homes) for der, share in zip(members, usual, strict=True)]
-        split = self._sharing.split(island, uneven, courses[0].aim[0] * courses[0].parts[0])
-        goals = [power - share * total - own for power, share, own in zip(split, usual, uneven, strict=True)]
-        if len(island.free) < len(members):  # an order is met more exactly by what the model knows of each one's error
-            for k, der in enumerate(members):
-                most = (1 - BY_ORDER) * der.rating
-                goals[k] -= clip(model.settled[0][der.index] * BAND[0] * der.stiffness[0], -most, most)
-        goal, offset = sum(goals), sum([course.offset for course in courses])
-        for k, course in enumerate(courses):
-            course.offset -= usual[k] * offset
-            goals[k] -= usual[k] * goal + course.offset
-        for course, move in zip(courses, paced(goals, members, seconds), strict=True):
-            course.offset += move
+        members, first = island.members, island.members[0].course
+        uneven = island.beyond_shares([held * der.home.real for der in members])
+        split = self._sharing.split(island, uneven, first.aim[0] * first.parts[0])
+        offsets, gaps = island.beyond_shares([der.course.offset for der in members]), []
+        for der, power, own, offset in zip(members, split, uneven, offsets, strict=True):
+            # An order is met more exactly by what the model knows of each inverter's own error.
+            most = (1 - BY_ORDER) * der.rating * (len(island.free) < len(members))
+            gaps.append(
+                power - own - offset - clip(model.settled[0][der.index] * BAND[0] * der.stiffness[0], -most, most)
+            )
+        for der, offset, move in zip(
+            members, offsets, paced(island.beyond_shares(gaps), members, seconds), strict=True
+        ):
+            der.course.offset = offset + move
 
     def _blend(self, island: Island, held: _Held, seconds: float) -> None:
         """From home toward the proposal, by the parts that are restored."""
-        members, raised = island.members, []
-        for der in members:
-            course = self.courses[der.index]
-            if not der.order.in_service:  # the law has no say in it
-                course.wanted = complex(island.power.real * der.stiffness[0] / island.stiffness[0], der.in_force.imag)
-            raised.append(self._plates[der.index].setpoint(course.wanted, *course.aim) - der.home)
+        members, out = island.members, [der for der in island.members if not der.order.in_service]
+        for der in out:  # the law has no say in these
+            der.course.wanted = complex(island.power.real * der.stiffness[0] / island.stiffness[0], der.in_force.imag)
+        raised = [self._plates[der.index].setpoint(der.course.wanted, *der.course.aim) - der.home for der in members]
         level = sum(raised).imag / island.stiffness[1]
         for der, lift in zip(members, raised, strict=True):
-            course, common = self.courses[der.index], level * der.stiffness[1]
-            frequency, mean, own = course.parts
-            p = frequency * lift.real + course.offset * (1.0 if held[0] else frequency)
+            (frequency, mean, own), common = der.course.parts, level * der.stiffness[1]
+            p = frequency * lift.real + der.course.offset * (1.0 if held[0] else frequency)
             q = mean * common + own * (lift.imag - common)
             # Whatever the island needs, a DER whose own voltage is far off is not pushed further than by droop alone.
             # One that is far too high is brought down even in an overload, since that sheds load.
-            off = (der.seen.voltage - course.target[1]) * (not held[1])
+            off = (der.seen.voltage - der.course.target[1]) * (not held[1])
             q = min(lift.imag, 0.0) if off > self._most_pu else max(q, 0.0) if off < -self._most_pu else q
-            course.wanted = der.home + complex(p, q)
-        if out := [der for der in members if not der.order.in_service]:
-            moves = self._sharing.reactive_moves(island, self.courses[out[0].index].target[1])
-            for der, move in zip(out, paced(moves, out, seconds), strict=True):
-                course = self.courses[der.index]
-                course.wanted = complex(course.wanted.real, der.in_force.imag + move)
+            der.course.wanted = der.home + complex(p, q)
+        if out:
+            moves = paced(self._sharing.reactive_moves(island, out[0].course.target[1]), out, seconds)
+            for der, move in zip(out, moves, strict=True):
+                der.course.wanted = complex(der.course.wanted.real, der.in_force.imag + move)
 
 
 def _is_free(order: DerOrders) -> bool:

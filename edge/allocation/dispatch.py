@@ -59,7 +59,7 @@ class Dispatch:
     def follow(self, sensed: Sensed, findings: list[Finding], courses: list[Course], load_jumped: bool) -> None:
         """A DER that is taken over keeps to the site's ramp until it has caught up, or a real step in load comes.
 
-        So does one in an overload, where a sudden fall would take the frequency below that of droop alone.
+        So does its P in an overload, where a sudden fall would take the frequency below that of droop alone.
         """
         self._faulted = False
         self._limits.narrow(sensed.stated)
@@ -70,15 +70,16 @@ class Dispatch:
                 following = finding.controlled and not course.let_go
                 self._watch_arrival(out, finding.held, following and der.status.online, load_jumped)
                 if following:
-                    rate = out.ramp if out.arrived_s < guards.TRANSIENT_S or course.overloaded else out.slew
-                    moves[i] = course.wanted, out.setpoint, rate * self._seconds
+                    rate = out.ramp if out.arrived_s < guards.TRANSIENT_S else out.slew
+                    rates = complex(out.ramp if course.overloaded else rate, rate)
+                    moves[i] = course.wanted, out.setpoint, rates * self._seconds
                     out.engaged, out.landed_s, out.unseen_s = True, 0.0, 0.0
                 elif out.engaged:
                     self._let_go(out, der, finding, bool(sensed.snapshot and sensed.snapshot.ders[i].adrift))
             for (i, (_, before, step)), setpoint in zip(moves.items(), self._limits.apply(moves), strict=True):
                 out, moved = self.outputs[i], setpoint - before
                 if out.arrived_s < guards.TRANSIENT_S:
-                    lags = max(abs(moved.real), abs(moved.imag)) > ROOM * step
+                    lags = max(abs(moved.real), abs(moved.imag)) > ROOM * step.imag
                     out.arrived_s = 0.0 if lags else out.arrived_s + self._seconds
                 out.setpoint = setpoint
 

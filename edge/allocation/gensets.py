@@ -1,6 +1,7 @@
 """What a measured genset on droop needs of the frequency and the voltage to stay within its range."""
 
 import math
+from statistics import fmean
 from typing import NamedTuple
 
 from edge.allocation.island import ROOM, Island
@@ -60,10 +61,10 @@ class GensetRange:
         above = load - genset.min_load_pct / 100 - (1 - ROOM) / 2
         light = self._monitors.check(guards.LIGHT_LOAD, above < 0)
         # Lowering the frequency is an experiment. A set that is being unloaded does not follow, and is then let be.
-        line = load + island.frequency / self._nominal / STEEPEST
+        line = load + fmean([der.seen.frequency for der in island.members]) / self._nominal / STEEPEST
         self._lightest = line if self._lightest == math.inf or above > 0 else self._lightest
         unmoved = self._monitors.check(guards.UNMOVED, self._lightest - line, longer_s=2 * self._refresh_s)
-        floor = (min(island.on_droop_alone, 0.0) - target) / guards.CLEAR_S if unmoved else -math.inf
+        floor = (min(island.on_droop_alone[0], 0.0) - target) / guards.CLEAR_S if unmoved else -math.inf
         least = Event(EventName.GENSET_LIMIT, genset.name, "it is at its minimum load")
         most = Event(EventName.GENSET_LIMIT, genset.name, "it is at its greatest load")
         return [

@@ -65,7 +65,10 @@ class Lines:
         for i in members:
             lagging = lags[i].real - common / ders[i].plate.droop[0] > self._tolerances[i].real
             self._lagging_s[i] = (self._lagging_s.get(i, 0.0) + self._period_s) * lagging
-        behind = stuck | {i for i in members if self._lagging_s[i] > guards.TRANSIENT_S / 2}
+        # A slow reading may still be from before the setpoints fell.
+        behind = stuck | {
+            i for i in members if self._lagging_s[i] > guards.TRANSIENT_S / 2 + ders[i].unchecked.latency_s
+        }
         level = sum(lifts[i].real for i in behind) / sum(1 / ders[i].plate.droop[0] for i in behind) if behind else 0.0
         # A voltage that is still raised adds load, by up to its square, and the frequency is not to pay for that.
         counts = shown and not sensed.fault_current

@@ -2,6 +2,7 @@
 
 import math
 
+from edge.allocation.course import Course
 from edge.sensing.measured import Measured
 from edge.sensing.monitor import Board, Monitors
 from edge.sensing.nameplate import Pair, clip
@@ -71,6 +72,7 @@ class Member:
     in_force: complex
     home: complex  # the setpoint with which its island would share the load as on droop alone
     room: Room
+    course: Course
 
 
 class Island:
@@ -80,10 +82,16 @@ class Island:
         self.members, self.free = members, [der for der in members if der.free]
         self.rating, self.power = sum([der.rating for der in members]), sum([der.seen.power for der in members], 0j)
         self.stiffness = sum([der.stiffness[0] for der in members]), sum([der.stiffness[1] for der in members])
-        self.frequency = sum([der.seen.frequency for der in members]) / len(members)
-        self.voltage = sum([der.seen.voltage for der in members]) / len(members)
+
+    def deviations(self, setpoints: complex) -> Pair:
+        """The frequency and the voltage at which its DERs give their power, if their setpoints have this sum."""
+        return (setpoints - self.power).real / self.stiffness[0], (setpoints - self.power).imag / self.stiffness[1]
 
     @property
-    def on_droop_alone(self) -> float:
-        """The frequency at which its DERs would then give this power, in rad/s from nominal."""
-        return (sum([der.home for der in self.members]) - self.power).real / self.stiffness[0]
+    def on_droop_alone(self) -> Pair:
+        return self.deviations(sum([der.home for der in self.members]))
+
+    def beyond_shares(self, powers: list[float]) -> list[float]:
+        """What is left of each active power, once their sum is taken out in the shares that the droops give."""
+        level = sum(powers) / self.stiffness[0]
+        return [power - level * der.stiffness[0] for power, der in zip(powers, self.members, strict=True)]

@@ -42,23 +42,26 @@ class Limits:
         self._p_range, self._q_range = p_range.T.tolist(), np.array([q_min, q_max, rating**2]).T.tolist()
 
     def clip(self, der: int, wanted: complex) -> complex:
-        return self.apply({der: (wanted, wanted, 0.0)})[0]
+        return self.apply({der: (wanted, wanted, 0j)})[0]
 
-    def apply(self, moves: dict[int, tuple[complex, complex, float]]) -> list[complex]:
+    def apply(self, moves: dict[int, tuple[complex, complex, complex]]) -> list[complex]:
         """Move some DERs of one island, keeping their total as far as there is room.
 
-        Each has what is wanted, its last setpoint, and its largest step. Where the two conflict, a power limit wins.
+        Each has what is wanted, its last setpoint, and its largest steps. Where the two conflict, a power limit wins.
         What only the rate holds back is not passed on, since that would set the droop lines still further apart.
         """
         excess, windows = self._step_excess, []
         ps = _share(
-            [_window(new.real, old.real, step + excess, *self._p_range[i]) for i, (new, old, step) in moves.items()]
+            [
+                _window(new.real, old.real, step.real + excess, *self._p_range[i])
+                for i, (new, old, step) in moves.items()
+            ]
         )
         for (i, (new, old, step)), p in zip(moves.items(), ps, strict=True):
             low, high, square = self._q_range[i]
             room = math.sqrt(square - p * p) if square > p * p else 0.0
             low, high = low if low > -room else -room, high if high < room else room
-            windows.append(_window(new.imag, old.imag, step + excess, low, high))
+            windows.append(_window(new.imag, old.imag, step.imag + excess, low, high))
         return list(map(complex, ps, _share(windows)))
 
 

@@ -79,12 +79,12 @@ class Controller:
         homes = allocator.homes(sensed, findings, self._sent)
         allocator.targets.survey(sensed, findings, mode)
         dispatch.begin(sensed, mode)
-        if proposal and sensed.snapshot and model:
-            allocator.allocate(sensed, sensed.snapshot, model, findings, proposal, homes)
+        if proposal and model:
+            allocator.allocate(sensed, model, findings, proposal, homes)
             dispatch.follow(sensed, findings, allocator.courses, load_jumped=model.calm_s == 0)
         else:
             if mode in (Mode.WAITING, Mode.FALLBACK) or sensed.fault_current:
-                allocator.rest(sensed, findings)
+                allocator.rest(sensed, findings, homes)
             dispatch.stand_back(sensed, findings, homes, mode)
         ders = [
             Command(out.setpoint, out.engaged, course.aim, course.offset, course.restoring)

@@ -18,7 +18,7 @@ class Channel:
         self._band, self._scale, self._smoother = band, droop / band, Smoother(rating, power)
         self.y, self.u, self.d = deviation / band, setpoint * self._scale, power * self._scale
         self.rest = self.u - self.d  # the deviation that the droop made of the first sample
-        self.y_change = self.power_change = self.power_noise = 0.0
+        self.y_change = self.power_change = self.power_noise = self.innovation = 0.0
         self._jolts = [0.0] * len(JOLT)  # what the changes in power so far add to this sample and the next ones
         self._height, self._worse = self.y + self.d, 0.0
         self.learning = True

@@ -79,7 +79,8 @@ class Ensemble:
         heeded = 2 * [use and on and der.fresh for use, on, der in zip(usable, on_droop, ders, strict=True)]
         rounding = [der.steps[axis] / band / 2 for axis, band in enumerate(BAND) for der in ders]
         weights, innovations = self._correct(lifted, heeded, rounding, seconds)
-        for k, channel in enumerate(channels):
+        for k, (channel, der) in enumerate(zip(channels, 2 * ders, strict=True)):
+            channel.innovation = innovations[k] if der.fresh else channel.innovation
             if channel.turns_useless(innovations[k], heeded[k], seconds, self._calm_s):
                 self._forget(k)
         return self._model(weights, lifted, innovations)
@@ -168,7 +169,7 @@ class Ensemble:
         settled = [end + each.rest - (each.u - each.d) for end, each in zip(ends, channels, strict=True)]
         return Model(
             power_noise=self._by_axis([each.power_noise for each in channels]),
-            innovation=self._by_axis(innovations),
+            innovation=self._by_axis([each.innovation for each in channels]),
             settled=self._by_axis(settled),
             coming=ahead.reshape(shape)[..., :-1],
             passing=((weights * self._state[..., _PASSING]) @ self._fading).reshape(shape),

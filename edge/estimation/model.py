@@ -19,7 +19,7 @@ class Model(NamedTuple):
     """
 
     power_noise: Rows  # what it takes for noise in the measured P and Q, in their own unit
-    innovation: Rows  # how far this sample was from its prediction
+    innovation: Rows  # how far the last new sample was from its prediction
     settled: Rows  # the residual in the end
     coming: Floats  # by how much it differs from that at each step, without the passing disturbance
     passing: Floats  # the passing disturbance at each step

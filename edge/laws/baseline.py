@@ -51,11 +51,13 @@ class Baseline:
             self._key, shares = key, self._regroup(seen)
         else:
             shares, (p, q) = self._shares(self.power), self._uneven
-            gain = min(seen.elapsed_s / guards.TRANSIENT_S, 1 / 2) if model.calm_s else 0.0
+            gain = min(seen.elapsed_s / guards.TRANSIENT_S, 1 / 2)
             for i, measured in enumerate(self._measured):
                 circulating = self._tracked[i] * (self.power[1][i] - shares[1][i])
                 p[i] -= gain * p[i]
-                q[i] += (gain or measured) * (circulating - q[i])  # a jump in load is followed at once
+                q[i] += (gain if model.calm_s else measured) * (
+                    circulating - q[i]
+                )  # a jump in load is followed at once
         return entrywise(add, shares, self._uneven)
 
     def _shares(self, power: Rows) -> Rows:

@@ -2,7 +2,7 @@
 
 from edge.site import guards
 
-WIDTH = 1.0  # bands: half of 0.1 Hz, the coarsest step of a real register, so it rests on the nearer step
+WIDTH = 1.2  # bands: a little over half of 0.1 Hz, the coarsest step of a real register, so that it rests even midway
 
 
 class Deadband:

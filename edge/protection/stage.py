@@ -46,7 +46,9 @@ class Protection:
         snapshot, findings = sensed.snapshot, []
         self._oscillation.update(snapshot, sent.controlling)
         for i, (der, obedience) in enumerate(zip(sensed.ders, self.obedience, strict=True)):
-            if snapshot and model:
+            if sensed.fault_current:
+                obedience.unwinding_s = guards.LASTING_S
+            elif snapshot and model:
                 seen = snapshot.ders[i]
                 judged = der.link.engaged and seen.seen and sent.written and not obedience.released
                 obedience.update(

@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Sequence
 from itertools import combinations, pairwise
 from operator import sub
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +85,7 @@ class Islands:
         seconds, moment = snapshot.elapsed_s, _Moment()
         if snapshot.refresh_s:
             last, self._frequencies = self._frequencies, [der.frequency for der in snapshot.ders]
-            change = max(map(abs, map(sub, self._frequencies, last)))
+            change = fmean(map(abs, map(sub, self._frequencies, last)))
             self._recent = change + self._recent * max(1 - seconds / snapshot.latency_s, 0.0)
         for (angle, second, unseen_s, error, _, _), der, rating in zip(
             self._history[-1], snapshot.ders, self._rating, strict=True

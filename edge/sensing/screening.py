@@ -29,6 +29,7 @@ class Raw(NamedTuple):
     current: float  # of the rating
     frequency: float
     power: complex
+    latency_s: float = 0.0  # that a Modbus device's refresh may add
 
 
 ABSENT = complex(math.nan, math.nan)
@@ -126,7 +127,8 @@ class Screen:
         power = sample.power_va  # its parts are scaled one by one, so that a NaN in Q spares P
         power = complex(power.real / self._base_va, power.imag / self._base_va)
         current = 3 * self._base_v * size(sample.current_a) / self._base_va / self._rating
-        self.raw = Raw(voltage, current, math.tau * (hz - self._nominal_hz), power)
+        latency_s = 2 * sample.resolution.refresh_s if sample.resolution else 0.0
+        self.raw = Raw(voltage, current, math.tau * (hz - self._nominal_hz), power, latency_s)
         off_frequency = abs(hz / self._nominal_hz - 1)
         return check(guards.VOLTAGE_RANGE, abs(voltage - 1), voltage) or check(
             guards.FREQUENCY_RANGE, off_frequency, hz

@@ -88,7 +88,7 @@ class Measurements:
         """One DER's word is enough only for a low voltage under overcurrent: the far ones may cope with a fault."""
         stressed = []
         for i in running:
-            volts, current, _, _ = self._screens[i].raw
+            volts, current = self._screens[i].raw[:2]
             if not math.isfinite(volts + current):
                 volts, current = map(_known, (volts, current), self._witnesses[i].stress)
             if abs(volts - 1) > FAULT_VOLTAGE or current > FAULT_CURRENT:

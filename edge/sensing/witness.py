@@ -16,6 +16,7 @@ from firmware_bridge.modbus.inverters import Readings
 JUMP = (math.tau, 0.06, 0.4)  # the least change in one sample that is suspect if no other PMU shares it
 TOLERANCE = (math.tau * 0.07, 0.03, 0.1)  # between a PMU and its inverter; above both meters' errors
 SHARED = 0.1  # a real step moves another PMU by at least this part of it
+PLAIN = 4.0  # tolerances; a gap in frequency that is so wide need not last to be believed
 READINGS_S = 1.0  # an inverter's readings that are older say nothing of the present
 
 _Values = tuple[float, float, float, float]  # frequency, voltage, P and Q
@@ -77,7 +78,7 @@ class Witness:
 
     def restart(self) -> None:
         """What the inverter read during a short circuit or a trip matches nothing after it."""
-        self._watched_since = self._board.now + guards.TRANSIENT_S
+        self._watched_since, self._peers_then = self._board.now + guards.TRANSIENT_S, math.nan
 
     def moves(self, reading: Reading) -> tuple[float, float]:
         """Its change since the last accepted reading, in jumps: in all, and leaving out the noisy voltage."""
@@ -102,7 +103,7 @@ class Witness:
         """What can be trusted of the reading. `others_move` and `peer_voltage` are NaN without enough peers."""
         previous, self._previous = self._previous or reading, reading
         change = min(abs(reading.voltage - previous.voltage), 2 * guards.NOISY.limit)
-        self._roughness += min(reading.elapsed_s / guards.CLEAR_S, 1.0) * (change - self._roughness)
+        self._roughness += min(reading.elapsed_s / guards.CLEAR_S, 1 / 8) * (change - self._roughness)
         if math.isnan(others_move):  # with no other PMU to share a jump, the next sample must confirm it
             others_move = 0.0 if self._between(reading, previous)[0] > 1 else math.inf
         values = reading.frequency, reading.voltage, reading.power.real, reading.power.imag
@@ -135,7 +136,8 @@ class Witness:
     def check_stand_in(self, stand_in: Reading) -> None:
         """Without a PMU, only the inverter's own frequency can show that the DER has been cut off."""
         self._stand_ins.append((self._board.now, (stand_in.frequency, math.nan, math.nan, math.nan)))
-        self._monitors.check(guards.ADRIFT, self._gaps(self._stand_ins, stand_in, 0.0)[0])
+        gap = self._gaps(self._stand_ins, stand_in, 0.0)[0]
+        self._monitors.check(guards.ADRIFT, gap, longer_s=guards.SETTLE_S * (gap < PLAIN))
 
     def _gaps(self, history: _History, reading: Reading, spare_s: float) -> list[float]:
         """In tolerances: how far apart the spans lie that the inverter and the history have lately read.

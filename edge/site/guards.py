@@ -56,7 +56,7 @@ MISMATCH = Rule(
     "cross-check", Name.POWER_MISMATCH, 1, "its power is not its inverter's", TRANSIENT_S / 2, CLEAR_S, True
 )
 REVERSED = Rule("cross-check", Name.POWER_MISMATCH, 2, "its current looks reversed", 0, CLEAR_S)
-ADRIFT = Rule("islands", Name.ISLANDS_SPLIT, 4, "its inverter's frequency has left its island's", 0, RETRY_S, True)
+ADRIFT = Rule("islands", Name.ISLANDS_SPLIT, 1, "its inverter's frequency has left its island's", 0, RETRY_S, True)
 
 # The site as a whole.
 STALE = Rule("stale", Name.DATA_STALE, 0, "fewer than half of the DERs have a usable measurement")

@@ -156,7 +156,9 @@ class Rehearsal:
             if not cycle:
                 controller.reset(observation)
             proposal = controller.step(observation)
-            steps = list(zip((proposal.p + 1j * proposal.q).tolist(), sent.tolist(), slew.tolist(), strict=True))
+            steps = list(
+                zip((proposal.p + 1j * proposal.q).tolist(), sent.tolist(), (slew * (1 + 1j)).tolist(), strict=True)
+            )
             sent = sent.copy()
             for ders in np.arange(count * sets).reshape(count, sets)[self._running].T.tolist():
                 sent[ders] = limits.apply({i: steps[i] for i in ders})

@@ -16,7 +16,7 @@ def apply(wanted, last=(0, 0, 0), step=NO_RATE, free=ALL, island=ONE_ISLAND):
     given = np.array(last, complex)
     for label in set(island):
         ders = [i for i in range(3) if free[i] and island[i] == label]
-        given[ders] = LIMITS.apply({i: (complex(wanted[i]), complex(last[i]), step[i]) for i in ders})
+        given[ders] = LIMITS.apply({i: (complex(wanted[i]), complex(last[i]), step[i] * (1 + 1j)) for i in ders})
     return given
 
 
