@@ -7,10 +7,10 @@ For each island and axis:
 
     setpoints = home + part × (proposal + target / droop − home) + offset
 
-`home` is droop alone. `part` is how much is restored: it falls for the ratings, for empty batteries, and while
-something else holds the axis, so none of those can do worse than droop alone. `target` is where full batteries, gensets
-and orders lead. `offset` moves active power between the DERs, for their ratings and charges, for orders, and last for
-even shares.
+`home` is droop alone. `part` is how much is restored: it falls for the ratings, for empty batteries, while
+something else holds the axis, and while under a third of the island takes setpoints. So none of those can do worse than
+droop alone. `target` is where full batteries, gensets and orders lead. `offset` moves active power between the DERs,
+for their ratings and charges, for orders, and last for even shares. On slow readings, all of these move more slowly.
 
 - `frequency_hz`, `voltage_pu`: The target moves at 0.15 Hz/s or 1.5 %/s, as far as the setpoints have room. At a droop
   of 1 %, a target of +0.4 % takes 40 % of the rating.
@@ -46,6 +46,7 @@ from edge.site.orders import DerOrders
 
 FULL_LOAD = 0.98  # of a rating, above which restoring gives way; the rest allows for sensor error
 RELIEF = 20.0  # parts a second, for a whole rating too much; so a tenth too much undoes the voltage in a second
+ENOUGH = 1 / 3  # of an island, by droop. Fewer restore less, since they would take on the load of all the others
 STILL = 1e-4  # rad/s, pu or per unit of power; a target or an offset that is smaller is none
 
 _Held = tuple[bool, bool]
@@ -93,7 +94,11 @@ class Allocator:
         assert seen
         self._take(sensed, findings, proposal)
         loadings = self._loadings(seen)
-        steers = self._always or sensed.inputs.orders.given or any(True in each.held for each in findings)
+        steers = (
+            self._always
+            or sensed.inputs.orders.given
+            or any(any(each.held) or not each.controlled for each in findings)
+        )
         if self._idle and not (steers or max(loadings) > ROOM):
             for plate, course in zip(self._plates, self.courses, strict=True):
                 course.wanted += course.shift / plate.droop[0]
@@ -108,7 +113,9 @@ class Allocator:
             island, held = self._island(controlled, sensed, seen, homes), findings[controlled[0]].held
             fullest = max(ders, key=loadings.__getitem__)
             stress = loadings[fullest], abs(seen.ders[fullest].power.imag) / self._plates[fullest].rating
-            parts = self._give_way(island, ders, held, stress, haste, seconds)
+            frequency, *voltages = self._give_way(island, ders, held, stress, haste, seconds)
+            whole = sum([1 / self._plates[i].droop[0] for i in ders if i in controlled or sensed.ders[i].link.running])
+            parts = min(frequency, island.stiffness[0] / whole / ENOUGH), *voltages
             target = self.targets.advance(sensed, island, held, haste, seconds)
             for course in (self.courses[i] for i in ders):
                 course.restoring &= parts[0] > 1 / 2 and abs(target[0] - course.target[0]) < STILL / seconds

@@ -28,6 +28,9 @@ class Board:
 
     def __init__(self, site: Site) -> None:
         self.disabled, self.now = frozenset(site.safety.disabled_guards), 0.0
+        self.gap_s = max(
+            site.safety.stale_s, 2 * site.control.period_s
+        )  # the most between samples that follow each other
         self._events: list[Event] = []
 
     def report(self, name: EventName, subject: str = "", detail: str = "") -> None:
@@ -44,7 +47,9 @@ class Monitors:
     def __init__(self, board: Board, subject: str = "", polled: bool = False) -> None:
         """For a place that is `polled` over Modbus, all of a PMU's events become `meter-unusable`."""
         self._board, self._subject, self._polled = board, subject, polled
-        self._differs_since: dict[Rule, float] = {}  # when the statistic began to contradict the monitor's state
+        self._differs: dict[
+            Rule, tuple[float, float]
+        ] = {}  # the first and the last time of a statistic against its state
         self._backoffs: dict[Rule, Backoff] = {}
         self.raised: dict[Rule, object] = {}  # with the value for the event's detail
 
@@ -53,17 +58,18 @@ class Monitors:
 
     def check(self, rule: Rule, statistic: float, value: object = None, longer_s: float = 0.0) -> bool:
         """Say whether the row is raised. `value` goes into its detail, and `longer_s` adds to its time to raise."""
-        if not (statistic > rule.limit or self.raised or self._differs_since) or rule.guard in self._board.disabled:
+        if not (statistic > rule.limit or self.raised or self._differs) or rule.guard in self._board.disabled:
             return False
         over, raised, now = statistic > rule.limit, rule in self.raised, self._board.now
-        needed_s = rule.raise_s + longer_s if over else self.wait_s(rule)
-        if over != raised and now - self._differs_since.setdefault(rule, now) >= needed_s:
-            raised = bool(over)
-            if raised and rule.backs_off:
+        since, last = self._differs.pop(rule, (now, now))
+        since = now if over and now - last > self._board.gap_s else since  # time that was not watched proves nothing
+        if over == raised or now - since >= (rule.raise_s + longer_s if over else self.wait_s(rule)):
+            if over and not raised and rule.backs_off:
                 self._backoffs.setdefault(rule, Backoff(rule.clear_s)).start(now)
-        if over == raised:
-            self._differs_since.pop(rule, None)
+            raised = bool(over)
             self.raised.pop(rule, None)
+        else:
+            self._differs[rule] = since, now
         value = self.raised.setdefault(rule, value) if raised else None
         if raised and rule.event:
             event = EventName.METER_UNUSABLE if self._polled and rule.event.startswith("pmu-") else rule.event

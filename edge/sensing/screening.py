@@ -56,9 +56,8 @@ class Reading:
 class Clock:
     """Ages count from the quickest delivery so far, so the PMU's clock and the board's need not agree."""
 
-    def __init__(self, stale_s: float, period_s: float) -> None:
-        self._jitter_s, self._wander_s = stale_s / 2, WANDER * period_s
-        self.gap_s = max(stale_s, 2 * period_s)  # the most between two samples that follow each other
+    def __init__(self, stale_s: float, period_s: float, gap_s: float) -> None:
+        self._jitter_s, self._wander_s, self._gap_s = stale_s / 2, WANDER * period_s, gap_s
         self._offset_s = self._lag_s = self._adopt_at = math.inf
 
     def age_s(self, now: float, sample: Sample, stepped_s: float) -> float:
@@ -69,7 +68,7 @@ class Clock:
             self._lag_s = math.inf
         elif stepped_s and abs(lag_s - self._lag_s) > self._jitter_s:
             # A clock that was set while the PMU was away leaves a gap in the stamps, and a slow link does not.
-            self._lag_s, self._adopt_at = lag_s, now + guards.SETTLE_S if stepped_s > self.gap_s else math.inf
+            self._lag_s, self._adopt_at = lag_s, now + guards.SETTLE_S if stepped_s > self._gap_s else math.inf
         elif stepped_s and now >= self._adopt_at:
             self._offset_s = offset_s
         return now - sample.time_s - self._offset_s
@@ -83,7 +82,7 @@ class Screen:
         self._rating = 1000 * place.rating_kva / site.base_va if isinstance(place, Der | GensetMeter) else math.inf
         self._has_current = place.measurement.has_power
         self._monitors = Monitors(board, place.name, polled=not place.measurement.pmu)
-        self._clock = Clock(self._stale_s, self._period_s)
+        self._clock = Clock(self._stale_s, self._period_s, board.gap_s)
         self._seen: Sample | None = None
         self._passed: tuple[Sample, Reading] | None = None
         self._repeats, self._frame_s = 0, math.inf
@@ -142,7 +141,7 @@ class Screen:
     def _read_polled(self, sample: Sample, polled: Resolution, age_s: float) -> Reading:
         """A value is taken to be a mean over the time between refreshes, and is then held for as long again."""
         now, raw, last = self._board.now, self.raw, self._passed[1] if self._passed else None
-        elapsed_s = now - self._checked_at if now - self._checked_at < self._clock.gap_s else self._period_s
+        elapsed_s = now - self._checked_at if now - self._checked_at < self._board.gap_s else self._period_s
         steps = math.tau * polled.step_hz, polled.step_v / math.sqrt(3) / self._base_v, polled.step_va / self._base_va
         values = raw.voltage, self._power(), raw.frequency, raw.frequency
         reading = Reading(elapsed_s, *values, math.nan, age_s + 2 * polled.refresh_s, polled.refresh_s, steps)
@@ -158,7 +157,7 @@ class Screen:
         unlocked, reported = self._monitors.check(guards.UNSYNCHRONISED, not sample.synchronised), self.raw.frequency
         angle = math.nan if unlocked else cmath.phase(sample.voltage_v)
         reading = Reading(self._period_s, self.raw.voltage, self._power(), reported, reported, angle, age_s)
-        if self._passed and 0 < (elapsed_s := sample.time_s - self._passed[0].time_s) <= self._clock.gap_s:
+        if self._passed and 0 < (elapsed_s := sample.time_s - self._passed[0].time_s) <= self._board.gap_s:
             reading.elapsed_s, self._frame_s = elapsed_s, min(self._frame_s, elapsed_s)
             if math.isfinite(angle + self._passed[1].angle):
                 reading.frequency = self._slope(reading, self._passed[1], reference)
