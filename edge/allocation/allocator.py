@@ -24,36 +24,32 @@ before full or empty. A load bus's voltage is restored with a time constant of 2
 midway between the highest and the lowest.
 """
 
-from statistics import fmean
-
-from edge.allocation.course import PARTS, Course
+from edge.allocation.course import PARTS, Course, parts_unless
 from edge.allocation.home import Home, Lines
 from edge.allocation.island import ROOM, Island, Member, Room
-from edge.allocation.sharing import BY_ORDER, MUCH_Q, Sharing, paced
+from edge.allocation.relief import FULL_LOAD, give_way
+from edge.allocation.sharing import Sharing, paced
 from edge.allocation.targets import Targets
-from edge.estimation.model import BAND, Model
+from edge.estimation.model import Model
 from edge.laws.protocol import Proposal
 from edge.protection.stage import Finding
 from edge.sensing.inputs import Sent
 from edge.sensing.measured import Snapshot
 from edge.sensing.monitor import Board
-from edge.sensing.nameplate import Pair, clip, nameplates
+from edge.sensing.nameplate import clip, nameplates
 from edge.sensing.stage import Sensed
-from edge.site import guards
-from edge.site.events import EventName
+from edge.site.events import Mode
 from edge.site.file import Site
 from edge.site.orders import DerOrders
 
-FULL_LOAD = 0.98  # of a rating, above which restoring gives way; the rest allows for sensor error
-RELIEF = 20.0  # parts a second, for a whole rating too much; so a tenth too much undoes the voltage in a second
-ENOUGH = 1 / 3  # of an island, by droop. Fewer restore less, since they would take on the load of all the others
 STILL = 1e-4  # rad/s, pu or per unit of power; a target or an offset that is smaller is none
 
-_Held = tuple[bool, bool]
 _FOLLOWS = DerOrders()
 
 
 class Allocator:
+    """It leaves what it decides in the `courses`."""
+
     def __init__(self, site: Site, board: Board) -> None:
         self._board, self._plates, self._most_pu = board, nameplates(site), site.steering.der_voltage_pct / 100
         self._sharing, self._lines, self.targets = Sharing(site, board), Lines(site), Targets(site, board)
@@ -61,21 +57,24 @@ class Allocator:
         self._always = any((self._sharing.by_rating, site.load_buses, site.tie, *(g.meter for g in site.gensets)))
         self._idle = True  # nothing is steered
         self.courses = [Course() for _ in site.ders]
+        self.homes: list[Home] = []
 
-    def homes(self, sensed: Sensed, findings: list[Finding], sent: Sent) -> list[Home]:
+    def survey(self, sensed: Sensed, findings: list[Finding], sent: Sent, mode: Mode) -> None:
+        """Call it first, in every cycle."""
         giving_way = [each.overloaded or each.allowed < 1 or sensed.fault_current for each in self.courses]
-        return self._lines.homes(sensed, findings, sent, giving_way)
+        self.homes = self._lines.homes(sensed, findings, sent, giving_way)
+        self.targets.survey(sensed, findings, mode)
 
-    def rest(self, sensed: Sensed, findings: list[Finding], homes: list[Home]) -> None:
+    def rest(self, sensed: Sensed, findings: list[Finding]) -> None:
         """Out of control, or in a short circuit. A target that will be steered starts where the setpoints put it."""
         seen, faulted = sensed.snapshot, sensed.fault_current
         has_room, self._idle = not faulted and (not seen or max(self._loadings(seen)) < FULL_LOAD), False
         for ders in sensed.islands.members:
-            start = seen and self.targets.start(self._island(ders, sensed, seen, homes), sensed.inputs.orders)
+            start = seen and self.targets.start(self._island(ders, ders, sensed, seen, findings), sensed.inputs.orders)
             for i in ders:
                 course = self.courses[i]
                 course.target, course.shift, course.offset = start or course.target, 0.0, 0.0
-                course.parts = _unless(findings[i].held, [float(not faulted)] * PARTS)
+                course.parts = parts_unless(findings[i].held, [float(not faulted)] * PARTS)
                 course.allowed, course.overloaded = PARTS * has_room, False
 
     def in_service(self, sensed: Sensed, findings: list[Finding]) -> list[bool]:
@@ -86,44 +85,28 @@ class Allocator:
         followed = {label for each, order, label in ders if each.controlled and _is_free(order)}
         return [each.controlled and (order.in_service or label not in followed) for each, order, label in ders]
 
-    def allocate(
-        self, sensed: Sensed, model: Model, findings: list[Finding], proposal: Proposal, homes: list[Home]
-    ) -> None:
-        """It leaves the setpoints that are wanted in the `courses`."""
-        seen = sensed.snapshot
-        assert seen
-        self._take(sensed, findings, proposal)
-        loadings = self._loadings(seen)
-        steers = (
-            self._always
-            or sensed.inputs.orders.given
-            or any(any(each.held) or not each.controlled for each in findings)
-        )
-        if self._idle and not (steers or max(loadings) > ROOM):
+    def allocate(self, sensed: Sensed, seen: Snapshot, model: Model, findings: list[Finding], law: Proposal) -> None:
+        self._take(sensed, findings, law)
+        loadings, hindered = self._loadings(seen), any(any(each.held) or not each.controlled for each in findings)
+        if self._idle and not (self._always or sensed.inputs.orders.given or hindered or max(loadings) > ROOM):
             for plate, course in zip(self._plates, self.courses, strict=True):
                 course.wanted += course.shift / plate.droop[0]
             return
-
-        seconds = min(seen.elapsed_s, guards.CLEAR_S)  # a longer step would overshoot
-        # Loops that are closed over slow readings must be as much slower.
-        haste = guards.CLEAR_S / (guards.CLEAR_S + max([seen.refresh_s, *[each.refresh_s for each in sensed.meters]]))
         for ders in sensed.islands.members:
             if not (controlled := [i for i in ders if findings[i].controlled]):
                 continue
-            island, held = self._island(controlled, sensed, seen, homes), findings[controlled[0]].held
+            island = self._island(controlled, ders, sensed, seen, findings)
             fullest = max(ders, key=loadings.__getitem__)
-            stress = loadings[fullest], abs(seen.ders[fullest].power.imag) / self._plates[fullest].rating
-            frequency, *voltages = self._give_way(island, ders, held, stress, haste, seconds)
-            whole = sum([1 / self._plates[i].droop[0] for i in ders if i in controlled or sensed.ders[i].link.running])
-            parts = min(frequency, island.stiffness[0] / whole / ENOUGH), *voltages
-            target = self.targets.advance(sensed, island, held, haste, seconds)
-            for course in (self.courses[i] for i in ders):
-                course.restoring &= parts[0] > 1 / 2 and abs(target[0] - course.target[0]) < STILL / seconds
-                course.parts, course.target = parts, target
-            self._move_offsets(island, model, held[0], haste * seconds)
-            self._blend(island, held, seconds)
-        for course, home in zip(self.courses, homes, strict=True):
-            course.let_go = course.overloaded and home.raised and not any(course.parts)
+            reactive = abs(seen.ders[fullest].power.imag) / self._plates[fullest].rating
+            allowed, overloaded, parts = give_way(island, loadings[fullest], reactive, self._board)
+            target = self.targets.advance(sensed, island)
+            for i in ders:
+                course = self.courses[i]
+                course.restoring &= parts[0] > 1 / 2 and abs(target[0] - course.target[0]) < STILL / island.seconds
+                course.allowed, course.overloaded, course.parts, course.target = allowed, overloaded, parts, target
+                course.let_go = overloaded and self.homes[i].raised and not any(parts)
+            self._sharing.move_offsets(island, model)
+            self._blend(island)
         self._idle = all(map(_is_at_rest, self.courses, self._rooms))
         for course in self.courses if self._idle else ():
             course.target, course.offset, course.allowed, course.parts = (0.0, 0.0), 0.0, PARTS, (1.0,) * PARTS
@@ -144,68 +127,21 @@ class Allocator:
         each = zip(seen.ders, self._plates, strict=True)
         return [abs(der.power) / (plate.rating * clip(1 + der.voltage, STILL, 1.0)) for der, plate in each]
 
-    def _island(self, ders: list[int], sensed: Sensed, seen: Snapshot, homes: list[Home]) -> Island:
+    def _island(
+        self, ders: list[int], of: list[int], sensed: Sensed, seen: Snapshot, findings: list[Finding]
+    ) -> Island:
         orders, members = sensed.inputs.orders.ders, []
         ordered = orders and any(_is_free(orders[i]) for i in ders)
         for i in ders:
-            order, plate, in_force = orders[i] if ordered else _FOLLOWS, self._plates[i], sensed.ders[i].link.in_force
+            order, plate = orders[i] if ordered else _FOLLOWS, self._plates[i]
             fixed = i, order, _is_free(order), plate.rating, (1 / plate.droop[0], 1 / plate.droop[1])
-            members.append(Member(*fixed, seen.ders[i], in_force, homes[i].setpoint, self._rooms[i], self.courses[i]))
-        return Island(members)
+            setpoints = sensed.ders[i].link.in_force, self.homes[i].setpoint
+            members.append(Member(*fixed, seen.ders[i], *setpoints, self._rooms[i], self.courses[i]))
+        left_out = sum([1 / self._plates[i].droop[0] for i in set(of).difference(ders) if sensed.ders[i].link.running])
+        refresh_s = max([seen.refresh_s, *[each.refresh_s for each in sensed.meters]])
+        return Island(members, left_out, findings[ders[0]].held, seen.elapsed_s, refresh_s)
 
-    def _give_way(
-        self, island: Island, ders: list[int], held: _Held, stress: Pair, haste: float, seconds: float
-    ) -> tuple[float, ...]:
-        """Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first.
-
-        One integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last
-        the frequency. That goes only if the island as a whole is short, since the offsets see to one DER's P.
-        `stress` is the current and the Q of the fullest of its `ders`, per unit of its rating. It gives the parts.
-        """
-        members, guarded = island.members, guards.OVERLOADED.guard not in self._board.disabled
-        worst = guarded * stress[0] - FULL_LOAD
-        together = guarded * sum([abs(der.seen.power) for der in members]) / island.rating
-        no_room = min(worst, together - BY_ORDER)
-        quick, slow = RELIEF * seconds, RELIEF * seconds * haste**2  # it gives way more readily than it comes back
-        steps = [-excess * (quick if excess > 0 else slow) for excess in (worst, no_room)]
-        kept = 1.0 if stress[1] > MUCH_Q[0] else 2.0  # a lower mean voltage relieves only a DER that has much Q
-        allowed = fmean([der.course.allowed for der in members])
-        allowed = max(allowed + steps[0], min(allowed + steps[1], kept))
-        most = clip(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0, 1.0)  # a sudden overload is never answered as a step
-        allowed = max(min(allowed, most * (1 if held[1] else PARTS)), float(held[0]))
-        for i in ders:
-            self.courses[i].allowed, self.courses[i].overloaded = allowed, no_room > 0 or allowed < 1
-        frequency, *voltages = _unless(held, [clip(allowed - k, 0.0, most) for k in range(PARTS)])
-        if any(der.room.left[1] < 1 for der in members):
-            drained = (island.power.real - sum([der.room.sparing[1] for der in members])) / island.rating
-            frequency = clip(
-                fmean([der.course.parts[0] for der in members]) - drained * haste * seconds, 0.0, frequency
-            )
-        if worst > ROOM - FULL_LOAD and ((frequency < ROOM and not held[0]) or (voltages[0] < ROOM and not held[1])):
-            self._board.report(EventName.OVERLOAD, detail="the DERs have no room, so frequency and voltage give way")
-        for end, name in enumerate((EventName.BATTERIES_FULL, EventName.BATTERIES_LOW)):
-            if all(der.room.left[end] < 1 for der in island.free):
-                self._board.report(name)
-        return frequency, *voltages
-
-    def _move_offsets(self, island: Island, model: Model, held: bool, seconds: float) -> None:
-        """Toward the split of the load that is wanted. They sum to zero."""
-        members, first = island.members, island.members[0].course
-        uneven = island.beyond_shares([held * der.home.real for der in members])
-        split = self._sharing.split(island, uneven, first.aim[0] * first.parts[0])
-        offsets, gaps = island.beyond_shares([der.course.offset for der in members]), []
-        for der, power, own, offset in zip(members, split, uneven, offsets, strict=True):
-            # An order is met more exactly by what the model knows of each inverter's own error.
-            most = (1 - BY_ORDER) * der.rating * (len(island.free) < len(members))
-            gaps.append(
-                power - own - offset - clip(model.settled[0][der.index] * BAND[0] * der.stiffness[0], -most, most)
-            )
-        for der, offset, move in zip(
-            members, offsets, paced(island.beyond_shares(gaps), members, seconds), strict=True
-        ):
-            der.course.offset = offset + move
-
-    def _blend(self, island: Island, held: _Held, seconds: float) -> None:
+    def _blend(self, island: Island) -> None:
         """From home toward the proposal, by the parts that are restored."""
         members, out = island.members, [der for der in island.members if not der.order.in_service]
         for der in out:  # the law has no say in these
@@ -214,25 +150,21 @@ class Allocator:
         level = sum(raised).imag / island.stiffness[1]
         for der, lift in zip(members, raised, strict=True):
             (frequency, mean, own), common = der.course.parts, level * der.stiffness[1]
-            p = frequency * lift.real + der.course.offset * (1.0 if held[0] else frequency)
+            p = frequency * lift.real + der.course.offset * (1.0 if island.held[0] else frequency)
             q = mean * common + own * (lift.imag - common)
             # Whatever the island needs, a DER whose own voltage is far off is not pushed further than by droop alone.
             # One that is far too high is brought down even in an overload, since that sheds load.
-            off = (der.seen.voltage - der.course.target[1]) * (not held[1])
+            off = (der.seen.voltage - der.course.target[1]) * (not island.held[1])
             q = min(lift.imag, 0.0) if off > self._most_pu else max(q, 0.0) if off < -self._most_pu else q
             der.course.wanted = der.home + complex(p, q)
         if out:
-            moves = paced(self._sharing.reactive_moves(island, out[0].course.target[1]), out, seconds)
+            moves = paced(self._sharing.reactive_moves(island, out[0].course.target[1]), out, island.seconds)
             for der, move in zip(out, moves, strict=True):
                 der.course.wanted = complex(der.course.wanted.real, der.in_force.imag + move)
 
 
 def _is_free(order: DerOrders) -> bool:
     return order.in_service and order.p_kw is None
-
-
-def _unless(held: _Held, parts: list[float]) -> tuple[float, ...]:
-    return parts[0] * (not held[0]), parts[1] * (not held[1]), parts[2] * (not held[1])
 
 
 def _is_at_rest(course: Course, room: Room) -> bool:

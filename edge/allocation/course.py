@@ -22,3 +22,8 @@ class Course:
     @property
     def aim(self) -> Pair:
         return self.target[0] + self.shift, self.target[1]
+
+
+def parts_unless(held: tuple[bool, bool], parts: list[float]) -> tuple[float, ...]:
+    """Nothing is restored of an axis that is held."""
+    return parts[0] * (not held[0]), parts[1] * (not held[1]), parts[2] * (not held[1])

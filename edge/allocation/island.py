@@ -76,9 +76,14 @@ class Member:
 
 
 class Island:
-    """Its members, and their totals."""
+    """Its members in one cycle, and their totals."""
 
-    def __init__(self, members: list[Member]) -> None:
+    def __init__(
+        self, members: list[Member], left_out: float, held: tuple[bool, bool], elapsed_s: float, refresh_s: float
+    ) -> None:
+        self.left_out = left_out  # the stiffness in frequency of the DERs that run in it and take no setpoints
+        self.held, self.seconds = held, min(elapsed_s, guards.CLEAR_S)  # a longer step would overshoot
+        self.haste = guards.CLEAR_S / (guards.CLEAR_S + refresh_s)  # loops over slow readings must be as much slower
         self.members, self.free = members, [der for der in members if der.free]
         self.rating, self.power = sum([der.rating for der in members]), sum([der.seen.power for der in members], 0j)
         self.stiffness = sum([der.stiffness[0] for der in members]), sum([der.stiffness[1] for der in members])

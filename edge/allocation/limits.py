@@ -50,13 +50,8 @@ class Limits:
         Each has what is wanted, its last setpoint, and its largest steps. Where the two conflict, a power limit wins.
         What only the rate holds back is not passed on, since that would set the droop lines still further apart.
         """
-        excess, windows = self._step_excess, []
-        ps = _share(
-            [
-                _window(new.real, old.real, step.real + excess, *self._p_range[i])
-                for i, (new, old, step) in moves.items()
-            ]
-        )
+        excess, ranges, windows = self._step_excess, self._p_range, []
+        ps = _share([_window(new.real, old.real, by.real + excess, *ranges[i]) for i, (new, old, by) in moves.items()])
         for (i, (new, old, step)), p in zip(moves.items(), ps, strict=True):
             low, high, square = self._q_range[i]
             room = math.sqrt(square - p * p) if square > p * p else 0.0

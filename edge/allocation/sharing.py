@@ -3,6 +3,7 @@
 import math
 
 from edge.allocation.island import ROOM, Island, Member
+from edge.estimation.model import BAND, Model
 from edge.sensing.monitor import Board, Monitors
 from edge.sensing.nameplate import Pair, clip
 from edge.site import guards
@@ -24,7 +25,21 @@ class Sharing:
         self.by_rating = not math.isclose(min(fractions), max(fractions), rel_tol=1e-5)
         self._monitors = [Monitors(board, der.name) for der in site.ders]
 
-    def split(self, island: Island, uneven: list[float], frequency: float) -> list[float]:
+    def move_offsets(self, island: Island, model: Model) -> None:
+        """Toward the split of the load that is wanted."""
+        members, first, by_order = island.members, island.members[0].course, len(island.free) < len(island.members)
+        uneven = island.beyond_shares([island.held[0] * der.home.real for der in members])
+        split = self._split(island, uneven, first.aim[0] * first.parts[0])
+        offsets, gaps = island.beyond_shares([der.course.offset for der in members]), []
+        for der, power, own, offset in zip(members, split, uneven, offsets, strict=True):
+            # An order is met more exactly by what the model knows of each inverter's own error.
+            error, most = model.settled[0][der.index] * BAND[0] * der.stiffness[0], (1 - BY_ORDER) * der.rating
+            gaps.append(power - own - offset - by_order * clip(error, -most, most))
+        moves = paced(island.beyond_shares(gaps), members, island.haste * island.seconds)
+        for der, offset, move in zip(members, offsets, moves, strict=True):
+            der.course.offset = offset + move
+
+    def _split(self, island: Island, uneven: list[float], frequency: float) -> list[float]:
         """Each DER's active power. A battery's ease gives way to an order, and an order to the ratings.
 
         `uneven` is what the setpoints of droop alone still leave of their own split, and `frequency` the target.
@@ -99,11 +114,9 @@ class Sharing:
 
 def paced(changes: list[float], ders: list[Member], seconds: float) -> list[float]:
     """The part of a change in the DERs' powers to make in this cycle. All slow down together, which keeps its sum."""
-    part = min(seconds / guards.CLEAR_S, 1 / 2)
-    too_fast = (
-        part * max([abs(change) / der.rating for change, der in zip(changes, ders, strict=True)]) / (MOVE * seconds)
-    )
-    return [change * part / max(too_fast, 1.0) for change in changes]
+    largest = max([abs(change) / der.rating for change, der in zip(changes, ders, strict=True)])
+    part = min(seconds / guards.CLEAR_S, 1 / 2, MOVE * seconds / largest if largest else 0.0)
+    return [change * part for change in changes]
 
 
 def _within(low: float, high: float, bounds: Pair) -> Pair:

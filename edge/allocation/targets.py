@@ -30,9 +30,7 @@ class Targets:
         self._buses: list[tuple[Place, float]] = []
         self._monitors = Monitors(board)
         self._missed = ""
-        self._starting: set[tuple[int, int]] = (
-            set()
-        )  # the DERs and axes whose target is still on its way from the start
+        self._starting: set[tuple[int, int]] = set()  # the DERs and axes whose target is on its way from the start
         self._far_side = site.tie and FarSide(site, site.tie, board)
         self.attempt: Attempt | None = None
 
@@ -72,7 +70,7 @@ class Targets:
         (near, far), hindrance = sensed.meters[-2:], next((why for why, holds in hindrances.items() if holds), "")
         self.attempt.update(sensed.inputs, near, far, self._far_side, hindrance)
 
-    def advance(self, sensed: Sensed, island: Island, held: tuple[bool, bool], haste: float, seconds: float) -> Pair:
+    def advance(self, sensed: Sensed, island: Island) -> Pair:
         """The target of a held axis keeps to where control would start, so that taking it back is no step."""
         target = [fmean([der.course.target[k] for der in island.members]) for k in (0, 1)]
         labels, orders, first = sensed.islands.labels, sensed.inputs.orders, island.members[0].index
@@ -89,9 +87,9 @@ class Targets:
         frequency_speed, cause = self._frequency_speed(island, gensets, attempt, target[0], goal[0])
         gap = attempt.voltage_gap if attempt else bus_gap
         speeds = frequency_speed, self._voltage_speed(island, [] if attempt else gensets, gap, target[1], goal[1])
-        moved = []
+        moved, held = [], island.held
         for k in (0, 1):
-            speed = clip(haste * speeds[k], -RAMP[k], RAMP[k])
+            speed = clip(island.haste * speeds[k], -RAMP[k], RAMP[k])
             if held[k]:
                 speed = (self.start(island, orders, (k,))[k] - target[k]) / guards.CLEAR_S
             elif (first, k) in self._starting and speed * (goal[k] - target[k]) > 0:
@@ -99,15 +97,14 @@ class Targets:
                 target[k] = clip(target[k], *sorted((island.on_droop_alone[k], goal[k])))
             elif self._starting:
                 self._starting -= {(der.index, k) for der in island.members}
-            moved.append(target[k] + seconds * speed)
+            moved.append(target[k] + island.seconds * speed)
 
         frequency_off = not (held[0] or attempt) and abs(moved[0] - goal[0]) > BAND[0] / 2
         voltage_off = not (held[1] or attempt) and abs(moved[1] - goal[1] if bus_gap is None else bus_gap) > BAND[1]
         if frequency_off and cause:
             self._board.report(cause.name, cause.der, cause.detail)
-        self._missed = (
-            "voltage" if voltage_off else "frequency" if frequency_off and orders.frequency_hz else self._missed
-        )
+        if voltage_off or (frequency_off and orders.frequency_hz):
+            self._missed = "voltage" if voltage_off else "frequency"
         for reason, ordered in zip(sensed.holds.reasons[first], (orders.frequency_hz, orders.voltage_pu), strict=True):
             if reason and ordered:
                 self._board.report(EventName.ORDER_UNMET, detail=reason)
@@ -124,9 +121,8 @@ class Targets:
             goal = attempt.frequency(island.power.real > 0, *reach)
         bounds = [bound for genset in gensets for bound in genset.frequency_bounds(island, target)]
         if any(der.room.left[0] < 1 for der in free):  # a surplus raises the frequency, so that PV backs off
-            surplus = sum([der.room.sparing[0] - der.seen.power.real for der in free]) / sum(
-                [der.rating for der in free]
-            )
+            surplus = sum([der.room.sparing[0] - der.seen.power.real for der in free])
+            surplus /= sum([der.rating for der in free])
             # PV is slow and backs off too far, so the frequency comes down faster than it went up.
             bounds.append(Bound(FULL, low=GIVE_WAY * nominal * min(surplus, 4 * surplus)))
         return _bounded((goal - target) / guards.CLEAR_S, bounds, target, reach)

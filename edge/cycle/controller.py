@@ -56,9 +56,8 @@ class Controller:
         ders = list(zip(seen.ders, sensed.ders, self._protection.obedience, strict=True))
         usable = [each.measured and der.link.certain and not obedience.released for each, der, obedience in ders]
         on_droop = [obedience.unwinding_s <= 0 for obedience in self._protection.obedience]
-        return self._ensemble.update(
-            seen.elapsed_s, seen.ders, [der.link.in_force for der in sensed.ders], usable, on_droop
-        )
+        in_force = [der.link.in_force for der in sensed.ders]
+        return self._ensemble.update(seen.elapsed_s, seen.ders, in_force, usable, on_droop)
 
     def _propose(
         self, sensed: Sensed, model: Model | None, findings: list[Finding], mode: Mode
@@ -76,16 +75,15 @@ class Controller:
     ) -> Sent:
         """Targets and offsets stand through a hold. Whenever control ends, they start afresh."""
         allocator, dispatch = self._allocator, self._dispatch
-        homes = allocator.homes(sensed, findings, self._sent)
-        allocator.targets.survey(sensed, findings, mode)
+        allocator.survey(sensed, findings, self._sent, mode)
         dispatch.begin(sensed, mode)
-        if proposal and model:
-            allocator.allocate(sensed, model, findings, proposal, homes)
+        if proposal and sensed.snapshot and model:
+            allocator.allocate(sensed, sensed.snapshot, model, findings, proposal)
             dispatch.follow(sensed, findings, allocator.courses, load_jumped=model.calm_s == 0)
         else:
             if mode in (Mode.WAITING, Mode.FALLBACK) or sensed.fault_current:
-                allocator.rest(sensed, findings, homes)
-            dispatch.stand_back(sensed, findings, homes, mode)
+                allocator.rest(sensed, findings)
+            dispatch.stand_back(sensed, findings, allocator.homes, mode)
         ders = [
             Command(out.setpoint, out.engaged, course.aim, course.offset, course.restoring)
             for out, course in zip(dispatch.outputs, allocator.courses, strict=True)

@@ -64,9 +64,8 @@ class Lift:
     def revise(self, responses: Floats) -> None:
         later = np.minimum(np.arange(1, self.horizon + 1) + np.arange(self.taps)[:, None], self.taps - 1)
         end = responses[..., -1:, None].repeat(self.taps, axis=-2)
-        self._delayed = np.concatenate([responses[..., later] - end, end], axis=-1).reshape(
-            *self._flat.mT.shape[:2], -1
-        )
+        delayed = np.concatenate([responses[..., later] - end, end], axis=-1)
+        self._delayed = delayed.reshape(len(self._flat), 2 * self.taps, -1)
 
     def ahead(self) -> Floats:
         """What the changes so far will have caused: at each step of the horizon less the end, and last in the end."""

@@ -55,9 +55,7 @@ class Baseline:
             for i, measured in enumerate(self._measured):
                 circulating = self._tracked[i] * (self.power[1][i] - shares[1][i])
                 p[i] -= gain * p[i]
-                q[i] += (gain if model.calm_s else measured) * (
-                    circulating - q[i]
-                )  # a jump in load is followed at once
+                q[i] += (gain if model.calm_s else measured) * (circulating - q[i])  # a jump is followed at once
         return entrywise(add, shares, self._uneven)
 
     def _shares(self, power: Rows) -> Rows:

@@ -107,10 +107,8 @@ class Akooc(Tracking):
             return regulator
         self._regulator = Regulator(model, groups, max(round(seen.pace_s.max() / self._fleet.period_s), 1))
         rated = (self._fleet.rating * self._scale).tolist()
-        self._rated, self._knows = (
-            [(each.mean(0, rated), each.mean(1, rated)) for each in groups],
-            bool(model.known.any()),
-        )
+        self._rated = [(each.mean(0, rated), each.mean(1, rated)) for each in groups]
+        self._knows = bool(model.known.any())
         self._bounds = [(self._settings.bound * p, self._settings.bound * q) for p, q in self._rated]
         return self._regulator
 

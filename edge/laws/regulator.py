@@ -36,9 +36,8 @@ class Regulator:
         response = weights @ steps
         impulse, apart = np.diff(response, prepend=0), np.arange(horizon)[:, None] - np.arange(horizon)
         effect = impulse[..., apart] * (apart >= 0)  # of the lead at each step, on the deviation at each step
-        cost = (
-            LEAST_COST + EFFORT * impulse.max(axis=-1) ** 4 + (np.vecdot(weights, model.doubt[:, None]) / TRUSTED) ** 2
-        )
+        doubt = np.vecdot(weights, model.doubt[:, None])
+        cost = LEAST_COST + EFFORT * impulse.max(axis=-1) ** 4 + (doubt / TRUSTED) ** 2
         held = np.add.reduceat(effect, np.arange(0, horizon, hold), axis=-1)
         hessian = held.mT @ held + hold * cost[..., None, None] * np.eye(held.shape[-1])
         # The best move for a long hold would overshoot by the end of it, so only about half is made.

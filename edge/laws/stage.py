@@ -63,9 +63,8 @@ class Proposer:
         for plate, der in zip(self._plates, sent.ders, strict=True):
             moved = plate.setpoint(der.offset, *der.target)
             rows.append((der.target[0] * seen.elapsed_s, der.target[1], der.offset, moved.real, moved.imag))
-        angle_step, voltage, p, p_set, q_set = (
-            np.array([seen.angle_step, seen.voltage, seen.p, seen.p_set, seen.q_set]) - np.array(rows).T
-        )
+        values = np.array([seen.angle_step, seen.voltage, seen.p, seen.p_set, seen.q_set])
+        angle_step, voltage, p, p_set, q_set = values - np.array(rows).T
         return replace(seen, angle_step=angle_step, voltage=voltage, p=p, p_set=p_set, q_set=q_set)
 
 

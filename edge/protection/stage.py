@@ -51,17 +51,15 @@ class Protection:
             elif snapshot and model:
                 seen = snapshot.ders[i]
                 judged = der.link.engaged and seen.seen and sent.written and not obedience.released
-                obedience.update(
-                    snapshot, model, der.link.in_force, judged and not self._at_limit(der, seen.power.real)
-                )
+                judged = judged and not self._at_limit(der, seen.power.real)
+                obedience.update(snapshot, model, der.link.in_force, judged)
                 self._monitors[i].check(guards.OVERLOADED, abs(seen.power) / der.plate.rating)
             controlled, (frequency, voltage) = der.link.ready and der.in_sight, sensed.holds.reasons[i]
             released, held = obedience.released, (bool(frequency), bool(voltage))
             findings.append(Finding(controlled and not released, released, obedience.gain, held, 0.0))
         if not any(der.link.answering and not each.released for der, each in zip(sensed.ders, findings, strict=True)):
-            detail = (
-                "no inverter obeys its setpoints" if any(each.released for each in findings) else "no inverter is ready"
-            )
+            disobeyed = any(each.released for each in findings)
+            detail = "no inverter obeys its setpoints" if disobeyed else "no inverter is ready"
             self._board.report(EventName.NO_INVERTERS, detail=detail)
         if self._has_net:
             self._find_holders(sensed, model, sent, findings)
@@ -89,9 +87,8 @@ class Protection:
                 detail = "something that the site file does not list holds the frequency, so it is left alone"
                 self._board.report(EventName.FREQUENCY_HELD, detail=detail)
             for i in members if holds or net.nudge else ():
-                findings[i] = replace(
-                    findings[i], held=(findings[i].held[0] or holds, findings[i].held[1]), nudge=net.nudge
-                )
+                frequency, voltage = findings[i].held
+                findings[i] = replace(findings[i], held=(frequency or holds, voltage), nudge=net.nudge)
 
     def _show(self, net: SafetyNet, members: tuple[int, ...], snapshot: Snapshot, sent: Sent, calm_s: float) -> None:
         ders = snapshot.ders

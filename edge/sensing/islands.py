@@ -87,9 +87,8 @@ class Islands:
             last, self._frequencies = self._frequencies, [der.frequency for der in snapshot.ders]
             change = fmean(map(abs, map(sub, self._frequencies, last)))
             self._recent = change + self._recent * max(1 - seconds / snapshot.latency_s, 0.0)
-        for (angle, second, unseen_s, error, _, _), der, rating in zip(
-            self._history[-1], snapshot.ders, self._rating, strict=True
-        ):
+        for last_moment, der, rating in zip(self._history[-1], snapshot.ders, self._rating, strict=True):
+            angle, second, unseen_s, error, _, _ = last_moment
             angle, second = angle + der.frequency * seconds, second + der.second_frequency * seconds
             error += ((METER_ERROR + self._recent / 2) * (der.refresh_s > 0) + der.steps[0] / 2) * seconds
             loading = der.power / rating

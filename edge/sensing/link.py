@@ -86,9 +86,7 @@ class Link:
             self.in_force, self._placed, seconds = read_back, False, 0.0
         elif seconds > self._stall_s:  # after a stall, in which its timer had to run out first
             self._placed, seconds = False, max(seconds - 2 * TIMER_S, 0.0)
-        if (
-            not self._placed and abs(by_droop) < 2 * self._plate.rating
-        ):  # the droop shows a ramp, but its Q is too noisy
+        if not self._placed and abs(by_droop) < 2 * self._plate.rating:  # the droop shows a ramp; its Q is too noisy
             self.in_force, self._placed = complex(by_droop.real, self.in_force.imag), True
         gap, step = read_back - self.in_force, RAMP_PU_PER_S * self._plate.rating * seconds
         self.reverting = max(abs(gap.real), abs(gap.imag)) > step

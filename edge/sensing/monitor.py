@@ -28,9 +28,7 @@ class Board:
 
     def __init__(self, site: Site) -> None:
         self.disabled, self.now = frozenset(site.safety.disabled_guards), 0.0
-        self.gap_s = max(
-            site.safety.stale_s, 2 * site.control.period_s
-        )  # the most between samples that follow each other
+        self.gap_s = max(site.safety.stale_s, 2 * site.control.period_s)  # the most between two samples in a row
         self._events: list[Event] = []
 
     def report(self, name: EventName, subject: str = "", detail: str = "") -> None:

@@ -185,11 +185,8 @@ class Screen:
         unexplained = abs(excess) - abs(new.reported_frequency - last.reported_frequency) * new.elapsed_s
         explained = abs(slope - last.frequency) < abs(field - last.frequency)
         real = explained or size(new.power - last.power) > REAL_JUMP * self._rating
-        return (
-            field
-            if self._monitors.check(guards.ANGLE_JUMP, 0.0 if real else unexplained, math.degrees(excess))
-            else slope
-        )
+        jumped = self._monitors.check(guards.ANGLE_JUMP, 0.0 if real else unexplained, math.degrees(excess))
+        return field if jumped else slope
 
     @property
     def angles_are_sound(self) -> bool:

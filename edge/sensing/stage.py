@@ -85,8 +85,7 @@ class Sensing:
         """After a stall the inverters may have reverted, so none counts as engaged."""
         for i, (link, last) in enumerate(zip(self._links, sent.ders, strict=True)):
             seen = self._snapshot.ders[i] if self._snapshot and not stalled else None
-            link.update(
-                inputs.inverters[i], last if last.engaged and not (stalled or yielding) else None, sent.written, seen
-            )
+            engaged = last.engaged and not (stalled or yielding)
+            link.update(inputs.inverters[i], last if engaged else None, sent.written, seen)
             if yielding:
                 link.ready = link.answering = False

@@ -20,10 +20,8 @@ class Stale:
 
     def update(self, ders: list[Measured], labels: list[int]) -> None:
         """Corrects the frequencies and the active powers in place."""
-        last, self._last = (
-            self._last,
-            {i: (der.frequency, der.power.real) for i, der in enumerate(ders) if der.measured},
-        )
+        last = self._last
+        self._last = {i: (der.frequency, der.power.real) for i, der in enumerate(ders) if der.measured}
         fall = self._fall = {i: self._fall.get(i, 0.0) for i in self._last if not ders[i].fresh}
         for i, (frequency, p) in self._last.items():
             # Only a change that shows in both is believed: our own moves, and most faults of a meter, change one alone.

@@ -34,3 +34,11 @@ def test_the_others_stay_level_with_an_inverter_that_acknowledges_and_stays_on_a
     ]
     trace = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=3.2, fault=faults)).trace
     assert np.ptp(trace.p_kw[-30:].mean(axis=0) / KVA) < 0.08  # its line is 22 % of its rating above the fallback's
+
+
+def test_one_small_inverter_does_not_take_on_the_step_of_all_the_others():
+    """It is 22 % of the island, and the step is 35 kW, so restoring alone would take it past its rating."""
+    step = {"kind": "load-step", "target": "load3", "start_s": 3, "p_kw": 35}
+    away = [{"kind": "inverter-silent", "target": name, "start_s": 0} for name in ("DER1", "DER2", "DER3")]
+    trace = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=7, fault=[step, *away])).trace
+    assert trace.p_kw[trace.time_s > 3.5, 3].max() < 0.8 * 34

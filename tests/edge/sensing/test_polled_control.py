@@ -37,3 +37,21 @@ def test_frozen_readings_are_found_once_the_site_moves_and_are_not_taken_for_a_s
     assert ("meter-unusable", "pier bank") in events
     assert ("islands-split", "") not in events
     assert outcome.trace.frequency_hz[-100:].mean() == pytest.approx(60, abs=0.05)
+
+
+def test_a_split_just_after_a_load_step_is_found_on_slow_meters_before_its_error_lasts():
+    meters = {"by": "janitza-umg", "der": {"pier bank": {"by": "eastron-sdm630"}}}
+    outcome, _ = farm(meters, {"kind": "line-open", "target": "pier cable", "start_s": 3.3})
+    assert [change.time_s < 3.3 + 5 for change in outcome.changes if change.name == "islands-split"] == [True]
+
+
+def test_a_slow_reading_from_before_a_short_circuit_does_not_raise_the_other_setpoints():
+    short = {"kind": "short-circuit", "target": "shore", "start_s": 6, "resistance_pu": 0.15}
+    outcome, _ = farm({"by": "eastron-sdm630"}, short, duration_s=8)
+    sent, time_s = outcome.p_set_kw, outcome.trace.time_s
+    assert np.abs(sent[(time_s > 6.6) & (time_s < 7.5)] - sent[0]).max() < 1
+
+
+def test_it_comes_to_rest_on_one_of_two_coarse_steps_though_the_meters_repeat_themselves():
+    outcome = bench.run(bench.scenario("field-bus-garage", meters={"by": "janitza-umg"}, duration_s=30))
+    assert np.ptp(outcome.trace.frequency_hz[-300:]) < 0.02
