@@ -14,6 +14,8 @@ from edge.site import guards
 from edge.site.events import Mode
 from edge.site.file import Site
 
+SOONER = 3.0  # than P, Q falls in an overload, since that sheds load. All at once, it would deepen the dip
+
 
 @dataclass(slots=True)
 class Output:
@@ -71,7 +73,9 @@ class Dispatch:
                 self._watch_arrival(out, finding.held, following and der.status.online, load_jumped)
                 if following:
                     rate = out.ramp if out.arrived_s < guards.TRANSIENT_S else out.slew
-                    rates = complex(out.ramp if course.overloaded else rate, rate)
+                    rates = (
+                        complex(out.ramp, min(SOONER * out.ramp, rate)) if course.overloaded else complex(rate, rate)
+                    )
                     moves[i] = course.wanted, out.setpoint, rates * self._seconds
                     out.engaged, out.landed_s, out.unseen_s = True, 0.0, 0.0
                 elif out.engaged:

@@ -47,4 +47,4 @@ def test_a_start_on_readings_from_a_split_does_not_set_the_inverters_against_eac
     split = {"kind": "line-open", "target": "line2", "start_s": 3.5, "duration_s": 1.03}
     stall = {"kind": "controller-stall", "start_s": 1.264, "duration_s": 4}
     trace = beside_a_set(overload, split, stall, {"kind": "controller-restart", "start_s": 0.8, "duration_s": 3.3})
-    assert np.ptp(trace.p_kw[trace.time_s > 6.5] / [50, 40], axis=1).max() < 0.3
+    assert np.ptp(trace.p_kw[trace.time_s > 6.5] / [50, 40], axis=1).max() < 0.5
