@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
@@ -45,7 +44,8 @@ def initial_setpoints(spec: PlantSpec) -> tuple[Setpoint, ...]:
 
 def steady_state(spec: PlantSpec, fidelity: Fidelity | None = None, step_s: float | None = None) -> Circuit:
     """The settled circuit. It is shared, so copy it before changing it."""
-    return _settled(_request(spec, fidelity, step_s))
+    fidelity = fidelity or spec.fidelity
+    return _settled(spec, fidelity, step_s or STEP_S[fidelity])
 
 
 def plant_modes(spec: PlantSpec, fidelity: Fidelity | None = None) -> tuple[Mode, ...]:
@@ -53,7 +53,7 @@ def plant_modes(spec: PlantSpec, fidelity: Fidelity | None = None) -> tuple[Mode
 
 
 def check_stable(spec: PlantSpec, fidelity: Fidelity | None = None) -> None:
-    if not _stable(_request(spec, fidelity, None)):
+    if not is_stable(steady_state(spec, fidelity)):
         worst = max(plant_modes(spec, fidelity), key=lambda mode: mode.rate.real)
         raise InputError(
             f"{spec.origin}: unstable on droop alone: a mode at {worst.frequency_hz:.3g} Hz, "
@@ -62,35 +62,14 @@ def check_stable(spec: PlantSpec, fidelity: Fidelity | None = None) -> None:
         )
 
 
-@dataclass(frozen=True, slots=True)
-class _Request:
-    """Equal for two plants with the same file and the same powers at the start."""
-
-    identity: str
-    fidelity: Fidelity
-    step_s: float
-    spec: PlantSpec = field(compare=False)
-
-
-def _request(spec: PlantSpec, fidelity: Fidelity | None, step_s: float | None) -> _Request:
-    fidelity = fidelity or spec.fidelity
-    step_s, (low, high) = step_s or STEP_S[fidelity], STEP_RANGE_S[fidelity]
+@functools.lru_cache(maxsize=16)
+def _settled(spec: PlantSpec, fidelity: Fidelity, step_s: float) -> Circuit:
+    low, high = STEP_RANGE_S[fidelity]
     if not low <= step_s <= high or abs(math.remainder(TRACE_STEP_S / step_s, 1)) > 1e-6:
         raise InputError(f"step_s: the {fidelity} model takes {low:g} to {high:g} s, in a whole fraction of 10 ms")
     size = len(spec.buses) + len(spec.branches) + len(spec.shunts) + 5 * len(spec.ders)
     if fidelity == "dq" and size > MAX_DQ_ELEMENTS:
         raise InputError(f'{spec.origin}: fidelity: this plant is too large for the dq model; set it to "phasor"')
-    curves = [hash((curve.time_s.tobytes(), curve.p_kw.tobytes())) for curve in spec.curves.values()]
-    return _Request(f"{spec.origin}{spec.model_dump_json()}{curves}", fidelity, step_s, spec)
-
-
-@functools.lru_cache(maxsize=16)
-def _settled(request: _Request) -> Circuit:
-    circuit = Circuit(request.spec, request.fidelity, request.step_s)
+    circuit = Circuit(spec, fidelity, step_s)
     settle(circuit)
     return circuit
-
-
-@functools.lru_cache(maxsize=16)
-def _stable(request: _Request) -> bool:
-    return is_stable(_settled(request))

@@ -1,4 +1,4 @@
-"""The voltages and powers of a whole plant at one moment, in engineering units."""
+"""The voltages and powers of a whole plant at the start or at a row of its trace, in engineering units."""
 
 from dataclasses import dataclass
 
@@ -22,36 +22,28 @@ def flows(circuit: Circuit) -> Flows:
     spec, base, ders = circuit.spec, circuit.base_kva, circuit.inverters
     v, branches = np.append(circuit.buses["v"], 0), circuit.branches
     voltage = {name: complex(v[bus]) for name, bus in circuit.bus_index.items()}
-    at_bus = v[branches["b"]] * branches["i"].conj()
-    pvs = circuit.pvs["order"] * np.exp(1j * circuit.pvs["angle"])
-    supplied = [
-        *ders["v"] * ders["i"].conj(),
-        *at_bus[circuit.diesels["branch"]],
-        *v[circuit.pvs["bus"]] * pvs.conj(),
-        *at_bus[-1:][: len(spec.grids)],
-    ]
+    supplied = np.r_[ders["supplied"], circuit.pvs["supplied"], branches["supplied"][-1 - len(spec.diesels) :]]
     # The models keep the capacitance of a leading load at its bus, outside the load's own current.
     loads, load_v = circuit.loads, v[circuit.loads["bus"]]
     q = loads["power"].imag * (1 + loads["drift"].imag) * loads["recovery"] + loads["surge"].imag
     q *= np.abs(load_v) ** 2
     drawn = load_v * loads["i"].conj()
-    drawn = np.where((q > 0) & bool(circuit.clock["dq"][0]), drawn, drawn.real + 1j * q)
+    drawn = np.where((q > 0) & circuit.dq, drawn, drawn.real + 1j * q)
     capacitors = {c.name: -1j * c.q_kvar * abs(voltage[c.bus]) ** 2 for c in spec.capacitors}
 
     links = branches[: len(spec.branches)]
     sent = links["gain"] * v[links["a"]] * links["i"].conj()
-    lines = links[: len(spec.lines)]
-    sent[: len(lines)] -= 0.5j * circuit.charging * lines["closed"] * np.abs(v[lines["a"]]) ** 2
+    sent -= 1j * links["charging"] * links["closed"] * np.abs(v[links["a"]]) ** 2
     passive = branches[: -1 - len(spec.diesels)]
     losses = (
         passive["z"].real @ np.abs(passive["i"]) ** 2
         + ders["coupling"].real @ np.abs(ders["i"]) ** 2
         + circuit.buses["conductance"] @ np.abs(v[:-1]) ** 2
     )
-    sources = (*spec.ders, *spec.diesels, *spec.pvs, *spec.grids)
+    sources = (*spec.ders, *spec.pvs, *spec.diesels, *spec.grids)
     return Flows(
         voltage_pu=voltage,
-        supplied_kva={source.name: complex(s * base) for source, s in zip(sources, supplied, strict=True)},
+        supplied_kva={source.name: complex(s * base) for source, s in zip(sources, supplied, strict=False)},
         drawn_kva={load.name: complex(s * base) for load, s in zip(spec.loads, drawn, strict=True)} | capacitors,
         sent_kva={branch.name: complex(s * base) for branch, s in zip(spec.branches, sent, strict=True)},
         losses_kw=float(losses * base),

@@ -3,11 +3,11 @@
 import heapq
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import NDArray
 
+from akooc._files.errors import InputError
 from edge.site.fleet import Labels
 
 MAX_UPDATES = 2_000_000
@@ -35,12 +35,11 @@ class Elimination:
 
     position: list[int]  # of each node in the order
     slots: dict[tuple[int, int], int]  # by the two positions, lower first
-    columns: NDArray[np.int64]  # where each column starts, in the matrix and in `updates`
+    columns: NDArray[np.int64]  # where each column starts in the matrix
     rows: NDArray[np.int64]  # of each slot
-    updates: NDArray[np.int64]  # two slots to multiply, and the one to take their product from
 
 
-def eliminate(count: int, pairs: Iterable[tuple[int, int]]) -> Elimination:
+def eliminate(count: int, pairs: Iterable[tuple[int, int]], origin: str) -> Elimination:
     """Order by least degree. A radial network gets no fill-in, so its cost is linear in its buses."""
     joined: list[set[int]] = [set() for _ in range(count)]
     for a, b in pairs:
@@ -55,25 +54,16 @@ def eliminate(count: int, pairs: Iterable[tuple[int, int]]) -> Elimination:
             continue
         order[node] = len(order)
         if (work := work + degree * (degree + 1) // 2) > MAX_UPDATES:
-            raise ValueError("the network is too densely meshed to simulate")
+            raise InputError(f"{origin}: the network is too densely meshed to simulate")
         for other in joined[node]:
             joined[other] = (joined[other] | joined[node]) - {node, other}
             heapq.heappush(queue, (len(joined[other]), other))
 
     below = [sorted(order[other] for other in joined[node]) for node in order]
     entries = [(k, row) for k, column in enumerate(below) for row in column]
-    slots = {entry: count + 1 + n for n, entry in enumerate(entries)}
-    columns, updates = [(count + 1, 0)], []
-    for k, column in enumerate(below):
-        updates += [
-            (slots[k, a], slots[k, b], a if a == b else slots[a, b])
-            for a, b in combinations_with_replacement(column, 2)
-        ]
-        columns.append((columns[-1][0] + len(column), len(updates)))
     return Elimination(
         position=[order[node] for node in range(count)],
-        slots=slots,
-        columns=np.array(columns, dtype=np.int64),
+        slots={entry: slot for slot, entry in enumerate(entries, count + 1)},
+        columns=np.cumsum([count + 1, *map(len, below)], dtype=np.int64),
         rows=np.array([0] * (count + 1) + [row for _, row in entries], dtype=np.int64),
-        updates=np.array(updates, dtype=np.int64).reshape(-1, 3),
     )

@@ -5,19 +5,18 @@ and b = 2h/3. That turns each element into an admittance and a known current, so
 second order, and unlike the trapezoidal rule it does not ring after a switching. The phasor model is the same network
 with 1/b = 0. Droops, governors and loads are slow, and are stepped explicitly.
 
-All of the compiled code is in this file, because numba's cache does not notice a change in another.
+numba compiles every function here whose name begins with `_` into `run`. They are all in this one file, because its
+cache does not notice a change in another.
 """
 
 import cmath
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from numba import njit, typeof
 
 Array = Any  # of the records in records.py, or of numbers
-F = TypeVar("F")
 
 AMBIENT_CORRELATION_S = 0.06
 LOWEST_RECOVERY_PU = 0.7  # below it, every load is an impedance
@@ -42,40 +41,31 @@ LIMIT_SAG_PU = 0.5  # and the voltage
 # IEEE 1547-2018 lets a unit enter service between these, with frequency counted from nominal.
 FIT_PU, FIT_RAD_S = (0.917, 1.05), (-0.5 * math.tau, 0.1 * math.tau)
 
-_compiled: Callable[[F], F] = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp", "nsz"})
-_inner: Callable[[F], F] = njit(
-    error_model="numpy", fastmath={"contract", "arcp", "nsz"}, _nrt=False, forceinline=True
-)  # _nrt: no reference counts
+# Nothing here allocates, so arrays need no reference counts (_nrt). Each wrapper that is left out saves compile time.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}, "_nrt": False, "no_cfunc_wrapper": True}
+_compiled: dict[object, Any] = {}
 
 
-def bound(function: Any, *arguments: Any) -> Any:
-    """`run` or `measure`, compiled for such arguments. Working out their types in each call takes as long as a step."""
-    return function.compile(tuple(map(typeof, arguments)))
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`run` or `measure` as machine code, which does not check that later arguments have the types of these first ones.
+
+    That check would take as long as a step. numba is imported only now, so commands that step nothing start sooner.
+    """
+    if function not in _compiled:
+        import numba.extending
+
+        for name, inner in globals().items():
+            if name.startswith("_") and callable(inner) and not _compiled:
+                numba.extending.register_jitable(forceinline=True, **_OPTIONS)(inner)
+        _compiled[function] = numba.njit(function, cache=True, **_OPTIONS).compile(tuple(map(numba.typeof, arguments)))
+    return _compiled[function]
 
 
-@_compiled
-def run(
-    until: int,
-    clocks: Array,
-    buses: Array,
-    branches: Array,
-    loads: Array,
-    inverters: Array,
-    diesels: Array,
-    pvs: Array,
-    columns: Array,
-    rows: Array,
-    updates: Array,
-    matrix: Array,
-    v: Array,
-    memory: Array,
-    relays: Array,
-    meters: Array,
-    history: Array,
-    taps: Array,
-    trace: Array,
-) -> int:
-    """Step to `until`, a full trace or an alarm. Return the step reached, or -1 if the plant has diverged."""
+def run(until: int, tables: Array, solver: Array, instruments: Array) -> int:
+    """Step to `until`, a full trace or a trip. Return the step reached, or -1 if the plant has diverged."""
+    memory, clocks, buses, branches, loads, inverters, diesels, pvs = tables
+    columns, rows, matrix, v = solver
+    relays, meters, history, taps, trace = instruments
     clock = clocks[0]
     while clock.step < until and clock.rows < len(trace) and not clock.alarm:
         if clock.ambient > 0 and clock.step % clock.steps_per_noise == 0:
@@ -88,7 +78,7 @@ def run(
         for _ in range(LIMIT_PASSES):
             if clock.stale:
                 _stamp(clock, buses, branches, loads, inverters, matrix)
-                _factorise(columns, updates, matrix)
+                _factorise(columns, rows, matrix)
             _inject(clock, buses, branches, loads, inverters, pvs, v)
             _solve(columns, rows, matrix, v)
             _update(clock, buses, branches, loads, inverters, v)
@@ -99,14 +89,15 @@ def run(
         if clock.step % clock.steps_per_row == 0:
             _wander(clock, loads)
             _watch_loads(clock, buses, loads)
-            _time_relays(clock, memory, relays)
-            _write_rest(buses, branches, loads, diesels, pvs, memory, taps, trace[clock.rows, 5 * len(inverters) :])
-            if not _write_row(clock, inverters, history, trace):
+            if not _watch_sources(clock, buses, branches, inverters, pvs, history):
                 return -1
+            for k in range(len(taps)):
+                trace[clock.rows, k] = memory[taps[k]]
+            clock.rows += 1
+            _time_relays(clock, memory, relays)
     return clock.step
 
 
-@_compiled
 def measure(window_s: float, late_s: float, means: Array, clocks: Array, meters: Array, history: Array) -> None:
     """Fill `means` with voltage, current and frequency, over a window that ends `late_s` after the last step."""
     clock = clocks[0]
@@ -124,7 +115,6 @@ def measure(window_s: float, late_s: float, means: Array, clocks: Array, meters:
         frequency[k] = (clock.nominal_rad_s + slip) / math.tau
 
 
-@_inner
 def _step_droops(clock: Array, inverters: Array) -> None:
     """dθ/dt = -θ/τθ - σω (P - P*) and τV dV/dt = 1 - V - σV (Q - Q*), on filtered powers: (1) and (4) in one."""
     h = clock.slow_s
@@ -150,7 +140,6 @@ def _step_droops(clock: Array, inverters: Array) -> None:
         der.reference = _times(max(size + der.voltage_noise, 0.0), _turn(angle))
 
 
-@_inner
 def _swing(h: float, der: Array) -> float:
     """REGFM_B1: 2H dω/dt = P* - P - ω/σω - D2 s/(s + ωD) ω. Implicit in ω, as D2/2H is large."""
     push = der.inertia * der.rotor + h * (der.p_set - der.p + der.damping * der.washout)
@@ -159,7 +148,6 @@ def _swing(h: float, der: Array) -> float:
     return der.rotor
 
 
-@_inner
 def _hold_power(clock: Array, der: Array, p: float) -> float:
     """Count the battery's charge, and return the shift of frequency that keeps P within its limits."""
     h, most = clock.slow_s, LIMIT_SHIFT_PU * clock.nominal_rad_s
@@ -174,10 +162,9 @@ def _hold_power(clock: Array, der: Array, p: float) -> float:
     return up - down
 
 
-@_inner
 def _hold_voltage(h: float, der: Array, weight: float) -> float:
     """REGFM_A1 and B1: the emf, from a PI loop on the filtered voltage. Its reference yields at a limit of Q."""
-    der.size += weight * (math.sqrt(_square(der.v)) - der.size)
+    der.size += weight * (_size(der.v) - der.size)
     der.q_over, down = _limit_loop(der.q_over, der.q - der.q_max, der.q_kp, h * der.q_ki, LIMIT_SAG_PU)
     der.q_under, up = _limit_loop(der.q_under, der.q_min - der.q, der.q_kp, h * der.q_ki, LIMIT_SAG_PU)
     error = der.magnitude + up - down - der.size
@@ -185,14 +172,12 @@ def _hold_voltage(h: float, der: Array, weight: float) -> float:
     return min(der.emf_sum + der.emf_kp * error, der.emf_max)
 
 
-@_inner
 def _limit_loop(integral: float, excess: float, kp: float, ki_h: float, most: float) -> tuple[float, float]:
     """A PI loop that acts one way only: its new integral, and its output."""
     integral = _clip(integral + ki_h * excess, 0.0, most)
     return integral, _clip(integral + kp * excess, 0.0, most)
 
 
-@_inner
 def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) -> None:
     """2H dω/dt = Pm - Pe - D ω - Dd (ω - ω of the bus), with a governor, and a PI regulator behind a lag."""
     h = clock.slow_s
@@ -209,7 +194,7 @@ def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) 
         diesel.speed += h * (diesel.shaft - braking) / (2 * diesel.inertia_s)
         diesel.angle = _wrapped(diesel.angle + h * clock.nominal_rad_s * diesel.speed)
         _govern(h, diesel)
-        power, size = _times(1 / diesel.rating, v * stator.i.conjugate()), math.sqrt(_square(v))
+        power, size = _times(1 / diesel.rating, v * stator.i.conjugate()), _size(v)
         diesel.p = power.real
         if diesel.ceiling_rate < 0:  # a set that unloads sheds its Q too
             aim = size - power.imag
@@ -225,7 +210,6 @@ def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) 
         utility.emf *= _turn(h * utility.slip)
 
 
-@_inner
 def _govern(h: float, diesel: Array) -> None:
     """A lag on the droop's power, or DEGOV with droop from its throttle. DEGOV's blocks are stepped implicitly.
 
@@ -251,33 +235,29 @@ def _govern(h: float, diesel: Array) -> None:
     diesel.shaft = diesel.throttle - dead_s * diesel.delayed_rate
 
 
-@_inner
 def _rate(h: float, error: float, rate: float, first: float, second: float) -> float:
     """The next dx/dt of second d²x/dt² + first dx/dt = error, where the error falls as x rises."""
     return (second * rate + h * error) / (second + h * first + h * h)
 
 
-@_inner
 def _step_pvs(clock: Array, buses: Array, pvs: Array) -> None:
     """A current source that lags its order, in the frame of a phase-locked loop."""
     h = clock.slow_s
     for k in range(len(pvs)):
         pv = pvs[k]
         v = buses[pv.bus].v
-        size = math.sqrt(_square(v)) + 1e-12
+        size = pv.size = _size(v) + 1e-12
         error = (v * _turn(-pv.angle)).imag
-        pv.slip = min(max(pv.slip + h * PLL_KI * error, -PLL_RANGE_RAD_S), PLL_RANGE_RAD_S)
+        pv.slip = _clip(pv.slip + h * PLL_KI * error, -PLL_RANGE_RAD_S, PLL_RANGE_RAD_S)
         pv.angle = _wrapped(pv.angle + h * (pv.slip + PLL_KP * error))
         pv.power += _times(h, pv.slope)
-        pv.size = size
         power = _support_grid(h, pv)
-        amps = min(1 / size, pv.current_limit / (math.sqrt(_square(power)) + 1e-12))
+        amps = min(1 / size, pv.current_limit / (_size(power) + 1e-12))
         amps *= pv.live * (_ride_through(h, pv) if pv.restore_rate else _clip(10 * (size - PV_CEASES_PU), 0.0, 1.0))
         pv.order += _times(_lag(h / PV_LAG_S), _times(amps, power.conjugate()) - pv.order)
         pv.i = pv.order * _turn(pv.angle)
 
 
-@_inner
 def _support_grid(h: float, pv: Array) -> complex:
     """The power to give, after frequency-watt and volt-var."""
     pv.curtailed += _lag(h * pv.curtail_rate) * (pv.curtailing * max(pv.slip - pv.deadband, 0.0) - pv.curtailed)
@@ -286,7 +266,6 @@ def _support_grid(h: float, pv: Array) -> complex:
     return pv.power + complex(-min(pv.curtailed, max(pv.power.real, 0.0)), pv.vars)
 
 
-@_inner
 def _ride_through(h: float, pv: Array) -> float:
     """The share of its power that it gives: none during a momentary cessation, and a ramp after that or a trip."""
     fit = FIT_PU[0] <= pv.size <= FIT_PU[1] and FIT_RAD_S[0] <= pv.slip <= FIT_RAD_S[1]
@@ -296,14 +275,13 @@ def _ride_through(h: float, pv: Array) -> float:
     return min(pv.output, pv.entry)
 
 
-@_inner
 def _step_loads(clock: Array, buses: Array, loads: Array) -> None:
     """τ dg/dt = 1 - g V²: an impedance at first, and constant power in the end."""
     h = clock.slow_s
     for k in range(len(loads)):
         load = loads[k]
         load.power += _times(h, load.slope)
-        squared = min(max(_square(buses[load.bus].v), LOWEST_RECOVERY_PU**2), 4.0)
+        squared = _clip(_square(buses[load.bus].v), LOWEST_RECOVERY_PU**2, 4.0)
         load.recovery += h * load.recovery_rate * (1 - load.recovery * squared)
         if load.run_up_rate:  # torque goes with V², and the current stays high until near full speed
             load.run_up = min(load.run_up + h * load.run_up_rate * _square(buses[load.bus].v), 1.0)
@@ -311,7 +289,6 @@ def _step_loads(clock: Array, buses: Array, loads: Array) -> None:
     clock.stale = 1
 
 
-@_inner
 def _shake_references(clock: Array, inverters: Array) -> None:
     """Ornstein-Uhlenbeck noise on each reference's angle and magnitude."""
     keep = math.exp(-clock.steps_per_noise * clock.step_s / AMBIENT_CORRELATION_S)
@@ -322,21 +299,20 @@ def _shake_references(clock: Array, inverters: Array) -> None:
         der.voltage_noise = keep * der.voltage_noise + size * noise.imag
 
 
-@_inner
 def _wander(clock: Array, loads: Array) -> None:
     for k in range(len(loads)):
         load = loads[k]
         if load.wander:
             drift = load.drift + _times(load.wander * math.sqrt(clock.steps_per_row * clock.step_s), _normals(clock))
-            load.drift = complex(min(max(drift.real, -1.0), 1.0), min(max(drift.imag, -1.0), 1.0))
+            load.drift = complex(_clip(drift.real, -1.0, 1.0), _clip(drift.imag, -1.0, 1.0))
             clock.stale = 1
 
 
-@_inner
 def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters: Array, matrix: Array) -> None:
     """Fill the nodal matrix: the diagonal first, then one slot for each pair of joined buses."""
-    rate = _reactance_rate(clock)
-    matrix[:] = 0
+    rate = clock.reactance_rate
+    for slot in range(len(matrix)):
+        matrix[slot] = 0
     for k in range(len(buses)):
         buses[k].charge = buses[k].susceptance
     for k in range(len(loads)):
@@ -351,15 +327,18 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
             load.memory, load.y = 0.0, p
             buses[load.bus].charge -= q
         matrix[load.bus] += load.y
-    for k in range(len(buses)):
-        bus = buses[k]
-        matrix[k] += complex(LEAKAGE_PU + bus.conductance + bus.fault + rate * bus.charge, bus.charge)
     for k in range(len(branches)):
         branch = branches[k]
         branch.y = _inverse(branch.z + rate * branch.z.imag) if branch.closed else 0j
-        matrix[branch.a] += _times(branch.gain**2, branch.y)
+        matrix[branch.a] += _times(branch.gain * branch.gain, branch.y)
         matrix[branch.b] += branch.y
         matrix[branch.slot] -= _times(branch.gain, branch.y)
+        if branch.charging and branch.closed:
+            buses[branch.a].charge += branch.charging
+            buses[branch.b].charge += branch.charging
+    for k in range(len(buses)):
+        bus = buses[k]
+        matrix[k] += complex(LEAKAGE_PU + bus.conductance + bus.fault + rate * bus.charge, bus.charge)
     for k in range(len(inverters)):
         der = inverters[k]
         if der.loops:
@@ -371,7 +350,6 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
     clock.stale = 0
 
 
-@_inner
 def _reduce_inner_loops(clock: Array, der: Array) -> None:
     """Reduce the loops and the filter to v = emf - series i. With φ and γ as the two integrals, they are
 
@@ -381,7 +359,7 @@ def _reduce_inner_loops(clock: Array, der: Array) -> None:
 
     so that iL = drive + from_i i + from_v v. At the current limit the demand is given, and part of the drive.
     """
-    b, rate = clock.step_s / 1.5, _reactance_rate(clock)
+    b, rate = clock.step_s / 1.5, clock.reactance_rate
     gain = der.current_kp + b * der.current_ki
     total = gain + der.filter_r + rate * der.filter_x
     free = 0.0 if der.limited else gain / total
@@ -396,10 +374,9 @@ def _reduce_inner_loops(clock: Array, der: Array) -> None:
     der.series = der.divider * der.cap_z * (1 - der.from_i)
 
 
-@_inner
 def _inject(clock: Array, buses: Array, branches: Array, loads: Array, inverters: Array, pvs: Array, v: Array) -> None:
     """Put the known current into each bus in `v`."""
-    rate = _reactance_rate(clock)
+    rate = clock.reactance_rate
     for k in range(len(buses)):
         v[k] = _times(rate * buses[k].charge, _past(buses[k].v, buses[k].v_old))
     for k in range(len(branches)):
@@ -422,14 +399,13 @@ def _inject(clock: Array, buses: Array, branches: Array, loads: Array, inverters
         v[der.bus] += der.y * (der.emf + _times(rate * der.coupling.imag, _past(der.i, der.i_old)))
 
 
-@_inner
 def _begin_inner_loops(clock: Array, der: Array) -> None:
     """Work out the emf from the past. The integrals are kept in the inverter's frame, so they turn at its slip."""
-    b, rate = clock.step_s / 1.5, _reactance_rate(clock)
+    b, rate = clock.step_s / 1.5, clock.reactance_rate
     der.voltage_sum, der.voltage_sum_old = _turned(der.voltage_sum, der.voltage_sum_old, b * der.slip), der.voltage_sum
     der.current_sum, der.current_sum_old = _turned(der.current_sum, der.current_sum_old, b * der.slip), der.current_sum
     if der.limited:
-        der.order = _times(der.current_limit / math.sqrt(_square(der.demand)), der.demand)
+        der.order = _times(der.current_limit / _size(der.demand), der.demand)
     else:
         der.order = _times(der.voltage_kp + b * der.voltage_ki, der.reference) + der.voltage_sum
     gain, memory = der.current_kp + b * der.current_ki, rate * der.filter_x
@@ -439,10 +415,9 @@ def _begin_inner_loops(clock: Array, der: Array) -> None:
     der.emf = der.divider * (der.cap_z * der.drive + der.rest)
 
 
-@_inner
 def _update(clock: Array, buses: Array, branches: Array, loads: Array, inverters: Array, v: Array) -> None:
     """Take the new currents from the solved voltages."""
-    rate = _reactance_rate(clock)
+    rate = clock.reactance_rate
     for k in range(len(buses)):
         buses[k].v, buses[k].v_old = v[k], buses[k].v
     for k in range(len(branches)):
@@ -465,7 +440,6 @@ def _update(clock: Array, buses: Array, branches: Array, loads: Array, inverters
             _adapt_virtual_impedance(clock, der)
 
 
-@_inner
 def _end_inner_loops(clock: Array, der: Array) -> None:
     b = clock.step_s / 1.5
     der.inductor, der.inductor_old = der.drive + der.from_i * der.i + der.from_v * der.v, der.inductor
@@ -477,77 +451,94 @@ def _end_inner_loops(clock: Array, der: Array) -> None:
     der.current_sum += _times(b * der.current_ki, (der.order if der.limited else der.demand) - der.inductor)
     limited = _square(der.demand) > der.current_limit**2
     if limited:  # anti-windup by back-calculation
-        excess = _times(1 - der.current_limit / math.sqrt(_square(der.demand)), der.demand)
+        excess = _times(1 - der.current_limit / _size(der.demand), der.demand)
         der.voltage_sum -= excess * (1 - _inverse(1 + b * UNWIND_PER_S * LIMIT_ANGLE))
     if limited != der.limited:
         der.limited, clock.stale = limited, 1
 
 
-@_inner
 def _adapt_virtual_impedance(clock: Array, der: Array) -> None:
     """The phasor model's current limit: as much impedance as brings the current down to it."""
     if der.virtual > 0 or _square(der.i) > der.current_limit**2:
-        over = math.sqrt(_square(der.i)) / der.current_limit - 1
+        over = _size(der.i) / der.current_limit - 1
         pace = clock.step_s / VIRTUAL_LAG_S if clock.dq else 1.0
-        der.virtual = max(der.virtual + pace * over * math.sqrt(_square(der.series + der.coupling)), 0.0)
+        der.virtual = max(der.virtual + pace * over * _size(der.series + der.coupling), 0.0)
         if abs(over) > 1e-3 or der.virtual == 0:
             clock.stale = 1
 
 
-@_inner
-def _factorise(columns: Array, updates: Array, matrix: Array) -> None:
+def _factorise(columns: Array, rows: Array, matrix: Array) -> None:
     """L D Lᵀ in place, leaving 1/D on the diagonal. A network of R, L and C needs no pivoting."""
     for k in range(len(columns) - 1):
-        pivot = _inverse(matrix[k])
-        matrix[k] = pivot
-        for u in range(columns[k, 1], columns[k + 1, 1]):
-            matrix[updates[u, 2]] -= matrix[updates[u, 0]] * matrix[updates[u, 1]] * pivot
-        for slot in range(columns[k, 0], columns[k + 1, 0]):
-            matrix[slot] *= pivot
+        pivot = matrix[k] = _inverse(matrix[k])
+        for slot in range(columns[k], columns[k + 1]):
+            factor, target = matrix[slot] * pivot, columns[rows[slot]]
+            matrix[rows[slot]] -= factor * matrix[slot]
+            for below in range(slot + 1, columns[k + 1]):
+                while rows[target] != rows[below]:
+                    target += 1
+                matrix[target] -= factor * matrix[below]
+            matrix[slot] = factor
 
 
-@_inner
 def _solve(columns: Array, rows: Array, matrix: Array, v: Array) -> None:
     count = len(columns) - 1
     for k in range(count):
-        for slot in range(columns[k, 0], columns[k + 1, 0]):
+        for slot in range(columns[k], columns[k + 1]):
             v[rows[slot]] -= matrix[slot] * v[k]
     for k in range(count - 1, -1, -1):
         total = v[k] * matrix[k]
-        for slot in range(columns[k, 0], columns[k + 1, 0]):
+        for slot in range(columns[k], columns[k + 1]):
             total -= matrix[slot] * v[rows[slot]]
         v[k] = total
     v[count] = 0
 
 
-@_inner
 def _watch_loads(clock: Array, buses: Array, loads: Array) -> None:
-    """The frequency at each load that can be shed, from the angle that its bus has gained since the last row."""
+    """Each load's voltage. The frequency of one that can be shed is the angle gained since the last row."""
     span = clock.steps_per_row * clock.step_s
     for k in range(len(loads)):
-        load = loads[k]
-        if not load.watched:
-            continue
-        v = buses[load.bus].v
-        if min(_square(v), _square(load.v_seen)) < SHEDDING_BLOCKED_PU**2:
-            load.slip = 0.0
-        else:
+        load, v = loads[k], buses[loads[k].bus].v
+        size = _size(v)
+        if load.watched and min(size, load.size) >= SHEDDING_BLOCKED_PU:
             turn = v * load.v_seen.conjugate()
             load.slip += _lag(span / SHEDDING_LAG_S) * (math.atan2(turn.imag, turn.real) / span - load.slip)
-        load.v_seen = v
+        else:
+            load.slip = 0.0
+        load.v_seen, load.size = v, size
 
 
-@_inner
+def _watch_sources(clock: Array, buses: Array, branches: Array, inverters: Array, pvs: Array, history: Array) -> bool:
+    """What the trace shows of them, or False if they have diverged.
+
+    A tripped DER has no frequency of its own, so it shows that of its bus, over the last five rows.
+    """
+    span = 5 * clock.steps_per_row
+    for k in range(len(inverters)):
+        der = inverters[k]
+        if not _square(der.v) + _square(der.i) / der.current_limit**2 < DIVERGED_PU * DIVERGED_PU:
+            return False
+        bus_slip = (history[clock.head, k, 2] - history[clock.head - span, k, 2]).real / (span * clock.step_s)
+        der.hz = (clock.nominal_rad_s + (der.slip if der.running else bus_slip)) / math.tau
+        der.voltage, der.supplied = _size(der.v), der.v * der.i.conjugate()
+    for k in range(len(branches)):
+        branches[k].supplied = buses[branches[k].b].v * branches[k].i.conjugate()
+    for k in range(len(pvs)):
+        pvs[k].supplied = buses[pvs[k].bus].v * pvs[k].i.conjugate()
+    return True
+
+
 def _time_relays(clock: Array, memory: Array, relays: Array) -> None:
     for k in range(len(relays)):
         relay = relays[k]
-        beyond = relay.armed and relay.side * (memory[relay.at] - relay.level) > 0
+        armed = memory[relay.armed_at] != 0 and not int(memory[relay.trips_at]) & relay.bit
+        beyond = armed and relay.side * (memory[relay.at] - relay.level) > 0
         relay.held_s = relay.held_s + clock.steps_per_row * clock.step_s if beyond else 0.0
         if relay.held_s > relay.delay_s:
-            clock.alarm = 1
+            memory[relay.trips_at] += relay.bit
+            relay.held_s, clock.alarm = 0.0, 1
 
 
-@_inner
 def _remember(clock: Array, memory: Array, meters: Array, history: Array) -> None:
     """Keep running sums of voltage, current and angle gained, so that a mean over any window is one difference."""
     last = clock.head
@@ -567,43 +558,6 @@ def _remember(clock: Array, memory: Array, meters: Array, history: Array) -> Non
         history[head, k, 2] = history[last, k, 2] + gained
 
 
-@_inner
-def _write_row(clock: Array, inverters: Array, history: Array, trace: Array) -> bool:
-    """A tripped DER has no frequency of its own, so its row has that of its bus, over the last five rows."""
-    row, span = clock.rows, 5 * clock.steps_per_row
-    for k in range(len(inverters)):
-        der = inverters[k]
-        power = der.v * der.i.conjugate()
-        if not _square(der.v) + _square(der.i) / der.current_limit**2 < DIVERGED_PU**2:
-            return False
-        bus_slip = (history[clock.head, k, 2] - history[clock.head - span, k, 2]).real / (span * clock.step_s)
-        trace[row, 5 * k] = (clock.nominal_rad_s + (der.slip if der.running else bus_slip)) / math.tau
-        trace[row, 5 * k + 1] = math.sqrt(_square(der.v))
-        trace[row, 5 * k + 2], trace[row, 5 * k + 3], trace[row, 5 * k + 4] = power.real, power.imag, der.running
-    clock.rows += 1
-    return True
-
-
-@_inner
-def _write_rest(
-    buses: Array, branches: Array, loads: Array, diesels: Array, pvs: Array, memory: Array, taps: Array, row: Array
-) -> None:
-    """In the order of the headings in recorder.py."""
-    for k in range(len(diesels) + len(pvs) + 1):
-        if len(diesels) <= k < len(diesels) + len(pvs):
-            pv = pvs[k - len(diesels)]
-            power, on = buses[pv.bus].v * pv.i.conjugate(), pv.live
-        else:
-            branch = branches[diesels[k].branch if k < len(diesels) else len(branches) - 1]
-            power, on = buses[branch.b].v * branch.i.conjugate(), branch.closed
-        row[3 * k], row[3 * k + 1], row[3 * k + 2] = power.real, power.imag, on
-    for k in range(len(loads)):
-        row[len(row) - len(taps) - len(loads) + k] = math.sqrt(_square(buses[loads[k].bus].v))
-    for k in range(len(taps)):
-        row[len(row) - len(taps) + k] = memory[taps[k]]
-
-
-@_inner
 def _normals(clock: Array) -> complex:
     """Two standard normals, from SplitMix64 and Box-Muller. Its whole state is in the clock."""
     clock.random += -0x61C8864680B583EB
@@ -615,55 +569,45 @@ def _normals(clock: Array) -> complex:
     return _times(math.sqrt(-2 * math.log(high)), _turn(math.tau * low))
 
 
-@_inner
-def _reactance_rate(clock: Array) -> float:
-    """A reactance times this is L/b, and a susceptance times it is C/b."""
-    return clock.dq * 1.5 / (clock.step_s * clock.nominal_rad_s)
-
-
-@_inner
 def _past(x: complex, old: complex) -> complex:
     return x + _times(1 / 3, x - old)
 
 
-@_inner
 def _turned(x: complex, old: complex, angle: float) -> complex:
     ahead = x + x - old
     return _past(x, old) + _times(angle, complex(-ahead.imag, ahead.real))
 
 
-@_inner
 def _lag(x: float) -> float:
     """1 - exp(-x), to second order."""
     return x / (1 + x / 2)
 
 
-@_inner
 def _clip(x: float, low: float, high: float) -> float:
     return low if x < low else high if x > high else x
 
 
-@_inner
 def _wrapped(angle: float) -> float:
     return angle if abs(angle) < 4 else angle - math.copysign(math.tau, angle)
 
 
-@_inner
 def _turn(angle: float) -> complex:
     return complex(math.cos(angle), math.sin(angle))
 
 
-@_inner
 def _times(x: float, z: complex) -> complex:
     """Half the work of numba's product, which makes x complex first."""
     return complex(x * z.real, x * z.imag)
 
 
-@_inner
 def _square(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@_inner
+def _size(z: complex) -> float:
+    """Much quicker than `abs`, which guards against overflow."""
+    return math.sqrt(_square(z))
+
+
 def _inverse(z: complex) -> complex:
     return _times(1 / _square(z), z.conjugate())

@@ -1,14 +1,17 @@
 """The plant's modes on droop alone, from the kernel's own step, so that they are those of the model that is run."""
 
+import functools
+import itertools
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from hil.plant import kernel, records
 from hil.plant.circuit import Circuit
+from hil.plant.elements import Element
 from hil.plant.spec import label
 
 UNSTABLE_PER_S = 1e-3
@@ -35,16 +38,19 @@ class Mode:
 
 def find_modes(settled: Circuit) -> tuple[Mode, ...]:
     """One mode of each conjugate pair, the least damped first."""
-    states = _States(settled.copy())
-    growth, left, right = linalg.eig(states.jacobian(), left=True)
+    from scipy import linalg  # slow to import
+
+    jacobian, owners = _linearised(settled.copy())
+    growth, left, right = linalg.eig(jacobian, left=True)
     parts = np.abs(left * right).argmax(axis=0)
-    modes = [Mode(rate, states.owners[parts[k]]) for k, rate in _rates(settled, growth).items()]
+    modes = [Mode(rate, label(owners[parts[k]])) for k, rate in _rates(settled, growth).items()]
     return tuple(sorted(modes, key=lambda mode: (not mode.unstable, round(mode.damping_pct, 6), -mode.rate.real)))
 
 
+@functools.lru_cache(maxsize=16)
 def is_stable(settled: Circuit) -> bool:
     """Several times as fast as `find_modes`."""
-    growth = linalg.eigvals(_States(settled.copy()).jacobian())
+    growth = np.linalg.eigvals(_linearised(settled.copy())[0]).astype(complex)
     return all(rate.real <= UNSTABLE_PER_S for rate in _rates(settled, growth).values())
 
 
@@ -52,86 +58,68 @@ def _rates(circuit: Circuit, growth: Any) -> dict[int, complex]:
     """The eigenvalues in 1/s, by their index among those of one step. The free turning of an island is left out."""
     # BDF2 adds roots near 1/3 that are no part of the plant. Nothing that dies within two steps is resolved anyway.
     kept = np.flatnonzero((np.abs(growth) > 0.6) & (growth.imag >= 0))
-    rates = dict(zip(kept.tolist(), (np.log(growth[kept]) / circuit.clock["step_s"][0]).tolist(), strict=True))
+    rates = dict(zip(kept.tolist(), (np.log(growth[kept]) / circuit.step_s).tolist(), strict=True))
     labels, ders = circuit.islands(), circuit.inverters
-    leaking = ders["angle_leak"] * ders["running"] > 0
-    held = {*labels[ders["bus"][leaking]], *labels[[circuit.utility["b"]] * circuit.utility["closed"]]}
-    for _ in set(labels) - held:
+    held = labels[ders["bus"][ders["angle_leak"] * ders["running"] + ders["tied"] > 0]]
+    for _ in set(labels) - set(held):
         del rates[min(rates, key=lambda k: abs(rates[k]))]
     return rates
 
 
-class _States:
-    """The states as places in the circuit's memory."""
+def _linearised(circuit: Circuit) -> tuple[Any, list[Element]]:
+    """The Jacobian of one step, in the frame that turns with the steady state, and the element of each state."""
+    places, owners, slips = [], [], {}  # slips by the index of the real part of each phasor that turns
+    for table, elements, in_use, fields in _states(circuit):
+        for row, field in itertools.product(np.flatnonzero(in_use), fields.split()):
+            place, words = circuit.place(table, row, field), table.dtype[field].itemsize // 8
+            if words == 2 and table is not circuit.pvs:  # whose order is in the frame of its own loop
+                bus = next((table[end][row] for end in ("bus", "b") if end in table.dtype.names), row)
+                slips[len(places)] = circuit.buses["start_slip"][bus]
+            places += range(place, place + words)
+            owners += [elements[row]] * words
+    circuit.clock["steps_per_row"] = 1000
+    start, memory, slow_s, index = circuit.memory.copy(), circuit.memory, circuit.clock["slow_s"], np.array(places)
+    relays, meters, history = np.zeros(0, records.RELAY), np.zeros(0, records.METER), np.zeros((2, 0, 3), complex)
+    arguments = (*circuit.kernel_arguments(), (relays, meters, history, np.zeros(0, np.int64), np.zeros((1, 0))))
+    run = kernel.compiled(kernel.run, 0, *arguments)
 
-    def __init__(self, circuit: Circuit) -> None:
-        self.circuit, spec = circuit, circuit.spec
-        self.owners: list[str] = []
-        self.places: list[int] = []
-        self.turning: list[int] = []  # the real parts of phasors
-        self.slips: list[float] = []  # at which they turn
-        self.dq = bool(circuit.clock["dq"][0])
-        ders, loads = [label(der) for der in spec.ders], [label(load) for load in spec.loads]
-        on = circuit.inverters["running"]
-        self._add(circuit.inverters, ders, "p q angle magnitude", only=on)
-        self._add(circuit.inverters, ders, "size emf_sum", only=circuit.inverters["emf_ki"] * on)
-        self._add(circuit.inverters, ders, "rotor washout", only=circuit.inverters["inertia"] * on)
-        sets, running = [label(diesel) for diesel in spec.diesels], [diesel.running for diesel in spec.diesels]
-        self._add(circuit.diesels, sets, "angle speed shaft emf load_angle", only=running)
-        self._add(circuit.diesels, sets, "emf_set", only=circuit.diesels["regulator_ki"] * running)
-        governor = "box box_rate valve lagged throttle delayed delayed_rate"
-        self._add(circuit.diesels, sets, governor, only=circuit.diesels["actuator_gain"] * running)
-        pvs = [label(pv) for pv in spec.pvs]
-        self._add(circuit.pvs, pvs, "angle slip order", turning=False)
-        self._add(circuit.pvs, pvs, "curtailed", only=circuit.pvs["curtailed"])
-        self._add(circuit.pvs, pvs, "vars", only=circuit.pvs["most_vars"])
-        self._add(circuit.loads, loads, "recovery", only=circuit.loads["recovery_rate"] > 0)
-        if self.dq:
-            loops = "inductor capacitor voltage_sum current_sum"
-            self._add(circuit.inverters, ders, "v i i_old", only=on)
-            loops = f"{loops} {loops.replace(' ', '_old ')}_old"
-            self._add(circuit.inverters, ders, loops, only=circuit.inverters["loops"] * on)
-            self._add(circuit.loads, loads, "i i_old", only=circuit.loads["power"].imag > 0)
-            buses = [f"bus[{name}]" for name in sorted(circuit.bus_index, key=circuit.bus_index.__getitem__)]
-            self._add(circuit.buses, buses, "v v_old")
-            cores = [core for core in spec.transformers if core.no_load_kvar]
-            branches = [label(element) for element in (*spec.branches, *cores, *spec.diesels, *spec.grids)]
-            self._add(circuit.branches, branches, "i i_old", only=circuit.branches["closed"])
-            stators = np.isin(np.arange(len(circuit.branches)), circuit.diesels["branch"][np.flatnonzero(running)])
-            self._add(circuit.branches, branches, "emf", only=stators)
-        self.index, self.real = np.array(self.places), np.array(self.turning, dtype=int)
-        self.back = np.exp(-1j * np.array(self.slips) * circuit.clock["step_s"][0])
-        unwatched = np.zeros(0, records.RELAY), np.zeros(0, records.METER), np.zeros((2, 0, 3), np.complex128)
-        self.arguments = (*circuit.kernel_arguments(), *unwatched, np.zeros(0, np.int64), np.zeros((1, 1)))
-        self.run = kernel.bound(kernel.run, 0, *self.arguments)
-        circuit.clock["steps_per_row"] = 1000
-        self.start = circuit.memory.copy()
+    def after_step(place: int, nudge: float) -> Any:
+        memory[:] = start
+        memory[place] += nudge
+        if not circuit.dq:  # the network has no states, and must first follow the nudge
+            slow_s[0] = 0
+            run(1, *arguments)
+            slow_s[0] = circuit.step_s
+        run(1 if circuit.dq else 2, *arguments)
+        return memory[index]
 
-    def jacobian(self) -> Any:
-        columns = [self._after_step(k, _NUDGE) - self._after_step(k, -_NUDGE) for k in range(len(self.places))]
-        return np.array(columns).T / (2 * _NUDGE)
+    jacobian = np.array([after_step(place, _NUDGE) - after_step(place, -_NUDGE) for place in places]).T / (2 * _NUDGE)
+    for real, slip in slips.items():
+        turned = (jacobian[real] + 1j * jacobian[real + 1]) * np.exp(-1j * slip * circuit.step_s)
+        jacobian[real], jacobian[real + 1] = turned.real, turned.imag
+    return jacobian, owners
 
-    def _after_step(self, state: int, nudge: float) -> Any:
-        """The states one step after a nudge to one, in the frame that turns with the steady state."""
-        circuit, memory = self.circuit, self.circuit.memory
-        memory[:] = self.start
-        memory[self.places[state]] += nudge
-        if not self.dq:  # the network has no states, and must first follow the nudge
-            circuit.clock["slow_s"] = 0
-            self.run(1, *self.arguments)
-            circuit.clock["slow_s"] = circuit.clock["step_s"]
-        self.run(1 if self.dq else 2, *self.arguments)
-        phasors = (memory[self.real] + 1j * memory[self.real + 1]) * self.back
-        memory[self.real], memory[self.real + 1] = phasors.real, phasors.imag
-        return memory[self.index]
 
-    def _add(self, table: Any, names: list[str], fields: str, only: Any = None, turning: bool = True) -> None:
-        for row in range(len(table)) if only is None else np.flatnonzero(only):
-            for field in fields.split():
-                kind, place = table.dtype[field], self.circuit.place(table, int(row), field)
-                self.places += range(place, place + kind.itemsize // 8)
-                self.owners += [names[row]] * (kind.itemsize // 8)
-                if kind.itemsize == 16 and turning:
-                    bus = next((table[end][row] for end in ("bus", "b") if end in table.dtype.names), row)
-                    self.turning.append(place)
-                    self.slips.append(self.circuit.buses["start_slip"][bus])
+def _states(circuit: Circuit) -> Iterator[tuple[Any, Sequence[Element], Any, str]]:
+    """A table, its elements, which of them have these states, and the states' fields."""
+    spec, ders, sets, pvs, loads = circuit.spec, circuit.inverters, circuit.diesels, circuit.pvs, circuit.loads
+    on, turning = ders["running"], circuit.stators_closed
+    yield ders, spec.ders, on, "p q angle magnitude"
+    yield ders, spec.ders, on * ders["emf_ki"], "size emf_sum"
+    yield ders, spec.ders, on * ders["inertia"], "rotor washout"
+    yield sets, spec.diesels, turning, "angle speed shaft emf load_angle"
+    yield sets, spec.diesels, turning * sets["regulator_ki"], "emf_set"
+    yield sets, spec.diesels, turning * sets["actuator_gain"], "box box_rate valve lagged throttle delayed delayed_rate"
+    yield pvs, spec.pvs, np.ones(len(pvs)), "angle slip order"
+    yield pvs, spec.pvs, pvs["curtailed"], "curtailed"
+    yield pvs, spec.pvs, pvs["most_vars"], "vars"
+    yield loads, spec.loads, loads["recovery_rate"], "recovery"
+    if circuit.dq:
+        buses, branches = sorted(spec.buses, key=lambda bus: circuit.bus_index[bus.name]), circuit.branches
+        yield ders, spec.ders, on, "v i i_old"
+        yield ders, spec.ders, on * ders["loops"], "inductor capacitor voltage_sum current_sum"
+        yield ders, spec.ders, on * ders["loops"], "inductor_old capacitor_old voltage_sum_old current_sum_old"
+        yield loads, spec.loads, loads["power"].imag > 0, "i i_old"
+        yield circuit.buses, buses, np.ones(len(buses)), "v v_old"
+        yield branches, circuit.branch_elements, branches["closed"], "i i_old"
+        yield branches, circuit.branch_elements, np.bincount(sets["branch"], turning), "emf"

@@ -10,15 +10,15 @@ from akooc._files.errors import LinkError
 from edge.site.fleet import Flags
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
-from hil.faults.plant import GridTie
 from hil.plant import kernel
 from hil.plant.circuit import Circuit, fill
 from hil.plant.disturbances import Disturbances
 from hil.plant.meters import Meters
 from hil.plant.protocol import Terminals, Trace
 from hil.plant.recorder import Recorder
+from hil.plant.relays import relay_table
 from hil.plant.settings import check_change
-from hil.plant.spec import Fidelity, PlantSpec
+from hil.plant.spec import PlantSpec
 
 _SLACK = 1e-4  # of a step, so that a time which rounding put just short of a step still reaches it
 
@@ -39,16 +39,12 @@ class Simulation:
         circuit = self.circuit = settled.copy()
         random = np.random.SeedSequence([abs(seed), *b"plant"]).generate_state(1, np.uint64).view(np.int64)
         fill(circuit.clock, ambient=ambient, random=random)
-        self._step_s = float(circuit.clock["step_s"][0])
-        self._step, self._asked_s = 0, 0.0
+        self._step_s, self._step, self._asked_s = circuit.step_s, 0, 0.0
         self._settled, self._alarm = settled, circuit.clock["alarm"]
         self._p_set, self._q_set = circuit.inverters["p_set"], circuit.inverters["q_set"]
         self._closed, self._base_w = circuit.branches["closed"], 1000 * circuit.base_kva
-        stators = zip(circuit.spec.names("diesel"), circuit.diesels["branch"].tolist(), strict=True)
-        self._rows = circuit.branch_index | dict(stators)
-        self._meters, self._disturbances = Meters(circuit), Disturbances(circuit, faults)
-        self._recorder = Recorder(circuit, any(isinstance(fault, GridTie) for fault in faults))
-        self._recorder.note_switches(-1, self._disturbances.flags())
+        self._relays, self._meters, self._recorder = relay_table(circuit), Meters(circuit), Recorder(circuit, faults)
+        self._disturbances = Disturbances(circuit, faults)
         self._disturb()
         self._bind()
 
@@ -69,7 +65,7 @@ class Simulation:
         return tuple(np.abs(self.circuit.buses["v"][self.circuit.loads["bus"]]).tolist())
 
     def closed(self, branch: str) -> bool:
-        return bool(self._closed[self._rows[branch]])
+        return bool(self._closed[self.circuit.branch_index[branch]])
 
     def advance(self, until_s: float) -> None:
         if until_s <= self._asked_s:
@@ -99,24 +95,21 @@ class Simulation:
         self._measure(float(window_s), self._asked_s - self._step * self._step_s, means, *self._metering)
         return Terminals(means[0], means[1], means[2].real)
 
-    def meter(self, bus: str, through: str | None = None) -> int:
-        """Add an entry to `terminals`, after the DERs', and return its index. Call it before the first step.
-
-        It has the bus's voltage, and the current into the bus from the branch, diesel set, PV or grid `through`.
-        """
-        index = self._meters.add(bus, through)
-        self._bind()
-        return index
+    def meter(self, bus: str, diesel: str | None = None) -> int:
+        """Add a bus, with the current of a set there, to `terminals` before the first step. Return its index."""
+        circuit, at = self.circuit, self.circuit.bus_index[bus]
+        i_at = circuit.place(circuit.branches, circuit.branch_index[diesel], "i") if diesel else None
+        return self._add_meter(circuit.place(circuit.buses, at, "v"), i_at, bus, circuit.buses["start_slip"][at])
 
     def meter_grid(self) -> int:
         """The same for the utility's own voltage, which is on its breaker's far side while `grid_waits`."""
-        index = self._meters.add_grid()
-        self._bind()
-        return index
+        circuit = self.circuit
+        v_at = circuit.place(circuit.branches, len(circuit.branches) - 1, "emf")
+        return self._add_meter(v_at, None, circuit.spec.grids[0].bus, 0.0)
 
     @property
     def grid_waits(self) -> bool:
-        return bool(self._disturbances.flags().get(f"{self.circuit.spec.grids[0].name}.waiting"))
+        return bool(self.circuit.utility["waiting"])
 
     def storage(self, der: int) -> Storage | None:
         if not self.circuit.spec.ders[der].battery:
@@ -128,38 +121,45 @@ class Simulation:
 
     def trip(self, der: int, tripped: bool) -> None:
         """Stop a DER, as its own firmware would, or let it synchronise and restart on its initial setpoints."""
-        (self._disturbances.stopped.add if tripped else self._disturbances.stopped.discard)(der)
+        self.circuit.inverters["stopped"][der] = tripped
         self._disturb()
 
     def retune(self, spec: PlantSpec) -> None:
         """Go on with the settings of `spec`, and every state as it is. Raises InputError if more than those differ."""
         circuit, settled = self.circuit, self._settled
         check_change(circuit.spec, spec)
-        fidelity: Fidelity = "dq" if circuit.clock["dq"][0] else "phasor"
         # A setting is whatever differs between two circuits that have not been settled. One that returns to its
         # first value takes what the power flow made of that.
-        first, old, new = (Circuit(s, fidelity, self._step_s).memory for s in (settled.spec, circuit.spec, spec))
+        specs = settled.spec, circuit.spec, spec
+        first, old, new = (Circuit(each, circuit.fidelity, circuit.step_s).memory for each in specs)
         np.copyto(circuit.memory, np.where(new == first, settled.memory, new), where=new != old)
         circuit.spec = spec
-        self._disturbances.relays.read_settings()
+        timing, self._relays = self._relays, relay_table(circuit)
+        if np.array_equal(timing["at"], self._relays["at"]):
+            self._relays["held_s"] = timing["held_s"]
         self._bind()
         self._disturb()
 
     def take_trace(self) -> Trace:
         return self._recorder.take()
 
+    def _add_meter(self, v_at: int, i_at: int | None, bus: str, slip: float) -> int:
+        self._meters.add(v_at, i_at, self.circuit.bus_volts[bus], slip)
+        self._bind()
+        return len(self._meters.table) - 1
+
     def _disturb(self, scheduled: bool = False) -> None:
         play = self._disturbances.resume if scheduled else self._disturbances.apply
         again_s = play((self._step + _SLACK) * self._step_s)
         self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - _SLACK), self._step + 1)
         self._running = self.circuit.inverters["running"] == 1
-        self._recorder.note_switches(self._step, self._disturbances.flags())
+        self.circuit.clock["stale"] = 1
 
     def _bind(self) -> None:
         """This also loads the compiled code, which must not happen in the first moments of a real-time run."""
         meters, recorder = self._meters, self._recorder
-        watching = self._disturbances.relays.table, meters.table, meters.history, recorder.taps, recorder.buffer
-        self._arguments = (*self.circuit.kernel_arguments(), *watching)
+        instruments = self._relays, meters.table, meters.history, recorder.taps, recorder.buffer
+        self._arguments = (*self.circuit.kernel_arguments(), instruments)
         self._metering = self.circuit.clock, meters.table, meters.history
-        self._run = kernel.bound(kernel.run, 0, *self._arguments)
-        self._measure = kernel.bound(kernel.measure, 0.0, 0.0, np.empty((3, 0), dtype=complex), *self._metering)
+        self._run = kernel.compiled(kernel.run, 0, *self._arguments)
+        self._measure = kernel.compiled(kernel.measure, 0.0, 0.0, np.empty((3, 0), complex), *self._metering)

@@ -1,7 +1,7 @@
 """The plant file: a microgrid in engineering units."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -125,6 +125,15 @@ class PlantSpec(Section):
     def capacity_kva(self) -> float:
         """Of the sources that can hold up an island."""
         return sum(der.rating_kva for der in self.ders) + sum(diesel.rating_kva for diesel in self.diesels)
+
+    def ends(self, branches: Iterable[Branch]) -> list[tuple[int, int]]:
+        """The two buses of each branch, by their places in `buses`."""
+        index = {bus.name: k for k, bus in enumerate(self.buses)}
+        return [(index[branch.from_bus], index[branch.to_bus]) for branch in branches]
+
+    def __hash__(self) -> int:
+        """So that what is worked out for a plant can be remembered. Equality compares all of it."""
+        return hash((self._origin, self.name))
 
     def names(self, aimed_at: str) -> tuple[str, ...]:
         """What the `target` of a fault can be."""

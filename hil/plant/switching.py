@@ -1,11 +1,11 @@
-"""Opens and closes branches, the grid's breaker among them, and holds each open until its two sides are in step."""
+"""Opens and closes a branch or the grid's breaker, and holds it open until its two sides are in step."""
 
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from hil.faults.plant import LineClose, LineOpen, PlantFault
+from hil.faults.base import Fault
+from hil.faults.plant import LineClose, LineOpen
 from hil.plant.circuit import DEAD_PU, Circuit, fill
 from hil.plant.elements import Branch, Grid
 from hil.plant.equipment import SyncCheck
@@ -14,102 +14,71 @@ ANGLE_CHECK_S = 0.005
 SYNC_CHECK_S = 0.02
 
 
-@dataclass(slots=True)
-class _Dwell:
-    """Since the two sides came within the window: when that was, their last angle apart, and how far it has turned."""
+class Switch:
+    def __init__(self, circuit: Circuit, name: str) -> None:
+        self._circuit, self._name, self._row = circuit, name, circuit.branch_index[name]
+        self.record = circuit.branches[self._row]
+        self._ordered = False  # by a `line-close`
+        self._max_angle_deg: float | None = None  # while it is to close, now or once no fault holds it open
+        # Since the two sides came within the window: when that was, their last angle apart, and how far it has turned.
+        self._dwell: tuple[float, float, float] | None = None
 
-    since_s: float
-    angle: float
-    turned: float = 0.0
+    @property
+    def check_s(self) -> float:
+        """How often to `close_in_step`, while it waits."""
+        return SYNC_CHECK_S if self._element.sync_check else ANGLE_CHECK_S
 
+    @property
+    def _element(self) -> Branch | Grid:
+        spec = self._circuit.spec  # which a change of settings replaces
+        return spec.grids[0] if self.record["a"] == self._circuit.ground else spec.branches[self._row]
 
-class Switching:
-    def __init__(self, circuit: Circuit, faults: Sequence[PlantFault]) -> None:
-        self._circuit, self._closed = circuit, circuit.branches["closed"]
-        self._began_closed = self._closed.copy()
-        index = circuit.branch_index
-        hit = [(f, [k for name, k in index.items() if f.hits(name)]) for f in faults if f.aimed_at in ("branch", "tie")]
-        self._openings = [(fault, ks) for fault, ks in hit if isinstance(fault, LineOpen)]
-        self._closings = [(fault, ks) for fault, ks in hit if isinstance(fault, LineClose)]
-        shown = {k for _, ks in hit for k in ks} | {
-            index[e.name] for e in (*circuit.spec.switches, *circuit.spec.grids)
-        }
-        self._shown = {name: k for name, k in index.items() if k in shown}
-        self._ordered: dict[int, LineClose] = {}
-        self._to_close: dict[int, float] = {}  # with the angle that each may close at, if it has no sync_check
-        self._waiting: set[int] = set()  # those of them that no fault holds open
-        self._dwells: dict[int, _Dwell] = {}
+    def take_orders(self, active: Sequence[Fault]) -> None:
+        record, element, own = self.record, self._element, [fault for fault in active if fault.hits(self._name)]
+        orders = [fault for fault in own if isinstance(fault, LineClose) and not element.closed]
+        openings = [fault for fault in own if isinstance(fault, LineOpen) and (element.closed or orders)]
+        if self._ordered and not orders:
+            record["closed"], self._max_angle_deg = 0, None
+        elif orders and not record["closed"] and self._max_angle_deg is None:
+            self._max_angle_deg = orders[-1].max_angle_deg
+            if isinstance(element, Grid):
+                angle = cmath.phase(self._circuit.buses["v"][record["b"]]) + math.radians(orders[-1].angle_deg)
+                fill(record, emf=cmath.rect(element.voltage_pu, angle), slip=math.tau * orders[-1].offset_hz)
+        if openings:
+            record["closed"], self._max_angle_deg = 0, openings[-1].max_angle_deg
+        self._ordered, record["waiting"] = bool(orders), self._max_angle_deg is not None and not openings
+        if not record["waiting"]:
+            self._dwell = None
 
-    def flags(self) -> dict[str, bool]:
-        """The trace's columns. The kernel writes the grid's position itself."""
-        last = len(self._closed) - 1
-        flags = {f"{name}.closed": bool(self._closed[k]) for name, k in self._shown.items() if k != last}
-        return flags | {f"{name}.waiting": k in self._waiting for name, k in self._shown.items()}
+    def close_in_step(self, time_s: float) -> bool:
+        """Whether it was waiting, and has closed now."""
+        if not (self.record["waiting"] and (self.record["closed"] or self._in_step(time_s))):
+            return False
+        fill(self.record, closed=1, waiting=0)
+        self._max_angle_deg = self._dwell = None
+        return True
 
-    def apply(self, time_s: float) -> float:
-        """Return when to call again."""
-        if not (self._openings or self._closings):
-            return math.inf
-        before = self._closed.tobytes()
-        self._take_orders(time_s)
-        opened = set()
-        for fault, ks in self._openings:
-            for k in ks if fault.active(time_s) else ():
-                if self._began_closed[k] or k in self._ordered:
-                    opened.add(k)
-                    self._to_close[k], self._closed[k] = math.radians(fault.max_angle_deg), 0
-        for k in sorted(self._to_close.keys() - opened):
-            if self._closed[k] or self._in_step(k, time_s):
-                self._closed[k] = 1
-                del self._to_close[k]
-        self._waiting = self._to_close.keys() - opened
-        self._dwells = {k: dwell for k, dwell in self._dwells.items() if k in self._waiting}
-        if self._closed.tobytes() != before:
-            self._circuit.charge_buses()
-        waits = (SYNC_CHECK_S if self._element(k).sync_check else ANGLE_CHECK_S for k in self._waiting)
-        return time_s + min(waits, default=math.inf)
-
-    def _take_orders(self, time_s: float) -> None:
-        circuit = self._circuit
-        ordered = {k: f for f, ks in self._closings if f.active(time_s) for k in ks if not self._began_closed[k]}
-        for k in self._ordered.keys() - ordered.keys():
-            self._closed[k] = 0
-            self._to_close.pop(k, None)
-        for k, order in ordered.items():
-            if self._closed[k] or k in self._to_close:
-                continue
-            self._to_close[k] = math.radians(order.max_angle_deg)
-            if isinstance(grid := self._element(k), Grid):
-                angle = cmath.phase(circuit.buses["v"][circuit.utility["b"]]) + math.radians(order.angle_deg)
-                fill(circuit.utility, emf=cmath.rect(grid.voltage_pu, angle), slip=math.tau * order.offset_hz)
-        self._ordered = ordered
-
-    def _element(self, k: int) -> Branch | Grid:
-        spec = self._circuit.spec
-        return spec.grids[0] if k == len(self._closed) - 1 else spec.branches[k]
-
-    def _in_step(self, k: int, time_s: float) -> bool:
+    def _in_step(self, time_s: float) -> bool:
         """Any branch closes onto a dead bus. Without a sync_check it closes within one island, or near in phase."""
-        circuit, branch = self._circuit, self._circuit.branches[k]
-        to_grid = branch["a"] == circuit.ground
+        circuit, branch, element = self._circuit, self.record, self._element
+        to_grid = isinstance(element, Grid)
         near = complex(branch["emf"] if to_grid else branch["gain"] * circuit.buses["v"][branch["a"]])
         far = complex(circuit.buses["v"][branch["b"]])
         if min(abs(near), abs(far)) < DEAD_PU:
             return True
-        if check := self._element(k).sync_check:
-            return self._dwelt(k, check, near, far, time_s)
+        if element.sync_check:
+            return self._dwelt(element.sync_check, near, far, time_s)
         if not to_grid and len(set(circuit.islands()[[branch["a"], branch["b"]]])) == 1:
             return True
-        return abs(cmath.phase(near / far)) <= self._to_close[k]
+        return abs(cmath.phase(near / far)) <= math.radians(self._max_angle_deg or 0)
 
-    def _dwelt(self, k: int, check: SyncCheck, near: complex, far: complex, time_s: float) -> bool:
+    def _dwelt(self, check: SyncCheck, near: complex, far: complex, time_s: float) -> bool:
         angle = cmath.phase(near / far)
         if abs(angle) > math.radians(check.angle_deg) or abs(abs(near) - abs(far)) > check.voltage_pct / 100:
-            self._dwells.pop(k, None)
+            self._dwell = None
             return False
-        dwell = self._dwells.setdefault(k, _Dwell(time_s, angle))
-        dwell.turned, dwell.angle = dwell.turned + math.remainder(angle - dwell.angle, math.tau), angle
-        if (span_s := time_s - dwell.since_s) < check.dwell_s - 1e-9:
-            return False
-        self._dwells[k] = _Dwell(time_s, angle)
-        return abs(dwell.turned) <= math.tau * check.slip_hz * span_s
+        since_s, last, turned = self._dwell or (time_s, angle, 0.0)
+        span_s, turned = time_s - since_s, turned + math.remainder(angle - last, math.tau)
+        done = span_s >= check.dwell_s - 1e-9
+        self._dwell = (time_s, angle, 0.0) if done else (since_s, angle, turned)
+        return done and abs(turned) <= math.tau * check.slip_hz * span_s

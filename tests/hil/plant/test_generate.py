@@ -42,8 +42,9 @@ def test_the_work_of_a_step_is_linear_in_the_buses():
     def work(buses):
         lines = generate(1, ders=32, buses=buses)["line"]
         pairs = [(int(line["from"][3:]) - 1, int(line["to"][3:]) - 1) for line in lines]
-        pattern = eliminate(buses, pairs)
-        return len(pattern.rows) + len(pattern.updates)
+        pattern = eliminate(buses, pairs, "plant")
+        below = np.diff(pattern.columns)  # the entries of each column, every pair of which is multiplied
+        return len(pattern.rows) + (below * (below + 1) // 2).sum()
 
     assert work(300) < 13 * work(30)
 
