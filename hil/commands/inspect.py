@@ -11,19 +11,20 @@ revert to, and are the fallback setpoints of the generated site file.
 - Q* is `q_kvar`, or 0. With `start_voltage_pu` it is whatever gives that voltage at the terminals.
 - An angle droop takes its reference θ* from this state.
 
-The table of measurements follows `[meters]`, `[pmus]` and `[inverters]`. Only a DER with a PMU or a meter has a second
-witness, its inverter. On its own readings, a wrong sign or scale can show only against the other DERs.
+The table of measurements follows `[meters]`, `[pmus]` and `[inverters]`. A PMU or a meter is cross-checked against the
+inverter's own readings. With those readings alone, a wrong sign or scale can show only against the other inverters.
 
 `inspect` and every run refuse a plant, with exit code 2, in three cases:
 
 - `disconnected`: Closed branches do not join a bus to an inverter, or no branch at all joins two parts. Make a dead
-  section with a `line-open` fault.
+  section with a `line-open` event.
 - `no steady state`: The power flow has no solution, a source would be beyond its rating or its limits, or a bus would
   be more than 30 % off.
 - `unstable on droop alone`: A mode grows. The message has its frequency, and the element that takes most part in it.
 
-The modes are the eigenvalues of the simulation's own step, at the start. A fault can still lead to a state that is
-unstable, and the run then shows the oscillation. A run whose numbers diverge has no verdict, and exit code 3.
+The modes are the eigenvalues of the simulation's own step, at the start. A load step or a fault can still lead to a
+state that is unstable, and the run then shows the oscillation. A run whose numbers diverge has no verdict, and exit
+code 3.
 """
 
 import io
@@ -121,11 +122,11 @@ def _measurements(spec: PlantSpec, path: Path) -> Listing:
         elif name in (*ders, *devices.pmus.also):
             by, refresh = "PMU", f"{1 / devices.pmus.device(name).rate(spec.nominal_hz):.3g}"
         elif name in spec.names("diesel"):
-            by, refresh = "a running bit alone" if devices.pmus.running_bits else "nothing", ""
+            by, refresh = "run status only" if devices.pmus.running_bits else "nothing", ""
         else:
             continue
         rows.append((name, by, _on_silence(devices, name) if name in ders else "", refresh))
-    return Listing("Measurements", ("at", "measured by", "on silence", "every s"), rows, 3)
+    return Listing("Measurements", ("at", "measured by", "on loss of comms", "update s"), rows, 3)
 
 
 def _on_silence(devices: Devices, der: str) -> str:

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from typing import ClassVar, Generic, Literal, TypeVar
 
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import ConfigDict, NonNegativeFloat, PositiveFloat
 
 from akooc._files.toml import Section
 
@@ -17,7 +17,8 @@ T = TypeVar("T")
 class Fault(Section):
     """A `[[fault]]` table in a scenario."""
 
-    # Each kind is a subclass, whose docstring's first line describes it in `akooc-hil list`.
+    model_config = ConfigDict(defer_build=True)  # a run uses few of the kinds
+
     where: ClassVar[Literal["pmu", "link", "meter", "inverter", "plant", "controller"]]
     # By `target`. A "reading" is whatever is measured over Modbus, and a "meter" leaves out the inverters' own.
     aimed_at: ClassVar[
@@ -30,6 +31,11 @@ class Fault(Section):
     target: str = ALL  # the name of what it hits; by default, all that it can
     start_s: NonNegativeFloat  # when it begins
     duration_s: PositiveFloat | None = None  # by default, it lasts to the end of the run
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        """A subclass that names its `kind` is one that users can give. Its docstring's first line describes it."""
+        if kind:
+            cls.__annotations__["kind"], cls.kind = Literal[kind], kind
 
     @property
     def end_s(self) -> float:

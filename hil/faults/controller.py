@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, Literal, Protocol
+from typing import ClassVar, Protocol
 
 from pydantic import Field
 
@@ -14,37 +14,30 @@ class ControllerFault(Fault):
     aimed_at = "site"
 
 
-class Kill(ControllerFault):
+class Kill(ControllerFault, kind="controller-kill"):
     """The controller gets SIGKILL. A new one starts when the fault ends.
 
     A new controller starts with its modules already loaded, so put your board's start-up time into `duration_s`.
     """
 
-    kind: Literal["controller-kill"] = "controller-kill"
 
-
-class Stall(ControllerFault):
+class Stall(ControllerFault, kind="controller-stall"):
     """The controller gets SIGSTOP, and SIGCONT when the fault ends."""
 
-    kind: Literal["controller-stall"] = "controller-stall"
 
-
-class Restart(ControllerFault):
+class Restart(ControllerFault, kind="controller-restart"):
     """The controller gets SIGTERM. A new one starts as soon as it has gone, but not before `duration_s`."""
-
-    kind: Literal["controller-restart"] = "controller-restart"
 
     @property
     def end_s(self) -> float:
         return self.start_s + (self.duration_s or 0.0)
 
 
-class ClockStep(ControllerFault):
+class ClockStep(ControllerFault, kind="clock-step"):
     """The controller's wall clock jumps by `step_s`, and back when the fault ends."""
 
-    severity: ClassVar[dict[str, tuple[float, float]]] = {"step_s": (-86_400.0, 86_400.0)}
+    severity: ClassVar = {"step_s": (-86_400.0, 86_400.0)}
 
-    kind: Literal["clock-step"] = "clock-step"
     step_s: float = Field(3600.0, ge=-1e9, le=1e9)  # the jump in what `time.time` gives
 
 

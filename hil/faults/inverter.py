@@ -21,70 +21,58 @@ class RequestFault(InverterFault):
     writes_only: bool = False  # reads are spared
 
 
-class Silent(RequestFault):
+class Silent(RequestFault, kind="inverter-silent"):
     """An inverter neither acts on requests nor answers them."""
 
-    kind: Literal["inverter-silent"] = "inverter-silent"
 
-
-class Late(RequestFault):
+class Late(RequestFault, kind="inverter-late"):
     """An inverter acts on requests at once, and answers delay_s late."""
 
     severity: ClassVar = {"delay_s": (0.01, 0.5)}
 
-    kind: Literal["inverter-late"] = "inverter-late"
     delay_s: float = Field(0.2, gt=0, le=60)  # how late
 
 
-class Refuses(RequestFault):
+class Refuses(RequestFault, kind="inverter-exception"):
     """An inverter refuses requests with a Modbus exception code."""
 
-    kind: Literal["inverter-exception"] = "inverter-exception"
     code: int = Field(4, ge=1, le=255)  # the exception's code
 
 
-class Reset(RequestFault):
+class Reset(RequestFault, kind="inverter-reset"):
     """An inverter resets its TCP connection at each request. On a serial line it stays silent."""
 
-    kind: Literal["inverter-reset"] = "inverter-reset"
 
-
-class HalfWrite(InverterFault):
+class HalfWrite(InverterFault, kind="inverter-half-write"):
     """An inverter takes the P half of each setpoint, and refuses the Q half or drops it unannounced."""
 
-    kind: Literal["inverter-half-write"] = "inverter-half-write"
     acknowledges: bool = False  # it acknowledges the half that it drops
 
 
-class Ignores(InverterFault):
+class Ignores(InverterFault, kind="inverter-ignores"):
     """An inverter acknowledges setpoints and reads them back, but does not act on them."""
 
-    kind: Literal["inverter-ignores"] = "inverter-ignores"
 
-
-class OtherWriter(InverterFault):
+class OtherWriter(InverterFault, kind="inverter-other-writer"):
     """Another Modbus client writes every interval_s: the setpoint that it first found, plus a wavering p_kw."""
 
-    drawn: ClassVar[bool] = False  # what the other does to the plant is not the controller's doing
+    drawn = False  # what the other does to the plant is not the controller's doing
 
-    kind: Literal["inverter-other-writer"] = "inverter-other-writer"
     p_kw: float = Field(2.0, ge=-1e6, le=1e6)  # what it adds
     interval_s: float = Field(0.1, ge=0.01, le=3600)  # the time between writes; it sends no heartbeat
 
 
-class BatteryFigures(InverterFault):
+class BatteryFigures(InverterFault, kind="battery-figures"):
     """An inverter's figures for its battery are wrong, read "no value", or are refused with exception 4."""
 
     severity: ClassVar = {"soc_pct": (0.0, 100.0), "limit_factor": (0.0, 2.0)}
 
-    kind: Literal["battery-figures"] = "battery-figures"
     reads: Literal["wrong", "no-value", "refused"] = "wrong"  # what becomes of them; the battery itself is sound
     soc_pct: float = Field(0.0, ge=0, le=600)  # the wrong state of charge
     limit_factor: float = Field(1.0, ge=0, le=1000)  # the wrong limits on charge and discharge, over the true ones
 
 
-class Reboot(InverterFault):
+class Reboot(InverterFault, kind="inverter-reboot"):
     """An inverter's communications card is silent for duration_s, and returns with default registers and setpoints."""
 
-    kind: Literal["inverter-reboot"] = "inverter-reboot"
     duration_s: PositiveFloat | None = 1.0  # how long it is silent

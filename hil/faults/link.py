@@ -2,7 +2,7 @@
 
 import random
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -23,28 +23,26 @@ class LinkFault(Fault):
     aimed_at = "der"
 
     def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
-        """What becomes of a data frame. `interval_s` is the time between frames."""
-        raise NotImplementedError
+        """What becomes of a data frame. `interval_s` is the time between frames. By default it is lost."""
+        return []
 
 
-class Delay(LinkFault):
+class Delay(LinkFault, kind="link-delay"):
     """Every frame arrives later."""
 
     severity: ClassVar = {"delay_s": (0.01, 0.5)}
 
-    kind: Literal["link-delay"] = "link-delay"
     delay_s: float = Field(0.1, ge=0, le=60)  # how much later
 
     def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return [replace(parcel, delay_s=parcel.delay_s + self.delay_s)]
 
 
-class Jitter(LinkFault):
+class Jitter(LinkFault, kind="link-jitter"):
     """Each frame is delayed by a random time up to `jitter_s`. Frames keep their order."""
 
     severity: ClassVar = {"jitter_s": (0.005, 0.2)}
 
-    kind: Literal["link-jitter"] = "link-jitter"
     jitter_s: float = Field(0.04, ge=0, le=60)  # the longest delay
 
     def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
@@ -56,53 +54,39 @@ class _Occasional(LinkFault):
 
     probability: float = Field(0.2, ge=0, le=1)  # the chance for each frame
 
+    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return self._strike(parcel, dice, interval_s) if dice.random() < self.probability else [parcel]
 
-class Loss(_Occasional):
+    def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return []
+
+
+class Loss(_Occasional, kind="link-loss"):
     """Frames are lost at random."""
 
-    kind: Literal["link-loss"] = "link-loss"
 
-    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
-        return [] if dice.random() < self.probability else [parcel]
-
-
-class Duplicate(_Occasional):
+class Duplicate(_Occasional, kind="link-duplicate"):
     """Frames arrive twice."""
 
-    kind: Literal["link-duplicate"] = "link-duplicate"
-
-    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
-        return [parcel, parcel] if dice.random() < self.probability else [parcel]
+    def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
+        return [parcel, parcel]
 
 
-class Reorder(_Occasional):
+class Reorder(_Occasional, kind="link-reorder"):
     """Frames are overtaken by the next one to three."""
 
-    kind: Literal["link-reorder"] = "link-reorder"
-
-    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
-        if dice.random() >= self.probability:
-            return [parcel]
+    def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return [replace(parcel, overtaken_s=(dice.randint(1, 3) + 0.5) * interval_s)]
 
 
-class Corrupt(_Occasional):
+class Corrupt(_Occasional, kind="link-corrupt"):
     """One byte of a frame is wrong, be it in the sync word, the size, the data or the CRC."""
 
-    kind: Literal["link-corrupt"] = "link-corrupt"
-
-    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
-        if dice.random() >= self.probability:
-            return [parcel]
+    def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         data = bytearray(parcel.data)
         data[dice.randrange(len(data))] ^= dice.randrange(1, 256)
         return [replace(parcel, data=bytes(data))]
 
 
-class Disconnect(LinkFault):
+class Disconnect(LinkFault, kind="link-disconnect"):
     """The link is down: connections are reset and refused, and nothing passes either way."""
-
-    kind: Literal["link-disconnect"] = "link-disconnect"
-
-    def carry(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
-        return []

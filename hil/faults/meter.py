@@ -27,25 +27,21 @@ class MeterFault(Fault):
         return values
 
 
-class Frozen(MeterFault):
+class Frozen(MeterFault, kind="meter-frozen"):
     """A meter, or an inverter that measures itself, goes on answering with the same values."""
 
-    kind: Literal["meter-frozen"] = "meter-frozen"
 
-
-class Late(MeterFault):
+class Late(MeterFault, kind="meter-late"):
     """It answers on time, but shows each value delay_s late."""
 
     severity: ClassVar = {"delay_s": (0.1, 3.0)}
 
-    kind: Literal["meter-late"] = "meter-late"
     delay_s: float = Field(1.0, gt=0, le=60)  # how late
 
 
-class NoValue(MeterFault):
+class NoValue(MeterFault, kind="meter-no-value"):
     """Its registers hold the count that means "no value"."""
 
-    kind: Literal["meter-no-value"] = "meter-no-value"
     channel: Literal["all", "voltage", "power", "frequency"] = "all"  # which values
 
     def distort(self, values: Values) -> Values:
@@ -53,21 +49,18 @@ class NoValue(MeterFault):
         return replace(values, **dict.fromkeys(names, math.nan))
 
 
-class WrongSign(MeterFault):
+class WrongSign(MeterFault, kind="meter-wrong-sign"):
     """Its P and Q have the wrong sign, as with reversed current transformers."""
-
-    kind: Literal["meter-wrong-sign"] = "meter-wrong-sign"
 
     def distort(self, values: Values) -> Values:
         return replace(values, p=-values.p, q=-values.q)
 
 
-class WrongScale(MeterFault):
+class WrongScale(MeterFault, kind="meter-wrong-scale"):
     """Its current or its voltage is off by a factor, as with a wrong transformer ratio. The powers follow both."""
 
     severity: ClassVar = {"gain": (0.5, 1.5)}
 
-    kind: Literal["meter-wrong-scale"] = "meter-wrong-scale"
     channel: Literal["current", "voltage"] = "current"  # which of them
     gain: NonNegativeFloat = 0.5  # the factor
 
@@ -76,21 +69,18 @@ class WrongScale(MeterFault):
         return Values(self.gain * values.p, self.gain * values.q, values.frequency, voltage)
 
 
-class Silent(MeterFault):
+class Silent(MeterFault, kind="meter-silent"):
     """A meter or a genset's controller does not answer."""
 
     aimed_at = "meter"
     severity: ClassVar = {"probability": (0.2, 1.0)}
 
-    kind: Literal["meter-silent"] = "meter-silent"
     probability: float = Field(1.0, gt=0, le=1)  # the chance for each request
 
 
-class ContactsSilent(Fault):
+class ContactsSilent(Fault, kind="contacts-silent"):
     """The I/O module that gives the status bits of a site without PMUs does not answer."""
 
     where = "meter"
     aimed_at = "site"
-    drawn: ClassVar[bool] = False  # most plants have no such module
-
-    kind: Literal["contacts-silent"] = "contacts-silent"
+    drawn = False  # most plants have no such module

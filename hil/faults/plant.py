@@ -1,7 +1,6 @@
 """Faults in the power system itself."""
 
-import math
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -13,11 +12,8 @@ DEFAULT_CHANGE_PCT = 50.0
 class PlantFault(Fault):
     where = "plant"
 
-    def next_change(self, time_s: float) -> float:
-        """The first time after `time_s` at which the fault does something new."""
-        return min((edge for edge in self._edges(time_s) if edge > time_s), default=math.inf)
-
-    def _edges(self, time_s: float) -> tuple[float, ...]:
+    def edges(self, time_s: float) -> tuple[float, ...]:
+        """Times at which the fault does something new, among them the first after `time_s`."""
         return self.start_s, self.end_s
 
 
@@ -47,18 +43,15 @@ class LoadChange(PlantFault):
         return float(self.active(time_s)), 0.0
 
 
-class LoadStep(LoadChange):
+class LoadStep(LoadChange, kind="load-step"):
     """A load grows or shrinks at once, by p_kw and q_kvar or by pct."""
 
-    kind: Literal["load-step"] = "load-step"
 
-
-class LoadRamp(LoadChange):
+class LoadRamp(LoadChange, kind="load-ramp"):
     """A load changes steadily for ramp_s, and stays there until the fault ends."""
 
     severity: ClassVar = {**LoadChange.severity, "ramp_s": (0.2, 3.0)}
 
-    kind: Literal["load-ramp"] = "load-ramp"
     ramp_s: float = Field(1.0, ge=0.01)  # the time to reach the change
 
     def level(self, time_s: float) -> tuple[float, float]:
@@ -66,23 +59,22 @@ class LoadRamp(LoadChange):
             return (time_s - self.start_s) / self.ramp_s, 1 / self.ramp_s
         return super().level(time_s)
 
-    def _edges(self, time_s: float) -> tuple[float, ...]:
+    def edges(self, time_s: float) -> tuple[float, ...]:
         return self.start_s, self.start_s + self.ramp_s, self.end_s
 
 
-class LoadPulse(LoadChange):
+class LoadPulse(LoadChange, kind="load-pulse"):
     """A load change is switched on and off, once in each period_s."""
 
     severity: ClassVar = {"pct": (10.0, 100.0), "period_s": (0.1, 1.5)}
 
-    kind: Literal["load-pulse"] = "load-pulse"
     period_s: float = Field(0.5, ge=0.01)  # from one switching on to the next
     duty_pct: float = Field(50.0, gt=0, lt=100)  # the part of the period for which it is on
 
     def level(self, time_s: float) -> tuple[float, float]:
         return float(self.active(time_s) and time_s < self._pulse(time_s)[0]), 0.0
 
-    def _edges(self, time_s: float) -> tuple[float, ...]:
+    def edges(self, time_s: float) -> tuple[float, ...]:
         return self.start_s, self.end_s, *(self._pulse(time_s) if self.active(time_s) else ())
 
     def _pulse(self, time_s: float) -> tuple[float, float]:
@@ -91,17 +83,16 @@ class LoadPulse(LoadChange):
         return began + self.period_s * self.duty_pct / 100, began + self.period_s
 
 
-class Overload(PlantFault):
+class Overload(PlantFault, kind="overload"):
     """All loads grow, until at nominal voltage they ask for loading_pu of the sources' total rating."""
 
     aimed_at = "site"
     severity: ClassVar = {"loading_pu": (1.0, 1.4)}
 
-    kind: Literal["overload"] = "overload"
     loading_pu: float = Field(1.2, gt=0, le=10)  # of the inverters' and diesel sets' rating together
 
 
-class DerTrip(PlantFault):
+class DerTrip(PlantFault, kind="der-trip"):
     """A DER drops off. At the end it synchronises, closes and restarts on its initial setpoints.
 
     Meanwhile its PMU sees its bus.
@@ -109,19 +100,15 @@ class DerTrip(PlantFault):
 
     aimed_at = "der"
 
-    kind: Literal["der-trip"] = "der-trip"
 
-
-class DerStart(PlantFault):
+class DerStart(PlantFault, kind="der-start"):
     """A DER that begins switched off synchronises, and closes on its initial setpoints. At the end it drops off."""
 
     aimed_at = "der"
     drawn = False
 
-    kind: Literal["der-start"] = "der-start"
 
-
-class LineOpen(PlantFault):
+class LineOpen(PlantFault, kind="line-open"):
     """A branch opens. At the end it closes again, once its two sides are within max_angle_deg.
 
     The target is a line, a transformer, a breaker or the grid. Between two live islands it may never close.
@@ -129,11 +116,10 @@ class LineOpen(PlantFault):
 
     aimed_at = "branch"
 
-    kind: Literal["line-open"] = "line-open"
     max_angle_deg: float = Field(20.0, ge=1, le=180)  # the most that it closes at; 180 closes at once
 
 
-class ShortCircuit(PlantFault):
+class ShortCircuit(PlantFault, kind="short-circuit"):
     """A three-phase short circuit at a bus, cleared at the end.
 
     In the dq model it clears over 8 ms.
@@ -142,11 +128,10 @@ class ShortCircuit(PlantFault):
     aimed_at = "bus"
     severity: ClassVar = {"resistance_pu": (0.02, 0.3)}
 
-    kind: Literal["short-circuit"] = "short-circuit"
     resistance_pu: float = Field(0.02, ge=1e-4, le=100)  # to ground, on the mean rating of the DERs
 
 
-class GridTie(PlantFault):
+class GridTie(PlantFault, kind="grid-tie"):
     """The utility closes onto a bus, in phase, and opens at the end.
 
     Without a target it closes at the grid's bus, or else the first. It takes no notice of a `sync_check`.
@@ -155,20 +140,18 @@ class GridTie(PlantFault):
     aimed_at = "bus"
     severity: ClassVar = {"offset_hz": (-0.05, 0.05), "voltage_pu": (0.98, 1.02)}
 
-    kind: Literal["grid-tie"] = "grid-tie"
     offset_hz: float = Field(0.0, ge=-3, le=3)  # the grid's frequency, from nominal
     voltage_pu: float | None = Field(None, ge=0.5, le=1.5)  # by default that of the plant's grid, or 1
     # By default that of the plant's grid, or 10 times the sources' rating.
     short_circuit_kva: float | None = Field(None, gt=0, le=1e9)
 
 
-class LineClose(PlantFault):
+class LineClose(PlantFault, kind="line-close"):
     """A tie or a grid that is open at the start closes, once its two sides are in step, and opens at the end."""
 
     aimed_at = "tie"
     drawn = False
 
-    kind: Literal["line-close"] = "line-close"
     max_angle_deg: float = Field(20.0, ge=1, le=180)  # the most that it closes at, unless it has a `sync_check`
     offset_hz: float = Field(0.0, ge=-3, le=3)  # a grid's frequency, from nominal
     angle_deg: float = Field(0.0, ge=-180, le=180)  # the angle by which a grid leads its bus at first
@@ -181,49 +164,37 @@ class DieselEvent(PlantFault):
     drawn = False
 
 
-class DieselStart(DieselEvent):
+class DieselStart(DieselEvent, kind="diesel-start"):
     """A diesel set cranks, synchronises and takes up load. At the end it unloads and stops.
 
     This also resets its relay. Of overlapping events on one set, the last to begin holds.
     """
 
-    kind: Literal["diesel-start"] = "diesel-start"
 
-
-class DieselStop(DieselEvent):
+class DieselStop(DieselEvent, kind="diesel-stop"):
     """A diesel set unloads and opens its breaker. At the end it starts again."""
 
-    kind: Literal["diesel-stop"] = "diesel-stop"
 
-
-class DieselTrip(DieselEvent):
+class DieselTrip(DieselEvent, kind="diesel-trip"):
     """A diesel set's breaker opens under load. At the end the set starts again."""
 
-    kind: Literal["diesel-trip"] = "diesel-trip"
 
-
-class PvTrip(PlantFault):
+class PvTrip(PlantFault, kind="pv-trip"):
     """A PV inverter drops off. At the end it returns, by the rules of its ride_through if it has one."""
 
     aimed_at = "pv"
     drawn = False
 
-    kind: Literal["pv-trip"] = "pv-trip"
 
-
-class PvStart(PlantFault):
+class PvStart(PlantFault, kind="pv-start"):
     """A PV inverter that begins switched off enters service, as it would after a trip. At the end it drops off."""
 
     aimed_at = "pv"
     drawn = False
 
-    kind: Literal["pv-start"] = "pv-start"
 
-
-class MotorStart(PlantFault):
+class MotorStart(PlantFault, kind="motor-start"):
     """A motor starts on line, and stops at the end."""
 
     aimed_at = "motor"
     drawn = False
-
-    kind: Literal["motor-start"] = "motor-start"

@@ -46,31 +46,26 @@ class PmuFault(Fault):
         raise NotImplementedError
 
 
-class Dropout(PmuFault):
+class Dropout(PmuFault, kind="pmu-dropout"):
     """The PMU sends no data. A concentrator marks it as absent."""
-
-    kind: Literal["pmu-dropout"] = "pmu-dropout"
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         reading.missing = True
 
 
-class Frozen(PmuFault):
+class Frozen(PmuFault, kind="pmu-frozen"):
     """The values repeat while the time stamps go on."""
-
-    kind: Literal["pmu-frozen"] = "pmu-frozen"
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         episode.held = episode.held or (reading.voltage_v, reading.current_a, reading.frequency_hz)
         reading.voltage_v, reading.current_a, reading.frequency_hz = episode.held
 
 
-class Bias(PmuFault):
+class Bias(PmuFault, kind="pmu-bias"):
     """An offset on the voltage, the current or the frequency; with none given, 0.1 pu on the voltage."""
 
     severity: ClassVar = {"voltage_pu": (-0.2, 0.2), "current_pu": (-0.3, 0.3), "frequency_hz": (-1.0, 1.0)}
 
-    kind: Literal["pmu-bias"] = "pmu-bias"
     voltage_pu: float | None = None  # added to the voltage
     current_pu: float | None = None  # added to the current
     frequency_hz: float | None = None  # added to the frequency
@@ -82,12 +77,11 @@ class Bias(PmuFault):
         reading.frequency_hz += self.frequency_hz or 0
 
 
-class Gain(PmuFault):
+class Gain(PmuFault, kind="pmu-gain"):
     """A factor on the voltage or the current; with neither given, 0.9 on the voltage."""
 
     severity: ClassVar = {"voltage_gain": (0.7, 1.3), "current_gain": (0.5, 1.5)}
 
-    kind: Literal["pmu-gain"] = "pmu-gain"
     voltage_gain: NonNegativeFloat | None = None  # the factor on the voltage
     current_gain: NonNegativeFloat | None = None  # the factor on the current
 
@@ -100,12 +94,11 @@ class Gain(PmuFault):
             reading.voltage_v *= 0.9
 
 
-class Noise(PmuFault):
+class Noise(PmuFault, kind="pmu-noise"):
     """More noise: `sigma` on relative magnitudes and on angles in rad, and `frequency_hz` on the frequency."""
 
     severity: ClassVar = {"sigma": (0.005, 0.08), "frequency_hz": (0.03, 0.5)}
 
-    kind: Literal["pmu-noise"] = "pmu-noise"
     sigma: float = Field(0.03, ge=0, le=10)  # the standard deviation
     frequency_hz: NonNegativeFloat | None = None  # by default, as follows from `sigma` over a two-cycle window
 
@@ -117,12 +110,11 @@ class Noise(PmuFault):
         reading.frequency_hz += gauss(0, derived_hz if self.frequency_hz is None else self.frequency_hz)
 
 
-class Spikes(PmuFault):
+class Spikes(PmuFault, kind="pmu-spikes"):
     """Single frames are far off, up or down, in voltage, current and frequency."""
 
     severity: ClassVar = {"probability": (0.02, 0.3), "size_pu": (0.1, 1.0), "size_hz": (0.5, 8.0)}
 
-    kind: Literal["pmu-spikes"] = "pmu-spikes"
     probability: float = Field(0.1, ge=0, le=1)  # the chance for each frame
     size_pu: NonNegativeFloat = 0.3  # their size in voltage and current
     size_hz: NonNegativeFloat = 3.0  # their size in frequency
@@ -135,12 +127,11 @@ class Spikes(PmuFault):
             reading.frequency_hz += sign * self.size_hz
 
 
-class NotANumber(PmuFault):
+class NotANumber(PmuFault, kind="pmu-nan"):
     """Values are absent (NaN, or 0x8000 in integers) under a good STAT."""
 
     severity: ClassVar = {"probability": (0.05, 1.0)}
 
-    kind: Literal["pmu-nan"] = "pmu-nan"
     channel: Literal["all", "voltage", "current", "frequency"] = "all"  # which values
     probability: float = Field(1.0, ge=0, le=1)  # the chance for each frame
 
@@ -155,36 +146,33 @@ class NotANumber(PmuFault):
             reading.frequency_hz = math.nan
 
 
-class PhaseJump(PmuFault):
+class PhaseJump(PmuFault, kind="pmu-phase-jump"):
     """The angles of voltage and current step together, and step back at the end."""
 
     severity: ClassVar = {"angle_deg": (-180.0, 180.0)}
 
-    kind: Literal["pmu-phase-jump"] = "pmu-phase-jump"
     angle_deg: float = 30.0  # the step
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         _turn(reading, math.radians(self.angle_deg))
 
 
-class SyncLost(PmuFault):
+class SyncLost(PmuFault, kind="pmu-sync-lost"):
     """The PMU reports that it has lost its time source, and its clock drifts."""
 
     severity: ClassVar = {"drift_us_per_s": (-500.0, 500.0)}
 
-    kind: Literal["pmu-sync-lost"] = "pmu-sync-lost"
     drift_us_per_s: float = Field(50.0, ge=-1e5, le=1e5)  # the clock's drift
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, flagged=True)
 
 
-class SyncDrift(PmuFault):
+class SyncDrift(PmuFault, kind="pmu-sync-drift"):
     """The PMU's clock drifts, which turns its angles, while STAT says nothing unless `flagged`."""
 
     severity: ClassVar = {"drift_us_per_s": (-2000.0, 2000.0)}
 
-    kind: Literal["pmu-sync-drift"] = "pmu-sync-drift"
     drift_us_per_s: float = Field(500.0, ge=-1e5, le=1e5)  # the clock's drift
     flagged: bool = False  # STAT reports it
 
@@ -192,22 +180,19 @@ class SyncDrift(PmuFault):
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, self.flagged)
 
 
-class ReversedCurrent(PmuFault):
+class ReversedCurrent(PmuFault, kind="pmu-reversed-current"):
     """The current's polarity is reversed."""
-
-    kind: Literal["pmu-reversed-current"] = "pmu-reversed-current"
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         reading.current_a = -reading.current_a
 
 
-class Reconfigure(PmuFault):
+class Reconfigure(PmuFault, kind="pmu-reconfigure"):
     """The channels change their order, scale and notation at the same frame size, and change back at the end.
 
     STAT bit 10 is set in between, so one change comes with its rising edge and one with its falling edge.
     """
 
-    kind: Literal["pmu-reconfigure"] = "pmu-reconfigure"
     flagged: bool = True  # STAT bit 10 announces it
 
     def distort(self, reading: Reading, episode: Episode) -> None:
@@ -216,12 +201,11 @@ class Reconfigure(PmuFault):
             reading.stat |= STAT_CONFIGURATION_CHANGE
 
 
-class Invalid(PmuFault):
+class Invalid(PmuFault, kind="pmu-invalid"):
     """STAT reports an error, and the values are wrong by a plausible amount."""
 
     severity: ClassVar = {"error_pu": (-0.3, 0.3), "error_hz": (-2.0, 2.0)}
 
-    kind: Literal["pmu-invalid"] = "pmu-invalid"
     error_pu: float = 0.05  # the error in magnitude
     error_hz: float = 0.5  # the error in frequency
 

@@ -1,13 +1,13 @@
 """A change of settings in mid-run."""
 
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import Field
 
 from hil.faults.base import Fault
 
 
-class SettingChange(Fault):
+class SettingChange(Fault, kind="setting-change"):
     """Settings of the plant or its devices change, as after a firmware update; `set` takes the keys of --set.
 
     They change back at the end, and the site file keeps the old values. A run takes up to 100, and a later one wins.
@@ -17,7 +17,6 @@ class SettingChange(Fault):
     aimed_at = "site"
     drawn = False
 
-    kind: Literal["setting-change"] = "setting-change"
     # Quoted dotted keys, as in `"inverters.der.DER2.lags_s" = [0.8]`: any key of an inverter's response; a PMU's
     # `filter`, `window_s`, `latency_s`, `noise` and `frequency_noise_hz`; and under `plant.`, the settings of its
     # sources.

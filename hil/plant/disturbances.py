@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from akooc._files.errors import InputError
 from edge.site.fleet import Labels
 from hil.faults import plant as kinds
 from hil.faults.base import ALL, Fault
@@ -28,9 +27,6 @@ class Disturbances:
     def __init__(self, circuit: Circuit, faults: Sequence[Fault]) -> None:
         self._circuit, self._start, spec = circuit, circuit.copy(), circuit.spec
         self._faults = [fault for fault in faults if isinstance(fault, kinds.PlantFault)]
-        for fault in self._faults:
-            for name in {fault.target, *getattr(fault, "also", ())} - {ALL, *spec.names(fault.aimed_at)}:
-                raise InputError(f"fault[{fault.kind}]: {spec.origin} has no {fault.aimed_at} named '{name}'")
         switching = [fault for fault in faults if isinstance(fault, kinds.LineOpen | kinds.LineClose)]
         self._switches = [Switch(circuit, n) for n in spec.names("branch") if any(f.hits(n) for f in switching)]
         self._gensets = [Genset(circuit, k) for k in range(len(spec.diesels))]
@@ -61,7 +57,7 @@ class Disturbances:
         circuit.note_islands(labels)
         self._set_inverters(labels)
         again += [self._set_pvs(labels, time_s), self._set_short_circuits(time_s)]
-        again += [each.next_change(time_s) for each in self._faults]
+        again += [edge_s for fault in self._faults for edge_s in fault.edges(time_s) if edge_s > time_s]
         again += [curve.next_row(time_s) for curve in circuit.spec.curves.values()]
         varying = any(circuit.loads[field].any() for field in ("recovery_rate", "slope", "run_up_rate"))
         fill(circuit.clock, varying=varying, alarm=0)

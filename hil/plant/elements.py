@@ -26,7 +26,6 @@ from hil.plant.equipment import (
 from hil.profiles.settings import Profile
 
 MAX_KVA = 1e6
-MOTORING_PCT, SPEED_TRIP_PCT = 12.0, 20.0
 # The WECC models have their own reactance inside the terminals, so their coupling is only a transformer.
 _TRANSFORMER = {"r_pct": 1.0, "x_pct": 5.0}
 _MODEL_DEFAULTS = {
@@ -40,6 +39,10 @@ Size = Annotated[float, Field(ge=1e-9, le=1e9)]
 
 class Element(Section):
     name: Name  # buses have one set of names, and all other elements share another
+
+    def _not_both(self, one: str, other: str) -> None:
+        if getattr(self, one) is not None and getattr(self, other) is not None:
+            raise ValueError(f"give {one} or {other}, not both")
 
     def _derive(self, key: str, source: str, value: float) -> None:
         """Fill in a key from the nameplate's figure, so that the models know only one form."""
@@ -111,8 +114,7 @@ class Transformer(Branch):
     def _from_the_nameplate(self) -> Self:
         if not (self.x_pct or self.z_pct):
             raise ValueError("give x_pct or z_pct")
-        if self.load_loss_kw is not None and self.x_over_r:
-            raise ValueError("give load_loss_kw or x_over_r, not both")
+        self._not_both("load_loss_kw", "x_over_r")
         if self.load_loss_kw is not None:
             self._derive("r_pct", "load_loss_kw", 100 * self.load_loss_kw / self.rating_kva)
         elif self.x_over_r:
@@ -167,21 +169,12 @@ class Load(Shunt):
     shedding: tuple[SheddingStage, ...] = Field((), max_length=8)  # stages of under-frequency load shedding
 
     @model_validator(mode="after")
-    def _from_the_nameplate(self) -> Self:
+    def _consistent(self) -> Self:
         if (factor := self.power_factor) is not None:
             if abs(factor) < 0.05:
                 raise ValueError("power_factor must be at least 0.05 in size; give q_kvar instead")
             self._derive("q_kvar", "power_factor", self.p_kw * math.sqrt(1 - factor**2) / factor)
-        return self
-
-    @model_validator(mode="after")
-    def _steady_motor(self) -> Self:
-        if self.motor and self.profile:
-            raise ValueError("give motor or profile, not both")
-        return self
-
-    @model_validator(mode="after")
-    def _sheds_no_more_than_itself(self) -> Self:
+        self._not_both("motor", "profile")
         if (total := sum(stage.pct for stage in self.shedding)) > 100 + 1e-9:
             raise ValueError(f"its stages of shedding add up to {total:g} %; give each its own part, as pct")
         return self
@@ -289,17 +282,11 @@ class Inverter(Shunt):
         return table
 
     @model_validator(mode="after")
-    def _one_model(self) -> Self:
-        if self.regfm_a1 and self.regfm_b1:
-            raise ValueError("give regfm_a1 or regfm_b1, not both")
+    def _consistent(self) -> Self:
+        self._not_both("regfm_a1", "regfm_b1")
+        self._not_both("q_kvar", "start_voltage_pu")
         if (self.regfm or self.battery) and self.droop.angle_rad:
             raise ValueError("regfm_a1, regfm_b1 and battery need a frequency droop, not droop.angle_rad")
-        return self
-
-    @model_validator(mode="after")
-    def _one_start(self) -> Self:
-        if self.q_kvar is not None and self.start_voltage_pu is not None:
-            raise ValueError("give q_kvar or start_voltage_pu, not both")
         if self.start_voltage_pu is not None and not self.running:
             raise ValueError("start_voltage_pu is for an inverter that is running; give q_kvar instead")
         return self
@@ -356,29 +343,16 @@ class Diesel(Shunt):
         return self.degov or (None if self.droop_pct else Degov())
 
     @property
-    def motoring_pu(self) -> float:
-        return (MOTORING_PCT * self._detailed if self.motoring_pct is None else self.motoring_pct) / 100
-
-    @property
-    def speed_trip_pu(self) -> float:
-        """0 if it has none."""
-        return (self.speed_trip_pct or SPEED_TRIP_PCT * self._detailed) / 100
-
-    @property
-    def _detailed(self) -> bool:
-        """A set with none of these stays ideal: it has no friction, and never trips."""
+    def detailed(self) -> bool:
+        """A set with none of these stays ideal by default: it has no friction, and never trips."""
         return bool(self.governor or self.base_load or self.reverse_power)
 
     @model_validator(mode="after")
-    def _within_rating(self) -> Self:
+    def _consistent(self) -> Self:
         if self.p_kw > self.rating_kw:
             raise ValueError(f"p_kw exceeds the {self.rating_kva:g} kVA rating, which is {self.rating_kw:g} kW")
         if 0 < self.droop_pct < 0.1:
             raise ValueError("droop_pct is 0 for an isochronous set, or else at least 0.1; is it a fraction?")
-        return self
-
-    @model_validator(mode="after")
-    def _one_mode(self) -> Self:
         if self.base_load and (self.frequency_hz or not self.droop_pct):
             raise ValueError("a base_load set holds no frequency; leave out frequency_hz, and a droop_pct of 0")
         if self.constant_var and self.voltage_pu:

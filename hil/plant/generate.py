@@ -13,7 +13,7 @@ its rating and every bus above 0.88 pu.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ from hil.plant.draws import Draw, Tables, short
 from hil.plant.elements import Diesel, Inverter
 from hil.plant.flows import flows
 from hil.plant.generate_equipment import equipped
-from hil.plant.spec import plant_from
+from hil.plant.spec import PlantSpec, plant_from
 
 MAX_DQ_DERS = 8
 MAX_LOADING_PU = 0.9  # of each DER after the step, on droop alone
@@ -56,7 +56,7 @@ def generate(seed: int, ders: int, buses: int | None = None, *, equipment: bool 
         "load": _loads(draw, count, sum(ratings) * draw.between(0.25, 0.45)),
     }
     for table, chance, output in (("pv", 0.4, 0.8), ("diesel", 0.2, 0.5)):
-        if draw.rng.random() < chance:
+        if draw.chance(chance):
             rating = round(sum(ratings) * draw.between(0.05, 0.2), 1)
             where = f"bus{draw.rng.integers(count) + 1}"
             tables[table] = [{"name": table, "bus": where, "rating_kva": rating, "p_kw": round(output * rating, 1)}]
@@ -76,10 +76,7 @@ def is_fair(tables: Tables, step: Tables) -> bool:
     """Whether the plant is stable on droop alone before and after the step, and has the capacity for it."""
     try:
         before, after = plant_from(tables), plant_from(_stepped(tables, step))
-        circuit = steady_state(after)
-        ders = circuit.inverters
-        loading = np.hypot(ders["p"], ders["q"]) * after.base_kva / [der.rating_kva for der in after.ders]
-        if loading.max() > MAX_LOADING_PU or np.abs(circuit.buses["v"]).min() < MIN_VOLTAGE_PU:
+        if not _carries(after, after.ders):
             return False
         check_stable(before)
         check_stable(after)
@@ -96,14 +93,9 @@ def is_sound(tables: Tables, step: Tables) -> bool:
         held = [der | {"p_kw": setpoint.p_w / 1000} for der, setpoint in own]
         after = plant_from(_stepped(tables, step) | {"inverter": held})
         for spec in (before, after):
-            state = flows(steady_state(spec))
-            kva, sources = state.supplied_kva, list[Inverter | Diesel]((*spec.ders, *spec.diesels))
-            if (
-                any(abs(kva[unit.name]) > MAX_LOADING_PU * unit.rating_kva for unit in sources)
-                or any(kva[unit.name].real < unit.min_load_pct / 100 * unit.rating_kva for unit in spec.diesels)
-                or min(map(abs, state.voltage_pu.values())) < MIN_VOLTAGE_PU
-                or any(mode.damping_pct < MIN_DAMPING_PCT for mode in plant_modes(spec))
-            ):
+            if not _carries(spec, (*spec.ders, *spec.diesels)):
+                return False
+            if any(mode.damping_pct < MIN_DAMPING_PCT for mode in plant_modes(spec)):
                 return False
         plant = build_plant(before, [LoadStep.model_validate(step | {"start_s": 0})], seed=0)
     except InputError:
@@ -135,6 +127,15 @@ def write_scenario(tables: Tables, step: Tables, folder: Path, duration_s: float
     return scenario
 
 
+def _carries(spec: PlantSpec, sources: Sequence[Inverter | Diesel]) -> bool:
+    state = flows(steady_state(spec))
+    for unit in sources:
+        loading = state.supplied_kva[unit.name] / unit.rating_kva
+        if abs(loading) > MAX_LOADING_PU or (isinstance(unit, Diesel) and loading.real < unit.min_load_pct / 100):
+            return False
+    return min(map(abs, state.voltage_pu.values())) >= MIN_VOLTAGE_PU
+
+
 def _stepped(tables: Tables, step: Tables) -> Tables:
     hit = [load for load in tables["load"] if load["name"] in (step["target"], *step["also"])]
     total = sum(math.hypot(load["p_kw"], load["q_kvar"]) for load in hit)
@@ -149,7 +150,7 @@ def _stepped(tables: Tables, step: Tables) -> Tables:
 def _lines(draw: Draw, count: int, base_ohm: float) -> list[Tables]:
     """A random tree, in half of the plants with a few loops."""
     pairs = [(int(draw.rng.integers(k // 2, k)), k) for k in range(1, count)]
-    if count > 2 and draw.rng.random() < 0.5:
+    if count > 2 and draw.chance(0.5):
         pairs += [tuple(draw.rng.choice(count, 2, replace=False).tolist()) for _ in range(1 + count // 25)]
     size, x_over_r = base_ohm * draw.log(0.004, 0.05), draw.log(0.3, 5)
     lines = []
@@ -162,7 +163,7 @@ def _lines(draw: Draw, count: int, base_ohm: float) -> list[Tables]:
 
 def _inverters(draw: Draw, ratings: list[int], places: Any) -> list[Tables]:
     """One plant in six has droop (4). Each inverter's droops stray from those of its plant."""
-    angle_droop = draw.rng.random() < 1 / 6
+    angle_droop = draw.chance(1 / 6)
     frequency_pct, voltage_pct, x_pct = draw.log(0.5, 4), draw.log(2, 10), draw.log(5, 25)
     angle_tau_s, voltage_tau_s = short(draw.log(2, 8)), short(draw.log(1, 4))
     inverters = []

@@ -22,6 +22,7 @@ PV_CURRENT_LIMIT_PU = 1.1
 FLATTEST_PU = 1e-7
 # A regulator in constant var acts on its error in Q times its droop. These stand in for gains that are left at zero.
 VAR_DROOP_PU, VAR_KI = 0.05, 5.0
+MOTORING_PCT = 12.0
 _INSTANT_S = 1e-9  # stands in for a time constant of zero
 _LN_10 = math.log(10)  # time constants in a response to 90 %
 
@@ -172,7 +173,7 @@ def diesel_settings(diesel: Diesel, base_kva: float, nominal_hz: float) -> Field
         "p_set": diesel.p_kw / diesel.rating_kw,
         "q_set": diesel.q_kvar / diesel.rating_kw,
         "v_set": diesel.voltage_pu or 0.0,
-        "floor": -diesel.motoring_pu,
+        "floor": -(MOTORING_PCT * diesel.detailed if diesel.motoring_pct is None else diesel.motoring_pct) / 100,
         "ceiling": SHAFT_LIMIT_PU,
     }
     if governor := diesel.governor:

@@ -10,6 +10,7 @@ from hil.plant.kernel import LIMIT_SHIFT_PU
 from hil.plant.records import RELAY
 
 ABOVE, BELOW = 1, -1
+SPEED_TRIP_PCT = 20.0
 
 
 def relay_table(circuit: Circuit) -> Any:
@@ -30,7 +31,7 @@ def relay_table(circuit: Circuit) -> Any:
         closed_at = place(circuit.branches, sets["branch"][k], "closed")
         if reverse := diesel.reverse_power:
             add(sets, k, closed_at, [("p", BELOW, -reverse.pct / 100, reverse.delay_s)])
-        if speed := diesel.speed_trip_pu:
+        if speed := (diesel.speed_trip_pct or SPEED_TRIP_PCT * diesel.detailed) / 100:
             add(sets, k, closed_at, [("speed", BELOW, -speed, 0), ("speed", ABOVE, speed, 0)])
     for k, load in enumerate(spec.loads):
         if stages := [("slip", BELOW, math.tau * (s.below_hz - spec.nominal_hz), s.delay_s) for s in load.shedding]:

@@ -6,25 +6,23 @@ from akooc._files.errors import InputError
 from hil.plant.elements import Diesel, Element, Inverter, Load, Pv
 from hil.plant.spec import PlantSpec, label
 
-_GROUPS = ("ders", "diesels", "pvs", "loads", "capacitors", "grids", "lines", "transformers", "switches")
 _BUILT_IN = {"name", "bus", "rating_kva", "voltage_v", "profile", "running"}
 _START = {"p_kw", "q_kvar", "start_voltage_pu"}  # of an inverter, whose setpoints are the controller's
 
 
 def check_change(old: PlantSpec, new: PlantSpec, origin: str = "setting") -> None:
     """Raise InputError unless a running plant can go from one to the other."""
-    pairs = [(getattr(old, group), getattr(new, group)) for group in _GROUPS]
-    if (old.buses, old.nominal_hz) != (new.buses, new.nominal_hz) or any(len(a) != len(b) for a, b in pairs):
+    befores, afters = (*old.shunts, *old.branches), (*new.shunts, *new.branches)
+    if (old.buses, old.nominal_hz, *map(type, befores)) != (new.buses, new.nominal_hz, *map(type, afters)):
         raise InputError(f"{origin}: the buses, the units and nominal_hz cannot change during a run")
     problems = [
-        f"{label(before)}.{key}: it cannot change during a run"
-        for befores, afters in pairs
+        f"{origin}: {label(before)}.{key}: it cannot change during a run"
         for before, after in zip(befores, afters, strict=True)
         if before != after
         for key in _fixed_keys_changed(before, after)
     ]
     if problems:
-        raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
+        raise InputError("\n".join(problems))
 
 
 def _fixed_keys_changed(old: Element, new: Element) -> Iterator[str]:

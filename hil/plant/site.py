@@ -70,9 +70,8 @@ def _genset(diesel: Diesel, spec: PlantSpec) -> dict[str, Any]:
 
 def _zones(spec: PlantSpec) -> dict[str, str]:
     """Each bus's zone: what stays joined with every breaker open. A zone is named after its first bus."""
-    index = {bus.name: k for k, bus in enumerate(spec.buses)}
-    links = [(index[b.from_bus], index[b.to_bus]) for b in (*spec.lines, *spec.transformers) if b.closed]
-    return {name: spec.buses[first].name for name, first in zip(index, islands(len(index), links), strict=True)}
+    labels = islands(len(spec.buses), spec.ends(b for b in (*spec.lines, *spec.transformers) if b.closed))
+    return {bus.name: spec.buses[first].name for bus, first in zip(spec.buses, labels, strict=True)}
 
 
 def _neighbours(spec: PlantSpec) -> list[list[str]]:

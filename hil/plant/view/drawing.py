@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from markupsafe import Markup
 
-from hil.plant.elements import Branch, Breaker, Transformer
+from hil.plant.elements import Branch, Element
 from hil.plant.flows import Flows
 from hil.plant.spec import PlantSpec
 from hil.plant.view.text import kind, size
@@ -12,8 +12,12 @@ from hil.plant.view.tree import Node, forest
 
 SLOT, ROW, MARGIN = 92, 132, 48
 _MAX_LABEL = 14
+_WINDING = "a9 9 0 0 0 0 18a9 9 0 0 0 0-18"
 # Each is drawn below the origin, where it leaves its bus.
 _SYMBOLS = {
+    "line": f"M0 0V{ROW}",
+    "transformer": f"M0 0v80{_WINDING}m0 11{_WINDING}m0 18V{ROW}",
+    "breaker": f"M0 0v92m-6 0h12v12h-12zm6 12V{ROW}",
     "inverter": "M0 0v16M-12 16h24v24h-24zM-12 40l24-24M-9 21h7m-7 3h7M1 35q2-4 4 0t4 0",
     "diesel": "M0 0v16a12 12 0 0 0 0 24a12 12 0 0 0 0-24M-7 28q3.5-8 7 0t7 0",
     "PV": "M0 0v16M-10 16h20v24h-20zM-10 16l10 11l10-11",
@@ -26,34 +30,26 @@ _SYMBOLS = {
 def one_line_svg(spec: PlantSpec, flows: Flows | None) -> Markup:
     nodes = forest(spec)
     width: dict[str, int] = {}  # in slots, of a bus with all that is below it
+    offset: dict[str, int] = {}  # from its parent's first slot
     for node in reversed(nodes):
-        below = (offset + width[child.bus.name] for child, offset in _offsets(node, width))
-        width[node.bus.name] = max([1 + len(node.shunts), 2, *below])
-    left: dict[str, int] = {}
-    right = 0
+        # The largest child goes straight down from the first slot. Then come the bus's own elements, then the others.
+        used = 0
+        for child in reversed(node.children):
+            offset[child.bus.name], used = used, max(used + width[child.bus.name], 1 + len(node.shunts))
+        width[node.bus.name] = max(used, 1 + len(node.shunts), 2)
+    corner, total_x = {}, MARGIN + SLOT * any(node.loops for node in nodes)
     for node in nodes:
-        name = node.bus.name
         if not node.fed_by:
-            left[name], right = right, right + width[name]
-        for child, offset in _offsets(node, width):
-            left[child.bus.name] = left[name] + offset
-    margin = MARGIN + SLOT * any(node.loops for node in nodes)
-    corner = {node.bus.name: (margin + SLOT * left[node.bus.name], MARGIN + ROW * node.depth) for node in nodes}
+            corner[node.bus.name], total_x = (total_x, MARGIN), total_x + SLOT * width[node.bus.name]
+        x, y = corner[node.bus.name]
+        corner |= {child.bus.name: (x + SLOT * offset[child.bus.name], y + ROW) for child in node.children}
     shapes = [shape for node in nodes for shape in _bus(node, corner, flows)]
-    total_x, total_y = margin + SLOT * right, MARGIN + ROW * (1 + max(node.depth for node in nodes))
+    total_y = MARGIN + ROW * (1 + max(node.depth for node in nodes))
     return Markup(
         '<div style="overflow-x:auto"><svg role="img" aria-label="One-line diagram" width="{0}" height="{1}" '
         'viewBox="0 0 {0} {1}" style="max-width:none" fill="none" stroke="currentColor" stroke-width="1.3" '
         'font-size="11">{2}</svg></div>'
     ).format(total_x, total_y, Markup().join(shapes))
-
-
-def _offsets(node: Node, width: dict[str, int]) -> Iterator[tuple[Node, int]]:
-    """The largest child goes straight down from the first slot. Then come the bus's own elements, then the others."""
-    offset = 0
-    for child in reversed(node.children):
-        yield child, offset
-        offset = max(offset + width[child.bus.name], 1 + len(node.shunts))
 
 
 def _bus(node: Node, corner: dict[str, tuple[int, int]], flows: Flows | None) -> Iterator[Markup]:
@@ -64,11 +60,12 @@ def _bus(node: Node, corner: dict[str, tuple[int, int]], flows: Flows | None) ->
     yield _text(x + 6, y - 8, node.bus.name, f"  {reading}", weight="bold")
     for slot, shunt in enumerate(node.shunts, 1):
         at = x + SLOT * slot
-        yield Markup('<path transform="translate({} {})" d="{}"/>').format(at, y, _SYMBOLS[kind(shunt)])
+        yield _symbol(at, y, shunt)
         yield _text(at, y + 54, shunt.name, anchor="middle") + _text(at, y + 67, size(shunt), anchor="middle")
     for child in node.children:
-        if child.fed_by:
-            yield _branch(child.fed_by, corner[child.bus.name][0], y)
+        if branch := child.fed_by:
+            at = corner[child.bus.name][0]
+            yield _symbol(at, y, branch) + _text(at + (5 if kind(branch) == "line" else 13), y + 103, branch.name)
     for loop in node.loops:
         yield _loop(loop, (x, y), corner[loop.to_bus])
 
@@ -82,16 +79,8 @@ def _loop(branch: Branch, start: tuple[int, int], end: tuple[int, int]) -> Marku
     return Markup('<path d="{}" stroke-dasharray="4 3"/>').format(path) + label
 
 
-def _branch(branch: Branch, x: int, y: int) -> Markup:
-    path = f"M{x} {y}v{ROW}"
-    if isinstance(branch, Transformer):
-        ring = "a9 9 0 0 0 0 18a9 9 0 0 0 0-18"
-        path = f"M{x} {y}v80{ring}m0 11{ring}m0 18V{y + ROW}"
-    elif isinstance(branch, Breaker):
-        path = f"M{x} {y}v92m-6 0h12v12h-12zm6 12V{y + ROW}"
-    return Markup('<path d="{}"/>').format(path) + _text(
-        x + (5 if path.endswith(f"v{ROW}") else 13), y + 103, branch.name
-    )
+def _symbol(x: int, y: int, element: Element) -> Markup:
+    return Markup('<path transform="translate({} {})" d="{}"/>').format(x, y, _SYMBOLS[kind(element)])
 
 
 def _text(x: int, y: int, name: str, more: str = "", anchor: str = "start", weight: str = "normal") -> Markup:

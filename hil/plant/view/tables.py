@@ -46,18 +46,11 @@ def flow_listings(spec: PlantSpec, flows: Flows) -> list[Listing]:
         for name, v in flows.voltage_pu.items()
     ]
     sources = [
-        (source.name, kind(source), *_power(kva := flows.supplied_kva[source.name]), _loading(source, kva))
+        (source.name, kind(source), *_loaded(source, flows.supplied_kva[source.name]))
         for source in (*spec.ders, *spec.diesels, *spec.pvs, *spec.grids)
     ]
     branches = [
-        (
-            branch.name,
-            branch.from_bus,
-            branch.to_bus,
-            *_power(kva := flows.sent_kva[branch.name]),
-            _loading(branch, kva),
-        )
-        for branch in spec.branches
+        (each.name, each.from_bus, each.to_bus, *_loaded(each, flows.sent_kva[each.name])) for each in spec.branches
     ]
     listings = [
         Listing("Buses", ("bus", "V pu", "angle deg", "load kW", "load kvar"), buses),
@@ -69,14 +62,11 @@ def flow_listings(spec: PlantSpec, flows: Flows) -> list[Listing]:
 
 def mode_listings(modes: Sequence[Mode]) -> list[Listing]:
     """The fast resonances are often the least damped, but the slow modes are those that the controller meets."""
-    header = ("mostly in", "Hz", "damping %", "decay 1/s")
-    slowest = sorted(modes, key=lambda mode: -mode.rate.real)
+    header = ("most participation", "Hz", "damping ratio %", "decay rate 1/s")
+    slowest = sorted(modes, key=lambda mode: -mode.rate.real)[: SHOWN_MODES // 2]
     return [
-        Listing(title, header, [_mode(mode) for mode in shown])
-        for title, shown in (
-            ("Least damped modes", modes[:SHOWN_MODES]),
-            ("Slowest modes", slowest[: SHOWN_MODES // 2]),
-        )
+        Listing("Least damped modes", header, [_mode(mode) for mode in modes[:SHOWN_MODES]]),
+        Listing("Slowest modes", header, [_mode(mode) for mode in slowest]),
     ]
 
 
@@ -88,8 +78,8 @@ def _power(kva: complex) -> tuple[str, str]:
     return f"{kva.real:z.2f}", f"{kva.imag:z.2f}"
 
 
-def _loading(element: object, kva: complex) -> str:
+def _loaded(element: object, kva: complex) -> tuple[str, ...]:
     if isinstance(element, Diesel) and kva.real / element.rating_kw > abs(kva) / element.rating_kva:
-        return f"{100 * kva.real / element.rating_kw:.0f} (engine)"
+        return *_power(kva), f"{100 * kva.real / element.rating_kw:.0f} (engine)"
     rating = getattr(element, "rating_kva", None)
-    return f"{100 * abs(kva) / rating:.0f}" if rating else ""
+    return *_power(kva), f"{100 * abs(kva) / rating:.0f}" if rating else ""

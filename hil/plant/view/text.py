@@ -17,15 +17,15 @@ _EQUIPMENT = {
     "volt_var": "volt-var",
     "ride_through": "ride-through",
     "motor": "motor",
+    "shedding": "under-frequency shedding",
+    "base_load": "base load",
+    "constant_var": "constant var",
 }
 
 
 def one_line(spec: PlantSpec) -> str:
     """The longest run of each feeder stays in one column, and its laterals step to the right."""
-    lines: list[str] = []
-    for root in (node for node in forest(spec) if not node.fed_by):
-        lines += ["", *_feeder(root, "")]
-    return "\n".join(lines[1:])
+    return "\n\n".join("\n".join(_feeder(node, "")) for node in forest(spec) if not node.fed_by)
 
 
 def kind(element: Element) -> str:
@@ -55,10 +55,7 @@ def _branch(branch: Branch | None) -> str:
 
 def _shunt(shunt: Shunt) -> str:
     fitted = "".join(f", {words}" for key, words in _EQUIPMENT.items() if getattr(shunt, key, None))
-    if isinstance(shunt, Diesel):
-        fitted += ", isochronous" * (not shunt.droop_pct) + ", base load" * shunt.base_load
-        fitted += ", constant var" * shunt.constant_var
-    fitted += ", shed on under-frequency" * (isinstance(shunt, Load) and bool(shunt.shedding))
+    fitted += ", isochronous" * (isinstance(shunt, Diesel) and not shunt.droop_pct)
     fitted += ", stopped" * (not getattr(shunt, "running", True))
     return f"{kind(shunt)} {shunt.name}, {size(shunt)}{fitted}"
 

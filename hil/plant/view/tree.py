@@ -25,29 +25,23 @@ def forest(spec: PlantSpec) -> list[Node]:
         nodes[shunt.bus].shunts.append(shunt)
     joined = defaultdict(list)
     for branch in spec.branches:
+        nodes[branch.from_bus].loops.append(branch)
         if branch.closed:
             joined[branch.from_bus].append((branch, branch.to_bus))
             joined[branch.to_bus].append((branch, branch.from_bus))
-    unseen, order = set(nodes), []
-    for root in nodes:
-        if root not in unseen:
-            continue
-        unseen.remove(root)
-        part = [nodes[root]]
+    order: list[Node] = []
+    while nodes:
+        part = [nodes.pop(next(iter(nodes)))]
         for node in part:
             for branch, other in joined[node.bus.name]:
-                if other in unseen:
-                    unseen.remove(other)
-                    child = nodes[other]
+                if child := nodes.pop(other, None):
                     child.fed_by, child.depth = branch, node.depth + 1
                     node.children.append(child)
                     part.append(child)
         order += part
+    in_tree = {node.fed_by.name for node in order if node.fed_by}
     for node in reversed(order):
         node.children.sort(key=lambda child: child.size)
         node.size += sum(child.size for child in node.children)
-    in_tree = {node.fed_by.name for node in order if node.fed_by}
-    for branch in spec.branches:
-        if branch.name not in in_tree:
-            nodes[branch.from_bus].loops.append(branch)
+        node.loops = [branch for branch in node.loops if branch.name not in in_tree]
     return order

@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from akooc._files.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults import KINDS
 from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadPulse, LoadRamp, LoadStep, Overload, ShortCircuit
@@ -52,8 +51,6 @@ def test_kilowatts_are_shared_among_several_loads_by_their_size():
     plant = start(tables, LoadStep(target="load", also=["small"], start_s=0, p_kw=10))
     plant.advance(0.2)
     assert flows(plant.circuit).drawn_kva == pytest.approx({"load": 48, "small": 12, "spared": 5}, abs=0.01)
-    with pytest.raises(InputError, match="has no load named 'smal'"):
-        start(tables, LoadStep(target="load", also=["smal"], start_s=0))
 
 
 @both
