@@ -98,7 +98,7 @@ class Disturbances:
             loads["power"] += own * (self._fractions @ level) + self._shares @ level / base_kva
         if (overloads := [f.loading_pu for f in self._active if isinstance(f, kinds.Overload)]) and own.sum():
             loads["power"] += own * max(max(overloads) * circuit.spec.capacity_kva / base_kva / abs(own.sum()) - 1, 0)
-        for k in np.flatnonzero(loads["tripped"]):
+        for k in np.flatnonzero(loads["tripped"]).tolist():
             record, stages = loads[k], enumerate(circuit.spec.loads[k].shedding)
             record["shed_pct"] = sum(stage.pct for number, stage in stages if int(record["tripped"]) & 1 << number)
             for field in ("power", "slope", "locked"):

@@ -68,9 +68,10 @@ def _rates(circuit: Circuit, growth: Any) -> dict[int, complex]:
 
 def _linearised(circuit: Circuit) -> tuple[Any, list[Element]]:
     """The Jacobian of one step, in the frame that turns with the steady state, and the element of each state."""
-    places, owners, slips = [], [], {}  # slips by the index of the real part of each phasor that turns
+    places, owners = list[int](), list[Element]()
+    slips = {}  # by the index of the real part of each phasor that turns
     for table, elements, in_use, fields in _states(circuit):
-        for row, field in itertools.product(np.flatnonzero(in_use), fields.split()):
+        for row, field in itertools.product(np.flatnonzero(in_use).tolist(), fields.split()):
             place, words = circuit.place(table, row, field), table.dtype[field].itemsize // 8
             if words == 2 and table is not circuit.pvs:  # whose order is in the frame of its own loop
                 bus = next((table[end][row] for end in ("bus", "b") if end in table.dtype.names), row)
