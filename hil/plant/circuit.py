@@ -86,7 +86,7 @@ class Circuit:
     def scheduled_kva(self, element: Load | Pv, time_s: float) -> tuple[complex, complex]:
         """An element's power before any fault, and its change in a second."""
         power = complex(element.p_kw, element.q_kvar)
-        if not element.profile:
+        if element.name not in self.spec.curves:
             return power, 0j
         p_kw, slope = self.spec.curves[element.name].at(time_s, self.step_s)
         if isinstance(element, Load) and element.p_kw:

@@ -34,6 +34,10 @@ class Curve:
     p_kw: Floats
     reading: Reading | None = None
 
+    def __eq__(self, other: object) -> bool:
+        """By value, so that a plant that is read again equals the one whose steady state is known."""
+        return isinstance(other, Curve) and np.array_equal((self.time_s, self.p_kw), (other.time_s, other.p_kw))
+
     def at(self, time_s: float, step_s: float) -> tuple[float, float]:
         """The power, and the slope that leads to its value at the first step after the next row."""
         next_s = min(self.next_row(time_s), time_s + 1e6)

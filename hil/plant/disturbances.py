@@ -44,7 +44,14 @@ class Disturbances:
         self._due_s = 0.0  # the next change, other than by a synchronism check
 
     def apply(self, time_s: float) -> float:
-        """Make the circuit what it is at `time_s`, and return when to call this or `resume`."""
+        """Make the circuit what it is at `time_s`, and return when to call again. After an alarm, call it at once."""
+        due = time_s + self._circuit.step_s >= self._due_s or self._circuit.clock["alarm"][0]
+        if due or any(switch.close_in_step(time_s) for switch in self._switches):
+            self._due_s = self._set_all(time_s)
+        self._circuit.clock["stale"] = 1
+        return min([self._due_s, *(time_s + switch.check_s for switch in self._switches if switch.record["waiting"])])
+
+    def _set_all(self, time_s: float) -> float:
         circuit, self._active = self._circuit, [fault for fault in self._faults if fault.active(time_s)]
         self._set_powers(time_s)
         for switch in self._switches:
@@ -61,18 +68,7 @@ class Disturbances:
         again += [curve.next_row(time_s) for curve in circuit.spec.curves.values()]
         varying = any(circuit.loads[field].any() for field in ("recovery_rate", "slope", "run_up_rate"))
         fill(circuit.clock, varying=varying, alarm=0)
-        self._due_s = min(again)
-        return self._next_s(time_s)
-
-    def resume(self, time_s: float) -> float:
-        """The same as `apply`, but quicker where only a synchronism check is due, and it moves no branch."""
-        due = time_s + self._circuit.step_s >= self._due_s or self._circuit.clock["alarm"][0]
-        if due or any(switch.close_in_step(time_s) for switch in self._switches):
-            return self.apply(time_s)
-        return self._next_s(time_s)
-
-    def _next_s(self, time_s: float) -> float:
-        return min([self._due_s, *(time_s + switch.check_s for switch in self._switches if switch.record["waiting"])])
+        return min(again)
 
     def _struck(self, kind: type[Fault], name: str) -> bool:
         return any(isinstance(fault, kind) and fault.hits(name) for fault in self._active)

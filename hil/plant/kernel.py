@@ -41,7 +41,7 @@ LIMIT_SAG_PU = 0.5  # and the voltage
 # IEEE 1547-2018 lets a unit enter service between these, with frequency counted from nominal.
 FIT_PU, FIT_RAD_S = (0.917, 1.05), (-0.5 * math.tau, 0.1 * math.tau)
 
-# Nothing here allocates, so arrays need no reference counts (_nrt). Each wrapper that is left out saves compile time.
+# Nothing here allocates, so arrays need no reference counts (_nrt). Nor does any C code call it.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}, "_nrt": False, "no_cfunc_wrapper": True}
 _compiled: dict[object, Any] = {}
 
@@ -118,8 +118,7 @@ def measure(window_s: float, late_s: float, means: Array, clocks: Array, meters:
 def _step_droops(clock: Array, inverters: Array) -> None:
     """dθ/dt = -θ/τθ - σω (P - P*) and τV dV/dt = 1 - V - σV (Q - Q*), on filtered powers: (1) and (4) in one."""
     h = clock.slow_s
-    for k in range(len(inverters)):
-        der = inverters[k]
+    for der in inverters:
         power = der.v * der.i.conjugate()
         weight = _lag(h * der.filter_rate)
         der.p += weight * (power.real - der.p)
@@ -181,8 +180,7 @@ def _limit_loop(integral: float, excess: float, kp: float, ki_h: float, most: fl
 def _step_machines(clock: Array, buses: Array, branches: Array, diesels: Array) -> None:
     """2H dω/dt = Pm - Pe - D ω - Dd (ω - ω of the bus), with a governor, and a PI regulator behind a lag."""
     h = clock.slow_s
-    for k in range(len(diesels)):
-        diesel = diesels[k]
+    for diesel in diesels:
         stator = branches[diesel.branch]
         if not stator.closed:
             continue
@@ -243,8 +241,7 @@ def _rate(h: float, error: float, rate: float, first: float, second: float) -> f
 def _step_pvs(clock: Array, buses: Array, pvs: Array) -> None:
     """A current source that lags its order, in the frame of a phase-locked loop."""
     h = clock.slow_s
-    for k in range(len(pvs)):
-        pv = pvs[k]
+    for pv in pvs:
         v = buses[pv.bus].v
         size = pv.size = _size(v) + 1e-12
         error = (v * _turn(-pv.angle)).imag
@@ -278,8 +275,7 @@ def _ride_through(h: float, pv: Array) -> float:
 def _step_loads(clock: Array, buses: Array, loads: Array) -> None:
     """τ dg/dt = 1 - g V²: an impedance at first, and constant power in the end."""
     h = clock.slow_s
-    for k in range(len(loads)):
-        load = loads[k]
+    for load in loads:
         load.power += _times(h, load.slope)
         squared = _clip(_square(buses[load.bus].v), LOWEST_RECOVERY_PU**2, 4.0)
         load.recovery += h * load.recovery_rate * (1 - load.recovery * squared)
@@ -293,15 +289,14 @@ def _shake_references(clock: Array, inverters: Array) -> None:
     """Ornstein-Uhlenbeck noise on each reference's angle and magnitude."""
     keep = math.exp(-clock.steps_per_noise * clock.step_s / AMBIENT_CORRELATION_S)
     size = clock.ambient * math.sqrt(1 - keep * keep)
-    for k in range(len(inverters)):
-        der, noise = inverters[k], _normals(clock)
+    for der in inverters:
+        noise = _normals(clock)
         der.angle_noise = keep * der.angle_noise + size * noise.real
         der.voltage_noise = keep * der.voltage_noise + size * noise.imag
 
 
 def _wander(clock: Array, loads: Array) -> None:
-    for k in range(len(loads)):
-        load = loads[k]
+    for load in loads:
         if load.wander:
             drift = load.drift + _times(load.wander * math.sqrt(clock.steps_per_row * clock.step_s), _normals(clock))
             load.drift = complex(_clip(drift.real, -1.0, 1.0), _clip(drift.imag, -1.0, 1.0))
@@ -313,10 +308,9 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
     rate = clock.reactance_rate
     for slot in range(len(matrix)):
         matrix[slot] = 0
-    for k in range(len(buses)):
-        buses[k].charge = buses[k].susceptance
-    for k in range(len(loads)):
-        load = loads[k]
+    for bus in buses:
+        bus.charge = bus.susceptance
+    for load in loads:
         p = max(load.power.real * (1 + load.drift.real), 0.0) * load.recovery + load.surge.real
         q = load.power.imag * (1 + load.drift.imag) * load.recovery + load.surge.imag
         if clock.dq and q > 1e-12:  # R and L in series
@@ -327,8 +321,7 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
             load.memory, load.y = 0.0, p
             buses[load.bus].charge -= q
         matrix[load.bus] += load.y
-    for k in range(len(branches)):
-        branch = branches[k]
+    for branch in branches:
         branch.y = _inverse(branch.z + rate * branch.z.imag) if branch.closed else 0j
         matrix[branch.a] += _times(branch.gain * branch.gain, branch.y)
         matrix[branch.b] += branch.y
@@ -339,8 +332,7 @@ def _stamp(clock: Array, buses: Array, branches: Array, loads: Array, inverters:
     for k in range(len(buses)):
         bus = buses[k]
         matrix[k] += complex(LEAKAGE_PU + bus.conductance + bus.fault + rate * bus.charge, bus.charge)
-    for k in range(len(inverters)):
-        der = inverters[k]
+    for der in inverters:
         if der.loops:
             _reduce_inner_loops(clock, der)
         else:
@@ -379,19 +371,16 @@ def _inject(clock: Array, buses: Array, branches: Array, loads: Array, inverters
     rate = clock.reactance_rate
     for k in range(len(buses)):
         v[k] = _times(rate * buses[k].charge, _past(buses[k].v, buses[k].v_old))
-    for k in range(len(branches)):
-        branch = branches[k]
+    for branch in branches:
         branch.norton = branch.y * (branch.emf + _times(rate * branch.z.imag, _past(branch.i, branch.i_old)))
         v[branch.a] -= _times(branch.gain, branch.norton)
         v[branch.b] += branch.norton
-    for k in range(len(loads)):
-        load = loads[k]
+    for load in loads:
         load.norton = load.y * _times(load.memory, _past(load.i, load.i_old))
         v[load.bus] -= load.norton
-    for k in range(len(pvs)):
-        v[pvs[k].bus] += pvs[k].i
-    for k in range(len(inverters)):
-        der = inverters[k]
+    for pv in pvs:
+        v[pv.bus] += pv.i
+    for der in inverters:
         if der.loops:
             _begin_inner_loops(clock, der)
         else:
@@ -420,14 +409,11 @@ def _update(clock: Array, buses: Array, branches: Array, loads: Array, inverters
     rate = clock.reactance_rate
     for k in range(len(buses)):
         buses[k].v, buses[k].v_old = v[k], buses[k].v
-    for k in range(len(branches)):
-        branch = branches[k]
+    for branch in branches:
         branch.i, branch.i_old = branch.norton + branch.y * (_times(branch.gain, v[branch.a]) - v[branch.b]), branch.i
-    for k in range(len(loads)):
-        load = loads[k]
+    for load in loads:
         load.i, load.i_old = load.norton + load.y * v[load.bus], load.i
-    for k in range(len(inverters)):
-        der = inverters[k]
+    for der in inverters:
         behind = der.emf + _times(rate * der.coupling.imag, _past(der.i, der.i_old))
         der.i, der.i_old = der.y * (behind - v[der.bus]), der.i
         if not der.running:
@@ -497,8 +483,8 @@ def _solve(columns: Array, rows: Array, matrix: Array, v: Array) -> None:
 def _watch_loads(clock: Array, buses: Array, loads: Array) -> None:
     """Each load's voltage. The frequency of one that can be shed is the angle gained since the last row."""
     span = clock.steps_per_row * clock.step_s
-    for k in range(len(loads)):
-        load, v = loads[k], buses[loads[k].bus].v
+    for load in loads:
+        v = buses[load.bus].v
         size = _size(v)
         if load.watched and min(size, load.size) >= SHEDDING_BLOCKED_PU:
             turn = v * load.v_seen.conjugate()
@@ -521,16 +507,15 @@ def _watch_sources(clock: Array, buses: Array, branches: Array, inverters: Array
         bus_slip = (history[clock.head, k, 2] - history[clock.head - span, k, 2]).real / (span * clock.step_s)
         der.hz = (clock.nominal_rad_s + (der.slip if der.running else bus_slip)) / math.tau
         der.voltage, der.supplied = _size(der.v), der.v * der.i.conjugate()
-    for k in range(len(branches)):
-        branches[k].supplied = buses[branches[k].b].v * branches[k].i.conjugate()
-    for k in range(len(pvs)):
-        pvs[k].supplied = buses[pvs[k].bus].v * pvs[k].i.conjugate()
+    for branch in branches:
+        branch.supplied = buses[branch.b].v * branch.i.conjugate()
+    for pv in pvs:
+        pv.supplied = buses[pv.bus].v * pv.i.conjugate()
     return True
 
 
 def _time_relays(clock: Array, memory: Array, relays: Array) -> None:
-    for k in range(len(relays)):
-        relay = relays[k]
+    for relay in relays:
         armed = memory[relay.armed_at] != 0 and not int(memory[relay.trips_at]) & relay.bit
         beyond = armed and relay.side * (memory[relay.at] - relay.level) > 0
         relay.held_s = relay.held_s + clock.steps_per_row * clock.step_s if beyond else 0.0

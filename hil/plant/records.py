@@ -34,7 +34,7 @@ def _record(whole: str = "", real: str = "", phasor: str = "") -> np.dtype[np.vo
 
 CLOCK = _record(
     # stale: the admittances have changed. varying: they change in every step. head: the newest row of the history.
-    # alarm: a relay has tripped.
+    # alarm: something unscheduled, such as a relay's trip, has yet to be acted on.
     whole="step steps_per_row steps_per_noise rows head dq stale varying random alarm",
     # slow_s is the step of the controls; at 0 only the network is solved.
     # A reactance times reactance_rate is the kernel's L/b, and a susceptance times it is C/b.

@@ -82,7 +82,7 @@ class Simulation:
             if reached < goal:
                 self._recorder.drain()
             if reached == self._disturb_at or self._alarm[0]:
-                self._disturb(scheduled=True)
+                self._disturb()
 
     def command(self, der: int, setpoint: Setpoint) -> None:
         if not math.isfinite(setpoint.p_w + setpoint.q_var):
@@ -121,7 +121,7 @@ class Simulation:
 
     def trip(self, der: int, tripped: bool) -> None:
         """Stop a DER, as its own firmware would, or let it synchronise and restart on its initial setpoints."""
-        self.circuit.inverters["stopped"][der] = tripped
+        self.circuit.inverters["stopped"][der], self._alarm[0] = tripped, 1
         self._disturb()
 
     def retune(self, spec: PlantSpec) -> None:
@@ -133,7 +133,7 @@ class Simulation:
         specs = settled.spec, circuit.spec, spec
         first, old, new = (Circuit(each, circuit.fidelity, circuit.step_s).memory for each in specs)
         np.copyto(circuit.memory, np.where(new == first, settled.memory, new), where=new != old)
-        circuit.spec = spec
+        circuit.spec, self._alarm[0] = spec, 1
         timing, self._relays = self._relays, relay_table(circuit)
         if np.array_equal(timing["at"], self._relays["at"]):
             self._relays["held_s"] = timing["held_s"]
@@ -148,12 +148,10 @@ class Simulation:
         self._bind()
         return len(self._meters.table) - 1
 
-    def _disturb(self, scheduled: bool = False) -> None:
-        play = self._disturbances.resume if scheduled else self._disturbances.apply
-        again_s = play((self._step + _SLACK) * self._step_s)
+    def _disturb(self) -> None:
+        again_s = self._disturbances.apply((self._step + _SLACK) * self._step_s)
         self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - _SLACK), self._step + 1)
         self._running = self.circuit.inverters["running"] == 1
-        self.circuit.clock["stale"] = 1
 
     def _bind(self) -> None:
         """This also loads the compiled code, which must not happen in the first moments of a real-time run."""

@@ -3,6 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from akooc import bench
+from akooc._files.errors import InputError
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults import KINDS
 from hil.faults.plant import DerTrip, GridTie, LineOpen, LoadPulse, LoadRamp, LoadStep, Overload, ShortCircuit
@@ -51,6 +53,8 @@ def test_kilowatts_are_shared_among_several_loads_by_their_size():
     plant = start(tables, LoadStep(target="load", also=["small"], start_s=0, p_kw=10))
     plant.advance(0.2)
     assert flows(plant.circuit).drawn_kva == pytest.approx({"load": 48, "small": 12, "spared": 5}, abs=0.01)
+    with pytest.raises(InputError, match=r"also: .*'lod1'"):
+        bench.scenario("four-bus-steady", fault=[{"kind": "load-step", "also": ["lod1"], "start_s": 0}])
 
 
 @both

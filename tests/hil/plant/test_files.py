@@ -1,6 +1,8 @@
 """Plant files and their CSV profiles."""
 
 import pickle
+import subprocess
+import sys
 
 import pytest
 import tomli_w
@@ -10,7 +12,7 @@ from hypothesis import strategies as st
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError
 from hil.faults.plant import LoadStep
-from hil.plant.build import build_plant
+from hil.plant.build import build_plant, steady_state
 from hil.plant.flows import flows
 from hil.plant.site import site_tables
 from hil.plant.spec import load_plant, plant_from, portable_tables
@@ -160,6 +162,16 @@ def test_an_edited_profile_is_not_served_from_the_cache(tmp_path):
     for kw in (10, 20):
         plant = build_plant(with_profile(tmp_path, f"t,P\n0,{kw}\n1,{kw}\n"), (), seed=0)
         assert plant.take_trace().p_kw[0, 0] == pytest.approx(kw)
+
+
+def test_a_plant_that_is_read_again_is_not_solved_again(tmp_path):
+    first, again = (steady_state(with_profile(tmp_path, "t,P\n0,7\n1,9\n")) for _ in range(2))
+    assert first is again
+
+
+def test_what_steps_no_plant_does_not_wait_for_numba():
+    code = "import sys, hil.plant.build; sys.exit('numba' in sys.modules or 'scipy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_copy_of_a_plant_in_another_folder_finds_its_profiles(tmp_path):

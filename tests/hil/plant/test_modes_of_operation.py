@@ -91,6 +91,12 @@ def test_an_inverter_that_begins_off_gives_nothing_until_it_starts_and_then_shar
     assert trace.frequency_hz[-1] == pytest.approx(50.1, abs=0.003)
 
 
+def test_a_battery_that_is_off_does_not_trip_for_being_under_its_least_power():
+    tables = with_spare(p_kw=40, p_min_kw=10, battery={"energy_kwh": 100})
+    trace = trace_of(tables, 16, DerStart(target="spare", start_s=12), fidelity="phasor")
+    assert trace.running[-1].all() and trace.p_kw[-1, 1] == pytest.approx(20, abs=0.5)
+
+
 def test_a_set_carries_the_site_until_the_only_inverter_starts():
     tables = with_set(voltage_pu=1)
     tables["inverter"][0]["running"] = False
