@@ -35,7 +35,7 @@ class GensetRange:
         self._nominal = math.tau * site.nominal_hz
         self._monitors = Monitors(board, genset.name)
         self._load = self._q = math.nan
-        self._stopped, self._refresh_s = False, 0.0
+        self._stopped, self._refresh_s, self._risen_to = False, 0.0, 0.0
         self._lightest = math.inf  # its load, referred to nominal frequency, when it was first found light
         self._sound_at: float | None = None  # the target frequency when it was last measured plausibly
 
@@ -51,7 +51,7 @@ class GensetRange:
     def frequency_bounds(self, island: Island, target: float) -> list[Bound]:
         genset, load, gain = self.place, self._load, GIVE_WAY * self._nominal
         if genset.governor != "droop" or self._stopped:
-            self._lightest, self._sound_at = math.inf, None
+            self._lightest, self._sound_at, self._risen_to = math.inf, None, 0.0
             return []
         if self._sound_at is None or load > -guards.MISWIRED.limit:
             self._sound_at = target
@@ -59,7 +59,9 @@ class GensetRange:
             back = (self._sound_at - target) / guards.CLEAR_S
             return [Bound(LIGHT, back, back)]
         above = load - genset.min_load_pct / 100 - (1 - ROOM) / 2
-        light = self._monitors.check(guards.LIGHT_LOAD, above < 0)
+        if loading := load > self._risen_to + guards.UNMOVED.limit and guards.LIGHT_LOAD not in self._monitors.raised:
+            self._risen_to = load  # a set that is taking up load by itself needs no help
+        light = self._monitors.check(guards.LIGHT_LOAD, above < 0 and not loading, longer_s=self._refresh_s)
         # Lowering the frequency is an experiment. A set that is being unloaded does not follow, and is then let be.
         line = load + fmean([der.seen.frequency for der in island.members]) / self._nominal / STEEPEST
         self._lightest = line if self._lightest == math.inf or above > 0 else self._lightest

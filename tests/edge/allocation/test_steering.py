@@ -222,3 +222,11 @@ def test_balancing_batteries_does_not_fill_the_ratings_with_circulating_reactive
     path = write_scenario(generate(3129868704, 4, equipment=True), step, tmp_path, duration_s=12)
     outcome = bench.run(bench.scenario(path, limits={"no_harm": True}))
     assert [check for check in outcome.failures if check.name.startswith("no harm")] == []
+
+
+def test_the_frequency_is_not_lowered_for_a_set_that_is_taking_up_load_by_itself():
+    step = {"kind": "load-step", "target": "homes", "start_s": 1, "p_kw": 170, "q_kvar": 40}
+    start = {"kind": "diesel-start", "target": "G2", "start_s": 2}
+    trace = bench.run(bench.scenario(plant="fishing-village", duration_s=26, fault=[step, start])).trace
+    assert trace.plant["G2.p_kw"][-1] > 120
+    assert trace.frequency_hz[trace.time_s > 10].min() > 49.9
