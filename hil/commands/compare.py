@@ -12,28 +12,25 @@ errors and the command that repeats it. With several scenarios and a PI rival, `
 """
 
 import json
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
 from akooc._files.text import one_line
+from edge.site.laws import LAWS
 from hil.campaign.plants import one_for_each_plant
 from hil.campaign.pool import Pool
 from hil.campaign.progress import counting
-from hil.commands.console import typed_command
+from hil.commands.console import print_table, typed_command
 from hil.commands.run import Settings
-from hil.compare.conclusion import conclusions
-from hil.compare.overall import overall
+from hil.compare.overall import conclusions, overall
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
-from hil.compare.summary import by_scenario, comparison_tables, described
-from hil.compare.terminal import print_overall, print_scenario
+from hil.compare.summary import by_scenario, comparison_json, scenario_tables
 from hil.compare.variants import DEFAULT, parse_variants
 from hil.report import page
 from hil.report.folder import prepare_folder
@@ -77,20 +74,19 @@ def command(
     with pool, counting("Comparing", len(entries) * seeds) as advance:
         entries = run_all(entries, seed_range, pool, advance)
 
-    found = overall(entries)
-    tables = comparison_tables(entries, seed_range) | ({"overall": asdict(found)} if found else {})
+    found, described = overall(entries), {each.law: LAWS[each.law].summary for each in variants if each.law in LAWS}
+    tables = comparison_json(entries, seed_range) | ({"overall": asdict(found)} if found else {})
     text = json.dumps(tables, indent=2, allow_nan=False)
     page.save(out / "comparison.json", text + "\n")
-    write_comparison(entries, seed_range, typed_command(), out / "comparison.html")
+    write_comparison(entries, described, typed_command(), out / "comparison.html")
     if as_json:
         print(text)
     else:
-        console = Console(width=None if sys.stdout.isatty() else 160, highlight=False)
-        print(*(f"{name}: {words}" for name, words in described(entries).items()), sep="\n")
-        for group in by_scenario(entries):
-            print_scenario(console, group)
+        print(*(f"{name}: {words}" for name, words in described.items()), sep="\n")
+        for table in (table for group in by_scenario(entries) for table in scenario_tables(group)):
+            print_table(table)
         if found:
-            print_overall(console, found)
+            print_table(found.table())
         print(f"\nPlots and runs: {out / 'comparison.html'}", *map(one_line, conclusions(entries)), sep="\n")
     if broken := [run.result for entry in entries for run in entry.runs if run.result["verdict"] == "error"]:
         raise LinkError(f"{len(broken)} runs gave no verdict. The first: {broken[0]['repeat']}: {broken[0]['error']}")

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import typer
-from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bar
@@ -21,29 +20,19 @@ from hil.campaign import batches
 from hil.campaign.progress import counting
 from hil.campaign.worker import Result
 from hil.metrics.figures import METRICS
+from hil.report import page
 from hil.report.causes import cause_of
 from hil.report.folder import FILES, write_results
-from hil.report.run import why_not_judged
+from hil.report.run import metrics_table, notes
 from hil.report.words import shortened
-from hil.run.results import EXIT_CODES, load_shedding
+from hil.run.results import EXIT_CODES
 from hil.run.rig import Progress
 from hil.run.stopping import stops_deferred
 from hil.scenario.file import Scenario
-from hil.scenario.limits import LimitsTable
 from hil.verdict.outcome import Outcome
 
-HEADLINES = (
-    "settling_s",
-    "frequency_rms_hz",
-    "voltage_rms_pu",
-    "steady_frequency_rms_hz",
-    "steady_voltage_rms_pu",
-    "sharing_error",
-    "peak_loading_pu",
-    "load_voltage_min_pu",
-    "final_load_voltage_min_pu",
-)
-DEAD_PU = 0.5
+# The first metrics are those of restoration, sharing and loading.
+HEADLINES = (*list(METRICS)[:7], "load_voltage_min_pu", "final_load_voltage_min_pu")
 _COLOURS = {"pass": "green", "fail": "red", "error": "yellow"}
 
 
@@ -97,70 +86,35 @@ def live_progress() -> Iterator[Callable[[Progress], None]]:
         yield show
 
 
-def finish(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:
+def finish(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
     """Write the results, print the summary, and exit with the verdict's code, or with that of a signal."""
     if outcome.stopped_by and len(outcome.trace.time_s) < 2:  # nothing ran, so earlier results stay
         raise typer.Exit(128 + outcome.stopped_by)
     with stops_deferred():
-        write_results(scenario, outcome, folder, picture)
-    console = Console(markup=False, highlight=False, emoji=False)
+        write_results(scenario, outcome, folder)
     if not outcome.error or outcome.stopped_by:
-        console.print(_table(outcome))
-    for words in outcome.real_devices:
-        console.print(f"note: {one_line(words)}", soft_wrap=True)
-    for check in () if outcome.stopped_by else outcome.failures:
-        console.print(f"failed: {shortened(str(check))}", soft_wrap=True)
+        print_table(metrics_table(outcome, dict.fromkeys((*HEADLINES, *scenario.limits.metrics))))
+    lines = [f"failed: {shortened(str(check))}" for check in outcome.failures if not outcome.stopped_by]
     if (cause := cause_of(outcome)) and not outcome.error:
-        console.print(f"cause: {cause.title}. {cause.change}", soft_wrap=True)
-    if (lowest := outcome.metrics["final_load_voltage_min_pu"]) is not None and lowest < DEAD_PU:
-        console.print(f"note: a load is left at {lowest:.2f} pu; limits.final_load_voltage_min_pu judges that")
-    for shed in load_shedding(outcome.trace):
-        console.print("note: {shed_pct:g} % of {load} is shed from {time_s:.2f} s".format(**shed), soft_wrap=True)
-    if scenario.limits == LimitsTable():
-        console.print(
-            "note: the scenario states no [limits], so its frequency and voltage were not judged", soft_wrap=True
-        )
-    if outcome.not_judged:
-        left_out = "; ".join(map(shortened, outcome.not_judged))
-        console.print(f"not judged, {why_not_judged(outcome)}: {left_out}", soft_wrap=True)
+        lines.append(f"cause: {cause.title}. {cause.change}")
+    lines += [f"note: {one_line(page.as_text(words))}" for words in (*outcome.real_devices, *notes(scenario, outcome))]
     if (median := outcome.timing.get("frame_to_setpoint_median_ms")) is not None:
         p99 = outcome.timing["frame_to_setpoint_p99_ms"]
-        console.print(f"PMU frame to setpoint: median {median:.1f} ms, p99 {p99:.1f} ms")
-    if events := _events_words(outcome):
-        console.print(f"events: {events}", soft_wrap=True)
-    passed = len(outcome.checks) - len(outcome.failures)
-    why = outcome.error or f"{passed} of {len(outcome.checks)} checks passed"
+        lines.append(f"PMU frame to setpoint: median {median:.1f} ms, p99 {p99:.1f} ms")
+    why = outcome.error or f"{len(outcome.checks) - len(outcome.failures)} of {len(outcome.checks)} checks passed"
     how = f"{scenario.name}, {outcome.controller}, {outcome.clock}, seed {outcome.seed}"
-    verdict = (outcome.verdict.upper(), f"bold {_COLOURS[outcome.verdict]}")
-    console.print(Text.assemble(verdict, f"  {how}: {why}"), soft_wrap=True)
-    console.print(f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it", soft_wrap=True)
+    verdict = Text.assemble((outcome.verdict.upper(), f"bold {_COLOURS[outcome.verdict]}"), f"  {how}: {why}")
+    where = f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it"
+    Console().print(*map(Text, ("", *lines)), verdict, Text(where), sep="\n", soft_wrap=True)
     raise typer.Exit(128 + outcome.stopped_by if outcome.stopped_by else EXIT_CODES[outcome.verdict])
 
 
-def _events_words(outcome: Outcome) -> str:
-    """Whether the events that the scenario expects came, and those that it rules out stayed away."""
-    wanted = [check for check in outcome.checks if check.name.startswith("event ")]
-    barred = [check for check in outcome.checks if check.name.startswith("no event ")]
-    missing = [shortened(check.name).removeprefix("event ") for check in wanted if not check.passed]
-    words = [f"{len(wanted) - len(missing)} of {len(wanted)} expected came in time"] * bool(wanted)
-    words += [f"missing: {', '.join(missing)}"] * bool(missing)
-    if barred:
-        words.append("none came unexpected" if all(check.passed for check in barred) else "some came unexpected")
-    return "; ".join(words)
-
-
-def _table(outcome: Outcome) -> Table:
-    checks = {check.name: check for check in outcome.checks if check.name in METRICS}
-    runs = [(outcome.controller, outcome)] + ([("droop alone", outcome.droop_alone)] if outcome.droop_alone else [])
-    table = Table("metric", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in (*(name for name, _ in runs), "limit", ""):
-        table.add_column(Text(heading), justify="right")
-    for name in dict.fromkeys((*HEADLINES, *checks)):
-        absent = "never" if name == "settling_s" else "-"
-        values = [absent if (value := run.metrics[name]) is None else f"{round(value, 12):.4g}" for _, run in runs]
-        if check := checks.get(name):
-            verdict = "pass" if check.passed else "fail"
-            table.add_row(name, *values, check.bounds, "" if outcome.error else Text(verdict, _COLOURS[verdict]))
-        else:
-            table.add_row(name, *values)
-    return table
+def print_table(table: page.Table) -> None:
+    shown = Table(box=None, pad_edge=False, collapse_padding=True)
+    for place, heading in enumerate(table.header):
+        shown.add_column(Text(heading), justify="right" if place else "left", overflow="fold")
+    for row in table.rows:
+        shown.add_row(*(Text(page.as_text(cell)) for cell in row))
+    if table.rows:
+        parts = filter(None, (Text(table.title, "bold"), shown, Text(table.note, "yellow")))
+        Console(width=None if sys.stdout.isatty() else 160).print("", *parts, sep="\n")

@@ -7,19 +7,15 @@ import typer
 
 from hil.commands.console import finish
 from hil.commands.run import Clock, play
-from hil.report.folder import PICTURE, prepare_folder
+from hil.report.procedure import procedure
+from hil.run.results import equipment_words
 from hil.scenario.file import load_scenario
-
-SCENARIO = "four-bus-load-step"
 
 
 def command(out: Annotated[Path, typer.Option(metavar="DIR", help="For the results.")] = Path("out/demo")) -> None:
-    """Restore the four-bus microgrid after a load step, in real time, and write a report and a plot."""
-    typer.echo(
-        "Four inverters share an island. `akooc run` reads their PMUs over C37.118 and writes their setpoints over\n"
-        "Modbus TCP. The load steps at 0.9 s."
-    )
-    prepare_folder(out, [PICTURE])
-    scenario = load_scenario(SCENARIO)
-    outcome = play(scenario, out, Clock.REALTIME)
-    finish(scenario, outcome, out, picture=not outcome.error)
+    """Control a small island in real time, judge it, and write a report."""
+    scenario = load_scenario("demo")
+    print(f"An island at {equipment_words(scenario.spec)}.")
+    print("`akooc run` is a second process. It reads PMUs over C37.118, and writes setpoints over Modbus TCP.")
+    print(*procedure(scenario), sep="\n  ", flush=True)
+    finish(scenario, play(scenario, out, Clock.REALTIME), out)

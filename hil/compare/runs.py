@@ -1,7 +1,7 @@
 """Running every controller on every seed, and keeping only what the table and the plots need."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from edge.site.fleet import Floats
 from hil.campaign.pool import Pool
 from hil.compare.variants import Variant
-from hil.metrics.figures import WINDOW_S
+from hil.metrics.columns import der_mean
+from hil.metrics.figures import WINDOW_S, deviation_index
 from hil.report.folder import write_results
 from hil.run.results import result_tables
 from hil.run.runner import prepare, run_scenario
@@ -25,15 +26,9 @@ _BULKY = ("files", "changes", "versions")  # of a run's result; its repeat comma
 
 
 @dataclass(frozen=True, slots=True)
-class Curve:
-    time_s: Floats
-    values: Floats
-
-
-@dataclass(frozen=True, slots=True)
 class Run:
     result: dict[str, Any]  # as in result.json
-    curves: dict[str, Curve]
+    curves: dict[str, tuple[Floats, Floats]]  # times and values, by the title of their plot
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,27 +61,22 @@ def plan(
 def run_all(
     entries: Sequence[Entry], seeds: range, pool: Pool, finished: Callable[[], None] = lambda: None
 ) -> list[Entry]:
-    jobs = [
-        (index, seed, entry if seed == seeds[0] else replace(entry, folder=None))
-        for index, entry in enumerate(entries)
-        for seed in seeds
-    ]
     runs = {}
-    for index, seed, run in pool.run(_run, jobs):
-        runs[index, seed] = run
+    for place, seed, run in pool.run(_run, [(*placed, seed) for placed in enumerate(entries) for seed in seeds]):
+        runs[place, seed] = run
         finished()
-    return [replace(entry, runs=tuple(runs[index, seed] for seed in seeds)) for index, entry in enumerate(entries)]
+    return [replace(entry, runs=tuple(runs[place, seed] for seed in seeds)) for place, entry in enumerate(entries)]
 
 
-def _run(job: tuple[int, int, Entry]) -> tuple[int, int, Run]:
-    index, seed, entry = job
-    outcome = run_scenario(entry.scenario, controller=entry.variant.law, options=entry.variant.options, seed=seed)
-    if entry.folder:
-        write_results(entry.scenario, outcome, entry.folder)
-    result = {key: value for key, value in result_tables(entry.scenario, outcome).items() if key not in _BULKY}
-    result["label"] = entry.variant.label
-    result["prediction"] = _prediction(outcome, entry.scenario.event_s)
-    return index, seed, Run(result, _curves(outcome, entry.scenario.event_s))
+def _run(job: tuple[int, Entry, int]) -> tuple[int, int, Run]:
+    place, entry, seed = job
+    scenario, variant = entry.scenario, entry.variant
+    outcome = run_scenario(scenario, controller=variant.law, options=variant.options, seed=seed)
+    if entry.folder and seed == 0:
+        write_results(scenario, outcome, entry.folder)
+    result = {key: value for key, value in result_tables(scenario, outcome).items() if key not in _BULKY}
+    result |= {"label": variant.label, "prediction": _prediction(outcome, scenario.event_s)}
+    return place, seed, Run(result, dict(_curves(outcome, scenario.event_s)))
 
 
 def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
@@ -105,23 +95,18 @@ def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
     }
 
 
-def _curves(outcome: Outcome, event_s: float) -> dict[str, Curve]:
-    trace = outcome.trace
-    running = trace.running / np.where(trace.running.any(axis=1), trace.running.sum(axis=1), math.nan)[:, None]
-    hz, pu = trace.frequency_hz, trace.voltage_pu
-    index = np.sqrt((running * ((pu - 1) ** 2 + (hz / outcome.nominal_hz - 1) ** 2)).sum(axis=1) / 2)  # (38)
+def _curves(outcome: Outcome, event_s: float) -> Iterator[tuple[str, tuple[Floats, Floats]]]:
+    trace, model = outcome.trace, outcome.model
     near = (trace.time_s >= event_s - 0.1 * WINDOW_S) & (trace.time_s <= event_s + 0.6 * WINDOW_S)
-    curves = {
-        "frequency": Curve(trace.time_s[near], (running * hz).sum(axis=1)[near]),
-        "voltage": Curve(trace.time_s[near], (running * pu).sum(axis=1)[near]),
-        "index": _thinned(trace.time_s, index),
-    }
-    if outcome.model is not None and np.isfinite(outcome.model.prediction_error).any():
-        curves["prediction"] = _thinned(outcome.model.time_s, outcome.model.prediction_error)
-    return curves
+    yield "Mean frequency at the event (Hz)", (trace.time_s[near], der_mean(trace.frequency_hz, trace.running)[near])
+    yield "Mean voltage at the event (pu)", (trace.time_s[near], der_mean(trace.voltage_pu, trace.running)[near])
+    index = deviation_index(trace.frequency_hz / outcome.nominal_hz - 1, trace.voltage_pu - 1, trace.running)
+    yield "Deviation index over the run (log₁₀)", _log_of_peaks(trace.time_s, index)
+    if model and np.isfinite(model.prediction_error).any():
+        yield "Error in predicting the next cycle (log₁₀)", _log_of_peaks(model.time_s, model.prediction_error)
 
 
-def _thinned(time_s: Floats, values: Floats) -> Curve:
-    """At most `CURVE_POINTS`, each the largest value of its stretch."""
+def _log_of_peaks(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """At most `CURVE_POINTS`, each from the largest value of its stretch."""
     starts = np.arange(0, len(time_s), max(1, math.ceil(len(time_s) / CURVE_POINTS)))
-    return Curve(time_s[starts], np.fmax.reduceat(values, starts) if len(starts) else values)
+    return time_s[starts], np.log10(np.maximum(np.fmax.reduceat(values, starts), 1e-5))

@@ -1,15 +1,15 @@
-"""Medians and spreads over the seeds, and the first controller against each of the others."""
+"""Medians and spreads over the seeds, as the tables of the page and the terminal, and as comparison.json."""
 
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
-from edge.site.laws import LAWS
 from hil.compare.runs import Entry
 from hil.metrics.figures import METRICS
+from hil.report.page import Table, link, note
 from hil.run.results import versions
 
 FORMAT = 1
@@ -22,8 +22,8 @@ class Column:
     unit: str
     scale: float = 1.0
 
-    def text(self, value: float) -> str:
-        if math.isinf(value):
+    def text(self, value: float | None) -> str:
+        if value is None or math.isinf(value):
             return "never" if self.metric == "settling_s" else "–"
         scaled = self.scale * value
         decimals = 2 - math.floor(math.log10(abs(scaled))) if scaled else 0
@@ -43,8 +43,7 @@ COLUMNS = (
 RATIO_COLUMNS = (*COLUMNS[:5], COLUMNS[7])
 
 
-@dataclass(frozen=True, slots=True)
-class Spread:
+class Spread(NamedTuple):
     """Over the seeds. A run without a value, such as one that never settles, counts as infinite."""
 
     median: float
@@ -66,39 +65,49 @@ def passes(entry: Entry) -> int:
     return sum(run.result["verdict"] == "pass" for run in entry.runs)
 
 
-def ratio_text(first: Entry, other: Entry, metric: str) -> str:
-    """The first's median over the other's. Below 1, the first is better."""
-    ours, theirs = spread(first, metric).median, spread(other, metric).median
-    if ours == theirs:
-        return "–" if math.isinf(ours) else "1.00"
-    return f"{ours / theirs:.2f}" if theirs and math.isfinite(ours) else "∞"
-
-
-def wins(first: Entry, other: Entry, metric: str) -> int:
-    """The seeds on which the first is strictly better."""
-    return sum(ours < theirs for ours, theirs in zip(values(first, metric), values(other, metric), strict=True))
-
-
 def by_scenario(entries: Sequence[Entry]) -> list[list[Entry]]:
     return [list(group) for _, group in groupby(entries, lambda entry: id(entry.scenario))]
 
 
-def described(entries: Sequence[Entry]) -> dict[str, str]:
-    """What each name of a controller stands for."""
-    return {law: LAWS[law].summary for entry in entries if (law := entry.variant.law) in LAWS}
+def scenario_tables(entries: Sequence[Entry]) -> Iterator[Table]:
+    """Each controller's figures on one scenario, and the first against each of the others."""
+    first, *others = entries
+    seeds, untuned = len(first.runs), ", ".join(entry.variant.label for entry in entries if entry.untuned)
+    rows = [[_name(e), *(_figure(e, column) for column in COLUMNS), str(passes(e))] for e in entries]
+    yield Table(
+        ["Controller", *(f"{column.title} ({column.unit})" for column in COLUMNS), "Pass"],
+        rows,
+        f"{first.scenario.name}: " + (f"median of {seeds} seeds, and their range" if seeds > 1 else "one seed"),
+        untuned
+        and f"Not tuned for this plant: {untuned}. For a fair comparison, run `akooc-hil tune` and add --tuning.",
+    )
+    yield Table(
+        ["Rival", *(column.title for column in RATIO_COLUMNS)],
+        [[other.variant.label, *(_ratio(first, other, c.metric) for c in RATIO_COLUMNS)] for other in others],
+        f"{first.variant.label} over each rival: below 1 is better (and the seeds of {seeds} that it wins)",
+    )
 
 
-def untuned_note(entries: Sequence[Entry]) -> str:
-    names = ", ".join(entry.variant.label for entry in entries if entry.untuned)
-    return names and f"Not tuned for this plant: {names}. For a fair comparison, run `akooc-hil tune` and add --tuning."
+def _name(entry: Entry) -> str:
+    return link(entry.variant.label, f"runs/{entry.folder.name}/report.html") if entry.folder else entry.variant.label
 
 
-def comparison_tables(entries: Sequence[Entry], seeds: range) -> dict[str, Any]:
-    """The content of comparison.json."""
+def _figure(entry: Entry, column: Column) -> str:
+    median, low, high = map(column.text, spread(entry, column.metric))
+    return median + note(f"{low} to {high}" * (low != high))
 
+
+def _ratio(first: Entry, other: Entry, metric: str) -> str:
+    wins = sum(ours < theirs for ours, theirs in zip(values(first, metric), values(other, metric), strict=True))
+    ours, theirs = spread(first, metric).median, spread(other, metric).median
+    if ours == theirs:
+        return f"{'–' if math.isinf(ours) else '1.00'} ({wins})"
+    return f"{ours / theirs:.2f} ({wins})" if theirs and math.isfinite(ours) else f"∞ ({wins})"
+
+
+def comparison_json(entries: Sequence[Entry], seeds: range) -> dict[str, Any]:
     def finite(found: Spread) -> dict[str, float | None]:
-        named = {"median": found.median, "min": found.low, "max": found.high}
-        return {name: value if math.isfinite(value) else None for name, value in named.items()}
+        return {key: x if math.isfinite(x) else None for key, x in zip(("median", "min", "max"), found, strict=True)}
 
     controllers = [
         {

@@ -24,13 +24,13 @@ last 2 s. Deviations count from the ordered targets. A metric that cannot be mea
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from edge.site.fleet import Flags, Floats
-from hil.metrics.columns import island_sum, plant_columns, source_loading
-from hil.metrics.ordered import Ordered, ordered_rows
+from hil.metrics.columns import der_mean, island_sums, plant_columns, source_loading
+from hil.metrics.ordered import Ordered
 from hil.plant.protocol import TRACE_STEP_S, Trace
 
 WINDOW_S = 2.0  # after the event, and at the end of the run
@@ -39,37 +39,45 @@ SETTLED_HZ = 0.05
 SETTLED_PU = 0.01
 TIME_TOLERANCE_S = 1e-6
 
-METRICS = {
-    "settling_s": "s",
-    "frequency_rms_hz": "Hz",
-    "voltage_rms_pu": "pu",
-    "steady_frequency_rms_hz": "Hz",
-    "steady_voltage_rms_pu": "pu",
-    "sharing_error": "",
-    "peak_loading_pu": "pu",
-    "rs_mean": "",
-    "rs_peak": "",
-    "steady_mean_frequency_error_hz": "Hz",
-    "steady_mean_voltage_error_pu": "pu",
-    "steady_voltage_min_pu": "pu",
-    "steady_voltage_max_pu": "pu",
-    "steady_loading_pu": "pu",
-    "frequency_min_hz": "Hz",
-    "frequency_max_hz": "Hz",
-    "voltage_min_pu": "pu",
-    "voltage_max_pu": "pu",
-    "loading_max_pu": "pu",
-    "final_load_voltage_min_pu": "pu",
-    "final_load_voltage_max_pu": "pu",
-    "load_voltage_min_pu": "pu",
-    "load_voltage_max_pu": "pu",
-    "steady_load_voltage_min_pu": "pu",
-    "steady_load_voltage_max_pu": "pu",
-    "diesel_power_min_pu": "pu",
-    "diesel_loading_max_pu": "pu",
-    "soc_min_pct": "%",
-    "soc_max_pct": "%",
+METRICS = {  # each key ends in its unit, and has the words by which reports name it
+    "settling_s": "Settling time",
+    "frequency_rms_hz": "Frequency error, RMS over 2\xa0s from the event",
+    "voltage_rms_pu": "Voltage error, RMS over 2\xa0s from the event",
+    "steady_frequency_rms_hz": "Frequency error, RMS over the last 2\xa0s",
+    "steady_voltage_rms_pu": "Voltage error, RMS over the last 2\xa0s",
+    "sharing_error": "Active-power sharing error in the last 2\xa0s",
+    "peak_loading_pu": "Peak loading in the last 2\xa0s",
+    "rs_mean": "Deviation index after the event, mean",
+    "rs_peak": "Deviation index after the event, peak",
+    "steady_mean_frequency_error_hz": "Frequency error, mean over the last 2\xa0s",
+    "steady_mean_voltage_error_pu": "Voltage error, mean over the last 2\xa0s",
+    "steady_voltage_min_pu": "Lowest voltage, mean over the last 2\xa0s",
+    "steady_voltage_max_pu": "Highest voltage, mean over the last 2\xa0s",
+    "steady_loading_pu": "Highest loading of an inverter, mean over the last 2\xa0s",
+    "frequency_min_hz": "Lowest frequency",
+    "frequency_max_hz": "Highest frequency",
+    "voltage_min_pu": "Lowest voltage",
+    "voltage_max_pu": "Highest voltage",
+    "loading_max_pu": "Highest loading of an inverter",
+    "final_load_voltage_min_pu": "Lowest voltage at a load, at the end",
+    "final_load_voltage_max_pu": "Highest voltage at a load, at the end",
+    "load_voltage_min_pu": "Lowest voltage at a load",
+    "load_voltage_max_pu": "Highest voltage at a load",
+    "steady_load_voltage_min_pu": "Lowest voltage at a load, mean over the last 2\xa0s",
+    "steady_load_voltage_max_pu": "Highest voltage at a load, mean over the last 2\xa0s",
+    "diesel_power_min_pu": "Lowest power of a running diesel set",
+    "diesel_loading_max_pu": "Highest loading of a diesel set, on its kVA",
+    "soc_min_pct": "Lowest state of charge",
+    "soc_max_pct": "Highest state of charge",
 }
+_UNITS = {"us_per_s": "µs/s", "us": "µs", "pct": "%", "mb": "MB", "count": "", "hz": "Hz", "deg": "°"}
+_UNITS |= {unit.lower(): unit for unit in ("s", "ms", "pu", "kW", "kvar", "kVA")}
+
+
+def name_and_unit(key: str) -> tuple[str, str]:
+    """Of a key that may end in its unit."""
+    suffix = next((suffix for suffix in _UNITS if key.endswith(f"_{suffix}")), "")
+    return key.removesuffix(f"_{suffix}").replace("_", " "), _UNITS.get(suffix, "")
 
 
 def measure(
@@ -78,110 +86,84 @@ def measure(
     nominal_hz: float,
     rating_kva: Sequence[float],
     droop_per_kw: Sequence[float],
-    load_voltage_pu: Sequence[float] = (),
-    diesel_kva: Mapping[str, float] | None = None,
-    ordered: Ordered | None = None,
+    load_voltage_pu: Sequence[float],
+    diesel_kva: Mapping[str, float],
+    ordered: Ordered,
 ) -> dict[str, float | None]:
-    """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit.
-
-    Errors count from the ordered targets, and shares from the ordered weights.
-    """
+    """Every one of `METRICS`, or None where there is nothing to measure. `droop_per_kw` may have any one unit."""
     if not len(trace.time_s):
         return dict.fromkeys(METRICS)
     time_s, running = trace.time_s, trace.running
-    ordered = ordered or ordered_rows(time_s, nominal_hz, len(rating_kva))
     hz, pu = trace.frequency_hz - ordered.hz[:, None], trace.voltage_pu - ordered.pu[:, None]
-    loading = np.hypot(trace.p_kw, trace.q_kvar) / np.asarray(rating_kva)
+    loading = np.sqrt(trace.p_kw**2 + trace.q_kvar**2) / rating_kva
+    loads, charge = plant_columns(trace, "voltage_pu").values, plant_columns(trace, "soc_pct").values
+    diesels, diesel_loading = plant_columns(trace, "p_kw", tuple(diesel_kva)), source_loading(trace, diesel_kva)
     after = time_s >= event_s - TIME_TOLERANCE_S
     early = running & (after & (time_s < event_s + WINDOW_S - TIME_TOLERANCE_S))[:, None]
     last = time_s > time_s[-1] - WINDOW_S + TIME_TOLERANCE_S
-    late = running & last[:, None]
-    throughout = running[last].all(axis=0)
-
-    def steady(values: Floats) -> Floats:
-        return values[last].mean(axis=0)[throughout]
-
-    weight = ordered.share[-1, throughout]
-    shares = steady(trace.p_kw * np.asarray(droop_per_kw))[weight > 0] / weight[weight > 0]
-    islands = trace.island[-1, throughout][weight > 0]
-    sharing = np.array([_spread(shares[islands == label]) for label in np.unique(islands)])
-    index = np.sqrt(_der_mean(pu**2 + (hz / nominal_hz) ** 2, running) / 2)[after & running.any(axis=1)]  # (38)
-    metrics = {
-        "settling_s": _settling_s(trace, event_s, hz, pu),
-        "frequency_rms_hz": math.sqrt(_mean(hz[early] ** 2)),
-        "voltage_rms_pu": math.sqrt(_mean(pu[early] ** 2)),
-        "steady_frequency_rms_hz": math.sqrt(_mean(hz[late] ** 2)),
-        "steady_voltage_rms_pu": math.sqrt(_mean(pu[late] ** 2)),
-        "sharing_error": _max(sharing),
-        "peak_loading_pu": _max(loading[late]),
-        "rs_mean": _mean(index),
-        "rs_peak": _max(index),
-        "steady_mean_frequency_error_hz": abs(_mean(hz[late])),
-        "steady_mean_voltage_error_pu": abs(_mean(pu[late])),
-        "steady_voltage_min_pu": _min(steady(trace.voltage_pu)),
-        "steady_voltage_max_pu": _max(steady(trace.voltage_pu)),
-        "steady_loading_pu": _max(steady(loading)),
-        "frequency_min_hz": _min(trace.frequency_hz[running]),
-        "frequency_max_hz": _max(trace.frequency_hz[running]),
-        "voltage_min_pu": _min(trace.voltage_pu[running]),
-        "voltage_max_pu": _max(trace.voltage_pu[running]),
-        "loading_max_pu": _max(loading[running]),
-        "final_load_voltage_min_pu": min(load_voltage_pu, default=math.nan),
-        "final_load_voltage_max_pu": max(load_voltage_pu, default=math.nan),
-        **_beyond_the_ders(trace, last, dict(diesel_kva or {})),
+    late, throughout = running & last[:, None], running[last].all(axis=0)
+    steady_pu, steady_loads = trace.voltage_pu[last].mean(axis=0)[throughout], loads[last].mean(axis=0)
+    sharing = throughout & (ordered.share[-1] > 0)
+    shares = (trace.p_kw[last] * droop_per_kw).mean(axis=0)[sharing] / ordered.share[-1, sharing]
+    islands = trace.island[-1, sharing]
+    index = deviation_index(hz / nominal_hz, pu, running)[after & running.any(axis=1)]
+    formulas: dict[str, tuple[Callable[[Floats], float], Floats | Sequence[float]]] = {
+        "settling_s": (np.max, [_settling_s(trace, event_s, hz, pu)]),
+        "frequency_rms_hz": (_rms, hz[early]),
+        "voltage_rms_pu": (_rms, pu[early]),
+        "steady_frequency_rms_hz": (_rms, hz[late]),
+        "steady_voltage_rms_pu": (_rms, pu[late]),
+        "sharing_error": (np.max, [_spread(shares[islands == label]) for label in np.unique(islands)]),
+        "peak_loading_pu": (np.max, loading[late]),
+        "rs_mean": (np.mean, index),
+        "rs_peak": (np.max, index),
+        "steady_mean_frequency_error_hz": (lambda errors: abs(errors.mean()), hz[late]),
+        "steady_mean_voltage_error_pu": (lambda errors: abs(errors.mean()), pu[late]),
+        "steady_voltage_min_pu": (np.min, steady_pu),
+        "steady_voltage_max_pu": (np.max, steady_pu),
+        "steady_loading_pu": (np.max, loading[last].mean(axis=0)[throughout]),
+        "frequency_min_hz": (np.min, trace.frequency_hz[running]),
+        "frequency_max_hz": (np.max, trace.frequency_hz[running]),
+        "voltage_min_pu": (np.min, trace.voltage_pu[running]),
+        "voltage_max_pu": (np.max, trace.voltage_pu[running]),
+        "loading_max_pu": (np.max, loading[running]),
+        "final_load_voltage_min_pu": (np.min, load_voltage_pu),
+        "final_load_voltage_max_pu": (np.max, load_voltage_pu),
+        "load_voltage_min_pu": (np.min, loads),
+        "load_voltage_max_pu": (np.max, loads),
+        "steady_load_voltage_min_pu": (np.min, steady_loads),
+        "steady_load_voltage_max_pu": (np.max, steady_loads),
+        "diesel_power_min_pu": (np.min, (diesels.values / [diesel_kva[name] for name in diesels.names])[diesels.live]),
+        "diesel_loading_max_pu": (np.max, diesel_loading.values[diesel_loading.live]),
+        "soc_min_pct": (np.min, charge),
+        "soc_max_pct": (np.max, charge),
     }
-    return {name: value if math.isfinite(value) else None for name, value in metrics.items()}
+    found = {name: float(of(np.asarray(values))) for name, (of, values) in formulas.items() if np.size(values)}
+    return dict.fromkeys(METRICS) | {name: value for name, value in found.items() if math.isfinite(value)}
 
 
-def _beyond_the_ders(trace: Trace, last: Flags, diesel_kva: dict[str, float]) -> dict[str, float]:
-    loads, charge = plant_columns(trace, "voltage_pu").values, plant_columns(trace, "soc_pct").values
-    power, loading = plant_columns(trace, "p_kw", tuple(diesel_kva)), source_loading(trace, diesel_kva)
-    return {
-        "load_voltage_min_pu": _min(loads),
-        "load_voltage_max_pu": _max(loads),
-        "steady_load_voltage_min_pu": _min(loads[last].mean(axis=0)),
-        "steady_load_voltage_max_pu": _max(loads[last].mean(axis=0)),
-        "diesel_power_min_pu": _min((power.values / [diesel_kva[name] for name in power.names])[power.live]),
-        "diesel_loading_max_pu": _max(loading.values[loading.live]),
-        "soc_min_pct": _min(charge),
-        "soc_max_pct": _max(charge),
-    }
+def deviation_index(frequency_error_pu: Floats, voltage_error_pu: Floats, running: Flags) -> Floats:
+    return np.sqrt(der_mean(frequency_error_pu**2 + voltage_error_pu**2, running) / 2)  # (38)
+
+
+def _rms(errors: Floats) -> float:
+    return math.sqrt(np.mean(errors**2))
 
 
 def _spread(shares: Floats) -> float:
-    return (_max(shares) - _min(shares)) / (abs(_mean(shares)) or math.nan) if len(shares) > 1 else 0.0
+    return np.ptp(shares) / (abs(shares.mean()) or math.nan) if len(shares) > 1 else 0.0
 
 
 def _settling_s(trace: Trace, event_s: float, hz: Floats, pu: Floats) -> float:
     """Until the mean of every island that has a running DER stays in its band."""
-    time_s, count = trace.time_s, island_sum(np.ones(hz.shape), trace.island, trace.running)
-    inside = _trailing_mean(np.where(trace.running.any(axis=1), 0.0, 1.0)) == 0
+    total, rows = island_sums(trace), round(AVERAGE_S / TRACE_STEP_S)
+    # In a blackout the means are not numbers, and so are outside.
+    count = np.where(trace.running.any(axis=1, keepdims=True), np.maximum(total(np.ones(1)), 1), math.nan)
+    outside = -1  # the last row that is
     for errors, band in ((hz, SETTLED_HZ), (pu, SETTLED_PU)):
-        for means in (island_sum(errors, trace.island, trace.running) / np.maximum(count, 1)).T:
-            inside &= np.abs(_trailing_mean(means)) <= band
-    if not inside[-1] or time_s[-1] < event_s:
+        means = np.pad(total(errors) / count, ((rows - 1, 0), (0, 0)), "edge")
+        averaged = sum(means[back : back + len(errors)] for back in range(rows)) / rows
+        outside = np.nonzero(~(np.abs(averaged) <= band))[0].max(initial=outside)
+    if outside == len(hz) - 1 or trace.time_s[-1] < event_s:
         return math.nan
-    outside = np.flatnonzero(~inside)
-    return max(0.0, round(float(time_s[outside[-1] + 1]) - event_s, 6)) if len(outside) else 0.0
-
-
-def _trailing_mean(values: Floats) -> Floats:
-    rows = round(AVERAGE_S / TRACE_STEP_S)
-    return np.convolve(np.pad(values, (rows - 1, 0), "edge"), np.full(rows, 1 / rows), "valid")
-
-
-def _der_mean(values: Floats, running: Flags) -> Floats:
-    count = running.sum(axis=1)
-    return np.where(running, values, 0.0).sum(axis=1) / np.where(count, count, math.nan)
-
-
-def _mean(values: Floats) -> float:
-    return float(values.mean()) if values.size else math.nan
-
-
-def _min(values: Floats) -> float:
-    return float(values.min()) if values.size else math.nan
-
-
-def _max(values: Floats) -> float:
-    return float(values.max()) if values.size else math.nan
+    return max(0.0, round(float(trace.time_s[outside + 1]) - event_s, 6)) if outside >= 0 else 0.0

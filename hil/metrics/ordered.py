@@ -1,16 +1,15 @@
 """What the operator had asked for at each row of a trace."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from edge.site.fleet import Flags, Floats, Labels
+from edge.site.fleet import Flags, Floats
 from edge.site.orders import NO_ORDERS, Orders
 
 
-@dataclass(frozen=True, slots=True)
-class Ordered:
+class Ordered(NamedTuple):
     hz: Floats
     pu: Floats
     share: Floats  # with a column for each DER; 0 while it is out of service or at a fixed power
@@ -34,14 +33,10 @@ def ordered_rows(
     share = np.array([[der.share * (der.in_service and der.p_kw is None) for der in row] for row in by_der])
     fixed_kw = np.array([[(der.p_kw or 0.0) * der.in_service for der in row] for row in by_der])
     changed = np.r_[True, np.diff(np.column_stack([hz, pu, share, fixed_kw]), axis=0).any(axis=1)]
-    rows = _latest(at_s, time_s)
+    changed_s = np.maximum.accumulate(np.where(changed, at_s, -np.inf))
     resync = np.zeros(len(time_s), bool)
     for begun_s, orders in given:
         if orders.resync:
             resync |= (begun_s <= time_s) & (time_s < min((end for end in ends_s if end > begun_s), default=np.inf))
-    since_s = time_s - at_s[changed][_latest(at_s[changed], time_s)]
-    return Ordered(hz[rows], pu[rows], share[rows], fixed_kw[rows], since_s, resync)
-
-
-def _latest(at_s: Floats, time_s: Floats) -> Labels:
-    return np.searchsorted(at_s, time_s, side="right") - 1
+    rows = np.searchsorted(at_s, time_s, side="right") - 1
+    return Ordered(hz[rows], pu[rows], share[rows], fixed_kw[rows], time_s - changed_s[rows], resync)

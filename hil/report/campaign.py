@@ -6,16 +6,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hil.report import page
-from hil.report.acceptance import Tables, first_few, named, write_acceptance
+from hil.report.acceptance import Tables, checks_of, first_few, named, write_acceptance
 from hil.report.causes import by_cause
-from hil.report.words import allowed, is_idle, limit_words, margin, measured, shortened
+from hil.report.criteria import is_idle, margin
+from hil.report.words import allowed, limit_words, measured, shortened
 from hil.verdict.outcome import Check, Verdict
 
 MAX_SHARED_LIMITS = 30
 
 
 def write_summary(tables: Tables, folder: Path) -> None:
-    write_acceptance(tables, folder, _answer(tables), (*_guards(tables), *_closest(tables)))
+    write_acceptance(tables, folder, _answer(tables), (_guards(tables), _shared_limits(tables)))
 
 
 def headline(tables: Tables) -> str:
@@ -42,9 +43,7 @@ def reasons(result: Tables) -> list[str]:
     """Why a run, or the search for a guard's scenario, did not pass."""
     if "guard" in result:
         return [f"none of {result['tried']} runs fails with the guard '{result['guard']}' switched off"]
-    if result["error"]:
-        return [result["error"]]
-    return [shortened(str(Check(**check))) for check in result["checks"] if not check["passed"]]
+    return [result["error"]] if result["error"] else [shortened(str(c)) for c in checks_of(result) if not c.passed]
 
 
 def _answer(tables: Tables) -> Iterator[str]:
@@ -60,40 +59,29 @@ def _answer(tables: Tables) -> Iterator[str]:
             yield page.finding(tone, title, evidence, cause["change"], first_few([*map(named, group)]))
 
 
-def _guards(tables: Tables) -> Iterator[str]:
-    if not tables["guards"]:
-        return
-    yield page.heading("With each guard switched off")
-    yield page.paragraph("A guard passes if a run that passes with it fails without it.")
-    rows = [
-        (
-            page.badge(guard["verdict"]),
-            guard["guard"],
-            page.paragraph(named(guard, run["name"]), page.note(reasons(run)[0])) if run else reasons(guard)[0],
-        )
-        for guard in tables["guards"]
-        for run in [guard["run"]]
-    ]
-    yield page.table(("Result", "Guard", "First run to fail"), rows)
-
-
-def _closest(tables: Tables) -> Iterator[str]:
-    """For each limit that several runs share, how its value is spread and which run came off worst."""
-    by_limit = defaultdict[tuple[str, str], list[tuple[float, Check, Tables]]](list)
-    for run in (run for run in tables["runs"] if run["verdict"] != "error"):
-        for check in (Check(**check) for check in run["checks"]):
-            if check.low is not None or check.high is not None:
-                room = margin(check)
-                by_limit[check.name, allowed(check)].append((-math.inf if room is None else room, check, run))
+def _guards(tables: Tables) -> str:
     rows = []
-    for (name, limit), found in sorted(by_limit.items(), key=lambda item: -len(item[1]))[:MAX_SHARED_LIMITS]:
+    for guard in tables["guards"]:
+        found = named(guard, run["name"]) + page.note(reasons(run)[0]) if (run := guard["run"]) else reasons(guard)[0]
+        rows.append((page.badge(guard["verdict"]), guard["guard"], found))
+    table = page.table(("Result", "Guard", "First run to fail"), rows)
+    about = "A guard passes if a run that passes with it fails without it."
+    return page.section("With each guard switched off", table, about=about)
+
+
+def _shared_limits(tables: Tables) -> str:
+    """For each limit that several runs share, how its value is spread and which run came off worst."""
+    by_limit = defaultdict[tuple[str, float | None, float | None], list[tuple[float, Check, Tables]]](list)
+    for run in (run for run in tables["runs"] if run["verdict"] != "error"):
+        for check in (check for check in checks_of(run) if (check.low, check.high) != (None, None)):
+            room = margin(check)
+            by_limit[check.name, check.low, check.high].append((-math.inf if room is None else room, check, run))
+    rows = []
+    for found in sorted(by_limit.values(), key=len, reverse=True)[:MAX_SHARED_LIMITS]:
         if len(found) > 1 and not all(is_idle(check) for _, check, _ in found):
             found.sort(key=lambda entry: entry[0])
             (least, worst, run), (_, median, _) = found[0], found[(len(found) - 1) // 2]
             where = page.note(f"{len(found):,} runs" + ("; worst: " + named(run) if least < found[-1][0] else ""))
-            values = map(measured, (median, worst))
-            rows.append((limit_words(name) + where, limit, *values))
-    if rows:
-        yield page.heading("Limits that runs share")
-        yield page.note("Those that every run meets with a value of zero are left out.")
-        yield page.table(("Limit", "Allowed", "Median", "Worst"), rows, numeric=(1, 2, 3), stacked=True)
+            rows.append((limit_words(worst.name) + where, allowed(worst), measured(median), measured(worst)))
+    table = page.table(("Limit", "Allowed", "Median", "Worst"), rows, (1, 2, 3), stacked=True)
+    return page.section("Limits that runs share", table, about="Those that all meet with a value of zero are left out.")

@@ -1,5 +1,6 @@
 """Why a run did not pass, in a power engineer's words, and what to change."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -10,10 +11,9 @@ from edge.site.laws import LAWS
 from edge.status.advice import ADVICE
 from hil.report.criteria import excess
 from hil.report.words import missed_words
-from hil.scenario.limits import STOPPED
 from hil.verdict.expectations import NOT_BACK
 from hil.verdict.judge import LAW_FAILED
-from hil.verdict.outcome import Change, Check, Outcome
+from hil.verdict.outcome import Change, Check, Outcome, periods
 
 
 @dataclass(frozen=True, slots=True)
@@ -168,16 +168,9 @@ def _fits(check: Check, kind: Kind, inevitable: set[str]) -> bool:
 
 def _complaint(outcome: Outcome) -> Change | None:
     """The oldest event that still stands at the end, and that asks something of the operator."""
-    standing: dict[tuple[str, str], Change] = {}
-    off = {der for k, der in enumerate(outcome.ders) if not outcome.trace.running[:, k].any()}
-    for change in (change for change in outcome.changes if change.der not in off):  # those are off by design
-        if change.kind == "raised":
-            standing[change.name, change.der] = change
-        elif change.kind == "cleared":
-            standing.pop((change.name, change.der), None)
-        elif change.name == STOPPED:
-            standing.clear()
-    return next((c for c in standing.values() if c.name in ADVICE and ADVICE[c.name].level != "normal"), None)
+    off = {der for k, der in enumerate(outcome.ders) if not outcome.trace.running[:, k].any()}  # by design
+    standing = (change for change, end_s in periods(outcome.changes) if end_s == math.inf and change.der not in off)
+    return next((c for c in standing if c.name in ADVICE and ADVICE[c.name].level != "normal"), None)
 
 
 def by_cause(results: Iterable[Mapping[str, Any]]) -> list[list[Mapping[str, Any]]]:

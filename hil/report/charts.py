@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import cycle, groupby
+from typing import Any, Literal, get_args
 
 import numpy as np
 from markupsafe import Markup
 
 from edge.site.fleet import Floats
+from hil.metrics.spans import joined, stretches
 from hil.report.page import render
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, with darker ones in place of their yellow.
@@ -16,13 +19,17 @@ BINS = 300  # of a long line, each drawn by its lowest and its highest point
 _THINNEST_PCT = 0.3
 _GRID = 800  # paths are drawn on whole numbers from 0 to this, in both directions
 
+# Of y: a shaded band that is always in view, and a limit that is in view only once the lines come near it.
+# Of time: a bar above the plot, a move that is named in the legend as "mark: meaning", and a numbered step.
+Kind = Literal["band", "limit", "mode", "move", "step"]
+
 
 @dataclass(frozen=True, slots=True)
 class Series:
     """A line, with its spread if `low` and `high` are given. A value that is not finite leaves a gap."""
 
     label: str
-    x: Floats
+    time_s: Floats
     y: Floats
     low: Floats | None = None
     high: Floats | None = None
@@ -34,48 +41,24 @@ class Interval:
     label: str
     low: float
     high: float
-    colour: str = "#2e8b57"
-    shaded: bool = True  # else only its edges are drawn
-    during: tuple[float, float] = (-math.inf, math.inf)  # the range of x in which a band applies
+    colour: str
+    kind: Kind = "move"
+    during: tuple[float, float] = (-math.inf, math.inf)  # the time in which a limit applies
 
 
 @dataclass(frozen=True, slots=True)
 class Chart:
     title: str  # with the unit
     series: Sequence[Series]
-    bands: Sequence[Interval] = ()  # of y: where the lines should be
-    spans: Sequence[Interval] = ()  # of x, marked on the plot: the steps of the procedure
-    moves: Sequence[Interval] = ()  # of x, likewise, and named in the legend; the label is "mark: meaning"
-    strip: Sequence[Interval] = ()  # of x, as a coloured bar above the plot: modes, the gravest last
-    x_label: str = "time (s)"
-    y_range: tuple[float, float] | None = None  # by default, that of the lines
+    bands: Sequence[Interval] = ()  # of y
+    periods: Sequence[Interval] = ()  # of time; later colours lie on top
+    beside: Sequence[Series] = ()  # the lines of another chart, which has the same scale
 
 
 def charts(*each: Chart) -> Markup:
-    """The charts side by side, two to a row where there is room, below one legend."""
-    keys = {("line", s.label): colour for chart in each for s, colour in coloured(chart) if s.label}
-    keys |= {("band" if b.shaded else "limit", b.label): b.colour for c in each for b in c.bands if b.label}
-    keys |= {("strip", part.label): part.colour for chart in each for part in chart.strip}
-    keys |= {("move", move.label): move.colour for chart in each for move in chart.moves}
-    return render("charts.html", keys=keys, charts=[_layout(chart) for chart in each], grid=_GRID)
-
-
-def coloured(chart: Chart) -> list[tuple[Series, str]]:
-    return [(series, series.colour or COLOURS[i % len(COLOURS)]) for i, series in enumerate(chart.series)]
-
-
-def y_range(series: Iterable[Series], including: Iterable[float] = ()) -> tuple[float, float]:
-    """A range that shows all of `series` with a little room. Give it to several charts to compare them."""
-    arrays = [values for s in series for values in (s.y, s.low, s.high) if values is not None]
-    low, high = _extent([*arrays, np.array(list(including))])
-    return low - 0.06 * (high - low), high + 0.06 * (high - low)
-
-
-def _extent(arrays: Iterable[Floats]) -> tuple[float, float]:
-    finite = [part for values in arrays if (part := values[np.abs(values) < 1e300]).size]
-    low, high = min((float(a.min()) for a in finite), default=0), max((float(a.max()) for a in finite), default=1)
-    room = max(1e-4 * abs(high), 1e-9 if high else 1.0)
-    return (low, high) if high - low > room else (low - room, high + room)
+    """Those that have a line, two to a row where there is room, below one legend."""
+    figures = [_figure(chart) for chart in each if any(len(series.y) > 1 for series in chart.series)]
+    return render("charts.html", figures=figures, kinds=get_args(Kind), grid=_GRID) if figures else Markup()
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,8 +70,7 @@ class _Axis:
         return round(min(max(100 * (value - self.start) / (self.end - self.start), 0), 100), 2)
 
     def grid(self, values: Floats) -> Floats:
-        span = self.end - self.start
-        return np.rint(np.clip(values - self.start, -2 * abs(span), 2 * abs(span)) / span * _GRID)
+        return np.rint((values - self.start) / (self.end - self.start) * _GRID)
 
     def ticks(self) -> list[tuple[float, str]]:
         low, high = sorted((self.start, self.end))
@@ -98,94 +80,83 @@ class _Axis:
         values = (step * i for i in range(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1))
         return [(self.percent(v), f"{v:.{decimals}f}" if decimals < 6 and step < 1e6 else f"{v:.6g}") for v in values]
 
-    def place(self, intervals: Iterable[Interval]) -> list[tuple[Interval, float, float]]:
-        """The intervals that are in view, each with its start and its length."""
-        low, high = sorted((self.start, self.end))
-        ends = [(i, self.percent(i.low), self.percent(i.high)) for i in intervals if i.high >= low and i.low <= high]
-        return [(interval, min(a, b), round(abs(b - a), 2)) for interval, a, b in ends]
 
-
-def _layout(chart: Chart) -> dict[str, object]:
-    x = _Axis(*_extent(series.x for series in chart.series))
-    y = _Axis(*reversed(chart.y_range or y_range(chart.series)))
-    spans, moves = x.place(chart.spans), x.place(chart.moves)
+def _figure(chart: Chart) -> dict[str, Any]:
+    x, y = _Axis(*_extent(series.time_s for series in chart.series)), _y_axis(chart)
+    periods = [each for each in chart.periods if each.high >= x.start and each.low <= x.end]
+    boxes = [
+        (kind, colour, *box)
+        for (kind, colour), alike in groupby(periods, lambda each: (each.kind, each.colour))
+        for box in joined(((x.percent(each.low), x.percent(each.high)) for each in alike), 2 * _THINNEST_PCT)
+    ]
     return {
         "title": chart.title,
-        "x_label": chart.x_label,
-        "x_ticks": x.ticks(),
-        "y_ticks": y.ticks(),
-        "bands": [(b, *map(x.percent, b.during), y.percent(b.high), y.percent(b.low)) for b in chart.bands],
-        "spans": _boxes(spans),
-        "span_labels": _labels(spans),
-        "moves": _boxes(moves),
-        "move_labels": _labels(moves),
-        "strip": _boxes(x.place(chart.strip)),
-        "lines": [
-            (colour, _line(s, x, y), _spread(s, x, y)) for s, colour in reversed(coloured(chart))
-        ],  # the first on top
+        "x": x,
+        "y": y,
+        "lines": [(s.label, s.colour or colour, *_paths(s, x, y)) for s, colour in zip(chart.series, cycle(COLOURS))],
+        "bands": [band for band in chart.bands if y.end < band.low < y.start or y.end < band.high < y.start],
+        "periods": periods,
+        "boxes": [
+            (kind, colour, start, round(max(end - start, _THINNEST_PCT), 2)) for kind, colour, start, end in boxes
+        ],
+        "marks": {kind: _marks((each for each in periods if each.kind == kind), x) for kind in ("step", "move")},
     }
 
 
-def _labels(placed: Sequence[tuple[Interval, float, float]]) -> list[tuple[float, str]]:
-    """Where each mark goes. Those that would overlap become one."""
-    labelled: list[tuple[float, str]] = []
-    for interval, start, _ in sorted(placed, key=lambda box: box[1]):
-        mark = interval.label.partition(":")[0]
-        if not labelled or start - labelled[-1][0] >= 3 + 4 * len(labelled[-1][1]):
-            labelled.append((start, mark))
-        elif not labelled[-1][1].endswith(("…", mark)):
-            joined = f"{labelled[-1][1]},{mark}"
-            labelled[-1] = labelled[-1][0], joined if len(joined) < 8 else labelled[-1][1] + "…"
-    return labelled
+def _y_axis(chart: Chart) -> _Axis:
+    """The bands keep noise from filling the plot."""
+    lines = [part for s in (*chart.series, *chart.beside) for part in (s.y, s.low, s.high) if part is not None]
+    low, high = _extent([*lines, *(np.array([b.low, b.high]) for b in chart.bands if b.kind == "band")])
+    near = (high - low) / 3
+    edges = [low, high, *(end for b in chart.bands for end in (b.low, b.high) if low - near <= end <= high + near)]
+    room = 0.06 * (max(edges) - min(edges))
+    return _Axis(max(edges) + room, min(edges) - room)
 
 
-def _boxes(placed: Sequence[tuple[Interval, float, float]]) -> list[tuple[str, float, float]]:
-    """Colour, start and length. Boxes of one colour that all but touch become one, and later colours lie on top."""
-    by_colour: dict[str, list[list[float]]] = {interval.colour: [] for interval, _, _ in placed}
-    for interval, start, length in sorted(placed, key=lambda box: box[1]):
-        boxes, end = by_colour[interval.colour], start + max(length, _THINNEST_PCT)
-        if boxes and start <= boxes[-1][1] + _THINNEST_PCT:
-            boxes[-1][1] = max(boxes[-1][1], end)
-        else:
-            boxes.append([start, end])
-    return [(colour, start, round(end - start, 2)) for colour, boxes in by_colour.items() for start, end in boxes]
+def _extent(arrays: Iterable[Floats]) -> tuple[float, float]:
+    known = [part for values in arrays if (part := values[np.abs(values) < 1e300]).size]
+    low, high = min((float(a.min()) for a in known), default=0), max((float(a.max()) for a in known), default=1)
+    room = max(1e-4 * abs(high), 1e-9 if high else 1.0)
+    return (low, high) if high - low > room else (low - room, high + room)
+
+
+def _marks(periods: Iterable[Interval], x: _Axis) -> dict[float, str]:
+    """By where each goes. Those that would overlap become one."""
+    marks, at = dict[float, str](), -math.inf
+    for start, mark in sorted((x.percent(each.low), each.label.partition(":")[0]) for each in periods):
+        if start - at >= 3 + 4 * len(marks.get(at, "")):
+            at, marks[start] = start, mark
+        elif not marks[at].endswith(("…", mark)):
+            marks[at] += f",{mark}" if len(marks[at] + mark) < 7 else "…"
+    return marks
 
 
 def _binned(values: Floats, fill: float) -> Floats:
+    """A row for each bin, with `fill` for what is absent."""
     width = math.ceil(len(values) / BINS)
-    padded = np.append(np.where(np.isfinite(values), values, fill), np.full(-len(values) % width, fill))
+    padded = np.append(np.where(np.abs(values) < 1e300, values, fill), np.full(-len(values) % width, fill))
     return padded.reshape(-1, width)
 
 
-def _line(series: Series, x: _Axis, y: _Axis) -> str:
-    xs, ys = series.x, series.y
-    if len(xs) > 2 * BINS + 1:
-        lows, highs = _binned(ys, np.inf), _binned(ys, -np.inf)
-        starts = np.arange(len(lows)) * lows.shape[1]
-        kept = np.unique([0, *(starts + lows.argmin(axis=1)), *(starts + highs.argmax(axis=1)), len(xs) - 1])
-        xs, ys = xs[kept], ys[kept]
-    return _path(x.grid(xs), np.where(np.isfinite(ys), y.grid(ys), np.nan))
-
-
-def _spread(series: Series, x: _Axis, y: _Axis) -> str:
-    if series.low is None or series.high is None or not len(series.x):
-        return ""
+def _paths(series: Series, x: _Axis, y: _Axis) -> tuple[str, str]:
+    """The line, and the outline of its spread."""
+    lows, highs = _binned(series.y, np.inf), _binned(series.y, -np.inf)
+    starts, last = np.arange(0, len(series.y), lows.shape[1]), len(series.y) - 1
+    kept = np.unique(np.r_[0, starts + lows.argmin(axis=1), starts + highs.argmax(axis=1), last])
+    line = _path(x.grid(series.time_s[kept]), y.grid(lows.ravel()[kept]))
+    if series.low is None or series.high is None:
+        return line, ""
     low, high = _binned(series.low, np.inf).min(axis=1), _binned(series.high, -np.inf).max(axis=1)
-    xs = series.x[:: math.ceil(len(series.x) / BINS)].copy()
-    xs[-1] = series.x[-1]
-    known = np.isfinite(low) & np.isfinite(high)
-    xs, low, high = xs[known], low[known], high[known]
-    return _path(x.grid(np.append(xs, xs[::-1])), y.grid(np.append(high, low[::-1])))
+    time_s, known = series.time_s[np.append(starts[:-1], last)], np.flatnonzero(low <= high)
+    return line, _path(x.grid(time_s[np.r_[known, known[::-1]]]), y.grid(np.r_[high[known], low[known[::-1]]]))
 
 
 def _path(xs: Floats, ys: Floats) -> str:
     """SVG path data in relative steps, with a new start after each gap."""
-    known = np.flatnonzero(np.isfinite(xs + ys))
     pieces = []
-    for run in np.split(known, np.flatnonzero(np.diff(known) > 1) + 1) if known.size else ():
-        points = np.column_stack((xs[run], ys[run])).astype(int)
+    for first, end in stretches(np.isfinite(ys)):
+        points = np.column_stack((xs[first:end], ys[first:end])).astype(int)
         level = np.flatnonzero((points[:-2, 1] == points[1:-1, 1]) & (points[1:-1, 1] == points[2:, 1]))
-        points = np.delete(points, level + 1, axis=0)
-        steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist())).replace(" -", "-")
-        pieces.append(f"M{points[0, 0]} {points[0, 1]}l{steps or '0 0'}")
-    return "".join(pieces)
+        steps = np.diff(np.delete(points, level + 1, axis=0), axis=0).ravel().tolist()
+        pieces.append(f"M{points[0, 0]} {points[0, 1]}l{' '.join(map(str, steps or (0, 0)))}")
+    return "".join(pieces).replace(" -", "-")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from hil.report import page
-from hil.report.words import allowed, limit_words, margin, measured
+from hil.report.words import allowed, is_yes_or_no, limit_words, measured
 from hil.verdict.outcome import Check, Verdict
 
 # By how their names begin, the checks that take one line while they are met.
@@ -62,3 +62,16 @@ def used(check: Check) -> float:
     """The share of its limit that an error or a time takes up. It is 0 for a level, such as a frequency."""
     is_level = re.search(r"^(frequency_hz|(load_)?voltage_pu)|(frequency|voltage)_max|ANSI", check.name)
     return check.value / check.high if check.value and check.high and check.low is None and not is_level else 0.0
+
+
+def margin(check: Check) -> float | None:
+    """How far the value is inside its nearer limit. Negative if it is outside."""
+    if check.value is None or is_yes_or_no(check):
+        return None
+    sides = ((1, check.low), (-1, check.high))
+    return min((sign * (check.value - edge) for sign, edge in sides if edge is not None), default=None)
+
+
+def is_idle(check: Check) -> bool:
+    """Met with a value that is zero, or as good as zero beside its limit."""
+    return check.passed and check.value is not None and abs(check.value) <= 1e-3 * abs(check.high or 0)

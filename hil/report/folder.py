@@ -7,14 +7,12 @@ from pathlib import Path
 
 from akooc._files.errors import InputError
 from akooc._files.json_text import holds_keys
-from hil.report.plots import save_overview
-from hil.report.run import write_report
+from hil.report.run import report_html
 from hil.run.results import result_tables, write_plant, write_trace
 from hil.scenario.file import Scenario
 from hil.verdict.outcome import Outcome
 
 FILES = ("report.html", "result.json", "trace.csv", "plant.csv")
-PICTURE = "overview.png"
 _SIGNS = {  # the file and its keys by which earlier results are known
     "run": ("result.json", "verdict", "metrics"),
     "comparison": ("comparison.json", "controllers", "runs"),
@@ -38,7 +36,7 @@ def prepare_folder(folder: Path, names: Sequence[str] = FILES, kind: str = "run"
         )
 
 
-def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: bool = False) -> None:
+def write_results(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         text = json.dumps(result_tables(scenario, outcome), indent=2, allow_nan=False)
@@ -46,8 +44,6 @@ def write_results(scenario: Scenario, outcome: Outcome, folder: Path, picture: b
         for name, write in (("trace.csv", write_trace), ("plant.csv", write_plant)):
             with (folder / name).open("w", encoding="utf-8", newline="") as file:
                 write(outcome, file)
-        write_report(scenario, outcome, folder / "report.html")
-        if picture:
-            save_overview(scenario, outcome, folder / PICTURE)
+        (folder / "report.html").write_text(report_html(scenario, outcome), "utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"{error.filename or folder}: results cannot be written: {error.strerror}") from None

@@ -1,30 +1,28 @@
-"""The page that reports, comparisons and campaigns share, and the blocks that it is made of.
+"""The page that every report is, and the blocks that it is made of.
 
-A plain string is always shown as text. Only the `Markup` that these functions return is taken as HTML.
+A plain string is always shown as text. Only the `Markup` that these functions return is taken as HTML. A block with
+nothing to show is empty, and so is a section of such blocks.
 """
 
-import base64
+import html
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path, PurePath
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from akooc._files.errors import InputError
 from hil.verdict.outcome import Verdict
-
-Cell = str | float | None
 
 _TEMPLATES = Environment(
     loader=PackageLoader("hil.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
 )
 _WORDS = {"pass": "Pass", "fail": "Fail", "error": "No verdict"}
-
-
-def write_page(path: Path, title: str, blocks: Iterable[str]) -> None:
-    save(path, page_html(title, blocks))
 
 
 def page_html(title: str, blocks: Iterable[str]) -> str:
@@ -33,10 +31,14 @@ def page_html(title: str, blocks: Iterable[str]) -> str:
     return str(render("page.html", title=title, footer=footer, blocks=blocks))
 
 
-def save(path: Path, html: str) -> None:
+def write_page(path: Path, title: str, blocks: Iterable[str]) -> None:
+    save(path, page_html(title, blocks))
+
+
+def save(path: Path, text: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(html, "utf-8", errors="replace")
+        path.write_text(text, "utf-8", errors="replace")
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
@@ -45,97 +47,78 @@ def render(template: str, **values: object) -> Markup:
     return Markup(_TEMPLATES.get_template(template).render(values))
 
 
-def banner(verdict: Verdict, summary: str) -> Markup:
-    return Markup('<p class="banner {}"><strong>{}</strong> <span>{}</span></p>').format(
-        verdict, _WORDS[verdict], summary
-    )
+def tag(name: str, *content: str, **attributes: str) -> Markup:
+    given = "".join(f' {key.rstrip("_")}="{escape(value)}"' for key, value in attributes.items())
+    return Markup(f"<{name}{given}>{''.join(map(escape, content))}</{name}>" if any(content) else "")
 
 
-def lead(text: str) -> Markup:
-    """An answer that is no pass or fail."""
-    return Markup('<p class="banner lead"><span>{}</span></p>').format(text)
+def as_text(block: str) -> str:
+    """For a terminal."""
+    return html.unescape(re.sub("<[^>]*>", "", str(escape(block)).replace("<small>", "\n"))).replace("\xa0", " ")
 
 
-def badge(verdict: Verdict, words: str = "") -> Markup:
-    return Markup('<b class="badge {}">{}</b>').format(verdict, words or _WORDS[verdict])
+heading = partial(tag, "h2")
+paragraph = partial(tag, "p")
+note = partial(tag, "small")  # on a line of its own
+code = partial(tag, "pre")
 
 
-def heading(text: str) -> Markup:
-    return Markup("<h2>{}</h2>").format(text)
-
-
-def subheading(text: str) -> Markup:
-    return Markup("<h3>{}</h3>").format(text) if text else Markup()
-
-
-def numbered(items: Sequence[str]) -> Markup:
-    return Markup("<ol>{}</ol>").format(Markup().join(map(Markup("<li>{}</li>").format, items))) if items else Markup()
-
-
-def paragraph(*parts: str) -> Markup:
-    return Markup("<p>{}</p>").format(Markup().join(parts))
-
-
-def note(text: str) -> Markup:
-    """Small print, on a line of its own."""
-    return Markup("<small>{}</small>").format(text) if text else Markup()
-
-
-def link(text: str, target: str | PurePath) -> Markup:
-    """A link to a file, relative to the page."""
-    return Markup('<a href="{}">{}</a>').format(quote(PurePath(target).as_posix()), text)
-
-
-def jump(text: str, anchor: str) -> Markup:
-    return Markup('<a href="#{}">{}</a>').format(anchor, text)
-
-
-def code(text: str) -> Markup:
-    return Markup("<pre>{}</pre>").format(text)
-
-
-def download(name: str, text: str) -> Markup:
-    """A link that saves `text`, which travels inside the page, as a file."""
-    encoded = base64.b64encode(text.encode()).decode()
-    return Markup('<a download="{0}" href="data:application/octet-stream;base64,{1}">{0}</a>').format(name, encoded)
+def section(title: str, *blocks: str, about: str = "") -> Markup:
+    return Markup().join([heading(title), paragraph(about), *blocks] if any(blocks) else [])
 
 
 def folded(summary: str, *blocks: str) -> Markup:
     """It is printed only if the reader has opened it."""
-    return Markup("<details><summary>{}</summary>{}</details>").format(summary, Markup().join(blocks))
+    return tag("details", tag("summary", summary), *blocks) if any(blocks) else Markup()
+
+
+def banner(verdict: Verdict, summary: str) -> Markup:
+    return paragraph(tag("strong", _WORDS[verdict]), " ", tag("span", summary), class_=f"banner {verdict}")
+
+
+def badge(verdict: Verdict, words: str = "") -> Markup:
+    return tag("b", words or _WORDS[verdict], class_=f"badge {verdict}")
 
 
 def finding(verdict: Verdict, title: str, evidence: str, change: str, links: Sequence[str] = ()) -> Markup:
     """What limits the site, and what to change."""
-    form = Markup('<section class="finding {}"><h3>{}</h3><p>{}</p><p><b>To change:</b> {}</p>{}</section>')
-    return form.format(verdict, title, evidence, change, note(Markup(", ").join(links)))
+    parts = (tag("h3", title), paragraph(evidence), paragraph(tag("b", "To change:"), " ", change))
+    return tag("section", *parts, note(Markup(", ").join(links)), class_=f"finding {verdict}")
+
+
+def link(text: str, file: str) -> Markup:
+    """The file's path is relative to the page."""
+    return tag("a", text, href=quote(file))
+
+
+def steps(lines: Sequence[str]) -> Markup:
+    """A paragraph, and then a numbered list."""
+    return paragraph(lines[0]) + tag("ol", *(tag("li", line) for line in lines[1:]))
 
 
 def facts(values: Mapping[str, str | None]) -> Markup:
-    rows = (Markup("<dt>{}</dt><dd>{}</dd>").format(name, value) for name, value in values.items() if value)
-    return Markup("<dl>{}</dl>").format(Markup().join(rows))
+    return tag("dl", *(tag("dt", name) + tag("dd", value) for name, value in values.items() if value))
 
 
 def table(
-    header: Sequence[str], rows: Iterable[Sequence[Cell]], *, numeric: Iterable[int] = (), stacked: bool = False
+    header: Sequence[str], rows: Iterable[Sequence[str]], numeric: Collection[int] = (), stacked: bool = False
 ) -> Markup:
-    """Columns that hold numbers, and those listed in `numeric`, are set flush right.
-
-    On a phone, a `stacked` table puts these on a second line of each row, instead of scrolling sideways.
-    """
+    """`numeric` columns are flush right. On a phone, a `stacked` table puts them on a second line of each row."""
     rows = list(rows)
-    right = {i for row in rows for i, cell in enumerate(row) if isinstance(cell, int | float)}.union(numeric)
-    cells = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in rows]
-    return render("table.html", header=header, rows=cells, right=right, stacked=stacked)
+    return render("table.html", header=header, rows=rows, right=numeric, stacked=stacked) if rows else Markup()
 
 
-def versions(packages: Mapping[str, str]) -> str:
-    return ", ".join(f"{name} {version}" for name, version in packages.items())
+class Table(NamedTuple):
+    """Names and their figures, for a page or a terminal."""
 
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    title: str = ""
+    note: str = ""
 
-def span(values: Sequence[int] | Sequence[str]) -> str:
-    """From the least to the greatest."""
-    return " to ".join(map(str, dict.fromkeys((min(values), max(values))))) if values else ""
+    def html(self) -> Markup:
+        shown = table(self.header, self.rows, range(1, len(self.header)), stacked=len(self.header) > 7)
+        return shown and tag("h3", self.title) + shown + note(self.note)
 
 
 def number(value: float | None, unit: str = "", digits: int = 4) -> str:

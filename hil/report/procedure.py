@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hil.faults.base import ALL, Fault
 from hil.faults.plant import LineOpen, LoadChange
-from hil.report.words import name_and_unit
+from hil.metrics.figures import name_and_unit
 from hil.scenario.file import Scenario
 from hil.scenario.orders import TimedOrder
 

@@ -1,23 +1,25 @@
 """The report of one run."""
 
+import base64
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import groupby
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby
 
-from edge.site.events import EventName
-from hil.metrics.figures import METRICS
+from edge.status.advice import ADVICE
+from hil.metrics.figures import METRICS, name_and_unit
 from hil.plant.view.tables import profile_facts
 from hil.report import page, plots
 from hil.report.causes import cause_of
 from hil.report.charts import charts
-from hil.report.criteria import criteria_table, deciding, used
+from hil.report.criteria import criteria_table, deciding, is_idle, used
 from hil.report.procedure import procedure
 from hil.report.winner import against
-from hil.report.words import METRIC_WORDS, PLANT_WORDS, is_idle, limit_words, name_and_unit
+from hil.report.words import allowed, limit_words
 from hil.run import results
 from hil.scenario.file import Scenario
+from hil.scenario.limits import LimitsTable
+from hil.verdict.harm.sources import DEAD_PU
 from hil.verdict.outcome import Change, Outcome
 
 MAX_ROWS = 100  # of the log
@@ -27,183 +29,124 @@ SIMULATION = (
     "This is a simulation. The plant and all devices but those under test are models, which leave out unbalance, "
     "harmonics, switching and protection. It is no type test, and shows conformance to no standard."
 )
-
-
-def write_report(scenario: Scenario, outcome: Outcome, path: Path) -> None:
-    page.save(path, report_html(scenario, outcome))
+_MARKS = (
+    "The plant's true values at the grid-forming inverters' terminals. Numbers mark the steps of the procedure, shaded "
+    "while they last. The bar above a plot shows the controller's mode."
+)
+_MODEL = (
+    "It was in use in {:.0%} of the cycles. These figures describe the controller's model, and not the plant. It helps "
+    "where it predicts better than assuming no change."
+)
+_LOCKSTEP = "On a simulated clock the controller's computing takes no plant time. Only a real-time run tests it."
 
 
 def report_html(scenario: Scenario, outcome: Outcome) -> str:
-    sections = (_verdict, _procedure, _response, _limits, _metrics, _log, _model, _timing, _repeat)
-    blocks = [block for section in sections for block in section(scenario, outcome)]
+    metrics = [name for name, value in outcome.metrics.items() if value is not None or name == "settling_s"]
+    learned = outcome.model.learned.mean() if outcome.model else 0
+    timing = [(*name_and_unit(key), value) for key, value in outcome.timing.items() if value is not None]
+    times = page.facts({name.capitalize(): page.number(value, unit) for name, unit, value in timing})
+    blocks = [
+        *_answer(scenario, outcome),
+        page.section("Procedure", page.steps(procedure(scenario))),
+        page.section("Response", charts(*chain(*plots.whole_run(scenario, outcome, True))), about=_MARKS),
+        page.section("The rest of the plant", *(charts(*pair) for pair in plots.whole_run(scenario, outcome, False))),
+        page.section("Around the event", charts(*plots.close_up(scenario, outcome))),
+        page.section("Limits", *_limits(outcome), *map(page.paragraph, notes(scenario, outcome))),
+        page.section("Metrics", metrics_table(outcome, metrics).html() if metrics[1:] else ""),
+        page.section("Controller's log", *_log(outcome)),
+        page.section("Learned model", charts(*plots.model_health(outcome)), about=_MODEL.format(learned)),
+        page.section("Timing", times, about=_LOCKSTEP * (outcome.clock == "lockstep")),
+        page.section("To repeat it", *_repeat(scenario, outcome)),
+    ]
     return page.page_html(f"Bench report: {scenario.name}", blocks)
 
 
-def procedure_blocks(lines: Sequence[str]) -> list[str]:
-    return [page.paragraph(lines[0]), page.numbered(lines[1:])]
+def metrics_table(outcome: Outcome, names: Iterable[str]) -> page.Table:
+    runs = {outcome.controller: outcome} | ({"droop alone": outcome.droop_alone} if outcome.droop_alone else {})
+    limits, rows = {check.name: allowed(check) for check in outcome.checks}, []
+    for name in names:
+        absent, values = "never" if name == "settling_s" else "–", (run.metrics[name] for run in runs.values())
+        cells = (absent if value is None else page.number(round(value, 9), name_and_unit(name)[1]) for value in values)
+        rows.append([METRICS[name], *cells, limits.get(name, "")])
+    return page.Table(["Metric", *runs, "Allowed"], rows)
 
 
-def repeat_blocks(command: str) -> list[str]:
-    return [page.heading("To repeat it"), page.code(command)]
+def notes(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
+    """What the verdict does not show."""
+    if (lowest := outcome.metrics["final_load_voltage_min_pu"]) is not None and lowest < DEAD_PU:
+        yield f"A load is left at {lowest:.2f} pu; limits.final_load_voltage_min_pu judges that."
+    for shed in results.load_shedding(outcome.trace):
+        yield "{shed_pct:g} % of {load} is shed from {time_s:.2f} s.".format(**shed)
+    if scenario.limits == LimitsTable():
+        yield "The scenario states no [limits], so its frequency and voltage were not judged."
+    if outcome.not_judged:
+        why = "since they are akooc's own modes and events" if outcome.outside else "for want of a controller's log"
+        left_out = "; ".join(map(limit_words, outcome.not_judged))
+        yield f"Not judged, {'since the run was cut short' if outcome.stopped_by else why}: {left_out}."
 
 
-def why_not_judged(outcome: Outcome) -> str:
-    if outcome.stopped_by:
-        return "since the run was cut short"
-    return "since they are akooc's own modes and events" if outcome.outside else "for want of a controller's log"
-
-
-def _verdict(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
+def _answer(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
     total, failed = len(outcome.checks), [limit_words(check.name) for check in outcome.failures]
-    judged = f"Judged against {total} limit{'' if total == 1 else 's'}, stated before the run."
+    judged = f"Judged against {total} limit{'s' * (total != 1)}, stated before the run."
     missed = f"It missed {len(failed)}: {'; '.join(failed[:2])}{'; …' if failed[2:] else '.'}"
-    summaries = {"pass": f"{judged} None was missed.", "fail": f"{judged} {missed}", "error": outcome.error or ""}
-    yield page.banner(outcome.verdict, summaries[outcome.verdict])
-    if scenario.description:
-        yield page.paragraph(scenario.description)
+    yield page.banner(outcome.verdict, outcome.error or f"{judged} {missed if failed else 'None was missed.'}")
+    yield page.paragraph(scenario.description)
+    facts, nearest, alone = {}, deciding(outcome.checks), outcome.droop_alone
     if cause := cause_of(outcome):
         yield page.finding(outcome.verdict, cause.title, cause.evidence, cause.change)
+    elif nearest and (share := used(nearest)):
+        value, limit = (page.number(x, nearest.unit, digits=3) for x in (nearest.value, nearest.high))
+        facts["Nearest limit"] = f"{limit_words(nearest.name)}: {value}, or {100 * share:.0f} % of the {limit} allowed"
+    # Better figures do not make up for harm, so a run that does harm is not said to win.
+    if alone and not (outcome.error or alone.error or outcome.harms):
+        facts["Compared"] = against(outcome.controller, outcome.metrics, "droop alone", alone.metrics)
+    facts |= {"Site": results.plant_words(scenario), "Plant model": results.model_words(scenario)}
+    facts |= profile_facts(scenario.spec) | {"Device under test": results.device_under_test(outcome)}
     yield page.facts(
-        {
-            **_standing(outcome),
-            "Site": results.plant_words(scenario),
-            "Plant model": results.model_words(scenario),
-            **profile_facts(scenario.spec),
-            "Device under test": results.device_under_test(outcome),
-            "Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s",
-        }
+        facts | {"Run": f"{scenario.duration_s:g} s, seed {outcome.seed}, event at {scenario.event_s:g} s"}
     )
     yield page.note(SIMULATION)
 
 
-def _standing(outcome: Outcome) -> dict[str, str]:
-    """What limits a run that passed, and what control gained."""
-    facts = {}
-    nearest = deciding(outcome.checks)
-    if outcome.verdict == "pass" and nearest and (share := used(nearest)):
-        value, limit = (page.number(x, nearest.unit, digits=3) for x in (nearest.value, nearest.high))
-        facts["Nearest limit"] = f"{limit_words(nearest.name)}: {value}, or {100 * share:.0f} % of the {limit} allowed"
-        facts["To change"] = "Nothing"
-    # Better figures do not make up for harm, so a run that does harm is not said to win.
-    if outcome.droop_alone and not (outcome.error or outcome.droop_alone.error or outcome.harms):
-        facts["Compared"] = against(outcome.controller, outcome.metrics, "droop alone", outcome.droop_alone.metrics)
-    return facts
+def _limits(outcome: Outcome) -> Iterator[str]:
+    idle = list(filter(is_idle, outcome.checks))
+    yield criteria_table((check for check in outcome.checks if not is_idle(check)), outcome.verdict)
+    summary = f"{len(idle)} limit{'s' * (len(idle) > 1)} met with a value of zero"
+    yield page.folded(summary, criteria_table(idle, outcome.verdict))
 
 
-def _limits(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    idle = [check for check in outcome.checks if is_idle(check)]
-    if outcome.checks:
-        yield page.heading("Limits")
-    if len(idle) < len(outcome.checks):
-        yield criteria_table((check for check in outcome.checks if check not in idle), outcome.verdict)
-    if idle:
-        summary = f"{len(idle)} limit{'s' * (len(idle) > 1)} met with a value of zero"
-        yield page.folded(summary, criteria_table(idle, outcome.verdict))
-    if outcome.not_judged:
-        left_out = "; ".join(map(limit_words, outcome.not_judged))
-        yield page.paragraph(f"Not judged, {why_not_judged(outcome)}: {left_out}.")
-
-
-def _procedure(scenario: Scenario, _: Outcome) -> Iterator[str]:
-    yield page.heading("Procedure")
-    yield from procedure_blocks(procedure(scenario))
-
-
-def _response(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
-    if len(outcome.trace.time_s) < 2:
-        return
-    yield page.heading("Response")
-    yield page.paragraph(
-        "The plant's true values at the inverters' terminals. Numbers mark the steps of the procedure, shaded while "
-        "they last. The bar above a plot shows the controller's mode."
-    )
-    yield charts(*(chart for quantity in plots.QUANTITIES for chart in plots.whole_run(scenario, outcome, quantity)))
-    if rest := [
-        charts(*pair) for quantity in plots.PLANT if (pair := plots.whole_run(scenario, outcome, quantity, False))
-    ]:
-        yield page.heading("The rest of the plant")
-        yield from rest
-    if close := plots.close_up(scenario, outcome):
-        yield page.heading("Around the event")
-        yield charts(*close)
-
-
-def _metrics(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    runs = {outcome.controller: outcome} | ({"Droop alone": outcome.droop_alone} if outcome.droop_alone else {})
-    if any(value is not None for value in outcome.metrics.values()):
-        yield page.heading("Metrics")
-        shown = METRIC_WORDS | {key: words for key, words in PLANT_WORDS.items() if outcome.metrics[key] is not None}
-        rows = [(words, *(_metric(run, name) for run in runs.values())) for name, words in shown.items()]
-        yield page.table(("Metric", *runs), rows, numeric=(1, 2))
-
-
-def _metric(outcome: Outcome, name: str) -> str:
-    value = outcome.metrics.get(name)
-    return "never" if value is None and name == "settling_s" else page.number(value, METRICS[name])
-
-
-def _log(_: Scenario, outcome: Outcome) -> Iterator[str]:
+def _log(outcome: Outcome) -> Iterator[str]:
     """The same change at several inverters at once takes one line."""
-    lines = [list(same) for _, same in groupby(outcome.changes, lambda change: (change.time_s, _words(change)))]
-    if not lines:
-        return
-    yield page.heading("Controller's log")
+
+    def words(change: Change) -> str:
+        return f"mode {change.name}" if change.kind == "mode" else f"{change.name} {change.kind}"
+
+    lines = [list(same) for _, same in groupby(outcome.changes, lambda change: (change.time_s, words(change)))]
     if len(lines) > MAX_ROWS:
-        counts = Counter(_words(change) for change in outcome.changes if change.kind != "cleared")
-        yield page.table(("Over the whole run", "Times"), counts.most_common())
+        counts = Counter(words(change) for change in outcome.changes if change.kind != "cleared")
+        yield page.table(("Over the whole run", "Times"), ((what, f"{n:,}") for what, n in counts.most_common()), [1])
         yield page.note(f"Below are the first {MAX_ROWS} of {len(lines):,} lines.")
-    rows = [
-        (
-            f"{first.time_s:.3f}\N{NO-BREAK SPACE}s",
-            _words(first) + page.note(f"{first.der}: {first.detail}" if others and first.detail else first.detail),
-            ", ".join(c.der for c in (first, *others[:3])) + (f" and {len(others) - 3} more" if others[3:] else ""),
-        )
-        for first, *others in lines[:MAX_ROWS]
-    ]
+    rows = []
+    for first, *others in lines[:MAX_ROWS]:
+        meaning = ADVICE[first.name].cause if first.kind == "raised" and first.name in ADVICE else ""
+        detail = f"{first.der}: {first.detail}" if others and first.detail else first.detail
+        where = ", ".join(c.der for c in (first, *others[:3])) + f" and {len(others) - 3} more" * (len(others) > 3)
+        rows.append((f"{first.time_s:.3f}\xa0s", words(first) + page.note(meaning) + page.note(detail), where))
     yield page.table(("Time", "Change", "At"), rows)
 
 
-def _words(change: Change) -> str:
-    name = "trial (a test for an unlisted source)" if change.name == EventName.TRIAL else change.name
-    return f"mode {name}" if change.kind == "mode" else f"{name} {change.kind}"
-
-
-def _model(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    if outcome.model and (health := plots.model_health(outcome)):
-        yield page.heading("Learned model")
-        yield page.paragraph(
-            f"It was in use in {100 * outcome.model.learned.mean():.0f} % of the cycles. These figures describe the "
-            "controller's model, and not the plant. It helps where it predicts better than assuming no change."
-        )
-        yield charts(*health)
-
-
-def _timing(_: Scenario, outcome: Outcome) -> Iterator[str]:
-    if not outcome.timing:
-        return
-    yield page.heading("Timing")
-    if outcome.clock == "lockstep":
-        yield page.paragraph(
-            "In lockstep the controller's computing takes no plant time. Only a real-time run tests it."
-        )
-    shown = {}
-    for key, value in outcome.timing.items():
-        name, unit = name_and_unit(key)
-        if value is not None:
-            shown[name.capitalize()] = page.number(value, unit)
-    yield page.facts(shown)
-
-
 def _repeat(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
-    yield from repeat_blocks(results.repeat_command(scenario, outcome))
-    yield page.paragraph(page.versions(results.versions()))
-    files = results.run_files(scenario, outcome)
+    files, rows = results.run_files(scenario, outcome), []
     first = next(iter(files))
+    yield page.code(results.repeat_command(scenario, outcome))
+    yield page.paragraph(", ".join(map(" ".join, results.versions().items())))
     yield page.paragraph(
         f"The files are inside this page. Save them in one folder, and give the command ./{first} as its scenario. "
         "The site file is what the controller was told; the bench generates it again."
     )
-    rows = [(page.download(name, text), hashlib.sha256(text.encode()).hexdigest()[:16]) for name, text in files.items()]
+    for name, text in files.items():
+        address = f"data:application/octet-stream;base64,{base64.b64encode(text.encode()).decode()}"
+        rows.append((page.tag("a", name, download=name, href=address), hashlib.sha256(text.encode()).hexdigest()[:16]))
     yield page.table(("File", "SHA-256 begins"), rows)
     if files[first].count("\n") <= MAX_PRINTED_LINES:
         yield page.folded(first, page.code(files[first]))

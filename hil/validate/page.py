@@ -10,11 +10,17 @@ from hil.report import page
 from hil.report.acceptance import Tables, first_few, named, write_acceptance
 from hil.report.charts import Chart, Interval, Series, charts
 from hil.validate.answer import amount, label_of
-from hil.verdict.outcome import Verdict
 
 
 def write_validation(tables: Tables, folder: Path) -> None:
-    analysis = [block for part in (_allowances, _comparison, _margins, _files) for block in part(tables)]
+    differences = (page.paragraph(each["text"], page.note(each["change"])) for each in tables["differences"])
+    analysis = [
+        page.paragraph(_allowances(tables["limits"]) if tables["limits"] else ""),
+        page.section("Against droop alone and a tuned PI", *_comparison(tables) if tables["comparison"] else ()),
+        _margins(tables),
+        page.section("Where the site file differs from the plant", *differences),
+        page.section("Taken on trust", *map(page.paragraph, tables["assumed"])),
+    ]
     write_acceptance(tables, folder, _answer(tables), analysis)
 
 
@@ -24,8 +30,8 @@ def _answer(tables: Tables) -> Iterator[str]:
     yield from map(page.paragraph, (*answer["caveats"], answer["tested"]))
     for finding in (findings := answer["findings"]):
         links = first_few([named(runs[name]) for name in finding["tests"] if "report" in runs[name]])
-        tone: Verdict = "fail" if finding["fails"] else "error"
-        yield page.finding(tone, finding["title"], finding["evidence"], finding["change"], links)
+        words = finding["title"], finding["evidence"], finding["change"]
+        yield page.finding("fail" if finding["fails"] else "error", *words, links)
     facts = {"Margins": answer["margins"], "Compared": answer["comparison"]}
     if tables["verdict"] == "pass" and not (findings or tables["not_run"] or tables["unfinished"]):
         facts["To change"] = "Nothing."
@@ -35,57 +41,31 @@ def _answer(tables: Tables) -> Iterator[str]:
     yield page.note("The answer is as good as the plant file.")
 
 
-def _allowances(tables: Tables) -> Iterator[str]:
-    if limits := tables["limits"]:
-        yield page.paragraph(
-            f"The slowest loop takes {limits['loop_s']:.2g} s. So faults of devices last {limits['hold_s']:g} s, and "
-            f"{limits['settle_s']:g} s after an event the site must be within {limits['frequency_hz']:g} Hz and "
-            f"{100 * limits['voltage_pu']:.2g} % of nominal. No test may leave it worse off than droop alone."
-        )
+def _allowances(limits: Tables) -> str:
+    return (
+        f"The slowest loop takes {limits['loop_s']:.2g} s. So faults of devices last {limits['hold_s']:g} s, and "
+        f"{limits['settle_s']:g} s after an event the site must be within {limits['frequency_hz']:g} Hz and "
+        f"{100 * limits['voltage_pu']:.2g} % of nominal. No test may leave it worse off than droop alone."
+    )
 
 
 def _comparison(tables: Tables) -> Iterator[str]:
-    if not (entries := tables["comparison"]):
-        return
-    yield page.heading("Against droop alone and a tuned PI")
-    sketches = {label_of(entry): entry["sketch"] for entry in entries}
+    entries = {label_of(entry): entry for entry in tables["comparison"]}
+    sketches = {label: entry["sketch"] for label, entry in entries.items()}
     moves = [Interval(*move) for sketch in sketches.values() for move in sketch["moves"]]
     titles = {"frequency_hz": "Mean frequency of the inverters (Hz)", "voltage_pu": "Their mean voltage (pu)"}
     lines = {key: [Series(n, np.array(s["time_s"]), np.array(s[key])) for n, s in sketches.items()] for key in titles}
-    yield charts(*(Chart(title, lines[key], moves=moves) for key, title in titles.items()))
-    rows = [
-        [
-            label_of(entry),
-            *(column.text(np.inf if (x := entry["metrics"][column.metric]) is None else x) for column in COLUMNS[:3]),
-        ]
-        for entry in entries
-    ]
-    yield page.table(["Controller", *(f"{c.title} ({c.unit})" for c in COLUMNS[:3])], rows, numeric=(1, 2, 3))
+    yield charts(*(Chart(title, lines[key], periods=moves) for key, title in titles.items()))
+    rows = [[label, *(c.text(entry["metrics"][c.metric]) for c in COLUMNS[:3])] for label, entry in entries.items()]
+    yield page.table(["Controller", *(f"{c.title} ({c.unit})" for c in COLUMNS[:3])], rows, (1, 2, 3))
     yield page.note("One load step, on the seed of the tests. Each PI loop was tuned for that very step, on others.")
-    yield page.folded("Commands, with the gains", *(page.code(entry["repeat"]) for entry in entries))
+    yield page.folded("Commands, with the gains", *(page.code(entry["repeat"]) for entry in entries.values()))
 
 
-def _margins(tables: Tables) -> Iterator[str]:
-    if not tables["margins"]:
-        return
-    yield page.heading("Margins")
-    yield page.paragraph("The load step was run again under each stress, with the same limits, until it failed.")
-    rows = [
-        (
-            each["title"]
-            + page.note(f"Beyond it: {each['cause']['evidence']}" if "cause" in each else "No more was tried."),
-            amount(each, "passes_at"),
-            amount(each, "fails_at"),
-        )
-        for each in tables["margins"]
-    ]
-    yield page.table(("Stress", "Passes at", "Fails at"), rows, numeric=(1, 2))
-
-
-def _files(tables: Tables) -> Iterator[str]:
-    if tables["differences"]:
-        yield page.heading("Where the site file differs from the plant")
-        yield from (page.paragraph(each["text"], page.note(each["change"])) for each in tables["differences"])
-    if tables["assumed"]:
-        yield page.heading("Taken on trust")
-        yield from map(page.paragraph, tables["assumed"])
+def _margins(tables: Tables) -> str:
+    rows = []
+    for each in tables["margins"]:
+        beyond = f"Beyond it: {each['cause']['evidence']}" if "cause" in each else "No more was tried."
+        rows.append((each["title"] + page.note(beyond), amount(each, "passes_at"), amount(each, "fails_at")))
+    about = "The load step was run again under each stress, with the same limits, until it failed."
+    return page.section("Margins", page.table(("Stress", "Passes at", "Fails at"), rows, (1, 2)), about=about)

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from hil.metrics.spans import longest
 from hil.plant.protocol import TRACE_STEP_S, Trace
 from hil.verdict.outcome import Check
+
+_CESSATION = "; momentary cessation: a real inverter may stop its current here, and the simulated ones do not"
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,16 +54,9 @@ def trip_checks(
         beyond = (values > threshold if curve.above else values < threshold) & trace.running
         longest_s, detail, from_s = 0.0, "", None
         if beyond.any():
-            edges = np.diff(beyond.T.astype(np.int8), prepend=0, append=0)
-            (der, first), (_, last) = np.nonzero(edges == 1), np.nonzero(edges == -1)
-            worst = int(np.argmax(last - first))
-            longest_s = round(TRACE_STEP_S * int(last[worst] - first[worst]), 6)
-            from_s = float(trace.time_s[first[worst]])
-            detail = f"{ders[der[worst]]}, from {from_s:.2f} s"
-            if curve.ceases:
-                detail += (
-                    "; momentary cessation: a real inverter may stop its current here, and the plant's DERs do not"
-                )
+            der, (first, rows) = max(zip(ders, map(longest, beyond.T), strict=True), key=lambda each: each[1][1])
+            longest_s, from_s = round(TRACE_STEP_S * rows, 6), float(trace.time_s[first])
+            detail = f"{der}, from {from_s:.2f} s" + _CESSATION * curve.ceases
         name = f"IEEE 1547: time {'above' if curve.above else 'below'} {threshold:.4g} {unit}"
         passed = not longest_s or longest_s < curve.longest_s
         checks.append(Check(name, passed, longest_s, None, curve.longest_s, "s", detail, None if passed else from_s))

@@ -7,7 +7,8 @@ rating. Values are means over 20 ms.
 - Frequency at a DER: 98, 97.6, 97.2, 96.8, 95 and 93 % of nominal, and 102, 103, 105 and 107 % [FNN, 1547, DEIF].
 - Voltage at a DER or a load: 90, 80, 70 and 50 %, and 110 and 120 % [1159, ITI, 1547].
 - A DER's current or a diesel set's loading: 105 % for 3 s, 110 % for 1 s, 150 and 200 %. For a set also 120 %, and a
-  reverse power of 15 % for 3 s [SMA, REGFM, DEIF].
+  reverse power of 15 % for 3 s [SMA, REGFM, DEIF]. A set's loading is the greater of its alternator's, in kVA, and its
+  engine's, in kW. Reverse power is of the engine's rating.
 
 So are these:
 
@@ -66,33 +67,26 @@ The standards' own texts were not at hand. The figures come from:
 - [SMA]: The overload limits for gensets in the installation manual PPM-10-IA-en-16, section 10.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
+from hil.metrics.ordered import Ordered
+from hil.plant.protocol import Trace
+from hil.scenario.file import Scenario
 from hil.verdict.harm import margins
 from hil.verdict.harm.excursions import excursion_checks
 from hil.verdict.harm.pair import PREFIX, Pair
 from hil.verdict.harm.quality import error_checks, swing_checks
 from hil.verdict.harm.sources import range_checks, shift_checks, windup_check
-from hil.verdict.harm.switching import reclosing_check, shedding_check, trip_check
-from hil.verdict.outcome import Check
+from hil.verdict.harm.switching import switching_checks
+from hil.verdict.outcome import Check, Run
 from hil.verdict.record import Record
 
 
-def harm_checks(pair: Pair, record: Record, site: Mapping[str, Any], control_start_s: float) -> list[Check]:
-    """`site` has the tables of the controller's site file, for the limits of its setpoints."""
-    checks = [
-        *excursion_checks(pair),
-        *error_checks(pair),
-        *range_checks(pair),
-        *shift_checks(pair),
-        *swing_checks(pair),
-        windup_check(pair, record, site),
-        trip_check(pair),
-        shedding_check(pair),
-        reclosing_check(pair),
-    ]
-    if (controlled_s := float(pair.time_s[-1]) - control_start_s) < margins.LASTING_S:
+def no_harm_checks(scenario: Scenario, run: Run, record: Record, droop_alone: Trace, ordered: Ordered) -> list[Check]:
+    """Of a whole run, or of one slice beside the same slice on droop alone."""
+    pair = Pair(scenario, record.trace, droop_alone, ordered)
+    parts = (excursion_checks, error_checks, range_checks, shift_checks, swing_checks)
+    checks = [check for part in parts for check in part(pair)]
+    checks += [windup_check(pair, record, run.site), *switching_checks(pair)]
+    if (controlled_s := float(pair.traces[0].time_s[-1]) - scenario.control_start_s) < margins.LASTING_S:
         why = "the run is too short for any harm to last; raise duration_s"
         checks.append(Check(PREFIX + "time under control", False, controlled_s, margins.LASTING_S, None, "s", why))
     return checks

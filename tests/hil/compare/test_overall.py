@@ -36,7 +36,7 @@ def test_each_median_is_set_against_the_better_pi_and_the_mean_is_geometric():
     found = overall(one + entries("two", akooc=[(None, 1, 1)], pi=[(1, 1, 1)]))
     assert list(found.ratios["one"].values()) == [2, 4, 0.25] and found.ratios["two"]["settling_s"] == 8
     assert list(found.geometric_mean.values()) == pytest.approx([4, 2, 0.5])
-    assert found.unsettled == ["two"] and "two" in found.notes
+    assert found.unsettled == ["two"] and "two" in found.table().note
 
 
 def test_there_is_none_for_one_scenario_without_a_rival_or_with_a_broken_run():

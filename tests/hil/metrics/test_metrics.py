@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 
 from hil.metrics.figures import METRICS, measure
+from hil.metrics.ordered import ordered_rows
 from tests.hil.traces import flat_trace
 
 RATINGS, DROOPS = (45, 45, 34, 34), (1, 1, 2, 2)
 
 
-def metrics_of(trace, event_s=1.0, nominal_hz=60):
-    return measure(trace, event_s, nominal_hz, RATINGS, DROOPS)
+def metrics_of(trace, event_s=1.0, nominal_hz=60, diesel_kva=None):
+    ordered = ordered_rows(trace.time_s, nominal_hz, 4)
+    return measure(trace, event_s, nominal_hz, RATINGS, DROOPS, (), diesel_kva or {}, ordered)
 
 
 def test_settling_is_when_the_60_ms_mean_stays_in_its_band():
@@ -100,5 +102,5 @@ def test_sharing_is_judged_within_each_island():
 def test_a_diesel_set_counts_only_while_it_runs():
     trace, running = flat_trace(), 1.0 * (np.arange(601) < 400)
     trace.plant.update({"set.p_kw": 30 * running, "set.q_kvar": 40 * running, "set.running": running})
-    metrics = measure(trace, 1.0, 60, RATINGS, DROOPS, diesel_kva={"set": 100})
+    metrics = metrics_of(trace, diesel_kva={"set": 100})
     assert (metrics["diesel_power_min_pu"], metrics["diesel_loading_max_pu"]) == pytest.approx((0.3, 0.5))

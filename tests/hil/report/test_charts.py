@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.report.charts import Chart, Series, charts
+from hil.report.charts import Chart, Interval, Series, charts
 from hil.report.page import number
 
 
@@ -21,7 +21,8 @@ def test_a_long_line_stays_small_and_keeps_a_spike_of_one_sample():
     time_s = np.arange(1_000_001) / 100
     values = np.random.default_rng(0).normal(0.5, 0.01, len(time_s))
     values[250_000], values[750_001] = 0.9, 0.2
-    html = charts(Chart("x", [Series("a", time_s, values)], y_range=(0, 1)))
+    # The axis reaches 6 % of the band's width beyond each of its edges, so from 0 to 1.
+    html = charts(Chart("x", [Series("a", time_s, values)], [Interval("band", 6 / 112, 106 / 112, "green", "band")]))
     (points,) = pieces(html)
     assert len(html) < 10_000
     assert points[points[:, 1].argmax()] == pytest.approx((0.25, 0.9), abs=0.002)

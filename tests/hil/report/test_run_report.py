@@ -9,9 +9,8 @@ from edge.site.events import EventName
 from hil.plant.generate import generate, load_step, write_scenario
 from hil.plant.protocol import Trace
 from hil.report.causes import cause_of
-from hil.report.plots import save_overview
-from hil.report.run import report_html, write_report
-from hil.report.words import margin
+from hil.report.criteria import margin
+from hil.report.run import report_html
 from hil.run.runner import run_scenario
 from hil.scenario.file import load_scenario, vary
 from hil.verdict.outcome import Change, Check
@@ -48,7 +47,7 @@ def test_only_a_law_with_a_spectral_radius_gets_its_chart(failed):
 
 def test_the_report_in_a_browser(failed, tmp_path):
     scenario, outcome = failed
-    write_report(scenario, outcome, tmp_path / "report.html")
+    (tmp_path / "report.html").write_text(report_html(scenario, outcome), "utf-8")
     with open_page(tmp_path / "report.html") as page:
         text = page.inner_text("main").replace("\xa0", " ")
         assert text.split("\n")[2].startswith("Fail") and "Settling time" in page.inner_text(".banner")
@@ -75,7 +74,7 @@ def test_the_report_in_a_browser(failed, tmp_path):
         hz = 60 - 0.4 * (percent - ticks["60.0"]) / (ticks["59.6"] - ticks["60.0"])
         assert hz == pytest.approx(59.513, abs=0.02)
         assert min(map(float, ticks)) > 59  # scaled to the data, and not to the trip line at 58.8 Hz
-        assert (alone.locator(".span").first.bounding_box()["x"] - frame["x"]) / frame["width"] == pytest.approx(
+        assert (alone.locator("rect.step").first.bounding_box()["x"] - frame["x"]) / frame["width"] == pytest.approx(
             0.9 / 4, abs=0.01
         )
 
@@ -150,8 +149,3 @@ def test_a_plot_marks_and_names_what_the_controller_did_on_purpose(failed):
         outcome, changes=(Change(0.7, "mode", "control"),), site={"control": {"options": {"probe": True}}}
     )
     assert '<rect class="move" height="100%" x="50.0%" width="50.0%"' in report_html(scenario, probing)
-
-
-def test_the_overview_is_a_png(failed, tmp_path):
-    save_overview(*failed, tmp_path / "overview.png")
-    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")

@@ -7,12 +7,10 @@ import pytest
 from akooc import bench
 from akooc._files.errors import InputError
 from edge.site.orders import DerOrders, Orders
-from hil.metrics.ordered import ordered_rows
 from hil.scenario.orders import TimedOrder, books_after
-from hil.verdict.harm.targets import targets
 from tests.edge.sites import make_site
 from tests.hil.processes import with_a_verdict
-from tests.hil.verdict.test_harm import KVA, LATE, TIME, harm, steady
+from tests.hil.verdict.test_harm import KVA, LATE, harm, steady
 
 ORDERS = [
     {"at_s": 0.5, "frequency_hz": 60.1},
@@ -38,9 +36,7 @@ def test_an_order_that_would_be_refused_is_an_error_of_the_file():
 
 
 def judged(run, *given, ends_s=()):
-    ordered = ordered_rows(TIME, 60, 3, given, ends_s)
-    hz, pu = targets(run, ordered, 60)
-    return harm(run, target_hz=hz, target_pu=pu, ordered=ordered).keys()
+    return harm(run, orders=given, ends_s=ends_s).keys()
 
 
 @pytest.mark.parametrize(("hz", "until_s", "harms"), [(60.3, 24, False), (60.3, 32, True), (59.7, 15, True)])

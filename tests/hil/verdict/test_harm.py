@@ -10,13 +10,19 @@ from hypothesis import strategies as st
 
 import akooc
 from akooc import bench
-from hil.faults.plant import DieselStop
+from edge.site.orders import Orders
+from hil.metrics.ordered import ordered_rows
 from hil.plant.protocol import Trace
-from hil.verdict.harm.checks import harm_checks
-from hil.verdict.harm.pair import Pair
+from hil.verdict.harm.checks import no_harm_checks
+from hil.verdict.outcome import Run
 from hil.verdict.record import Record
 
-SPEC = bench.scenario(plant="fish-farm", duration_s=1).spec
+
+def farm(**keys):
+    return bench.scenario(plant="fish-farm", duration_s=45, **keys)
+
+
+FARM = farm()
 KVA = np.array([250.0, 150.0, 100.0])
 TIME = np.arange(4501) / 100
 LATE = slice(500, None)
@@ -31,12 +37,12 @@ def steady(hz=60.0, pu=1.0, loading=0.3, diesel_kw=280.0):
     return Trace(TIME, hz * ones, pu * ones, loading * KVA * ones, 0.1 * KVA * ones, ones > 0, plant=columns)
 
 
-def harm(run, alone=None, p_set_kw=None, site=None, start_s=0.5, **targets):
+def harm(run, alone=None, p_set_kw=None, site=None, scenario=FARM, orders=(), ends_s=()):
     """What each missed part says, by its name."""
     own = 0.3 * KVA * np.ones((len(TIME), 1))
     record = Record(run, own if p_set_kw is None else p_set_kw, 0 * own, TIME[:0], 0, 0, "")
-    pair = Pair(SPEC, run, alone or steady(), **{"target_hz": 60, **targets})
-    checks = harm_checks(pair, record, site or {}, start_s)
+    how, ordered = Run("akooc", "lockstep", 0, True, site=site or {}), ordered_rows(TIME, 60, 3, orders, ends_s)
+    checks = no_harm_checks(scenario, how, record, alone or steady(), ordered)
     return {check.name.removeprefix("no harm: "): check.detail for check in checks if not check.passed}
 
 
@@ -120,6 +126,22 @@ def test_a_diesel_set_bears_less_than_an_inverter():
         assert harm(run).keys() == missed
 
 
+@pytest.mark.parametrize(
+    ("kw", "kvar", "rows", "missed"),
+    [
+        (470, 0, 90, set()),
+        (490, 0, 3, {"overload of a diesel set"}),  # 123 % of the engine, and only 98 % of the alternator
+        (300, 540, 3, {"overload of a diesel set"}),  # 124 % of the alternator
+        (-55, 0, 310, set()),
+        (-65, 0, 310, {"reverse power"}),  # 16 % of the engine
+    ],
+)
+def test_a_set_of_500_kva_at_a_power_factor_of_0_8_has_an_engine_of_400_kw(kw, kvar, rows, missed):
+    run = steady()
+    run.plant["genset.p_kw"][1000 : 1000 + rows], run.plant["genset.q_kvar"][1000 : 1000 + rows] = kw, kvar
+    assert harm(run, scenario=farm(plant_set={"diesel.genset.power_factor": 0.8})).keys() == missed
+
+
 def test_shed_load_is_harm_unless_droop_alone_sheds_it_too():
     run, alone = steady(), steady()
     run.plant["pumps.shed_pct"], alone.plant["pumps.shed_pct"] = 50.0 * (TIME > 44), 0 * TIME
@@ -133,8 +155,8 @@ def test_the_frequency_may_be_lowered_by_one_per_cent_for_a_light_diesel_set_tha
     assert harm(steady(hz=59.52, diesel_kw=150), steady(diesel_kw=70)) == {}
     assert "frequency error" in harm(steady(hz=59.28, diesel_kw=150), steady(diesel_kw=30))
     assert "frequency error" in harm(steady(hz=59.52, diesel_kw=75), steady(diesel_kw=70))
-    stop = DieselStop(target="genset", start_s=20)
-    assert "frequency error" in harm(steady(hz=59.52, diesel_kw=150), steady(diesel_kw=70), faults=[stop])
+    stop = farm(fault=[{"kind": "diesel-stop", "target": "genset", "start_s": 20}])
+    assert "frequency error" in harm(steady(hz=59.52, diesel_kw=150), steady(diesel_kw=70), scenario=stop)
 
 
 @settings(max_examples=15, deadline=None)
@@ -153,11 +175,11 @@ def test_an_error_that_keeps_coming_back_lasts():
 
 
 def test_errors_count_from_the_targets_in_force():
-    run, target_hz = steady(), np.where(TIME < 5, 60, 60.2)
+    run = steady()
     run.frequency_hz[LATE] = 60.2
-    assert harm(run, target_hz=target_hz) == {}
+    assert harm(run, orders=[(5, Orders(frequency_hz=60.2))]) == {}
     assert "60.200 Hz, against 60.000 Hz" in harm(run)["frequency error"]
-    assert harm(steady(pu=1.04), target_pu=1.04) == {}
+    assert harm(steady(pu=1.04), orders=[(0, Orders(voltage_pu=1.04))]) == {}
     assert "voltage error at a DER" in harm(steady(pu=1.04))
 
 
@@ -199,7 +221,7 @@ def test_load_moved_between_batteries_is_harm_unless_it_evens_their_charge():
     run.p_kw[LATE] += 100, -60, -40
     assert "shore bank gives 70%" in harm(run)["load shared unevenly"]
     for charges, missed in (((90, 40, 40), set()), ((40, 90, 90), {"load shared unevenly"})):
-        run.plant.update({f"{d.name}.soc_pct": 0 * TIME + pct for d, pct in zip(SPEC.ders, charges, strict=True)})
+        run.plant.update({f"{d.name}.soc_pct": 0 * TIME + pct for d, pct in zip(FARM.spec.ders, charges, strict=True)})
         assert harm(run, alone).keys() == missed
 
 
@@ -269,7 +291,7 @@ def test_islands_that_a_line_would_have_joined_must_be_on_their_way_to_meet(slip
 
 
 def test_a_run_too_short_to_show_harm_does_not_pass():
-    assert harm(steady(), start_s=41).keys() == {"time under control"}
+    assert harm(steady(), scenario=farm(control_start_s=41)).keys() == {"time under control"}
 
 
 def test_a_law_that_pushes_the_wrong_way_fails_a_real_run_and_an_idle_one_passes():
