@@ -26,7 +26,9 @@ def main() -> None:
     measure("4 DERs, 120 s", vary(step, {"duration_s": 120, "ambient": 0.01}))
     with tempfile.TemporaryDirectory() as folder:
         tables = generate(1, 32)
-        measure("32 DERs, 8 s", load_scenario(write_scenario(tables, load_step(1, tables), Path(folder))))
+        large = load_scenario(write_scenario(tables, load_step(1, tables), Path(folder)))
+        measure("32 DERs, 8 s", large)
+        measure("32 DERs, 120 s", vary(large, {"duration_s": 120}))
 
 
 if __name__ == "__main__":

@@ -74,7 +74,8 @@ def command(
     with pool, counting("Comparing", len(entries) * seeds) as advance:
         entries = run_all(entries, seed_range, pool, advance)
 
-    found, described = overall(entries), {each.law: LAWS[each.law].summary for each in variants if each.law in LAWS}
+    found = overall(entries)
+    described = {each.law: LAWS[each.law].summary if each.law in LAWS else "Droop alone" for each in variants}
     tables = comparison_json(entries, seed_range) | ({"overall": asdict(found)} if found else {})
     text = json.dumps(tables, indent=2, allow_nan=False)
     page.save(out / "comparison.json", text + "\n")

@@ -22,9 +22,9 @@ from hil.campaign.worker import Result
 from hil.metrics.figures import METRICS
 from hil.report import page
 from hil.report.causes import cause_of
+from hil.report.criteria import shortened
 from hil.report.folder import FILES, write_results
 from hil.report.run import metrics_table, notes
-from hil.report.words import shortened
 from hil.run.results import EXIT_CODES
 from hil.run.rig import Progress
 from hil.run.stopping import stops_deferred

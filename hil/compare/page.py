@@ -1,8 +1,6 @@
 """The report of a comparison."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,8 @@ from hil.compare.runs import Entry
 from hil.compare.summary import COLUMNS, by_scenario, scenario_tables
 from hil.metrics.figures import METRICS
 from hil.report import page
-from hil.report.charts import COLOURS, Chart, Series, charts
+from hil.report.charts import Chart, Series, charts
+from hil.report.plots import MEANS
 
 _METHOD = (
     "Every controller ran on the same seeds, with the same measurements and limits. Lines are medians, and shading "
@@ -36,23 +35,16 @@ def write_comparison(entries: Sequence[Entry], described: Mapping[str, str], com
 
 
 def _scenario(entries: Sequence[Entry]) -> Iterator[str]:
-    runs = [run for entry in entries for run in entry.runs]
     yield page.paragraph(conclusion(entries), page.note(entries[0].scenario.description))
-    yield charts(*(Chart(title, [*_series(entries, title)]) for title in {t: None for run in runs for t in run.curves}))
+    yield charts(*(Chart(title, [_series(e, row) for e in entries]) for row, title in enumerate(MEANS.values(), 1)))
     yield from (table.html() for table in scenario_tables(entries))
-    results = (run.result for run in runs)
-    rows = [
-        (each["label"], str(each["seed"]), page.badge(each["verdict"]), page.code(each["repeat"])) for each in results
-    ]
+    results = (run.result for entry in entries for run in entry.runs)
+    rows = [(r["label"], str(r["seed"]), page.badge(r["verdict"]), page.code(r["repeat"])) for r in results]
     yield page.folded("Every run", page.table(["Controller", "Seed", "Verdict", "Command"], rows))
 
 
-def _series(entries: Sequence[Entry], title: str) -> Iterator[Series]:
-    for entry, colour in zip(entries, cycle(COLOURS)):
-        if curves := [run.curves[title] for run in entry.runs if title in run.curves and len(run.curves[title][0])]:
-            # The cycles of two runs need not fall on the same times.
-            time_s = max((time_s for time_s, _ in curves), key=len)
-            rows = np.array([np.interp(time_s, *curve, np.nan, np.nan) for curve in curves])
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where no run has a value
-                median, low, high = np.nanmedian(rows, axis=0), np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
-            yield Series(entry.variant.label, time_s, median, low, high, colour)
+def _series(entry: Entry, row: int) -> Series:
+    """Of the runs that did not break off early."""
+    time_s = max((run.means[0] for run in entry.runs), key=len)
+    lines = np.array([run.means[row] for run in entry.runs if len(run.means[0]) == len(time_s)])
+    return Series(entry.variant.label, time_s, np.median(lines, axis=0), lines.min(axis=0), lines.max(axis=0))

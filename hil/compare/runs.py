@@ -1,7 +1,6 @@
 """Running every controller on every seed, and keeping only what the table and the plots need."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,8 @@ from edge.site.fleet import Floats
 from hil.campaign.pool import Pool
 from hil.compare.variants import Variant
 from hil.metrics.columns import der_mean
-from hil.metrics.figures import WINDOW_S, deviation_index
+from hil.metrics.figures import WINDOW_S
+from hil.plant.protocol import Trace
 from hil.report.folder import write_results
 from hil.run.results import result_tables
 from hil.run.runner import prepare, run_scenario
@@ -21,14 +21,13 @@ from hil.scenario.gains import Tuning, tuned_options
 from hil.tuning.search import TUNABLE
 from hil.verdict.outcome import Outcome
 
-CURVE_POINTS = 300
 _BULKY = ("files", "changes", "versions")  # of a run's result; its repeat command brings them back
 
 
 @dataclass(frozen=True, slots=True)
 class Run:
     result: dict[str, Any]  # as in result.json
-    curves: dict[str, tuple[Floats, Floats]]  # times and values, by the title of their plot
+    means: Floats  # around the event: a row of times, and the DERs' mean frequency and voltage
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +75,7 @@ def _run(job: tuple[int, Entry, int]) -> tuple[int, int, Run]:
         write_results(scenario, outcome, entry.folder)
     result = {key: value for key, value in result_tables(scenario, outcome).items() if key not in _BULKY}
     result |= {"label": variant.label, "prediction": _prediction(outcome, scenario.event_s)}
-    return place, seed, Run(result, dict(_curves(outcome, scenario.event_s)))
+    return place, seed, Run(result, _means(outcome.trace, scenario.event_s))
 
 
 def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
@@ -95,18 +94,7 @@ def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
     }
 
 
-def _curves(outcome: Outcome, event_s: float) -> Iterator[tuple[str, tuple[Floats, Floats]]]:
-    trace, model = outcome.trace, outcome.model
-    near = (trace.time_s >= event_s - 0.1 * WINDOW_S) & (trace.time_s <= event_s + 0.6 * WINDOW_S)
-    yield "Mean frequency at the event (Hz)", (trace.time_s[near], der_mean(trace.frequency_hz, trace.running)[near])
-    yield "Mean voltage at the event (pu)", (trace.time_s[near], der_mean(trace.voltage_pu, trace.running)[near])
-    index = deviation_index(trace.frequency_hz / outcome.nominal_hz - 1, trace.voltage_pu - 1, trace.running)
-    yield "Deviation index over the run (log₁₀)", _log_of_peaks(trace.time_s, index)
-    if model and np.isfinite(model.prediction_error).any():
-        yield "Error in predicting the next cycle (log₁₀)", _log_of_peaks(model.time_s, model.prediction_error)
-
-
-def _log_of_peaks(time_s: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """At most `CURVE_POINTS`, each from the largest value of its stretch."""
-    starts = np.arange(0, len(time_s), max(1, math.ceil(len(time_s) / CURVE_POINTS)))
-    return time_s[starts], np.log10(np.maximum(np.fmax.reduceat(values, starts), 1e-5))
+def _means(trace: Trace, event_s: float) -> Floats:
+    near = (trace.time_s >= event_s - 0.1 * WINDOW_S) & (trace.time_s <= event_s + WINDOW_S)
+    means = (der_mean(values, trace.running) for values in (trace.frequency_hz, trace.voltage_pu))
+    return np.array([trace.time_s, *means])[:, near]

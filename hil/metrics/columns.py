@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -39,12 +40,22 @@ def source_loading(trace: Trace, rating_kva: Mapping[str, float]) -> Columns:
 
 def der_mean(values: Floats, running: Flags) -> Floats:
     """For each row, the mean over the running DERs. It is not a number while none runs."""
-    count = running.sum(axis=1)
-    return np.where(running, values, 0.0).sum(axis=1) / np.where(count, count, np.nan)
+    count = np.einsum("ij->i", running, dtype=float)  # for a few columns, this is far quicker than `sum`
+    return np.einsum("ij->i", np.where(running, values, 0.0)) / np.where(count, count, np.nan)
+
+
+def islands(trace: Trace) -> list[Flags]:
+    """For each island that there ever is, its DERs at each row."""
+    island = trace.island
+    return [island == label for label in {*island[0].tolist(), *island[1:][island[1:] != island[:-1]].tolist()}]
 
 
 def island_sums(trace: Trace) -> Callable[[Floats], Floats]:
     """A function that gives, for each DER, the sum of its argument over the running DERs of that one's island."""
-    islands = [trace.island == label for label in np.unique(trace.island)]
-    counted = [(members, members & trace.running) for members in islands]
-    return lambda values: np.sum([each * np.where(on, values, 0).sum(axis=1)[:, None] for each, on in counted], axis=0)
+    counted = [(members, members & trace.running) for members in islands(trace)]
+
+    def total(values: Floats) -> Floats:
+        parts = (members * np.einsum("ij->i", np.where(on, values, 0.0))[:, None] for members, on in counted)
+        return reduce(np.add, parts)
+
+    return total

@@ -28,7 +28,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from edge.site.fleet import Flags, Floats
+from edge.site.fleet import Floats
 from hil.metrics.columns import der_mean, island_sums, plant_columns, source_loading
 from hil.metrics.ordered import Ordered
 from hil.plant.protocol import TRACE_STEP_S, Trace
@@ -106,7 +106,7 @@ def measure(
     sharing = throughout & (ordered.share[-1] > 0)
     shares = (trace.p_kw[last] * droop_per_kw).mean(axis=0)[sharing] / ordered.share[-1, sharing]
     islands = trace.island[-1, sharing]
-    index = deviation_index(hz / nominal_hz, pu, running)[after & running.any(axis=1)]
+    index = np.sqrt(der_mean(pu**2 + (hz / nominal_hz) ** 2, running) / 2)[after & running.any(axis=1)]  # (38)
     formulas: dict[str, tuple[Callable[[Floats], float], Floats | Sequence[float]]] = {
         "settling_s": (np.max, [_settling_s(trace, event_s, hz, pu)]),
         "frequency_rms_hz": (_rms, hz[early]),
@@ -140,10 +140,6 @@ def measure(
     }
     found = {name: float(of(np.asarray(values))) for name, (of, values) in formulas.items() if np.size(values)}
     return dict.fromkeys(METRICS) | {name: value for name, value in found.items() if math.isfinite(value)}
-
-
-def deviation_index(frequency_error_pu: Floats, voltage_error_pu: Floats, running: Flags) -> Floats:
-    return np.sqrt(der_mean(frequency_error_pu**2 + voltage_error_pu**2, running) / 2)  # (38)
 
 
 def _rms(errors: Floats) -> float:

@@ -13,9 +13,8 @@ from markupsafe import Markup
 
 from hil.report import page
 from hil.report.causes import by_cause
-from hil.report.criteria import condensed, criteria_table, deciding
+from hil.report.criteria import allowed, condensed, criteria_table, deciding, limit_words, measured
 from hil.report.run import SIMULATION
-from hil.report.words import allowed, limit_words, measured
 from hil.verdict.outcome import Check
 
 MAX_SHEETS = 200  # with more tests than this, only the worst failures get a sheet

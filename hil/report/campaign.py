@@ -8,8 +8,7 @@ from pathlib import Path
 from hil.report import page
 from hil.report.acceptance import Tables, checks_of, first_few, named, write_acceptance
 from hil.report.causes import by_cause
-from hil.report.criteria import is_idle, margin
-from hil.report.words import allowed, limit_words, measured, shortened
+from hil.report.criteria import allowed, is_idle, limit_words, margin, measured, shortened
 from hil.verdict.outcome import Check, Verdict
 
 MAX_SHARED_LIMITS = 30

@@ -9,8 +9,7 @@ from typing import Any
 
 from edge.site.laws import LAWS
 from edge.status.advice import ADVICE
-from hil.report.criteria import excess
-from hil.report.words import missed_words
+from hil.report.criteria import excess, finding_words
 from hil.verdict.expectations import NOT_BACK
 from hil.verdict.judge import LAW_FAILED
 from hil.verdict.outcome import Change, Check, Outcome, periods
@@ -135,7 +134,7 @@ def cause_of(outcome: Outcome) -> Cause | None:
         if (fitting := [check for check in outcome.failures if _fits(check, kind, inevitable)])
     )
     worst = max(checks, key=excess)
-    evidence, change = missed_words(worst), kind.change
+    evidence, change = finding_words(worst), kind.change
     if name == "bug" and LAW_FAILED in worst.detail and outcome.controller not in LAWS:
         return Cause("law", KINDS["law"].title, evidence, KINDS["law"].change, excess(worst))
     if name == "stuck" and NOT_BACK in worst.detail:

@@ -140,10 +140,13 @@ def _binned(values: Floats, fill: float) -> Floats:
 
 def _paths(series: Series, x: _Axis, y: _Axis) -> tuple[str, str]:
     """The line, and the outline of its spread."""
+    if not len(series.y):
+        return "", ""
     lows, highs = _binned(series.y, np.inf), _binned(series.y, -np.inf)
     starts, last = np.arange(0, len(series.y), lows.shape[1]), len(series.y) - 1
-    kept = np.unique(np.r_[0, starts + lows.argmin(axis=1), starts + highs.argmax(axis=1), last])
-    line = _path(x.grid(series.time_s[kept]), y.grid(lows.ravel()[kept]))
+    kept = np.zeros(len(series.y), bool)
+    kept[[0, last]] = kept[starts + lows.argmin(axis=1)] = kept[starts + highs.argmax(axis=1)] = True
+    line = _path(x.grid(series.time_s[kept]), y.grid(lows.ravel()[: last + 1][kept]))
     if series.low is None or series.high is None:
         return line, ""
     low, high = _binned(series.low, np.inf).min(axis=1), _binned(series.high, -np.inf).max(axis=1)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
+from edge.site.fleet import Flags, Floats
 from hil.metrics.columns import der_mean
 from hil.metrics.figures import SETTLED_HZ, SETTLED_PU
 from hil.plant.protocol import Trace
@@ -20,6 +20,7 @@ MAX_LINES = 8  # a larger fleet is drawn as its mean and its range
 MAX_BANDS = 20  # of a scenario's own, on one chart
 CLOSE_UP_S = (-0.2, 1.3)  # around the event
 
+MEANS = {"frequency_hz": "Mean frequency of the inverters (Hz)", "voltage_pu": "Their mean voltage (pu)"}
 _RESTORED = {"frequency_hz": "Frequency (Hz)", "voltage_pu": "Voltage (pu)"}
 _OF_DERS = _RESTORED | {"p_kw": "Active power (kW)", "q_kvar": "Reactive power (kvar)", "loading_pu": "Loading (pu)"}
 _OF_THE_REST = {
@@ -45,16 +46,13 @@ _SETTLED, _STEP, _STANDARD, _OWN, _GREY = "#2e8b57", "#b36b00", "#b3261e", "#6a3
 def whole_run(scenario: Scenario, outcome: Outcome, of_ders: bool) -> Iterator[list[Chart]]:
     """Each quantity, and beside it the same on droop alone, to the same scale."""
     marked = _periods(scenario, outcome)
+    steps = [each for each in marked if each.kind == "step"]
     for quantity, title in (_OF_DERS if of_ders else _OF_THE_REST).items():
         lines, bands = _lines(scenario, outcome.trace, quantity, of_ders), [*_bands(scenario, quantity, of_ders)]
         if outcome.droop_alone:
             alone = _lines(scenario, outcome.droop_alone.trace, quantity, of_ders)
-            yield [
-                Chart(f"{title}, with {outcome.controller}", lines, bands, marked, alone),
-                Chart(
-                    f"{title}, on droop alone", alone, bands, [each for each in marked if each.kind == "step"], lines
-                ),
-            ]
+            ours = Chart(f"{title}, with {outcome.controller}", lines, bands, marked, beside=alone)
+            yield [ours, Chart(f"{title}, on droop alone", alone, bands, steps, beside=lines)]
         else:
             yield [Chart(title, lines, bands, marked)]
 
@@ -63,10 +61,10 @@ def in_brief(scenario: Scenario, outcome: Outcome) -> Iterator[Chart]:
     """For a test's sheet: the inverters as one line beside droop alone, and what each other source gives."""
     trace, marked = outcome.trace, _periods(scenario, outcome)
     for quantity, title in _RESTORED.items():
-        lines = _lines(scenario, trace, quantity, most=0)
-        if outcome.droop_alone:
-            (alone,) = _lines(scenario, outcome.droop_alone.trace, quantity, most=0)
-            lines.append(Series("on droop alone", alone.time_s, alone.y, colour=_GREY))
+        lines = [_mean("inverters, with their range", trace.time_s, getattr(trace, quantity), trace.running)]
+        if alone := outcome.droop_alone and outcome.droop_alone.trace:
+            mean = der_mean(getattr(alone, quantity), alone.running)
+            lines.append(Series("on droop alone", alone.time_s, mean, colour=_GREY))
         yield Chart(title, lines, [*_bands(scenario, quantity)], marked)
     total = Series("", trace.time_s, trace.p_kw.sum(axis=1, where=trace.running))
     yield Chart("Total active power (kW)", [total, *_lines(scenario, trace, "p_kw", of_ders=False)], (), marked)
@@ -74,8 +72,9 @@ def in_brief(scenario: Scenario, outcome: Outcome) -> Iterator[Chart]:
 
 def close_up(scenario: Scenario, outcome: Outcome) -> Iterator[Chart]:
     """Frequency and voltage around the event; nothing if the whole run shows that as well."""
-    rows = slice(*np.searchsorted(outcome.trace.time_s, np.add(scenario.event_s, CLOSE_UP_S)))
-    for quantity, title in _RESTORED.items() if rows.stop - rows.start < len(outcome.trace.time_s) / 2 else ():
+    time_s = outcome.trace.time_s
+    rows = slice(*np.searchsorted(time_s, np.add(scenario.event_s, CLOSE_UP_S)))
+    for quantity, title in _RESTORED.items() if rows.stop - rows.start < len(time_s) / 2 else ():
         lines = _lines(scenario, outcome.trace, quantity, rows=rows)
         yield Chart(title, lines, [*_bands(scenario, quantity)], _periods(scenario, outcome))
 
@@ -86,31 +85,27 @@ def model_health(outcome: Outcome) -> Iterator[Chart]:
         naive = Series("assuming that nothing changes", model.time_s, model.no_change_error, colour=_GREY)
         yield Chart("Error in predicting the next cycle", [error, naive])
         if np.isfinite(model.spectral_radius).any():  # only the paper's laws have one
+            radius = Series("learned model", model.time_s, model.spectral_radius)
             edge = Interval("edge of stability", 1.0, 1.0, _STANDARD, "band")
-            yield Chart(
-                "Stability of the learned loop (below 1 is stable)", [replace(error, y=model.spectral_radius)], [edge]
-            )
+            yield Chart("Stability of the learned loop (below 1 is stable)", [radius], [edge])
 
 
 def _lines(
-    scenario: Scenario,
-    trace: Trace,
-    quantity: str,
-    of_ders: bool = True,
-    most: int = MAX_LINES,
-    rows: slice = slice(None),
+    scenario: Scenario, trace: Trace, quantity: str, of_ders: bool = True, rows: slice = slice(None)
 ) -> list[Series]:
     columns = watched(trace, scenario.spec, quantity, of_ders)
-    names, time_s, values = columns.names, trace.time_s[rows], np.asfortranarray(columns.values[rows])
+    names, time_s, values = columns.names, trace.time_s[rows], columns.values[rows]
     if quantity in _RESTORED:  # those of a tripped inverter mean nothing
         values = np.where(columns.live[rows], values, np.nan)
-    if len(names) <= most:
+    if len(names) <= MAX_LINES:
         return [Series(name, time_s, column) for name, column in zip(names, values.T, strict=True)]
     label = f"mean of {len(names)}{' inverters' * of_ders}, shaded from the lowest to the highest"
-    mean = der_mean(values, np.isfinite(values))
-    return [
-        Series(label if names[1:] else names[0], time_s, mean, np.fmin.reduce(values, 1), np.fmax.reduce(values, 1))
-    ]
+    return [_mean(label, time_s, values, np.isfinite(values))]
+
+
+def _mean(label: str, time_s: Floats, values: Floats, live: Flags) -> Series:
+    shown = np.asfortranarray(np.where(live, values, np.nan))
+    return Series(label, time_s, der_mean(values, live), np.fmin.reduce(shown, axis=1), np.fmax.reduce(shown, axis=1))
 
 
 def _periods(scenario: Scenario, outcome: Outcome) -> list[Interval]:

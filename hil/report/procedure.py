@@ -11,7 +11,7 @@ from hil.scenario.orders import TimedOrder
 
 MAX_STEPS = 100  # that are put into words
 
-# By kind, with a place for the target. A kind that is not here is described by its docstring.
+# By kind, with a place for the target.
 _HAPPENINGS = {
     "load-step": "Load step at {}",
     "load-ramp": "Load ramp at {}",
@@ -52,6 +52,7 @@ _HAPPENINGS = {
     "meter-wrong-sign": "The power of {} is read with the wrong sign",
     "meter-wrong-scale": "The readings of {} have a ratio error",
     "meter-silent": "The meter of {} does not answer",
+    "contacts-silent": "The module that gives the status bits does not answer",
     "battery-figures": "The figures for the battery of {} go wrong",
     "inverter-silent": "Modbus requests to {} get no answer",
     "inverter-late": "Modbus answers from {} come late",
@@ -92,10 +93,7 @@ def procedure(scenario: Scenario) -> list[str]:
 def happening(fault: Fault) -> str:
     every = _EVERY.get(fault.aimed_at, f"every {fault.aimed_at}")
     target = every if fault.target == ALL else ", ".join((fault.target, *getattr(fault, "also", ())))
-    if fault.kind in _HAPPENINGS:
-        return _HAPPENINGS[fault.kind].format(target)
-    described = (fault.__doc__ or fault.kind).partition("\n")[0].rstrip(".")
-    return described if fault.aimed_at == "site" else f"{described}, at {target}"
+    return _HAPPENINGS[fault.kind].format(target)
 
 
 def _step_words(start_s: float, end_s: float, what: Fault | TimedOrder) -> str:

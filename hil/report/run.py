@@ -12,10 +12,9 @@ from hil.plant.view.tables import profile_facts
 from hil.report import page, plots
 from hil.report.causes import cause_of
 from hil.report.charts import charts
-from hil.report.criteria import criteria_table, deciding, is_idle, used
+from hil.report.criteria import allowed, criteria_table, deciding, finding_words, is_idle, limit_words, used
 from hil.report.procedure import procedure
 from hil.report.winner import against
-from hil.report.words import allowed, limit_words
 from hil.run import results
 from hil.scenario.file import Scenario
 from hil.scenario.limits import LimitsTable
@@ -42,7 +41,7 @@ _LOCKSTEP = "On a simulated clock the controller's computing takes no plant time
 
 def report_html(scenario: Scenario, outcome: Outcome) -> str:
     metrics = [name for name, value in outcome.metrics.items() if value is not None or name == "settling_s"]
-    learned = outcome.model.learned.mean() if outcome.model else 0
+    learned = outcome.model.learned.mean() if outcome.model and len(outcome.model.learned) else 0
     timing = [(*name_and_unit(key), value) for key, value in outcome.timing.items() if value is not None]
     times = page.facts({name.capitalize(): page.number(value, unit) for name, unit, value in timing})
     blocks = [
@@ -94,9 +93,8 @@ def _answer(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
     facts, nearest, alone = {}, deciding(outcome.checks), outcome.droop_alone
     if cause := cause_of(outcome):
         yield page.finding(outcome.verdict, cause.title, cause.evidence, cause.change)
-    elif nearest and (share := used(nearest)):
-        value, limit = (page.number(x, nearest.unit, digits=3) for x in (nearest.value, nearest.high))
-        facts["Nearest limit"] = f"{limit_words(nearest.name)}: {value}, or {100 * share:.0f} % of the {limit} allowed"
+    elif nearest and used(nearest):
+        facts["Nearest limit"] = finding_words(nearest)
     # Better figures do not make up for harm, so a run that does harm is not said to win.
     if alone and not (outcome.error or alone.error or outcome.harms):
         facts["Compared"] = against(outcome.controller, outcome.metrics, "droop alone", alone.metrics)

@@ -9,6 +9,7 @@ from hil.compare.summary import COLUMNS
 from hil.report import page
 from hil.report.acceptance import Tables, first_few, named, write_acceptance
 from hil.report.charts import Chart, Interval, Series, charts
+from hil.report.plots import MEANS
 from hil.validate.answer import amount, label_of
 
 
@@ -53,9 +54,8 @@ def _comparison(tables: Tables) -> Iterator[str]:
     entries = {label_of(entry): entry for entry in tables["comparison"]}
     sketches = {label: entry["sketch"] for label, entry in entries.items()}
     moves = [Interval(*move) for sketch in sketches.values() for move in sketch["moves"]]
-    titles = {"frequency_hz": "Mean frequency of the inverters (Hz)", "voltage_pu": "Their mean voltage (pu)"}
-    lines = {key: [Series(n, np.array(s["time_s"]), np.array(s[key])) for n, s in sketches.items()] for key in titles}
-    yield charts(*(Chart(title, lines[key], periods=moves) for key, title in titles.items()))
+    lines = {key: [Series(n, np.array(s["time_s"]), np.array(s[key])) for n, s in sketches.items()] for key in MEANS}
+    yield charts(*(Chart(title, lines[key], periods=moves) for key, title in MEANS.items()))
     rows = [[label, *(c.text(entry["metrics"][c.metric]) for c in COLUMNS[:3])] for label, entry in entries.items()]
     yield page.table(["Controller", *(f"{c.title} ({c.unit})" for c in COLUMNS[:3])], rows, (1, 2, 3))
     yield page.note("One load step, on the seed of the tests. Each PI loop was tuned for that very step, on others.")

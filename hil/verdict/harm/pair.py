@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from edge.site.fleet import Flags, Floats
 from hil.faults.plant import DieselStop
-from hil.metrics.columns import Columns, der_mean, plant_columns
+from hil.metrics.columns import Columns, der_mean, islands, plant_columns
 from hil.metrics.ordered import Ordered
 from hil.plant.protocol import Trace
 from hil.scenario.file import Scenario
@@ -51,8 +51,7 @@ class Pair:
         self.levels = self.run, self.alone = _levels(trace), _levels(other)
         self.running = self.run.running & self.alone.running
         # For each DER, the first DER of its island on droop alone.
-        islands = (other.island == label for label in np.unique(other.island))
-        self.partner = np.sum([members * members.argmax(axis=1)[:, None] for members in islands], axis=0)
+        self.partner = np.sum([members * members.argmax(axis=1)[:, None] for members in islands(other)], axis=0)
         # Where a DER is cut off from the grid, or from a DER, that it is joined to on droop alone.
         self.parted = (np.take_along_axis(trace.island, self.partner, 1) != trace.island) | (other.tied & ~trace.tied)
         self.target_hz = self._target(trace.frequency_hz, self.ordered.hz, self.spec.nominal_hz, margins.STEERED_HZ_PU)

@@ -45,7 +45,7 @@ def test_the_summary_is_that_of_the_same_runs_made_one_by_one(compared):
 
 def test_the_table_shows_who_never_settles_and_who_wins(compared):
     _, printed, result = compared
-    figures, ratios = [line.split() for line in printed.splitlines() if line.startswith("none")]
+    figures, ratios = [line.split() for line in printed.splitlines() if line.startswith("none ")]
     assert (figures[1], figures[-1]) == ("never", "0")
     assert ratios[1:3] == ["0.00", "(3)"]
     assert "[red]step: median of 3 seeds" in printed
@@ -55,7 +55,7 @@ def test_the_table_shows_who_never_settles_and_who_wins(compared):
 def test_the_page_has_plots_fits_a_phone_and_leads_to_a_run(compared):
     with open_page(compared[0] / "comparison.html") as page:
         screenshot(page, "comparison")
-        assert page.locator("figure").count() == 4
+        assert page.locator("figure").count() == 2
         assert "<script>alert(1)</script>" in page.inner_text("body")
         assert fits(page, PHONE)
         page.get_by_role("link", name=SLOW_PI).click()

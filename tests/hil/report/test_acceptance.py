@@ -12,9 +12,8 @@ from akooc._files.builtin import builtin_files
 from hil.campaign.suite import load_suite
 from hil.faults import KINDS
 from hil.report.campaign import write_summary
-from hil.report.criteria import condensed
+from hil.report.criteria import condensed, limit_words
 from hil.report.procedure import happening, procedure
-from hil.report.words import limit_words
 from hil.scenario.file import load_scenario, vary
 from hil.verdict.outcome import Check
 from tests.browser import PHONE, fits, open_page

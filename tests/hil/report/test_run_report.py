@@ -37,6 +37,13 @@ def test_a_run_that_does_harm_is_not_also_said_to_beat_droop_alone(failed):
     assert "beats" not in text and "Under-frequency: DER3 reaches 56.67 Hz." in text
 
 
+def test_the_nearest_limit_of_a_pass_may_be_the_edge_of_a_band(failed):
+    scenario, outcome = failed
+    checks = (Check("loading_pu", True, 0.8, None, 1, "pu"), Check("load_voltage_pu", True, 0.955, 0.95, 1.05, "pu"))
+    text = report_html(scenario, replace(outcome, verdict="pass", checks=checks)).replace("\xa0", " ")
+    assert "Load voltage: 0.955 pu, where 0.95 to 1.05 pu is allowed." in text
+
+
 def test_only_a_law_with_a_spectral_radius_gets_its_chart(failed):
     scenario, outcome = failed
     text = report_html(scenario, outcome)

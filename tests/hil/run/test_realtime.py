@@ -33,19 +33,18 @@ def test_the_demo_passes_and_lockstep_gives_nearly_the_same_metrics(tmp_path):
 
     output, code, result = with_a_verdict(demo, lambda run: run[2]["verdict"])
     assert (code, result["verdict"], result["clock"]) == (0, "pass", "realtime"), output
-    metrics, lockstep = result["metrics"], bench.run("four-bus-load-step").metrics
+    metrics, lockstep = result["metrics"], bench.run("demo").metrics
     assert metrics["steady_frequency_rms_hz"] < 0.02
     assert metrics["steady_voltage_rms_pu"] < 0.005
     assert metrics["peak_loading_pu"] == pytest.approx(lockstep["peak_loading_pu"], rel=0.02)
     assert metrics["sharing_error"] == pytest.approx(lockstep["sharing_error"], abs=0.005)
-    # The transient lasts two cycles, so every millisecond that this machine adds shows in it. Allow it one cycle.
-    delayed = bench.run(bench.scenario("four-bus-load-step", inverters={"delay_s": 0.02 + 0.06})).metrics
+    # The transient lasts a few cycles, so every millisecond that this machine adds shows in it. Allow it one cycle.
+    delayed = bench.run(bench.scenario("demo", inverters={"delay_s": 0.08 + 0.06})).metrics
     for name in ("settling_s", "frequency_rms_hz", "voltage_rms_pu"):
         assert 0.8 * lockstep[name] <= metrics[name] <= 1.1 * delayed[name], name
-    assert result["timing"]["controller_cycles"] > 90
-    assert (tmp_path / "out/demo/overview.png").read_bytes().startswith(b"\x89PNG")
+    assert result["timing"]["controller_cycles"] > 180
     with (tmp_path / "out/demo/trace.csv").open() as trace:
-        assert float(list(csv.reader(trace))[-1][0]) == pytest.approx(6.0)
+        assert float(list(csv.reader(trace))[-1][0]) == pytest.approx(12.0)
 
 
 @pytest.mark.parametrize("kind", ["controller-kill", "controller-stall"])

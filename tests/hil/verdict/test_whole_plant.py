@@ -45,3 +45,10 @@ def test_a_passing_sag_at_a_far_load_fails_a_band_and_shows_in_the_files(tmp_pat
 def test_a_band_at_the_wrong_place_is_refused(band, message):
     with pytest.raises(akooc.InputError, match=message):
         farm({**band, "min": 0})
+
+
+def test_the_demo_keeps_every_load_within_5_per_cent_and_droop_alone_fails_for_that():
+    outcome = bench.run("demo", droop_alone=True)
+    assert outcome.verdict == "pass"
+    assert 0.95 <= outcome.metrics["load_voltage_min_pu"] <= outcome.metrics["load_voltage_max_pu"] <= 1.05
+    assert "load_voltage_pu" in [check.name for check in outcome.droop_alone.failures]
