@@ -112,7 +112,7 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
 def print_table(table: page.Table) -> None:
     shown = Table(box=None, pad_edge=False, collapse_padding=True)
     for place, heading in enumerate(table.header):
-        shown.add_column(Text(heading), justify="right" if place else "left", overflow="fold")
+        shown.add_column(Text(page.as_text(heading)), justify="right" if place else "left", overflow="fold")
     for row in table.rows:
         shown.add_row(*(Text(page.as_text(cell)) for cell in row))
     if table.rows:

@@ -75,9 +75,9 @@ def scenario_tables(entries: Sequence[Entry]) -> Iterator[Table]:
     seeds, untuned = len(first.runs), ", ".join(entry.variant.label for entry in entries if entry.untuned)
     rows = [[_name(e), *(_figure(e, column) for column in COLUMNS), str(passes(e))] for e in entries]
     yield Table(
-        ["Controller", *(f"{column.title} ({column.unit})" for column in COLUMNS), "Pass"],
+        ["Controller", *(column.title + note(column.unit) for column in COLUMNS), "Pass"],
         rows,
-        f"{first.scenario.name}: " + (f"median of {seeds} seeds, and their range" if seeds > 1 else "one seed"),
+        f"{first.scenario.name}: " + (f"median of {seeds} seeds, ± half their range" if seeds > 1 else "one seed"),
         untuned
         and f"Not tuned for this plant: {untuned}. For a fair comparison, run `akooc-hil tune` and add --tuning.",
     )
@@ -93,8 +93,10 @@ def _name(entry: Entry) -> str:
 
 
 def _figure(entry: Entry, column: Column) -> str:
-    median, low, high = map(column.text, spread(entry, column.metric))
-    return median + note(f"{low} to {high}" * (low != high))
+    median, low, high = spread(entry, column.metric)
+    shown, never = column.text(median), values(entry, column.metric).count(math.inf)
+    half_range = f"±{column.scale * (high - low) / 2:.{len(shown.partition('.')[2])}f}"
+    return shown + note("" if low == high else f"{never} never" if never else half_range)
 
 
 def _ratio(first: Entry, other: Entry, metric: str) -> str:

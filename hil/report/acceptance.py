@@ -37,7 +37,7 @@ def write_acceptance(tables: Tables, folder: Path, answer: Iterable[str], analys
         tables=tables,
         date=_minute(tables["date"]),
         record=_record(tables),
-        groups={group: _list(each) for group, each in groupby(sheets.values(), lambda run: run.get("group", ""))},
+        groups=[(group, _list(each)) for group, each in groupby(sheets.values(), lambda run: run.get("group", ""))],
         others=len(rest),
         listed=min(len(rest), MAX_LISTED),
         list_of_others=_list(rest[:MAX_LISTED]),

@@ -83,4 +83,5 @@ def _shared_limits(tables: Tables) -> str:
             where = page.note(f"{len(found):,} runs" + ("; worst: " + named(run) if least < found[-1][0] else ""))
             rows.append((limit_words(worst.name) + where, allowed(worst), measured(median), measured(worst)))
     table = page.table(("Limit", "Allowed", "Median", "Worst"), rows, (1, 2, 3), stacked=True)
-    return page.section("Limits that runs share", table, about="Those that all meet with a value of zero are left out.")
+    about = "Those that every run meets with a value of zero are left out."
+    return page.section("Limits that runs share", table, about=about)

@@ -10,6 +10,7 @@ from hil.report import page
 from hil.report.acceptance import Tables, first_few, named, write_acceptance
 from hil.report.charts import Chart, Interval, Series, charts
 from hil.report.plots import MEANS
+from hil.report.winner import FIGURES
 from hil.validate.answer import amount, label_of
 
 
@@ -57,7 +58,9 @@ def _comparison(tables: Tables) -> Iterator[str]:
     lines = {key: [Series(n, np.array(s["time_s"]), np.array(s[key])) for n, s in sketches.items()] for key in MEANS}
     yield charts(*(Chart(title, lines[key], periods=moves) for key, title in MEANS.items()))
     rows = [[label, *(c.text(entry["metrics"][c.metric]) for c in COLUMNS[:3])] for label, entry in entries.items()]
-    yield page.table(["Controller", *(f"{c.title} ({c.unit})" for c in COLUMNS[:3])], rows, (1, 2, 3))
+    yield page.table(
+        ["Controller", *(f"{FIGURES[c.metric].capitalize()} ({c.unit})" for c in COLUMNS[:3])], rows, (1, 2, 3)
+    )
     yield page.note("One load step, on the seed of the tests. Each PI loop was tuned for that very step, on others.")
     yield page.folded("Commands, with the gains", *(page.code(entry["repeat"]) for entry in entries.values()))
 
