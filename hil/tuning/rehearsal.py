@@ -15,8 +15,9 @@ from scipy.ndimage import uniform_filter1d
 from edge.allocation.limits import Limits
 from edge.laws.pi import Pi, PiSettings, TrackingPi, TrackingSettings
 from edge.laws.protocol import Observation
+from edge.sensing.stale import LEAST_STEP
 from edge.site.file import Site
-from edge.site.fleet import Fleet, Floats, Labels, Powers
+from edge.site.fleet import Flags, Fleet, Floats, Labels, Powers
 from firmware_bridge.modbus.bus import POLL_LEAD_S
 from firmware_bridge.modbus.device import load_device
 from hil.devices.inverters.response import rates_of, steps_of
@@ -191,7 +192,10 @@ class _Devices:
 
 
 class _Meters:
-    """What is not linear in Modbus measurements: each is held until its next refresh, and rounded to its registers."""
+    """What is not linear in Modbus measurements: each is held until its next refresh, and rounded to its registers.
+
+    The controller carries a step in load from the first meter that shows it to the others, until they refresh.
+    """
 
     def __init__(self, scenario: Scenario, site: Site, rows: Labels, seed: int) -> None:
         """`rows` are those of the trace at which the cycles run."""
@@ -212,13 +216,32 @@ class _Meters:
             steps = reading_steps(scenario, site, der.name)
             bases = {"frequency": 1 / math.tau, "voltage": der.voltage_v, "p": site.base_va, "q": site.base_va}
             self._steps[:, index, 0] = [steps.get(name, 0.0) / base or 1e-12 for name, base in bases.items()]
-        self._held = np.zeros(1)
+        self._droop = site.fleet().frequency_droop[:, None]
 
     def show(self, cycle: int, values: Floats) -> Floats:
-        self._held = np.where(
-            self._renewed[cycle], self._steps * np.round(values / self._steps), self._held if cycle else 0
-        )
-        return np.concatenate([self._held[:1, self._frequency_of], self._held[1:]])
+        """A frequency from another source is taken when the DER's own values change, as the controller takes it."""
+        renewed, values = self._renewed[cycle], self._steps * np.round(values / self._steps)
+        if not cycle:
+            self._own_frequency, self._held, self._fall = values[0], values, np.zeros(values[0].shape)
+        self._own_frequency = np.where(renewed, values[0], self._own_frequency)
+        values[0] = self._own_frequency[self._frequency_of]
+        last, self._held = self._held, np.where(renewed, values, self._held)
+        self._fall = unshown_fall(self._fall, last, self._held, renewed, self._droop)
+        frequency, voltage, p, q = self._held
+        return np.array([frequency - self._fall, voltage, p + self._fall / self._droop, q])
+
+
+def unshown_fall(fall: Floats, last: Floats, now: Floats, fresh: Flags, droop: Floats) -> Floats:
+    """The controller's `Stale`, for many sets of gains at once: the fall in frequency that a meter has yet to show."""
+
+    def agreed(one: Floats, other: Floats) -> Floats:
+        return np.asarray(np.clip(one, np.minimum(other, 0), np.maximum(other, 0)))
+
+    steps, fall = agreed(last[0] - now[0], (now[2] - last[2]) * droop), fall * ~fresh
+    steps *= np.abs(steps) > LEAST_STEP
+    for der in np.flatnonzero(steps.any(axis=1)):
+        fall = fall + ~fresh * agreed(steps[der], now[0] - fall - now[0, der])
+    return fall
 
 
 def _first_frame_s(pmu: PmuDevice, nominal_hz: float) -> float:

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+from edge.sensing.measured import Measured
+from edge.sensing.nameplate import Nameplate
+from edge.sensing.stale import Stale
 from hil.run.runner import prepare, run_scenario
 from hil.scenario.file import load_scenario, vary
-from hil.tuning.rehearsal import Rehearsal
+from hil.tuning.rehearsal import Rehearsal, unshown_fall
 from hil.tuning.search import stretch
 from hil.tuning.trial import trial
 
@@ -27,9 +30,23 @@ def test_the_rehearsal_foretells_the_bench_whatever_other_gains_it_tries_at_once
     foretold = rehearsal.metrics(law, {key: np.array([wild[key], gains[key]]) for key in gains})
     true = run_scenario(scenario, controller=law, options=gains).metrics
     for metric in ("settling_s", "frequency_rms_hz", "voltage_rms_pu", "peak_loading_pu"):
-        # On slow meters the controller carries a step over from the first to show it, and the rehearsal does not.
-        assert foretold[metric][1] == pytest.approx(true[metric], rel=0.15 if meters else 0.1), metric
+        assert foretold[metric][1] == pytest.approx(true[metric], rel=0.1), metric
     assert foretold["steady_frequency_rms_hz"][0] > 0.1
+
+
+def test_a_step_is_carried_between_meters_as_the_controller_carries_it():
+    dice, droop = np.random.default_rng(0), np.array([2.0, 5.0, 9.0])
+    stale = Stale([Nameplate("", 1, (each, 1), 0j, False) for each in droop])
+    last, fall, carried = np.zeros((4, 3, 1)), np.zeros((3, 1)), 0
+    for cycle in range(200):
+        fresh = (dice.random(3) < 0.4) | (cycle == 0)
+        now = np.where(fresh[:, None], dice.normal(0, 0.3, last.shape), last)
+        ders = [Measured(f, v, complex(p, q), fresh=new) for f, v, p, q, new in zip(*now[..., 0], fresh, strict=True)]
+        stale.update(ders, [0, 0, 0])
+        fall, last = unshown_fall(fall, last, now, fresh[:, None], droop[:, None]), now
+        assert (now[0] - fall)[:, 0] == pytest.approx([der.frequency for der in ders])
+        carried += fall.any()
+    assert carried > 20
 
 
 def test_slower_readings_make_the_same_gains_unstable_in_the_rehearsal():
