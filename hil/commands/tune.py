@@ -1,12 +1,13 @@
 """`akooc-hil tune`.
 
 For `pi` and `pi-tracking`, on up to 32 DERs, `tune` first measures how the plant answers its event and each setpoint.
-On those responses it rehearses about 2,000 sets of gains, by differential evolution, with the real law and limits. It
-then tries the best set on the bench, and others near it unless the bench confirms the rehearsal. The rehearsal has no
-guards, and can mislead where one acts or the loop is nearly unstable; if it then leads nowhere, the bench gets 24 more
-points. Further `--points`, and all those of `consensus`, go to scipy's COBYQA. With more points or seeds than 12 and 1,
-the three best sets and the starting gains meet again on fresh seeds. Better gains may exist. Where only load steps come
-before the event, the runs start 3 s before the last of them.
+On those responses it rehearses about 2,000 sets of gains, by differential evolution, with the real law and its limits.
+It then tries the best set on the bench. The rehearsal has no guards, and can mislead where one acts or the loop is
+nearly unstable. It is then repeated among the calmer loops, and if that leads nowhere, the bench gets 24 more points.
+Unless the bench confirms the rehearsal, sets near the best are tried too. Further `--points`, and all those of
+`consensus`, go to scipy's COBYQA. With more points or seeds than 12 and 1, the three best sets and the starting gains
+meet again on fresh seeds. Better gains may exist. Where only load steps come before the event, the runs start 3 s
+before the last of them.
 
 Given a suite, `tune` and `compare` take its first scenario on each plant. `tune` then writes a folder with a file for
 each plant, and goes on where it stopped.

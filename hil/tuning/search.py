@@ -1,7 +1,6 @@
 """The search for one law's gains on one scenario: widely in a rehearsal, and then nearby on the bench."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import fmean
@@ -13,12 +12,11 @@ from edge.laws.consensus import ConsensusSettings
 from edge.laws.pi import PiSettings, TrackingSettings
 from edge.site.file import Control
 from edge.site.fleet import Floats
-from hil.devices.meters.settings import Instrument
-from hil.run.runner import prepare, run_scenario
+from hil.run.runner import run_scenario
 from hil.scenario.file import Scenario
+from hil.tuning.devices import pmus_of, slowness
 from hil.tuning.objective import cost, costs
 from hil.tuning.rehearsal import MAX_DERS, REHEARSED, Rehearsal
-from hil.tuning.response import instruments, slowness
 from hil.tuning.trial import trial
 
 TUNABLE = {"pi": PiSettings, "pi-tracking": TrackingSettings, "consensus": ConsensusSettings}
@@ -31,7 +29,7 @@ POPULATION, GENERATIONS = 48, 40  # of the rehearsal
 MARGIN = 0.3  # of the settling bands: an overshoot that just fits them in the rehearsal may not on the bench
 AS_FORETOLD = 0.05  # in cost: within about 5 % on one RMS, the bench has confirmed the rehearsal
 MISLED = 0.2  # the rehearsal missed something, such as a guard that acts
-SAFE_SHARING = 0.9  # of P. With less, `pi-tracking` nears instability, where a small error in the rehearsal tells
+SAFE_SHARING = 0.9  # of P. With less, `pi-tracking` nears instability
 RESCUE_POINTS = 24  # more on the bench, if a rehearsal that misled has led nowhere
 STRETCH = 1.2  # the first factor on a group of gains, on the bench
 GROUPS = ("frequency_kp", "frequency_k", "voltage_k")  # by how their names begin
@@ -66,31 +64,45 @@ class Found:
     start_cost: float
 
 
-@dataclass(frozen=True, slots=True)
-class _Axis:
-    """A setting as a coordinate on which a step of 1 is a bold one."""
+class Trials:
+    """The cost of each set of gains, none of which is tried twice."""
 
-    name: str
-    start: float
+    def __init__(self, evaluate: Callable[[Options], float]) -> None:
+        self._evaluate = evaluate
+        self.costs: dict[tuple[tuple[str, float], ...], float] = {}
 
-    @property
-    def is_fraction(self) -> bool:
-        return self.name.endswith(("_local", "_sharing"))
+    def __call__(self, options: Options) -> float:
+        if (key := tuple(options.items())) not in self.costs:
+            self.costs[key] = self._evaluate(options)
+        return self.costs[key]
 
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return 0.0, 2.5 if self.is_fraction else 8.0
+    def ranked(self) -> list[Options]:
+        return [dict(key) for key in sorted(self.costs, key=self.costs.__getitem__)]
 
-    def coordinate(self, value: float) -> float:
-        return min(2.5 * value if self.is_fraction else math.asinh(2 * value / self.start), self.bounds[1])
 
-    def value(self, coordinate: float) -> float:
-        """Gains are linear near zero, which they can reach, and logarithmic above. Three digits are kept."""
-        return float(f"{coordinate / 2.5 if self.is_fraction else self.start * math.sinh(coordinate) / 2:.3g}")
+class Axes:
+    """A law's settings as coordinates on which a step of 1 is a bold one.
+
+    Gains are linear near zero, which they can reach, and logarithmic above. Three digits are kept.
+    """
+
+    def __init__(self, start: Options) -> None:
+        self.names, self._start = list(start), np.array([*start.values()])
+        self._is_fraction = np.array([name.endswith(("_local", "_sharing")) for name in start])
+        self.bounds = np.where(self._is_fraction[:, None], (0.0, 2.5), (0.0, 8.0))
+
+    def point(self, options: Options) -> Floats:
+        values = np.array([options.get(name, 0.0) for name in self.names])
+        point = np.where(self._is_fraction, 2.5 * values, np.arcsinh(2 * values / self._start))
+        return np.minimum(point, self.bounds[:, 1])
+
+    def options(self, point: Floats) -> Options:
+        values = np.where(self._is_fraction, point / 2.5, self._start * np.sinh(point) / 2)
+        return {name: float(f"{value:.3g}") for name, value in zip(self.names, values, strict=True)}
 
 
 def can_rehearse(scenario: Scenario, law: str) -> bool:
-    long_enough = scenario.duration_s - scenario.event_s > 3 * Control().period_s
+    long_enough = scenario.duration_s - scenario.event_s > 3 * Control().period_s * slowness(scenario)
     return law in REHEARSED and len(scenario.spec.ders) <= MAX_DERS and long_enough
 
 
@@ -98,42 +110,35 @@ def usual_effort(scenario: Scenario, law: str, objective: str) -> tuple[int, int
     if not can_rehearse(scenario, law) or objective != "balanced":
         return EFFORT
     # The seed also sets when each meter refreshes.
-    noisy = any(isinstance(each, Instrument) or each.noise > NOISY for each in instruments(scenario))
+    noisy = slowness(scenario) > 1 or any(pmu.noise > NOISY for pmu in pmus_of(scenario))
     return EFFORT_NOISY if noisy else EFFORT_REHEARSED
 
 
 def tune(search: Search) -> Found:
     scenario, start = trial(search.scenario), starting_gains(search.scenario, search.law)
-    tried: dict[tuple[float, ...], float] = {}
 
-    def evaluate(options: Options, first: int, count: int) -> float:
+    def mean_cost(options: Options, first: int, count: int) -> float:
         run = partial(run_scenario, scenario, controller=search.law, options=options)
         return fmean(cost(run(seed=seed), search.objective) for seed in range(first, first + count))
 
-    def on_bench(options: Options) -> float:
-        if (key := tuple(options.values())) not in tried:
-            tried[key] = evaluate(options, search.seed, search.seeds)
-        return tried[key]
-
-    def ranked() -> list[Options]:
-        return [dict(zip(start, key, strict=True)) for key in sorted(tried, key=tried.__getitem__)]
-
-    start_cost, points = on_bench(start), search.points
+    bench = Trials(partial(mean_cost, first=search.seed, count=search.seeds))
+    start_cost, points, tried = bench(start), search.points, bench.costs
     if can_rehearse(scenario, search.law):
-        guess, foretold = rehearse(scenario, search, start)
-        if on_bench(guess) > foretold + MISLED and "active_sharing" in start:
-            on_bench(rehearse(scenario, search, start, SAFE_SHARING)[0])
-        if on_bench(guess) > foretold + AS_FORETOLD or search.seeds > 1:
-            stretch(on_bench, ranked()[0], min(points, EFFORT_REHEARSED[0]) + 2 - len(tried))
-        if on_bench(guess) > foretold + MISLED and min(tried.values()) > start_cost - MISLED:
+        rehearsals = _rehearsals(scenario, search)
+        guess, foretold = _evolve(rehearsals, search, start, wary=False)
+        if misled := bench(guess) > foretold + MISLED:
+            guess, foretold = _evolve(rehearsals, search, start, wary=True)
+        if bench(guess) > min(foretold + AS_FORETOLD, *tried.values()) or search.seeds > 1:
+            stretch(bench, bench.ranked()[0], min(points, EFFORT_REHEARSED[0]) + 2 - len(tried))
+        if misled and min(tried.values()) > start_cost - MISLED:
             points = max(points, len(tried) + RESCUE_POINTS)
     if (left := points - len(tried) + 1) > 2 * len(start) + 1:  # COBYQA needs that many for its first model
-        explore(on_bench, start, left, ranked()[0])
+        explore(bench, start, left, bench.ranked()[0])
     if search.seeds == 1 and search.points <= EFFORT_REHEARSED[0]:  # with so little noise, one seed ranks them
-        return Found(search, ranked()[0], min(tried.values()), start_cost)
-    finalists = [start, *ranked()[:FINALISTS]]
-    finals = [evaluate(options, search.seed + search.seeds, 2 * search.seeds) for options in finalists]
-    return Found(search, finalists[int(np.argmin(finals))], min(finals), finals[0])
+        return Found(search, bench.ranked()[0], min(tried.values()), start_cost)
+    finals = Trials(partial(mean_cost, first=search.seed + search.seeds, count=2 * search.seeds))
+    best = min([start, *bench.ranked()[:FINALISTS]], key=finals)
+    return Found(search, best, finals(best), finals(start))
 
 
 def starting_gains(scenario: Scenario, law: str) -> Options:
@@ -142,31 +147,35 @@ def starting_gains(scenario: Scenario, law: str) -> Options:
     return {name: float(f"{value * lag ** LAG_POWERS.get(name, 0):.3g}") for name, value in TUNABLE[law]()}
 
 
-def rehearse(scenario: Scenario, search: Search, start: Options, least_sharing: float = 0.0) -> tuple[Options, float]:
-    """The best gains that differential evolution finds in the rehearsal, and their cost there."""
+def _rehearsals(scenario: Scenario, search: Search) -> list[Rehearsal]:
     for stage in (stage for stage in scenario.stages if stage.at_s <= scenario.event_s):
         scenario = replace(scenario, pmus=stage.pmus, inverters=stage.inverters, instruments=stage.instruments)
-    site = prepare(scenario, search.law, None, search.seed)[2]
-    seeds = search.seeds if slowness(scenario) > 1 else 1  # each has the meters refresh at other instants
-    rehearsals = [Rehearsal(scenario, site, search.seed + k) for k in range(min(seeds, EFFORT_NOISY[1]))]
-    axes, dice = [_Axis(name, value) for name, value in start.items()], np.random.default_rng(search.seed)
+    seeds = min(search.seeds, EFFORT_NOISY[1]) if slowness(scenario) > 1 else 1  # each has other instants of refresh
+    return [Rehearsal(scenario, search.law, search.seed + k) for k in range(seeds)]
 
-    def evaluate(points: Floats, margin: float = MARGIN) -> Floats:
-        gains = {axis.name: np.array([*map(axis.value, row)]) for axis, row in zip(axes, points, strict=True)}
-        metrics = (rehearsal.metrics(search.law, gains, margin) for rehearsal in rehearsals)
-        return np.mean([costs(each, scenario.limits, search.objective) for each in metrics], axis=0)
 
-    bounds = np.array([axis.bounds for axis in axes])
-    for row, axis in zip(bounds, axes, strict=True):
-        row[0] = axis.coordinate(least_sharing) if axis.name == "active_sharing" else row[0]
-    first = dice.uniform(0, np.minimum(bounds[:, 1], 4), (POPULATION, len(axes))) * dice.uniform(
-        0.2, 1, (POPULATION, 1)
-    )
-    first[0] = [axis.coordinate(axis.start) for axis in axes]
-    settings = {"maxiter": GENERATIONS, "tol": 0, "atol": 0.002, "polish": False, "updating": "deferred"}
-    best = differential_evolution(evaluate, bounds, init=first, seed=dice, vectorized=True, **settings).x
-    options = {axis.name: axis.value(coordinate) for axis, coordinate in zip(axes, best, strict=True)}
-    return options, float(evaluate(best[:, None], 0.0)[0])
+def rehearsed_costs(
+    points: Floats, axes: Axes, among: Sequence[Rehearsal], objective: str, margin: float = 0.0, calm: bool = False
+) -> Floats:
+    """The mean over the rehearsals, for each column of `points`."""
+    gains = dict(zip(axes.names, np.array([[*axes.options(point).values()] for point in points.T]).T, strict=True))
+    return np.mean([costs(each.metrics(gains, margin, calm), each.limits, objective) for each in among], axis=0)
+
+
+def _evolve(rehearsals: Sequence[Rehearsal], search: Search, start: Options, wary: bool) -> tuple[Options, float]:
+    """The best gains that differential evolution finds in the rehearsal, and their cost there.
+
+    If `wary`, it keeps away from the edge of instability, where a small error in the rehearsal tells.
+    """
+    axes, dice = Axes(start), np.random.default_rng(search.seed)
+    lowest, highest = axes.point({"active_sharing": SAFE_SHARING * wary}), axes.bounds[:, 1]
+    first = dice.uniform(0, np.minimum(highest, 4), (POPULATION, len(start))) * dice.uniform(0.2, 1, (POPULATION, 1))
+    first[0], bounds = axes.point(start), np.column_stack([lowest, highest])
+    evaluate = partial(rehearsed_costs, axes=axes, among=rehearsals, objective=search.objective)
+    settings = {"maxiter": GENERATIONS, "tol": 0, "atol": 0.002, "polish": False, "updating": "deferred", "seed": dice}
+    goal = partial(evaluate, margin=MARGIN, calm=wary)
+    best = differential_evolution(goal, bounds, init=first, vectorized=True, **settings).x
+    return axes.options(best), float(evaluate(best[:, None])[0])
 
 
 def stretch(evaluate: Callable[[Options], float], options: Options, points: int) -> None:
@@ -187,19 +196,11 @@ def explore(
     evaluate: Callable[[Options], float], start: Options, points: int, first: Options | None = None
 ) -> list[Options]:
     """At most `points` settings tried, best first. The search starts again from its best point until they are spent."""
-    axes = [_Axis(name, value) for name, value in start.items()]
-    tried: dict[tuple[float, ...], tuple[float, Floats]] = {}
-
-    def at(point: Floats) -> float:
-        values = tuple(axis.value(coordinate) for axis, coordinate in zip(axes, point, strict=True))
-        if values not in tried:
-            tried[values] = evaluate(dict(zip(start, values, strict=True))), point.copy()
-        return tried[values][0]
-
-    best = np.array([axis.coordinate((first or start)[axis.name]) for axis in axes])
-    for radius in RADII if first in (None, start) else RADII[1::2]:
-        if len(tried) < points:
-            options = {"maxfev": points - len(tried), "initial_tr_radius": radius, "final_tr_radius": 0.05}
-            minimize(at, best, method="COBYQA", bounds=[axis.bounds for axis in axes], options=options)
-            best = min(tried.values(), key=lambda each: each[0])[1]
-    return [dict(zip(start, values, strict=True)) for values in sorted(tried, key=lambda values: tried[values][0])]
+    axes, trials, best = Axes(start), Trials(evaluate), first or start
+    for radius in RADII if best == start else RADII[1::2]:
+        if (left := points - len(trials.costs)) > 0:
+            options = {"maxfev": left, "initial_tr_radius": radius, "final_tr_radius": 0.05}
+            settings = {"method": "COBYQA", "bounds": axes.bounds, "options": options}
+            minimize(lambda point: trials(axes.options(point)), axes.point(best), **settings)
+            best = trials.ranked()[0]
+    return trials.ranked()

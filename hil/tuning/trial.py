@@ -4,12 +4,11 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 
-from hil.devices.pmus.settings import PmuDevice
 from hil.faults.base import Fault
 from hil.faults.plant import LoadStep
 from hil.run.runner import prepare
 from hil.scenario.file import Scenario
-from hil.tuning.response import instruments, slowness
+from hil.tuning.devices import pmus_of, slowness
 
 LEAD_S = 3.0  # of control before the first step that is kept
 
@@ -45,8 +44,7 @@ def _earlier(fault: Fault, by_s: float, kept_from_s: float) -> Fault:
 
 def _beat_s(scenario: Scenario) -> float:
     """After this time, the cycles and the frames fall as they did. When a meter refreshes is chance in any case."""
-    hz = scenario.spec.nominal_hz
-    periods_s = [1 / each.rate(hz) for each in instruments(scenario) if isinstance(each, PmuDevice)]
+    periods_s = [1 / pmu.rate(scenario.spec.nominal_hz) for pmu in pmus_of(scenario)]
     periods_s.append(prepare(scenario, None, None, 0)[2].control.period_s)
     periods = [Fraction(period_s).limit_denominator(1000) for period_s in periods_s]
     return math.lcm(*(period.numerator for period in periods)) / math.gcd(*(period.denominator for period in periods))

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from edge.sensing.measured import Measured
-from edge.sensing.nameplate import Nameplate
+from edge.allocation.limits import Limits
 from edge.sensing.stale import Stale
 from hil.run.runner import prepare, run_scenario
 from hil.scenario.file import load_scenario, vary
-from hil.tuning.rehearsal import Rehearsal, unshown_fall
+from hil.tuning.devices import unshown_fall
+from hil.tuning.rehearsal import Rehearsal, limited
 from hil.tuning.search import stretch
 from hil.tuning.trial import trial
 
@@ -26,8 +26,8 @@ def test_the_rehearsal_foretells_the_bench_whatever_other_gains_it_tries_at_once
     scenario = trial(vary(load_scenario(name), {"meters": meters}))
     gains = {**GAINS, "voltage_local": 0.2, "voltage_leak_per_s": 2.0, **more}
     wild = {**gains, "frequency_ki": 200.0}
-    rehearsal = Rehearsal(scenario, prepare(scenario, law, None, 0)[2], 0)
-    foretold = rehearsal.metrics(law, {key: np.array([wild[key], gains[key]]) for key in gains})
+    rehearsal = Rehearsal(scenario, law, 0)
+    foretold = rehearsal.metrics({key: np.array([wild[key], gains[key]]) for key in gains})
     true = run_scenario(scenario, controller=law, options=gains).metrics
     for metric in ("settling_s", "frequency_rms_hz", "voltage_rms_pu", "peak_loading_pu"):
         assert foretold[metric][1] == pytest.approx(true[metric], rel=0.1), metric
@@ -49,14 +49,33 @@ def test_a_step_is_carried_between_meters_as_the_controller_carries_it():
     assert carried > 20
 
 
+def test_setpoints_are_limited_as_the_controller_limits_them():
+    site = prepare(load_scenario("field-quarry"), "pi", None, 0)[2]
+    fleet, dice = site.fleet(), np.random.default_rng(0)
+    wanted, last = fleet.rating * (dice.uniform(-1.2, 1.2, (2, 100, len(site.ders), 2)) @ (1, 1j))
+    free = np.arange(len(site.ders)) > 0
+    slew = 0.5 * fleet.rating * free
+    expected = [Limits(site).apply(*pair, slew, free, 0 * free) for pair in zip(wanted, last, strict=True)]
+    assert limited(wanted, last, slew, fleet) == pytest.approx(np.array(expected), abs=1e-6)
+
+
+def test_a_swing_that_is_timed_to_cancel_the_step_does_not_pay_among_calm_loops():
+    names = (*GAINS, "voltage_local", "voltage_leak_per_s")
+    swinging, damped = (0.134, 11.1, 1.8, 2.82, 0.477, 4.8), (2.36, 3.46, 3.65, 22.7, 0.0421, 16.3)
+    gains = dict(zip(names, np.array([swinging, damped]).T, strict=True))
+    rehearsal = Rehearsal(trial(load_scenario("field-quarry")), "pi", 0)
+    plain, calm = (rehearsal.metrics(gains, calm=calm)["frequency_rms_hz"] for calm in (False, True))
+    assert plain[0] < plain[1] < calm[0] and calm[1] == pytest.approx(plain[1], rel=0.02)
+
+
 def test_slower_readings_make_the_same_gains_unstable_in_the_rehearsal():
     gains = {key: np.array([0.2 * value, 2 * value]) for key, value in GAINS.items()}
     gains |= {"voltage_local": np.full(2, 0.2), "voltage_leak_per_s": np.full(2, 2.0)}
     swing_hz = {}
     for refresh_s in (0.2, 1.0):
         scenario = trial(vary(load_scenario("field-quarry"), {"meters": {"by": "abb-b23", "refresh_s": refresh_s}}))
-        rehearsal = Rehearsal(scenario, prepare(scenario, "pi", None, 0)[2], 0)
-        swing_hz[refresh_s] = rehearsal.metrics("pi", gains)["steady_frequency_rms_hz"]
+        rehearsal = Rehearsal(scenario, "pi", 0)
+        swing_hz[refresh_s] = rehearsal.metrics(gains)["steady_frequency_rms_hz"]
     assert swing_hz[1.0][0] < 0.1 and swing_hz[1.0][1] > 3 * swing_hz[0.2][1]
 
 
