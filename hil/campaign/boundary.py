@@ -1,97 +1,80 @@
-"""How much delay, noise or loss a scenario takes before it misses a limit."""
+"""How far a stress can be raised before a scenario misses a limit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
+from akooc._files.tables import Tables
 from hil.campaign.cases import Case
-from hil.campaign.worker import attempt, check_code
+from hil.campaign.worker import Attempt, attempt
 from hil.run.results import repeat_command
 from hil.scenario.file import Scenario
-from hil.verdict.outcome import Outcome
 
-RUNGS = 6  # the first step up is the range halved this many times
+RUNGS = (0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # shares of the range
 RESOLUTION = 0.04  # of the value found
-MAX_BISECTIONS = 8
+MAX_BISECTIONS = 9
 
 
 @dataclass(frozen=True, slots=True)
 class Stress:
     name: str
-    key: str | None  # of the scenario; None for a loss of frames, which is a fault to add
     low: float
-    high: float
-    unit: str = ""
+    high: float  # may be below `low`
+    unit: str
+    settings: Callable[[Scenario, float], Tables]  # that apply it
 
-    def applied(self, case: Case, scenario: Scenario, value: float) -> Case:
-        # Expectations say how a controller reacts to the scenario's own faults, so a further stress voids them.
-        settings: dict[str, object] = {"expect": []} if scenario.expectations else {}
-        if self.key:
-            return case.varied({**settings, self.key: value})
-        faults = [*scenario.tables.get("fault", ()), {"kind": "link-loss", "start_s": 0, "probability": value}]
-        return case.varied({**settings, "event_s": scenario.event_s, "fault": faults})
+    def applied(self, case: Case, value: float) -> Case:
+        return case.varied(self.settings(case.scenario(), value))
 
 
-STRESSES = {
-    stress.name: stress
-    for stress in (
-        Stress("delay", "inverters.delay_s", 0.0, 2.0, "s"),
-        Stress("pmu-delay", "pmus.latency_s", 0.0, 2.0, "s"),
-        Stress("noise", "pmus.noise", 0.001, 0.25, "pu"),  # a PMU with none at all looks frozen
-        Stress("loss", None, 0.0, 1.0),
-    )
-}
+def setting(key: str, scenario: Scenario, value: object) -> Tables:
+    """Expectations say how a controller reacts to the scenario's own faults, so a further stress voids them."""
+    return ({"expect": []} if scenario.expectations else {}) | {key: value}
 
 
-@dataclass(frozen=True, slots=True)
-class Search:
-    stress: Stress
-    case: Case
-    code: str | None
+def _losing_frames(scenario: Scenario, share: float) -> Tables:
+    faults = [*scenario.tables.get("fault", ()), {"kind": "link-loss", "start_s": 0, "probability": share}]
+    return {"event_s": scenario.event_s} | setting("fault", scenario, faults)
 
 
-@dataclass(frozen=True, slots=True)
-class Boundary:
-    stress: str
-    seed: int
-    passes_at: float | None  # None if it fails at the lowest value
-    fails_at: float | None  # None if it passes at the highest
-    verdict: str | None  # at `fails_at`: fail, or error if that run had none
-    reason: str | None
-    repeat: str | None
+STRESSES = (
+    Stress("delay", 0.0, 2.0, "s", partial(setting, "inverters.delay_s")),
+    Stress("pmu-delay", 0.0, 2.0, "s", partial(setting, "pmus.latency_s")),
+    Stress("noise", 0.001, 0.25, "pu", partial(setting, "pmus.noise")),  # a PMU with none at all looks frozen
+    Stress("loss", 0.0, 1.0, "% of frames", _losing_frames),
+)
 
 
-def find_boundary(search: Search) -> Boundary:
-    check_code(search.code)
-    stress, base = search.stress, search.case.scenario()
-    failures: dict[float, tuple[Scenario, Outcome]] = {}
+def find_boundary(
+    case: Case, stress: Stress, rungs: Sequence[float] = RUNGS, resolution: float = RESOLUTION
+) -> tuple[Tables, Attempt | None]:
+    """The figures, and the run at `fails_at`. `passes_at` is None if no value passes, and `fails_at` if none fails."""
+    failure = None
 
     def passes(value: float) -> bool:
-        case = stress.applied(search.case, base, value)
-        scenario = case.scenario()
-        outcome = attempt(case, scenario)
-        if outcome.verdict != "pass":
-            failures[value] = scenario, outcome
-        return outcome.verdict == "pass"
+        nonlocal failure
+        run = attempt(stress.applied(case, value))
+        failure = failure if run.outcome.verdict == "pass" else run
+        return failure is not run
 
-    good, bad = bracket(passes, stress.low, stress.high)
-    if bad is None:
-        return Boundary(stress.name, search.case.seed, good, None, None, None, None)
-    scenario, outcome = failures[bad]
-    reason = outcome.error or "; ".join(map(str, outcome.failures))
-    return Boundary(
-        stress.name, search.case.seed, good, bad, outcome.verdict, reason, repeat_command(scenario, outcome)
-    )
+    good, bad = bracket(passes, stress.low, stress.high, rungs, resolution)
+    repeat = failure and repeat_command(failure.scenario, failure.outcome)
+    return {"stress": stress.name, "seed": case.seed, "passes_at": good, "fails_at": bad, "repeat": repeat}, failure
 
 
 def bracket(
-    passes: Callable[[float], bool], low: float, high: float, rungs: int = RUNGS, resolution: float = RESOLUTION
+    passes: Callable[[float], bool],
+    low: float,
+    high: float,
+    rungs: Sequence[float] = RUNGS,
+    resolution: float = RESOLUTION,
 ) -> tuple[float | None, float | None]:
-    """The last value that passed and the first that failed, going from `low` towards `high`, which may be lower.
+    """The last value that passed and the first that failed. If `rungs` does not begin with 0, `low` is known to pass.
 
-    It climbs in doubling steps before it bisects, so a region that passes again further on does not mislead it.
+    It climbs the rungs before it bisects, so a region that passes again further on does not mislead it.
     """
-    good = bad = None
-    for value in (low, *(_short(low + (high - low) / 2**rung) for rung in range(rungs, 0, -1)), high):
+    good, bad = low if rungs[0] else None, None
+    for value in ({0.0: low, 1.0: high}.get(share, _short(low + share * (high - low))) for share in rungs):
         if not passes(value):
             bad = value
             break
@@ -99,7 +82,8 @@ def bracket(
     for _ in range(MAX_BISECTIONS):
         if good is None or bad is None or abs(bad - good) <= resolution * min(abs(bad), abs(bad - low)):
             break
-        middle = _short((good + bad) / 2)
+        far_apart = abs(bad - low) > 3 * abs(good - low) > 0  # then the stress is only doubled
+        middle = _short(2 * good - low if far_apart else (good + bad) / 2)
         good, bad = (middle, bad) if passes(middle) else (good, middle)
     return good, bad
 

@@ -77,17 +77,11 @@ def _line(key: str, result: Result) -> bytes:
 def open_journal(folder: Path) -> Iterator[Journal]:
     """Take the folder for one campaign. Nothing is replaced there but what an earlier campaign wrote."""
     prepare_folder(folder, ())
-    try:
-        taken = [name for name in (*SUMMARIES, RUNS) if (folder / name).exists()]
-        if taken and not (folder / JOURNAL).exists():
-            raise InputError(
-                f"{folder / taken[0]} is not from a campaign and will not be replaced; choose another --out"
-            )
-        folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / JOURNAL).open("a+b")
-    except OSError as error:
-        raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
-    with file:
+    taken = [name for name in (*SUMMARIES, RUNS) if (folder / name).exists()]
+    if taken and not (folder / JOURNAL).exists():
+        raise InputError(f"{folder / taken[0]} is not from a campaign and will not be replaced; choose another --out")
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / JOURNAL).open("a+b") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

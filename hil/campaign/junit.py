@@ -17,9 +17,9 @@ def junit_xml(tables: Mapping[str, Any]) -> bytes:
     results += [{**each, "verdict": "skipped"} for each in (*tables["not_run"], *tables["not_applicable"])]
     verdicts = ["skipped" if "known_failure" in result else result["verdict"] for result in results]
     seconds = [result.get("timing", {}).get("wall_s") or 0.0 for result in results]
-    totals = {"tests": len(results), "failures": verdicts.count("fail"), "errors": verdicts.count("error")}
-    totals["skipped"] = verdicts.count("skipped")
-    attributes = {"name": tables["suite"], "time": f"{sum(seconds):.3f}"} | {k: str(n) for k, n in totals.items()}
+    counted = {"failures": "fail", "errors": "error", "skipped": "skipped"}
+    attributes = {"name": tables["suite"], "time": f"{sum(seconds):.3f}", "tests": str(len(results))}
+    attributes |= {key: str(verdicts.count(verdict)) for key, verdict in counted.items()}
     root = ElementTree.Element("testsuites", attributes)
     suite = ElementTree.SubElement(root, "testsuite", attributes)
     for result, verdict, wall_s in zip(results, verdicts, seconds, strict=True):
@@ -29,11 +29,8 @@ def junit_xml(tables: Mapping[str, Any]) -> bytes:
             message = result.get("reason") or f"known failure: {result['known_failure']}"
             ElementTree.SubElement(case, "skipped", message=message)
         elif verdict != "pass":
-            why = reasons(result)
-            problem = ElementTree.SubElement(
-                case, "failure" if result["verdict"] == "fail" else "error", message=why[0]
-            )
-            problem.text = "\n".join([*why, result.get("repeat", "")])
+            tag, why = "failure" if verdict == "fail" else "error", reasons(result)
+            ElementTree.SubElement(case, tag, message=why[0]).text = "\n".join([*why, result.get("repeat", "")])
     ElementTree.indent(root)
     text = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, encoding="unicode"))
     return f'<?xml version="1.0" encoding="utf-8"?>\n{text}\n'.encode()

@@ -2,9 +2,8 @@
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn, TimeRemainingColumn
@@ -12,31 +11,23 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 LOG_EVERY_S = 20.0
 
 
-class Advance(Protocol):
-    def __call__(self, lines: Sequence[str] = (), *, failed: bool = False) -> None:
-        """Count one job, and print its lines."""
-
-
 @contextmanager
-def counting(title: str, total: int) -> Iterator[Advance]:
-    console = Console(stderr=True)
-    text = TextColumn("{task.description}", markup=False)
+def counting(title: str, total: int) -> Iterator[Callable[..., None]]:
+    """Gives a function that counts one job, and prints its lines."""
+    console, text = Console(), TextColumn("{task.description}", markup=False)
     columns = (text, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     done, failures, logged_at = 0, 0, time.monotonic()
-    shown = console.is_terminal and sys.stdout.isatty()  # else the bar would take over what is meant for stdout
-    with Progress(*columns, console=console, transient=True, disable=not shown, redirect_stdout=False) as bar:
+    with Progress(*columns, console=console, transient=True, disable=not sys.stdout.isatty()) as bar:
         task = bar.add_task(title, total=total)
 
         def advance(lines: Sequence[str] = (), *, failed: bool = False) -> None:
             nonlocal done, failures, logged_at
             done, failures = done + 1, failures + failed
-            if lines and shown:
-                console.print("\n".join(lines), markup=False, highlight=False, emoji=False, soft_wrap=True)
-            elif lines:
-                print("\n".join(lines), flush=True)
+            if lines:
+                console.out(*lines, sep="\n", highlight=False)
             words = f"{title}, {failures} not passed" if failures else title
             bar.update(task, completed=done, description=words)
-            if not shown and time.monotonic() - logged_at > LOG_EVERY_S:
+            if bar.disable and time.monotonic() - logged_at > LOG_EVERY_S:
                 logged_at = time.monotonic()
                 print(f"{done} of {total} done: {words}", file=sys.stderr, flush=True)
 

@@ -76,7 +76,7 @@ def _check_instruments(tables: Tables, plant: PlantSpec) -> None:
         kind, target = KINDS[fault["kind"].lower()], fault.get("target", ALL)
         hit = [name for name in fault_targets(kind, plant, instruments) if target in (ALL, name)]
         if kind.where in ("pmu", "link", "meter") and not hit:
-            raise NotApplicableError(f"the plant has no instrument for the fault {fault['kind']}")
+            raise NotApplicableError(f"the plant has no instrument for its {fault['kind']}")
 
 
 def _check_expectations(scenario: Scenario, plant: PlantSpec) -> None:
@@ -85,7 +85,7 @@ def _check_expectations(scenario: Scenario, plant: PlantSpec) -> None:
         raise NotApplicableError(f"its delay and its pulses are tuned to make {scenario.spec.name} oscillate")
     unread = any(fault.kind == "inverter-silent" for fault in scenario.faults)
     if (EventName.PMU_DISAGREES,) in expected and unread and len(plant.ders) < 3:
-        raise NotApplicableError("without the inverter's own readings, it takes 3 DERs to outvote a PMU")
+        raise NotApplicableError("without the inverter's own readings, it takes 3 inverters to outvote a PMU")
 
 
 def _scale(table: Tables, keys: Sequence[str], factor: float) -> None:
@@ -103,7 +103,7 @@ def _size_factor(own: PlantSpec, plant: PlantSpec) -> float:
     ]
     by_rating, by_room = ratings[1] / ratings[0], room[1] / room[0]
     if by_room <= 0:
-        raise NotApplicableError("the plant's DERs are at their rating from the start")
+        raise NotApplicableError("the plant's inverters are at their rating from the start")
     return float(by_room if by_room < 0.9 * by_rating else by_rating)
 
 
@@ -113,7 +113,7 @@ def _faults(faults: list[Tables], names: dict[str, Names], own: PlantSpec, plant
     for fault in faults:
         kind = KINDS[fault["kind"].lower()].aimed_at
         if kind != "site" and not plant.names(kind):
-            raise NotApplicableError(f"the plant has no {kind} for the fault {fault['kind']}")
+            raise NotApplicableError(f"the plant has no {kind} for its {fault['kind']}")
         if fault.get("target", ALL) != ALL:
             fault["target"] = _counterpart(fault["target"], names.get(kind, {}), plant)
         if "also" in fault:
@@ -155,7 +155,7 @@ def _counterparts(scenario: Scenario, plant: PlantSpec) -> dict[str, Names]:
     hit = {fault.target for fault in scenario.faults if fault.aimed_at == "der"} - {ALL}
     if len(hit) >= len(plant.ders):
         raise NotApplicableError(
-            f"it needs {len(hit) + 1} DERs, so that one stays sound; the plant has {len(plant.ders)}"
+            f"it needs {len(hit) + 1} inverters, so that one stays sound; the plant has {len(plant.ders)}"
         )
     mine = sorted(own.ders, key=lambda der: (der.name not in apart, der.name not in hit, der.rating_kva))
     theirs = sorted(plant.ders, key=lambda der: (der.name not in others_apart, der.rating_kva))
@@ -189,7 +189,7 @@ def _opening(own: PlantSpec, opened: list[str], plant: PlantSpec) -> tuple[Names
     splits = [(cut, min((_ders_in(plant, part) for part in parts), key=len)) for cut, parts in _splits(plant)]
     if not splits:
         raise NotApplicableError(
-            "no branch splits the plant into two islands that each have a DER and can carry their load"
+            "no branch splits the plant into two islands that each have an inverter and can carry their load"
         )
     cut, others_apart = min(splits, key=lambda each: (abs(len(each[1]) - len(apart)), len(each[0])))
     return dict(zip(opened, itertools.cycle(cut))), apart, others_apart

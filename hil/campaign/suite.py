@@ -7,13 +7,14 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
 
 from akooc._files.builtin import CONFIGS, builtin_files, locate
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
+from akooc._files.tables import merged
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.laws import LAWS, found_in, is_own, short_name, why_no_law
 from hil.campaign.cases import Case, file_digests, inputs_digest, source_of
@@ -62,20 +63,19 @@ class _File(Section):
     left_out: tuple[LeftOut, ...] = Field((), max_length=MAX_POINTS)  # tests that it does not have
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Suite:
     name: str
     description: str
-    cases: tuple[Case, ...]
-    not_applicable: Mapping[str, str] = field(default_factory=dict)  # why, for what this plant cannot run
-    known_failures: Mapping[str, KnownFailure] = field(default_factory=dict)
-    draws: Mapping[str, int] = field(default_factory=dict)  # the seed of the mixes, and that of the plants
-    files: Mapping[str, str] = field(default_factory=dict)  # the `file_digests` of the suite, plants and scenarios
+    not_applicable: dict[str, str]  # why, for what it leaves out and what this plant cannot run
+    draws: dict[str, int]  # the seed of the mixes, and that of the plants
+    files: dict[str, str]  # the `file_digests` of the suite, plants and scenarios
+    cases: list[Case] = field(default_factory=list)
+    known_failures: dict[str, KnownFailure] = field(default_factory=dict)
 
-    @property
-    def scenarios(self) -> list[Case]:
-        """One case for each scenario, plant and point of the sweep."""
-        return list({(case.source, case.inputs): case for case in self.cases}.values())
+    def scenarios(self) -> Iterator[Scenario]:
+        """One for each scenario file, plant and point of the sweep."""
+        return map(Case.scenario, {(case.source, case.inputs): case for case in self.cases}.values())
 
 
 def default_folder(name: str) -> Path:
@@ -95,110 +95,107 @@ def load_suite(
     replaces that of the mixes and of the generated plants or, in a suite that has neither, `first_seed`.
     """
     is_scenario = name in builtin_files("scenarios") and name not in builtin_files("suites")
-    path = locate("scenarios" if is_scenario else "suites", name)
-    tables, changes = read_toml(path), changes or {}
-    if "scenarios" not in tables and tables.keys() & {"plant", "based_on"}:
-        tables = {"format": 1, "scenarios": [source_of(path)]}
-    for key in ("set", "sweep"):
-        if isinstance(tables.get(key), dict):
-            tables[key] = _with_full_paths(tables[key], path.parent)
-    for key, value in changes.items():
-        old = tables.get(key)
-        if key == "controllers":
-            tables[key] = [found_in(Path(), law) for law in value]
-        elif key in ("set", "sweep"):
-            tables[key] = {**(old if isinstance(old, dict) else {}), **_with_full_paths(value, Path())}
-        else:
-            tables[key] = {**old, **value} if key == "random" and isinstance(old, dict) else value
-    if seed is not None:
-        drawn = [key for key in ("random", "generated") if isinstance(tables.get(key), dict)]
-        tables |= {key: {**tables[key], "seed": seed} for key in drawn} if drawn else {"first_seed": seed}
-    file = validate(_File, tables, path)
-    skipped: dict[str, str] = {}
-    read: list[tuple[Path, Path]] = []
-    cases = tuple(_cases(file, path, clock, folder or default_folder(path.stem), skipped, read))
-    if not cases:
-        _refuse(path, [f"{name} does not apply to this plant: {why}" for name, why in skipped.items()])
-    # What is known of the suite as it stands excuses nothing on another plant, or with other settings or laws.
-    changed = seed is not None or changes.keys() - {"random"}
-    known = {} if changed else {failure.case: failure for failure in file.known_failures}
-    if not (changes or file.random):
-        names = [case.name for case in cases]
-        _refuse(path, [f"known_failures: no run is named '{n}'{nearest(n, names)}" for n in known if n not in names])
+    path, changes = locate("scenarios" if is_scenario else "suites", name), changes or {}
+    file = validate(_File, _changed(path, changes, seed), path)
     draws = {what: table.seed for what, table in (("mixes", file.random), ("plants", file.generated)) if table}
     left_out = {each.test: each.reason for each in file.left_out}
-    plants, scenarios = zip(*read, strict=True)
-    files = file_digests((path, *plants, *scenarios))
-    return Suite(path.stem, file.description, cases, left_out | skipped, known, draws, files)
+    suite = Suite(path.stem, file.description, left_out, draws, file_digests([path]))
+    sources, problems = _sources(file, path), []
+    laws: Sequence[str | None] = [*dict.fromkeys(found_in(path.parent, law) for law in file.controllers)] or [None]
+    points = _points(file, path, len(sources), len(laws), folder or default_folder(path.stem))
+    for label, source in sources.items():
+        try:
+            base = load_scenario(source)
+            for point in points:
+                try:
+                    scenario = _scenario(file, base, point.settings)
+                except NotApplicableError as lacking:
+                    suite.not_applicable[label + point.name] = str(lacking)
+                    continue
+                suite.files |= file_digests((scenario.plant_path, scenario.path))
+                first = Case(source, clock=clock, name=label + point.name, inputs=inputs_digest(scenario))
+                suite.cases += _cases(file, first, scenario, point, laws)
+        except InputError as error:
+            problems.append(str(error))
+    _refuse(path, problems)
+    if not suite.cases:
+        _refuse(path, [f"{test} does not apply to this plant: {why}" for test, why in suite.not_applicable.items()])
+    # What is known of the suite as it stands excuses nothing on another plant, or with other settings or laws.
+    if seed is None and changes.keys() <= {"random"}:
+        suite.known_failures = known = {failure.case: failure for failure in file.known_failures}
+        names = [case.name for case in suite.cases]
+        unknown = [] if file.random else [each for each in known if each not in names]
+        _refuse(path, [f"known_failures: no run is named '{each}'{nearest(each, names)}" for each in unknown])
+    return suite
 
 
 def against(suite: Suite, outside: Outside) -> Suite:
     """The suite for an outside controller, which akooc's known failures do not excuse."""
     if any(case.controller for case in suite.cases):
         raise InputError("--outside takes the place of --controller, and of a suite's own controllers")
-    outside = for_a_batch(outside, (case.scenario() for case in suite.scenarios))
-    cases = tuple(replace(case, clock="realtime", outside=outside) for case in suite.cases)
+    outside = for_a_batch(outside, suite.scenarios())
+    cases = [replace(case, clock="realtime", outside=outside) for case in suite.cases]
     return replace(suite, cases=cases, known_failures={})
 
 
-def _with_full_paths(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    return {key: found_from(folder, key, value) for key, value in _dotted(settings)}
+def _changed(path: Path, changes: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
+    """The file's tables under those of the command line, with dotted keys and whole paths."""
+    tables = read_toml(path)
+    if "scenarios" not in tables and tables.keys() & {"plant", "based_on"}:
+        tables = {"format": 1, "scenarios": [source_of(path)]}
+    for key in ("set", "sweep"):
+        if isinstance(own := tables.get(key, {}), dict):
+            tables[key] = dict([*_dotted(own, path.parent), *_dotted(changes.get(key, {}), Path())])
+    tables = merged(tables, {key: value for key, value in changes.items() if key not in ("set", "sweep")})
+    if "controllers" in changes:
+        tables["controllers"] = [found_in(Path(), law) for law in changes["controllers"]]
+    if seed is not None:
+        drawn = {key: {"seed": seed} for key in ("random", "generated") if isinstance(tables.get(key), dict)}
+        tables = merged(tables, drawn or {"first_seed": seed})
+    return tables
 
 
-def _cases(
-    file: _File, path: Path, clock: str, folder: Path, skipped: dict[str, str], read: list[tuple[Path, Path]]
-) -> Iterator[Case]:
-    """It adds to `skipped` what does not apply, and to `read` the plant file and the scenario file of the rest."""
-    fixed, sweep, laws = dict(_dotted(file.set)), dict(_dotted(file.sweep)), [*LAWS, NO_CONTROLLER]
-    problems = [
-        f"controllers: {why_no_law(c)}" if is_own(c) else f"controllers: none is named '{c}'{nearest(c, laws)}"
-        for c in file.controllers
-        if c not in laws and why_no_law(c)
-    ]
-    problems += [
-        f"sweep.{key}: give a list of values, such as [0.02, 0.06]"
-        for key, values in sweep.items()
-        if not (isinstance(values, list) and values)
-    ]
-    sources = _sources(file, path, problems)
-    if len({short_name(law) for law in file.controllers}) < len(set(file.controllers)):
-        problems.append("controllers: two laws have the same module and class, so the runs could not be told apart")
-    _refuse(path, problems)
-    controllers: Sequence[str | None] = [*dict.fromkeys(found_in(path.parent, c) for c in file.controllers)] or [None]
-    generated = None if "plant" in fixed | sweep else file.generated
-    size = len(sources) * math.prod(map(len, sweep.values())) * (generated.plants if generated else 1)
-    if size > MAX_POINTS or size * len(controllers) * file.seeds * (file.random.mixes if file.random else 1) > MAX_RUNS:
+class _Point(NamedTuple):
+    """A generated plant, or each scenario's own, at one point of the sweep."""
+
+    name: str  # what it adds to a run's
+    words: str
+    settings: dict[str, Any]
+    mixes: range  # their numbers
+
+
+def _points(file: _File, path: Path, scenarios: int, laws: int, folder: Path) -> list[_Point]:
+    generated, mixes = None if "plant" in file.set | file.sweep else file.generated, file.random and file.random.mixes
+    size = scenarios * math.prod(map(len, file.sweep.values())) * (generated.plants if generated else 1)
+    if size > MAX_POINTS or size * laws * file.seeds * (mixes or 1) > MAX_RUNS:
         _refuse(path, [f"a suite has at most {MAX_RUNS:,} runs, and {MAX_POINTS:,} scenarios times sweep points"])
-
-    points = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
     plants = [{"plant": str(plant)} for plant in write_plants(generated, folder)] if generated else [{}]
-    varied = []
-    for label, source in sources.items():
-        try:
-            base = load_scenario(source)
-            for (index, plant), (number, point) in itertools.product(enumerate(plants), enumerate(points, 1)):
-                name = label + (f"-plant-{index + 1:03}" if generated else "") + (f"-point-{number}" if sweep else "")
-                try:
-                    scenario = _scenario(file, base, {**fixed, **plant, **point})
-                except NotApplicableError as lacking:
-                    skipped[name] = str(lacking)
-                    continue
-                read.append((scenario.plant_path, scenario.path))
-                words = ", ".join(f"{key} = {value}" for key, value in point.items())
-                numbers = range(index, MAX_RUNS * MIX_STRIDE, MIX_STRIDE if generated else 1)
-                varied.append((source, name, words, inputs_digest(scenario), list(_mixed(file, scenario, numbers))))
-        except InputError as error:
-            problems.append(str(error))
-    _refuse(path, problems)
+    grid = [dict(zip(file.sweep, values, strict=True)) for values in itertools.product(*file.sweep.values())]
+    return [
+        _Point(
+            name=f"-plant-{index + 1:03}" * bool(plant) + f"-point-{number}" * bool(swept),
+            words=", ".join(f"{key} = {value}" for key, value in swept.items()),
+            settings=file.set | plant | swept,
+            mixes=range(index, MAX_RUNS * MIX_STRIDE, MIX_STRIDE if plant else 1)[:mixes] if mixes else range(1),
+        )
+        for (index, plant), (number, swept) in itertools.product(enumerate(plants), enumerate(grid, 1))
+    ]
 
-    for source, name, words, inputs, mixes in varied:
-        for count, (number, settings, kinds) in enumerate(mixes, 1):
-            first_seed = file.first_seed + number * file.seeds  # each mix has noise of its own
-            summary = "; ".join(filter(None, (words, kinds)))
-            for seed, law in itertools.product(range(first_seed, first_seed + file.seeds), controllers):
-                parts = [name, f"mix-{count:04}" if file.random else "", short_name(law or "") * (len(controllers) > 1)]
-                parts.append(f"seed-{seed}" if file.seeds > 1 else "")
-                yield Case(source, settings, seed, law, clock, "-".join(filter(None, parts)), summary, inputs)
+
+def _cases(file: _File, first: Case, scenario: Scenario, point: _Point, laws: Sequence[str | None]) -> Iterator[Case]:
+    """For each mix, seed and law."""
+    mixes = draw_mixes(file.random, scenario, point.mixes) if file.random else [[]]
+    for count, (number, mix) in enumerate(zip(point.mixes, mixes, strict=True), 1):
+        name, settings = first.name, scenario.settings
+        if mix:
+            name += f"-mix-{count:04}"
+            settings = {key: value for key, value in settings.items() if key.partition(".")[0] != "fault"}
+            settings["fault"] = [*scenario.tables.get("fault", ()), *mix]
+        summary = "; ".join(filter(None, (point.words, ", ".join(fault["kind"] for fault in mix))))
+        first_seed = file.first_seed + number * file.seeds  # each mix has noise of its own
+        for seed, law in itertools.product(range(first_seed, first_seed + file.seeds), laws):
+            ending = f"-{short_name(law or '')}" * (len(laws) > 1) + f"-seed-{seed}" * (file.seeds > 1)
+            yield replace(first, settings=settings, seed=seed, controller=law, name=name + ending, summary=summary)
 
 
 def _scenario(file: _File, base: Scenario, settings: dict[str, Any]) -> Scenario:
@@ -217,26 +214,24 @@ def _scenario(file: _File, base: Scenario, settings: dict[str, Any]) -> Scenario
     return scenario
 
 
-def _mixed(file: _File, scenario: Scenario, numbers: range) -> Iterator[tuple[int, Mapping[str, Any], str]]:
-    """Each mix's number and settings with a few words on it, or the scenario's own if the suite has no mixes."""
-    if file.random is None:
-        yield 0, scenario.settings, ""
-        return
-    numbers = numbers[: file.random.mixes]
-    for number, mix in zip(numbers, draw_mixes(file.random, scenario, numbers), strict=True):
-        settings = {key: value for key, value in scenario.settings.items() if key.partition(".")[0] != "fault"}
-        settings["fault"] = [*scenario.tables.get("fault", ()), *mix]
-        yield number, settings, ", ".join(fault["kind"] for fault in mix)
-
-
-def _sources(file: _File, path: Path, problems: list[str]) -> dict[str, str]:
-    """Each scenario once, by a name that is unique even where file names ignore case."""
-    found: list[Path] = []
+def _sources(file: _File, path: Path) -> dict[str, str]:
+    """Each scenario once, by a name that is unique even where file names ignore case. It checks the other lists too."""
+    known, found = [*LAWS, NO_CONTROLLER], list[Path]()
+    problems = [
+        f"controllers: {why_no_law(c)}" if is_own(c) else f"controllers: none is named '{c}'{nearest(c, known)}"
+        for c in file.controllers
+        if c not in known and why_no_law(c)
+    ]
+    if len({short_name(law) for law in file.controllers}) < len(set(file.controllers)):
+        problems.append("controllers: two have the same module and class, so the runs could not be told apart")
+    for key in (key for key, values in file.sweep.items() if not (isinstance(values, list) and values)):
+        problems.append(f"sweep.{key}: give a list of values, such as [0.02, 0.06]")
     for entry in file.scenarios:
         try:
             found += _matches(entry, path)
         except InputError as error:
             problems.append(f"scenarios: {error}")
+    _refuse(path, problems)
     sources, used = {}, Counter[str]()
     for source, stem in {source_of(each): each.stem for each in found}.items():
         label = stem
@@ -260,13 +255,13 @@ def _matches(entry: str, path: Path) -> list[Path]:
     raise InputError(f"'{entry}' matches no .toml file beside the suite, and no built-in scenario")
 
 
-def _dotted(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads `a.b = 1` as nested tables, unless the key is quoted. Both mean the same here."""
+def _dotted(tables: Mapping[str, Any], folder: Path, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads `a.b = 1` as nested tables unless it is quoted. Both mean the same. Paths are from `folder`."""
     for key, value in tables.items():
         if isinstance(value, dict) and value and "." not in key:
-            yield from _dotted(value, f"{prefix}{key}.")
+            yield from _dotted(value, folder, f"{prefix}{key}.")
         else:
-            yield prefix + key, value
+            yield prefix + key, found_from(folder, prefix + key, value)
 
 
 def _refuse(path: Path, problems: list[str]) -> None:

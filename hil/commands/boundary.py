@@ -17,29 +17,33 @@ that was missed, and the command that shows it. A narrow range that fails betwee
 that the scenario sets for a single DER keeps its value. The exit code is 1 if the scenario fails with no stress at all.
 """
 
+import itertools
 import json
 import math
-from dataclasses import asdict
+from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 import typer
 
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
-from akooc._files.tables import parse_settings
-from hil.campaign.boundary import STRESSES, Boundary, Search, Stress, find_boundary
-from hil.campaign.cases import Case, code_digest, source_of
-from hil.campaign.pool import run_jobs
+from akooc._files.tables import Tables, parse_settings
+from hil.campaign.boundary import STRESSES, Stress, find_boundary, setting
+from hil.campaign.cases import Case, source_of
+from hil.campaign.pool import Pool
 from hil.campaign.progress import counting
 from hil.commands.run import Settings
 from hil.scenario.file import load_scenario
+
+_NAMED = {stress.name: stress for stress in STRESSES}
 
 
 def command(
     scenario: Annotated[str, typer.Argument(help="A built-in name or a path.")],
     of: Annotated[
         list[str] | None,
-        typer.Option(metavar="STRESS", help=f"{', '.join(STRESSES)} (the default is all), or KEY=FROM,TO."),
+        typer.Option(metavar="STRESS", help=f"{', '.join(_NAMED)} (the default is all), or KEY=FROM,TO."),
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="The answer is that of the worst seed.")] = 3,
     controller: Annotated[str | None, typer.Option(help="Default: the scenario's own.")] = None,
@@ -49,7 +53,7 @@ def command(
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
 ) -> None:
     """Find how much delay, noise or loss a scenario takes and still meets its limits."""
-    stresses = list({stress.name: stress for stress in map(_stress, of or STRESSES)}.values())
+    stresses = list({stress.name: stress for stress in map(_stress, of or _NAMED)}.values())
     source, changed = source_of(load_scenario(scenario).path), parse_settings(settings or ())
     cases = [Case(source, changed, seed, controller) for seed in range(seeds)]
     base = cases[0].scenario()
@@ -57,52 +61,54 @@ def command(
         raise InputError(f"{base.path}: it has no [limits] to miss; state some, or add --set limits.settling_s=1")
     for stress in stresses:
         for value in (stress.low, stress.high):
-            stress.applied(cases[0], base, value).scenario()
-    searches = [Search(stress, case, code_digest() if cluster else None) for stress in stresses for case in cases]
+            stress.applied(cases[0], value).scenario()
     found = []
-    with counting(base.name, len(searches)) as advance:
-        for boundary in run_jobs(find_boundary, searches, workers=workers, cluster=cluster):
+    with Pool(workers, cluster) as pool, counting(base.name, len(cases) * len(stresses)) as advance:
+        for boundary in pool.run(_search, itertools.product(cases, stresses)):
             found.append(boundary)
             advance()
-    found.sort(key=lambda boundary: (boundary.stress, boundary.seed))
+    found.sort(key=lambda boundary: (boundary["stress"], boundary["seed"]))
     if as_json:
-        print(json.dumps({"format": 1, "scenario": base.name, "boundaries": list(map(asdict, found))}, indent=1))
+        print(json.dumps({"format": 1, "scenario": base.name, "boundaries": found}, indent=1))
     else:
         for stress in stresses:
-            _show(stress, [boundary for boundary in found if boundary.stress == stress.name])
-    if any(boundary.verdict == "error" for boundary in found):
+            _show(stress, [boundary for boundary in found if boundary["stress"] == stress.name])
+    if any(boundary["verdict"] == "error" for boundary in found):
         raise typer.Exit(3)
-    raise typer.Exit(1 if any(boundary.passes_at is None for boundary in found) else 0)
+    raise typer.Exit(1 if any(boundary["passes_at"] is None for boundary in found) else 0)
 
 
 def _stress(text: str) -> Stress:
-    if text in STRESSES:
-        return STRESSES[text]
+    if text in _NAMED:
+        return _NAMED[text]
     key, _, ends = (part.strip() for part in text.partition("="))
-    try:
+    with suppress(ValueError):
         low, high = map(float, ends.split(","))
-    except ValueError:
-        low = high = math.nan
-    if not (key and math.isfinite(high - low)) or low == high:
-        hint = (
-            nearest(text, STRESSES) or f"; give {', '.join(STRESSES)}, or a range such as fault.load-step.p_kw=10,200"
-        )
-        raise InputError(f"--of {text}: this is neither a stress nor a key with two different numbers{hint}")
-    return Stress(key, key, low, high)
+        if key and math.isfinite(high - low) and low != high:
+            return Stress(key, low, high, "", partial(setting, key))
+    hint = nearest(text, _NAMED) or f"; give {', '.join(_NAMED)}, or a range such as fault.load-step.p_kw=10,200"
+    raise InputError(f"--of {text}: this is neither a stress nor a key with two different numbers{hint}")
 
 
-def _show(stress: Stress, found: list[Boundary]) -> None:
+def _search(job: tuple[Case, Stress]) -> Tables:
+    found, failure = find_boundary(*job)
+    outcome = failure and failure.outcome
+    reason = outcome and (outcome.error or "; ".join(map(str, outcome.failures)))
+    return found | {"verdict": outcome and outcome.verdict, "reason": reason}
+
+
+def _show(stress: Stress, found: list[Tables]) -> None:
     def amount(value: float) -> str:
-        return f"{value:g} {stress.unit}".strip() if stress.key else f"{100 * value:.3g} % of frames"
+        return f"{100 * value:.3g} {stress.unit}" if "%" in stress.unit else f"{value:g} {stress.unit}".strip()
 
-    ranked = sorted(found, key=lambda b: -1 if b.passes_at is None else abs(b.passes_at - stress.low))
-    worst, best = ranked[0], ranked[-1]
-    if worst.passes_at is None:
+    ranked = sorted(found, key=lambda b: -1 if b["passes_at"] is None else abs(b["passes_at"] - stress.low))
+    worst, best = ranked[0], ranked[-1]["passes_at"]
+    if worst["passes_at"] is None:
         print(f"{stress.name}: does not pass even at {amount(stress.low)}")
-    elif worst.fails_at is None:
+    elif worst["fails_at"] is None:
         print(f"{stress.name}: takes {amount(stress.high)}, the most that was tried")
     else:
-        spread = f" (the best seed takes {amount(best.passes_at)})" if best.passes_at and len(found) > 1 else ""
-        print(f"{stress.name}: takes {amount(worst.passes_at)}, not {amount(worst.fails_at)}{spread}")
-    if worst.repeat:
-        print(f"  {worst.reason}\n  {worst.repeat}")
+        spread = f" (the best seed takes {amount(best)})" if best and len(found) > 1 else ""
+        print(f"{stress.name}: takes {amount(worst['passes_at'])}, not {amount(worst['fails_at'])}{spread}")
+    if worst["repeat"]:
+        print(f"  {worst['reason']}\n  {worst['repeat']}")

@@ -68,27 +68,17 @@ from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.tables import parse_settings
 from edge.site.guards import Guard
-from hil.campaign.run import Plan, run_campaign
+from hil.campaign.batches import Batch
+from hil.campaign.pool import Pool
+from hil.campaign.run import run_campaign
 from hil.campaign.suite import against, default_folder, load_suite
 from hil.campaign.worker import Result
+from hil.commands import outside
 from hil.commands.console import batch_progress, typed_command
-from hil.commands.outside import (
-    BATCH_WAIT_S,
-    Command,
-    Host,
-    ModbusPort,
-    Name,
-    PmuPort,
-    Resume,
-    Wait,
-    outside_of_batch,
-    workers_for,
-)
-from hil.commands.run import Settings
+from hil.commands.run import Clock, Settings
 from hil.report.acceptance import MAX_SHEETS, remarks
 from hil.report.campaign import headline, reasons
 from hil.run.results import EXIT_CODES
-from hil.run.runner import CLOCKS
 from hil.scenario.outside import HOST, MODBUS_PORT, PMU_PORT
 
 
@@ -117,21 +107,19 @@ def command(
     reports: Annotated[
         Reports | None, typer.Option(help=f"Which runs get a report. Default: all, up to {MAX_SHEETS} runs.")
     ] = None,
-    clock: Annotated[str, typer.Option(metavar="|".join(CLOCKS), help="Real-time runs go one by one.")] = "lockstep",
+    clock: Annotated[Clock, typer.Option(help="Real-time runs go one by one.")] = Clock.LOCKSTEP,
     fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
     workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
-    resume: Resume = False,
-    name: Name = None,
-    start: Command = None,
-    host: Host = HOST,
-    pmu_port: PmuPort = PMU_PORT,
-    modbus_port: ModbusPort = MODBUS_PORT,
-    wait: Wait = BATCH_WAIT_S,
+    resume: outside.Resume = False,
+    name: outside.Name = None,
+    start: outside.Command = None,
+    host: outside.Host = HOST,
+    pmu_port: outside.PmuPort = PMU_PORT,
+    modbus_port: outside.ModbusPort = MODBUS_PORT,
+    wait: outside.Wait = outside.BATCH_WAIT_S,
 ) -> None:
     """Run many scenarios, seeds, settings or random fault mixes."""
-    if clock not in CLOCKS:
-        raise InputError(f"--clock is {' or '.join(CLOCKS)}, not '{clock}'")
     changes: dict[str, Any] = {
         "seeds": seeds,
         "random": mixes and {"mixes": mixes},
@@ -139,29 +127,23 @@ def command(
         "set": parse_settings(settings or ()),
         "sweep": dict(map(_swept, sweep or ())),
     }
-    loaded = load_suite(suite, {key: value for key, value in changes.items() if value}, clock, out, seed)
+    loaded = load_suite(suite, {key: value for key, value in changes.items() if value}, clock.value, out, seed)
     folder = out or default_folder(loaded.name)
-    if outside := outside_of_batch(name, start, host, (pmu_port, modbus_port), wait, folder):
+    if other := outside.outside_of_batch(name, start, host, (pmu_port, modbus_port), wait, folder):
         if without_guard:
             raise InputError("--without-guard switches off akooc's own guards, so it does not go with --outside")
-        loaded, clock = against(loaded, outside), "realtime"
-    workers = workers_for((case.scenario() for case in loaded.scenarios), clock, outside, workers, cluster)
+        loaded, clock = against(loaded, other), Clock.REALTIME
+    pool = Pool(outside.workers_for(loaded.scenarios(), clock, other, workers, cluster), cluster)
+    batch, guards = (
+        Batch(folder, typed_command(), pool, loaded.known_failures, fresh, resume),
+        _guards(without_guard or []),
+    )
+    report = reports is Reports.ALL if reports else len(loaded.cases) <= MAX_SHEETS
     for test, why in loaded.not_applicable.items():
         print(f"NOT APPLICABLE {test}: {why}")
-    plan = Plan(
-        suite=loaded,
-        folder=folder,
-        command=typed_command(),
-        reports=None if reports is None else "all" if reports is Reports.ALL else "failed",
-        guards=_guards(without_guard or []),
-        fresh=fresh,
-        workers=workers,
-        cluster=cluster,
-        resume=resume,
-    )
-    with batch_progress(loaded.name, len(loaded.cases) + len(plan.guards), plan.folder, _lines) as show:
-        tables = run_campaign(plan, show)
-    print(f"{tables['verdict'].upper()}: {headline(tables)}\nSummary: {plan.folder / 'report.html'}")
+    with batch_progress(loaded.name, len(loaded.cases) + len(guards), folder, _lines) as show:
+        tables = run_campaign(loaded, batch, report, guards, show)
+    print(f"{tables['verdict'].upper()}: {headline(tables)}\nSummary: {folder / 'report.html'}")
     raise typer.Exit(EXIT_CODES[tables["verdict"]])
 
 

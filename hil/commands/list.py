@@ -13,14 +13,16 @@ from hil.faults import KINDS
 
 
 def command() -> None:
-    """Show the built-in scenarios, suites, plants, faults and controllers."""
+    """Show the built-in scenarios, suites, plants, events, faults and controllers."""
     console = Console(markup=False, highlight=False)
     for folder in ("scenarios", "suites", "plants"):
         files = builtin_files(folder)
         _section(console, folder, {name: read_toml(path).get("description", "") for name, path in files.items()})
-    _section(console, "faults", {kind: (fault.__doc__ or "").partition("\n")[0] for kind, fault in KINDS.items()})
+    _section(
+        console, "events and faults", {kind: (fault.__doc__ or "").partition("\n")[0] for kind, fault in KINDS.items()}
+    )
     laws = {name: law.summary for name, law in LAWS.items()}
-    laws["module:Class"] = "A law of your own, from module.py in the working folder, or installed"
+    laws["module:Class"] = "A control method of your own, from module.py in the working folder, or installed"
     _section(console, "controllers", {**laws, "none": "No secondary control: the plant on droop alone."})
 
 

@@ -30,7 +30,7 @@ import typer
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
 from hil.campaign.plants import is_suite, one_for_each_plant
-from hil.campaign.pool import run_jobs
+from hil.campaign.pool import Pool
 from hil.commands.run import Settings
 from hil.metrics.figures import METRICS
 from hil.scenario.file import Scenario, vary
@@ -44,7 +44,7 @@ OBJECTIVES = ("balanced", *(name for name in METRICS if "_min_" not in name and 
 def command(
     scenario: Annotated[str, typer.Argument(help="A scenario or a suite, by name or path.")],
     controller: Annotated[
-        list[str] | None, typer.Option(help=f"A law to tune; may be repeated. Default: {', '.join(TUNABLE)}.")
+        list[str] | None, typer.Option(help=f"A controller to tune; may be repeated. Default: {', '.join(TUNABLE)}.")
     ] = None,
     objective: Annotated[
         str, typer.Option(help="'balanced', or one metric to minimise, such as rs_mean.")
@@ -58,10 +58,10 @@ def command(
     settings: Settings = None,
     out: Annotated[
         Path | None,
-        typer.Option(help="Default: PLANT.tuning.toml, or for a suite the folder tuning. Other laws are kept."),
+        typer.Option(help="Default: PLANT.tuning.toml, or for a suite the folder tuning. Other gains are kept."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace gains that the file already has.")] = False,
-    workers: Annotated[int | None, typer.Option(help="Laws tuned at once. Default: one for each core.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Searches at once. Default: one for each core.")] = None,
 ) -> None:
     """Search for the PI and consensus gains that do best on a scenario."""
     laws = list(dict.fromkeys(controller or TUNABLE))
@@ -82,19 +82,19 @@ def command(
         for usual in [usual_effort(each, law, objective)]
     ]
     print(f"Tuning {', '.join(laws)} on {scenario}: {len(searches)} to do", flush=True)
-    for found in run_jobs(tune, searches, workers=workers):
-        search, plant = found.search, found.search.scenario.spec.name
-        name = f"{plant}, {search.law}" if suite else search.law
-        if found.cost >= BROKEN:
-            raise LinkError(f"{name}: no run gave a verdict; `akooc-hil run` on this scenario shows why")
-        words = ["--controller", search.law, "--objective", objective, "--points", str(search.points)]
-        words += ["--seeds", str(search.seeds), "--seed", str(seed)]
-        words += [word for setting in settings or () for word in ("--set", setting)]
-        repeat = shlex.join(["akooc-hil", "tune", scenario, *words])
-        kept[plant][search.law] = TunedLaw(command=repeat, options={**found.options})
-        save_tuning(files[plant], plant, kept[plant])
-        gains = ", ".join(f"{key} = {value:g}" for key, value in found.options.items())
-        print(f"{name}: cost {found.start_cost:.2f} -> {found.cost:.2f} with {gains}", flush=True)
+    with Pool(workers) as pool:
+        for found in pool.run(tune, searches):
+            search, plant = found.search, found.search.scenario.spec.name
+            name = f"{plant}, {search.law}" if suite else search.law
+            if found.cost >= BROKEN:
+                raise LinkError(f"{name}: no run gave a verdict; `akooc-hil run` on this scenario shows why")
+            repeat = f"akooc-hil tune {shlex.quote(scenario)} --controller {search.law} --objective {objective}"
+            repeat += f" --points {search.points} --seeds {search.seeds} --seed {seed}"
+            repeat += "".join(f" --set {shlex.quote(setting)}" for setting in settings or ())
+            kept[plant][search.law] = TunedLaw(command=repeat, options={**found.options})
+            save_tuning(files[plant], plant, kept[plant])
+            gains = ", ".join(f"{key} = {value:g}" for key, value in found.options.items())
+            print(f"{name}: cost {found.start_cost:.2f} -> {found.cost:.2f} with {gains}", flush=True)
     print(f"Saved in {path}. Next: {shlex.join(['akooc-hil', 'compare', scenario, '--tuning', str(path)])}")
 
 
@@ -105,7 +105,5 @@ def _files_in(folder: Path, scenarios: list[Scenario]) -> dict[str, Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            f"{folder}: a suite's gains go in a folder, and this cannot be one: {error.strerror}"
-        ) from None
+        raise InputError(f"{folder}: this cannot be a folder for a suite's gains: {error.strerror}") from None
     return files

@@ -29,9 +29,11 @@ If the files or normal running fail, the rest is not run. What does not apply is
   be tried anew. The report gives each figure.
 
 The verdict is printed, and the report written, as soon as the tests end. Then the load step is repeated with more
-delay, more lag, misstated droops and a larger step, each until it fails. Last, it is run on droop alone and under two
-PI loops, tuned for that step (with up to 32 inverters), on the same seed. Neither changes the verdict or the exit code,
-even if it is stopped. `--only` leaves both out, and its report is signed as partial.
+delay, more lag, misstated droops and a larger step. Each is tried at a quarter of its range and at its end, and a
+failure is then narrowed down to 25 %, or for the step to 10 %. A range that fails between two values that pass is not
+seen. The step is also run on droop alone and under two PI loops, tuned for that step (with up to 32 inverters), on the
+same seed. Neither changes the verdict or the exit code, even if it is stopped. `--only` leaves both out, and its report
+is signed as partial.
 
 With `--site`, only addresses and channel names are replaced. Inverters, gensets, load buses and breakers go by
 name. The bench is wired as the site file says: what has a PMU, a meter or only its own readings, which measurements
@@ -55,7 +57,6 @@ Another simulator must report every diesel set, PV and load, and play each test'
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -65,25 +66,21 @@ from akooc._files.builtin import locate
 from akooc._files.errors import InputError
 from akooc._files.tables import Tables
 from akooc._files.text import one_line
+from edge.site.laws import found_in
+from hil.campaign.batches import Batch
+from hil.campaign.cases import Case
+from hil.campaign.known import KnownFailure
+from hil.campaign.pool import Pool
 from hil.campaign.worker import Result
+from hil.commands import outside
 from hil.commands.console import batch_progress, typed_command
 from hil.commands.inspect import PlantName
-from hil.commands.outside import (
-    BATCH_WAIT_S,
-    Command,
-    Host,
-    ModbusPort,
-    Name,
-    PmuPort,
-    Resume,
-    Wait,
-    outside_of_batch,
-    workers_for,
-)
 from hil.commands.run import Clock
 from hil.run.results import EXIT_CODES
+from hil.run.stopping import stops_deferred
 from hil.scenario.outside import HOST, MODBUS_PORT, PMU_PORT
-from hil.validate.run import Request, plan_validation, validating
+from hil.validate.plan import plan_validation
+from hil.validate.run import judged, run_tests, save, write_scenarios
 
 _THE_REST = (
     "\nNow the load step is repeated to find the margins, and PI loops are tuned to compare with. That takes minutes."
@@ -104,39 +101,46 @@ def command(
     cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, metavar="N", help="For the noise in every test.")] = 0,
     controller: Annotated[
-        str | None, typer.Option(metavar="LAW", help="In place of the site's law, such as your own module:Class.")
+        str | None, typer.Option(metavar="NAME", help="In place of the site's, such as your own module:Class.")
     ] = None,
     clock: Annotated[Clock, typer.Option(help="Real-time tests go one by one.")] = Clock.LOCKSTEP,
-    resume: Resume = False,
-    name: Name = None,
-    start: Command = None,
-    host: Host = HOST,
-    pmu_port: PmuPort = PMU_PORT,
-    modbus_port: ModbusPort = MODBUS_PORT,
-    wait: Wait = BATCH_WAIT_S,
+    resume: outside.Resume = False,
+    name: outside.Name = None,
+    start: outside.Command = None,
+    host: outside.Host = HOST,
+    pmu_port: outside.PmuPort = PMU_PORT,
+    modbus_port: outside.ModbusPort = MODBUS_PORT,
+    wait: outside.Wait = outside.BATCH_WAIT_S,
 ) -> None:
     """Test your own site, and say whether to go to the field."""
     path = locate("plants", plant)
     folder = out or Path("out", f"validate-{path.stem}")
-    request = Request(path, site, folder, typed_command(), accept or (), only or (), fresh, workers, cluster, seed)
-    outside = outside_of_batch(name, start, host, (pmu_port, modbus_port), wait, folder)
-    if outside and controller:
+    other = outside.outside_of_batch(name, start, host, (pmu_port, modbus_port), wait, folder)
+    if other and controller:
         raise InputError("--outside takes the place of --controller")
-    clock = Clock.REALTIME if outside else clock
-    plan = plan_validation(replace(request, law=controller, clock=clock.value, outside=outside, resume=resume))
-    workers = workers_for([plan.subject.base] if plan.subject else [], clock, outside, workers, cluster)
-    plan = replace(plan, request=replace(plan.request, workers=workers))
-    with validating(plan) as validation:
-        with batch_progress(one_line(plan.spec.name), len(plan.on_paper) + len(plan.tests), folder, _lines) as show:
-            tables = validation.test(show)
+    law = controller and found_in(Path(), controller)
+    how = Case("", seed=seed, controller=law, clock="realtime" if other else clock.value, outside=other)
+    plan = plan_validation(path, site, how, only or (), accept or (), folder)
+    pool = Pool(outside.workers_for([plan.base] if plan.base else [], how.clock, other, workers, cluster), cluster)
+    known = {test: KnownFailure(case=test, reason="accepted with --accept") for test in accept or ()}
+    batch, further = Batch(folder, typed_command(), pool, known, fresh, resume), []
+    with batch.opened():
+        write_scenarios(plan)
+        total = len(plan.on_paper) + len(plan.tests)
+        with batch_progress(one_line(plan.name), total, folder, _lines) as show, batch.working(show, how.clock):
+            further = run_tests(plan, batch)
+        tables = save(judged(plan, batch), batch, further)
         with suppress(KeyboardInterrupt):  # from here on, the verdict stands
-            _print(tables, [tables["answer"]["tested"]], known := tables["answer"]["findings"], folder)
-            if rest := len(validation.searches) + len(validation.entries):
+            _print(tables, [tables["answer"]["tested"]], shown := tables["answer"]["findings"], folder)
+            if further:
                 print(_THE_REST, flush=True)
-                with batch_progress("margins and comparison", rest, folder, _found) as show:
-                    tables = validation.explore(show)
+                title = "margins and comparison"
+                with batch_progress(title, len(further), folder, _found) as show, batch.working(show, how.clock):
+                    batch.complete(further)
+                with stops_deferred():
+                    tables = save(tables, batch, further)
                 answer = tables["answer"]
-                new = [finding for finding in answer["findings"] if finding not in known]
+                new = [finding for finding in answer["findings"] if finding not in shown]
                 _print(tables, [answer["margins"], answer["comparison"]], new, folder)
     raise typer.Exit(EXIT_CODES[tables["verdict"]])
 

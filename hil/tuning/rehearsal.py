@@ -44,7 +44,7 @@ class Rehearsal:
         # This matrix takes the setpoints of the last `memory` cycles, oldest first, to the next period's true values.
         self._memory = memory = max(1, (len(plant.steps) - 1) // period)
         steps = plant.steps[1 : memory * period + 1].reshape(memory, -1, 2 * len(site.ders))
-        self._response = np.hstack(np.diff(steps, axis=0, prepend=0)[::-1]).astype(np.float32)
+        self._response = np.hstack([*np.diff(steps, axis=0, prepend=0)[::-1]]).astype(np.float32)
         self._inverters = Inverters(scenario, site, period * TRACE_STEP_S)
         self._instruments = Instruments(scenario, site, self._rows, plant.free, seed)
 
@@ -83,7 +83,7 @@ class Rehearsal:
         slew = self._plant.running * fleet.rating * site.safety.slew_pct_per_s / 100 * period_s
         law = law(wide.fleet(), settings.model_construct(**{k: np.tile(v, count) for k, v in gains.items()}))
         island, on = np.tile(np.arange(sets), count), np.repeat(self._plant.running, sets)
-        true = np.repeat(self._plant.free[: self._rows[-1] + 1, ..., None].astype(np.float32), sets, axis=-1)
+        true: Any = np.repeat(self._plant.free[: self._rows[-1] + 1, ..., None].astype(np.float32), sets, axis=-1)
         moves = np.zeros((len(self._rows), 2, count, sets), np.float32)
         sent = own = np.repeat((1, 1j) @ site.fallback(), sets)
         for cycle, row in enumerate(self._rows):

@@ -12,7 +12,6 @@ from hil.report.winner import against, listed, strongest
 from hil.validate.derive import LOAD_STEP, NORMAL
 from hil.validate.rivals import OWN, RIVALS
 
-_LABELS = {"pi": "a tuned PI", "pi-tracking": "a tuned PI with load feed-forward"}
 _ERRORS = {"frequency_hz": "steady_mean_frequency_error_hz", "voltage_pu": "steady_mean_voltage_error_pu"}
 
 
@@ -38,11 +37,10 @@ class Answer:
 def answer(tables: Tables) -> Answer:
     findings = (*_failures(tables), *_cautions(tables))
     held = [f"Restoring the {axis} is not judged, only harm to it. {why}." for axis, why in tables["held"].items()]
-    headline, caveats = (
-        _headline(tables, findings),
-        (*held, *_widened(tables), *tables["stand_ins"], *_left_out(tables)),
+    caveats = (*held, *_widened(tables), *tables["stand_ins"], *_left_out(tables))
+    return Answer(
+        _headline(tables, findings), caveats, _tested(tables), findings, _margins(tables), _comparison(tables)
     )
-    return Answer(headline, caveats, _tested(tables), findings, _margins(tables), _comparison(tables))
 
 
 def _left_out(tables: Tables) -> Iterator[str]:
@@ -95,17 +93,17 @@ def _failures(tables: Tables) -> Iterator[Finding]:
     for group in groups:
         worst, cause = group[0], group[0]["cause"]
         title, change = cause["title"], cause["change"]
+        evidence = f"{worst['summary']}. " * ("report" in worst) + cause["evidence"]
         if "report" not in worst:
-            yield Finding(title, cause["evidence"], change, tuple(run["name"] for run in group))
-            continue
-        if worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
+            pass  # it was found in the files
+        elif worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
             title += " after a disturbance"
             change += f" If the site sheds load then, give those loads their shedding, or add --accept {worst['name']}."
         elif worst.get("outside") or worst.get("real_devices"):
             pass  # the site file is not what is on test
         elif cause["kind"] == "harm" or re.search(r"\bsigns?\b", change):
             change = _beyond_the_files(tables, worst["name"])
-        yield Finding(title, f"{worst['summary']}. {cause['evidence']}", change, tuple(run["name"] for run in group))
+        yield Finding(title, evidence, change, tuple(run["name"] for run in group))
 
 
 def _beyond_the_files(tables: Tables, test: str) -> str:
@@ -132,7 +130,7 @@ def _cautions(tables: Tables) -> Iterator[Finding]:
 
 
 def label_of(entry: Tables) -> str:
-    return _LABELS.get(entry["law"]) or str(entry["label"])
+    return str(entry["label"])
 
 
 def amount(margin: Tables, key: str) -> str:
@@ -166,5 +164,5 @@ def _comparison(tables: Tables) -> str:
     tuned = {law: entries[law]["metrics"] for law in RIVALS if law in entries}
     others = [entries[law] for law in ("none", *([strongest(tuned)] if tuned else ())) if law in entries]
     own = entries[OWN]
-    sentences = (against(own["label"], own["metrics"], label_of(other), other["metrics"]) for other in others)
+    sentences = (against(own["label"], own["metrics"], other["label"], other["metrics"]) for other in others)
     return " ".join(re.sub("^a tuned", "A tuned", sentence) for sentence in sentences)

@@ -17,8 +17,7 @@ from hil.faults.base import ALL
 from hil.metrics.figures import WINDOW_S
 from hil.plant.elements import Inverter
 from hil.scenario.equipment import fault_targets
-from hil.validate.held import held_axes
-from hil.validate.scales import RESUME_S, Scales
+from hil.validate.scales import RESUME_S, Scales, held_axes
 from hil.validate.subject import Subject, frequency_place
 
 QUIET_S = 10.0  # before the first load step, as a controller that has been running would have had
@@ -203,7 +202,7 @@ class _Bench:
             tables["expect"] += [expired] if alike else [expired | {"der": name} for name in scales.reverting]
         if warning := _WARNINGS.get(kind + variant):
             tables["expect"].append({"event": warning, "within_s": scales.hold_s})
-        where = "" if model.aimed_at == "site" else " at every DER" if target == ALL else f" at {target}"
+        where = "" if model.aimed_at == "site" else " at every inverter" if target == ALL else f" at {target}"
         return Test(kind + variant + place, kind + variant + where, DEVICES, tables)
 
     def _targets(self, kind: str) -> dict[str, str]:

@@ -1,9 +1,11 @@
 """The sizes, times and tolerances of a site's tests. They follow from its files, and from no run."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
+from edge.site.file import Site
+from edge.site.meters import AXES
 from firmware_bridge.modbus.device import Device, load_device
 from hil.devices.meters.settings import Instrument
 from hil.metrics.figures import SETTLED_HZ, SETTLED_PU, WINDOW_S
@@ -125,6 +127,17 @@ def scales_of(subject: Subject) -> Scales:
         voltage_pu=limit_pu,
         widened=widened,
     )
+
+
+def held_axes(site: Site, running: Collection[str]) -> dict[str, str]:
+    """Why an axis is left to a genset or to droop alone while these sets run. No test asks that it is restored."""
+    held = {axis: why for axis in AXES if (why := site.control.why_unregulated(axis))}
+    for genset in site.gensets:
+        seen = bool(genset.running or genset.measurement)
+        for axis, may_hold in zip(AXES, genset.may_hold, strict=True):
+            if may_hold and (genset.name in running or not seen):
+                held.setdefault(axis, genset.why_held(axis, seen))
+    return held
 
 
 def _seeing_s(subject: Subject, name: str) -> float:

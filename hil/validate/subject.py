@@ -52,8 +52,8 @@ class Subject:
         return self.base.spec
 
 
-def read_subject(plant_path: Path, site_path: Path | None) -> Subject:
-    """Without a site file, it is the one that `akooc-hil site` writes."""
+def read_subject(plant_path: Path, site_path: Path | None, law: str | None = None) -> Subject:
+    """Without a site file, it is the one that `akooc-hil site` writes. `law` takes the place of its own."""
     spec = load_plant(plant_path)
     if not any(der.running for der in spec.ders):
         raise InputError(f"{spec.origin}: every inverter has running = false, so there is no control to validate")
@@ -81,7 +81,9 @@ def read_subject(plant_path: Path, site_path: Path | None) -> Subject:
     served = Rig(bench, 0).pmus.measurements()
     claims = _claims(site, _places(site, spec, path), measured, metering, meters, served)
     claims |= {"meter": meters.claims(bench)} if meters.at else {}
-    if tuned_options(spec.name, site.control.law):  # the bench's gains for a plant of this name
+    if law and law != site.control.law:  # the site's options go with its own
+        claims["control"] |= {"law": law, "options": {}}
+    elif tuned_options(spec.name, site.control.law):  # the bench's gains for a plant of this name
         claims["control"]["options"] = dict(TUNABLE[site.control.law]()) | site.control.options
     if holder:  # the bench gives the address
         del claims["permissive"]

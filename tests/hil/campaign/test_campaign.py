@@ -10,7 +10,7 @@ import pytest
 from akooc._files.errors import LinkError
 from hil.campaign import cases
 from hil.campaign.journal import open_journal
-from hil.campaign.pool import run_jobs
+from hil.campaign.pool import Pool
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.cli import akooc_hil
 from tests.hil.processes import children, result_in, started, state, wait_for
@@ -164,13 +164,20 @@ def test_an_interrupt_leaves_no_process_and_the_campaign_resumes(good, ending):
     assert code == 0 and "Reused 2 results" in output
 
 
-def test_a_dask_cluster_gives_the_same_results(good):
+def test_a_dask_cluster_gives_the_same_results_and_refuses_other_code(good, monkeypatch):
     distributed = pytest.importorskip("distributed")
     local = campaign(good, "good.toml", "--seeds", 2)[2]
     how = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **how) as cluster:
+    scheduler = {"dashboard_address": "127.0.0.1:0", "allowed_failures": 0}
+    with distributed.LocalCluster(scheduler_kwargs=scheduler, **how) as cluster:
         arguments = ("--seeds", 2, "--out", good / "far", "--cluster", cluster.scheduler_address)
         code, output = akooc_hil("campaign", good / "good.toml", *arguments)
+        with Pool(cluster=cluster.scheduler_address) as pool:
+            with monkeypatch.context() as patch, pytest.raises(LinkError, match="other versions"):
+                patch.setattr("hil.campaign.pool.code_digest", lambda: "other")
+                list(pool.run(abs, [1]))
+            with pytest.raises(LinkError, match="worker process died"):
+                list(pool.run(os._exit, [1]))
     assert code == 0, output
     assert [run["metrics"] for run in result_in(good / "far")["runs"]] == [run["metrics"] for run in local["runs"]]
     assert (good / "far/runs/good-seed-1.html").exists()
@@ -189,13 +196,12 @@ def test_a_cluster_that_does_not_answer_is_named(good, monkeypatch):
 
 def test_a_caller_that_stops_early_does_not_wait_for_running_jobs():
     before = set(children(os.getpid()))
-    results = run_jobs(time.sleep, [0, 3600, 3600], workers=2)
-    next(results)
-    workers = set(children(os.getpid())) - before
-    results.close()
+    with Pool(2) as pool:
+        next(pool.run(time.sleep, [0, 3600, 3600]))
+        workers = set(children(os.getpid())) - before
     assert len([pid for pid in workers if not state(pid)]) == 2
 
 
 def test_a_worker_that_dies_is_an_error_and_no_hang():
-    with pytest.raises(LinkError, match="worker process died"):
-        list(run_jobs(os._exit, [1], workers=2))
+    with pytest.raises(LinkError, match="worker process died"), Pool(2) as pool:
+        list(pool.run(os._exit, [1]))

@@ -3,7 +3,7 @@
 import pytest
 
 from edge.site.guards import Guard
-from hil.campaign.guards import Search, find_failure
+from hil.campaign.guards import find_failure
 from hil.campaign.suite import load_suite
 from hil.faults import KINDS
 from hil.run.runner import run_scenario
@@ -33,7 +33,7 @@ def test_every_scenario_states_a_mode_and_electrical_limits():
 @pytest.mark.parametrize("guard", Guard)
 def test_a_scenario_fails_without_the_guard(guard):
     passing = [case for case in CASES if case.name not in SUITE.known_failures]
-    assert find_failure(Search(guard, passing, None)).result["verdict"] == "pass"
+    assert find_failure(guard, passing).result["verdict"] == "pass"
 
 
 def test_the_feeders_two_islands_are_found_from_the_pmus_alone():

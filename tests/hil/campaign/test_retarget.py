@@ -8,9 +8,9 @@ import pytest
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError
 from hil.campaign.known import KnownFailure
-from hil.campaign.run import Plan, run_campaign
 from hil.campaign.suite import load_suite
 from hil.report.campaign import headline
+from tests.cli import akooc_hil
 
 # Twice the four-bus plant's 158 kVA, at 50 Hz, with no loop.
 HUT = """format = 1
@@ -39,7 +39,7 @@ def on_the_hut(name):
 def test_every_fault_scenario_follows_the_plant_or_says_why_not():
     suite = on_the_hut("faults")
     assert len(suite.cases) >= 60
-    assert "no loop" in suite.not_applicable["line-open"] and "3 DERs" in suite.not_applicable["many-faults"]
+    assert "no loop" in suite.not_applicable["line-open"] and "3 inverters" in suite.not_applicable["many-faults"]
     cases = {case.name: case for case in suite.cases}
     step, _, dropout = (scenario := cases["pmu-dropout"].scenario()).faults
     assert (step.p_kw, step.q_kvar, dropout.target) == (60, 30, "small")
@@ -79,8 +79,9 @@ def test_a_known_failure_is_excused_and_one_that_passes_is_reported(tmp_path):
         (tmp_path / f"{name}.toml").write_text(text)
     listed = '[{ case = "bad", checks = ["peak"], reason = "too small" }, { case = "good" }]'
     (tmp_path / "s.toml").write_text(f'format = 1\nscenarios = ["bad.toml", "good.toml"]\nknown_failures = {listed}')
-    tables = run_campaign(Plan(load_suite("s.toml"), tmp_path / "out", "", "failed", workers=1))
-    bad, good = json.loads((tmp_path / "out/result.json").read_text())["runs"]
+    assert akooc_hil("campaign", "s.toml", "--out", "out", "--reports", "failed", "--workers", 1)[0] == 0
+    tables = json.loads((tmp_path / "out/result.json").read_text())
+    bad, good = tables["runs"]
     assert (tables["verdict"], bad["verdict"], bad["known_failure"], good["fixed"]) == (
         "pass",
         "fail",

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.campaign.boundary import bracket
-from hil.campaign.shrink import fewest
+from hil.campaign.failures import fewest
 from tests.cli import akooc_hil
 
 
@@ -34,6 +34,14 @@ def test_a_huge_list_takes_a_bounded_number_of_runs():
 def test_the_boundary_is_bracketed_within_a_few_percent(limit):
     good, bad = bracket(lambda value: value <= limit, 0.0, 2.0)
     assert good <= limit < bad <= 1.05 * good
+
+
+@given(st.floats(0.01, 2.5))
+def test_fewer_rungs_find_the_same_boundary(limit):
+    few, many = (
+        bracket(lambda x: x <= limit, 0.0, 2.0, rungs, 0.1) for rungs in ((1 / 4, 1), (1 / 8, 1 / 4, 1 / 2, 1))
+    )
+    assert few == many
 
 
 def test_the_first_failure_counts_even_if_more_stress_passes_again():

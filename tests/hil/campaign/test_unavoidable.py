@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from hil.campaign.cases import Case
-from hil.campaign.unavoidable import unavoidable_from
-from hil.campaign.worker import Job, run_case
+from hil.campaign.failures import run_case, unavoidable_from
 from hil.report.acceptance import remarks
 from hil.run.runner import run_scenario, run_with_fixed_setpoints
 from hil.scenario.file import load_scenario, vary
@@ -31,7 +30,7 @@ def test_setpoints_are_fixed_from_the_instant_and_a_faulty_inverter_still_ignore
 def test_a_watchdog_that_trips_in_a_stall_is_unavoidable_from_the_stall():
     stall = {"kind": "controller-stall", "start_s": 2, "duration_s": 3}
     idle = {"kind": "clock-step", "start_s": 2.2}  # nearer the trip, but not what brings it on
-    result = run_case(Job(Case("stall-trips-inverter", {"duration_s": 6, "fault": [stall, idle]}), False, None)).result
+    result = run_case(Case("stall-trips-inverter", {"duration_s": 6, "fault": [stall, idle]}), False).result
     assert (result["verdict"], result["unavoidable"]) == ("fail", {"at_s": 2})
     assert "from the event at 2 s" in " ".join(remarks(result))
 

@@ -138,7 +138,7 @@ def test_a_metered_site_passes_with_its_reason_beside_the_verdict_and_is_compare
     code, output, result = validate("--site", "site.toml", "--only", "load-step", "--seed", 3)
     assert code == 0 and "readings of B, which are renewed only every 0.3 s" in output.partition("PASS:")[2]
     step = Case("out/scenarios/validate-load-step.toml", seed=3)
-    compared = rivals.run_entry(rivals.Entry(rivals.OWN, step, None)).result
+    compared = rivals.run_entry(rivals.OWN, step).result
     assert compared["metrics"]["frequency_rms_hz"] == pytest.approx(result["runs"][1]["metrics"]["frequency_rms_hz"])
     assert "--seed 3" in compared["repeat"]
 

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from akooc._files.builtin import builtin_files
 from hil.campaign.cases import Case
 from hil.validate.derive import LOAD_STEP, derive
-from hil.validate.margins import STRESSES, Search, find_margin
+from hil.validate.margins import MARGINS, find_margin
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.cli import akooc_hil
 
@@ -38,29 +38,27 @@ def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(fil
         assert hashlib.sha256(Path(name).read_bytes()).hexdigest()[:16] in page
 
     step = Case(str(Path("out/scenarios/validate-load-step.toml").resolve()))
-    stressed = {
-        name: step.varied(stress.settings(step.scenario(), 2.0)).scenario() for name, stress in STRESSES.items()
-    }
+    stressed = {name: stress.applied(step, 2.0).scenario() for name, stress in MARGINS.items()}
     assert stressed["delay"].inverters.of("B").delay_s == 2.02 and stressed["lag"].inverters.of("A").lags_s == (2,)
     assert [stressed[n].site["der"]["B"]["droop"]["hz_per_kw"] for n in ("droop-high", "droop-low")] == [0.02, 0.005]
     assert stressed["step"].faults[-1].p_kw == 2 and stressed["delay"].inverters.of("B").profile == "sunspec"
 
     # B has 40 % of the kW. It reaches 98 kVA at a step of 158 kW with 40 % of the kvar, and at 128 kW with all.
-    margin = find_margin(Search("step", step, None)).result
+    margin = find_margin("step", step).result
     assert margin["passes_at"] < 158 and 128 < margin["fails_at"] < 1.15 * margin["passes_at"]
     assert margin["cause"]["kind"] in ("weak", "overload", "collapse")  # once it gives way, the load's voltage sags
 
 
 def test_the_verdict_comes_before_the_comparison_and_outlasts_a_stop_in_it(files, monkeypatch):
-    def stop(_):
+    def stop(*_):
         early.append(json.loads(Path("out/result.json").read_text())["verdict"])
         raise KeyboardInterrupt
 
     files()
     early = []
-    monkeypatch.setattr("hil.validate.run.derive", lambda *given: [t for t in derive(*given) if t.name == LOAD_STEP])
-    monkeypatch.setattr("hil.validate.margins.STRESSES", {})
-    monkeypatch.setattr("hil.validate.rivals.RIVALS", ())
+    monkeypatch.setattr("hil.validate.plan.derive", lambda *given: [t for t in derive(*given) if t.name == LOAD_STEP])
+    monkeypatch.setattr("hil.validate.margins.MARGINS", {})
+    monkeypatch.setattr("hil.validate.rivals.RIVALS", {})
     with monkeypatch.context() as patch:
         patch.setattr("hil.validate.rivals.run_entry", stop)
         code, output, result = validate()
