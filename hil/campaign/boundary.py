@@ -12,7 +12,7 @@ from hil.scenario.file import Scenario
 
 RUNGS = (0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # shares of the range
 RESOLUTION = 0.04  # of the value found
-MAX_BISECTIONS = 9
+MAX_BISECTIONS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +82,7 @@ def bracket(
     for _ in range(MAX_BISECTIONS):
         if good is None or bad is None or abs(bad - good) <= resolution * min(abs(bad), abs(bad - low)):
             break
-        far_apart = abs(bad - low) > 3 * abs(good - low) > 0  # then the stress is only doubled
-        middle = _short(2 * good - low if far_apart else (good + bad) / 2)
+        middle = _short((good + bad) / 2)
         good, bad = (middle, bad) if passes(middle) else (good, middle)
     return good, bad
 

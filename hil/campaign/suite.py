@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import Field
 
 from akooc._files.builtin import CONFIGS, builtin_files, locate
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, refusal
 from akooc._files.hints import nearest
 from akooc._files.tables import merged
 from akooc._files.toml import Section, read_toml, validate
@@ -266,5 +266,5 @@ def _dotted(tables: Mapping[str, Any], folder: Path, prefix: str = "") -> Iterat
 
 def _refuse(path: Path, problems: list[str]) -> None:
     if problems:
-        lines = dict.fromkeys(line for problem in problems for line in problem.splitlines())
-        raise InputError("\n".join(line if line.startswith(str(path)) else f"{path}: {line}" for line in lines))
+        lines = (line.removeprefix(f"{path}: ") for problem in problems for line in problem.splitlines())
+        raise refusal(path, [*dict.fromkeys(lines)])

@@ -29,11 +29,9 @@ If the files or normal running fail, the rest is not run. What does not apply is
   be tried anew. The report gives each figure.
 
 The verdict is printed, and the report written, as soon as the tests end. Then the load step is repeated with more
-delay, more lag, misstated droops and a larger step. Each is tried at a quarter of its range and at its end, and a
-failure is then narrowed down to 25 %, or for the step to 10 %. A range that fails between two values that pass is not
-seen. The step is also run on droop alone and under two PI loops, tuned for that step (with up to 32 inverters), on the
-same seed. Neither changes the verdict or the exit code, even if it is stopped. `--only` leaves both out, and its report
-is signed as partial.
+delay, more lag, misstated droops and a larger step, each until it fails. It is also run on droop alone and under two
+PI loops, tuned for that step (with up to 32 inverters), on the same seed. Neither changes the verdict or the exit code,
+even if it is stopped. `--only` leaves both out, and its report is signed as partial.
 
 With `--site`, only addresses and channel names are replaced. Inverters, gensets, load buses and breakers go by
 name. The bench is wired as the site file says: what has a PMU, a meter or only its own readings, which measurements

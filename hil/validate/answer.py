@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from hil.report import page
 from hil.report.acceptance import Tables
@@ -24,23 +24,17 @@ class Finding:
     fails: bool = True
 
 
-@dataclass(frozen=True, slots=True)
-class Answer:
-    headline: str
-    caveats: tuple[str, ...]  # what the verdict does not show: limits that were widened, and what was not tested
-    tested: str
-    findings: tuple[Finding, ...]  # the gravest first
-    margins: str
-    comparison: str
-
-
-def answer(tables: Tables) -> Answer:
+def answer(tables: Tables) -> Tables:
     findings = (*_failures(tables), *_cautions(tables))
     held = [f"Restoring the {axis} is not judged, only harm to it. {why}." for axis, why in tables["held"].items()]
-    caveats = (*held, *_widened(tables), *tables["stand_ins"], *_left_out(tables))
-    return Answer(
-        _headline(tables, findings), caveats, _tested(tables), findings, _margins(tables), _comparison(tables)
-    )
+    return {
+        "headline": _headline(tables, findings),
+        "caveats": [*held, *_widened(tables), *tables["stand_ins"], *_left_out(tables)],  # what it does not show
+        "tested": _tested(tables),
+        "findings": [*map(asdict, findings)],  # the gravest first
+        "margins": _margins(tables),
+        "comparison": _comparison(tables),
+    }
 
 
 def _left_out(tables: Tables) -> Iterator[str]:
@@ -92,17 +86,14 @@ def _failures(tables: Tables) -> Iterator[Finding]:
         groups = [[run for group in groups for run in group]]
     for group in groups:
         worst, cause = group[0], group[0]["cause"]
-        title, change = cause["title"], cause["change"]
-        evidence = f"{worst['summary']}. " * ("report" in worst) + cause["evidence"]
-        if "report" not in worst:
-            pass  # it was found in the files
-        elif worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
+        title, change, was_run = cause["title"], cause["change"], "report" in worst
+        of_the_files = was_run and not (worst["outside"] or worst["real_devices"])  # the site file is what is on test
+        if was_run and worst["group"] != NORMAL and cause["kind"] in ("weak", "collapse"):
             title += " after a disturbance"
             change += f" If the site sheds load then, give those loads their shedding, or add --accept {worst['name']}."
-        elif worst.get("outside") or worst.get("real_devices"):
-            pass  # the site file is not what is on test
-        elif cause["kind"] == "harm" or re.search(r"\bsigns?\b", change):
+        elif of_the_files and (cause["kind"] == "harm" or re.search(r"\bsigns?\b", change)):
             change = _beyond_the_files(tables, worst["name"])
+        evidence = f"{worst['summary']}. " * was_run + cause["evidence"]
         yield Finding(title, evidence, change, tuple(run["name"] for run in group))
 
 
@@ -161,8 +152,7 @@ def _comparison(tables: Tables) -> str:
     entries = {entry["law"]: entry for entry in tables["comparison"]}
     if OWN not in entries:
         return ""
-    tuned = {law: entries[law]["metrics"] for law in RIVALS if law in entries}
+    tuned, own = {law: entries[law]["metrics"] for law in RIVALS if law in entries}, entries[OWN]
     others = [entries[law] for law in ("none", *([strongest(tuned)] if tuned else ())) if law in entries]
-    own = entries[OWN]
     sentences = (against(own["label"], own["metrics"], other["label"], other["metrics"]) for other in others)
     return " ".join(re.sub("^a tuned", "A tuned", sentence) for sentence in sentences)

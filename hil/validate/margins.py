@@ -10,7 +10,7 @@ from hil.report.causes import cause_of
 from hil.scenario.file import Scenario
 from hil.scenario.site import scaled_droop
 
-RUNGS = (1 / 4, 1)  # shares of the range
+RUNGS = (1 / 8, 1 / 4, 1 / 2, 1)  # shares of the range. None can be skipped: more lag may pass where less fails
 RESOLUTION = 0.25  # of the value found; 0.1 for the load step, which is read as a rating
 
 

@@ -27,7 +27,7 @@ from hil.run.serve import for_a_batch
 from hil.run.unjudged import not_reported
 from hil.scenario.file import Scenario, scenario_from
 from hil.validate.derive import DEVICES, derive
-from hil.validate.differences import differences
+from hil.validate.differences import Difference, differences
 from hil.validate.scales import held_axes, scales_of
 from hil.validate.subject import read_subject
 from hil.verdict.outcome import Check
@@ -43,12 +43,32 @@ class Planned:
 
 
 @dataclass(slots=True)
+class Facts:
+    """What result.json says of the files. The defaults are those of a plant that cannot run."""
+
+    plant: str
+    site: str | None
+    clock: str
+    outside: bool
+    partial: bool
+    files: dict[str, str]  # their digests, as they were read
+    assumed: list[str]
+    law: str | None
+    limits: Tables = field(default_factory=dict)
+    held: dict[str, str] = field(default_factory=dict)
+    differences: Sequence[Difference] = ()
+    stand_ins: Sequence[str] = ()
+
+
+@dataclass(slots=True)
 class Plan:
     name: str
-    facts: Tables  # for result.json
-    on_paper: list[Result] = field(default_factory=list)
+    facts: Facts
     base: Scenario | None = None  # what the tests share; None if the plant cannot run
+    on_paper: list[Result] = field(default_factory=list)
     tests: dict[str, Planned] = field(default_factory=dict)
+    not_applicable: list[Result] = field(default_factory=list)
+    left_out: list[Result] = field(default_factory=list)  # by `only`
 
 
 def plan_validation(
@@ -56,11 +76,11 @@ def plan_validation(
 ) -> Plan:
     """`how` has the controller, seed and clock of every test. Whatever is wrong with the input shows here."""
     spec = load_plant(plant)
-    facts: Tables = {"plant": equipment_words(spec), "site": site and str(site), "files": file_digests([plant])}
-    facts |= {"law": how.outside and how.outside.name, "outside": bool(how.outside), "clock": how.clock}
-    facts |= {"partial": bool(only), "limits": {}, "held": {}, "differences": [], "stand_ins": []}
-    facts["assumed"] = [f"{what}: {words.rstrip('.')}." for what, words in profile_facts(spec).items()]
-    plan = Plan(spec.name, facts | {"not_applicable": [], "not_run": []})
+    files, outside = file_digests([plant]), how.outside.name if how.outside else None
+    readings = [f"{what}: {words.rstrip('.')}." for what, words in profile_facts(spec).items()]
+    plant_words, site_name = equipment_words(spec), str(site) if site else None
+    facts = Facts(plant_words, site_name, how.clock, bool(outside), bool(only), files, readings, outside)
+    plan = Plan(spec.name, facts)
     if problems := _as_an_island(spec):
         evidence = f"As an island it has no steady state: {'; '.join(problems[:4])}."
         plan.on_paper.append(_on_paper("plant-file", "The plant carries its load", problems, "weak", evidence))
@@ -71,15 +91,10 @@ def plan_validation(
     if how.clock == "lockstep":
         refuse_real_devices(subject.base)
     how = replace(how, controller=None, outside=how.outside and for_a_batch(how.outside, [subject.base]))
-    plan.facts |= {
-        "files": file_digests((plant, site)),
-        "law": facts["law"] or short_name(subject.base.site["control"]["law"]),
-        "limits": {key: getattr(scales, key) for key in _LIMITS},
-        "held": held_axes(subject.site, [each.name for each in spec.diesels if each.running]),
-        "differences": [asdict(each) for each in found],
-        "assumed": [*subject.assumed, *facts["assumed"]],
-        "stand_ins": list(subject.stand_ins),
-    }
+    facts.files, facts.law = files | file_digests([site]), outside or short_name(subject.base.site["control"]["law"])
+    facts.limits = {key: getattr(scales, key) for key in _LIMITS}
+    facts.held = held_axes(subject.site, [each.name for each in spec.diesels if each.running])
+    facts.differences, facts.assumed, facts.stand_ins = found, [*subject.assumed, *readings], subject.stand_ins
     if site:
         texts, changes = ([*dict.fromkeys(getattr(d, key) for d in found if d.grave)] for key in ("text", "change"))
         words = " ".join(texts[:3]), " ".join(changes[:3])
@@ -95,9 +110,9 @@ def plan_validation(
             raise InputError(f"{option} {name}: this plant has no such test{hint}")
     for test in tests:
         if isinstance(test.tables, str):
-            plan.facts["not_applicable"].append(not_tested(test.name, test.title, test.tables))
+            plan.not_applicable.append(not_tested(test.name, test.title, test.tables))
         elif only and test.name not in only:
-            plan.facts["not_run"].append(not_tested(test.name, test.title, "left out by --only"))
+            plan.left_out.append(not_tested(test.name, test.title, "left out by --only"))
         else:
             path = (folder / "scenarios" / f"validate-{test.name}.toml").resolve()
             scenario = scenario_from(subject.base.tables | test.tables, path)
@@ -127,12 +142,10 @@ def _unreported(spec: PlantSpec, scenario: Scenario) -> list[str]:
 
 
 def _on_paper(name: str, title: str, problems: Sequence[str], kind: str, evidence: str, change: str = "") -> Result:
-    check = Check(title, not problems, len(problems), None, 0, "", " ".join(problems))
+    checks = [asdict(Check(title, not problems, len(problems), None, 0, "", " ".join(problems)))]
     cause = Cause(kind, KINDS[kind].title, evidence, change or KINDS[kind].change, 1.0)
-    result = {"name": name, "summary": title, "verdict": "pass", "error": None, "checks": [asdict(check)]}
-    return (
-        result | {"metrics": dict.fromkeys(METRICS)} | ({"verdict": "fail", "cause": asdict(cause)} if problems else {})
-    )
+    result = {"name": name, "summary": title, "error": None, "checks": checks, "metrics": dict.fromkeys(METRICS)}
+    return result | ({"verdict": "fail", "cause": asdict(cause)} if problems else {"verdict": "pass"})
 
 
 def not_judged(name: str, title: str, why: str) -> Result:

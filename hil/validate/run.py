@@ -33,7 +33,7 @@ def run_tests(plan: Plan, batch: Batch) -> list[Job]:
         batch.complete([Job(case.name, case.key, partial(_run_test, case)) for case in cases], report=True)
         if normal and any(map(counts_against, batch.results.values())):
             return []
-    if plan.facts["partial"] or plan.facts["clock"] != "lockstep" or LOAD_STEP not in plan.tests:
+    if plan.facts.partial or plan.facts.clock != "lockstep" or LOAD_STEP not in plan.tests:
         return []
     step = plan.tests[LOAD_STEP].case
     stresses = margins.MARGINS if batch.results[LOAD_STEP]["verdict"] == "pass" else ()
@@ -56,12 +56,12 @@ def judged(plan: Plan, batch: Batch) -> Tables:
     on_paper = [Case("", name=result["name"], summary=result["summary"]) for result in plan.on_paper]
     tables = batch.tables(plan.name, [*on_paper, *(test.case for test in plan.tests.values())])
     groups = {name: test.group for name, test in plan.tests.items()}
-    return (tables | plan.facts) | {
+    return (tables | asdict(plan.facts)) | {
         "skipped": len(tables["not_applicable"]),
         "runs": [run | {"group": groups.get(run["name"], "The files")} for run in tables["runs"]],
-        "not_applicable": plan.facts["not_applicable"] + tables["not_applicable"],
-        "not_run": tables["not_run"] + plan.facts["not_run"],
-        "files": plan.facts["files"] | file_digests(Path(test.case.source) for test in plan.tests.values()),
+        "not_applicable": plan.not_applicable + tables["not_applicable"],
+        "not_run": tables["not_run"] + plan.left_out,
+        "files": plan.facts.files | file_digests(Path(test.case.source) for test in plan.tests.values()),
     }
 
 
@@ -71,7 +71,7 @@ def save(tables: Tables, batch: Batch, further: Sequence[Job]) -> Tables:
     compared = sorted((each for each in done if "law" in each), key=lambda r: (r["law"] != rivals.OWN, r["law"]))
     tables = tables | {"margins": [each for each in done if "stress" in each], "comparison": compared}
     tables["unfinished"] = (batch.cut_short or "not finished") if len(done) < len(further) else None
-    tables["answer"] = asdict(answer(tables))
+    tables["answer"] = answer(tables)
     write_validation(tables, batch.folder)
     tables["comparison"] = [{key: value for key, value in each.items() if key != "sketch"} for each in compared]
     batch.save(tables)

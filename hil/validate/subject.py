@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from akooc._files.builtin import builtin_files
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, refusal
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged
 from akooc._files.toml import read_toml
@@ -25,16 +25,7 @@ from hil.tuning.search import TUNABLE
 from hil.validate.meters import Meters
 from hil.validate.wiring import Metering, der_with, has_own_link, modbus_link, names_channel, profile_name, stated_keys
 
-_OF_THE_BOARD = {
-    "format",
-    "pmus",
-    "modbus_meters",
-    "recorder",
-    "status",
-    "process",
-    "scada",
-}  # addresses, and what no cycle sees
-
+_OF_THE_BOARD = {"format", "pmus", "modbus_meters", "recorder", "status", "process", "scada"}  # no cycle sees these
 _Bit = tuple[str, Signal, str]  # a status bit in words, its signal, and the bench's channel for it
 
 
@@ -62,7 +53,7 @@ def read_subject(plant_path: Path, site_path: Path | None, law: str | None = Non
         tables["plant_set"] = {"grid.1.closed": False}  # the controller's work begins when the site islands
     plain, path, notes = scenario_from(tables, plant_path), site_path or plant_path, list[str]()
     site = _matched(load_site(site_path), spec, site_path) if site_path else prepare(plain, None, None, 0)[2]
-    measured = _measured(site, spec, path)
+    measured = _measured(site, places := _places(site, spec, path))
     metering, meters = Metering(site, measured), Meters(site, measured)
     bits = _bits(site, meters)
     if site_path:
@@ -79,7 +70,7 @@ def read_subject(plant_path: Path, site_path: Path | None, law: str | None = Non
         bits = [bit for bit in bits if bit[1] is not site.permissive]
     bench = scenario_from(tables, plant_path)
     served = Rig(bench, 0).pmus.measurements()
-    claims = _claims(site, _places(site, spec, path), measured, metering, meters, served)
+    claims = _claims(site, places, measured, metering, meters, served)
     claims |= {"meter": meters.claims(bench)} if meters.at else {}
     if law and law != site.control.law:  # the site's options go with its own
         claims["control"] |= {"law": law, "options": {}}
@@ -118,7 +109,7 @@ def _matched(site: Site, spec: PlantSpec, path: Path) -> Site:
     except InputError as error:
         problems += str(error).splitlines()
     if problems:
-        raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
+        raise refusal(path, problems)
     return site.model_copy(update={"ders": tuple(ours[name] for name in theirs)})
 
 
@@ -176,18 +167,15 @@ def _places(site: Site, spec: PlantSpec, path: Path) -> dict[str, str]:
         ("load_bus", site.load_buses, loads, "[[load]] of this name, or at a bus of this name"),
         ("tie", [site.tie] if site.tie and not site.tie.breaker else [], grids, "[[grid]]"),
     ):
-        for place in places:
-            if place.name not in known:
-                raise InputError(
-                    f"{path}: {key}[{place.name}]: {spec.origin} has no {what}{nearest(place.name, known)}"
-                )
-            found[place.name] = known[place.name]
+        for name in (place.name for place in places):
+            if name not in known:
+                raise InputError(f"{path}: {key}[{name}]: {spec.origin} has no {what}{nearest(name, known)}")
+            found[name] = known[name]
     return found
 
 
-def _measured(site: Site, spec: PlantSpec, path: Path) -> dict[str, Measurement]:
+def _measured(site: Site, places: Mapping[str, str]) -> dict[str, Measurement]:
     """The site's measurements, by the name of the bench's station."""
-    places = _places(site, spec, path)
     found = {der.name: der.measurement for der in site.ders}
     found |= {genset.name: genset.measurement for genset in site.gensets if genset.measurement}
     found |= {places[bus.name]: bus.measurement for bus in site.load_buses}

@@ -36,12 +36,9 @@ def test_the_boundary_is_bracketed_within_a_few_percent(limit):
     assert good <= limit < bad <= 1.05 * good
 
 
-@given(st.floats(0.01, 2.5))
-def test_fewer_rungs_find_the_same_boundary(limit):
-    few, many = (
-        bracket(lambda x: x <= limit, 0.0, 2.0, rungs, 0.1) for rungs in ((1 / 4, 1), (1 / 8, 1 / 4, 1 / 2, 1))
-    )
-    assert few == many
+def test_a_lowest_value_that_is_known_to_pass_is_not_tried():
+    tried = []
+    assert bracket(tried.append, 1.0, 5.0, (1 / 2, 1))[0] == 1 and min(tried) > 1
 
 
 def test_the_first_failure_counts_even_if_more_stress_passes_again():

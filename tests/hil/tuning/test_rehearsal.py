@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from edge.allocation.limits import Limits
+from edge.sensing.measured import Measured
+from edge.sensing.nameplate import Nameplate
 from edge.sensing.stale import Stale
 from hil.run.runner import prepare, run_scenario
 from hil.scenario.file import load_scenario, vary
@@ -53,10 +55,10 @@ def test_setpoints_are_limited_as_the_controller_limits_them():
     site = prepare(load_scenario("field-quarry"), "pi", None, 0)[2]
     fleet, dice = site.fleet(), np.random.default_rng(0)
     wanted, last = fleet.rating * (dice.uniform(-1.2, 1.2, (2, 100, len(site.ders), 2)) @ (1, 1j))
-    free = np.arange(len(site.ders)) > 0
-    slew = 0.5 * fleet.rating * free
-    expected = [Limits(site).apply(*pair, slew, free, 0 * free) for pair in zip(wanted, last, strict=True)]
-    assert limited(wanted, last, slew, fleet) == pytest.approx(np.array(expected), abs=1e-6)
+    slew = 0.5 * fleet.rating * (np.arange(len(site.ders)) > 0)  # the first is not running
+    for new, old, found in zip(wanted, last, limited(wanted, last, slew, fleet), strict=True):
+        moves = {i: (new[i], old[i], slew[i] * (1 + 1j)) for i in np.flatnonzero(slew)}
+        assert found[1:] == pytest.approx(Limits(site).apply(moves), abs=1e-6)
 
 
 def test_a_swing_that_is_timed_to_cancel_the_step_does_not_pay_among_calm_loops():
