@@ -52,7 +52,7 @@ class Batch:
             with self.pool, open_journal(self.folder) as self._journal:
                 yield
         except OSError as refused:
-            raise InputError(f"{refused.filename or self.folder}: cannot be written: {refused.strerror}") from None
+            raise InputError(f"{refused.filename or self.folder}: {refused.strerror}") from None
 
     @contextmanager
     def working(self, progress: Progress, clock: str) -> Iterator[None]:
