@@ -19,7 +19,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 import numpy as np  # noqa: E402
 
 from akooc._files.tables import parse_settings  # noqa: E402
-from hil.campaign.pool import run_jobs  # noqa: E402
+from hil.campaign.pool import Pool  # noqa: E402
 from hil.plant.generate import fair_plants, write_scenario  # noqa: E402
 from hil.run.runner import run_scenario  # noqa: E402
 from hil.scenario.file import load_scenario, vary  # noqa: E402
@@ -68,7 +68,8 @@ def main() -> None:
         plants = islice(fair_plants(arguments.first_seed), arguments.plants)
         paths = [write_scenario(tables, step, Path(folder)) for tables, step in plants]
         jobs = [(path, law, settings) for path in paths for law in laws]
-        results = list(run_jobs(run, jobs, workers=arguments.workers))
+        with Pool(arguments.workers) as pool:
+            results = list(pool.run(run, jobs))
     for law in laws:
         report(law, [result for result in results if result["law"] == law])
     sys.exit(any(result["failed"] for result in results if result["law"] == "akooc"))
