@@ -82,7 +82,10 @@ class Protection:
             elif sensed.snapshot and model:
                 self._show(net, members, sensed.snapshot, sent, model.calm_s)
             if net.nudge:
-                self._board.report(EventName.TRIAL, detail="the target is 30 mHz off, since the power creeps")
+                self._board.report(
+                    EventName.TRIAL,
+                    detail="the power creeps, so the frequency is moved by 30 mHz to test for an unlisted source",
+                )
             if holds := net.held_at is not None:
                 detail = "something that the site file does not list holds the frequency, so it is left alone"
                 self._board.report(EventName.FREQUENCY_HELD, detail=detail)
