@@ -25,9 +25,9 @@ midway between the highest and the lowest.
 """
 
 from edge.allocation.course import PARTS, Course, parts_unless
-from edge.allocation.home import Home, Lines
+from edge.allocation.home import Home, Lines, lower
 from edge.allocation.island import ROOM, Island, Member, Room
-from edge.allocation.relief import FULL_LOAD, give_way
+from edge.allocation.relief import FULL_LOAD, Rise, give_way
 from edge.allocation.sharing import Sharing, paced
 from edge.allocation.targets import Targets
 from edge.estimation.model import Model
@@ -55,6 +55,7 @@ class Allocator:
         self._sharing, self._lines, self.targets = Sharing(site, board), Lines(site), Targets(site, board)
         self._rooms = [Room(site, der, board) for der in site.ders]
         self._always = any((self._sharing.by_rating, site.load_buses, site.tie, *(g.meter for g in site.gensets)))
+        self._rise = Rise(board)
         self._idle = True  # nothing is steered
         self.courses = [Course() for _ in site.ders]
         self.homes: list[Home] = []
@@ -88,7 +89,8 @@ class Allocator:
     def allocate(self, sensed: Sensed, seen: Snapshot, model: Model, findings: list[Finding], law: Proposal) -> None:
         self._take(sensed, findings, law)
         loadings, hindered = self._loadings(seen), any(any(each.held) or not each.controlled for each in findings)
-        if self._idle and not (self._always or sensed.inputs.orders.given or hindered or max(loadings) > ROOM):
+        feared = self._rise.feared(loadings, seen)
+        if self._idle and not (self._always or sensed.inputs.orders.given or hindered or max(feared) > ROOM):
             for plate, course in zip(self._plates, self.courses, strict=True):
                 course.wanted += course.shift / plate.droop[0]
             return
@@ -107,6 +109,9 @@ class Allocator:
                 course.let_go = overloaded and self.homes[i].raised and not any(parts)
             self._sharing.move_offsets(island, model)
             self._blend(island)
+            if sum([feared[der.index] * der.rating for der in island.members]) > FULL_LOAD * island.rating:
+                for der in island.members:
+                    der.course.wanted = lower(der.course.wanted, der.in_force)
         self._idle = all(map(_is_at_rest, self.courses, self._rooms))
         for course in self.courses if self._idle else ():
             course.target, course.offset, course.allowed, course.parts = (0.0, 0.0), 0.0, PARTS, (1.0,) * PARTS

@@ -10,6 +10,7 @@ from statistics import fmean
 from edge.allocation.course import PARTS, parts_unless
 from edge.allocation.island import ROOM, Island
 from edge.allocation.sharing import BY_ORDER, MUCH_Q
+from edge.sensing.measured import Snapshot
 from edge.sensing.monitor import Board
 from edge.sensing.nameplate import clip
 from edge.site import guards
@@ -18,6 +19,23 @@ from edge.site.events import EventName
 FULL_LOAD = 0.98  # of a rating, above which restoring gives way; the rest allows for sensor error
 RELIEF = 20.0  # parts a second, for a whole rating too much; so a tenth too much undoes the voltage in a second
 ENOUGH = 1 / 3  # of an island, by droop. Fewer restore less, since they would take on the load of all the others
+
+
+class Rise:
+    """A meter's mean, or a PMU's filter, shows only a part of a jump at first, and that part may pass for a load step.
+
+    To answer it pushes the quickest inverter out of step. So no setpoint is raised while a jump that is twice as large
+    as it looks would be an overload.
+    """
+
+    def __init__(self, board: Board) -> None:
+        self._guarded = guards.OVERLOADED.guard not in board.disabled
+        self._before: list[float] = []
+
+    def feared(self, loadings: list[float], seen: Snapshot) -> list[float]:
+        weight, befores = seen.elapsed_s / (seen.elapsed_s + seen.refresh_s / 2), self._before or loadings
+        self._before = [before + weight * (now - before) for now, before in zip(loadings, befores, strict=True)]
+        return [self._guarded * max(now, 2 * now - before) for now, before in zip(loadings, befores, strict=True)]
 
 
 def give_way(island: Island, loading: float, reactive: float, board: Board) -> tuple[float, bool, tuple[float, ...]]:

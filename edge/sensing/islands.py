@@ -56,6 +56,7 @@ class Islands:
         self._since, self._cycles = 0, 0  # snapshots since the last change, and in all
         self.layout, self._apart, self._is_inferred = Layout([0] * count, [list(range(count))]), [0.0], False
         self._names, self._frequencies, self._recent = "", [0.0] * count, 0.0
+        self._suspected = set[int](), 0.0, 0.0  # the DERs that look to fall behind, since when, and last when
         self._slip = APART if all(der.measurement.pmu for der in site.ders) else 2 * APART  # for meters to see it
 
     def update(self, snapshot: Snapshot | None, disturbed: bool, signals: Sequence[bool | None]) -> None:
@@ -69,6 +70,7 @@ class Islands:
             self._since = 0
         if snapshot:
             self._history.append(self._moment(snapshot))
+            self._refresh_s = snapshot.refresh_s
             self._since, self._cycles = self._since + 1, self._cycles + 1
             # The short window is tried in every cycle, and the long ones take turns.
             if not (self._split(WINDOWS_S[0]) or self._split(WINDOWS_S[1 + self._cycles % 2])) and self._is_inferred:
@@ -117,10 +119,17 @@ class Islands:
             gaps = [angles[ahead] - angles[behind] for behind, ahead in pairwise(ranked)]
             if max(gaps, default=0.0) >= least:
                 cut = gaps.index(max(gaps)) + 1
-                if self._is_slipping(ranked[:cut], ranked[cut:], np.array(window)):
+                if self._is_slipping(ranked[:cut], ranked[cut:], np.array(window)) and self._lasts(set(ranked[:cut])):
                     self._split_off(ranked[:cut], unwatched.intersection(members))
                     return True
         return False
+
+    def _lasts(self, behind: set[int]) -> bool:
+        """Until each meter has refreshed, a DER may still look to be on the wrong side."""
+        suspected, since, last = self._suspected
+        since = since if behind == suspected and self._board.now - last < guards.SETTLE_S else self._board.now
+        self._suspected = behind, since, self._board.now
+        return self._board.now - since >= self._refresh_s
 
     def _is_slipping(self, behind: list[int], ahead: list[int], window: Floats) -> bool:
         start, middle, end = window[:, ahead].mean(axis=1) - window[:, behind].mean(axis=1)
