@@ -56,7 +56,6 @@ class Islands:
         self._since, self._cycles = 0, 0  # snapshots since the last change, and in all
         self.layout, self._apart, self._is_inferred = Layout([0] * count, [list(range(count))]), [0.0], False
         self._names, self._frequencies, self._recent = "", [0.0] * count, 0.0
-        self._suspected = set[int](), 0.0, 0.0  # the DERs that look to fall behind, since when, and last when
         self._slip = APART if all(der.measurement.pmu for der in site.ders) else 2 * APART  # for meters to see it
 
     def update(self, snapshot: Snapshot | None, disturbed: bool, signals: Sequence[bool | None]) -> None:
@@ -70,10 +69,12 @@ class Islands:
             self._since = 0
         if snapshot:
             self._history.append(self._moment(snapshot))
-            self._refresh_s = snapshot.refresh_s
             self._since, self._cycles = self._since + 1, self._cycles + 1
             # The short window is tried in every cycle, and the long ones take turns.
-            if not (self._split(WINDOWS_S[0]) or self._split(WINDOWS_S[1 + self._cycles % 2])) and self._is_inferred:
+            # One that is shorter than a meter's refresh could put that meter's DER on the wrong side.
+            shortest_s = min(snapshot.refresh_s, WINDOWS_S[-1])
+            windows_s = [each for each in (WINDOWS_S[0], WINDOWS_S[1 + self._cycles % 2]) if each >= shortest_s]
+            if not any(map(self._split, windows_s)) and self._is_inferred:
                 self._join()
         if self._names:
             self._board.report(EventName.ISLANDS_SPLIT, detail=self._names)
@@ -119,17 +120,10 @@ class Islands:
             gaps = [angles[ahead] - angles[behind] for behind, ahead in pairwise(ranked)]
             if max(gaps, default=0.0) >= least:
                 cut = gaps.index(max(gaps)) + 1
-                if self._is_slipping(ranked[:cut], ranked[cut:], np.array(window)) and self._lasts(set(ranked[:cut])):
+                if self._is_slipping(ranked[:cut], ranked[cut:], np.array(window)):
                     self._split_off(ranked[:cut], unwatched.intersection(members))
                     return True
         return False
-
-    def _lasts(self, behind: set[int]) -> bool:
-        """Until each meter has refreshed, a DER may still look to be on the wrong side."""
-        suspected, since, last = self._suspected
-        since = since if behind == suspected and self._board.now - last < guards.SETTLE_S else self._board.now
-        self._suspected = behind, since, self._board.now
-        return self._board.now - since >= self._refresh_s
 
     def _is_slipping(self, behind: list[int], ahead: list[int], window: Floats) -> bool:
         start, middle, end = window[:, ahead].mean(axis=1) - window[:, behind].mean(axis=1)
