@@ -5,7 +5,7 @@ from hil.commands.inspect import PlantName
 from hil.plant.saving import Force, Out, save
 from hil.run.rig import Rig
 from hil.scenario.file import scenario_from
-from hil.scenario.site import DEFAULT_LAW, SITE_HEADER, matching_tables, site_text
+from hil.scenario.site import DEFAULT_LAW, SITE_HEADER, checked_site, matching_tables, site_text
 
 HEADER = """\
 # Ratings, droops, fallback setpoints and neighbours come from the plant file. The addresses, channel names and inverter
@@ -21,5 +21,6 @@ def command(plant: PlantName, out: Out = None, force: Force = False) -> None:
     path = locate("plants", plant)
     scenario = scenario_from({"format": 1, "plant": str(path.absolute()), "duration_s": 1}, path)
     tables = matching_tables(scenario, Rig(scenario, seed=0).banks, DEFAULT_LAW, {})
+    checked_site(scenario, tables)
     text = site_text(scenario, {**tables, "control": {"all_sources_listed": True, "mode": "shadow"}})
     save(HEADER + text.removeprefix(SITE_HEADER), out, replace=force)

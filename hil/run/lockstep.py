@@ -21,15 +21,14 @@ from edge.site.file import Site
 from edge.site.fleet import Fleet
 from edge.site.orders import NO_ORDERS
 from firmware_bridge.modbus.inverters import Inverters, Setpoint
-from hil.faults.controller import Timetable
-from hil.run.rig import Progress, Rig
+from hil.run.rig import Report, Rig
 from hil.run.shifted_clock import for_this_thread, shifted_wall_clock
 from hil.scenario.file import Scenario
 from hil.scenario.limits import STOPPED
 from hil.verdict.outcome import Change, ModelHealth
 from hil.verdict.record import Record
 
-GATHER_S = 1.0
+REPORT_S = 1.0
 
 LawBuilder = Callable[[Fleet], Law]
 
@@ -40,53 +39,6 @@ def refuse_real_devices(scenario: Scenario) -> None:
             f"{scenario.path}: inverters.der.{names[0]}.device: a real device cannot follow a simulated clock. "
             "Give run, campaign or validate --clock realtime, or use serve"
         )
-
-
-class Lockstep:
-    """One run. Calling `take` between calls of `run_until` keeps the memory of a long one bounded."""
-
-    def __init__(self, rig: Rig, site: Site | None, build_law: LawBuilder | None = None) -> None:
-        """Without a `site`, the plant runs on droop alone."""
-        self._rig = rig
-        if site is None:
-            rig.pmus.switch_off()
-        else:
-            refuse_real_devices(rig.scenario)
-        self._process = _Process(rig, site, build_law)
-        self._timetable = Timetable(rig.scenario.faults if site else (), self._process)
-        self._now = 0.0
-        self._process.start(0.0)
-
-    def run_until(self, end_s: float, progress: Callable[[Progress], None] | None = None) -> None:
-        while self._now < end_s:
-            self._run(min(end_s, (self._now // GATHER_S + 1) * GATHER_S))
-            self._process.flush()
-            state = self._rig.gather(self._process.mode)
-            if progress:
-                progress(state)
-
-    def _run(self, end_s: float) -> None:
-        rig, process, timetable, now = self._rig, self._process, self._timetable, self._now
-        while (due := min(rig.next_at, process.wake_at, timetable.next_at)) <= end_s:
-            now = max(now, due)
-            frames = rig.advance(now)
-            if timetable.next_at <= now:
-                timetable.advance(now)
-            if (frames or process.wake_at <= now) and process.poll(now):
-                timetable.advance(now)
-        rig.advance(end_s)
-        self._now = end_s
-
-    def fix_setpoints(self, fallback: bool) -> None:
-        """From now on the controller only repeats its last setpoints, or sends the fallback ones."""
-        self._rig.pmus.switch_off()
-        self._process.fix_setpoints(fallback, self._now)
-
-    def take(self) -> Record:
-        """The record since the last call."""
-        self._process.close_recording()
-        changes, model = self._process.take_log()
-        return replace(self._rig.take(), changes=changes, model=model, crash=self._process.crash)
 
 
 class _Repeater:
@@ -105,67 +57,103 @@ class _Repeater:
         self.stopped = True
 
 
-class _Process:
-    """The controller, wired to the rig's devices, in place of `akooc run`."""
+class Lockstep:
+    """One run, with the controller as a `Process` within this one. Calling `take` keeps a long one's memory bounded."""
 
-    def __init__(self, rig: Rig, site: Site | None, build_law: LawBuilder | None) -> None:
+    def __init__(self, rig: Rig, site: Site, build_law: LawBuilder | None = None, controlled: bool = True) -> None:
         self._rig, self._site, self._build_law = rig, site, build_law
         self._controller: Scheduler | _Repeater | None = None
         self._fixed: Sequence[Setpoint | None] = ()
         self._last: Cycle | None = None
         self._recorder: Recorder | None = None
-        self._suspended = False
-        self._offset_s = 0.0
+        self._wake_at, self._offset_s, self._suspended = math.inf, 0.0, False
         self._changes: list[Change] = []
         self._health = array("d")
-        self._book, self._to_order = site and Book(site), deque(rig.scenario.orders)  # they outlast a restart
-        self.crash: str | None = None
-        self.wake_at = math.inf
+        self._book, self._to_order = Book(site), deque(rig.scenario.orders)  # they outlast a restart
+        self._crash: str | None = None
+        self._controlled = rig.context.measuring = controlled
+        if controlled:
+            refuse_real_devices(rig.scenario)
+            self._ended = rig.play_faults_of(self)
+            self.start(0.0)
+
+    def run_until(self, end_s: float, progress: Report | None = None) -> None:
+        rig, timeline = self._rig, self._rig.timeline
+        while (now := timeline.now) < end_s:
+            until_s = min(end_s, (now // REPORT_S + 1) * REPORT_S)
+            while (due := timeline.next_at if timeline.next_at < self._wake_at else self._wake_at) <= until_s:
+                now = due if due > now else now
+                if rig.advance(now) or self._wake_at <= now:
+                    self._poll(now)
+            rig.advance(until_s)
+            if recorder := self._recorder:
+                recorder.flush()
+                if recorder.problem:
+                    raise LinkError(f"site.recorder: {recorder.problem}")
+            if progress:
+                idle = STOPPED if self._controlled else "droop alone"
+                progress(rig.gather(self._last.mode.value if self._last else idle))
+
+    def fix_setpoints(self, fallback: bool) -> None:
+        """From now on it only repeats its last setpoints, or sends the fallback ones. Its faults still act."""
+        self._rig.context.measuring = False
+        last = self._last.setpoints if self._last and self._last.sent else [None] * len(self._site.ders)
+        self._fixed = [inverter.fallback for inverter in self._site.inverters()] if fallback else last
+        if self._controller:
+            self._controller = _Repeater(self._inverters, self._fixed, self._site.control.period_s)
+            self._wake_at = 0.0
+
+    def take(self) -> Record:
+        """The record since the last call. Further cycles begin a new recording."""
+        if self._recorder:
+            self._recorder.close()
+        log, model = tuple(self._changes), ModelHealth(*np.reshape(self._health, (-1, 5)).T) if self._health else None
+        self._changes, self._health = [], array("d")
+        return replace(self._rig.take(), changes=log, model=model, crash=self._crash)
 
     @property
     def alive(self) -> bool:
         return self._controller is not None
 
-    @property
-    def mode(self) -> str:
-        return self._last.mode.value if self._last else STOPPED if self._site else "droop alone"
-
     def start(self, now: float) -> None:
-        if self._site is None:
-            return
-        self._inverters = self._rig.inverters.lockstep_inverters(self._site)
+        site, self._suspended, self._wake_at = self._site, False, now
+        self._inverters = self._rig.inverters.lockstep_inverters(site)
         if self._fixed:
-            self._controller = _Repeater(self._inverters, self._fixed, self._site.control.period_s)
-            self._suspended, self.wake_at = False, now
+            self._controller = _Repeater(self._inverters, self._fixed, site.control.period_s)
             return
-        if self._site.recorder:
-            self._recorder = Recorder(self._site, self._rig.scenario.folder / "site.toml")
-        self._sources = self._rig.pmus.lockstep_sources(self._site)
+        self._recorder = Recorder(site, self._rig.scenario.folder / "site.toml") if site.recorder else None
+        self._sources = self._rig.pmus.lockstep_sources(site)
         try:
-            law = self._build_law(self._site.fleet()) if self._build_law else None
-            self._controller = Scheduler(self._site, self._sources, self._inverters, [self._observe], law)
+            law = self._build_law(site.fleet()) if self._build_law else None
+            self._controller = Scheduler(site, self._sources, self._inverters, [self._observe], law)
         except Exception as error:
             self._crashed(now, error)
-        else:
-            self._suspended, self.wake_at = False, now
 
-    def fix_setpoints(self, fallback: bool, now: float) -> None:
-        """Faults of the process still act: while it is dead or stalled, nothing is sent."""
-        assert self._site
-        if fallback:
-            self._fixed = [inverter.fallback for inverter in self._site.inverters()]
-        else:
-            self._fixed = self._last.setpoints if self._last and self._last.sent else [None] * len(self._site.ders)
+    def kill(self, now: float) -> None:
+        for source in self._sources:
+            source.close()
+        self._inverters.close()
+        if self._recorder:
+            self._recorder.close()
+        self._controller = self._last = None
+        self._changes.append(Change(now, "mode", STOPPED))
+
+    def terminate(self) -> None:
         if self._controller:
-            self._controller = _Repeater(self._inverters, self._fixed, self._site.control.period_s)
-            self.wake_at = math.inf if self._suspended else now
+            self._controller.stop()
 
-    def poll(self, now: float) -> bool:
-        """Give the controller its turn. Says whether it ended."""
-        controller = self._controller
+    def suspend(self, suspended: bool) -> None:
+        if suspended != self._suspended:
+            self._suspended, self._wake_at = suspended, 0.0
+            self._inverters.suspend(suspended)
+
+    def shift_wall_clock(self, offset_s: float) -> None:
+        self._offset_s = offset_s
+
+    def _poll(self, now: float) -> None:
+        controller, self._wake_at = self._controller, math.inf
         if controller is None or self._suspended:
-            return False
-        assert self._book
+            return
         while self._to_order and self._to_order[0].at_s <= now:
             self._book = self._to_order.popleft().entered(self._book)
         controller.orders = self._book.standing
@@ -177,54 +165,18 @@ class _Process:
                 controller.poll(now)
         except Exception as error:
             self._crashed(now, error)
-            return True
-        if controller.stopped:
-            self.kill(now)
-            return True
-        # Time has to pass between turns, even if the controller asks for the moment that it has just had.
-        self.wake_at = max(controller.wake_at, now + 1e-6)
-        return False
-
-    def kill(self, now: float) -> None:
-        for source in self._sources:
-            source.close()
-        self._inverters.close()
-        self.close_recording()
-        self._controller, self._last, self.wake_at = None, None, math.inf
-        self._changes.append(Change(now, "mode", STOPPED))
-
-    def terminate(self) -> None:
-        if self._controller:
-            self._controller.stop()
-
-    def suspend(self, suspended: bool) -> None:
-        if suspended != self._suspended:
-            self._suspended, self.wake_at = suspended, math.inf if suspended else 0.0
-            self._inverters.suspend(suspended)
-
-    def shift_wall_clock(self, offset_s: float) -> None:
-        self._offset_s = offset_s
-
-    def flush(self) -> None:
-        if recorder := self._recorder:
-            recorder.flush()
-            if recorder.problem:
-                raise LinkError(f"site.recorder: {recorder.problem}")
-
-    def close_recording(self) -> None:
-        """Further cycles begin a new file."""
-        if self._recorder:
-            self._recorder.close()
-
-    def take_log(self) -> tuple[tuple[Change, ...], ModelHealth | None]:
-        log, health = tuple(self._changes), np.array(self._health).reshape(-1, 5)
-        self._changes, self._health = [], array("d")
-        return log, ModelHealth(*health.T) if len(health) else None
+        else:
+            # Time has to pass between turns, even if the controller asks for the moment that it has just had.
+            self._wake_at = max(controller.wake_at, now + 1e-6)
+            if controller.stopped:
+                self.kill(now)
+        if self._controller is None:
+            self._ended()
 
     def _crashed(self, now: float, error: Exception) -> None:
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
-        self.crash = self.crash or f"at {now:.2f} s: {type(error).__name__}: {error} ({where})"
+        self._crash = self._crash or f"at {now:.2f} s: {type(error).__name__}: {error} ({where})"
         self.kill(now)
 
     def _observe(self, cycle: Cycle) -> None:
@@ -232,6 +184,6 @@ class _Process:
         if self._recorder:
             self._recorder.observe(cycle)
         self._changes += [Change(now, c.kind, c.name, c.der, c.detail) for c in changes(cycle, self._last)]
-        self._last, self._book = cycle, self._book and self._book.after(cycle)
+        self._last, self._book = cycle, self._book.after(cycle)
         if p := cycle.proposal:
             self._health.extend((now, p.prediction_error, p.no_change_error, p.spectral_radius, p.learned))

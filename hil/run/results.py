@@ -1,7 +1,7 @@
 """The content of result.json, trace.csv and plant.csv."""
 
 import csv
-import math
+import json
 import platform
 import shlex
 from dataclasses import asdict
@@ -28,7 +28,7 @@ FORMAT = 1
 EXIT_CODES = {"pass": 0, "fail": 1, "error": 3}
 
 _CLOCKS = {"lockstep": "on a simulated clock", "realtime": "as a separate process in real time"}
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE = 1000
 _PLANT_QUANTITIES = (".p_kw", ".q_kvar", ".voltage_pu", ".closed", ".soc_pct", ".shed_pct")  # of plant.csv
 
 
@@ -130,7 +130,8 @@ def result_tables(scenario: Scenario, outcome: Outcome) -> dict[str, Any]:
         "repeat": repeat_command(scenario, outcome),
         "files": run_files(scenario, outcome),
     }
-    return _strict(tables)
+    # In plain JSON types, which have no NaN.
+    return json.loads(json.dumps(tables, default=np.generic.item), parse_constant=lambda _: None)
 
 
 def load_shedding(trace: Trace) -> list[dict[str, Any]]:
@@ -145,17 +146,6 @@ def load_shedding(trace: Trace) -> list[dict[str, Any]]:
 def run_files(scenario: Scenario, outcome: Outcome) -> dict[str, str]:
     """The scenario, its plant and the controller's site file, as TOML text by file name."""
     return {**scenario.files, **({f"{scenario.name}.site.toml": tomli_w.dumps(outcome.site)} if outcome.site else {})}
-
-
-def _strict(value: Any) -> Any:
-    """The same in plain JSON types, which have no NaN."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_trace(outcome: Outcome, file: TextIO) -> None:
@@ -187,4 +177,4 @@ def _write_columns(columns: list[tuple[str, Any]], file: TextIO) -> None:
     csv.writer(file, lineterminator="\n").writerow(inert(name) for name, _ in columns)
     for start in range(0, len(columns[0][1]), _ROWS_AT_ONCE):
         rows = np.column_stack([values[start : start + _ROWS_AT_ONCE] for _, values in columns])
-        np.savetxt(file, rows, fmt="%.8g", delimiter=",")
+        file.write((",".join(["%.8g"] * len(columns)) + "\n") * len(rows) % tuple(rows.ravel().tolist()))

@@ -1,24 +1,21 @@
 """The plant with its emulated devices, as both clocks drive it, and the record that it keeps."""
 
 import math
-from array import array
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from akooc._files.errors import InputError
 from edge.site.file import Site
-from edge.site.fleet import Floats
 from firmware_bridge.modbus.inverters import Setpoint
-from hil.devices.bank import Described
+from hil.devices.context import Context
 from hil.devices.inverters.bank import InverterBank
-from hil.devices.inverters.settings import InverterModel
 from hil.devices.meters.bank import MeterBank
+from hil.devices.modbus.segment import Link
 from hil.devices.pmus.bank import PmuBank
-from hil.devices.station import Station
+from hil.devices.station import station
+from hil.faults.controller import Process, Timetable
 from hil.faults.inverter import HalfWrite
 from hil.plant.build import build_plant
 from hil.plant.protocol import Plant, Trace
@@ -44,54 +41,59 @@ Report = Callable[[Progress], None]
 
 class Rig:
     def __init__(self, scenario: Scenario, seed: int) -> None:
-        spec, faults = scenario.spec, scenario.faults
-        self.scenario = scenario
-        self.plant = _open_plant(scenario, seed)
-        self.pmus = PmuBank(scenario.pmus, spec, self.plant, faults, seed, scenario.instruments)
-        self.inverters = InverterBank(scenario.inverters, spec, self.plant, faults, seed)
-        served = self.pmus, self.inverters
-        self.meters = MeterBank(scenario.instruments, scenario.meters.frequency, spec, self.plant, served, faults, seed)
-        self.banks: tuple[Described, ...] = (*served, self.meters)
-        self._station: Station | None = None
+        spec, instruments = scenario.spec, scenario.instruments
+        if problems := [*scenario.pmus.problems(spec), *scenario.inverters.problems(spec)]:
+            raise InputError("\n".join(problems))
+        self.scenario, self.plant = scenario, _open_plant(scenario, seed)
+        self.context = Context(spec, self.plant, scenario.faults, seed, [*scenario.pmus.also, *instruments])
+        self.timeline = self.context.timeline
+        self.pmus = PmuBank(scenario.pmus, self.context, instruments)
+        self.inverters = InverterBank(scenario.inverters, self.context)
+        self.meters = MeterBank(instruments, self.inverters, bool(self.pmus.streams), self.context)
+        self.banks = self.pmus, self.inverters, self.meters
         self.inverters.setpoint_written = self.check_setpoint
         self._limits: list[tuple[float, float, float, float, float]] = []
-        self._received = list(self.inverters.in_force)
-        self._write_count = 0
-        self._in_force = np.array([(each.p_w, each.q_var) for each in self.inverters.in_force]) / 1000
-        self._changes: deque[tuple[float, int, Setpoint]] = deque()  # since then
-        self.inverters.in_force_changed = lambda *change: self._changes.append(change)
+        self._received = self.inverters.in_force
         self._start_record()
         for stage in scenario.stages:
-            self.inverters.schedule(stage.at_s, partial(self._enter, stage))
+            self.timeline.schedule(stage.at_s, self._enter, stage)
 
-    def _enter(self, stage: Stage, now: float) -> None:
+    def _enter(self, now: float, stage: Stage) -> None:
         self.pmus.retune(stage.pmus, now)
-        self.inverters.retune(stage.inverters, now)
-        self.meters.retune(stage.instruments)
+        for emulator in self.inverters.emulators:
+            emulator.stage.retune(stage.inverters.of(emulator.stage.inverter.name), now)
+        self.meters.retune(stage.instruments, now)
         if stage.spec:
             assert isinstance(self.plant, Simulation)
             self.plant.retune(stage.spec)
 
     def _start_record(self) -> None:
         self._traces: list[Trace] = []
-        self._set_kva: list[Floats] = []
-        self._write_s = array("d")
-        self._setpoints = self._bad_setpoints = 0
-        self._first_bad_setpoint = ""
+        self._setpoints, self._bad_setpoints, self._first_bad_setpoint = 0, 0, ""
+        del self.inverters.write_s[:]
 
     def add_station(self) -> None:
         """Serve the whole plant over Modbus too, behind the last of the other addresses."""
-        self._station = Station(self.scenario.spec)
-        self.inverters.attach("", InverterModel(), self._station, self._station.entries)
         self.gather("")
+        self.inverters.attach("plant", station(self.scenario.spec, lambda: self._latest), Link())
+
+    def play_faults_of(self, process: Process) -> Callable[[], None]:
+        """Gives what to call whenever the process has ended."""
+        timetable, timeline, end_s = Timetable(self.scenario.faults, process), self.timeline, self.scenario.duration_s
+
+        def follow(now: float) -> None:
+            timetable.advance(now)
+            if timetable.next_at <= end_s:
+                timeline.schedule(timetable.next_at, follow)
+
+        timeline.schedule(0.0, follow)
+        return lambda: timetable.advance(timeline.now)
 
     def hold_to(self, site: Site) -> None:
         """Take the limits that every setpoint is checked against."""
-        self._limits = []
         for der in site.ders:
             (p_min, p_max), (q_min, q_max), slack = der.p_range_kw, der.q_range_kvar, ROUNDING_PU * der.rating_kva
-            halved = any(isinstance(fault, HalfWrite) and fault.hits(der.name) for fault in self.scenario.faults)
-            kva = math.inf if halved else der.rating_kva + slack
+            kva = math.inf if self.context.faults_of(HalfWrite, der.name) else der.rating_kva + slack
             self._limits.append((p_min - slack, p_max + slack, q_min - slack, q_max + slack, kva))
 
     @property
@@ -101,21 +103,14 @@ class Rig:
 
     @property
     def next_at(self) -> float:
-        pmus, inverters = self.pmus.next_at, self.inverters.next_at
-        return pmus if pmus < inverters else inverters
+        return self.timeline.next_at
 
     def advance(self, now: float) -> bool:
-        """Go to `now`, which is no later than `next_at`. Says whether the PMUs have news for a client."""
+        """Go to `now`, which is no later than `next_at`. Says whether the PMUs have sent a client something."""
+        self.pmus.delivered = False
         self.plant.advance(now)
-        if self.inverters.next_at <= now:
-            self.inverters.advance(now)
-            self.note_writes(now)
-        return self.pmus.next_at <= now and self.pmus.advance(now)
-
-    def note_writes(self, now: float) -> None:
-        if (count := self.inverters.write_count) != self._write_count:
-            self._write_count = count
-            self._write_s.append(now)
+        self.timeline.advance(now)
+        return self.pmus.delivered
 
     def check_setpoint(self, time_s: float, der: int, setpoint: Setpoint) -> None:
         p_min, p_max, q_min, q_max, kva = self._limits[der]
@@ -126,39 +121,28 @@ class Rig:
         whole = setpoint.p_w != last.p_w and setpoint.q_var != last.q_var
         if not (p_min <= p_kw <= p_max and q_min <= q_kvar <= q_max) or (whole and math.hypot(p_kw, q_kvar) > kva):
             self._bad_setpoints += 1
-            name = self.scenario.spec.ders[der].name
-            self._first_bad_setpoint = (
-                self._first_bad_setpoint or f"{name} got {p_kw:.4g} kW and {q_kvar:.4g} kvar at {time_s:.2f} s"
-            )
+            words = f"{self.scenario.spec.ders[der].name} got {p_kw:.4g} kW and {q_kvar:.4g} kvar at {time_s:.2f} s"
+            self._first_bad_setpoint = self._first_bad_setpoint or words
 
     def gather(self, stage: str) -> Progress:
         """Move the plant's newest rows into the record, and say how the run stands."""
-        trace, changes = self.plant.take_trace(), self._changes
-        set_kva = np.empty((len(trace.time_s), *self._in_force.shape))
-        for row, row_s in enumerate(trace.time_s.tolist()):
-            while changes and changes[0][0] <= row_s:
-                _, der, setpoint = changes.popleft()
-                self._in_force[der] = setpoint.p_w / 1000, setpoint.q_var / 1000
-            set_kva[row] = self._in_force
-        if self._station:
-            self._station.show(trace)
-        self._traces.append(trace)
-        self._set_kva.append(set_kva)
-        time_s, duration_s = self.plant.time_s, self.scenario.duration_s
-        if not (len(set_kva) and (running := trace.running[-1]).any()):
-            return Progress(time_s, duration_s, stage)
-        frequency_hz, voltage_pu = trace.frequency_hz[-1, running].mean(), trace.voltage_pu[-1, running].mean()
-        return Progress(time_s, duration_s, stage, float(frequency_hz), float(voltage_pu))
+        self._traces.append(trace := self.plant.take_trace())
+        means = []
+        if len(trace.time_s):
+            self._latest = trace
+            if (running := trace.running[-1]).any():
+                means = [float(values[-1, running].mean()) for values in (trace.frequency_hz, trace.voltage_pu)]
+        return Progress(self.plant.time_s, self.scenario.duration_s, stage, *means)
 
     def take(self) -> Record:
         """The record since the last call."""
-        self.gather("")
-        set_kva = np.concatenate(self._set_kva)
+        trace = Trace.joined([*self._traces, self.plant.take_trace()])
+        set_kva = np.stack([emulator.stage.take_history(trace.time_s) for emulator in self.inverters.emulators], 1)
         record = Record(
-            trace=Trace.joined(self._traces),
+            trace=trace,
             p_set_kw=set_kva[:, :, 0],
             q_set_kvar=set_kva[:, :, 1],
-            write_s=np.array(self._write_s),
+            write_s=np.array(self.inverters.write_s),
             setpoints=self._setpoints,
             bad_setpoints=self._bad_setpoints,
             first_bad_setpoint=self._first_bad_setpoint,

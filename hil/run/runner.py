@@ -1,17 +1,27 @@
 """Running one scenario, on either clock."""
 
+import asyncio
+import copy
 import time
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import Tables
 from edge.site.file import Site
 from edge.site.laws import found_in, short_name
+from hil.faults.base import Fault
+from hil.faults.inverter import OtherWriter
+from hil.plant.build import build_plant, initial_setpoints, steady_state
+from hil.plant.circuit import Circuit
 from hil.plant.protocol import TRACE_STEP_S
+from hil.plant.spec import Fidelity
 from hil.run.lockstep import LawBuilder, Lockstep
 from hil.run.realtime.run import run_in_real_time
 from hil.run.rig import Report, Rig
@@ -25,6 +35,7 @@ from hil.verdict.record import Record
 NO_CONTROLLER = "none"
 CLOCKS = ("lockstep", "realtime")
 MAX_TRACE_VALUES = 12_000_000  # rows times DERs; at this size a run needs about 2 GB to be judged
+_KEPT_DER_S = 2000  # the longest run on droop alone that is kept for the next, times its DERs; about 10 MB
 
 
 def run_scenario(
@@ -62,9 +73,9 @@ def run_scenario(
         checked_site=site,
     )
     if clock == "realtime":
-        run, record = run_in_real_time(rig, run, site.control.law if controlled else None, progress)
+        run, record = asyncio.run(run_in_real_time(rig, run, site.control.law if controlled else None, progress))
     else:
-        lockstep = Lockstep(rig, site if controlled else None, controller if callable(controller) else None)
+        lockstep = Lockstep(rig, site, controller if callable(controller) else None, controlled)
         started, error = time.perf_counter(), None
         try:
             lockstep.run_until(scenario.duration_s, progress)
@@ -78,7 +89,27 @@ def run_scenario(
 
 
 def run_on_droop_alone(scenario: Scenario, seed: int, progress: Report | None = None) -> Outcome:
+    """Most need no devices and no seed, so the scenarios of a campaign that have the same events can share one."""
+    plain = not (scenario.simulator_name or scenario.ambient or scenario.stages or scenario.orders)
+    short = scenario.duration_s * len(scenario.spec.ders) <= _KEPT_DER_S
+    if plain and short and not any(isinstance(fault, OtherWriter) for fault in scenario.faults):
+        events, settled = tuple(each for each in scenario.faults if each.where == "plant"), steady_state(scenario.spec)
+        with suppress(LinkError):  # the whole run then keeps the trace up to there
+            record = _plant_alone(settled, events, scenario.duration_s, scenario.fidelity, scenario.step_s)
+            return judge(scenario, Run(NO_CONTROLLER, "lockstep", seed, logged=False), copy.deepcopy(record), None)
     return run_scenario(scenario, controller=NO_CONTROLLER, seed=seed, progress=progress)
+
+
+@lru_cache(maxsize=6)
+def _plant_alone(
+    settled: Circuit, events: tuple[Fault, ...], duration_s: float, fidelity: Fidelity | None, step_s: float | None
+) -> Record:
+    """`settled` stands for the plant, since equal plants share one steady state."""
+    plant = build_plant(settled.spec, events, 0, fidelity=fidelity, step_s=step_s)
+    plant.advance(duration_s)
+    trace, own = plant.take_trace(), np.array([(each.p_w, each.q_var) for each in initial_setpoints(settled.spec)])
+    p_kw, q_kvar = (np.tile(values / 1000, (len(trace.time_s), 1)) for values in own.T)
+    return Record(trace, p_kw, q_kvar, np.empty(0), 0, 0, "", load_voltage_pu=plant.load_voltage_pu)
 
 
 def run_with_fixed_setpoints(scenario: Scenario, like: Outcome, from_s: float, fallback: bool) -> Outcome:
@@ -97,7 +128,7 @@ def run_in_slices(
 ) -> Iterator[Record]:
     """Run in lockstep and hand over the record piece by piece, unjudged, so that no length fills the memory."""
     rig, _, site = prepare(scenario, controller, None, seed)
-    lockstep, end_s = Lockstep(rig, None if controller == NO_CONTROLLER else site), 0.0
+    lockstep, end_s = Lockstep(rig, site, controlled=controller != NO_CONTROLLER), 0.0
     while end_s < scenario.duration_s:
         end_s = min(scenario.duration_s, end_s + slice_s)
         lockstep.run_until(end_s)

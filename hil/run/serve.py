@@ -7,7 +7,6 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,13 +15,11 @@ from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import Tables
 from akooc._files.text import read_bytes
 from akooc._files.toml import MAX_MB
-from hil.faults.controller import Timetable
 from hil.run.realtime.clock import WallClock
 from hil.run.realtime.command import CommandProcess
-from hil.run.realtime.run import STOP_S
-from hil.run.rig import Progress, Report, Rig
+from hil.run.realtime.run import play_against
+from hil.run.rig import Report, Rig
 from hil.run.runner import check_size, prepare, run_on_droop_alone
-from hil.run.stopping import stop_signal
 from hil.run.unjudged import device_faults, unaddressed, unfelt, unplayable, unreported, unwritten
 from hil.scenario.file import Scenario
 from hil.scenario.outside import LOG, REGISTERS, SITE, Outside
@@ -52,7 +49,7 @@ def serve_scenario(
     check_size(scenario)
     rig, _, law = _prepared(scenario, seed)
     if opened is None and (faults := device_faults(scenario)):
-        rig.inverters.schedule(max(PMU_WAIT_S, min(fault.start_s for fault in faults)), partial(_end_if_unfelt, rig))
+        rig.timeline.schedule(max(PMU_WAIT_S, min(fault.start_s for fault in faults)), _end_if_unfelt, rig)
     run = Run(outside.name, "realtime", seed, logged=False, outside=outside)
     run, record = asyncio.run(_serve(rig, run, law, outside, opened, progress))
     run = replace(run, error=run.error or unaddressed(rig) or unfelt(rig) or unreported(rig, record.trace))
@@ -98,7 +95,7 @@ def _prepared(scenario: Scenario, seed: int) -> tuple[Rig, Tables, str]:
     return rig, tables, site.control.law
 
 
-def _end_if_unfelt(rig: Rig, _: float) -> None:
+def _end_if_unfelt(_: float, rig: Rig) -> None:
     if why := unfelt(rig):
         raise LinkError(why)
 
@@ -106,44 +103,22 @@ def _end_if_unfelt(rig: Rig, _: float) -> None:
 async def _serve(
     rig: Rig, run: Run, law: str, outside: Outside, opened: Callable[[], None] | None, progress: Report | None
 ) -> tuple[Run, Record]:
-    scenario, clock = rig.scenario, WallClock(rig)
+    scenario, clock, asked_at = rig.scenario, WallClock(rig), math.inf
+
+    def ready() -> bool:
+        """Once every PMU stream is on, unless the controller shows that it works without some."""
+        nonlocal asked_at
+        asked_at = min(asked_at, time.monotonic()) if rig.inverters.asked else math.inf
+        return rig.connected or rig.inverters.write_count > 0 or time.monotonic() > asked_at + PMU_WAIT_S
+
     async with clock.serving(outside.host, (outside.pmu_port, outside.modbus_port)):
         tables = matching_tables(scenario, rig.banks, law, {})
         _write(outside.folder / REGISTERS, rig.inverters.register_list())
         _write(outside.folder / SITE, site_text(scenario, tables))
         if opened:
             opened()
-        if progress:
-            progress(Progress(0.0, scenario.duration_s, "waiting for the controller"))
-        with closing(CommandProcess(outside.words, outside.folder / LOG)) as process:
-            if outside.command:
-                process.start(0.0)
-                timetable = clock.timetable = Timetable(scenario.faults, process)
-            if not (error := await _await_controller(rig, outside, process)):
-                process.ended = lambda: timetable.advance(clock.now)
-                error = await clock.play(lambda: "serving", progress)
-            process.ended = None
-            run = replace(clock.noted_in(run, error), site=tables)
-            record = replace(rig.take(), crash=process.crash)
-            if process.alive and not error:
-                process.suspend(False)
-                process.terminate()
-                await clock.run_on(lambda: not process.alive, STOP_S)
-            return run, record
-
-
-async def _await_controller(rig: Rig, outside: Outside, process: CommandProcess) -> str | None:
-    """Time stands still until every PMU stream is on, unless the controller shows that it works without some."""
-    started, asked_at = time.monotonic(), math.inf
-    while not (rig.connected or rig.inverters.write_count or time.monotonic() > asked_at + PMU_WAIT_S or stop_signal()):
-        if process.crash:
-            return f"the controller did not start: {process.crash}"
-        if 0 < outside.wait_s < time.monotonic() - started:
-            return f"no controller sent a Modbus request or switched on every PMU stream within {outside.wait_s:g} s"
-        if rig.inverters.asked:
-            asked_at = min(asked_at, time.monotonic())
-        await asyncio.sleep(0.01)
-    return None
+        process = CommandProcess(outside.words, outside.folder / LOG)
+        return await play_against(clock, replace(run, site=tables), process, ready, outside.wait_s, progress)
 
 
 def _write(path: Path, text: str) -> None:

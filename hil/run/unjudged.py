@@ -1,6 +1,6 @@
 """Why a run that went well may still have no verdict: something that it should have tested took no part in it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from hil.faults.base import Fault
 from hil.faults.controller import ClockStep, ControllerFault
@@ -62,35 +62,29 @@ def unfelt(rig: Rig) -> str | None:
     """A controller would pass a test of instruments that it does not read, and that would show nothing."""
     faults = device_faults(rig.scenario)
     for fault in faults:
-        reached = {
-            "pmu": rig.pmus.were_read,
-            "link": rig.pmus.were_read,
-            "meter": any(map(fault.hits, rig.meters.read)),
-        }
-        if reached.get(fault.where, True):
+        if fault.where == "meter":
+            if any(map(fault.hits, rig.meters.read)):
+                return None
+        elif fault.where not in ("pmu", "link") or rig.pmus.were_read:
             return None
     return f"{NOT_APPLICABLE}the controller does not read the PMUs or meters that the faults strike" if faults else None
 
 
 def unaddressed(rig: Rig) -> str | None:
     """Names the inverters to which a controller that the bench did not start sent no request at all."""
-    if names := [name for name, (asked, _) in rig.inverters.contacts().items() if not asked]:
+    if names := [name for name, address in rig.inverters.addresses.items() if not address.asked]:
         return f"not judged: the controller never addressed {', '.join(names)}. Compare its url and unit with site.toml"
     return None
 
 
 def unwritten(rig: Rig, trace: Trace) -> str | None:
     """Names the inverters that it only read, though nothing in the scenario kept it from writing to them."""
-    if names := list(_only_read(rig, trace)):
-        return f"not judged: the controller never wrote to {', '.join(names)}. Is it in shadow mode?"
-    return None
-
-
-def _only_read(rig: Rig, trace: Trace) -> Iterator[str]:
-    scenario = rig.scenario
-    if any(expect.no_writes and expect.until_s is None for expect in scenario.expectations):
-        return
-    islanded = trace.running & ~trace.tied
-    for k, (name, (_, written)) in enumerate(rig.inverters.contacts().items()):
-        if islanded[:, k].any() and not (written or any(f.where != "plant" and f.hits(name) for f in scenario.faults)):
-            yield name
+    if any(expect.no_writes and expect.until_s is None for expect in rig.scenario.expectations):
+        return None
+    islanded, faults = (trace.running & ~trace.tied).any(axis=0), device_faults(rig.scenario)
+    names = [
+        name
+        for k, (name, address) in enumerate(rig.inverters.addresses.items())
+        if islanded[k] and not (address.written or any(fault.hits(name) for fault in faults))
+    ]
+    return f"not judged: the controller never wrote to {', '.join(names)}. Is it in shadow mode?" if names else None

@@ -16,7 +16,6 @@ from akooc._files.toml import Section, read_toml, validate
 from edge.site.laws import found_in
 from hil.devices.inverters.settings import InverterBench, Response
 from hil.devices.meters.settings import INVERTER, PMU, Instrument, MeterBench
-from hil.devices.pmus.bank import pmu_problems
 from hil.devices.pmus.settings import CHANGEABLE, PmuBench
 from hil.faults.base import Fault
 from hil.faults.setting import SettingChange
@@ -27,11 +26,9 @@ from hil.plant.spec import TABLES, PlantSpec, plant_from
 MAX_CHANGES = 100
 PLANT = "plant."  # starts a dotted key that reaches into the plant file
 PLANT_SET = "plant_set"  # the scenario's table that holds such keys
-DEVICES = {
-    "pmus": CHANGEABLE,
-    "inverters": tuple(Response.model_fields),
-    "meters": (),
-}  # and what can change in mid-run
+# The devices' tables, and the keys of each that can change in mid-run.
+DEVICES = {"pmus": CHANGEABLE, "inverters": tuple(Response.model_fields), "meters": ()}
+_OF_FILES = ("plant", "profile", "by", "gensets")  # the keys that take a built-in name or a path
 
 
 class Devices(Section):
@@ -63,18 +60,21 @@ def dotted(tables: Mapping[str, Any]) -> Tables:
 
 
 def anchored(tables: Tables, path: Path) -> Tables:
-    """The same tables, with the files that they name beside `path` given in full."""
-    found = {key: anchored(value, path) if isinstance(value, dict) else value for key, value in tables.items()}
-    for key in ("plant", "profile"):
-        if isinstance(tables.get(key), str) and tables[key] not in builtin_files(f"{key}s"):
-            found[key] = str(path.absolute().parent / os.path.expanduser(tables[key]))
-    if isinstance(law := tables.get("law"), str):
-        found["law"] = found_in(path.parent, law)
-    for key in ("by", "gensets"):  # a meter's profile; a name that is wrong stays, so that the nearest can be offered
-        if isinstance(name := tables.get(key), str) and name not in (PMU, INVERTER, *builtin_files("meters")):
-            file = path.absolute().parent / os.path.expanduser(name)
-            found[key] = str(file) if os.path.isfile(file) else name
-    return found
+    """The same tables, with the files that they name beside `path` given in full.
+
+    A bare name that is no such file stays, so that the nearest built-in one can be offered.
+    """
+
+    def whole(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [whole(key, each) for each in value]
+        if isinstance(value, dict):
+            return anchored(value, path)
+        if key in _OF_FILES and isinstance(value, str) and ("." in value or "/" in value):
+            return str(path.absolute().parent / os.path.expanduser(value))
+        return found_from(path.parent, key, value) if key in (*_OF_FILES, "law") else value
+
+    return {key: whole(key, value) for key, value in tables.items()}
 
 
 def found_from(folder: Path, key: str, value: Any) -> Any:
@@ -83,12 +83,16 @@ def found_from(folder: Path, key: str, value: Any) -> Any:
         return [found_from(folder, key, each) for each in value]
     if not isinstance(value, str):
         return value
-    if (last := key.rpartition(".")[2]) == "law" or key.endswith("simulator.name"):
+    if (last := key.rpartition(".")[2]) == "law":
+        return found_in(folder, value)
+    if key.endswith("simulator.name"):
         return portable_name(value, folder / last)
-    named = last in ("plant", "profile") and value not in builtin_files(f"{last}s")
-    named |= last in ("by", "gensets", "file") and "." in value
-    file = os.path.join(folder, os.path.expanduser(value)) if named else ""
-    return os.path.abspath(file) if os.path.isfile(file) else value
+    if last not in (*_OF_FILES, "file") or not os.path.isfile(file := os.path.join(folder, os.path.expanduser(value))):
+        return value
+    built_in = value in (PMU, INVERTER) or any(
+        value in builtin_files(each) for each in ("plants", "profiles", "meters")
+    )
+    return value if built_in else os.path.abspath(file)
 
 
 def changed_plant(path: Path, settings: Mapping[str, Any], origin: str) -> PlantSpec:
@@ -133,13 +137,8 @@ def fault_targets(kind: type[Fault], spec: PlantSpec, instruments: Mapping[str, 
 
 
 def _checked(tables: Tables, spec: PlantSpec, origin: str) -> Devices:
-    devices, names = validate(Devices, tables, origin), spec.names("der")
-    problems = [
-        f"inverters.der.{name}: the plant has no DER named '{name}'{nearest(name, names)}"
-        for name in devices.inverters.der
-        if name not in names
-    ]
-    if problems := [*problems, *pmu_problems(devices.pmus, spec)]:
+    devices = validate(Devices, tables, origin)
+    if problems := [*devices.inverters.problems(spec), *devices.pmus.problems(spec)]:
         raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
     return devices
 

@@ -73,7 +73,7 @@ class _File(Section):
     step_s: float | None = Field(None, ge=1e-6, le=0.01)  # replaces the fidelity's time step; it must divide 10 ms
     duration_s: float = Field(ge=0.1, le=MAX_DURATION_S)  # up to 120,000 s divided by the number of DERs
     control_start_s: NonNegativeFloat = 0.5  # how long the controller watches good data before it acts, at each start
-    # the time that metrics count from; by default the first fault or order, or 0
+    # the time that metrics count from; by default the first event, fault or order, or 0
     event_s: NonNegativeFloat | None = None
     # The standard deviation of noise on each inverter's voltage reference in per unit, and on its angle in radians,
     # with a correlation time of 60 ms. The trace has the droop's own frequency. A PMU reports the rate of its voltage's
@@ -94,7 +94,7 @@ class _File(Section):
     # `[[site.meter]]` replaces the list of meters. Each is laid over the bench's of its name, which is that of what it
     # measures.
     site: _SiteTable = _SiteTable()
-    # they combine freely, and play alike on both clocks
+    # events, such as a load step, and faults; they combine freely, and play alike on both clocks
     fault: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_FAULTS)
     order: list[dict[str, Any]] = Field(default_factory=list, max_length=MAX_ORDERS)  # orders to the controller
     orders_via: Via = "set"  # how orders travel unless they say
@@ -197,7 +197,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     plant_set = dotted(_table(flat, PLANT_SET))
     spec = attempt(changed_plant, plant_path, plant_set, f"{path}: plant") if plant_path else None
     devices = overlaid((attempt(plant_devices, spec, plant_path) if spec else None) or {}, flat)
-    devices |= anchored({"meters": devices["meters"]}, path)
+    devices = anchored(devices, path)
     file = attempt(validate, _File, {**flat, **devices}, path)
     instruments = None
     if file and spec:
@@ -224,8 +224,9 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         problems += [f"{path}: {p}" for p in _misfits(flat, duration_s, event_s, [der.name for der in spec.ders])]
         bands = _well_formed(_table(flat, "limits"), "band", Band)
         problems += [f"{path}: limits.band[{number}].{p}" for number, band in bands for p in band.misfits(spec)]
-    inverters = attempt(_profiles_found, file.inverters, path) if file else None
-    if problems or file is None or plant_path is None or spec is None or inverters is None:
+    for profile in {each.profile for each in (file.inverters, *file.inverters.der.values())} if file else ():
+        attempt(_locate, "profiles", "inverters.profile", profile, path)
+    if problems or file is None or plant_path is None or spec is None:
         raise InputError("\n".join(problems))
     changes = {f"{path}: fault[{n}] ({f.kind})": f for n, f in enumerate(faults, 1) if isinstance(f, SettingChange)}
     return Scenario(
@@ -243,7 +244,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         ambient=file.ambient,
         site_droop_factor=file.site_droop_factor,
         pmus=file.pmus,
-        inverters=inverters,
+        inverters=file.inverters,
         site=flat.get("site", {}),
         faults=good,
         limits=file.limits,
@@ -280,13 +281,6 @@ def _locate(folder: str, key: str, name: str, beside: Path) -> Path:
         raise InputError(f"{beside}: {key}: {error}") from None
 
 
-def _profiles_found(inverters: InverterBench, path: Path) -> InverterBench:
-    try:
-        return inverters.beside(path)
-    except InputError as error:
-        raise InputError(f"{path}: inverters.profile: {error}") from None
-
-
 def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -> Tables:
     own = dict(tables)
     if not _has(own, "based_on", str):
@@ -311,14 +305,14 @@ def _fault(
     if kind is None:
         raise InputError(f"{origin}: kind: this key is required; `akooc-hil list` shows the kinds")
     if not isinstance(kind, str) or (kind := kind.lower()) not in KINDS:
-        raise InputError(f"{origin}: kind: {_unknown('fault', str(kind), list(KINDS))}")
+        raise InputError(f"{origin}: kind: {_unknown('event or fault', str(kind), list(KINDS))}")
     origin = f"{origin} ({kind})"
     fault = validate(KINDS[kind], table, origin)
     problems = []
     if fault.start_s >= duration_s:
         problems.append(f"start_s: {fault.start_s:g} s is not before the end of the run, at {duration_s:g} s")
     if fault.aimed_at == "site" and fault.target != ALL:
-        problems.append("target: this kind of fault takes none")
+        problems.append("target: this kind takes none")
     elif spec and fault.aimed_at != "site":
         names = spec.names(fault.aimed_at)
         targets = [("target", fault.target), *(("also", name) for name in getattr(fault, "also", ()))]

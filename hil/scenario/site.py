@@ -1,19 +1,21 @@
 """The site file that matches a scenario's plant and devices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import tomli_w
 
-from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError
 from akooc._files.tables import Tables, merged
 from edge.laws.registry import make_law
 from edge.site.file import Site, site_from
 from edge.site.laws import LAWS, found_in
-from hil.devices.bank import Described
+from hil.devices.inverters.bank import InverterBank
+from hil.devices.meters.bank import MeterBank
+from hil.devices.pmus.bank import PmuBank
 from hil.faults.base import ALL
 from hil.plant.site import site_tables
+from hil.scenario.equipment import anchored
 from hil.scenario.file import Scenario
 from hil.scenario.gains import tuned_options
 from hil.scenario.orders import books_after
@@ -22,6 +24,8 @@ DEFAULT_LAW = "akooc"
 SITE_HEADER = "# Written by akooc-hil to match the devices of one run. Another run may replace it.\n\n"
 _DROOP_GAINS = ("frequency_pct", "hz_per_kw", "angle_rad", "voltage_pct", "v_per_kvar")
 
+Banks = tuple[PmuBank, InverterBank, MeterBank]
+
 
 def own_law(scenario: Scenario) -> str | None:
     """The law that the scenario's `[site.control]` names, if it names one."""
@@ -29,20 +33,10 @@ def own_law(scenario: Scenario) -> str | None:
     return found_in(scenario.folder, str(control["law"])) if isinstance(control, dict) and "law" in control else None
 
 
-def matching_tables(scenario: Scenario, banks: Sequence[Described], law: str, options: Mapping[str, Any]) -> Tables:
+def matching_tables(scenario: Scenario, banks: Banks, law: str, options: Mapping[str, Any]) -> Tables:
     """What the plant and the banks imply, under the scenario's `[site]`, under the caller's law and options."""
-    tables = site_tables(scenario.spec)
+    tables, contacts = _served_tables(scenario, banks), banks[2].contacts()
     ders = tables.pop("der")
-    for bank in banks:
-        part = dict(bank.site_tables())
-        ders = [merged(der, more) for der, more in zip(ders, part.pop("der"), strict=True)]
-        if by_name := {table["name"]: table for table in part.pop("genset", ())}:
-            tables["genset"] = [merged(genset, by_name.get(genset["name"], {})) for genset in tables["genset"]]
-        if "load_bus" in part:
-            part["load_bus"] = [*tables.get("load_bus", ()), *part["load_bus"]]
-        tables = merged(tables, part)
-    contacts = tables.pop("contacts", {})
-    tables.setdefault("permissive", {"digital": {"channel": "ISLANDED"}})
     control = {
         "mode": "control",
         "start_after_s": scenario.control_start_s,
@@ -67,6 +61,41 @@ def matching_tables(scenario: Scenario, banks: Sequence[Described], law: str, op
     return tables
 
 
+def _served_tables(scenario: Scenario, banks: Banks) -> Tables:
+    """The plant's, with the address and the channels of each device."""
+    (pmus, inverters, meters), tables = banks, site_tables(scenario.spec)
+    of_inverters, measured = inverters.site_tables(), pmus.measurements()
+    tables |= {key: rows for key, rows in (("pmu", pmus.site_tables()), ("meter", meters.site_tables())) if rows}
+    tables["permissive"] = of_inverters.get("permissive", {"digital": {"channel": "ISLANDED"}})
+    measured |= {name: {"meter": name} for name in meters.addresses}
+    voltage = {name: {key: each[key] for key in each if key != "current"} for name, each in measured.items()}
+    gensets = {table["name"]: table for table in tables.get("genset", ())}
+    for name, kind, voltage_v, _, terminal in meters.places:
+        table = {"name": name, "voltage_v": voltage_v}
+        if kind == "der":
+            der = tables["der"][terminal]
+            der |= of_inverters["der"][terminal]
+            if name in measured:
+                der["measurement"] = measured[name]
+            else:
+                der["inverter"]["refresh_s"] = scenario.instruments[name].refresh_s
+            if name in scenario.instruments and (source := scenario.meters.frequency) not in (None, name):
+                if source not in measured:
+                    why = f"{source} has no PMU or meter, and an inverter's readings serve only it"
+                    raise InputError(f"{scenario.path}: meters.frequency: {why}")
+                der["frequency"] = voltage[source]
+        elif kind == "diesel":
+            least = next(diesel.min_load_pct for diesel in scenario.spec.diesels if diesel.name == name)
+            gensets[name] |= table | {"min_load_pct": least, "measurement": measured[name]}
+        elif kind == "load":
+            tables.setdefault("load_bus", []).append(table | {"measurement": voltage[name]})
+        else:
+            tables.setdefault("tie", table)[kind] = voltage[name]
+    for name in gensets.keys() - meters.with_state if scenario.pmus.running_bits else ():
+        gensets[name]["running"] = {"digital": {"channel": name}}
+    return tables
+
+
 def checked_site(scenario: Scenario, tables: Tables) -> Site:
     try:
         site = site_from(tables, scenario.path)
@@ -86,15 +115,7 @@ def checked_site(scenario: Scenario, tables: Tables) -> Site:
 
 def site_text(scenario: Scenario, tables: Tables) -> str:
     """A site file that works from any folder."""
-    ders, site = [], checked_site(scenario, tables)
-    for der, checked in zip(tables["der"], site.ders, strict=True):
-        builtin = der["inverter"].get("profile", "akooc") in builtin_files("profiles")
-        ders.append(der if builtin else merged(der, {"inverter": {"profile": checked.inverter.profile}}))
-    meters = [
-        meter if meter["profile"] in builtin_files("meters") else meter | {"profile": found.profile}
-        for meter, found in zip(tables.get("meter", ()), site.modbus_meters, strict=True)
-    ]
-    return SITE_HEADER + tomli_w.dumps({**tables, "der": ders} | ({"meter": meters} if meters else {}))
+    return SITE_HEADER + tomli_w.dumps(anchored(tables, scenario.path))
 
 
 def scaled_droop(droop: Tables, factor: float) -> Tables:

@@ -10,12 +10,14 @@ from firmware_bridge.modbus.inverters import Inverter
 from firmware_bridge.modbus.points import Flag, Point, Registers, Text, first_address, put
 from firmware_bridge.modbus.register_map import Limit, RegisterMap
 from firmware_bridge.modbus.sunspec_models import Chain, Model
-from hil.devices.inverters.battery import DC_VOLTS
 from hil.devices.inverters.settings import InverterModel
+from hil.devices.modbus.device import addresses, fit, set_flag
 
 SPARE_ISLANDED = Flag(Point(65000), bit=0)  # for a map that has no such bit of its own
 
 DERATED = 0.5  # of the rating
+DC_VOLTS = 800.0
+AXES = ("WSet", "VarSet")  # in SunSpec
 
 _LENGTHS = {1: 66, 103: 50, 120: 26, 124: 24, 701: 153, 702: 50, 704: 65, 713: 7, 715: 7, 802: 62}
 # Points that the emulator leaves out read 0xFFFF, but for these: signed words, signed pairs, and those that read 0.
@@ -56,25 +58,16 @@ def build_image(device: Device, model: InverterModel, energy_wh: float | None) -
     rated = {"va": inverter.rating_va, "p": inverter.rating_va, "voltage": inverter.nominal_v}
     for name, point in found.ratings.items():
         point.store(rated.get(name, inverter.nominal_hz), registers)
-    beat = found.heartbeat.point if found.heartbeat else None
-    written = [found.sequence, beat, *(axis.command for axis in found.axes)]
-    for point in filter(None, (*written, *(setting.point for setting in (*found.startup, found.commit) if setting))):
-        image.writable.update(range(point.address, point.address + point.size))
+    image.writable = written_addresses(found)
     image.inner.update(
         address for part in _parts(found) for address in range(part.address + 1, part.address + part.size)
     )
     return image
 
 
-def set_flag(flag: Flag, true: bool, registers: Registers) -> None:
-    bits, raised = flag.point.bits(registers), true != flag.invert
-    if flag.bit is not None:
-        bits = bits & ~(1 << flag.bit) | raised << flag.bit
-    elif raised:
-        bits = flag.values[0]
-    else:
-        bits = next(value for value in range(min(flag.values), 0xFFFF) if value not in flag.values)
-    put(registers, flag.point.address, flag.point.words(bits))
+def written_addresses(found: RegisterMap) -> set[int]:
+    others = [each.point for each in (*found.startup, found.commit, found.heartbeat) if each]
+    return addresses(found.sequence, *others, *(axis.command for axis in found.axes))
 
 
 def _parts(found: RegisterMap) -> list[Point | Text]:
@@ -86,21 +79,12 @@ def _parts(found: RegisterMap) -> list[Point | Text]:
     return parts + [part.point for part in others if part]
 
 
-def _fit(point: Point, largest: float, registers: Registers) -> None:
-    """Give a point the finest scale factor under which it holds `largest`."""
-    if point.scale_factor is not None:
-        for exponent in range(-3, 11):
-            registers[point.scale_factor] = exponent & 0xFFFF
-            if point.span(registers)[1] >= largest:
-                return
-
-
 def _fit_all(found: RegisterMap, inverter: Inverter, registers: Registers) -> None:
     largest = {"frequency": 2 * inverter.nominal_hz, "voltage": 2 * inverter.nominal_v}
     for name, point in (*found.ratings.items(), *found.readings.items()):
-        _fit(point, largest.get(name, 2 * inverter.rating_va), registers)
+        fit(point, largest.get(name, 2 * inverter.rating_va), registers)
     for axis in found.axes:
-        _fit(axis.command, 2 * inverter.rating_va, registers)
+        fit(axis.command, 2 * inverter.rating_va, registers)
 
 
 def _listed_image(device: Device, energy_wh: float | None) -> Image:
@@ -135,10 +119,10 @@ def _prepare_gauges(
         largest = 100.0 if limit.name.endswith("_pct") else inverter.rating_va
         for other in others:
             reference = DC_VOLTS if limit.by_dc_voltage else inverter.rating_va
-            _fit(other, reference, registers)
+            fit(other, reference, registers)
             other.store(reference, registers)
             largest /= reference
-        _fit(point, (energy_wh or 1.0) if limit.name == "energy_wh" else largest, registers)
+        fit(point, (energy_wh or 1.0) if limit.name == "energy_wh" else largest, registers)
         point.store(math.nan, registers)
     return () if energy_wh is None else tuple(limits)
 
@@ -173,7 +157,7 @@ def _sunspec_image(device: Device, settings: InverterModel, energy_wh: float | N
     if "derated" in quirks:
         for name, point in chain.points(702).items():
             if name in ("WMax", "WChaRteMax", "VarMaxInj", "VarMaxAbs"):
-                _fit(point, 2 * inverter.rating_va, registers)
+                fit(point, 2 * inverter.rating_va, registers)
                 point.store(DERATED * inverter.rating_va, registers)
     if model := chain.first(124):
         registers[model.address + 5] = 0b11  # both of its limits act
@@ -193,7 +177,7 @@ def _preset_controls(image: Image, inverter: Inverter, quirks: Collection[str]) 
     # As an earlier controller left it: a second after it is enabled, it goes to a tenth of its rating for good.
     stale, on = "stale-timer" in quirks, "left-enabled" in quirks
     own = (inverter.fallback.p_w, inverter.fallback.q_var)
-    for name, axis, own_value in zip(("WSet", "VarSet"), image.map.axes, own, strict=True):
+    for name, axis, own_value in zip(AXES, image.map.axes, own, strict=True):
         assert axis.mode
         left = inverter.rating_va / 10 * stale
         values = {"Ena": 0, "Mod": axis.mode.value, "": left, "Rvrt": left, "EnaRvrt": stale, "RvrtTms": stale}

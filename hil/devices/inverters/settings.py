@@ -29,15 +29,17 @@ frames: TCP takes no time, and a reply that misses its timeout is lost, so it ca
 line.
 """
 
-from pathlib import Path
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator
+from typing import Annotated, Literal, get_args
 
 from pydantic import Field
 
-from akooc._files.builtin import builtin_files, locate
+from akooc._files.errors import InputError
+from akooc._files.hints import nearest
 from akooc._files.toml import Section
 from firmware_bridge.modbus.addresses import Url
-from firmware_bridge.modbus.profile import Quantities
+from firmware_bridge.modbus.profile import Profile, Quantities
+from hil.plant.spec import PlantSpec
 
 MEASURING_WINDOW_S = 0.032  # of the quickest readings
 
@@ -63,6 +65,12 @@ SunSpecQuirk = Literal[
 ]
 LinkQuirk = Literal["slow-gateway", "deaf-after-connect", "late-after-connect", "line-echo"]
 Quirk = Literal["no-function-6", "whole-points", "wrong-echo", "dead-timer"] | LinkQuirk | SunSpecQuirk
+_TRANSPORTS = {
+    "slow-gateway": ("tcp",),
+    "deaf-after-connect": ("tcp", "rtu-tcp"),
+    "late-after-connect": ("tcp", "rtu-tcp"),
+    "line-echo": ("rtu", "rtu-tcp"),
+}
 
 
 class Response(Section):
@@ -137,10 +145,13 @@ class InverterModel(Response):
     quirks: tuple[Quirk, ...] = ()  # odd behaviours of real devices, which the page on devices explains
     device: RealDevice | None = None  # a real one in the loop
 
-    def _found_beside(self, path: Path) -> Self:
-        if self.profile in builtin_files("profiles"):
-            return self
-        return self.model_copy(update={"profile": str(locate("profiles", self.profile, beside=path).resolve())})
+    def check_quirks(self, name: str, profile: Profile) -> None:
+        for quirk in self.quirks:
+            if self.transport not in (fitting := _TRANSPORTS.get(quirk, (self.transport,))):
+                needs = " or ".join(fitting)
+                raise InputError(f"inverters.quirks: '{quirk}' needs the transport {needs}, which {name} has not")
+            if quirk in get_args(SunSpecQuirk) and not profile.sunspec:
+                raise InputError(f"inverters.quirks: '{quirk}' needs a SunSpec profile, and {name} has none")
 
 
 class InverterBench(InverterModel):
@@ -149,12 +160,13 @@ class InverterBench(InverterModel):
     permissive: str | None = None
 
     def of(self, name: str) -> InverterModel:
-        own = self.der.get(name, InverterModel())
-        return InverterModel(
-            **{key: getattr(own if key in own.model_fields_set else self, key) for key in InverterModel.model_fields}
-        )
+        keys = {key: getattr(self, key) for key in InverterModel.model_fields}
+        if own := self.der.get(name):
+            keys |= {key: getattr(own, key) for key in own.model_fields_set}
+        return InverterModel.model_construct(**keys)
 
-    def beside(self, path: Path) -> Self:
-        """With profile paths resolved against the scenario file. Raises InputError for one that is missing."""
-        ders = {name: model._found_beside(path) for name, model in self.der.items()}
-        return self._found_beside(path).model_copy(update={"der": ders})
+    def problems(self, spec: PlantSpec) -> Iterator[str]:
+        ders = spec.names("der")
+        for key, name in (*((f"der.{name}", name) for name in self.der), ("permissive", self.permissive)):
+            if name is not None and name not in ders:
+                yield f"inverters.{key}: the plant has no DER named '{name}'{nearest(name, ders)}"

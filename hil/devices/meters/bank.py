@@ -1,139 +1,84 @@
-"""All that a run measures over Modbus. The devices stand on the inverters' links, and run on their schedule."""
+"""All that a run measures over Modbus: meters, the inverters' own readings, and contacts where there is no PMU."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 from akooc._files.errors import InputError
 from firmware_bridge.modbus.meter_profile import load_meter_profile
+from firmware_bridge.modbus.points import TABLES, Point
+from hil.devices.context import Context
 from hil.devices.inverters.bank import InverterBank
-from hil.devices.inverters.segment import SHARED_KEYS, Segment
-from hil.devices.inverters.settings import InverterModel
-from hil.devices.meters.emulator import Contacts, MeterEmulator
+from hil.devices.meters.emulator import Meter
 from hil.devices.meters.sensor import Sensor
-from hil.devices.meters.settings import INVERTER, Instrument
-from hil.devices.pmus.bank import PmuBank
-from hil.devices.pmus.places import Place, place_tables, places
-from hil.devices.pmus.station import ISLANDED
-from hil.faults.base import Fault
-from hil.faults.meter import ContactsSilent, MeterFault, Silent, Values
-from hil.plant.protocol import Plant
-from hil.plant.simulation import Simulation
-from hil.plant.spec import PlantSpec
-
-_DEAD = Values(0.0, 0.0, 0.0, 0.0)
+from hil.devices.meters.settings import INVERTER, Instrument, unused_readings
+from hil.devices.modbus.device import Panel
+from hil.devices.modbus.segment import Address, Link
+from hil.devices.pmus.station import digital_channels
+from hil.devices.register_list import Entry
+from hil.faults.meter import ContactsSilent, MeterFault
 
 
 class MeterBank:
-    """A `Described`. `frequency` names the DER whose instrument gives the frequency to the others."""
-
     def __init__(
-        self,
-        instruments: Mapping[str, Instrument],
-        frequency: str | None,
-        spec: PlantSpec,
-        plant: Plant,
-        banks: tuple[PmuBank, InverterBank],
-        faults: Sequence[Fault],
-        seed: int,
+        self, instruments: Mapping[str, Instrument], inverters: InverterBank, has_pmus: bool, context: Context
     ) -> None:
-        self._instruments, self._frequency, self._spec, self._plant = instruments, frequency, spec, plant
-        self._pmus, self._inverters = banks
-        self._faults, self._seed = [fault for fault in faults if isinstance(fault, MeterFault)], seed
-        self._sensors: dict[str, Sensor] = {}
-        self._addresses: dict[str, tuple[Segment, int]] = {}
-        self._with_state: set[str] = set()  # the sets whose controllers show whether they run
-        self._places = places(spec, list(instruments))
-        for index, der in enumerate(spec.ders):
-            if der.name in instruments:
-                self._add(Place(der.name, der.voltage_v, der.rating_kva), index)
-        for place in self._places:
-            if not (isinstance(plant, Simulation) and place.bus):
-                raise InputError(f"meters: only the bench's own models can be measured at {place.name}")
-            self._add(place, plant.meter(place.bus, place.diesel))
-        self._channels = () if self._pmus.streams else (ISLANDED, *spec.breakers, *spec.names("diesel"))
-        silences = [fault for fault in faults if isinstance(fault, ContactsSilent)]
-        if silences and not self._channels:
+        self._instruments, self._stages, self.places = (
+            instruments,
+            [e.stage for e in inverters.emulators],
+            context.places,
+        )
+        self._profiles = cache(load_meter_profile)
+        self.addresses: dict[str, Address] = {}
+        self.with_state: set[str] = set()  # the sets whose controllers show whether they run
+        for place in context.places:
+            if (own := instruments.get(place.name)) and own.by != INVERTER:
+                meter = Meter(place, own, self._profiles(own.by), context)
+                link = Link(own.transport, own.baud, own.parity)
+                self.addresses[place.name] = inverters.attach(f"meters.der.{place.name}", meter, link, own.bus)
+                self.with_state.update([place.name] if meter.flags else [])
+        self._sensors = []
+        for stage in self._stages:
+            name = stage.inverter.name
+            faults = context.faults_of(MeterFault, name) if name in instruments and name not in self.addresses else []
+            self._sensors.append(sensor := Sensor(name, partial(context.measure, stage.index), faults, context))
+            stage.sensor = sensor.read
+        self.retune(instruments, 0.0)
+        self._channels = {} if has_pmus else digital_channels(context)
+        silences = context.faults_of(ContactsSilent, "")
+        if silences and has_pmus:
             raise InputError("fault (contacts-silent): this plant's status bits come from its PMUs")
-        if self._channels:
-            closed = (partial(plant.closed, name) for name in self._channels[1:])
-            contacts = Contacts([lambda: not plant.grid_tied, *closed], silences)
-            entries = partial(contacts.entries, self._channels)
-            self._contacts = self._inverters.attach("", InverterModel(), contacts, entries)  # no element has that name
+        if not has_pmus:
+            shown: list[tuple[Entry, Callable[[], float]]] = [
+                (Entry(name, "contact", Point(TABLES["discrete"] + index)), closed)
+                for index, (name, closed) in enumerate(self._channels.items())
+            ]
+            self._io_module = inverters.attach("contacts", Panel(shown, silences), Link())
 
     @property
     def read(self) -> list[str]:
         """The instruments that have had a request. An inverter's own readings count."""
-        unread = {name for name, (segment, unit) in self._addresses.items() if unit not in segment.asked}
-        return [name for name in self._instruments if name not in unread]
+        return [name for name in self._instruments if name not in self.addresses or self.addresses[name].asked]
 
-    def retune(self, instruments: Mapping[str, Instrument]) -> None:
-        for name, sensor in self._sensors.items():
-            sensor.instrument = instruments[name]
+    def retune(self, instruments: Mapping[str, Instrument], now: float) -> None:
+        """Only the inverters' readings can change in mid-run."""
+        for stage, sensor in zip(self._stages, self._sensors, strict=True):
+            own = instruments.get(stage.inverter.name)
+            sensor.tune(own if own and own.by == INVERTER else unused_readings(stage.model), now)
 
-    def site_tables(self) -> dict[str, Any]:
-        """With `contacts`: the status bits that stand in for the PMUs' digital channels, by channel."""
-        meters = []
-        for name, (segment, unit) in self._addresses.items():
+    def site_tables(self) -> list[dict[str, Any]]:
+        """A site file's `[[meter]]`."""
+        tables = []
+        for name, address in self.addresses.items():
             own = self._instruments[name]
-            meters.append({"name": name, "url": segment.url, "unit": unit, "profile": own.by})
-            if own.refresh_s != load_meter_profile(own.by).refresh_s:
-                meters[-1]["refresh_s"] = own.refresh_s
-        tables = place_tables(self._spec, self._places, [{"meter": place.name} for place in self._places])
-        for genset in tables.get("genset", ()):
-            if genset["name"] in self._with_state and genset["name"] in self._pmus.with_running_bit:
-                genset["running"] = False  # which takes that bit away again
-        if self._channels:
-            device = {"url": self._contacts[0].url, "unit": self._contacts[1], "table": "discrete"}
-            tables["contacts"] = {channel: device | {"address": i} for i, channel in enumerate(self._channels)}
-        return (
-            tables
-            | {"der": list(map(self._der_tables, self._spec.names("der")))}
-            | ({"meter": meters} if meters else {})
-        )
+            tables.append({"name": name, **address.table, "profile": own.by})
+            if own.refresh_s != self._profiles(own.by).refresh_s:
+                tables[-1]["refresh_s"] = own.refresh_s
+        return tables
 
-    def _der_tables(self, name: str) -> dict[str, Any]:
-        if (own := self._instruments.get(name)) is None:
-            return {}
-        tables: dict[str, Any] = {"measurement": {"meter": name}}
-        if own.by == INVERTER:
-            tables = {"inverter": {"refresh_s": own.refresh_s}}
-        if (source := self._frequency) in (None, name):
-            return tables
-        if source in self._addresses:
-            return tables | {"frequency": {"meter": source}}
-        if source in self._instruments:
-            raise InputError(
-                f"meters.frequency: {source} has no PMU or meter, and an inverter's readings serve only it"
-            )
-        channels = self._pmus.measurements()[str(source)]
-        return tables | {"frequency": {key: value for key, value in channels.items() if key != "current"}}
-
-    def _add(self, place: Place, terminal: int) -> None:
-        name, own = place.name, self._instruments[place.name]
-        profile = None if own.by == INVERTER else load_meter_profile(own.by)
-        is_controller = bool(profile and profile.kind == "genset")
-        closed: Callable[[], bool] = partial(self._plant.closed, name) if is_controller else lambda: True
-        faults, truth = [fault for fault in self._faults if fault.hits(name)], partial(self._truth, terminal, closed)
-        sensor = self._sensors[name] = Sensor(name, own, truth, faults, self._seed, self._inverters.schedule)
-        if profile is None:
-            self._inverters.sensors[terminal] = lambda: sensor.shown
-            return
-        if profile.running or profile.breaker:
-            self._with_state.add(name)
-        largest = Values(
-            2000 * place.rating_kva, 2000 * place.rating_kva, 2 * self._spec.nominal_hz, 2 * place.voltage_v
-        )
-        silences = [fault for fault in faults if isinstance(fault, Silent)]
-        emulator = MeterEmulator(profile, sensor, largest, closed, silences, f"silence {self._seed} {name}")
-        link = InverterModel(**own.model_dump(include={"bus", *SHARED_KEYS}))
-        self._addresses[name] = self._inverters.attach(name, link, emulator, partial(emulator.entries, name))
-
-    def _truth(self, terminal: int, closed: Callable[[], bool], window_s: float) -> Values:
-        if not closed():
-            return _DEAD
-        terminals = self._plant.terminals(window_s)
-        voltage = terminals.voltage_v.item(terminal)
-        power = 3 * voltage * terminals.current_a.item(terminal).conjugate()
-        return Values(power.real, power.imag, terminals.frequency_hz.item(terminal), math.sqrt(3) * abs(voltage))
+    def contacts(self) -> dict[str, dict[str, Any]]:
+        """The Modbus bits that stand in for the PMUs' digital channels, by channel."""
+        return {
+            channel: self._io_module.table | {"table": "discrete", "address": index}
+            for index, channel in enumerate(self._channels)
+        }

@@ -1,11 +1,11 @@
-"""What a Modbus device measures: means over a window, renewed on its own clock, with noise and faults."""
+"""What a meter or an inverter measures: means over a window, renewed on its own clock, with noise and faults."""
 
 import math
 import random
+from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
 
-from hil.devices.inverters.response import Schedule
+from hil.devices.context import Context
 from hil.devices.meters.settings import Instrument
 from hil.faults.base import Roster
 from hil.faults.meter import Frozen, Late, MeterFault, Values
@@ -18,45 +18,58 @@ def first_refresh_s(instrument: Instrument, name: str, seed: int) -> float:
 
 
 class Sensor:
+    """An instrument with no refresh time is ideal, and measures whenever it is read."""
+
     def __init__(
-        self,
-        name: str,
-        instrument: Instrument,
-        truth: Callable[[float], Values],
-        faults: Sequence[MeterFault],
-        seed: int,
-        schedule: Schedule,
+        self, name: str, truth: Callable[[float], Values], faults: Sequence[MeterFault], context: Context
     ) -> None:
         """`truth` gives the mean over a time that ends now."""
-        self.instrument = instrument  # it may be replaced in mid-run
-        self._truth, self._schedule = truth, schedule
-        self._faults, self._dice = Roster(faults, lambda fault: fault), random.Random(f"noise {seed} {name}")
+        self._name, self._truth, self._context = name, truth, context
+        self._faults, self._dice = Roster(faults, lambda fault: fault), context.dice("noise", name)
+        self._blocks: deque[Values] = deque()
+        self._shown: Values | None = None
         self._shown_from = 0.0
-        self.shown = self._read([truth(BLOCK_S)], 0.0)
-        self._begin(first_refresh_s(instrument, name, seed))
 
-    def _begin(self, ends_at: float) -> None:
-        blocks = math.ceil(self.instrument.mean_s / BLOCK_S - 1e-9)
-        block_s, parts = self.instrument.mean_s / blocks, list[Values]()
-        for left in reversed(range(blocks)):  # the plant's past before time 0 is steady
-            self._schedule(max(0.0, ends_at - left * block_s), lambda _: parts.append(self._truth(block_s)))
-        self._schedule(ends_at, partial(self._refresh, parts))
+    def tune(self, instrument: Instrument, now: float) -> None:
+        """At the start, and whenever its settings change."""
+        self._instrument = instrument
+        if instrument.refresh_s and self._shown is None:
+            self._blocks = deque([self._truth(BLOCK_S)])
+            self._shown = self._reading(now)
+            self._plan(now + first_refresh_s(instrument, self._name, self._context.seed))
 
-    def _refresh(self, parts: Sequence[Values], now: float) -> None:
-        faults, values = self._faults.at(now), self._read(parts, now)
+    def read(self) -> Values:
+        return self._shown or self._truth(self._instrument.mean_s)
+
+    def _plan(self, refresh_at: float) -> None:
+        own, schedule = self._instrument, self._context.timeline.schedule
+        new_s = min(own.mean_s, own.refresh_s)  # the rest of the window is known from earlier refreshes
+        count = math.ceil(new_s / BLOCK_S - 1e-9)
+        block_s = new_s / count
+        self._blocks = deque(self._blocks, maxlen=round(own.mean_s / block_s))
+        for left in range(count - 1, 0, -1):  # the plant's past before time 0 is steady
+            schedule(max(0.0, refresh_at - left * block_s), lambda _: self._blocks.append(self._truth(block_s)))
+        schedule(refresh_at, self._refresh, block_s)
+
+    def _refresh(self, now: float, block_s: float) -> None:
+        if not (self._instrument.refresh_s and self._context.measuring):
+            self._shown = None
+            return
+        self._blocks.append(self._truth(block_s))
+        faults, values = self._faults.at(now), self._reading(now)
         if not any(isinstance(fault, Frozen) for fault in faults):
             late_s = sum(fault.delay_s for fault in faults if isinstance(fault, Late))
-            self._schedule(now + late_s, partial(self._show, values, now))
-        self._begin(now + self.instrument.refresh_s)
+            self._context.timeline.schedule(now + late_s, self._show, values, now)
+        self._plan(now + self._instrument.refresh_s)
 
-    def _show(self, values: Values, taken_at: float, _: float) -> None:
+    def _show(self, _: float, values: Values, taken_at: float) -> None:
         if taken_at >= self._shown_from:
-            self.shown, self._shown_from = values, taken_at
+            self._shown, self._shown_from = values, taken_at
 
-    def _read(self, parts: Sequence[Values], now: float) -> Values:
-        own, gauss = self.instrument, self._dice.gauss
-        columns = zip(*[(part.p, part.q, part.frequency, part.voltage) for part in parts], strict=True)
-        p, q, frequency, voltage = (sum(column) / len(parts) for column in columns)
+    def _reading(self, now: float) -> Values:
+        own, gauss = self._instrument, self._dice.gauss
+        columns = zip(*[(block.p, block.q, block.frequency, block.voltage) for block in self._blocks], strict=True)
+        p, q, frequency, voltage = [sum(column) / len(column) for column in columns]
         gain = own.voltage_ratio * own.current_ratio * (-1 if own.reversed_current else 1)
         sigma_va = own.noise * math.hypot(p, q)
         values = Values(

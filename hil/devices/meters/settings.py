@@ -11,7 +11,7 @@ from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section
 from firmware_bridge.modbus.meter_profile import load_meter_profile
-from hil.devices.inverters.settings import InverterBench
+from hil.devices.inverters.settings import MEASURING_WINDOW_S, InverterBench, Response
 from hil.plant.spec import PlantSpec
 
 PMU, INVERTER = "pmu", "inverter"
@@ -53,10 +53,14 @@ class Instrument(MeterDevice):
     """With its defaults worked out."""
 
     refresh_s: float
+    mean_s: float  # its true window
 
-    @property
-    def mean_s(self) -> float:
-        return min(self.window_s, self.refresh_s)
+
+def unused_readings(response: Response) -> Instrument:
+    """Those of an inverter that has another instrument. They have no noise, and their window may outlast a refresh."""
+    refresh_s = max(response.refresh_s, 0.01) if response.refresh_s else MEASURING_WINDOW_S * bool(response.window_s)
+    mean_s = max(response.window_s, MEASURING_WINDOW_S)
+    return Instrument(by=INVERTER, refresh_s=refresh_s, mean_s=mean_s, noise=0, frequency_noise_hz=0)
 
 
 class MeterBench(MeterDevice):
@@ -87,7 +91,8 @@ class MeterBench(MeterDevice):
                 keys["window_s"] = max(keys["window_s"], inverters.of(name).window_s)
             if keys["by"] not in (INVERTER, *builtin_files("meters")):
                 keys["by"] = os.path.abspath(os.path.expanduser(keys["by"]))
-            found[name] = Instrument(**keys | {"refresh_s": keys["refresh_s"] or max(usual_s, 0.02)})
+            keys["refresh_s"] = keys["refresh_s"] or max(usual_s, 0.02)
+            found[name] = Instrument(**keys, mean_s=min(keys["window_s"], keys["refresh_s"]))
         return found
 
     def _problems(self, spec: PlantSpec) -> Iterator[str]:

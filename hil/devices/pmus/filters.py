@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 
 from edge.site.fleet import Floats
-from hil.plant.protocol import Terminals
+from hil.plant.protocol import Plant
 
 SAMPLES_PER_CYCLE = 16
 P_ORDER = 2 * (SAMPLES_PER_CYCLE - 1)
@@ -35,6 +35,7 @@ M_FILTERS: dict[float, dict[float, tuple[float, int]]] = {
 }
 
 Class = Literal["P", "M"]
+Truth = list[tuple[complex, complex, float]]  # the voltage, current and frequency at each place
 
 
 def length_s(kind: Class, nominal_hz: float, rate: float) -> float:
@@ -53,32 +54,33 @@ def reference_weights(kind: Class, nominal_hz: float, rate: float) -> Floats:
 class Filter:
     """A reference filter, applied to the plant's means over short blocks. The last block ends with the window."""
 
-    def __init__(self, kind: Class, nominal_hz: float, rate: float, ders: int) -> None:
+    def __init__(self, kind: Class, nominal_hz: float, rate: float, places: int) -> None:
         window_s, weights = length_s(kind, nominal_hz, rate), reference_weights(kind, nominal_hz, rate)
         longest_s = max(window_s / 40, 0.25 / nominal_hz)
         self.block_s = 1 / (rate * math.ceil(1 / (rate * longest_s) - 1e-9))
         self.blocks = math.ceil(window_s / self.block_s - 1e-9)
+        self.new_blocks = min(self.blocks, round(1 / (rate * self.block_s)))  # for each frame
         sample_s = 1 / (SAMPLES_PER_CYCLE * nominal_hz)
         sample_edges = window_s + sample_s * (np.arange(-len(weights), 1) + 0.5)
         block_edges = np.r_[-math.inf, window_s + self.block_s * np.arange(1 - self.blocks, 0), math.inf]
         shares = np.diff(np.interp(block_edges, sample_edges, np.r_[0, np.cumsum(weights)])) / weights.sum()
-        self._weights = np.tile(shares, 2).astype(complex)  # twice, so that each turn of the ring is one slice
+        self._weights = np.tile(shares, 2)  # twice, so that each turn of the ring is one slice
         self._kind, self._nominal_hz = kind, nominal_hz
-        self._means = np.zeros((self.blocks, 3, ders), complex)  # a ring
-        self._rows = [tuple(row) for row in self._means]
-        self._flat = self._means.reshape(self.blocks, -1)
+        means = np.zeros((self.blocks, places, 3), complex)  # a ring
+        self._rows, self._flat = [tuple(row.T) for row in means], means.reshape(self.blocks, -1).view(float)
         self._oldest = 0
 
-    def add(self, block: Terminals) -> None:
+    def add(self, now: float, plant: Plant) -> None:
+        block = plant.terminals(self.block_s)
         voltage, current, frequency = self._rows[self._oldest]
         voltage[:], current[:], frequency[:] = block.voltage_v, block.current_a, block.frequency_hz
         self._oldest = (self._oldest + 1) % self.blocks
 
-    def output(self) -> Terminals:
-        weights = self._weights[self.blocks - self._oldest : 2 * self.blocks - self._oldest]
-        means = weights.dot(self._flat).reshape(3, -1)
-        frequency = means[2].real
-        if self._kind == "P":  # the standard makes up for the triangle's droop off nominal frequency
-            offs = [abs(hz / self._nominal_hz - 1) for hz in frequency.tolist()]
-            means[:2] *= [1 / math.cos(1.625 * math.pi / 2 * (off if off < 0.2 else 0.2)) for off in offs]
-        return Terminals(means[0], means[1], frequency)
+    def output(self) -> Truth:
+        weights, truth = self._weights[self.blocks - self._oldest : 2 * self.blocks - self._oldest], []
+        for voltage, current, frequency in weights.dot(self._flat).view(complex).reshape(-1, 3).tolist():
+            # For P class, the standard makes up for the triangle's droop off nominal frequency.
+            off = min(abs(frequency.real / self._nominal_hz - 1), 0.2) if self._kind == "P" else 0.0
+            droop = math.cos(1.625 * math.pi / 2 * off)
+            truth.append((voltage / droop, current / droop, frequency.real))
+        return truth

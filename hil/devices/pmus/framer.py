@@ -1,15 +1,18 @@
 """What an emulated PMU or concentrator says: its data frames, and its answers to commands."""
 
 import math
+import struct
+from cmath import polar
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 from firmware_bridge.c37118.configuration import NAME_BYTES, encode_cfg3, encode_configuration, fit_name
 from firmware_bridge.c37118.data import DataCodec
-from firmware_bridge.c37118.envelope import Command, FrameError, FrameType, encode_header
+from firmware_bridge.c37118.envelope import HEAD, SYNC, Command, FrameError, FrameType, encode_header, seal
 from firmware_bridge.c37118.frames import CLOCK_FAILED, Configuration, PhasorChannel, StationConfig, StationData
 from firmware_bridge.pmu.health import DEAD_INPUT_HZ
+from hil.devices.pmus.filters import Truth
 from hil.devices.pmus.settings import PmuDevice, Quirk
 from hil.devices.pmus.station import Station
 
@@ -37,6 +40,9 @@ class Framer:
         self._leap_at_s = device.leap_second_at_s
         self._layout = [False] * len(stations)
         self.codec = self._compile()
+        plain = all(station.plain for station in stations) and not device.quirks and self._leap_at_s is None
+        words = len(stations[0].config.digital_names) // 16
+        self._plain = struct.Struct(HEAD.format + f"H6f{words}H" * len(stations)) if plain else None
         self.set_epoch(LOCKSTEP_EPOCH, 0.0)
 
     @property
@@ -52,15 +58,13 @@ class Framer:
         whole, fraction = divmod(fraction_s + self._device.clock_offset_s, 1)
         self._soc, self._fraction_s = soc + int(whole), fraction
 
-    def data(
-        self, number: int, truth: Sequence[tuple[complex, complex, float]], digitals: tuple[int, ...]
-    ) -> tuple[bytes | None, bool]:
+    def data(self, number: int, truth: Truth, digitals: tuple[int, ...]) -> tuple[bytes | None, bool]:
         """Frame `number`, unless the PMU has dropped out, and whether it is the first in a new layout."""
         time_s, stations = number / self.rate, self.stations
-        values, layout = [], []
-        for station in stations:
-            values.append(station.read(number, time_s, truth, digitals))
-            layout.append(station.rearranged)
+        if frame := self._plain_data(number, time_s, truth, digitals):
+            return frame, False
+        values = [station.read(number, time_s, truth, digitals) for station in stations]
+        layout = [station.rearranged for station in stations]
         changed = layout != self._layout
         if changed:
             self._layout, self.codec = layout, self._compile()
@@ -91,6 +95,24 @@ class Framer:
     def announcement(self) -> list[bytes]:
         """The configuration that a spontaneous sender repeats."""
         return self.answer(Command.CFG3 if self.needs_cfg3 or Quirk.CFG3_ONLY in self._quirks else Command.CFG2)
+
+    def _plain_data(self, number: int, time_s: float, truth: Truth, digitals: tuple[int, ...]) -> bytes | None:
+        """The same bytes in half the time, for the usual frame with no fault and no quirk."""
+        if self._plain is None:
+            return None
+        fields: list[float] = []
+        for station in self.stations:
+            if station.faults.at(time_s) or station.rearranged:
+                return None
+            voltage, current, frequency = station.measure(number, truth)
+            voltage, current = voltage * station.voltage_factors[0], current * station.current_factors[0]
+            fields += (0, *polar(voltage), *polar(current), frequency, 0.0, *digitals)
+        device = self._device
+        carry, count = divmod(round((self._fraction_s + time_s) * device.time_base), device.time_base)
+        try:
+            return seal(self._plain.pack(SYNC, 1, self.codec.size, device.stream_id, self._soc + carry, count, *fields))
+        except OverflowError:
+            return None
 
     def _cfg2(self, kind: FrameType) -> list[bytes]:
         flags = 0xA5 if Quirk.TIME_BASE_FLAGS in self._quirks else 0

@@ -1,16 +1,20 @@
 """The `[pmus]` table of a plant or a scenario."""
 
 import math
+from collections.abc import Iterator
 from enum import StrEnum
 from typing import Literal
 
 from pydantic import Field, IPvAnyAddress, PositiveFloat, field_validator
 
+from akooc._files.hints import nearest
 from akooc._files.toml import Section
-from hil.devices.pmus.filters import length_s
+from hil.devices.pmus.filters import M_FILTERS, length_s
+from hil.plant.spec import PlantSpec
 
 WINDOW_CYCLES = 2  # as long as the P-class reference filter
 CHANGEABLE = ("noise", "frequency_noise_hz", "filter", "window_s", "latency_s")  # in mid-run
+_OF_A_STATION = {"noise", "frequency_noise_hz", "phases", "encoding", "quirks", "wiring", "concentrator", "station"}
 
 
 class Quirk(StrEnum):
@@ -120,7 +124,27 @@ class PmuBench(PmuDevice):
     running_bits: bool = True
 
     def device(self, name: str) -> PmuDevice:
-        override = self.der.get(name)
-        return (
-            self.model_copy(update={k: getattr(override, k) for k in override.model_fields_set}) if override else self
-        )
+        own = self.der.get(name)
+        return self.model_copy(update={key: getattr(own, key) for key in own.model_fields_set}) if own else self
+
+    def problems(self, spec: PlantSpec) -> Iterator[str]:
+        ders, rates = spec.names("der"), M_FILTERS[spec.nominal_hz]
+        others = [element.name for element in (*spec.diesels, *spec.loads, *spec.grids)]
+        for name in (name for name in self.also if name not in others):
+            yield f"pmus.also: the plant has no diesel set, load or grid '{name}'{nearest(name, others)}"
+        tables: dict[str, tuple[PmuDevice, PmuDevice]] = {"pmus": (self, self)}
+        names = [*ders, *self.also, *(f"{grid.name} far" for grid in spec.grids if grid.name in self.also)]
+        for name, own in self.der.items():
+            tables[f"pmus.der.{name}"] = own, self.device(name)
+            if name not in names:
+                yield f"pmus.der.{name}: the plant has no such DER{nearest(name, names)}"
+            for key in sorted(own.model_fields_set - _OF_A_STATION) if self.device(name).concentrator else ():
+                yield f"pmus.der.{name}.{key}: the concentrator sets this, unless you add concentrator = false"
+        for table, (own, whole) in tables.items():
+            if (other := own.wiring.measures) and other not in ders:
+                yield f"{table}.wiring.measures: the plant has no DER '{other}'{nearest(other, ders)}"
+            if whole.filter == "M" and whole.rate(spec.nominal_hz) not in rates:
+                listed = ", ".join(map(str, rates))
+                yield f"{table}.frames_per_s: at {spec.nominal_hz} Hz, M class has a filter for {listed}"
+            if own.filter != "mean" and own.window_s:
+                yield f"{table}.window_s: the {own.filter}-class filter has its own length; leave the key out"

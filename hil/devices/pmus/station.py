@@ -2,9 +2,9 @@
 
 import cmath
 import math
-import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Literal
 
@@ -20,11 +20,11 @@ from firmware_bridge.c37118.frames import (
     StationData,
 )
 from firmware_bridge.pmu.health import DEAD_INPUT_HZ
-from hil.devices.pmus.places import Place
-from hil.devices.pmus.settings import PmuDevice, Quirk, Wiring
-from hil.faults.base import Fault, Roster
+from hil.devices.context import Context, Place
+from hil.devices.pmus.filters import Truth
+from hil.devices.pmus.settings import PmuDevice, Quirk
+from hil.faults.base import Roster
 from hil.faults.pmu import Episode, PmuFault, Reading, ReversedCurrent
-from hil.plant.spec import PlantSpec
 
 ISLANDED = "ISLANDED"
 
@@ -35,40 +35,28 @@ _NOISE_STREAM = 37118  # keeps these draws apart from others made with the same 
 _ROTATIONS = (1, cmath.rect(1, -math.tau / 3), cmath.rect(1, math.tau / 3))  # of phases A, B and C
 
 
-def dice_for(fault: Fault, seed: int, target: str) -> random.Random:
-    """A fault's draws depend on no other fault, so that it plays the same in a shorter list."""
-    return random.Random(f"{seed} {fault.kind} {fault.start_s!r} {target}")
+def digital_channels(context: Context) -> dict[str, Callable[[], bool]]:
+    """The site's status bits, by name."""
+    plant, breakers = context.plant, (*context.spec.breakers, *context.spec.names("diesel"))
+    return {ISLANDED: lambda: not plant.grid_tied} | {name: partial(plant.closed, name) for name in breakers}
 
 
 class Station:
-    def __init__(
-        self,
-        index: int,
-        device: PmuDevice,
-        spec: PlantSpec,
-        faults: Sequence[Fault],
-        seed: int,
-        at: Place | None = None,
-        shares_with: Sequence[str] = (),
-    ) -> None:
-        """`shares_with` names all that the same PMU measures, this one included."""
-        der = at or spec.ders[index]
-        together = shares_with or [der.name]
+    def __init__(self, place: Place, device: PmuDevice, together: Sequence[str], context: Context) -> None:
+        """`together` names all that the same PMU measures, this one included."""
         self.pmu = together[0]  # the station's name in the frames
-        self.index, self.name, self.device = index, der.name, device
-        self.rearranged = False
-        self.missing = False
-        self._seed, self._nominal_hz = seed, spec.nominal_hz
-        self._terminal = spec.names("der").index(other) if (other := device.wiring.measures) else index
-        nominal_v = der.voltage_v / math.sqrt(3)
-        rated_a = 1000 * der.rating_kva / (3 * nominal_v)
+        self.name, self.device, spec = place.name, device, context.spec
+        self.rearranged = self.missing = False
+        self._seed, self._index, self._nominal_hz = context.seed, place.terminal, spec.nominal_hz
+        self._terminal = spec.names("der").index(other) if (other := device.wiring.measures) else place.terminal
+        nominal_v = place.voltage_v / math.sqrt(3)
+        rated_a = 1000 * place.rating_kva / (3 * nominal_v)
         episodes = [
-            (fault, Episode(dice_for(fault, seed, der.name), spec.nominal_hz, nominal_v, rated_a))
-            for fault in faults
-            if isinstance(fault, PmuFault)
-            and any(map(fault.hits, [der.name] if isinstance(fault, ReversedCurrent) else together))
+            (fault, Episode(context.fault_dice(fault, self.name), spec.nominal_hz, nominal_v, rated_a))
+            for fault in context.faults_of(PmuFault, *together)
+            if fault.hits(self.name) or not isinstance(fault, ReversedCurrent)
         ]
-        self._faults = Roster(episodes, itemgetter(0)) if episodes else None
+        self.faults = Roster(episodes, itemgetter(0))
         self._noise: list[tuple[complex, complex, float]] = []
         self._noise_block = -1
         quirks = device.quirks
@@ -77,19 +65,17 @@ class Station:
         integers = device.encoding.startswith("integer")
         self._frequency_base = spec.nominal_hz if Quirk.FREQUENCY_DEVIATION in quirks and not integers else 0
         self._analogs = (1.0, 2.0) if Quirk.ANALOGS in quirks else ()
-        self._voltage_factors = _factors(device, "voltage")
-        self._current_factors = _factors(device, "current")
+        self.voltage_factors = _factors(device, "voltage", spec.nominal_hz)
+        self.current_factors = _factors(device, "current", spec.nominal_hz)
         self._dead = device.wiring.dead_input
-        self._plain = device.phases == 1 and device.wiring == Wiring() and not device.clock_offset_s
-        if device.clock_offset_s:  # a wrong clock also turns the reference that angles are measured against
-            turn = cmath.rect(1, -math.tau * (spec.nominal_hz * device.clock_offset_s % 1))
-            self._voltage_factors = [factor * turn for factor in self._voltage_factors]
-            self._current_factors = [factor * turn for factor in self._current_factors]
-        digital_names = (ISLANDED, *spec.breakers, *spec.names("diesel"))
+        self.plain = (device.phases, device.encoding, len(together)) == (1, "float-polar", 1) and not (
+            quirks or self._dead
+        )
+        digital_names = tuple(digital_channels(context))
         offset_rad = math.pi / 6 if integers and Quirk.CFG3_ONLY in quirks else 0.0
         self._config = StationConfig(
-            name=der.name,
-            station_id=101 + index,
+            name=self.name,
+            station_id=101 + self._index,
             nominal_hz=spec.nominal_hz,
             phasors=(
                 *_channels("voltage", device.phases, 2 * nominal_v * device.wiring.voltage_ratio, offset_rad),
@@ -103,7 +89,7 @@ class Station:
             float_frequency=not integers,
         )
         if self.pmu != self.name:
-            numbered = (replace(channel, name=f"{channel.name} {index + 1}") for channel in self._config.phasors)
+            numbered = (replace(channel, name=f"{channel.name} {self._index + 1}") for channel in self._config.phasors)
             self._config = replace(self._config, phasors=tuple(numbered))
 
     @property
@@ -118,39 +104,39 @@ class Station:
     def channel_names(self, kind: str) -> list[str]:
         return [channel.name for channel in self._config.phasors if channel.kind == kind]
 
-    def read(
-        self, number: int, time_s: float, truth: Sequence[tuple[complex, complex, float]], digitals: tuple[int, ...]
-    ) -> StationData:
-        """Frame `number`, given each DER's true voltage, current and frequency."""
+    def measure(self, number: int, truth: Truth) -> tuple[complex, complex, float]:
+        """The voltage, current and frequency for frame `number`, with their noise."""
         block, row = divmod(number, _NOISE_BLOCK)
         if block != self._noise_block:
             self._draw_noise(block)
         voltage, current, frequency = truth[self._terminal]
         voltage_noise, current_noise, frequency_noise = self._noise[row]
-        voltage, current, frequency = voltage * voltage_noise, current * current_noise, frequency + frequency_noise
+        return voltage * voltage_noise, current * current_noise, frequency + frequency_noise
+
+    def read(self, number: int, time_s: float, truth: Truth, digitals: tuple[int, ...]) -> StationData:
+        """The same with its faults, its wiring and its quirks."""
+        voltage, current, frequency = self.measure(number, truth)
         stat = self._stat | STAT_CONFIGURATION_CHANGE if self._warns and 5 <= time_s < 65 else self._stat
-        if self._faults:
+        self.rearranged = self.missing = False
+        if faults := self.faults.at(time_s):
             reading = Reading(time_s, voltage, current, frequency, stat)
-            for fault, episode in self._faults.at(time_s):
+            for fault, episode in faults:
                 fault.distort(reading, episode)
             voltage, current, frequency, stat = reading.voltage_v, reading.current_a, reading.frequency_hz, reading.stat
             self.rearranged, self.missing = reading.rearranged, reading.missing
             if reading.missing:
                 voltage, current, frequency, stat = ABSENT, ABSENT, math.nan, _STAT_ABSENT | stat
                 digitals = (0,) * len(digitals)
-        if self._plain:
-            phasors: tuple[complex, ...] = (voltage, current)
-        else:
-            if self._dead:
-                voltage, current, frequency = 0j, 0j, DEAD_INPUT_HZ
-            phasors = (*map(voltage.__mul__, self._voltage_factors), *map(current.__mul__, self._current_factors))
+        if self._dead:
+            voltage, current, frequency = 0j, 0j, DEAD_INPUT_HZ
+        phasors = (*map(voltage.__mul__, self.voltage_factors), *map(current.__mul__, self.current_factors))
         if self.rearranged:
             phasors = phasors[::-1]
         return StationData(stat, frequency - self._frequency_base, phasors, digitals, self._analogs)
 
     def _draw_noise(self, block: int) -> None:
         """The noise depends on the seed, the DER and the frame's number, and on nothing that a controller does."""
-        dice = np.random.default_rng([_NOISE_STREAM, abs(self._seed), self.index, block])
+        dice = np.random.default_rng([_NOISE_STREAM, abs(self._seed), self._index, block])
         draws = dice.standard_normal((5, _NOISE_BLOCK))
         factors = (1 + self.device.noise * draws[:2]) * np.exp(1j * self.device.noise * draws[2:4])
         frequency = self.device.frequency_noise(self._nominal_hz) * draws[4]
@@ -158,13 +144,15 @@ class Station:
         self._noise_block = block
 
 
-def _factors(device: PmuDevice, kind: str) -> list[complex]:
+def _factors(device: PmuDevice, kind: str, nominal_hz: float) -> list[complex]:
     """Each channel's share of the true positive sequence."""
     wiring = device.wiring
     if kind == "voltage":
         gain = cmath.rect(wiring.voltage_ratio, math.radians(wiring.voltage_shift_deg))
     else:
         gain = cmath.rect(wiring.current_ratio, math.radians(wiring.current_shift_deg + 180 * wiring.reversed_current))
+    # A wrong clock also turns the reference that angles are measured against.
+    gain *= cmath.rect(1, -math.tau * (nominal_hz * device.clock_offset_s % 1))
     swapped = wiring.swapped_phases in (kind, "both")
     if device.phases == 1:
         return [0.01 * gain if swapped else gain]  # all that is left is an ordinary unbalance

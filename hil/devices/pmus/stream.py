@@ -1,18 +1,18 @@
 """One emulated stream and its clients, without I/O. Both clocks run this same code."""
 
-import heapq
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
+from typing import Any
 
+from akooc._files.errors import InputError
 from firmware_bridge.c37118.envelope import Command, FrameType, decode_command, stream_id_of, type_of
 from firmware_bridge.c37118.splitter import Splitter
+from hil.devices.context import Context
+from hil.devices.pmus.filters import Truth
 from hil.devices.pmus.framer import Framer
 from hil.devices.pmus.settings import PmuDevice, Quirk
-from hil.devices.pmus.station import dice_for
-from hil.faults.base import Fault, Roster
+from hil.faults.base import Roster
 from hil.faults.link import Disconnect, LinkFault, Parcel
 
 BITS_PER_BYTE = 10  # on a serial line, with the start and stop bits
@@ -35,53 +35,34 @@ class Peer:
     splitter: Splitter = field(default_factory=Splitter)
 
 
-class Outbox:
-    """Bytes on their way to clients, in order of arrival."""
-
-    def __init__(self) -> None:
-        self._heap: list[tuple[float, int, Sequence[Peer], bytes, bool]] = []
-        self._order = itertools.count()
-        self.next_at = math.inf
-
-    def post(self, at: float, peers: Sequence[Peer], data: bytes, is_data: bool) -> None:
-        heapq.heappush(self._heap, (at, next(self._order), peers, data, is_data))
-        self.next_at = self._heap[0][0]
-
-    def deliver(self, now: float) -> bool:
-        """Send what is due, and tell whether any of it was data."""
-        heap, sent = self._heap, False
-        while heap and heap[0][0] <= now:
-            _, _, peers, data, is_data = heapq.heappop(heap)
-            for peer in peers:
-                peer.send(data)
-            sent |= is_data
-        self.next_at = heap[0][0] if heap else math.inf
-        return sent
+Deliver = Callable[[float, Sequence[Peer], bytes], None]
 
 
 class Stream:
-    def __init__(
-        self, name: str, device: PmuDevice, framer: Framer, outbox: Outbox, faults: Sequence[Fault], seed: int
-    ) -> None:
+    def __init__(self, name: str, device: PmuDevice, framer: Framer, context: Context, deliver: Deliver) -> None:
         self.name, self.device, self.framer = name, device, framer
         self.spontaneous = device.transport == "udp-spontaneous"
         self.datagrams = device.transport.startswith("udp")
         self.peers: list[Peer] = []
-        self._outbox, self._quirks = outbox, frozenset(device.quirks)
-        own = [
-            (fault, dice_for(fault, seed, name))
-            for fault in faults
-            if isinstance(fault, LinkFault) and any(fault.hits(station.name) for station in framer.stations)
-        ]
-        self._faults = Roster(own, itemgetter(0))
+        self.was_read = False  # a client has asked for data
+        self._schedule, self._deliver, self._quirks = context.timeline.schedule, deliver, device.quirks
+        faults = context.faults_of(LinkFault, *(station.name for station in framer.stations))
+        self._faults = Roster([(fault, context.fault_dice(fault, name)) for fault in faults], itemgetter(0))
         self._byte_s = BITS_PER_BYTE / device.baud if device.transport == "serial" else 0.0
         self._free_at = 0.0  # when all that was posted in order will have arrived
         self._announce_at = 0.0
         self._withheld = b""
+        size, rate = framer.codec.size, framer.rate
+        if self._byte_s and size * BITS_PER_BYTE * rate > device.baud:
+            raise InputError(
+                f"pmus: {name} sends {size} bytes × {BITS_PER_BYTE} bits × {rate:g} frames/s = "
+                f"{size * BITS_PER_BYTE * rate:g} bit/s, which {device.baud} baud cannot carry"
+            )
 
-    @property
-    def switched_on(self) -> bool:
-        return any(peer.asked_for_data for peer in self.peers)
+    def place(self, where: str, sender: str = "127.0.0.1") -> None:
+        """Set its address in a site file, from HOST:PORT or a serial port's path."""
+        url = f"serial://{where}?baud={self.device.baud}" if self._byte_s else f"{self.device.transport[:3]}://{where}"
+        self.address: dict[str, Any] = {"url": url, "senders": [sender]} if self.spontaneous else {"url": url}
 
     def down(self, now: float) -> bool:
         """Before the run starts every link is up, so that the controller can connect."""
@@ -107,39 +88,36 @@ class Stream:
             command = decode_command(frame)
             if command in (Command.ON, Command.OFF):
                 peer.streaming = peer.asked_for_data = command is Command.ON
+                self.was_read |= peer.streaming
             elif command:
                 self._reply(peer, self.framer.answer(command), now)
         if self.datagrams:
             peer.splitter.flush()
 
-    def measure(
-        self, number: int, now: float, truth: Sequence[tuple[complex, complex, float]], digitals: tuple[int, ...]
-    ) -> bool:
-        """Make frame `number`, whose window ends `now`, and post it. Say if it goes to a client undisturbed."""
+    def measure(self, number: int, now: float, truth: Truth, digitals: tuple[int, ...]) -> None:
+        """Make frame `number`, whose window ends `now`, and post it."""
         frame, new_layout = self.framer.data(number, truth, digitals)
-        at = now + self.device.latency_s
-        faults = self._faults.at(now)
+        at, faults = now + self.device.latency_s, self._faults.at(now)
         if faults and self.down(now):
             for peer in [peer for peer in self.peers if peer.reset]:
                 self._evict(peer)
-            return False
+            return
         peers = [peer for peer in self.peers if peer.streaming]
         if self.spontaneous and (new_layout or now >= self._announce_at):
             self._announce_at = now + (_RARELY_S if Quirk.RARE_CONFIGURATION in self._quirks else _ANNOUNCE_EVERY_S)
             for part in self.framer.announcement():
-                self._post(at, peers, part, is_data=False)
+                self._post(at, peers, part)
         if frame is None:
-            return False
+            return
         if not (faults or self._quirks):
             self._post(at, peers, frame)
-            return bool(peers)
+            return
         parcels = [Parcel(frame)]
         for fault, dice in faults:
             parcels = [out for parcel in parcels for out in fault.carry(parcel, dice, 1 / self.framer.rate)]
         for parcel in parcels:
             for piece, data in enumerate(self._in_pieces(parcel.data, number)):
                 self._post(at + parcel.delay_s + piece * _SPLIT_GAP_S, peers, data, parcel.overtaken_s)
-        return False
 
     def _in_pieces(self, frame: bytes, number: int) -> list[bytes]:
         """The writes that carry a frame."""
@@ -164,11 +142,11 @@ class Stream:
             if now == 0 or (self._free_at <= now and not self._byte_s):  # until the run starts, time does not pass
                 peer.send(frame)
             else:
-                self._post(now, [peer], frame, is_data=False)
+                self._post(now, [peer], frame)
 
-    def _post(self, at: float, peers: list[Peer], data: bytes, overtaken_s: float = 0.0, is_data: bool = True) -> None:
+    def _post(self, at: float, peers: list[Peer], data: bytes, overtaken_s: float = 0.0) -> None:
         self._free_at = (at if at > self._free_at else self._free_at) + len(data) * self._byte_s
-        self._outbox.post(self._free_at + overtaken_s, peers, data, is_data)
+        self._schedule(self._free_at + overtaken_s, self._deliver, peers, data)
 
     def _evict(self, peer: Peer) -> None:
         self.peers.remove(peer)

@@ -1,16 +1,13 @@
-"""Becomes `akooc run` when the bench says so, and dies with the bench.
+"""Becomes `akooc run` when the bench says so.
 
-    python -m hil.run.realtime.launcher BENCH_PID OFFSET_FILE akooc run SITE.toml ...
+    python -m hil.run.realtime.launcher OFFSET_FILE akooc run SITE.toml ...
 
 It loads the controller's modules and then waits for a line on its standard input. A restart in a scenario therefore
 takes as long as the scenario says, and not as long as this machine needs to start Python.
 """
 
-import ctypes
 import importlib
 import mmap
-import os
-import signal
 import struct
 import sys
 from contextlib import ExitStack
@@ -18,21 +15,13 @@ from contextlib import ExitStack
 from hil.run.shifted_clock import shifted_wall_clock
 
 READY = "ready"
-NO_OFFSET = "-"
-OFFSET = struct.Struct("d")
-
-_PR_SET_PDEATHSIG = 1
+OFFSET = struct.Struct("d")  # of the wall clock, in the file, unless its name is empty
 
 
 def main() -> None:
-    bench_pid, offset_file, *sys.argv = sys.argv[1:]
-    if sys.platform == "linux":
-        # The kernel sends this even if the bench is killed, and it ends even a stopped process.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
-    if os.getppid() != int(bench_pid):
-        return
+    offset_file, *sys.argv = sys.argv[1:]
     with ExitStack() as stack:
-        if offset_file != NO_OFFSET:
+        if offset_file:
             file = stack.enter_context(open(offset_file, "rb"))
             shared = mmap.mmap(file.fileno(), OFFSET.size, access=mmap.ACCESS_READ)
             stack.enter_context(shifted_wall_clock(lambda: OFFSET.unpack_from(shared)[0]))

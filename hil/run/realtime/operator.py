@@ -3,11 +3,10 @@
 import asyncio
 import socket
 import sys
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Self
+from subprocess import DEVNULL, PIPE, Popen
 
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
@@ -19,12 +18,13 @@ from edge.orders.registers import ORDERS_AT, OrderRegisters
 from edge.site.file import Site
 from edge.site.orders import EVERY, spelled
 from edge.site.service_tables import split_address
+from firmware_bridge.modbus.messages import MAX_WRITE
+from hil.devices.timeline import Timeline
 from hil.scenario.file import Scenario
 from hil.scenario.orders import TimedOrder, books_after
 
 _HOST = "127.0.0.1"
 _RETRY_S = 0.1
-_MAX_REGISTERS = 123  # in one write
 _LATE_S = 5.0  # an order this near the end may be still on its way
 
 
@@ -41,29 +41,13 @@ class Operator:
 
     def __init__(self, scenario: Scenario, site: Site, site_path: Path) -> None:
         self._scenario, self._site, self._site_path = scenario, site, site_path
-        self._registers = OrderRegisters(site)
         self._master: AsyncModbusTcpClient | None = None
+        if site.scada and any(order.via == "modbus" for order in scenario.orders):
+            host, port = split_address(site.scada.listen)
+            self._master = AsyncModbusTcpClient(host, port=port, timeout=1, retries=0, reconnect_delay=0)
         self._beats = count(1)
-        self._line = asyncio.Lock()
         self._waiting: TimedOrder | None = None
         self._refusal: str | None = None
-
-    @asynccontextmanager
-    async def working(self, now: Callable[[], float]) -> AsyncIterator[Self]:
-        tasks = [asyncio.create_task(self._work(now))]
-        if self._site.scada and any(order.via == "modbus" for order in self._scenario.orders):
-            host, port = split_address(self._site.scada.listen)
-            self._master = AsyncModbusTcpClient(host, port=port, timeout=1, retries=0, reconnect_delay=0)
-            tasks.append(asyncio.create_task(self._keep_beating(min(self._site.scada.heartbeat_s / 4, 1.0))))
-        try:
-            yield self
-        finally:
-            for task in tasks:
-                task.cancel()
-                with suppress(asyncio.CancelledError):
-                    await task
-            if self._master:
-                self._master.close()
 
     def failure(self, controller_runs: bool) -> str | None:
         """Why the run was not the scenario's."""
@@ -71,66 +55,68 @@ class Operator:
             return f"order[{order.number}] could not be given: {self._refusal or 'the controller did not answer'}"
         return self._refusal and f"an order was refused: {self._refusal}"
 
-    async def _work(self, now: Callable[[], float]) -> None:
+    async def work(self, timeline: Timeline) -> None:
+        """Until it is cancelled."""
         orders = self._scenario.orders
         books = [Book(self._site), *books_after(orders, self._site, self._scenario.path)]
-        for order, before, after in zip(orders, books, books[1:], strict=False):
-            if order.is_unmeetable(before):
-                continue
-            while (early_s := order.at_s - now()) > 0:
-                await asyncio.sleep(min(max(early_s, 0.005), _RETRY_S))
-            self._waiting = order
-            try:
+        try:
+            for order, before, after in zip(orders, books, books[1:], strict=False):
+                if order.is_unmeetable(before):
+                    continue
+                while (early_s := order.at_s - timeline.now) >= 0:
+                    await self._pause(min(max(early_s, 0.005), _RETRY_S))
+                self._waiting = order
                 while not await (self._set(order) if order.via == "set" else self._write(order, before, after)):
-                    await asyncio.sleep(_RETRY_S)
-            except LinkError as error:
-                self._refusal = str(error)
-                return
-            self._waiting = None
+                    await self._pause(_RETRY_S)
+                self._waiting = None
+            while self._master:
+                await self._pause(_RETRY_S)
+        except LinkError as error:
+            self._refusal = str(error)
+        finally:
+            if self._master:
+                self._master.close()
 
     async def _set(self, order: TimedOrder) -> bool:
         words = [f"{key}={spelled(value)}" for key, value in order.settings.items()]
         command = [sys.executable, "-P", "-m", "edge", "set", str(self._site_path), "--", *words]
-        child = await asyncio.create_subprocess_exec(
-            *command, stdout=asyncio.subprocess.DEVNULL, stderr=asyncio.subprocess.PIPE
-        )
-        try:
-            _, said = await child.communicate()
-        finally:
-            if child.returncode is None:
+        with Popen(command, stdout=DEVNULL, stderr=PIPE, text=True, errors="replace") as child:
+            try:
+                while child.poll() is None:
+                    await self._pause(_RETRY_S)
+            finally:
                 child.kill()
-                await child.wait()
-        if child.returncode not in (0, 3):
-            raise LinkError(said.decode(errors="replace").strip())
+            if child.returncode not in (0, 3):
+                raise LinkError(child.communicate()[1].strip())
         return child.returncode == 0
 
     async def _write(self, order: TimedOrder, before: Book, after: Book) -> bool:
         """The keys go in one write, with what lies between them as it was, unless they lie too far apart."""
+        registers = OrderRegisters(self._site)
         keys = (order.settings.keys() - {EVERY}) | (before.scada.values.keys() - after.scada.values.keys())
-        groups = [self._registers.places_of(key) for key in sorted(keys)]
-        own, wanted = {at for group in groups for at in group}, self._registers.read(after.scada.values, 0)
-        if own and max(own) - min(own) < _MAX_REGISTERS:
+        groups = [registers.places_of(key) for key in sorted(keys)]
+        own, wanted = {at for group in groups for at in group}, registers.read(after.scada.values, 0)
+        if own and max(own) - min(own) < MAX_WRITE:
             groups = [range(min(own), max(own) + 1)]
         try:
-            async with self._line:
-                master = await self._beat()
-                for key in keys & before.overruled.keys():
-                    await master.write_register(ORDERS_AT + self._registers.places_of(key).start, 0)
-                for group in groups:
-                    answer = await master.read_holding_registers(ORDERS_AT + group.start, count=len(group))
-                    words = [wanted[at] if at in own else old for at, old in zip(group, answer.registers, strict=True)]
-                    if (answer := await master.write_registers(ORDERS_AT + group.start, words)).isError():
-                        raise LinkError(f"Modbus exception {answer.exception_code}")
+            master = await self._beat()
+            for key in keys & before.overruled.keys():
+                await master.write_register(ORDERS_AT + registers.places_of(key).start, 0)
+            for group in groups:
+                answer = await master.read_holding_registers(ORDERS_AT + group.start, count=len(group))
+                words = [wanted[at] if at in own else old for at, old in zip(group, answer.registers, strict=True)]
+                if (answer := await master.write_registers(ORDERS_AT + group.start, words)).isError():
+                    raise LinkError(f"Modbus exception {answer.exception_code}")
         except ModbusException:
             return False
         return True
 
-    async def _keep_beating(self, every_s: float) -> None:
-        while True:
+    async def _pause(self, span_s: float) -> None:
+        """The master's heartbeat goes on whatever it waits for."""
+        await asyncio.sleep(span_s)
+        if self._master:
             with suppress(ModbusException):
-                async with self._line:
-                    await self._beat()
-            await asyncio.sleep(every_s)
+                await self._beat()
 
     async def _beat(self) -> AsyncModbusTcpClient:
         assert self._master

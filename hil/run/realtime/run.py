@@ -1,19 +1,22 @@
-"""A run in real time, against our own controller on this machine."""
+"""A run in real time, against any controller, and against our own on this machine."""
 
 import asyncio
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from akooc._files.errors import LinkError
+from akooc._files.errors import InputError
 from akooc._files.tables import merged
-from hil.faults.controller import ClockStep, Kill, Restart, Timetable
 from hil.run.realtime.clock import WallClock
-from hil.run.realtime.process import ControllerProcess
+from hil.run.realtime.command import CommandProcess
+from hil.run.realtime.own import OwnProcess
 from hil.run.rig import Progress, Report, Rig
 from hil.run.stopping import stop_signal
+from hil.scenario.limits import STOPPED
 from hil.scenario.site import checked_site, matching_tables, site_text
 from hil.verdict.judge import Run
 from hil.verdict.record import Record
@@ -22,13 +25,41 @@ CONNECT_S = 60.0
 STOP_S = 6.0
 
 
-def run_in_real_time(rig: Rig, run: Run, law: str | None, progress: Report | None) -> tuple[Run, Record]:
+async def play_against(
+    clock: WallClock,
+    run: Run,
+    process: CommandProcess,
+    ready: Callable[[], bool],
+    wait_s: float,
+    progress: Report | None,
+) -> tuple[Run, Record]:
+    """Start the controller if the bench can, wait until it is `ready`, play the scenario, and let it stop cleanly."""
+    rig, started, error = clock.rig, time.monotonic(), None
+    if progress:
+        progress(Progress(0.0, rig.scenario.duration_s, "waiting for the controller"))
+    with closing(process):
+        if process.words:
+            process.start(0.0)
+        while not (error or ready() or stop_signal()):
+            await asyncio.sleep(0.01)
+            if process.crash:
+                error = f"the controller did not start: {process.crash}"
+            elif 0 < wait_s < time.monotonic() - started:
+                error = f"no controller sent a Modbus request or switched on every PMU stream within {wait_s:g} s"
+        if not error:
+            process.ended = rig.play_faults_of(process) if process.words else process.ended
+            error = await clock.play(lambda: process.mode, progress)
+            process.ended = lambda: None
+        run, record = clock.noted_in(run, error), replace(rig.take(), crash=process.crash)
+        if process.alive and not error:
+            process.suspend(False)
+            process.terminate()
+            await clock.run_on(lambda: not process.alive, STOP_S)
+    return run, record
+
+
+async def run_in_real_time(rig: Rig, run: Run, law: str | None, progress: Report | None) -> tuple[Run, Record]:
     """Play the rig's scenario against `akooc run` with this law, or against nothing."""
-    with tempfile.TemporaryDirectory(prefix="akooc-hil-") as folder:
-        return asyncio.run(_run(rig, run, law, Path(folder) / "site.toml", progress))
-
-
-async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report | None) -> tuple[Run, Record]:
     from hil.run.realtime.operator import Operator, with_scada  # lockstep has no need of pymodbus
 
     scenario, clock = rig.scenario, WallClock(rig)
@@ -37,44 +68,20 @@ async def _run(rig: Rig, run: Run, law: str | None, site: Path, progress: Report
             error = await clock.play(lambda: "droop alone", progress)
             return replace(clock.noted_in(run, error), doubt=None), rig.take()
         tables = with_scada(scenario, matching_tables(scenario, rig.banks, law, run.options))
-        checked = checked_site(scenario, tables)
-        if checked.recorder:  # beside this site file, the recordings would go when the run ends
-            tables = merged(tables, {"recorder": {"directory": str(scenario.folder / checked.recorder.directory)}})
-        operator = Operator(scenario, checked, site)
-        site.write_text(site_text(scenario, tables), encoding="utf-8")
-        starts = 1 + sum(isinstance(f, Kill | Restart) and f.end_s < scenario.duration_s for f in scenario.faults)
-        steps_clock = any(isinstance(fault, ClockStep) for fault in scenario.faults)
-        with closing(ControllerProcess(site, starts, steps_clock)) as process:
-            error = await _connect(rig, process, progress)
-            if not error:
-                timetable = clock.timetable = Timetable(scenario.faults, process)
-                process.ended = lambda: timetable.advance(clock.now)
-                async with operator.working(lambda: clock.now):
-                    error = await clock.play(lambda: process.mode, progress) or operator.failure(process.alive)
-            process.ended = None
-            run = replace(clock.noted_in(run, error), site=tables)
-            origin = clock.origin or time.monotonic()
-            log = [replace(change, time_s=max(0.0, change.time_s - origin)) for change in process.log]
-            changes = tuple(change for change in log if change.time_s <= scenario.duration_s)
-            record = replace(rig.take(), changes=changes, crash=process.crash)
-            if not error:
-                process.suspend(False)
-                process.terminate()
-                await clock.run_on(lambda: not process.alive, STOP_S)
-            return replace(run, timing=run.timing | process.timing), record
-
-
-async def _connect(rig: Rig, process: ControllerProcess, progress: Report | None) -> str | None:
-    if progress:
-        progress(Progress(0.0, rig.scenario.duration_s, "starting the controller"))
-    process.start(0.0)
-    deadline = time.monotonic() + CONNECT_S
-    while not ((process.ready and rig.connected) or stop_signal()):
-        try:
-            process.check_start()
-        except LinkError as error:
-            return str(error)
-        if time.monotonic() > deadline:
-            return f"the controller did not connect to the bench's devices within {CONNECT_S:g} s"
-        await asyncio.sleep(0.01)
-    return None
+        site = checked_site(scenario, tables)
+        if site.recorder:  # beside this site file, the recordings would go when the run ends
+            tables = merged(tables, {"recorder": {"directory": str(scenario.folder / site.recorder.directory)}})
+        with tempfile.TemporaryDirectory(prefix="akooc-hil-") as folder:
+            (path := Path(folder, "site.toml")).write_text(site_text(scenario, tables), encoding="utf-8")
+            process, operator = OwnProcess(scenario, path), Operator(scenario, site, path)
+            ordering = asyncio.create_task(operator.work(rig.timeline))
+            run, record = await play_against(clock, run, process, partial(process.ready, rig), CONNECT_S, progress)
+    if not ordering.cancel():
+        ordering.result()  # which raises what broke it, if anything did
+    if process.exit_code == 2 and not run.timing["wall_s"]:
+        raise InputError(run.error)
+    log = [replace(change, time_s=max(0.0, change.time_s - clock.started_at)) for change in process.log]
+    changes = tuple(change for change in log if change.time_s <= scenario.duration_s)
+    runs = [change.name for change in changes if change.kind == "mode"][-1:] != [STOPPED]
+    run = replace(run, error=run.error or operator.failure(runs), site=tables, timing=run.timing | process.timing)
+    return run, replace(record, changes=changes)

@@ -13,8 +13,8 @@ from akooc._files.errors import InputError, LinkError
 from edge.cycle.controller import Controller
 from edge.laws.protocol import Proposal
 from firmware_bridge.modbus.inverters import Setpoint
-from hil.devices.pmus.bank import PmuBank
-from hil.run.runner import prepare
+from hil.devices.pmus.stream import Stream
+from hil.run.runner import prepare, run_on_droop_alone
 
 CASES = "steady load-step ambient ambient-high missing-pmu long-delay sensor-bias droop-half droop-double stiff steep"
 
@@ -63,6 +63,27 @@ def test_droop_alone_ends_where_an_independent_model_does():
     assert outcome.metrics["steady_frequency_rms_hz"] == pytest.approx(0.487, rel=0.03)
     assert outcome.metrics["steady_voltage_rms_pu"] == pytest.approx(0.0493, rel=0.03)
     assert np.ptp(outcome.p_set_kw, axis=0).max() == 0
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"ambient": 0.01},
+        {"fidelity": "phasor"},
+        {"plant_set": {"load.load3.p_kw": 25}},
+        {"fault": [{"kind": "der-trip", "target": "DER2", "start_s": 0.3}, {"kind": "link-loss", "start_s": 0.1}]},
+        {"fault": [{"kind": "inverter-other-writer", "target": "DER1", "start_s": 0.3}]},
+        {"fault": [{"kind": "setting-change", "start_s": 0.3, "set": {"plant.inverter.DER1.droop.hz_per_kw": 0.1}}]},
+    ],
+)
+def test_the_run_on_droop_alone_beside_another_is_the_one_with_no_controller(keys):
+    scenario = short(duration_s=0.6, **keys)
+    for seed in (1, 2):
+        beside, alone = run_on_droop_alone(scenario, seed), bench.run(scenario, controller="none", seed=seed)
+        assert same_trace(beside.trace, alone.trace) and np.array_equal(beside.p_set_kw, alone.p_set_kw)
+        assert (beside.metrics, beside.checks) == (alone.metrics, alone.checks)
+        beside.trace.p_kw[:] = 0  # which the next must not see
 
 
 def test_one_seed_always_gives_the_same_run_and_another_does_not():
@@ -147,10 +168,10 @@ def test_a_crash_of_the_controller_fails_the_run_and_the_plant_runs_on(monkeypat
 
 
 def test_a_bench_that_breaks_gives_no_verdict(monkeypatch):
-    def broken(bank, now):
+    def broken(*_):
         raise LinkError("out of order")
 
-    monkeypatch.setattr(PmuBank, "advance", broken)
+    monkeypatch.setattr(Stream, "measure", broken)
     outcome = bench.run(short())
     assert (outcome.verdict, outcome.error) == ("error", "out of order")
 

@@ -282,7 +282,7 @@ def test_the_list_of_registers_is_enough_to_read_the_whole_plant():
     plant = str(ROOT / "examples/own-site/farm.toml")
     rig = prepare(bench.scenario(plant=plant, duration_s=1, meters=meters, inverters=inverters), None, None, 0)[0]
     rig.add_station()
-    segments, values = {each.url: each for each in rig.inverters._segments.values()}, {}
+    segments, values = {each.url: each for each in rig.inverters.segments.values()}, {}
     for row in csv.DictReader(io.StringIO(rig.inverters.register_list())):
         layout = {"int16": "h", "int32": "i", "uint32": "I", "float32": "f"}.get(row["type"], "H")
         function, size = {"holding": 3, "input": 4, "discrete": 2}[row["table"]], struct.calcsize(layout) // 2

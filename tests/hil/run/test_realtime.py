@@ -100,7 +100,7 @@ def test_the_controllers_process_reads_the_stepped_clock(tmp_path):
         "import time, edge.commands.main, hil.run.realtime.launcher as l; "
         "edge.commands.main.main = lambda: print(time.time()); l.main()"
     )
-    command = [sys.executable, "-c", code, str(os.getpid()), str(tmp_path / "offset"), "akooc"]
+    command = [sys.executable, "-c", code, str(tmp_path / "offset"), "akooc"]
     output = subprocess.run(command, input="\n", capture_output=True, text=True, check=True).stdout
     assert time.time() - float(output.split()[-1]) == pytest.approx(86_400, abs=30)
 
@@ -115,7 +115,7 @@ def test_not_even_a_stopped_controller_outlives_the_bench(tmp_path, ending, code
         controllers = children(process.pid)
         process.send_signal(ending)
         output = process.communicate(timeout=20)[0]
-    assert (process.returncode, len(controllers)) == (code, 2)
+    assert (process.returncode, len(controllers)) == (code, 4)  # two, each with the one that would end it
     assert "Traceback" not in output
     if ending != signal.SIGKILL:
         kept = result_in(tmp_path / "out/four-bus-steady")

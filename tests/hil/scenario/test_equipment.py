@@ -108,7 +108,7 @@ def test_an_inverters_setting_changes_for_the_faults_duration():
 
 
 def test_a_pmus_filter_changes_in_mid_run():
-    rig = Bench(change({"pmus.der.DER2.filter": "M"})).rig
+    rig = Bench(change({"pmus.der.DER2.filter": "M"}), measuring=True).rig
     sent = []
     rig.pmus.streams[1].measure = lambda number, now, *_: sent.append((now, now - number / 60))
     while rig.next_at < 1.5:

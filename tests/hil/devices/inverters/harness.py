@@ -41,14 +41,18 @@ def paused_collector():
 
 
 class Bench:
-    """`history` holds (time, statuses, setpoints in force) for each cycle; `requests` holds (time, DER, request)."""
+    """`history` holds (time, statuses, setpoints in force) for each cycle; `requests` holds (time, DER, request).
 
-    def __init__(self, *faults, site=None, scenario=None, **inverters):
+    Without `measuring`, no PMU runs, and no reading that has a refresh time is renewed.
+    """
+
+    def __init__(self, *faults, site=None, scenario=None, measuring=False, **inverters):
         tables = {"format": 1, "plant": "four-bus", "duration_s": 200, "inverters": inverters, "site": site or {}}
         self.scenario = scenario or scenario_from({**tables, "fault": list(faults)}, Path("test.toml"))
         self.rig = Rig(self.scenario, 0)
         self.bank, self.plant = self.rig.inverters, self.rig.plant
         self.bank.setpoint_written = None
+        self.rig.context.measuring = measuring
         self.own = tuple(self.bank.in_force)
         self.now, self.history, self.requests = 0.0, [], []
         self.inverters = self._origin = None
@@ -93,11 +97,9 @@ class Bench:
         return self
 
     def _advance(self, until_s):
-        while (due := self.bank.next_at) <= until_s:
-            self.plant.advance(due)
-            self.bank.advance(due)
-        self.plant.advance(until_s)
-        self.bank.advance(until_s)
+        while (due := self.rig.next_at) <= until_s:
+            self.rig.advance(due)
+        self.rig.advance(until_s)
         return until_s
 
     def status(self, der=0):

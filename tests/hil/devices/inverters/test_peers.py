@@ -2,15 +2,18 @@
 
 import asyncio
 import os
+import random
 import re
 import shutil
 import socket
+import struct
 import subprocess
 import time
 from contextlib import closing
 
 import pytest
 from pymodbus.client import ModbusTcpClient
+from pymodbus.framer import FramerRTU, FramerSocket
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from akooc._files.errors import LinkError
@@ -38,7 +41,7 @@ def mbpoll(url, address, count, unit=1):
 @needs_mbpoll
 @pytest.mark.realtime
 def test_mbpoll_reads_back_a_setpoint_that_the_controller_wrote(tmp_path):
-    bench, site, received = Bench(), tmp_path / "site.toml", []
+    bench, site, received = Bench(measuring=True), tmp_path / "site.toml", []
     bench.scenario.site["permissive"] = False
 
     async def run():
@@ -156,12 +159,50 @@ def test_a_stock_client_gets_exceptions_for_what_an_inverter_does_not_have():
         assert [reply.exception_code for reply in replies] == [1, 2, 11]
 
 
+def test_requests_in_pieces_or_together_and_malformed_ones_each_get_their_reply():
+    asked = {  # by the Modbus specification's layouts; registers 0 and 1 hold "AKOC"
+        "03 0000 0002": "03 04 414b 4f43",
+        "03 0000 0000": "83 03",
+        "03 0000 007e": "83 03",
+        "03 00": "83 03",
+        "10 0064 0002 04 0000": "90 03",
+        "2b 0e 01 00": "ab 01",
+        "06 0069 01f4": "06 0069 01f4",
+    }
+    requests, replies = (
+        b"".join(struct.pack(">HHHB", k, 0, len(pdu) + 1, 1) + pdu for k, pdu in enumerate(map(bytes.fromhex, pdus)))
+        for pdus in (asked, asked.values())
+    )
+    with Bench().served() as bench, socket.create_connection(("127.0.0.1", parse_endpoint(bench.urls[0]).port)) as link:
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for size in (len(requests), 1):
+            for start in range(0, len(requests), size):
+                link.sendall(requests[start : start + size])
+                time.sleep(0.001)
+            assert link.recv(len(replies), socket.MSG_WAITALL) == replies
+
+
+@pytest.mark.parametrize("transport", ["tcp", "rtu-tcp"])
+def test_no_bytes_break_the_server(transport, caplog):
+    dice = random.Random(1)
+    with Bench(transport=transport).served() as bench:
+        endpoint = parse_endpoint(bench.urls[0])
+        for _ in range(200):
+            pdu = bytes([dice.choice([1, 3, 4, 6, 16, dice.randrange(256)])]) + dice.randbytes(dice.randrange(12))
+            frame = (FramerRTU if endpoint.rtu else FramerSocket)(None).encode(pdu, 1, 1)
+            with socket.create_connection(("127.0.0.1", endpoint.port)) as link:
+                link.sendall(dice.choice([frame, frame + dice.randbytes(300), dice.randbytes(30)]))
+        with closing(Client(endpoint)) as client:
+            assert client.ask(1, Request(3, 0, 2), 5) == (0x414B, 0x4F43)
+    assert not [record for record in caplog.records if record.name == "asyncio"]
+
+
 def test_a_port_in_use_and_a_missing_serial_port_are_named(tmp_path):
     async def serve(bench, port):
         async with bench.bank.serve("127.0.0.1", port, lambda: 0.0):
             pass
 
-    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(LinkError, match="the port is in use"):
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(LinkError, match="already in use"):
         asyncio.run(serve(Bench(), taken.getsockname()[1]))
     with pytest.raises(LinkError, match="No such file or directory"):
         asyncio.run(serve(Bench(transport="rtu", serial_port=str(tmp_path / "tty")), 0))

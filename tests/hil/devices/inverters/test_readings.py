@@ -1,30 +1,25 @@
-import heapq
-import itertools
-
 import numpy as np
 import pytest
 
-from hil.devices.inverters.firmware import Measured
-from hil.devices.inverters.readings import OwnReadings
+from hil.devices.context import Context
 from hil.devices.inverters.settings import Response
+from hil.devices.meters.sensor import Sensor
+from hil.devices.meters.settings import unused_readings
+from hil.faults.meter import Values
+from tests.hil.devices.pmus.rig import four_bus
 
 
-def shown(seed, **response):
+def shown(name, **response):
     """The times, and what is read at each, of a power that rises by 1 W a second."""
-    events, order, now = [], itertools.count(), 0.0
-    readings = OwnReadings(
-        Response(**response),
-        lambda: Measured(now, 0, 50, 400, True, True),
-        lambda at, action: heapq.heappush(events, (at, next(order), action)),
-        seed,
-    )
+    context = Context(four_bus(), None, [], 0)
+    timeline = context.timeline
+    sensor = Sensor(name, lambda window_s: Values(timeline.now - window_s / 2, 0, 50, 400), [], context)
+    sensor.tune(unused_readings(Response(**response)), 0.0)
     times, values = np.arange(2, 6, 0.01), []
     for at in times:
-        while events and events[0][0] <= at:
-            now, _, action = heapq.heappop(events)
-            action(now)
-        now = at
-        values.append(readings.read().p)
+        while timeline.next_at <= at:
+            timeline.advance(timeline.next_at)
+        values.append(sensor.read().p)
     return times, np.array(values)
 
 

@@ -102,7 +102,7 @@ def test_a_wrong_sign_of_frequency_mirrors_it_about_nominal():
 
 def test_slow_readings_change_once_in_each_period():
     ramp = fault("load-ramp", 0, target="load3", p_kw=30, ramp_s=4)
-    bench = Bench(ramp, der={"DER1": {"refresh_s": 0.5}, "DER2": {"reading_scale": -1}}).run(3)
+    bench = Bench(ramp, measuring=True, der={"DER1": {"refresh_s": 0.5}, "DER2": {"reading_scale": -1}}).run(3)
     seen = [(at, statuses[0].readings.p_w) for at, statuses, _ in bench.history if statuses[0].readings]
     changes = [at for (at, p), (_, before) in zip(seen[1:], seen, strict=False) if p != before]
     assert 5 <= len(changes) <= 6 and (changes[-1] - changes[0]) / (len(changes) - 1) == pytest.approx(0.5, abs=0.06)

@@ -13,6 +13,7 @@ import numpy as np
 from akooc._files.builtin import locate
 from firmware_bridge.pmu.source import PmuSettings
 from firmware_bridge.pmu.sources import open_source
+from hil.devices.context import Context
 from hil.devices.pmus.bank import PmuBank
 from hil.devices.pmus.settings import PmuBench
 from hil.faults import KINDS
@@ -81,16 +82,17 @@ def fault(kind, **keys):
 class Rig:
     def __init__(self, *faults, seed=0, spec=None, **settings):
         self.plant = SteadyPlant()
-        self.bank = PmuBank(PmuBench(**{"noise": 0} | settings), spec or four_bus(), self.plant, faults, seed)
+        context = Context(spec or four_bus(), self.plant, faults, seed)
+        self.bank, self.timeline = PmuBank(PmuBench(**{"noise": 0} | settings), context), context.timeline
         self.sources = []
         self.got = [[] for _ in self.bank.streams]
 
     def pmus(self):
-        return [PmuSettings(**table) for table in self.bank.site_tables()["pmu"]]
+        return [PmuSettings(**table) for table in self.bank.site_tables()]
 
     def step(self):
-        self.plant.time_s = self.bank.next_at
-        self.bank.advance(self.plant.time_s)
+        self.plant.time_s = self.timeline.next_at
+        self.timeline.advance(self.plant.time_s)
 
     def poll(self, now=None):
         for got, source in zip(self.got, self.sources, strict=True):
@@ -105,7 +107,7 @@ class Rig:
         """Returns the first stream's frames."""
         if not self.sources:
             self.connect()
-        while self.bank.next_at <= until_s:
+        while self.timeline.next_at <= until_s:
             self.step()
             self.poll()
         return self.got[0]
@@ -128,7 +130,7 @@ class Rig:
                     async with asyncio.timeout(20):
                         while not self.bank.connected:
                             await settle(3, now=1e-6)
-                    while self.bank.next_at <= until_s:
+                    while self.timeline.next_at <= until_s:
                         self.step()
                         await settle(1)
                         if any(source.problem for source in self.sources):

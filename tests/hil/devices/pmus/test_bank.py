@@ -6,11 +6,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from akooc import bench
 from akooc._files.errors import InputError
 from firmware_bridge.c37118.envelope import Command
 from firmware_bridge.pmu.health import why_unusable
 from hil.devices.pmus.settings import Quirk
-from tests.hil.devices.pmus.rig import AMPS, HZ, LAG_RAD, VOLTS, Got, Rig, fault, four_bus
+from hil.run.runner import prepare
+from tests.hil.devices.pmus.rig import AMPS, EPOCH, HZ, LAG_RAD, VOLTS, Got, Rig, fault, four_bus
 
 CURRENT = cmath.rect(AMPS, -LAG_RAD)
 ENCODINGS = ["float-polar", "float-rectangular", "integer-polar", "integer-rectangular"]
@@ -73,11 +75,7 @@ def test_streams_run_at_mixed_rates_beside_a_concentrator():
     rig.lockstep(4.05)
     assert [len(frames) for frames in rig.got] == [482, 2, 40]
     assert_true_values([Got(got.at, got.frame, 0) for got in rig.got[2]], VOLTS[2])
-    assert [der["measurement"]["pmu"] for der in rig.bank.site_tables()["der"]] == [
-        "DER1",
-        "DER2",
-        *["concentrator"] * 2,
-    ]
+    assert [each["pmu"] for each in rig.bank.measurements().values()] == ["DER1", "DER2", *["concentrator"] * 2]
 
 
 @pytest.mark.parametrize("transport", ["tcp", "udp", "udp-spontaneous", "serial"])
@@ -105,6 +103,17 @@ def test_every_quirk_shows_on_the_wire(quirk):
         return seen, idle.streaming, [stream.framer.answer(command) for command in Command]
 
     assert wire([quirk]) != wire([])
+
+
+@pytest.mark.parametrize("concentrator", [False, True])
+@pytest.mark.parametrize("ratio", [1.02, 1e300])
+def test_the_quick_way_to_a_plain_frame_gives_the_codecs_bytes(concentrator, ratio):
+    wiring = {"voltage_ratio": ratio, "current_shift_deg": 3}
+    rig = Rig(noise=0.01, wiring=wiring, concentrator=concentrator, clock_offset_s=0.7, time_base=0xFFFFFF)
+    framer, truth = rig.bank.streams[0].framer, [(277j, 12 - 16j, 59.8), (0j, 0j, 0.0)] * 2
+    for number in range(0, 600, 7):
+        values = [station.read(number, number / 60, truth, (5,)) for station in framer.stations]
+        assert framer.data(number, truth, (5,))[0] == framer.codec.encode(EPOCH, 0.7 + number / 60, values)
 
 
 def test_a_dead_input_has_a_good_stat_and_is_unusable():
@@ -175,4 +184,4 @@ def test_a_serial_line_adds_its_wire_time():
 )
 def test_settings_that_cannot_work_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        Rig(**settings)
+        prepare(bench.scenario(plant="four-bus", duration_s=1, pmus=settings), None, None, 0)

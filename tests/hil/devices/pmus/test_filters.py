@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 
+from akooc import bench
 from akooc._files.errors import InputError
 from hil.plant.protocol import Terminals
 from tests.hil.devices.pmus.rig import AMPS, HZ, LAG_RAD, VOLTS, Rig, four_bus
@@ -79,4 +80,5 @@ def test_the_transformers_errors_pass_through_the_filter():
 
 def test_a_rate_without_an_m_class_filter_is_refused():
     with pytest.raises(InputError, match=r"pmus\.der\.DER2\.frames_per_s: at 60 Hz, M class has a filter for 10, 12,"):
-        Rig(filter="M", der={"DER2": {"frames_per_s": 25}})
+        pmus = {"filter": "M", "der": {"DER2": {"frames_per_s": 25}}}
+        bench.run(bench.scenario(plant="four-bus", duration_s=1, pmus=pmus))
