@@ -4,13 +4,13 @@ import math
 import shlex
 import shutil
 from collections.abc import Iterable
-from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from akooc._files.errors import InputError
+from edge.site.service_tables import is_one_address
 from hil.run.runner import NO_CONTROLLER
 from hil.run.serve import check_folder
 from hil.scenario.file import Scenario
@@ -51,7 +51,8 @@ def outside_from(
         raise InputError(f"--outside: give the controller's name, in one line of up to {MAX_NAME} characters")
     if math.isnan(wait_s):
         raise InputError("--wait: give a number of seconds")
-    _check_host(host)
+    if not is_one_address(host):
+        raise InputError(f"--host {host}: give the one IP address at which the controller will reach this machine")
     check_folder(folder)
     return Outside(name, folder, () if command is None else _words(command), host, *ports, wait_s)
 
@@ -87,12 +88,3 @@ def _words(command: str) -> tuple[str, ...]:
     if not (words and shutil.which(words[0])):
         raise InputError(f"--command: '{words[0] if words else ''}' is no program that can be run from here")
     return tuple(words)
-
-
-def _check_host(host: str) -> None:
-    try:
-        usable = not ip_address(host).is_unspecified
-    except ValueError:
-        usable = False
-    if not usable:
-        raise InputError(f"--host {host}: give the one IP address at which the controller will reach this machine")

@@ -28,8 +28,6 @@ from hil.scenario.limits import STOPPED
 from hil.verdict.outcome import Change, ModelHealth
 from hil.verdict.record import Record
 
-REPORT_S = 1.0
-
 LawBuilder = Callable[[Fleet], Law]
 
 
@@ -79,8 +77,9 @@ class Lockstep:
 
     def run_until(self, end_s: float, progress: Report | None = None) -> None:
         rig, timeline = self._rig, self._rig.timeline
+        gather_s = 1.0 if progress or self._site.recorder else 10.0
         while (now := timeline.now) < end_s:
-            until_s = min(end_s, (now // REPORT_S + 1) * REPORT_S)
+            until_s = min(end_s, (now // gather_s + 1) * gather_s)
             while (due := timeline.next_at if timeline.next_at < self._wake_at else self._wake_at) <= until_s:
                 now = due if due > now else now
                 if rig.advance(now) or self._wake_at <= now:
@@ -90,9 +89,9 @@ class Lockstep:
                 recorder.flush()
                 if recorder.problem:
                     raise LinkError(f"site.recorder: {recorder.problem}")
+            state = rig.gather(self._last.mode.value if self._last else STOPPED if self._controlled else "droop alone")
             if progress:
-                idle = STOPPED if self._controlled else "droop alone"
-                progress(rig.gather(self._last.mode.value if self._last else idle))
+                progress(state)
 
     def fix_setpoints(self, fallback: bool) -> None:
         """From now on it only repeats its last setpoints, or sends the fallback ones. Its faults still act."""

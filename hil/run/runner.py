@@ -26,6 +26,7 @@ from hil.run.lockstep import LawBuilder, Lockstep
 from hil.run.realtime.run import run_in_real_time
 from hil.run.rig import Report, Rig
 from hil.run.unjudged import unplayable, unreported
+from hil.scenario.equipment import within
 from hil.scenario.file import Scenario
 from hil.scenario.site import DEFAULT_LAW, checked_site, matching_tables, own_law
 from hil.verdict.judge import Run, judge
@@ -143,10 +144,8 @@ def prepare(
         raise InputError(f"the seed is a whole number from 0 up to 2^63, not {seed}")
     named = isinstance(controller, str) and controller != NO_CONTROLLER
     law = found_in(Path(), str(controller)) if named else own_law(scenario) or DEFAULT_LAW
-    try:
+    with within(scenario.path):
         rig = Rig(scenario, seed)
-    except InputError as error:
-        raise InputError("\n".join(f"{scenario.path}: {line}" for line in str(error).splitlines())) from None
     tables = matching_tables(scenario, rig.banks, law, options or {})
     site = checked_site(scenario, tables)
     rig.hold_to(site)

@@ -81,10 +81,10 @@ def unwritten(rig: Rig, trace: Trace) -> str | None:
     """Names the inverters that it only read, though nothing in the scenario kept it from writing to them."""
     if any(expect.no_writes and expect.until_s is None for expect in rig.scenario.expectations):
         return None
-    islanded, faults = (trace.running & ~trace.tied).any(axis=0), device_faults(rig.scenario)
+    islanded, faults = trace.running & ~trace.tied, device_faults(rig.scenario)
     names = [
         name
         for k, (name, address) in enumerate(rig.inverters.addresses.items())
-        if islanded[k] and not (address.written or any(fault.hits(name) for fault in faults))
+        if islanded[:, k].any() and not (address.written or any(fault.hits(name) for fault in faults))
     ]
     return f"not judged: the controller never wrote to {', '.join(names)}. Is it in shadow mode?" if names else None

@@ -4,12 +4,13 @@ import copy
 import math
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from akooc._files.builtin import builtin_files
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, refusal
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged, with_settings
 from akooc._files.toml import Section, read_toml, validate
@@ -46,6 +47,16 @@ class Stage:
     pmus: PmuBench
     inverters: InverterBench
     instruments: Mapping[str, Instrument]
+
+
+@contextmanager
+def within(origin: str | Path, instead_of: Path | None = None) -> Iterator[None]:
+    """Begin each line of an InputError with `origin`."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error).replace(f"{instead_of}: ", "") if instead_of else str(error)
+        raise refusal(origin, text.splitlines()) from None
 
 
 def dotted(tables: Mapping[str, Any]) -> Tables:
@@ -101,16 +112,13 @@ def changed_plant(path: Path, settings: Mapping[str, Any], origin: str) -> Plant
     spec = plant_from(tables, path)
     if not (settings := dotted(settings)):
         return spec
-    try:
+    with within(origin, instead_of=path):
         of_defaults = {key: settings.pop(key) for key in list(settings) if key.startswith("defaults.")}
         tables = with_settings(tables, of_defaults, empty_adds=True)
         for kind, default in tables.get("defaults", {}).items():  # so that one key of a default table can change
             if kind in TABLES and isinstance(default, dict) and kind in tables:
                 tables[kind] = [{**copy.deepcopy(default), **row} for row in tables[kind]]
         return plant_from(with_settings(tables, settings, empty_adds=True), path)
-    except InputError as error:
-        lines = str(error).replace(f"{path}: ", "").splitlines()
-        raise InputError("\n".join(f"{origin}: {line}" for line in lines)) from None
 
 
 def plant_devices(spec: PlantSpec, path: Path) -> Tables:
@@ -122,10 +130,8 @@ def plant_devices(spec: PlantSpec, path: Path) -> Tables:
 
 def instruments_of(devices: Devices, spec: PlantSpec, path: Path) -> dict[str, Instrument]:
     """All that is measured over Modbus, by name. `path` is for messages."""
-    try:
+    with within(path):
         return devices.meters.instruments(spec, devices.pmus.also, devices.inverters)
-    except InputError as error:
-        raise InputError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
 
 def fault_targets(kind: type[Fault], spec: PlantSpec, instruments: Mapping[str, Instrument]) -> tuple[str, ...]:
@@ -139,7 +145,7 @@ def fault_targets(kind: type[Fault], spec: PlantSpec, instruments: Mapping[str, 
 def _checked(tables: Tables, spec: PlantSpec, origin: str) -> Devices:
     devices = validate(Devices, tables, origin)
     if problems := [*devices.inverters.problems(spec), *devices.pmus.problems(spec)]:
-        raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
+        raise refusal(origin, problems)
     return devices
 
 

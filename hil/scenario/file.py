@@ -10,7 +10,7 @@ import tomli_w
 from pydantic import Field, NonNegativeFloat, ValidationError, create_model
 
 from akooc._files.builtin import CONFIGS, locate
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, refusal
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged, with_settings
 from akooc._files.toml import Section, read_toml, validate
@@ -25,7 +25,6 @@ from hil.plant.spec import PlantSpec, portable_tables
 from hil.scenario.equipment import (
     PLANT,
     PLANT_SET,
-    Devices,
     Stage,
     anchored,
     changed_plant,
@@ -36,6 +35,7 @@ from hil.scenario.equipment import (
     overlaid,
     plant_devices,
     stages_of,
+    within,
 )
 from hil.scenario.limits import MAX_CHECKS, Band, Bumpless, Expect, Limits, LimitsTable
 from hil.scenario.orders import MAX_ORDERS, TimedOrder, Via, timed_order
@@ -196,14 +196,10 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     plant_path = attempt(_locate, "plants", "plant", flat["plant"], path) if _has(flat, "plant", str) else None
     plant_set = dotted(_table(flat, PLANT_SET))
     spec = attempt(changed_plant, plant_path, plant_set, f"{path}: plant") if plant_path else None
-    devices = overlaid((attempt(plant_devices, spec, plant_path) if spec else None) or {}, flat)
-    devices = anchored(devices, path)
+    of_plant = attempt(plant_devices, spec, plant_path) if spec else None
+    devices = anchored(overlaid(of_plant or {}, flat), path)
     file = attempt(validate, _File, {**flat, **devices}, path)
-    instruments = None
-    if file and spec:
-        instruments = attempt(
-            instruments_of, Devices(pmus=file.pmus, inverters=file.inverters, meters=file.meters), spec, path
-        )
+    instruments = attempt(instruments_of, file, spec, path) if file and spec else None
     duration_s = _number(flat, "duration_s", MAX_DURATION_S)
     listed = flat["fault"][:MAX_FAULTS] if _has(flat, "fault", list) else []
     faults = [
@@ -240,7 +236,7 @@ def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
         step_s=file.step_s,
         duration_s=file.duration_s,
         control_start_s=file.control_start_s,
-        event_s=first_s if file.event_s is None else file.event_s,
+        event_s=event_s,
         ambient=file.ambient,
         site_droop_factor=file.site_droop_factor,
         pmus=file.pmus,
@@ -273,12 +269,10 @@ def _number(tables: Tables, key: str, default: float) -> float:
 
 
 def _locate(folder: str, key: str, name: str, beside: Path) -> Path:
-    try:
+    with within(f"{beside}: {key}"):
         if (path := locate(folder, name, beside=beside)).is_dir():
             raise InputError(f"'{name}' is a folder, not a file")
         return path
-    except InputError as error:
-        raise InputError(f"{beside}: {key}: {error}") from None
 
 
 def _flattened(tables: Mapping[str, Any], path: Path, above: tuple[Path, ...]) -> Tables:
@@ -325,7 +319,7 @@ def _fault(
     if spec and abs(complex(getattr(fault, "p_kw", 0), getattr(fault, "q_kvar", 0))) > 50 * spec.capacity_kva:
         problems.append(f"the change is over 50 times the sources' {spec.capacity_kva:g} kVA; is it in W or var?")
     if problems:
-        raise InputError("\n".join(f"{origin}: {problem}" for problem in problems))
+        raise refusal(origin, problems)
     return fault
 
 

@@ -13,7 +13,7 @@ from akooc._files.toml import Section, validate
 from edge.orders.book import Book
 from edge.site.file import Site
 from edge.site.orders import DEFAULT, UnmeetableError
-from hil.scenario.equipment import dotted
+from hil.scenario.equipment import dotted, within
 
 MAX_ORDERS = 2_000
 
@@ -78,10 +78,7 @@ def books_after(timed: Sequence[TimedOrder], site: Site, path: Path) -> list[Boo
     """
     books = [Book(site)]
     for order in timed:
-        try:
+        with within(f"{path}: order[{order.number}]"):
             ended = books[-1].give({"resync": DEFAULT}, "") if books[-1].standing.resync else books[-1]
             books.append(order.entered(ended))
-        except InputError as error:
-            lines = (f"{path}: order[{order.number}]: {line}" for line in str(error).splitlines())
-            raise InputError("\n".join(lines)) from None
     return books[1:]

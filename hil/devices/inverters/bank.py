@@ -67,7 +67,8 @@ class InverterBank(Network):
         async with AsyncExitStack() as stack:
             for real in self.real:
                 await real.connect(stack, sync)
-            yield await stack.enter_async_context(super().serve(host, first_port, sync))
+            await stack.enter_async_context(super().serve(host, first_port, sync))
+            yield
 
     def site_tables(self) -> dict[str, Any]:
         """Their part of the matching site file, with `der` in the plant's order."""

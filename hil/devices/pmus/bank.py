@@ -127,8 +127,8 @@ class PmuBank:
 
     def _plan(self, now: float) -> None:
         hz, old, self._samplings = self._context.spec.nominal_hz, self._samplings, {}
-        for sampling in old.values():
-            sampling.streams = []  # which ends it, unless a stream still has its settings
+        for earlier in old.values():
+            earlier.streams = []  # which ends it, unless a stream still has its settings
         for stream in self.streams:
             rate, window_s, kind = key = stream.framer.rate, stream.device.window(hz), stream.device.filter
             if (sampling := self._samplings.get(key) or old.get(key)) is None:

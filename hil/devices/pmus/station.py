@@ -68,18 +68,18 @@ class Station:
         self.voltage_factors = _factors(device, "voltage", spec.nominal_hz)
         self.current_factors = _factors(device, "current", spec.nominal_hz)
         self._dead = device.wiring.dead_input
-        self.plain = (device.phases, device.encoding, len(together)) == (1, "float-polar", 1) and not (
-            quirks or self._dead
-        )
+        usual = device.phases == 1 and device.encoding == "float-polar" and len(together) == 1
+        self.plain = usual and not (quirks or self._dead)
         digital_names = tuple(digital_channels(context))
         offset_rad = math.pi / 6 if integers and Quirk.CFG3_ONLY in quirks else 0.0
+        number = "" if self.pmu == self.name else f" {self._index + 1}"
         self._config = StationConfig(
             name=self.name,
             station_id=101 + self._index,
             nominal_hz=spec.nominal_hz,
             phasors=(
-                *_channels("voltage", device.phases, 2 * nominal_v * device.wiring.voltage_ratio, offset_rad),
-                *_channels("current", device.phases, 4 * rated_a * device.wiring.current_ratio, 0.0),
+                *_channels("voltage", device.phases, number, 2 * nominal_v * device.wiring.voltage_ratio, offset_rad),
+                *_channels("current", device.phases, number, 4 * rated_a * device.wiring.current_ratio, 0.0),
             ),
             digital_names=digital_names + ("",) * (-len(digital_names) % 16),
             analog_names=("AUX1", "AUX2")[: len(self._analogs)],
@@ -88,9 +88,6 @@ class Station:
             float_analogs=not integers,
             float_frequency=not integers,
         )
-        if self.pmu != self.name:
-            numbered = (replace(channel, name=f"{channel.name} {self._index + 1}") for channel in self._config.phasors)
-            self._config = replace(self._config, phasors=tuple(numbered))
 
     @property
     def config(self) -> StationConfig:
@@ -160,9 +157,9 @@ def _factors(device: PmuDevice, kind: str, nominal_hz: float) -> list[complex]:
 
 
 def _channels(
-    kind: Literal["voltage", "current"], phases: int, full_scale: float, offset_rad: float
+    kind: Literal["voltage", "current"], phases: int, number: str, full_scale: float, offset_rad: float
 ) -> list[PhasorChannel]:
     scale = 1e-5 * min(math.ceil(1e5 * full_scale / 0x7FFF), 0x7FFFFF)  # a whole number of PHUNIT's steps
     parts: list[tuple[str, Component]] = [("1", "positive")] if phases == 1 else [("A", "a"), ("B", "b"), ("C", "c")]
     letter = "V" if kind == "voltage" else "I"
-    return [PhasorChannel(letter + suffix, kind, scale, offset_rad, component) for suffix, component in parts]
+    return [PhasorChannel(letter + suffix + number, kind, scale, offset_rad, component) for suffix, component in parts]

@@ -31,7 +31,7 @@ class Group:
         self._lifeline, inherited = os.pipe()
         try:
             with log.open("ab") as output:
-                how = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output} | how
+                how = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output, **how}
                 self._log, self._said_from = log, output.tell()
                 self.leader = subprocess.Popen(words, pass_fds=[inherited], start_new_session=True, **how)
         except OSError as error:
@@ -40,7 +40,9 @@ class Group:
         finally:
             os.close(inherited)
         words = [sys.executable, "-I", "-S", "-c", _UNDERTAKER, str(self.leader.pid)]
-        self._undertaker = subprocess.Popen(words, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, process_group=0)
+        self._undertaker = subprocess.Popen(
+            words, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True
+        )
         self.asked_to_end = False
 
     @property

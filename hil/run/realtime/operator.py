@@ -72,7 +72,7 @@ class Operator:
             while self._master:
                 await self._pause(_RETRY_S)
         except LinkError as error:
-            self._refusal = str(error)
+            self._refusal = str(error) if timeline.now < self._scenario.duration_s else None  # or it is stopping
         finally:
             if self._master:
                 self._master.close()
