@@ -1,7 +1,6 @@
 """The emulated Modbus devices on real sockets, ptys and serial ports.
 
-pymodbus finds the frames. Its servers cannot stay silent, reset a connection or keep writes in order, and are too slow
-for a large site.
+pymodbus finds the frames. Its servers cannot stay silent, reset a connection or keep writes in order.
 """
 
 import asyncio
