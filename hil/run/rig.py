@@ -75,7 +75,7 @@ class Rig:
     def add_station(self) -> None:
         """Serve the whole plant over Modbus too, behind the last of the other addresses."""
         self.gather("")
-        self.inverters.attach("plant", station(self.scenario.spec, lambda: self._latest), Link())
+        self.inverters.attach("site", station(self.scenario.spec, lambda: self._latest), Link())
 
     def play_faults_of(self, process: Process) -> Callable[[], None]:
         """Gives what to call whenever the process has ended."""

@@ -53,7 +53,7 @@ class MeterBank:
                 (Entry(name, "contact", Point(TABLES["discrete"] + index)), closed)
                 for index, (name, closed) in enumerate(self._channels.items())
             ]
-            self._io_module = inverters.attach("contacts", Panel(shown, silences), Link())
+            self._io_module = inverters.attach("site", Panel(shown, silences), Link())
 
     @property
     def read(self) -> list[str]:
