@@ -4,6 +4,7 @@ import contextlib
 import json
 import signal
 import socket
+import struct
 import sys
 import time
 from pathlib import Path
@@ -25,7 +26,7 @@ def exchange(inverters, requests):
     return sent_at
 
 
-def run(plan, took):
+def run(plan, notes):
     pmus, inverters = [connect(address) for address, _ in plan["pmus"]], [connect(a) for a in plan["inverters"]]
     writes, polls = ([[bytes.fromhex(r) for r in turn] for turn in plan[key]] for key in ("writes", "polls"))
     for link, (_, switch_on) in zip(pmus, plan["pmus"], strict=True):
@@ -41,7 +42,7 @@ def run(plan, took):
         woke_at = time.monotonic()
         for link in pmus[:-1]:
             link.recv(1 << 16)
-        took.append((woke_at, max(exchange(inverters, turn) for turn in writes) - woke_at))
+        notes.write(struct.pack("2d", woke_at, max(exchange(inverters, turn) for turn in writes)))
         if woke_at >= poll_at:
             poll_at = woke_at + plan["poll_s"]
             for turn in polls:
@@ -49,9 +50,7 @@ def run(plan, took):
 
 
 if __name__ == "__main__":
-    folder, took = Path(sys.argv[1]), []
+    folder = Path(sys.argv[1])
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
-    try:
-        run(json.loads((folder / "plan.json").read_text()), took)
-    finally:
-        (folder / "took.json").write_text(json.dumps(took))
+    with (folder / "notes").open("wb") as file:
+        run(json.loads((folder / "plan.json").read_text()), file)

@@ -2,10 +2,11 @@
 
 python benchmarks/floor.py [--minutes 2] [--ders 4]
 
-The controller has its recorder on, and a viewer and a scraper attached. The time to the last write is taken in each
-loop, from its waking with a set's last frame. With more than 4 DERs, the plant is a generated one behind a
-concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in turn,
-the floor for half a minute. Exits with 1 if a target is missed, and with 3 if a bench fell behind. Linux only.
+The controller has its recorder on, and a viewer and a scraper attached. CPU and memory are those of all its threads
+and processes. "The rest of the loop" is the loop's thread without `Controller.step` and the observers. The time to the last
+write is taken in each loop, from its waking with a set's last frame. With more than 4 DERs, the plant is a generated
+one behind a concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in
+turn, the floor for half a minute. Exits with 1 if a target is missed, and with 3 if a bench fell behind. Linux only.
 """
 
 import argparse
@@ -131,7 +132,7 @@ async def play(bare, ders, duration_s, folder):
     scenario = scenario_of(ders, duration_s, address, folder)
     rig, _, site = prepare(scenario, None, None, 0)
     clock, context = WallClock(rig), multiprocessing.get_context("spawn")
-    stop, ready, used = context.Event(), context.Event(), []
+    stop, ready, used, pids = context.Event(), context.Event(), [], set()
     watcher = context.Process(target=watch, args=(address, stop, ready), daemon=True)
     if ders > 4:
         servers.serve_socket = partial(serve_plainly, clock)
@@ -145,7 +146,9 @@ async def play(bare, ders, duration_s, folder):
 
         def note(_):
             if rig.plant.time_s >= SETTLE_S:
-                used.append((time.monotonic(), usage.cpu_s(loop.pid), usage.heap_mb(loop.pid), usage.peak_mb(loop.pid)))
+                pids.update(pids or usage.family(loop.pid))
+                totals = [sum(map(figure, pids)) for figure in (usage.cpu_s, usage.heap_mb, usage.peak_mb)]
+                used.append((time.monotonic(), *totals))
 
         try:
             while not rig.pmus.connected:
@@ -156,6 +159,8 @@ async def play(bare, ders, duration_s, folder):
                 watcher.start()
                 await asyncio.to_thread(ready.wait, 60)
             broke = await clock.play(lambda: "", note) or (watcher.exitcode and "the status page failed its viewer")
+            if pids and usage.family(loop.pid) != pids:
+                broke = broke or "the controller started a process that was not counted"
             stop.set()
             loop.terminate()
             await clock.run_on(lambda: loop.poll() is not None, 10.0)
@@ -171,9 +176,9 @@ def figures(used, folder, bare):
     from edge.recording.reader import open_recording
 
     at, cpu_s, heap_mb, peak_mb = np.array(used).T
-    took_ms = [
-        1000 * took_s for woke, took_s in json.loads((folder / "took.json").read_text()) if at[0] < woke < at[-1]
-    ]
+    notes = np.fromfile(folder / "notes").reshape(-1, 2 if bare else 5)
+    woke_at, sent_at, *parts_s = notes[(at[0] < notes[:, 0]) & (notes[:, 0] < at[-1])].T
+    took_ms = 1000 * (sent_at - woke_at)
     found = {
         "CPU, % of a core": 100 * (cpu_s[-1] - cpu_s[0]) / (at[-1] - at[0]),
         "last write, median, ms": np.median(took_ms),
@@ -183,6 +188,8 @@ def figures(used, folder, bare):
         "heap growth in the last half, MB": heap_mb[-1] - heap_mb[len(at) // 2],
     }
     if not bare:
+        thread, step, observers = (100 * np.ptp(each) / np.ptp(woke_at) for each in parts_s)
+        found |= {"CPU of Controller.step, %": step, "CPU of the rest of the loop, %": thread - step - observers}
         files = open_recording([folder / "recordings"], print)
         now, late_s = np.array([(row.now, row.late_s) for file in files for row in file.rows(print)]).T
         size_mb = sum(path.stat().st_size for path in (folder / "recordings").iterdir()) / 1e6
@@ -212,10 +219,13 @@ def main():
         ours, floor = (job.result() for job in jobs)
     broke = [cause for cause in (ours.pop("broke"), floor.pop("broke")) if cause]
     targets = {"cycles over 5 ms late": 0}
+    if floor:
+        targets["CPU, % of a core"] = 4 * floor["CPU, % of a core"]
     if arguments.ders == 4 and floor:
-        targets["CPU, % of a core"] = 3.5 * floor["CPU, % of a core"]
-        targets["last write, p99, ms"] = max(3.0, 4 * floor["last write, p99, ms"])
+        targets["last write, p99, ms"] = max(2.0, 4 * floor["last write, p99, ms"])
         targets |= {"peak RSS, MB": 70, "recording, MB an hour": 10}
+    if arguments.minutes >= 30:
+        targets["heap growth in the last half, MB"] = 1.0
     missed = [name for name, figure in ours.items() if figure > targets.get(name, figure)]
     print(f"{'':<34}{'controller':>11}{'floor':>9}{'at most':>9}")
     for name, figure in ours.items():

@@ -56,10 +56,10 @@ def real_time(profile, duration_s):
     server.start()
     offered = {}
     with closing(Links(ours.recv().buses(PERIOD_S))) as inverters:
-        time.sleep(0.5)
+        inverters.sleep(0.5)
         start, before = time.monotonic(), resource.getrusage(resource.RUSAGE_SELF)
         for cycle in range(1, round(duration_s / PERIOD_S)):
-            time.sleep(max(0.0, start + cycle * PERIOD_S - time.monotonic()))
+            inverters.wait(start + cycle * PERIOD_S)
             offered[cycle] = now = time.monotonic()
             inverters.status(now)
             inverters.offer([Setpoint(cycle, cycle)] * 4, now)

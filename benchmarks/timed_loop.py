@@ -1,37 +1,49 @@
-"""`akooc run`, noting when each cycle woke and when each write left. `floor.py` starts it."""
+"""`akooc run`, noting when each cycle woke, when its last write left, and where its CPU went. `floor.py` starts it."""
 
-import json
+import struct
 import sys
 import time
-from array import array
 from pathlib import Path
 
 from edge.commands.main import main
+from edge.cycle.controller import Controller
 from edge.cycle.scheduler import Scheduler
 from firmware_bridge.modbus.client import Client
 
 
-def run(folder):
-    woke_at, sent_at, cycle, send = array("d"), array("d", [0.0]), Scheduler._cycle, Client.send
+def run(folder, notes):
+    """Each note has those two times, and the CPU so far of the loop's thread, of `step`, and of handing over."""
+    cycle, start, woke_at, sent_at, used_s = Scheduler._cycle, Client.start, 0.0, 0.0, [0.0, 0.0]
 
     def timed_cycle(self, now):
-        woke_at.append(now)
-        sent_at.append(0.0)
+        nonlocal woke_at
+        if sent_at > woke_at:
+            notes.write(struct.pack("5d", woke_at, sent_at, time.thread_time(), *used_s))
+        woke_at = now
         cycle(self, now)
 
-    def timed_send(self, unit, request, *limits):
-        send(self, unit, request, *limits)
+    def timed_start(self, unit, request, timeout_s, expires_at):
+        nonlocal sent_at
+        outcome = start(self, unit, request, timeout_s, expires_at)
         if request.values:
-            sent_at[-1] = time.monotonic()
+            sent_at = time.monotonic()
+        return outcome
 
-    Scheduler._cycle, Client.send = timed_cycle, timed_send
+    def counted(method, index):
+        def call(self, argument):
+            before = time.thread_time()
+            result = method(self, argument)
+            used_s[index] += time.thread_time() - before
+            return result
+
+        return call
+
+    Scheduler._cycle, Client.start = timed_cycle, timed_start
+    Controller.step, Scheduler._finish = counted(Controller.step, 0), counted(Scheduler._finish, 1)
     sys.argv = ["akooc", "run", str(folder / "site.toml"), "--connect-timeout", "0"]
-    try:
-        main()
-    finally:
-        took = [(woke, sent - woke) for woke, sent in zip(woke_at, sent_at[1:], strict=True) if sent]
-        (folder / "took.json").write_text(json.dumps(took))
+    main()
 
 
 if __name__ == "__main__":
-    run(Path(sys.argv[1]))
+    with Path(sys.argv[1], "notes").open("wb") as file:
+        run(Path(sys.argv[1]), file)

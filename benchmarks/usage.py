@@ -2,7 +2,20 @@
 
 import re
 import time
+from contextlib import suppress
 from pathlib import Path
+
+
+def family(pid: int) -> set[int]:
+    """The process and its descendants."""
+    parents = {}
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):  # it has just ended
+            parents[int(stat.parent.name)] = int(stat.read_text().rpartition(")")[2].split()[1])
+    found = {pid}
+    while more := {child for child, parent in parents.items() if parent in found} - found:
+        found |= more
+    return found
 
 
 def cpu_s(pid: int) -> float:

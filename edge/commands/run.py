@@ -66,8 +66,7 @@ def command(
         caretaker = stack.enter_context(start_observers(site, site_file, design, desk))
         log = stack.enter_context(closing(Log(sys.stdout, log_json)))
         sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
-        inverters = Links(site.buses())
-        stack.callback(inverters.close)
+        links = stack.enter_context(closing(Links(site.buses())))
 
         def observe(cycle: Cycle) -> None:
             caretaker(cycle)
@@ -76,15 +75,15 @@ def command(
             if caretaker.failure:
                 scheduler.stop()
 
-        scheduler = Scheduler(site, sources, inverters, [observe], law)
+        scheduler = Scheduler(site, sources, links, [observe], law)
         desk.deliver_to(partial(setattr, scheduler, "orders"))
         caretaker.add("the memory", stack.enter_context(closing(Memory(site, lambda: desk.place))).observe)
         caretaker.add("the log", log, log.thread)
         caretaker.watch(Trouble.LOG_FAILING, lambda: log.problem)
-        caretaker.watch(Trouble.INTERNAL_ERROR, inverters.lost)
+        caretaker.watch(Trouble.INTERNAL_ERROR, links.lost)
         _stop_on_signals(scheduler)
         caretaker.add("the collector", stack.enter_context(collecting_after_cycles(len(site.ders))))
-        run_loop(scheduler, sources)
+        run_loop(scheduler, sources, links)
         if not start_check.error:
             log.say(tally.summary(log_json))
     if start_check.error:  # outside, since a refusal to start is an orderly stop, which disarms the watchdog

@@ -34,16 +34,13 @@ class Scheduler:
         law: Law | None = None,
     ) -> None:
         self._signals, self._stale_s, self._count = site.signals, site.safety.stale_s, len(site.ders)
-        self._has_bits = bool(site.register_bits)  # asking for them takes the Modbus threads' lock
-        self._has_meters = bool(site.modbus_meters)
         self._usual_mode, self._listed = site.usual_mode, site.control.all_sources_listed
         self._sources = sources
         self._inverters = inverters
         self._observers = observers
         self._period_s = site.control.period_s
         self._deadline = -math.inf
-        self._complete_s: float | None = None
-        self._stopping = False
+        self._has_data = self._stopping = False
         self.aligner, self._polled = Aligner(site), Polled(site)
         self._frame_s, self._jitter_s = (self._period_s, _JITTER_S) if self.aligner.starts_cycles else (0.0, 0.0)
         self._controller = Controller(site, law)
@@ -57,24 +54,25 @@ class Scheduler:
         return self._deadline - self._frame_s / 2
 
     def poll(self, now: float) -> None:
-        completed = self.read(now)
-        if now >= self.wake_at or (completed and now >= self.opens_at):
+        """Read, and run a cycle if it is due."""
+        is_open = now >= self.opens_at
+        before_s = self.aligner.complete_s() if is_open else None
+        self.read(now)
+        # The margin is for streams whose time bases stamp the same frame slightly apart.
+        if now >= self.wake_at or (is_open and abs((self.aligner.complete_s() or 0.0) - (before_s or 0.0)) > 0.002):
             self._cycle(now)
 
-    def read(self, now: float) -> bool:
-        """Take in the frames that have arrived, and say whether they complete a new set."""
-        arrived = False
+    def read(self, now: float) -> None:
+        """Take in the frames that have arrived."""
         for index, source in enumerate(self._sources):
             if frames := source.poll(now):
                 self.aligner.take(index, frames, now)
-                arrived = True
-        last = self._complete_s
-        if arrived:
-            self._complete_s = self.aligner.complete_s()
-        if (last is None and self._complete_s is not None) or self._deadline == -math.inf:
-            self._deadline = self.wake_at = now  # the deadlines count from the first data
-        # The margin is for streams whose time bases stamp the same frame slightly apart.
-        return abs((self._complete_s or 0.0) - (last or 0.0)) > 0.002
+        if not self._has_data and self.aligner.starts_cycles:
+            self._has_data = self.aligner.complete_s() is not None
+            if self._has_data:
+                self._deadline = -math.inf  # the deadlines count from the first data
+        if self._deadline == -math.inf:
+            self._deadline = self.wake_at = now
 
     def stop(self) -> None:
         """Ramp to the fallback setpoints, and then set `stopped`."""
@@ -87,17 +85,17 @@ class Scheduler:
         self._finish(cycle)
 
     def _gather(self, now: float) -> Inputs:
-        bits, aligner, count = iter(self._inverters.bits(now) if self._has_bits else ()), self.aligner, self._count
+        bits, aligner, count = iter(self._inverters.bits(now)), self.aligner, self._count
         signals = []
         for signal in self._signals:
             if signal.digital:
                 signals.append(aligner.signal(signal, now - self._stale_s))
             else:
                 signals.append(None if (bit := next(bits)) is None else bit != signal.invert)
-        samples, troubles = list(aligner.samples()), [source.problem for source in self._sources]
+        samples, troubles = aligner.samples(), [source.problem for source in self._sources]
         each = zip(aligner.stream_of, aligner.problems, strict=True)
         problems = [None if i is None else troubles[i] or own for i, own in each]
-        inverters, meters = self._inverters.status(now), self._inverters.meter_status(now) if self._has_meters else ()
+        inverters, meters = self._inverters.status(now), self._inverters.meter_status(now)
         self._polled.fill(samples, problems, inverters, meters, now)
         return Inputs(
             now=now,

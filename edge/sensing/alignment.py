@@ -3,46 +3,45 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from operator import attrgetter
 
 from edge.sensing.channels import AbsentChannelError, Binding, bind, find_bits
 from edge.sensing.inputs import Sample
 from edge.site.file import Site
 from edge.site.signals import DigitalBit, RunningBit, Signal
 from firmware_bridge.c37118.frames import Configuration, DataFrame
-from firmware_bridge.value import value
 
 MAX_WAIT_S = 0.1  # for a stream that lags the others; past this it is left out of the alignment
 CLOCK_STEP_S = 0.5  # a time stamp further back than this is a leap second or a reset clock, not a late frame
 _BEHIND_S = 0.08  # so is a smaller step, once nothing newer has come for this long
 _FRAMES_KEPT = 64  # covers MAX_WAIT_S at any reporting rate in use
+_TIME_S = attrgetter("time_s")
 
-
-@value
-class _Arrival:
-    time_s: float
-    at: float
-    frame: DataFrame
+_Arrival = tuple[float, float, DataFrame]  # its time stamp, when it came, and the frame
 
 
 class _Stream:
     def __init__(self) -> None:
         self.arrivals: deque[_Arrival] = deque(maxlen=_FRAMES_KEPT)
+        self.time_s = self.at = -math.inf  # of the last of them
         self.configuration: Configuration | None = None
         self.changes = 0
         self.interval_s = 0.0
+        self.bindings: dict[int, Binding] = {}  # by place
 
-    def append(self, arrival: _Arrival) -> None:
-        if self.arrivals and (back_s := self.arrivals[-1].time_s - arrival.time_s) >= 0:
-            waited_s = arrival.at - self.arrivals[-1].at
-            if back_s == 0 or (back_s < CLOCK_STEP_S and waited_s < max(_BEHIND_S, 1.5 * self.interval_s)):
+    def append(self, frame: DataFrame, now: float) -> None:
+        time_s = frame.soc + frame.fraction_s
+        if self.arrivals and (back_s := self.time_s - time_s) >= 0:
+            if back_s == 0 or (back_s < CLOCK_STEP_S and now - self.at < max(_BEHIND_S, 1.5 * self.interval_s)):
                 return  # a duplicate, or overtaken
             self.arrivals.clear()
-        self.arrivals.append(arrival)
+        self.time_s, self.at = time_s, now
+        self.arrivals.append((time_s, now, frame))
 
     def advance(self, time_s: float) -> _Arrival:
         """The newest frame that is not after `time_s`. Older ones go, so only a clock step takes the time back."""
         limit = time_s + min(self.interval_s / 2, 0.002)  # time bases round the same instant differently
-        while len(self.arrivals) > 1 and self.arrivals[1].time_s <= limit:
+        while len(self.arrivals) > 1 and self.arrivals[1][0] <= limit:
             self.arrivals.popleft()
         return self.arrivals[0]
 
@@ -58,7 +57,6 @@ class Aligner:
         self._measuring = [each for i, each in enumerate(self._streams) if i in self.stream_of[: len(site.ders)]]
         self.starts_cycles = bool(self._measuring)
         self._stepping: list[_Stream] | None = None  # until the next frame comes
-        self._bindings: list[Binding | None] = [None] * len(self._points)
         self._bits: dict[DigitalBit, dict[int, list[tuple[int, int]]]] = {}  # and then by stream
         self.problems: list[str | None] = [None] * len(self._points)  # why its channels cannot be read
         self.frame_interval_s = 0.0  # between complete sets
@@ -68,33 +66,28 @@ class Aligner:
         for frame in frames:
             if frame.configuration is not stream.configuration:
                 self._configure(pmu_index, frame.configuration)
-            stream.append(_Arrival(frame.soc + frame.fraction_s, now, frame))
+            stream.append(frame, now)
 
     def complete_s(self) -> float | None:
         """The newest time stamp that every stream worth waiting for has reached."""
-        return min([stream.arrivals[-1].time_s for stream in in_step]) if (in_step := self._in_step()) else None
+        return min(map(_TIME_S, self._in_step()), default=None)
 
     def awaited(self) -> int | None:
         """The index of a stream without which the next set cannot be complete."""
-        stream = min(reversed(self._in_step()), key=lambda stream: stream.arrivals[-1].time_s, default=None)
+        stream = min(reversed(self._in_step()), key=_TIME_S, default=None)
         return self._streams.index(stream) if stream else None
 
-    def samples(self) -> tuple[Sample | None, ...]:
+    def samples(self) -> list[Sample | None]:
         in_step, complete_s = set(self._in_step()), self.complete_s() or 0.0
-        chosen = [
-            stream.advance(complete_s if stream in in_step else math.inf) if stream.arrivals else None
-            for stream in self._streams
-        ]
-        samples: list[Sample | None] = []
-        for index, binding in zip(self.stream_of, self._bindings, strict=True):
-            if binding is None or index is None or (arrival := chosen[index]) is None:
-                samples.append(None)
-                continue
-            station, changes = arrival.frame.stations[binding.station], self._streams[index].changes
-            volts, amperes = binding.phasors(arrival.frame)
-            hz, valid, synchronised = station.frequency_hz, station.data_valid, station.synchronised
-            samples.append(Sample(arrival.time_s, arrival.at, volts, amperes, hz, valid, synchronised, changes))
-        return tuple(samples)
+        samples: list[Sample | None] = [None] * len(self._points)
+        for stream in self._streams:
+            if stream.arrivals:
+                time_s, at, frame = stream.advance(complete_s if stream in in_step else math.inf)
+                for place, binding in stream.bindings.items():
+                    station, (volts, amperes) = frame.stations[binding.station], binding.phasors(frame)
+                    hz, valid, synchronised = station.frequency_hz, station.data_valid, station.synchronised
+                    samples[place] = Sample(time_s, at, volts, amperes, hz, valid, synchronised, stream.changes)
+        return samples
 
     def signal(self, signal: Signal, since: float) -> bool | None:
         """A signal from the PMUs. Copies that disagree read off, but must not show a genset stopped."""
@@ -109,9 +102,9 @@ class Aligner:
         copies = []
         for index, places in self._bits.get(bit, {}).items():
             stream = self._streams[index]
-            if stream.arrivals and stream.arrivals[-1].at >= since:
+            if stream.at >= since:
                 for station_index, position in places:
-                    station = stream.arrivals[-1].frame.stations[station_index]
+                    station = stream.arrivals[-1][2].stations[station_index]
                     if station.data_valid:
                         copies.append(bool(station.digitals[position // 16] >> position % 16 & 1) == wanted)
         return all(copies) if copies else None
@@ -124,11 +117,11 @@ class Aligner:
     def _in_step(self) -> list[_Stream]:
         """The streams that are still arriving, with time stamps near those of the others."""
         if self._stepping is None:
-            heard = [(stream, stream.arrivals[-1]) for stream in self._measuring if stream.arrivals]
-            latest = max([last.at for _, last in heard] or [0.0])
-            live = [(stream, last.time_s) for stream, last in heard if latest - last.at <= 2.5 * stream.interval_s]
-            middle_s = sorted([time_s for _, time_s in live])[len(live) // 2] if live else 0.0
-            self._stepping = [s for s, time_s in live if abs(time_s - middle_s) <= MAX_WAIT_S + s.interval_s / 2]
+            heard = [stream for stream in self._measuring if stream.arrivals]
+            latest = max([stream.at for stream in heard], default=0.0)
+            live = [stream for stream in heard if latest - stream.at <= 2.5 * stream.interval_s]
+            middle_s = sorted(map(_TIME_S, live))[len(live) // 2] if live else 0.0
+            self._stepping = [each for each in live if abs(each.time_s - middle_s) <= MAX_WAIT_S + each.interval_s / 2]
         return self._stepping
 
     def _configure(self, pmu_index: int, configuration: Configuration) -> None:
@@ -140,12 +133,13 @@ class Aligner:
         stream.interval_s = 1 / configuration.frames_per_s if configuration.frames_per_s > 0 else 0.0
         self.frame_interval_s = max([each.interval_s for each in self._measuring], default=0.0)
         stream.arrivals.clear()  # their channels may stand elsewhere
+        stream.bindings.clear()
         for i, point in enumerate(self._points):
             if self.stream_of[i] == pmu_index:
                 try:
-                    self._bindings[i], self.problems[i] = bind(point, configuration), None
+                    stream.bindings[i], self.problems[i] = bind(point, configuration), None
                 except AbsentChannelError as error:
-                    self._bindings[i], self.problems[i] = None, str(error)
+                    self.problems[i] = str(error)
         for signal in self._site.signals:
             if signal.digital and signal.digital.pmu in (None, self._site.pmus[pmu_index].name):
                 self._bits.setdefault(signal.digital, {})[pmu_index] = find_bits(signal.digital, configuration)

@@ -1,10 +1,8 @@
-"""Data frames in both directions, through one struct that is compiled for each configuration."""
+"""Data frames in both directions, through one struct that is compiled for each station."""
 
 import struct
 from cmath import isfinite, phase, polar, rect
 from collections.abc import Sequence
-from functools import partial
-from itertools import accumulate
 from math import isnan, nan
 from operator import mul, truediv
 from typing import Any
@@ -22,37 +20,31 @@ from firmware_bridge.c37118.frames import (
 _ABSENT_COUNT = -0x8000
 _RAD_PER_COUNT = 1e-4
 _FLOAT_LIMIT = 3e38
-_HEAD_FIELDS, _STAMP = 6, struct.Struct(">6xII")
+_CHANGE = STAT_CONFIGURATION_CHANGE >> 8  # in STAT's first byte
+_QUALITY = 10  # the byte of a frame that holds its time quality
 _LARGEST_DEVIATION_HZ = 10.0
 _LOWEST_FREQUENCY_HZ = 30.0
 
 
 class _Block:
-    """One station's share of a data frame. Offsets count struct fields."""
+    """One station's share of a data frame, from the byte `start` on."""
 
-    def __init__(self, station: StationConfig, first: int) -> None:
-        phasors, analogs, words = len(station.phasors), len(station.analog_names), len(station.digital_names) // 16
-        self.station = station
-        self.layout = "".join(
-            (
-                "H",
-                ("ff" if station.float_phasors else "Hh" if station.polar else "hh") * phasors,
-                "ff" if station.float_frequency else "hh",
-                ("f" if station.float_analogs else "h") * analogs,
-                "H" * words,
-            )
-        )
-        self.first = first
-        self.end = first + len(self.layout)
-        self._frequency = first + 1 + 2 * phasors
-        self._digitals = self.end - words
+    def __init__(self, station: StationConfig, start: int) -> None:
+        phasor = "ff" if station.float_phasors else "Hh" if station.polar else "hh"
+        frequency = "ff" if station.float_frequency else "hh"
+        analogs = ("f" if station.float_analogs else "h") * len(station.analog_names)
+        digitals = "H" * (len(station.digital_names) // 16)
+        self._struct = struct.Struct(f">H{phasor * len(station.phasors)}{frequency}{analogs}{digitals}")
+        self.station, self.start, self.end = station, start, start + self._struct.size
+        self._frequency = 1 + 2 * len(station.phasors)  # these two count the struct's fields
+        self._digitals = self._frequency + 2 + len(analogs)
         self._factors = [rect(channel.scale, -channel.angle_offset_rad) for channel in station.phasors]
         self._scales = station.unscaled_floats or not station.float_phasors
         self.sends_deviation = None if station.float_frequency else False  # unknown until a frequency shows it
 
-    def decode(self, fields: tuple[Any, ...], clock_quality: int) -> StationData:
-        station, first, at = self.station, self.first, self._frequency
-        left, right = fields[first + 1 : at : 2], fields[first + 2 : at : 2]
+    def decode(self, frame: bytes) -> StationData:
+        station, fields, at = self.station, self._struct.unpack_from(frame, self.start), self._frequency
+        left, right = fields[1:at:2], fields[2:at:2]
         if not station.float_phasors:
             phasors = tuple(map(_from_polar_counts if station.polar else _from_rectangular_counts, left, right))
         elif isfinite(sum(left) + sum(right)):
@@ -70,7 +62,7 @@ class _Block:
         analogs = fields[at + 2 : self._digitals]
         if analogs and not station.float_analogs:
             analogs = tuple(nan if count == _ABSENT_COUNT else count for count in analogs)
-        return StationData(fields[first], frequency, phasors, fields[self._digitals : self.end], analogs, clock_quality)
+        return StationData(fields[0], frequency, phasors, fields[self._digitals :], analogs, frame[_QUALITY] & 0x0F)
 
     def _in_hertz(self, sent: float) -> float:
         """Some senders put the deviation from nominal in a float. One true frequency rules that out for good."""
@@ -82,9 +74,9 @@ class _Block:
             self.sends_deviation = True
         return self.station.nominal_hz + sent if self.sends_deviation else sent
 
-    def encode(self, data: StationData, fields: list[float]) -> None:
+    def encode(self, data: StationData) -> bytes:
         station = self.station
-        fields.append(data.stat)
+        fields: list[float] = [data.stat]
         phasors = map(truediv, data.phasors, self._factors) if self._scales else data.phasors
         if station.float_phasors:
             for phasor in phasors:
@@ -98,7 +90,7 @@ class _Block:
         else:
             fields += (_count(1000 * (data.frequency_hz - station.nominal_hz)), 0)
         fields += data.analogs if station.float_analogs else map(_count, data.analogs)
-        fields += data.digitals
+        return self._struct.pack(*fields, *data.digitals)
 
 
 def _from_polar_counts(magnitude: int, angle: int) -> complex:
@@ -121,6 +113,22 @@ def _count(value: float) -> int:
     return _ABSENT_COUNT if isnan(value) else round(max(-0x7FFF, min(value, 0x7FFF)))
 
 
+class _Stations(Sequence[StationData]):
+    """Decodes a station when it is first asked for, since a cycle uses some stations of one frame in several."""
+
+    def __init__(self, blocks: list[_Block], frame: bytes) -> None:
+        self._blocks, self._frame = blocks, frame
+        self._decoded: dict[int, StationData] = {}
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __getitem__(self, index: Any) -> Any:
+        if index not in self._decoded:
+            self._decoded[index] = self._blocks[index].decode(self._frame)
+        return self._decoded[index]
+
+
 class DataCodec:
     """Reads and writes the data frames of one configuration. ROCOF is skipped, and sent as 0."""
 
@@ -128,47 +136,31 @@ class DataCodec:
         self.configuration = configuration
         self._blocks: list[_Block] = []
         for station in configuration.stations:
-            self._blocks.append(_Block(station, self._blocks[-1].end if self._blocks else _HEAD_FIELDS))
-        self._struct = struct.Struct(HEAD.format + "".join(block.layout for block in self._blocks))
-        self.size, self._settled = self._struct.size + 2, False
-        sizes = [struct.calcsize(">" + block.layout) for block in self._blocks]
-        self._stats_at = list(accumulate(sizes[:-1], initial=HEAD.size))
+            self._blocks.append(_Block(station, self._blocks[-1].end if self._blocks else HEAD.size))
+        self.size = self._blocks[-1].end + 2
+        self._stats_at = [block.start for block in self._blocks]
+        self._unsettled = list(range(len(self._blocks)))
         if self.size > MAX_SIZE:
             raise FrameError(f"the configuration describes data frames of {self.size} bytes, which cannot exist")
 
     def decode(self, frame: bytes) -> DataFrame:
         if len(frame) != self.size:
             raise FrameError(f"a data frame has {len(frame)} bytes, but its configuration describes {self.size}")
-        soc, fracsec = _STAMP.unpack_from(frame)
-        stations, configuration = partial(self._stations, frame), self.configuration
-        fraction_s = (fracsec & 0xFFFFFF) / configuration.time_base
-        if self._settled:
-            return DataFrame(configuration, soc, fraction_s, stations, fracsec >> 24)
-        # While a float may hold a deviation, each frame bears on how the next is read.
-        decoded = DataFrame(configuration, soc, fraction_s, stations(), fracsec >> 24)
-        self._settled = all(block.sends_deviation is False for block in self._blocks)
-        return decoded
+        stations, configuration = _Stations(self._blocks, frame), self.configuration
+        if self._unsettled:  # while a float may hold a deviation, each frame bears on how the next is read
+            for index in self._unsettled:
+                stations[index]
+            self._unsettled = [index for index in self._unsettled if self._blocks[index].sends_deviation is not False]
+        soc, fracsec = HEAD.unpack_from(frame)[4:]
+        return DataFrame(configuration, soc, (fracsec & 0xFFFFFF) / configuration.time_base, stations, fracsec >> 24)
 
     def change_flags(self, frame: bytes) -> list[int]:
         """For each station, whether it warns of a new configuration."""
-        return [frame[at] & STAT_CONFIGURATION_CHANGE >> 8 for at in self._stats_at]
-
-    def _stations(self, frame: bytes) -> tuple[StationData, ...]:
-        fields = self._struct.unpack_from(frame)
-        return tuple([block.decode(fields, fields[5] >> 24 & 0x0F) for block in self._blocks])
+        return [frame[at] & _CHANGE for at in self._stats_at]
 
     def encode(self, soc: int, fraction_s: float, stations: Sequence[StationData], time_quality: int = 0) -> bytes:
         """Values beyond an integer format's range are clipped, as a device clips them."""
         base = self.configuration.time_base
         carry, count = divmod(round(fraction_s * base), base)
-        fields: list[float] = [
-            SYNC,
-            1,
-            self.size,
-            self.configuration.stream_id,
-            soc + carry,
-            time_quality << 24 | count,
-        ]
-        for block, data in zip(self._blocks, stations, strict=True):
-            block.encode(data, fields)
-        return seal(self._struct.pack(*fields))
+        head = HEAD.pack(SYNC, 1, self.size, self.configuration.stream_id, soc + carry, time_quality << 24 | count)
+        return seal(head + b"".join([block.encode(data) for block, data in zip(self._blocks, stations, strict=True)]))

@@ -1,7 +1,7 @@
 """What C37.118 frames say, in engineering units."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -89,12 +89,5 @@ class DataFrame:
     configuration: Configuration  # the same object until the stream's configuration is fetched again
     soc: int
     fraction_s: float
-    _stations: tuple[StationData, ...] | Callable[[], tuple[StationData, ...]]
+    stations: Sequence[StationData]  # each may be decoded only when it is asked for
     time_quality: int = 0  # FRACSEC's top byte: the leap-second flags and the clock's state
-
-    @property
-    def stations(self) -> tuple[StationData, ...]:
-        """They may be decoded only now, since a cycle uses one frame of several."""
-        if callable(self._stations):
-            self._stations = self._stations()
-        return self._stations

@@ -39,11 +39,19 @@ class Splitter:
     def feed(self, data: bytes) -> list[bytes]:
         """The frames that `data` completes."""
         buffer, waiting, origin = self._buffer, self._waiting, self._origin
-        if not buffer and _is_one_frame(data):
-            return [data]
-        buffer += data
+        frames, start = [], 0
+        while not buffer and _START.match(data, start):  # on a sound link, whole frames follow one another
+            size = data[start + 2] << 8 | data[start + 3]
+            frame = data[start : start + size]
+            if not MIN_SIZE <= size == len(frame) or crc_hqx(frame, 0xFFFF):
+                break
+            frames.append(frame)
+            start += size
+        if start == len(data):
+            return frames
+        buffer += data[start:]
         self._credit = min(self._credit + _CREDIT_PER_BYTE * len(data), _MAX_CREDIT)
-        frames, used, position, length = [], 0, self._searched, len(buffer)
+        used, position, length = 0, self._searched, len(buffer)
         while True:
             if waiting and waiting[0][0] - origin <= length:
                 end, start = (offset - origin for offset in heapq.heappop(waiting))
@@ -56,8 +64,8 @@ class Splitter:
                     continue
             else:
                 break
-            if frame := self._checked(start, end):
-                frames.append(frame)
+            if found := self._checked(start, end):
+                frames.append(found)
                 self.skipped += start - used
                 used = position = end
                 waiting.clear()
@@ -86,12 +94,3 @@ class Splitter:
         if size > _CHEAP_SIZE:
             self._credit -= size
         return None
-
-
-def _is_one_frame(data: bytes) -> bool:
-    return (
-        len(data) >= MIN_SIZE
-        and (data[2] << 8 | data[3]) == len(data)
-        and _START.match(data) is not None
-        and not crc_hqx(data, 0xFFFF)
-    )

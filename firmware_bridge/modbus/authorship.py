@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from operator import attrgetter
 
 from firmware_bridge.modbus.inverters import Setpoint
@@ -13,6 +13,7 @@ FINEST_PU = 1e-5  # of the rating; less is no change
 COARSEST_PU = 0.005  # while this client writes, so small an excess is put down to rounding
 _SLIPS = (-1, 0.001, 0.01, 0.1, 10, 100, 1000)  # what a profile's wrong sign or scale makes of this client's write
 _REMEMBERED = 512  # writes, which cover MEMORY_S at the shortest period
+_AXES = attrgetter("p_w"), attrgetter("q_var")
 
 
 class Authorship:
@@ -42,29 +43,29 @@ class Authorship:
         """`number` is the sequence register, if there is one. A `first` read is compared with nothing."""
         while self._written and self._written[0][0] < now - MEMORY_S:
             self._written.popleft()
+        ours = self._written[-1][1] if self._written else None
+        off = math.hypot(setpoint.p_w - ours.p_w, setpoint.q_var - ours.q_var) if setpoint and ours else math.inf
         if not first:
             renumbered = number not in (None, 0, self._number) and number not in reversed(self._numbers)
             # Any write would move the sequence number on, unless it collides with one of this client's.
-            self.foreign += renumbered or ((number is None or bool(self._written)) and self._unexplained(setpoint, now))
-        ours = self._written[-1][1] if self._written else None
-        off = math.hypot(setpoint.p_w - ours.p_w, setpoint.q_var - ours.q_var) if setpoint and ours else math.inf
+            doubtful = off > 0 and (number is None or bool(self._written))
+            self.foreign += renumbered or (doubtful and self._unexplained(setpoint, now))
         self._read, self._number, self._read_at = setpoint, number, now
         self._held = self._held + 1 if off <= FINEST_PU * self._rating_va else 0
 
     def _unexplained(self, setpoint: Setpoint | None, now: float) -> bool:
         before = self._read
-        if self._written and setpoint == self._written[-1][1]:
+        if setpoint is None or before is None:
             return False
-        if setpoint is None or before is None or setpoint in (before, self._fallback):
+        since = [before, *[one for _, one in takewhile(lambda w: w[0] >= self._read_at, reversed(self._written))]]
+        if setpoint in reversed(since) or setpoint == self._fallback:  # it merely lags, which is usual
             return False
         least = self._rating_va * (COARSEST_PU if self._written else FINEST_PU)
         departures = 0
-        for axis in (attrgetter("p_w"), attrgetter("q_var")):
+        for axis in _AXES:
             value, was, rests = axis(setpoint), axis(before), (0.0, axis(self._fallback))
             written = [axis(one) for _, one in self._written]
-            if abs(value) > least and any(
-                math.isclose(value, g * w, rel_tol=1e-3) for w in written[-8:] for g in _SLIPS
-            ):
+            if not _beyond(value, *map(axis, since)) or (abs(value) > least and _is_slip(value, written[-8:])):
                 continue
             excess = _beyond(value, *rests, *written)
             if excess > least and _beyond(value, *rests, *written, was) and (abs(value - was) < excess or not written):
@@ -72,12 +73,15 @@ class Authorship:
             if self._held > 1:
                 # A device that is off by one count now and then holds most setpoints exactly.
                 count = min((high - low for low, high in pairwise(sorted(set(written)))), default=0.0)
-                since = [was, *(axis(one) for at, one in self._written if at >= self._read_at)]
-                if _beyond(value, *since, *rests) > max(least, 1.5 * count):
+                if _beyond(value, *map(axis, since), *rests) > max(least, 1.5 * count):
                     return True
-                departures += _beyond(value, *since) > max(least, 1.5 * count)
+                departures += _beyond(value, *map(axis, since)) > max(least, 1.5 * count)
         return departures == 2 and bool(self._written) and now - self._written[-1][0] <= FRESH_S
 
 
 def _beyond(value: float, *span: float) -> float:
     return max(value - max(span), min(span) - value, 0.0)
+
+
+def _is_slip(value: float, written: list[float]) -> bool:
+    return any(math.isclose(value, slip * each, rel_tol=1e-3) for each in written for slip in _SLIPS)

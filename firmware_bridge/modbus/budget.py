@@ -68,12 +68,7 @@ def poll_interval_s(endpoint: Endpoint, units: Sequence[Unit], period_s: float) 
 
 
 def _polls(units: Sequence[Unit]) -> list[Request]:
-    polls: list[Request] = []
-    for unit in units:
-        polls += unit.bit_reads()
-        polls += unit.session.map.poll + unit.session.map.ping if unit.session else ()
-        polls += unit.meter.map.poll if unit.meter else ()
-    return polls
+    return [request for unit in units for request in (*unit.reader.bit_reads(), *unit.reader.reads)]
 
 
 def _time_s(line: Line, requests: Sequence[Request]) -> float:

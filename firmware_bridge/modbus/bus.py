@@ -1,7 +1,7 @@
 """The driver of one connection or serial line. It holds no socket, clock or thread.
 
 Whoever runs it calls `next_exchange`, carries that out, and calls `finish`; with nothing to send, it sleeps until
-`wake_at` or the next offer.
+`idle_until` or the next offer.
 """
 
 import math
@@ -19,12 +19,13 @@ from firmware_bridge.modbus.messages import Failure, Outcome, Request
 from firmware_bridge.modbus.meter_session import MeterSession
 from firmware_bridge.modbus.meters import MeterSettings, MeterStatus
 from firmware_bridge.modbus.profile import load_profile
+from firmware_bridge.modbus.reader import Reader
 from firmware_bridge.modbus.session import Session
-from firmware_bridge.modbus.unit import POLL_SLACK_S, Rank, Unit
+from firmware_bridge.modbus.unit import POLL_SLACK_S, READ, Unit
 
 BIT_LIFE_S = 0.4  # beyond the time between polls
 POLL_LEAD_S = 0.01  # by which a measurement is to be in before its cycle
-_NO_CLAIM = (Rank.READ, math.inf)
+_NO_CLAIM = (READ, math.inf)
 
 
 class Exchange(NamedTuple):
@@ -38,10 +39,15 @@ class Bus:
     def __init__(self, endpoint: Endpoint) -> None:
         self.endpoint = endpoint
         self.units: list[Unit] = []
+        self.idle_until = -math.inf  # `wake_at`, as it was when `next_exchange` last found nothing
         self._busy: Unit | None = None
         self._sent_at = 0.0
         self._holdup: Holdup | None = None
         self._setpoints_at = self._overdue_before = -math.inf
+
+    def add(self, number: int, reader: Reader) -> Unit:
+        self.units.append(Unit(number, reader, self.endpoint.rtu))
+        return self.units[-1]
 
     def expect_cycle(self, now: float, period_s: float) -> None:
         """A cycle has just made its offer. Time the measurements for the next one, and keep the bus free for it."""
@@ -71,9 +77,11 @@ class Bus:
         holdup = self._holdup
         units = holdup.witnesses if holdup else self.units
         while True:
-            unit, best = None, _NO_CLAIM
+            unit, best, self.idle_until = None, _NO_CLAIM, math.inf
             for other in units:
-                if self._turn_at(other, now) <= now and (claim := other.claim(now)) < best:
+                if (at := self._turn_at(other, now)) > now:
+                    self.idle_until = min(self.idle_until, at)
+                elif (claim := other.claim(now)) < best:
                     unit, best = other, claim
             if unit is None:
                 return None
@@ -81,7 +89,7 @@ class Bus:
                 self._busy, self._sent_at, (request, expires_at) = unit, now, begun
                 if not request.values:
                     self._overdue_before = -math.inf
-                timeout_s = unit.timeout_s + self.endpoint.exchange_s(request)
+                timeout_s = unit.reader.timeout_s + self.endpoint.exchange_s(request)
                 return Exchange(unit.number, request, holdup.timeout_s(timeout_s) if holdup else timeout_s, expires_at)
 
     def finish(self, outcome: Outcome, now: float) -> None:
@@ -89,7 +97,7 @@ class Bus:
         assert unit
         if self._holdup is None:
             unit.finish(outcome, now)
-            if isinstance(outcome, Failure) and not self.endpoint.rtu:
+            if isinstance(outcome, Failure) and outcome.timed_out and not self.endpoint.rtu:
                 self._holdup = Holdup.after(unit, outcome, waited_s, self.units, now)
         elif self._holdup.ends_with(unit, outcome, waited_s, now):
             self._holdup = None
@@ -117,18 +125,15 @@ class Buses:
             if unit and unit.session:
                 other = unit.session.device.inverter.name
                 raise InputError(f"{key}: unit {settings.unit} at {bus.endpoint} is also der[{other}]")
-            device = load_device(inverter, period_s, profiles[settings.profile])
-            bus.units.append(Unit(settings.unit, Session(device), device.timeout_s, bus.endpoint.rtu))
-            bus.units[-1].measures = inverter.name in self_measured
-            self.inverters.append(bus.units[-1])
+            unit = bus.add(settings.unit, Session(load_device(inverter, period_s, profiles[settings.profile])))
+            unit.measures = inverter.name in self_measured
+            self.inverters.append(unit)
         self.meters = [self._add_meter(meter) for meter in meters]
         self._bits: list[tuple[Unit, RegisterBit]] = []
         for bit in bits:
             bus, unit = self._find(bit.url, bit.unit, "modbus")
-            if unit is None:
-                unit = Unit(bit.unit, None, bit.timeout_s or default_timeout_s(period_s), bus.endpoint.rtu)
-                bus.units.append(unit)
-            unit.watched[bit.place] = 0, -math.inf
+            unit = unit or bus.add(bit.unit, Reader(bit.timeout_s or default_timeout_s(period_s)))
+            unit.reader.watched[bit.place] = 0, -math.inf
             self._bits.append((unit, bit))
         self.buses = tuple(self._buses.values())
         for bus in self.buses:
@@ -141,11 +146,9 @@ class Buses:
     def _add_meter(self, meter: MeterSettings) -> Unit:
         bus, unit = self._find(meter.url, meter.unit, f"meter[{meter.name}]")
         if unit:
-            other = "another meter" if unit.meter else "an inverter, which is read without a [[meter]]"
+            other = "an inverter, which is read without a [[meter]]" if unit.session else "another meter"
             raise InputError(f"meter[{meter.name}]: unit {meter.unit} at {bus.endpoint} is also {other}")
-        session = MeterSession(meter)
-        bus.units.append(Unit(meter.unit, None, session.timeout_s, bus.endpoint.rtu, session))
-        return bus.units[-1]
+        return bus.add(meter.unit, MeterSession(meter))
 
     def _find(self, url: str, number: int, key: str) -> tuple[Bus, Unit | None]:
         endpoint = parse_endpoint(url)
@@ -166,13 +169,14 @@ class Buses:
         return tuple([unit.status(now) for unit in self.inverters])
 
     def meter_status(self, now: float) -> tuple[MeterStatus, ...]:
-        return tuple([unit.meter_status() for unit in self.meters])
+        return tuple([MeterStatus(unit.reader.readings, unit.offline) for unit in self.meters])
 
     def bits(self, now: float) -> tuple[bool | None, ...]:
         return tuple([_state(unit, bit, now) for unit, bit in self._bits])
 
 
 def _state(unit: Unit, bit: RegisterBit, now: float) -> bool | None:
-    word, at = unit.watched[bit.place]
-    no_value = bit.values and unit.meter and word in unit.meter.profile.no_values("uint16")
+    reader = unit.reader
+    word, at = reader.watched[bit.place]
+    no_value = bit.values and isinstance(reader, MeterSession) and word in reader.profile.no_values("uint16")
     return None if no_value or now - at > unit.poll_s + BIT_LIFE_S else bit.is_on(word)

@@ -45,18 +45,19 @@ class CapabilityReader:
         self._given: set[Limit] = set()  # these have had a value, so the device has them
         self._due_at, self._polls = -math.inf, 0
 
-    def poll(self, found: RegisterMap, polled: Registers, first: bool, now: float) -> Conversation[None]:
-        """A device that refuses or ignores these reads stays in control."""
+    def is_due(self, found: RegisterMap, polled: Registers, first: bool, now: float) -> bool:
+        """Call it once after each poll."""
         self._polls += 1
-        present = found.has_limits is None or found.has_limits.decode(polled)
-        if not (found.limits and (present or self._given)):
+        if not (found.limits and (self._given or _is_present(found, polled))):
             self.capability = None
-            return
-        if not first and (now < self._due_at or self._polls < EVERY_POLLS):
-            return
+            return False
+        return first or (now >= self._due_at and self._polls >= EVERY_POLLS)
+
+    def read(self, found: RegisterMap, polled: Registers, now: float) -> Conversation[None]:
+        """A device that refuses or ignores these reads stays in control."""
         registers: Registers = {}
         failures = []
-        for request in found.reads(point for limit in found.limits for point in limit.points) if present else ():
+        for request in found.limit_reads if _is_present(found, polled) else ():
             try:
                 yield from fetch([request], registers)
             except Failure as failure:
@@ -96,6 +97,10 @@ class CapabilityReader:
             stated, problems = {limit.name: math.nan for limit in found.limits}, ["none of its limits has a value"]
         missing = any(map(math.isnan, stated.values()))
         return Capability(**stated, at=now, problem=problems[0] if missing else None) if stated else None
+
+
+def _is_present(found: RegisterMap, polled: Registers) -> bool:
+    return found.has_limits is None or found.has_limits.decode(polled)
 
 
 def _value(limit: Limit, registers: Registers) -> float | None:

@@ -10,7 +10,6 @@ SETTLE_S = 4.0  # some devices ignore the first second or two of each connection
 class Connection:
     def __init__(self) -> None:
         self._failing_since = math.inf
-        self.owes = False  # a reply, which may yet come
 
     def ends_with(self, request: Request, outcome: Outcome, now: float) -> bool:
         """An unanswered write ends it, or old setpoints would queue in it, and act when it comes back to life."""
@@ -18,6 +17,5 @@ class Connection:
             self._failing_since = math.inf
             return False
         self._failing_since = min(self._failing_since, now)
-        self.owes |= outcome.timed_out
         fruitless = now - self._failing_since >= SETTLE_S
         return fruitless or outcome.kind == "broken" or (outcome.timed_out and bool(request.values))

@@ -15,16 +15,13 @@ from firmware_bridge.modbus.profile import (
     Frequency,
     Profile,
     Register,
-    Scaled,
     State,
-    String,
     Voltage,
     load_profile,
 )
+from firmware_bridge.modbus.reader import wrong_device
 from firmware_bridge.modbus.register_map import Axis, Heartbeat, Limit, RegisterMap, Setting
 from firmware_bridge.modbus.sunspec_models import Chain
-
-_PREFIXES = {"k": 1e3, "M": 1e6}
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Device:
     def refresh_s(self) -> float:
         return self.inverter.settings.refresh_s or self.profile.refresh_s
 
-    @property
+    @cached_property
     def interval_s(self) -> float:
         """The usual time between its setpoints."""
         return max(self.period_s, self.min_interval_s)
@@ -84,11 +81,8 @@ class Device:
         yield from fetch(found.reads(mark.point for mark in found.signature), registers)
         for mark in found.signature:
             if not mark.holds(registers):
-                raise Failure(
-                    "refused",
-                    f"this is not the device that the profile describes: register {mark.point.address % INPUT} "
-                    f"holds {mark.point.decode(registers):.10g} and not {mark.value:.10g}",
-                )
+                holds = f"{mark.point.decode(registers):.10g} and not {mark.value:.10g}"
+                raise wrong_device(mark.point.address % INPUT, holds)
         return found
 
     def _sunspec_map(self, chain: Chain) -> RegisterMap:
@@ -132,7 +126,7 @@ class Device:
             islanded=self._flag(profile.islanded),
             uptime=self._point(profile.uptime) if profile.uptime else None,
             signature=tuple(Setting("the signature", self._point(mark), mark.value) for mark in profile.signature),
-            identity={name: Text(self._wire(text, text.address), text.size) for name, text in profile.identity if text},
+            identity={name: Text(self._origin(t.table) + t.address, t.size) for name, t in profile.identity if t},
             ratings={name: self._quantity(quantity) for name, quantity in profile.ratings if quantity},
             write_function=profile.write_function,
             read_gap=profile.read_gap,
@@ -165,34 +159,20 @@ class Device:
             for e in self.profile.startup
         ]
 
-    def _wire(self, register: Register | String, address: int) -> int:
-        origin = INPUT if register.table == "input" else self.origin if self.profile.sunspec_model else 0
-        return origin + address - self.profile.base(register.table)
+    def _origin(self, table: str) -> int:
+        start = INPUT if table == "input" else self.origin if self.profile.sunspec_model else 0
+        return start - self.profile.base(table)
 
     def _point(self, register: Register) -> Point:
-        low_first = (register.word_order or self.profile.word_order) == "low-first"
-        point = Point(self._wire(register, register.address), register.type, low_word_first=low_first)
-        if not isinstance(register, Scaled):
-            return point
-        factor = None if register.scale_factor is None else self._wire(register, register.scale_factor)
-        return replace(point, scale=register.scale, scale_factor=factor)
+        return register.point(self._origin(register.table), self.profile.word_order)
 
     def _flag(self, state: State | None) -> Flag | None:
         return Flag(self._point(state), state.bit, state.values, state.invert) if state else None
 
     def _quantity(self, quantity: AnyQuantity) -> Point:
-        """In W, var, VA, Hz, line-to-line V, A, Wh, or percent of charge."""
-        nominal, offset = self.inverter.rating_va, 0.0
-        if isinstance(quantity, Frequency | Voltage):
-            nominal = self.inverter.nominal_hz if isinstance(quantity, Frequency) else self.inverter.nominal_v
-            offset = nominal if quantity.deviation else 0.0
-        unit = _PREFIXES.get(quantity.unit[0], 1.0)
-        if quantity.unit == "%" and not isinstance(quantity, Charge):
-            unit = nominal / 100
-        elif isinstance(quantity, Voltage) and quantity.line_to_neutral:
-            unit *= math.sqrt(3)
-        scale = quantity.scale * (-unit if quantity.invert else unit)
-        return replace(self._point(quantity), scale=scale, offset=offset, counts=quantity.counts)
+        own = self.inverter
+        nominal = {Frequency: own.nominal_hz, Voltage: own.nominal_v, Charge: 100.0}.get(type(quantity), own.rating_va)
+        return quantity.point(self._origin(quantity.table), self.profile.word_order, nominal)
 
     def _command(self, quantity: AnyQuantity) -> Point:
         """In W or var. Under droop, P* − P*₀ = (f* − f₀) / σ, where P*₀ is the device's own setpoint; likewise Q*."""

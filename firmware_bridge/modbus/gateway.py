@@ -31,16 +31,12 @@ class Holdup:
         self._silences = 0  # of the witnesses
 
     @classmethod
-    def after(
-        cls, suspect: Unit, outcome: Outcome, waited_s: float, units: Sequence[Unit], now: float
-    ) -> "Holdup | None":
-        if not (isinstance(outcome, Failure) and outcome.timed_out):
-            return None
+    def after(cls, suspect: Unit, timeout: Failure, waited_s: float, units: list[Unit], now: float) -> "Holdup | None":
         others = [unit for unit in units if unit is not suspect and unit.wake_at(now) < now + EXCUSED_S]
-        witnesses = [unit for unit in others if unit.online]
-        if not (witnesses or suspect.online):
+        witnesses = [unit for unit in others if not unit.offline]
+        if suspect.offline and not witnesses:
             witnesses = [unit for unit in others if not unit.holds_up]
-        return cls(suspect, outcome, waited_s, witnesses) if witnesses else None
+        return cls(suspect, timeout, waited_s, witnesses) if witnesses else None
 
     def timeout_s(self, usual_s: float) -> float:
         return max(usual_s, min(usual_s * 2 ** min(self._silences, 10), MAX_TIMEOUT_S))
@@ -52,7 +48,7 @@ class Holdup:
             unit.finish(outcome, now)
             if isinstance(outcome, Failure) and not outcome.code:
                 return outcome.kind != "expired"
-            if self._silences >= (CHANCE_SILENCES if self._suspect.online else 1):
+            if self._silences >= (1 if self._suspect.offline else CHANCE_SILENCES):
                 self._suspect.give_up(self._failure, self._waited_s, now)
             return True
         self._silences += 1

@@ -12,77 +12,55 @@ A meter is only ever read. It goes offline and comes back as an inverter does.
 """
 
 import math
+from dataclasses import replace
 
 from firmware_bridge.modbus import sunspec
-from firmware_bridge.modbus.inverters import Readings, Resolution
 from firmware_bridge.modbus.messages import Conversation, Failure
 from firmware_bridge.modbus.meter_map import SUNSPEC_LAST, SUNSPEC_MODELS, MeterMap, listed_map, sunspec_map
 from firmware_bridge.modbus.meter_profile import load_meter_profile
 from firmware_bridge.modbus.meters import MeterSettings
-from firmware_bridge.modbus.points import Registers, fetch, first_address, plan_reads
+from firmware_bridge.modbus.points import fetch, plan_reads
+from firmware_bridge.modbus.reader import Reader, wrong_device
 from firmware_bridge.modbus.sunspec_models import Model
 
 _LONGEST_MODEL = Model(213, 40070, 124)  # for a line's budget, before discovery
 
 
-class MeterSession:
+class MeterSession(Reader):
     def __init__(self, settings: MeterSettings) -> None:
         profile = self.profile = load_meter_profile(settings.profile)
-        self.refresh_s = settings.refresh_s or profile.refresh_s
-        self.timeout_s = settings.timeout_s or profile.timeout_s
-        self.now = 0.0  # the unit sets it before it resumes a conversation
-        self.registers: Registers = {}
-        self.readings: Readings | None = None
+        timeout_s, refresh_s = settings.timeout_s or profile.timeout_s, settings.refresh_s or profile.refresh_s
+        super().__init__(timeout_s, profile.request_gap_s, refresh_s)
         power = settings.voltage_ratio * settings.current_ratio * (-1 if settings.reverse_current else 1)
         self._factors = {"p": power, "q": power, "frequency": 1.0, "voltage": settings.voltage_ratio}
-        self._identified = False
         self._adopt(sunspec_map(_LONGEST_MODEL, profile) if profile.sunspec else listed_map(profile))
-
-    def lose_contact(self) -> None:
-        """It may come back replaced."""
-        self._identified = False
 
     def poll(self) -> Conversation[None]:
         if not self._identified:
             yield from self._identify()
             self._identified = True
-        yield from fetch(self.map.poll, self.registers)
-        p, q, frequency, voltage = map(self._value, self._factors)
-        step_p, step_q, step_hz, step_v = map(self._step, self._factors)
-        resolution = Resolution(self.refresh_s, step_hz, step_v, max(step_p, step_q))
-        self.readings = Readings(self.now, p, q, frequency, voltage, self._running(), resolution)
+        yield from fetch(self.reads, self.registers)
+        self._take_readings(self._running())
 
     def _adopt(self, found: MeterMap) -> None:
-        self.map = found
-        self.polled = {first_address(request) + i for request in found.poll for i in range(request.size)}
+        points = found.readings.items()
+        self._plan({name: replace(each, scale=each.scale * self._factors[name]) for name, each in points}, found.poll)
 
     def _identify(self) -> Conversation[None]:
         profile, registers = self.profile, self.registers
         for mark in profile.signature:
             yield from fetch(plan_reads([mark.span]), registers)
             if held := mark.contradiction(registers):
-                cause = f"register {mark.address} holds {held}"
-                raise Failure("refused", f"this is not the device that the profile describes: {cause}")
+                raise wrong_device(mark.address, held)
         if not profile.sunspec:
             return
         model = (yield from sunspec.discover(registers)).first(*SUNSPEC_MODELS)
         if model is None or model.length < SUNSPEC_LAST:
             raise Failure("refused", "it has none of SunSpec's meter models 201 to 204 and 211 to 214")
-        self._adopt(sunspec_map(model, profile))
-        yield from fetch(self.map.poll, registers)
-        if math.isnan(self._value("voltage")) or model.id in (201, 211):  # a single phase has no other line
-            self._adopt(sunspec_map(model, profile, between_lines=False))
-
-    def _value(self, name: str) -> float:
-        point = self.map.readings.get(name)
-        if point is None or point.bits(self.registers) in self.profile.no_values(point.type):
-            return math.nan
-        return self._factors[name] * point.decode(self.registers)
-
-    def _step(self, name: str) -> float:
-        point = self.map.readings.get(name)
-        step = abs(self._factors[name] * point.step(self.registers)) if point and point.type != "float32" else 0.0
-        return step if math.isfinite(step) else 0.0
+        found = sunspec_map(model, profile)
+        yield from fetch(found.poll, registers)
+        has_no_other_line = model.id in (201, 211) or math.isnan(found.readings["voltage"].decode(registers))
+        self._adopt(sunspec_map(model, profile, between_lines=not has_no_other_line))
 
     def _running(self) -> bool:
         if (status := self.profile.running or self.profile.breaker) is None:

@@ -52,6 +52,7 @@ class Point:
     scale_factor: int | None = None  # the address of a register that holds a power of ten
     low_word_first: bool = False
     counts: tuple[float, float] | None = None  # the lowest and highest that may be written; None: the type's
+    no_values: tuple[int, ...] = ()  # bit patterns that mean "no value" on this device, beside the type's own
     size: int = field(init=False)
     _ends: tuple[float, float] = field(init=False, repr=False)
 
@@ -82,29 +83,41 @@ class Point:
         exponent = (registers[self.scale_factor] ^ 0x8000) - 0x8000
         return self.scale * 10.0**exponent if -10 <= exponent <= 10 else math.nan
 
+    def resolution(self, registers: Mapping[int, int]) -> float:
+        """The size of a step. Zero for a float, and where it is not known."""
+        step = abs(self.step(registers))
+        return 0.0 if self.type == "float32" or math.isnan(step) else step
+
     def decode(self, registers: Mapping[int, int]) -> float:
         """A finite number, or NaN where the device has none."""
-        return self.value_of(self.bits(registers), registers)
-
-    def value_of(self, bits: int, registers: Mapping[int, int]) -> float:
-        """The same, if it held `bits`."""
         count: float
+        bits, (_, highest, absent) = self.bits(registers), _TYPES[self.type]
+        if bits == absent or bits in self.no_values:
+            return math.nan
         if self.type == "float32":
             (count,) = _FLOAT32.unpack(bits.to_bytes(4))
         else:
-            lowest, highest, absent = _TYPES[self.type]
-            count = math.nan if bits == absent else bits - 2 * absent if lowest and bits > highest else bits
+            count = bits - 2 * absent if bits > highest else bits  # only a negative number is that high
         value = self.offset + (self.scale if self.scale_factor is None else self.step(registers)) * count
         return value if math.isfinite(value) else math.nan
 
-    def bits_of(self, value: float, registers: Mapping[int, int]) -> int:
-        """The nearest value that the type holds: it saturates and never wraps. NaN gives "not implemented"."""
+    def nearest(self, value: float, registers: Mapping[int, int]) -> tuple[int, float]:
+        """The bits and the worth of the nearest that the type holds. It never wraps. NaN gives "not implemented"."""
         lowest, highest = self._ends
-        count = (value - self.offset) / (self.scale if self.scale_factor is None else self.step(registers))
-        if math.isnan(count):
-            return _TYPES[self.type][2]
-        count = lowest if count < lowest else highest if count > highest else count
-        return int.from_bytes(_FLOAT32.pack(count)) if self.type == "float32" else round(count) % (1 << 16 * self.size)
+        step = self.scale if self.scale_factor is None else self.step(registers)
+        count = (value - self.offset) / step
+        if not lowest <= count <= highest:
+            if math.isnan(count):
+                return _TYPES[self.type][2], math.nan
+            count = lowest if count < lowest else highest
+        if self.type == "float32":
+            packed = _FLOAT32.pack(count)
+            return int.from_bytes(packed), self.offset + step * _FLOAT32.unpack(packed)[0]
+        count = round(count)
+        return count % (1 << 16 * self.size), self.offset + step * count
+
+    def bits_of(self, value: float, registers: Mapping[int, int]) -> int:
+        return self.nearest(value, registers)[0]
 
     def encode(self, value: float, registers: Mapping[int, int]) -> Words:
         return self.words(self.bits_of(value, registers))
@@ -148,9 +161,7 @@ class Flag:
 
 
 def put(registers: Registers, address: int, words: Iterable[int]) -> None:
-    for word in words:
-        registers[address] = word
-        address += 1
+    registers.update(enumerate(words, address))
 
 
 def first_address(request: Request) -> int:

@@ -15,7 +15,7 @@ from firmware_bridge.modbus.endpoint import parse_endpoint
 from firmware_bridge.modbus.inverters import Capability, Inverter, InverterSettings, Readings, Setpoint
 from firmware_bridge.modbus.messages import BUSY, Conversation, Failure, Outcome, Request, converse
 from firmware_bridge.modbus.meters import MeterSettings
-from firmware_bridge.modbus.points import Point, Registers, fetch
+from firmware_bridge.modbus.points import fetch
 from firmware_bridge.modbus.session import Session
 
 TIMEOUT_S = 1.0
@@ -160,13 +160,9 @@ def _probe(device: Device, timeout_s: float) -> Probe:
         capability=session.limits.capability,
         ramps_pct_per_s={name: value for name, value in modes.items() if name.endswith("Rmp") and value},
         switched_on=(*switches, *(name for name, value in modes.items() if name.endswith("Ena") and value == 1)),
-        steps=tuple(_step(axis.command, registers) for axis in found.axes) or (0.0, 0.0),
+        steps=tuple(axis.command.resolution(registers) for axis in found.axes) or (0.0, 0.0),
         latches=bool(device.profile.reversion and device.profile.reversion.latches),
     )
-
-
-def _step(point: Point, registers: Registers) -> float:
-    return 0.0 if point.type == "float32" else abs(point.step(registers))
 
 
 def _look(session: Session) -> Conversation[None]:

@@ -1,6 +1,8 @@
 """The profile file: a kind of inverter's registers and pace, as its manual gives them."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal, Self
@@ -10,7 +12,9 @@ from pydantic import Field, PositiveFloat, model_validator
 from akooc._files.builtin import locate
 from akooc._files.text import read_text
 from akooc._files.toml import MAX_MB, Section, load_toml
-from firmware_bridge.modbus.points import NumberType
+from firmware_bridge.modbus.points import NumberType, Point
+
+_PREFIXES = {"k": 1e3, "M": 1e6}
 
 
 class Register(Section):
@@ -26,10 +30,18 @@ class Register(Section):
     def size(self) -> int:
         return 1 if self.type.endswith("16") else 2
 
+    def point(self, origin: int, word_order: str) -> Point:
+        """`origin` is where the file's address 0 stands in `Registers`, and `word_order` is the file's."""
+        return Point(origin + self.address, self.type, low_word_first=(self.word_order or word_order) == "low-first")
+
 
 class Scaled(Register):
     scale: float = Field(1.0, ge=1e-12, le=1e12)  # units for each count
     scale_factor: int | None = Field(None, ge=0)  # the address of a register that holds a power of ten
+
+    def point(self, origin: int, word_order: str) -> Point:
+        factor = None if self.scale_factor is None else origin + self.scale_factor
+        return replace(super().point(origin, word_order), scale=self.scale, scale_factor=factor)
 
 
 class Quantity(Scaled):
@@ -42,6 +54,15 @@ class Quantity(Scaled):
     type: NumberType
     invert: bool = False  # the device counts charging or under-excitation as positive
     counts: tuple[int, int] | None = None  # the lowest and highest count that a setpoint may have
+
+    def point(self, origin: int, word_order: str, nominal: float = 100.0) -> Point:
+        """In W, var, VA, Hz, line-to-line V, A or Wh. `nominal` is what `%` is of, and what a deviation is from."""
+        keys = dict(self)
+        unit = nominal / 100 if keys["unit"] == "%" else _PREFIXES.get(keys["unit"][0], 1.0)
+        if keys.get("line_to_neutral") and keys["unit"] != "%":
+            unit *= math.sqrt(3)
+        scale, offset = self.scale * (-unit if self.invert else unit), nominal if keys.get("deviation") else 0.0
+        return replace(super().point(origin, word_order), scale=scale, offset=offset, counts=self.counts)
 
     @model_validator(mode="after")
     def _counts_rise(self) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from firmware_bridge.modbus.inverters import Inverter
 from firmware_bridge.modbus.messages import WRITE_MANY, Request
@@ -21,8 +22,7 @@ class Setting:
     hint: str = ""  # the likely cause of a refusal
 
     def holds(self, registers: Mapping[int, int]) -> bool:
-        words = self.point.encode(self.value, registers)
-        return all(registers[address] == word for address, word in enumerate(words, self.point.address))
+        return self.point.bits(registers) == self.point.bits_of(self.value, registers)
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,7 +62,7 @@ class Limit:
         return [*self.factors, *filter(None, [self.zero_needs]), *flags]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class RegisterMap:
     axes: tuple[Axis, ...] = ()  # P and Q, or none
     sequence: Point | None = None
@@ -98,24 +98,33 @@ class RegisterMap:
         points += [Point(point.scale_factor) for point in written if point.scale_factor is not None]
         return [point for point in points if point]
 
-    @property
+    @cached_property
     def poll(self) -> tuple[Request, ...]:
         flags = [flag.point for flag in (*self.running, self.forming, self.has_limits) if flag]
         return self.reads([*self.command_points, *self.readings.values(), *flags])
 
-    @property
+    @cached_property
+    def limit_reads(self) -> tuple[Request, ...]:
+        return self.reads(point for limit in self.limits for point in limit.points)
+
+    @cached_property
     def ping(self) -> tuple[Request, ...]:
         """For a map with nothing to poll: a read to which even a refusal shows that the device is there."""
         return () if self.poll or not self.axes else self.reads([self.axes[0].command])
 
-    @property
-    def setpoint_writes(self) -> list[Request]:
-        """The shape of one setpoint's requests."""
-        points = filter(None, [*(axis.command for axis in self.axes), self.sequence])
-        values = sorted((point.address, point.words(0)) for point in points)
-        return plan_writes(values, self.write_function) + self.commit_writes
+    @cached_property
+    def value_writes(self) -> list[Request]:
+        """The shape of the requests that carry P* and Q*, the lower address first, and then the sequence number."""
+        values = sorted((axis.command.address, axis.command.words(0)) for axis in self.axes)
+        if self.sequence:
+            values.append((self.sequence.address, (0,)))
+        return plan_writes(values, self.write_function)
 
     @property
+    def setpoint_writes(self) -> list[Request]:
+        return self.value_writes + self.commit_writes
+
+    @cached_property
     def commit_writes(self) -> list[Request]:
         """A request of its own, since a device may act on one request's registers in any order."""
         if self.commit is None:

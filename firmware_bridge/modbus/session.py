@@ -1,7 +1,7 @@
 """What is said to one inverter, and what is known of it. `Unit` decides when.
 
-Each connection or line waits by itself, so a silent inverter delays only those that share its line. pymodbus builds
-and decodes the frames; the waiting is our own, on the monotonic clock and with no retries.
+Each connection or line waits by itself, so a silent inverter delays only those that share its line. All waiting is on
+the monotonic clock, and no request is repeated.
 
 - Setpoints: Only the newest is kept, and it is sent once. It is dropped after one and a half periods (at least 50 ms,
   and at most 0.25 s more than the device's pace). A value beyond its register's range saturates; one that is not
@@ -32,10 +32,11 @@ import math
 from firmware_bridge.modbus.authorship import Authorship
 from firmware_bridge.modbus.capability import CapabilityReader
 from firmware_bridge.modbus.device import Device
-from firmware_bridge.modbus.inverters import STAND_BY, Readings, Resolution, Setpoint
+from firmware_bridge.modbus.inverters import STAND_BY, Setpoint
 from firmware_bridge.modbus.messages import Conversation, Failure, Request
 from firmware_bridge.modbus.nameplate import Nameplate, misfit, read_nameplate
-from firmware_bridge.modbus.points import Point, Registers, fetch, first_address, plan_writes, put
+from firmware_bridge.modbus.points import fetch, first_address, plan_writes, put
+from firmware_bridge.modbus.reader import Reader
 from firmware_bridge.modbus.register_map import Heartbeat, RegisterMap, Setting
 from firmware_bridge.modbus.watchdog import Watchdog
 
@@ -43,15 +44,12 @@ MAX_WAIT_S = 0.25  # no setpoint is sent that has waited this much longer than t
 KEPT_PU = 0.005  # of the rating: how far a read-back may be from what was written
 OVERDUE_S = 1.0  # a timer that counts whole seconds may fire this late
 LOOK_AGAIN_S = 5.0  # at a device that lacks something, since an operator may switch it to remote control
-_READINGS = ("p", "q", "frequency", "voltage")
 
 
-class Session:
+class Session(Reader):
     def __init__(self, device: Device) -> None:
+        super().__init__(device.timeout_s, device.request_gap_s, device.refresh_s)
         self.device = device
-        self.now = 0.0  # the unit sets it before it resumes a conversation
-        self.registers: Registers = {}
-        self.readings: Readings | None = None
         self.written_at: float | None = None
         self.lacks: tuple[str, ...] = ()
         self.nameplate = Nameplate()
@@ -75,12 +73,11 @@ class Session:
         self._readable = False
         self._stopped = False  # since its last write
         self._keeps_writes = True  # its last read-back agreed with what it had acknowledged
-        self._identified = self._prepared = self._enabled = False
+        self._prepared = self._enabled = False
         self._settings_hold = False  # the start-up writes were made, and no poll has found them gone
         self._switched_on = self._switching_off = False  # its remote control, if it has a way to end that
         self._flashed: set[str] = set()
-        self._epoch = self._sequence = self._beats = 0
-        self._uptime = 0
+        self._epoch = self._sequence = self._beats = self._uptime = 0
 
     def _adopt(self, found: RegisterMap) -> None:
         self.map = found
@@ -90,10 +87,10 @@ class Session:
         for request in found.poll:
             covered = range(first_address(request), first_address(request) + request.size)
             (self._plain_reads if commands.isdisjoint(covered) else self._command_reads).append(request)
-        self._ping = found.ping
         self._offs = [axis.off for axis in found.axes if axis.off and self.device.profile.silence != "trip"]
-        self.polled = {first_address(request) + i for request in found.poll for i in range(request.size)}
-        self.pace_s = max(self.device.min_interval_s, len(found.setpoint_writes) * self.device.request_gap_s)
+        self._plan(found.readings, found.poll)
+        self.reads += found.ping
+        self.pace_s = max(self.device.min_interval_s, len(found.setpoint_writes) * self.request_gap_s)
 
     @property
     def misfit(self) -> str | None:
@@ -119,7 +116,7 @@ class Session:
         if self.lacks or self._wrong_plate:
             return math.inf
         at, feed_at = self._next_write_at, self.watchdog.feed_at
-        return at if at > feed_at or self.pending(now) else feed_at
+        return at if at > feed_at or self._switching_off or self._offered(now) else feed_at
 
     def pending(self, now: float) -> bool:
         """Whether a write is owed, which a stop should wait for."""
@@ -140,7 +137,6 @@ class Session:
         return self._setpoint
 
     def lose_contact(self) -> None:
-        """It may come back restarted, updated or replaced."""
         self._identified = self._prepared = self._enabled = False
         self._sent = None
 
@@ -151,8 +147,10 @@ class Session:
             self._adopt((yield from self.device.identify(registers)))
             self.nameplate = yield from read_nameplate(self.map, registers)
             self._wrong_plate = misfit(self.device.inverter, self.nameplate)
-        yield from fetch(self._plain_reads, registers)
-        for request in self._ping:
+        found = self.map
+        if self._plain_reads:
+            yield from fetch(self._plain_reads, registers)
+        for request in found.ping:
             try:
                 yield request
             except Failure as failure:
@@ -162,27 +160,20 @@ class Session:
         for request in self._command_reads:
             put(registers, first_address(request), (yield request))
             epoch = self._epoch if epoch is None else epoch
-        found = self.map
         if first:
             self.lacks = (*found.lacks, *found.too_narrow(self.device.inverter, registers))
             self._identified, self._identified_at = True, self.now
-        points = found.readings
-        p, q, frequency, voltage = [points[n].decode(registers) if n in points else math.nan for n in _READINGS]
         running = all(flag.decode(registers) for flag in found.running)
         self._stopped |= not running
         self._forming = found.forming is None or found.forming.decode(registers)
-        self.readings = Readings(self.now, p, q, frequency, voltage, running, self._resolution())
+        self._take_readings(running)
         if epoch == self._epoch:  # no write came between the reads
             self._notice_restart()
             self._read_back(first)
             self._tell_watchdog(first)
             self._check_switch()
-        yield from self.limits.poll(found, registers, first, self.now)
-
-    def _resolution(self) -> Resolution:
-        points = self.map.readings
-        p, q, frequency, voltage = [_step(points.get(name), self.registers) for name in _READINGS]
-        return Resolution(self.device.refresh_s, frequency, voltage, max(p, q))
+        if self.limits.is_due(found, registers, first, self.now):
+            yield from self.limits.read(found, registers, self.now)
 
     def _tell_watchdog(self, first: bool) -> None:
         watchdog, sequence, foreign = self.watchdog, self.map.sequence, self.authorship.foreign
@@ -283,7 +274,7 @@ class Session:
                 self._prepared = True
                 return False
             self._offer = None
-            due = not (offered and self._within_dead_band(setpoint))
+            due = not (offered and self._dead_band and self._within_dead_band(setpoint))
             if due:
                 yield from self._write(setpoint)
                 self.watchdog.written(setpoint)
@@ -309,7 +300,7 @@ class Session:
 
     def _within_dead_band(self, setpoint: Setpoint) -> bool:
         sent = self._sent
-        if not self._dead_band or sent is None or self.written_at is None:
+        if sent is None or self.written_at is None:
             return False
         change = max(abs(setpoint.p_w - sent.p_w), abs(setpoint.q_var - sent.q_var))
         return change < self._dead_band and self.now + self.device.period_s < self.written_at + self._reversion_s / 2
@@ -317,18 +308,18 @@ class Session:
     def _write(self, setpoint: Setpoint) -> Conversation[None]:
         found, registers = self.map, self.registers
         p, q = found.axes[0].command, found.axes[1].command
-        if math.isnan(p.step(registers) + q.step(registers)):
+        (p_bits, p_w), (q_bits, q_var) = p.nearest(setpoint.p_w, registers), q.nearest(setpoint.q_var, registers)
+        if math.isnan(p_w + q_var):
             raise Failure("refused", "the scale factor of its setpoint is not valid")
-        p_bits, q_bits = p.bits_of(setpoint.p_w, registers), q.bits_of(setpoint.q_var, registers)
-        values = [(p.address, p.words(p_bits)), (q.address, q.words(q_bits))]
-        values.sort()
+        words = p.words(p_bits) + q.words(q_bits) if p.address < q.address else q.words(q_bits) + p.words(p_bits)
         if found.sequence:
             self._sequence = self._sequence % 0xFFFF + 1
-            values.append((found.sequence.address, (self._sequence,)))
-        self._sent, sent = None, Setpoint(p.value_of(p_bits, registers), q.value_of(q_bits, registers))
+            words += (self._sequence,)
+        self._sent, sent = None, Setpoint(p_w, q_var)
         self.authorship.writing(sent, self._sequence, self.now)
         try:
-            for request in plan_writes(values, found.write_function):
+            for function, address, size, _ in found.value_writes:
+                request, words = Request(function, address, size, words[:size]), words[size:]
                 self._epoch += 1
                 yield request
                 self._finish_by = self.now + MAX_WAIT_S + self.pace_s
@@ -375,17 +366,13 @@ class Session:
                 names = " and ".join(setting.name for setting in carried)
                 raise Failure("refused", f"setting {names}: {failure}{hints}", failure.code) from None
             self._flashed.update(setting.name for setting in carried if setting.flash)
-            self._extend()
+            self._finish_by = self._finish_by and self.now + MAX_WAIT_S + self.pace_s
         checked = [setting for setting in needed if setting.verify]
         yield from fetch(self.map.reads(setting.point for setting in checked), registers)
         for setting in checked:
             if not setting.holds(registers):
                 held = setting.point.decode(registers)
                 raise Failure("refused", f"{setting.name} was set to {setting.value:g} and reads back {held:g}")
-
-    def _extend(self) -> None:
-        if self._finish_by:
-            self._finish_by = self.now + MAX_WAIT_S + self.pace_s
 
     def _beat(self, beat: Heartbeat) -> Conversation[None]:
         self._beats += 1
@@ -394,10 +381,3 @@ class Session:
         yield plan_writes([(beat.point.address, words)], self.map.write_function)[0]
         # Beats ride on setpoints, so the next is due half an interval early to be on time on average.
         self._beat_at = self.now + beat.interval_s - self.device.interval_s / 2
-
-
-def _step(point: Point | None, registers: Registers) -> float:
-    """Zero for a float, and where there is no reading."""
-    if point is None or point.type == "float32" or math.isnan(step := point.step(registers)):
-        return 0.0
-    return abs(step)

@@ -30,7 +30,7 @@ from typing import Any
 
 from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.messages import MAX_READ, READ_HOLDING, Conversation, Failure, Request
-from firmware_bridge.modbus.points import Flag, Registers, fetch, plan_reads, put
+from firmware_bridge.modbus.points import Flag, Point, Registers, fetch, plan_reads, put
 from firmware_bridge.modbus.register_map import Axis, Heartbeat, RegisterMap, Setting
 from firmware_bridge.modbus.sunspec_limits import limits
 from firmware_bridge.modbus.sunspec_models import Chain, Model
@@ -41,8 +41,14 @@ END = 0xFFFF
 MAX_MODELS = 256
 WATTS = 1  # WSetMod
 
-
 _MEASURING = (701, 103, 113, 102, 112, 101, 111)  # in order of preference
+_NAMES = {  # of each reading, in one model or another
+    "p": ("W",),
+    "q": ("Var", "VAr", "VAR"),
+    "frequency": ("Hz",),
+    "voltage": ("LLV", "PPVphAB", "PPV"),
+    "to_neutral": ("LNV", "PhVphA", "PhV"),
+}
 _STOPPED = {"InvSt": (0, 1, 2, 5, 6, 7), "St": (0,), "ConnSt": (0,)}  # of model 701
 _STOPPED_BEFORE_701 = {"St": (1, 2, 3, 6, 7, 8)}  # all states but running and throttled
 _FOLLOWING = (0b001, 0b101)  # DERMode's bits: following, forming, PV clipped. Without the first two, it does not say.
@@ -51,8 +57,6 @@ _VAR_MODE_HINTS = {
     4: "if its firmware counts vars as mode 3, as model 704 did until July 2021, use the profile sunspec-vars-3",
     3: "if its firmware counts vars as mode 4, as model 704 has since July 2021, use the profile sunspec",
 }
-
-
 COMPLETE = Chain((Model(701, 40070, 153), Model(704, 40277, 65), Model(715, 40344, 7)), None)
 
 
@@ -138,28 +142,27 @@ def register_map(chain: Chain, fallback: Setpoint, reversion_s: float, var_mode:
     return replace(found, axes=tuple(axes), startup=tuple(startup), heartbeat=heartbeat)
 
 
+def readings(model: Model, between_lines: bool = True, phases: float | None = None) -> dict[str, Point]:
+    """Of an inverter or a meter. Without a voltage `between_lines`, that to neutral is scaled to it."""
+    points = model.points()
+    found = {key: points[name] for key, names in _NAMES.items() for name in names if name in points}
+    to_neutral = found.pop("to_neutral", None)
+    if to_neutral and not between_lines:
+        phases = phases or model.id % 10  # the last digit: single, split, or else three
+        found["voltage"] = replace(to_neutral, scale=float(phases) if phases in (1, 2) else math.sqrt(3))
+    return found
+
+
 def _measurements(chain: Chain) -> dict[str, Any]:
     model = chain.first(*_MEASURING)
     if model is None:
         return {}
     points = model.points()
-    between_lines = points.get("LLV") or points.get("PPVphAB")
-    voltage, to_neutral = between_lines, points.get("LNV") or points.get("PhVphA")
-    if to_neutral and not chain.has(between_lines):
-        phases: float = model.id % 10
-        if model.id == 701:
-            phases = points["ACType"].decode(chain.registers) + 1 if chain.registers else 3
-        voltage = replace(to_neutral, scale={1.0: 1.0, 2.0: 2.0}.get(phases, math.sqrt(3)))
-    readings = {
-        "p": points.get("W"),
-        "q": points.get("Var") or points.get("VAr"),
-        "frequency": points.get("Hz"),
-        "voltage": voltage,
-    }
+    phases = points["ACType"].decode(chain.registers) + 1 if "ACType" in points and chain.registers else None
     stopped = _STOPPED if model.id == 701 else _STOPPED_BEFORE_701
     states = [Flag(points[name], values=values, invert=True) for name, values in stopped.items() if name in points]
     return {
-        "readings": {name: point for name, point in readings.items() if point},
+        "readings": readings(model, chain.has(readings(model).get("voltage")), phases),
         "running": tuple(states),
         "forming": Flag(points["DERMode"], values=_FOLLOWING, invert=True) if "DERMode" in points else None,
     }

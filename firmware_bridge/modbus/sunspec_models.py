@@ -42,10 +42,22 @@ _FLOAT_INVERTER = {
     **{name: _point(at, "float32") for name, at in {"PPVphAB": 10, "PhVphA": 16, "W": 22, "Hz": 24, "VAr": 28}.items()},
     "St": _point(48),
 }
+_INTEGER_METER = {
+    "PhV": _point(7, "int16", 15),
+    "PPV": _point(11, "int16", 15),
+    "Hz": _point(16, "int16", 17),
+    "W": _point(18, "int16", 22),
+    "VAR": _point(28, "int16", 32),
+}
+_FLOAT_METER = {
+    name: _point(at, "float32") for name, at in {"PhV": 10, "PPV": 18, "Hz": 26, "W": 28, "VAR": 44}.items()
+}
 TEXTS = {"manufacturer": Text(2, 16), "model": Text(18, 16), "serial": Text(50, 16)}  # of model 1
 POINTS: dict[int, dict[str, Point]] = {
     **dict.fromkeys((101, 102, 103), _INTEGER_INVERTER),
     **dict.fromkeys((111, 112, 113), _FLOAT_INVERTER),
+    **dict.fromkeys((201, 202, 203, 204), _INTEGER_METER),
+    **dict.fromkeys((211, 212, 213, 214), _FLOAT_METER),
     120: {**_scaled(4, WRtg=3), **_scaled(6, VARtg=5)},
     124: {
         **_scaled(18, WChaMax=2),

@@ -43,14 +43,15 @@ class Watchdog:
         self._time_s, self._interval_s = device.reversion_s, device.interval_s
         self._patience_s = self._time_s if self._silence == "revert" else max(PATIENCE_S, 3 * self._interval_s)
         self._last: Setpoint | None = None  # in force; as it was asked for, since rounding could stall the ramp
-        self._ramp_at = self._silent_from = self.feed_at = math.inf
+        self._ramp_at = self.feed_at = math.inf
+        self.silent_from = math.inf  # when reads pause, to let a timer run out that they would feed
         self._has_rival = False
         self.in_charge = False  # the setpoint in force is this controller's to take back
 
     def met(self, setpoint: Setpoint | None, now: float) -> None:
         """A setpoint at first contact may be a dead controller's. If nobody takes it over, let it run out."""
         if self._fed_by_reads and self._silence == "revert" and not (self.in_charge or self._near_fallback(setpoint)):
-            self._silent_from = now + self._time_s
+            self.silent_from = now + self._time_s
 
     def found(self, setpoint: Setpoint | None) -> None:
         self._last = setpoint or self._last
@@ -64,7 +65,7 @@ class Watchdog:
 
     def commanded(self, now: float) -> None:
         self.in_charge, self._has_rival = True, False
-        self._ramp_at, self._silent_from = now + self._patience_s, math.inf
+        self._ramp_at, self.silent_from = now + self._patience_s, math.inf
 
     def yield_to_rival(self, now: float) -> None:
         """The rival may write only once, which must not leave an inverter to trip."""
@@ -109,8 +110,8 @@ class Watchdog:
 
     def may_read_at(self, at: float, now: float) -> float:
         """When a read may go that is due `at`."""
-        until = self._silent_from + SPARE * self._time_s
-        return until if self._silent_from < math.inf and self._silent_from <= max(at, now) < until else at
+        until = self.silent_from + SPARE * self._time_s
+        return until if self.silent_from <= max(at, now) < until else at
 
     def _near_fallback(self, setpoint: Setpoint | None) -> bool:
         return setpoint is not None and self._distance(setpoint) <= NEAR_PU * self._rating_va

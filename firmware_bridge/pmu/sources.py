@@ -6,17 +6,18 @@ from collections.abc import Callable
 
 from firmware_bridge.c37118.frames import Configuration, DataFrame
 from firmware_bridge.c37118.session import Session
+from firmware_bridge.network import TcpTransport
 from firmware_bridge.pmu.address import SerialAddress, parse_url
-from firmware_bridge.pmu.serial_line import SerialTransport
 from firmware_bridge.pmu.source import PmuSettings
-from firmware_bridge.pmu.tcp import TcpTransport
-from firmware_bridge.pmu.transport import Transport
 from firmware_bridge.pmu.udp import UdpTransport
+from firmware_bridge.serial_port import SerialTransport
+from firmware_bridge.transport import Transport
 
 _FIRST_PAUSE_S = 0.05
 _LONGEST_PAUSE_S = 0.5
 _CONNECT_S = 2.0
 _EXCHANGES_PER_POLL = 3
+_READ_BYTES = 120_000  # a larger buffer would be mapped and unmapped for each read
 
 
 class StreamSource:
@@ -131,9 +132,9 @@ def open_source(settings: PmuSettings, *, ask_header: bool = False) -> StreamSou
     address = parse_url(settings.url)
     transport: Transport
     if isinstance(address, SerialAddress):
-        transport = SerialTransport(address)
+        transport = SerialTransport(address.device, address.baud, address.parity, address.stop_bits)
     elif address.scheme == "udp":
         transport = UdpTransport(address, settings.senders)
     else:
-        transport = TcpTransport(address)
+        transport = TcpTransport(address.host, address.port, _READ_BYTES)
     return StreamSource(settings, transport, ask_header=ask_header)

@@ -5,8 +5,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import ClassVar
 
+from firmware_bridge.network import Resolver, new_socket
 from firmware_bridge.pmu.address import NetworkAddress
-from firmware_bridge.pmu.transport import Resolver, new_socket
 
 _DATAGRAMS_PER_POLL = 512  # bounds one poll's work, and each source's queue
 
@@ -70,14 +70,14 @@ class UdpTransport:
         self.inbox: deque[bytes] = deque(maxlen=_DATAGRAMS_PER_POLL)
         self.stranger: str | None = None  # the last sender that was turned away
         self._address, self._listening = address, bool(senders)
-        self._resolver = Resolver(address.host)
+        self._resolver = Resolver(address.host, address.port)
         self._host = ""
         self._port: _Port | None = None
 
     def open(self) -> bool:
-        host = self._resolver.address()
-        if host is None:
+        if (address := self._resolver.address()) is None:
             return False
+        host = address[0]
         if self._listening:
             local = (host, self._address.port)
         else:
@@ -98,10 +98,10 @@ class UdpTransport:
         self._port.socket.sendto(data, (self._host, self._address.port))
 
     def fileno(self) -> int | None:
-        """A shared socket is offered by its first source alone, as selectors refuse duplicates."""
-        return self._port.socket.fileno() if self._port and self._port.users[0] is self else None
+        return self._port.socket.fileno() if self._port else None
 
     def close(self) -> None:
+        self._resolver.doubt()
         if self._port:
             self._port.leave(self)
             self._port = None

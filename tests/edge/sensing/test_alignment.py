@@ -93,7 +93,7 @@ def test_channels_are_found_again_when_the_configuration_changes():
 def test_an_absent_channel_is_named_beside_those_that_exist():
     aligner = Aligner(make_site("A"))
     aligner.take(0, [frame(0, config=configuration(["V1", "I"]))], 0)
-    assert aligner.samples() == (None,)
+    assert aligner.samples() == [None]
     assert aligner.problems == ["station 'STN' has no channel named 'V'; it has V1, I"]
 
 

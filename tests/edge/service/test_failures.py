@@ -19,22 +19,18 @@ from tests.edge.recording.recordings import read
 
 pytestmark = pytest.mark.realtime
 
-# SIGUSR1 breaks the method that the first argument names. In a Modbus thread, it does so for the first to come by.
+# SIGUSR1 breaks the method that the first argument names, for the first object to come by.
 PROGRAM = """
-import pkgutil, signal, sys, threading
+import pkgutil, signal, sys
 from edge.commands.main import main
-from firmware_bridge.modbus import links
 
-links.LOST_S = 1.0
 owner, _, name = sys.argv.pop(1).rpartition(".")
-owner, hangs, victim = pkgutil.resolve_name(owner), sys.argv.pop(1) == "hangs", []
+owner, victim = pkgutil.resolve_name(owner), []
 sound = getattr(owner, name)
 
 def broken(self, *arguments):
     victim.append(self)
-    if self is not victim[0]:
-        return sound(self, *arguments)
-    return threading.Event().wait() if hangs else 1 / 0
+    return 1 / 0 if self is victim[0] else sound(self, *arguments)
 
 signal.signal(signal.SIGUSR1, lambda *_: setattr(owner, name, broken))
 main()
@@ -63,12 +59,12 @@ class Controller:
 
 
 @contextmanager
-def controller(folder, tables, method="edge.service.log:Log.say", how="raises", **more):
+def controller(folder, tables, method="edge.service.log:Log.say", **more):
     folder.mkdir(exist_ok=True)
     (folder / "watchdog").touch()
     service = {"process": {"watchdog_device": "watchdog"}, "recorder": {"flush_s": 0.1}}
     (folder / "site.toml").write_text(tomli_w.dumps(tables | service | {"status": {"listen": free_address()}} | more))
-    command = [sys.executable, "-c", PROGRAM, method, how, "run", folder / "site.toml", "--log-json"]
+    command = [sys.executable, "-c", PROGRAM, method, "run", folder / "site.toml", "--log-json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
             yield Controller(process)
@@ -77,18 +73,17 @@ def controller(folder, tables, method="edge.service.log:Log.say", how="raises", 
 
 
 @pytest.mark.parametrize(
-    ("method", "how", "words"),
+    ("method", "words"),
     [
-        ("firmware_bridge.modbus.client:Client.glance", "raises", "stopped: ZeroDivisionError"),
-        ("firmware_bridge.modbus.client:Client.glance", "hangs", "is stuck"),
-        ("edge.service.log:Log.__call__", "raises", "the log failed: ZeroDivisionError"),
-        ("edge.recording.store:Store.append", "raises", "the thread of the recorder stopped"),
-        ("selectors:DefaultSelector.select", "raises", "the thread of the (status page|order socket) stopped"),
+        ("firmware_bridge.modbus.client:Client.advance", "stopped: ZeroDivisionError"),
+        ("edge.service.log:Log.__call__", "the log failed: ZeroDivisionError"),
+        ("edge.recording.store:Store.append", "the thread of the recorder stopped"),
+        ("selectors:DefaultSelector.select", "the thread of the (status page|order socket) stopped"),
     ],
-    ids=["modbus-dies", "modbus-hangs", "log", "recorder", "servers"],
+    ids=["modbus", "log", "recorder", "servers"],
 )
-def test_a_failed_part_ends_in_a_ramp_out_with_the_watchdog_armed(tmp_path, tables, method, how, words):
-    with controller(tmp_path, tables, method, how) as running:
+def test_a_failed_part_ends_in_a_ramp_out_with_the_watchdog_armed(tmp_path, tables, method, words):
+    with controller(tmp_path, tables, method) as running:
         running.controls()
         running.process.send_signal(signal.SIGUSR1)
         if "modbus" in method:

@@ -218,7 +218,7 @@ def test_bits_of_every_table_are_polled_beside_a_meter():
         with closing(Links(Buses([], bits, 0.06, [meter("deep-sea-gencomm", url, timeout_s=5)]))) as links:
             deadline = time.monotonic() + 20
             while links.meter_status(time.monotonic())[0].problem and time.monotonic() < deadline:
-                time.sleep(0.01)
+                links.sleep(0.01)
             ((status,), states) = links.meter_status(time.monotonic()), links.bits(-1.0)
     assert (list(states), status.readings.p_w, writes) == ([state for _, state in wanted], 42e3, [])
 

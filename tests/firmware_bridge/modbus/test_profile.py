@@ -38,7 +38,7 @@ def written(profile_path, setpoint, registers=None, count=1):
         deadline = time.monotonic() + 10
         while inverters.status(now := time.monotonic())[0].writes < count and now < deadline:
             inverters.offer([setpoint], now)
-            time.sleep(0.01)
+            inverters.sleep(0.01)
     return writes
 
 
@@ -211,7 +211,7 @@ def test_a_bit_is_read_from_a_device_that_is_no_inverter():
         with closing(Links(Buses([], bits, 0.06))) as inverters:
             deadline = time.monotonic() + 10
             while (found := inverters.bits(now := time.monotonic()))[1] is None and now < deadline:
-                time.sleep(0.01)
+                inverters.sleep(0.01)
     assert found == (None, True, False)
     assert not writes
 

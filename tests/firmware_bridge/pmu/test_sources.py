@@ -126,7 +126,7 @@ def test_spontaneous_senders_share_a_port_and_others_are_ignored_and_named(stack
     for hz, sender in zip((50, 51), senders, strict=False):
         sender.sendto(cfg2() + data(hz=hz), ("127.0.0.1", port))
     assert [[f.stations[0].frequency_hz for f in poll_until(s, len, 1)] for s in (first, second)] == [[50], [51]]
-    assert (first.fileno() is None, second.fileno() is None) == (False, True)
+    assert first.fileno() == second.fileno() is not None  # so that a frame of either can start a cycle
 
 
 def test_serial_drops_what_the_port_held_and_names_what_is_wrong(stack, tmp_path):
@@ -136,18 +136,17 @@ def test_serial_drops_what_the_port_held_and_names_what_is_wrong(stack, tmp_path
     os.write(master, cfg2() + data(hz=45))
     url = f"serial://{os.ttyname(slave)}?baud=57600"
     source, rival = source_at(stack, url), source_at(stack, url)
-    assert source.poll(0.0) == []
+    assert poll_until(source, lambda _: source.fileno()) == []
     assert code(os.read(master, 18)) == CFG2
     os.write(master, b"\x55" * 50)
     poll_until(source, lambda _: "not C37.118 frames" in source.problem)
     os.write(master, cfg2() + data())
     assert [frame.stations[0].frequency_hz for frame in poll_until(source, len)] == [50]
-    rival.poll(0.0)
-    assert "another program has the port open" in rival.problem
+    poll_until(rival, lambda _: "another program has the port open" in rival.problem)
     os.close(master)
     poll_until(source, lambda _: source.problem)
     absent = source_at(stack, f"serial://{tmp_path}/ttyUSB0")
-    assert (absent.poll(0.0), absent.problem) == ([], f"serial://{tmp_path}/ttyUSB0: no such file or directory")
+    poll_until(absent, lambda _: absent.problem == f"serial://{tmp_path}/ttyUSB0: no such file or directory")
 
 
 @pytest.mark.parametrize(

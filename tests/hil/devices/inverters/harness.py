@@ -91,7 +91,7 @@ class Bench:
     def wait(self, duration_s):
         self.now += duration_s
         if self._origin:
-            time.sleep(max(0.0, self._origin + self.now - time.monotonic()))
+            self.inverters.wait(self._origin + self.now)
         else:
             self._advance(self.now)
         return self
@@ -152,6 +152,6 @@ class Bench:
             return
         with self.served(started=False), paused_collector(), closing(Links(self.site.buses(PERIOD_S))) as links:
             self.inverters = links
-            wait_for(lambda: all(status.online for status in links.status(time.monotonic())))
+            wait_for(lambda: links.sleep(0.2) or all(status.online for status in links.status(time.monotonic())))
             self._origin = time.monotonic()
             yield self
