@@ -79,8 +79,9 @@ class Bus:
         while True:
             unit, best, self.idle_until = None, _NO_CLAIM, math.inf
             for other in units:
-                if (at := self._turn_at(other, now)) > now:
-                    self.idle_until = min(self.idle_until, at)
+                at = self._turn_at(other, now) if self._setpoints_at > -math.inf else other.wake_at(now)
+                if at > now:
+                    self.idle_until = at if at < self.idle_until else self.idle_until
                 elif (claim := other.claim(now)) < best:
                     unit, best = other, claim
             if unit is None:

@@ -6,6 +6,8 @@ from functools import cache
 from firmware_bridge.modbus.messages import BIT_READS, WRITE_ONE, Outcome, Request, mismatch, refusal
 
 MAX_BUFFER = 1024  # four of the longest frames
+_HEADER = struct.Struct(">HHH")  # on TCP: the request's number, the protocol, which is 0, and the length
+_SHORTEST = 9  # of its replies
 _EXCEPTION = 0x80  # added to the function's number
 
 
@@ -13,35 +15,37 @@ class TcpFraming:
     """Of one connection. A late reply is told by its number."""
 
     def __init__(self) -> None:
-        self._request, self._sent = Request(0, 0, 0), bytes(12)
-        self._number = 0
-        self._unread = b""
+        self._request, self._body = Request(0, 0, 0), bytes(6)
+        self._number, self._unread = 0, b""
         self._open = self._owes = False  # no reply has come: to the last request, and to an earlier one
-        self.garbled = False  # something other than frames has come since the last request
+        self._lost_step = False  # since the last request
+
+    @property
+    def garbled(self) -> bool:
+        return self._lost_step or any(self._unread[2:4])
 
     def frame(self, unit: int, request: Request) -> bytes:
-        body, self._number = _encode(unit, request), self._number % 0xFFFF + 1
+        self._request, self._body, self._number = request, _encode(unit, request), self._number % 0xFFFF + 1
         self._owes |= self._open
-        self._request, self._open, self.garbled = request, True, False
-        self._sent = struct.pack(">HHH", self._number, 0, len(body)) + body
-        return self._sent
+        self._open, self._lost_step = True, False
+        return _HEADER.pack(self._number, 0, len(self._body)) + self._body
 
     def reply(self, data: bytes) -> Outcome | None:
         """None until the reply is whole."""
-        unread, sent = self._unread + data, self._sent
-        while not unread[2:4].strip(b"\0"):  # the protocol's number
-            end = max(6 + int.from_bytes(unread[4:6]), 9)  # some devices count an exception's reply one short
-            if len(unread) < end:
-                self._unread = unread
-                return None
-            frame, unread = unread[:end], unread[end:]
-            numbered = frame[:2] == sent[:2]
-            if (numbered or frame[:2] == b"\0\0") and sent[6] in (frame[6], 0):
-                self._unread, self._open = unread, False
-                if self._owes and not numbered:  # it numbers every reply 0, so this may be the late one
+        self._unread += data
+        while len(self._unread) >= _SHORTEST:
+            number, protocol, length = _HEADER.unpack_from(self._unread)
+            end = max(_HEADER.size + length, _SHORTEST)  # some devices count an exception's reply one short
+            if protocol:
+                self._unread, self._lost_step = b"", True
+            if len(self._unread) < end:
+                break
+            body, self._unread = self._unread[_HEADER.size : end], self._unread[end:]
+            if number in (self._number, 0) and self._body[0] in (body[0], 0):
+                self._open = False
+                if self._owes and not number:  # it numbers every reply 0, so this may be the late one
                     return mismatch(self._request)
-                return _decode(self._request, sent[6:], frame[6:])
-        self._unread, self.garbled = b"", True
+                return _decode(self._request, self._body, body)
         return None
 
 

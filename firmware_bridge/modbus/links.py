@@ -15,6 +15,7 @@ from firmware_bridge.modbus.messages import Failure
 CLOSE_S = 0.5  # the longest wait for last setpoints to leave
 OPENING_S = 0.3  # for which a look-up or a serial port may keep a request waiting, so that its devices go offline
 _GRAIN_S = 2.0**-15  # of the time of a reply; finer digits would only swell a recording
+_PRECISE_S = 0.005  # epoll counts whole milliseconds, which is too coarse for shorter waits: the pauses of a line
 _DUE_AT = attrgetter("due_at")
 
 
@@ -64,14 +65,15 @@ class Links:
     def _turn(self, until: float) -> bool:
         """Sleep once, and serve what is due. Says whether the wait is over."""
         due_at = min(map(_DUE_AT, self._wires), default=math.inf)
-        over = False
-        # epoll's own timeout counts whole milliseconds, which is too coarse for the pauses of a serial line.
-        if select.select([self._epoll], [], [], max(0.0, min(due_at, until) - time.monotonic()))[0]:
-            for descriptor, _ in self._epoll.poll(0):
-                if wire := self._by_descriptor.get(descriptor):
-                    self._serve(wire, ready=True)
-                else:
-                    over = True
+        wait_s, over = max(0.0, min(due_at, until) - time.monotonic()), False
+        if 0 < wait_s < _PRECISE_S:
+            select.select([self._epoll], [], [], wait_s)
+            wait_s = 0.0
+        for descriptor, _ in self._epoll.poll(wait_s):
+            if wire := self._by_descriptor.get(descriptor):
+                self._serve(wire, ready=True)
+            else:
+                over = True
         now = time.monotonic()
         if due_at <= now:
             for wire in self._wires:

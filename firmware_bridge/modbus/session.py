@@ -116,7 +116,7 @@ class Session(Reader):
         if self.lacks or self._wrong_plate:
             return math.inf
         at, feed_at = self._next_write_at, self.watchdog.feed_at
-        return at if at > feed_at or self._switching_off or self._offered(now) else feed_at
+        return at if at > feed_at or self._switching_off or (self._offer and self._offered(now)) else feed_at
 
     def pending(self, now: float) -> bool:
         """Whether a write is owed, which a stop should wait for."""

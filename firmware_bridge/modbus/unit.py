@@ -66,6 +66,7 @@ class Unit:
         self._writing: _Job | None = None
         self._reading: _Job | None = None
         self._in_write = False  # which job the request in flight belongs to
+        self._write_at = math.inf  # as `wake_at` last found it
         self._free_at = self._polled_at = self._wanted_at = self._wrote_at = -math.inf
         self._sent_at = 0.0
         self._audit_at = math.inf if rtu or reader.request_gap_s else -math.inf  # it would hold up the next setpoint
@@ -115,9 +116,10 @@ class Unit:
 
     def wake_at(self, now: float) -> float:
         """This is asked for each request, so it spares the calls of `min` and `max`."""
+        write_at = self._write_at = self.write_at(now)
         if self._writing or self._reading:
             return self._free_at
-        read_at, write_at = self.poll_at if self.poll_at > self._free_at else self._free_at, self.write_at(now)
+        read_at = self.poll_at if self.poll_at > self._free_at else self._free_at
         if self.session and self.session.watchdog.silent_from < math.inf:
             read_at = self.session.watchdog.may_read_at(read_at, now)
         return write_at if write_at < read_at else read_at
@@ -129,7 +131,7 @@ class Unit:
         # A unit that is offline has many reads to make, so it may jump the queue for only one at a time.
         if now > self._starved_s + (max(self.poll_at, self._sent_at) if self.offline else self.poll_at):
             return STARVED_READ, self.poll_at
-        if self.write_at(now) <= now:
+        if self._write_at <= now:
             return DOUBTFUL_WRITE if self._unanswered else WRITE, self._wrote_at
         if self._unanswered:
             return DOUBTFUL_READ, self.poll_at
