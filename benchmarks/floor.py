@@ -2,8 +2,8 @@
 
 python benchmarks/floor.py [--minutes 2] [--ders 4]
 
-The controller has its recorder on, and a viewer and a scraper attached. CPU and memory are those of all its threads
-and processes. "The rest of the loop" is the loop's thread without `Controller.step` and the observers. The time to the last
+The controller has its recorder on, and a viewer and a scraper attached. CPU and memory are those of all its threads and
+processes. "The rest of the loop" is the loop's thread without `Controller.step` and the observers. The time to the last
 write is taken in each loop, from its waking with a set's last frame. With more than 4 DERs, the plant is a generated
 one behind a concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in
 turn, the floor for half a minute. Exits with 1 if a target is missed, and with 3 if a bench fell behind. Linux only.

@@ -8,12 +8,13 @@ from pathlib import Path
 from edge.commands.main import main
 from edge.cycle.controller import Controller
 from edge.cycle.scheduler import Scheduler
-from firmware_bridge.modbus.client import Client
+from firmware_bridge.modbus.messages import WRITE_MANY
+from firmware_bridge.network import TcpTransport
 
 
 def run(folder, notes):
     """Each note has those two times, and the CPU so far of the loop's thread, of `step`, and of handing over."""
-    cycle, start, woke_at, sent_at, used_s = Scheduler._cycle, Client.start, 0.0, 0.0, [0.0, 0.0]
+    cycle, write, woke_at, sent_at, used_s = Scheduler._cycle, TcpTransport.write, 0.0, 0.0, [0.0, 0.0]
 
     def timed_cycle(self, now):
         nonlocal woke_at
@@ -22,12 +23,11 @@ def run(folder, notes):
         woke_at = now
         cycle(self, now)
 
-    def timed_start(self, unit, request, timeout_s, expires_at):
+    def timed_write(self, data):
         nonlocal sent_at
-        outcome = start(self, unit, request, timeout_s, expires_at)
-        if request.values:
+        write(self, data)
+        if data[7] == WRITE_MANY:
             sent_at = time.monotonic()
-        return outcome
 
     def counted(method, index):
         def call(self, argument):
@@ -38,7 +38,7 @@ def run(folder, notes):
 
         return call
 
-    Scheduler._cycle, Client.start = timed_cycle, timed_start
+    Scheduler._cycle, TcpTransport.write = timed_cycle, timed_write
     Controller.step, Scheduler._finish = counted(Controller.step, 0), counted(Scheduler._finish, 1)
     sys.argv = ["akooc", "run", str(folder / "site.toml"), "--connect-timeout", "0"]
     main()

@@ -51,6 +51,7 @@ def command(
     """Run the controller until SIGTERM or Ctrl-C."""
     logging.basicConfig(format="akooc: %(message)s")
     logger.setLevel(logging.INFO)
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # or a SCADA master's bad frames could flood the log
     site = load_site(site_file)
     site = recall(site, places(site_file, site.orders.directory))
     try:

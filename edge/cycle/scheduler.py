@@ -67,12 +67,9 @@ class Scheduler:
         for index, source in enumerate(self._sources):
             if frames := source.poll(now):
                 self.aligner.take(index, frames, now)
-        if not self._has_data and self.aligner.starts_cycles:
-            self._has_data = self.aligner.complete_s() is not None
-            if self._has_data:
-                self._deadline = -math.inf  # the deadlines count from the first data
-        if self._deadline == -math.inf:
-            self._deadline = self.wake_at = now
+        first_data = not self._has_data and self.aligner.complete_s() is not None
+        if first_data or self._deadline == -math.inf:
+            self._has_data, self._deadline, self.wake_at = first_data, now, now  # deadlines count from the first data
 
     def stop(self) -> None:
         """Ramp to the fallback setpoints, and then set `stopped`."""

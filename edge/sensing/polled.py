@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from edge.sensing.inputs import Sample
 from edge.site.file import Site
-from firmware_bridge.modbus.inverters import InverterStatus, Readings
+from firmware_bridge.modbus.inverters import InverterStatus, Readings, Resolution
 from firmware_bridge.modbus.meters import MeterStatus
 
 ROOT_3 = math.sqrt(3)
@@ -21,12 +21,17 @@ def sample_of(readings: Readings) -> Sample:
     return Sample(readings.at, readings.at, complex(phase_v), current_a, hz, True, False, 0, readings.resolution)
 
 
+def stale_after_s(site: Site, resolution: Resolution) -> float:
+    """The age at which a Modbus reading is stale."""
+    return site.safety.stale_s + max(resolution.refresh_s, site.control.period_s)
+
+
 class Polled:
     """Fills in the places that no PMU measures. Places are the DERs, and then `Site.meters`."""
 
     def __init__(self, site: Site) -> None:
         index = {meter.name: i for i, meter in enumerate(site.modbus_meters)}
-        self._ders, self._stale_s = len(site.ders), site.safety.stale_s
+        self._site = site
         self._places = [(i, index.get(point.meter or "")) for i, point in enumerate(site.points) if not point.pmu]
 
     def fill(
@@ -37,10 +42,12 @@ class Polled:
         meters: Sequence[MeterStatus],
         now: float,
     ) -> None:
-        """Away from the DERs a sample hides its problem, so there a stale one makes way."""
         for place, meter in self._places:
             status = inverters[place] if meter is None else meters[meter]
             problems[place], readings = status.problem, status.readings
-            if readings:
-                stale = now - readings.at > self._stale_s + readings.resolution.refresh_s
-                samples[place] = None if stale and status.problem and place >= self._ders else sample_of(readings)
+            if readings and not (status.problem and self._makes_way(place, readings, now)):
+                samples[place] = sample_of(readings)
+
+    def _makes_way(self, place: int, readings: Readings, now: float) -> bool:
+        """Away from the DERs a sample hides its problem, so there a stale one is left out."""
+        return place >= len(self._site.ders) and now - readings.at > stale_after_s(self._site, readings.resolution)

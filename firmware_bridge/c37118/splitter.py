@@ -27,11 +27,6 @@ class Splitter:
         self._credit = _MAX_CREDIT  # bounds the CRC work that noise full of large false sizes can cause
 
     @property
-    def held(self) -> int:
-        """How many bytes wait for the rest of a frame."""
-        return len(self._buffer)
-
-    @property
     def arriving(self) -> int | None:
         """The type of the frame that has begun to arrive."""
         return self._buffer[1] >> 4 if self._waiting and _START.match(self._buffer) else None

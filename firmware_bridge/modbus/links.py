@@ -8,7 +8,7 @@ from contextlib import suppress
 from operator import attrgetter
 
 from firmware_bridge.modbus.bus import Bus, Buses
-from firmware_bridge.modbus.client import Client
+from firmware_bridge.modbus.client import Client, Steps
 from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.messages import Failure
 
@@ -83,7 +83,7 @@ class Links:
 
     def _serve(self, wire: "_Wire", ready: bool = False) -> None:
         try:
-            wire.serve(ready)
+            wire.due_at = wire.steps.send(ready)
         except Exception as error:  # the cycle goes on, to ramp the other inverters out
             self._lost = f"the driver for {wire.bus.endpoint} stopped: {error!r}"
             for unit in wire.bus.units:
@@ -117,27 +117,23 @@ class _Wire:
         self.bus, self.client = bus, Client(bus.endpoint, OPENING_S)
         self.watched: tuple[int, int] | None = None
         self.in_flight = self.closing = False
-        self.due_at = -math.inf
+        self.steps = self._work()
+        self.due_at = next(self.steps)
 
     def has_work(self, now: float) -> bool:
         return self.in_flight or self.bus.writes_pending(now)
 
-    def serve(self, ready: bool) -> None:
-        """Take the exchange under way a step further, and begin the next if it is due."""
+    def _work(self) -> Steps[None]:
+        """It is sent whether its descriptor is ready."""
         bus, client = self.bus, self.client
-        outcome = client.advance() if self.in_flight else None
-        if ready and not self.in_flight:
-            client.drain()
-        while outcome is not None or not self.in_flight:
-            now, self.in_flight = time.monotonic(), False
-            if outcome is not None:
+        yield -math.inf
+        while True:
+            now = time.monotonic()
+            done = self.closing and not bus.writes_pending(now)
+            if not done and (exchange := bus.next_exchange(now)):
+                self.in_flight = True
+                outcome = yield from client.exchange(*exchange)
+                now, self.in_flight = time.monotonic(), False
                 bus.finish(outcome, now - now % _GRAIN_S)
-            if self.closing and not bus.writes_pending(now):
-                self.due_at = math.inf
-                return
-            if (exchange := bus.next_exchange(now)) is None:
-                self.due_at = bus.idle_until
-                return
-            self.in_flight = True
-            outcome = client.start(*exchange)
-        self.due_at = client.due_at
+            elif (yield math.inf if done else bus.idle_until):
+                client.drain()

@@ -75,7 +75,7 @@ def controller(folder, tables, method="edge.service.log:Log.say", **more):
 @pytest.mark.parametrize(
     ("method", "words"),
     [
-        ("firmware_bridge.modbus.client:Client.advance", "stopped: ZeroDivisionError"),
+        ("firmware_bridge.modbus.framing:TcpFraming.reply", "stopped: ZeroDivisionError"),
         ("edge.service.log:Log.__call__", "the log failed: ZeroDivisionError"),
         ("edge.recording.store:Store.append", "the thread of the recorder stopped"),
         ("selectors:DefaultSelector.select", "the thread of the (status page|order socket) stopped"),

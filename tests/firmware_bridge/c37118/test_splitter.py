@@ -47,8 +47,8 @@ def test_a_flood_of_false_sizes_takes_bounded_memory_and_work(monkeypatch):
     checked, crc = [], module.crc_hqx
     monkeypatch.setattr(module, "crc_hqx", lambda raw, start: checked.append(len(raw)) or crc(raw, start))
     splitter = Splitter()
-    for _ in range(100):
+    for chunks in range(1, 101):
         splitter.feed(b"\xaa\x01\xff\xff" * 1000)
-        assert splitter.held <= 0xFFFF
+        assert 4000 * chunks - splitter.skipped <= 0xFFFF
     assert sum(checked) < 20 * 400_000  # checking each candidate would take 16,000 times the input
     assert splitter.feed(data()) == [data()]

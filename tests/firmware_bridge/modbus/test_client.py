@@ -75,6 +75,32 @@ def test_a_gateways_exception_counts_as_silence():
         assert link.ask(1, READ, 5).kind == "silent"
 
 
+def test_an_exception_whose_length_is_counted_one_short_is_a_refusal():
+    with scripted_server(lambda sent: sent[:4] + b"\0\2\1\x83\2") as (address, _), client(f"tcp://{address}") as link:
+        assert link.ask(1, READ, 5).code == 2
+
+
+@pytest.mark.parametrize("before", ["00 ff", "02 03 02 0001 3d84", "01 03 02 0001 0000"])
+def test_noise_another_units_reply_and_a_damaged_one_are_passed_over_on_rtu(before):
+    heard = bytes.fromhex(f"{before} 01 03 02 0002 3985")
+    with scripted_server(lambda _: heard) as (address, _), client(f"rtu+tcp://{address}") as link:
+        assert link.ask(1, READ, 5) == (2,)
+
+
+@pytest.mark.parametrize(("scheme", "heard"), [("tcp", "01 83 02 c0f1"), ("rtu+tcp", "0001 0000 0003 01 83 02")])
+def test_the_other_framing_is_named(scheme, heard):
+    with scripted_server(lambda _: bytes.fromhex(heard)) as (address, _), client(f"{scheme}://{address}") as link:
+        assert "check the framing" in str(link.ask(1, READ, 0.3))
+
+
+def test_each_address_of_a_name_is_tried_within_one_request(monkeypatch):
+    with closed_port() as dead, scripted_server(tcp_reply(b"\3\2\0\7")) as (live, _):
+        found = [(socket.AF_INET, 0, 0, "", ("127.0.0.1", int(each.rpartition(":")[2]))) for each in (dead, live)]
+        monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
+        with client("tcp://localhost") as link:
+            assert link.ask(1, READ, 5) == (7,)
+
+
 def test_a_request_past_its_time_is_not_sent():
     with pymodbus_server({100: 0, 101: 0}) as (url, writes), client(url) as link:
         assert link.ask(1, WRITE, 5, expires_at=time.monotonic() - 0.001).kind == "expired"

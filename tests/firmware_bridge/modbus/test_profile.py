@@ -104,6 +104,15 @@ def test_a_vendor_map_gets_its_start_up_writes_in_order_with_function_6(profile)
     assert written(profile(text), Setpoint(20_000, 5000))[:6] == [(6, address, (word,)) for address, word in expected]
 
 
+def test_a_sequence_number_just_before_the_setpoints_is_written_last_and_budgeted_as_a_request_of_its_own(profile):
+    path = profile(
+        PLAIN.replace("address = 2", "address = 3").replace("address = 0", "address = 1") + "sequence.address = 0"
+    )
+    assert written(path, Setpoint(20_000, 5000))[:2] == [(16, 1, (0, 20_000, 0, 5000)), (16, 0, (1,))]
+    with pytest.raises(InputError, match="D1 setpoint: 44 bytes in 2 requests"):
+        Buses(on_one_line(9600, 1, profile=path), [], 0.06)
+
+
 def test_a_setpoint_that_is_not_finite_is_never_sent(profile):
     buses = Buses([inverter(profile=profile(PLAIN))], [], 0.06)
     (bus,) = buses.buses
