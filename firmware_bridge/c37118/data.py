@@ -90,7 +90,8 @@ class _Block:
         else:
             fields += (_count(1000 * (data.frequency_hz - station.nominal_hz)), 0)
         fields += data.analogs if station.float_analogs else map(_count, data.analogs)
-        return self._struct.pack(*fields, *data.digitals)
+        fields += data.digitals
+        return self._struct.pack(*fields)
 
 
 def _from_polar_counts(magnitude: int, angle: int) -> complex:
