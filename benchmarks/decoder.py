@@ -54,7 +54,7 @@ def compare(name: str, announcement: bytes, frames: list[bytes]) -> None:
     session, config = Session(1, 0.0), CommonFrame.convert2frame(announcement)
     session.receive(announcement, 0.0)
     decoders = (
-        lambda frame: session.receive(frame, 0.0)[0].stations,
+        lambda frame: list(session.receive(frame, 0.0)[0].stations),
         lambda frame: CommonFrame.convert2frame(frame, config),
     )
     mine = decoders[0](frames[0])[-1].phasors[-1]
