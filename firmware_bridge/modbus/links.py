@@ -133,7 +133,9 @@ class _Wire:
             if not done and (exchange := bus.next_exchange(now)):
                 self.in_flight = True
                 outcome = yield from client.exchange(*exchange)
-                now, self.in_flight = time.monotonic(), False
-                bus.finish(outcome, now - now % _GRAIN_S)
+                self.in_flight = False
+                # A reply that is found past its deadline, as after a stall, must not pass for a new one.
+                ended_at = max(now, min(time.monotonic(), self.due_at))
+                bus.finish(outcome, ended_at - ended_at % _GRAIN_S)
             elif (yield math.inf if done else bus.idle_until):
                 client.drain()

@@ -123,6 +123,22 @@ def test_a_connection_that_the_device_closes_while_idle_is_made_anew_without_a_f
     assert [request[:2] for request in requests] == [b"\0\1"] * 2  # none went to the closed connection
 
 
+def test_a_reply_that_is_found_after_a_stall_counts_but_does_not_pass_for_a_new_one(stack, links_to):
+    url, writes = stack.enter_context(pymodbus_server(dict.fromkeys(range(4), 0)))
+    links = links_to(url, timeout_s=0.3)
+    offer_until(links, lambda statuses: statuses[0].writes)
+    while not writes or writes[-1][2] != (0, 7, 0, 0):  # until one leaves in `offer`, so that its reply lies unread
+        links.offer([None], time.monotonic())
+        links.sleep(0.05)
+        links.offer([Setpoint(7, 0)], time.monotonic())
+        stalled_at = time.monotonic()
+        time.sleep(0.4)
+    links.sleep(0.0)
+    (status,) = links.status(time.monotonic())
+    assert status.setpoint == Setpoint(7, 0)
+    assert status.written_at <= stalled_at + 0.3
+
+
 def test_a_last_setpoint_that_has_to_wait_still_leaves_at_a_close(stack, links_to):
     url, writes = stack.enter_context(pymodbus_server(dict.fromkeys(range(4), 0)))
     links = links_to(url)
