@@ -5,8 +5,8 @@ python benchmarks/floor.py [--minutes 2] [--ders 4]
 The controller has its recorder on, and a viewer and a scraper attached. CPU and memory are those of all its threads and
 processes. "The rest of the loop" is the loop's thread without `Controller.step` and the observers. The time to the last
 write is taken in each loop, from its waking with a set's last frame. With more than 4 DERs, the plant is a generated
-one behind a concentrator, its inverters are served without pymodbus so that one core can carry them, and the two run in
-turn, the floor for half a minute. Exits with 1 if a target is missed, and with 3 if a bench fell behind. Linux only.
+one behind a concentrator, and the two run in turn, the floor for half a minute. Exits with 1 if a target is missed, and
+with 3 if a bench fell behind. Linux only.
 """
 
 import argparse
@@ -24,7 +24,6 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -69,30 +68,6 @@ def plan_of(site, frame_s):
     }
 
 
-@contextlib.asynccontextmanager
-async def serve_plainly(clock, segment, sync, host, port):
-    """In place of the bench's `serve_socket`, for a client that sends one whole request at a time, and no fault."""
-    from firmware_bridge.modbus.messages import WRITE_MANY, Request
-
-    class Peer(asyncio.Protocol):
-        def connection_made(self, transport):
-            self.write = transport.write
-
-        def data_received(self, data):
-            unit, function, address, size = struct.unpack_from(">BBHH", data, 6)
-            values = struct.unpack_from(f">{size}H", data, 13) if function == WRITE_MANY else ()
-            reply = segment.answer(unit, Request(function, address, size, values), clock.now).reply
-            if isinstance(reply, int):
-                body = bytes((unit, function | 0x80, reply))
-            else:
-                body = data[6:12] if values else struct.pack(f">BBB{size}H", unit, function, 2 * size, *reply)
-            self.write(data[:4] + len(body).to_bytes(2) + body)
-
-    with contextlib.closing(await asyncio.get_running_loop().create_server(Peer, host, port)) as server:
-        segment.place(f"{host}:{server.sockets[0].getsockname()[1]}")
-        yield
-
-
 def watch(address, stop, ready):
     """A viewer that polls as the page does, and a scraper. They end with an error if a request fails."""
     ready.set()
@@ -122,7 +97,6 @@ async def play(bare, ders, duration_s, folder):
     import usage
 
     from edge.site.file import load_site
-    from hil.devices.inverters import servers
     from hil.run.realtime.clock import WallClock
     from hil.run.runner import prepare
     from hil.scenario.site import matching_tables, site_text
@@ -134,8 +108,6 @@ async def play(bare, ders, duration_s, folder):
     clock, context = WallClock(rig), multiprocessing.get_context("spawn")
     stop, ready, used, pids = context.Event(), context.Event(), [], set()
     watcher = context.Process(target=watch, args=(address, stop, ready), daemon=True)
-    if ders > 4:
-        servers.serve_socket = partial(serve_plainly, clock)
     async with clock.serving("127.0.0.1", (0, 0)):
         tables = matching_tables(scenario, rig.banks, site.control.law, {})
         (folder / "site.toml").write_text(site_text(scenario, tables), "utf-8")

@@ -25,7 +25,7 @@ SIMULATED_S = 60
 
 def rig_for(profile):
     rig = Rig(vary(load_scenario("four-bus-steady"), {"inverters.profile": profile}), 0)
-    rig.inverters.setpoint_written = None
+    rig.inverters.setpoint_written, rig.context.measuring = None, False
     return rig
 
 
@@ -79,11 +79,11 @@ def lockstep(profile):
     bank, plant_s = rig.inverters, 0.0
     inverters, start = bank.lockstep_inverters(site_of(rig)), time.process_time()
     for cycle in range(round(SIMULATED_S / PERIOD_S)):
-        while bank.next_at <= cycle * PERIOD_S:
+        while rig.next_at <= cycle * PERIOD_S:
             before = time.process_time()
-            rig.plant.advance(bank.next_at)
+            rig.plant.advance(rig.next_at)
             plant_s += time.process_time() - before
-            bank.advance(bank.next_at)
+            rig.advance(rig.next_at)
         inverters.status(cycle * PERIOD_S)
         inverters.offer([Setpoint(cycle, cycle)] * 4, cycle * PERIOD_S)
     ours_s = time.process_time() - start - plant_s
