@@ -31,15 +31,20 @@ _KEYS = (("P", "frequency"), ("Q", "voltage"))
 @contextmanager
 def real_wires(site: Site) -> Iterator[Wires]:
     """Meanwhile signals only set a flag, so that none can cut the restoring short."""
-    interrupted = threading.Event()
+    interrupted, opened = threading.Event(), list[Links]()
+
+    def open_links(site: Site) -> Links:
+        opened[:] = [Links(site.buses())]
+        return opened[0]
+
     with ExitStack() as stack:
         for number in _ENDING:
             stack.callback(signal.signal, number, signal.signal(number, lambda *_: interrupted.set()))
         yield Wires(
             time.monotonic,
-            time.sleep,
+            lambda span_s: opened[0].sleep(span_s) if opened else time.sleep(span_s),  # links work while it sleeps
             [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus],
-            lambda site: Links(site.buses()),
+            open_links,
             lambda device: asking(device, TIMEOUT_S, []),
             interrupted.is_set,
         )

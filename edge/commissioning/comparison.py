@@ -68,7 +68,7 @@ class Comparison:
         hz, witness = self._metered.frequency_hz, self._witness
 
         def differs(other: Metered) -> bool:
-            return abs(hz - other.frequency_hz) > TOLERANCE[1] / math.tau + (self._metered.step_hz + other.step_hz) / 2
+            return abs(hz - other.frequency_hz) > TOLERANCE[0] / math.tau + (self._metered.step_hz + other.step_hz) / 2
 
         if witness and witness.frequency_hz and differs(witness):
             fix = "check that both are on the same bus, the frequency's scale in each profile, and a PMU's clock"
@@ -89,7 +89,7 @@ class Comparison:
         in_range = lowest_pu <= self._voltage_pu <= HIGHEST_PU
         if in_range and not witness_v:
             return self.voltage_among_others()
-        if witness_v and abs(volts - witness_v) <= TOLERANCE[0] * place.voltage_v:
+        if witness_v and abs(volts - witness_v) <= TOLERANCE[1] * place.voltage_v:
             fix = f"the two agree, so is voltage_v = {place.voltage_v:g} this bus's nominal?"
             return passed("scaling", detail) if in_range else failed("scaling", detail, fix)
         return failed("scaling", detail, self._rescaling(volts / (witness_v or place.voltage_v)))

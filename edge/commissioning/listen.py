@@ -40,7 +40,11 @@ class Heard:
 
 
 def listen(
-    pmus: Sequence[PmuSettings], seconds: float, timeout_s: float, meanwhile: Callable[[], bool | None]
+    pmus: Sequence[PmuSettings],
+    seconds: float,
+    timeout_s: float,
+    meanwhile: Callable[[], bool | None],
+    sleep: Callable[[float], None] = time.sleep,
 ) -> list[Heard]:
     """Wait until each stream has begun or given up, and then hear them all over the same `seconds`.
 
@@ -51,11 +55,11 @@ def listen(
         try:
             futures = [threads.submit(_hear, heard, timeout_s, begun, over) for heard in streams]
             while not all(heard.frames or future.done() for heard, future in zip(streams, futures, strict=True)):
-                time.sleep(TICK_S)
+                sleep(TICK_S)
             begun.set()
             began = time.monotonic()
             while (MAX_LISTEN_S if meanwhile() else seconds) > time.monotonic() - began:
-                time.sleep(TICK_S)
+                sleep(TICK_S)
         finally:
             over.set()
     return [future.result() for future in futures]

@@ -95,9 +95,9 @@ def survey(site: Site, seconds: float, timeout_s: float, commanded: bool) -> Sur
         # One that is deaf after a connect, or behind a gateway that a dead unit holds up, takes some seconds.
         deadline = time.monotonic() + 2 * SETTLE_S
         while time.monotonic() < deadline and any(each.awaited for each in of_ders + of_meters):
-            time.sleep(TICK_S)
+            links.sleep(TICK_S)
             read()
-        streams = listen(site.pmus, seconds, timeout_s, read)
+        streams = listen(site.pmus, seconds, timeout_s, read, links.sleep)
         return Survey(streams, of_ders, of_meters, links.bits(time.monotonic()))
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from edge.cycle.controller import Controller
 from edge.cycle.result import Cycle, Observer
 from edge.laws.protocol import Law
+from edge.protection.supervisor import wanted_mode
 from edge.sensing.alignment import Aligner
 from edge.sensing.inputs import Inputs
 from edge.sensing.polled import Polled
@@ -34,8 +35,7 @@ class Scheduler:
         law: Law | None = None,
     ) -> None:
         self._signals, self._stale_s, self._count = site.signals, site.safety.stale_s, len(site.ders)
-        self._usual_mode, self._listed = site.usual_mode, site.control.all_sources_listed
-        self._sources = sources
+        self._site, self._sources = site, sources
         self._inverters = inverters
         self._observers = observers
         self._period_s = site.control.period_s
@@ -77,7 +77,7 @@ class Scheduler:
 
     def _cycle(self, now: float) -> None:
         cycle = self._controller.step(self._gather(now))
-        idle = STAND_BY if self._listed and (cycle.inputs.orders.mode or self._usual_mode) == "control" else None
+        idle = STAND_BY if wanted_mode(self._site, cycle.inputs) == "control" else None
         self._inverters.offer([each if each and cycle.sent else idle for each in cycle.setpoints], now)
         self._finish(cycle)
 

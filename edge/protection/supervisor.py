@@ -115,9 +115,13 @@ _ALL_WELL = Decision(Mode.CONTROL, "all is well", (), (), ())
 _UNLISTED = Event(EventName.SOURCES_UNLISTED, detail=f"no setpoint is written until you {LIST_THE_SOURCES}")
 
 
+def wanted_mode(site: Site, inputs: Inputs) -> str:
+    return (inputs.orders.mode or site.usual_mode) if site.control.all_sources_listed else "shadow"
+
+
 class Supervisor:
     def __init__(self, site: Site) -> None:
-        self._usual, self._listed = site.usual_mode, site.control.all_sources_listed
+        self._site, self._listed = site, site.control.all_sources_listed
         self._dwell_s = site.control.model_dump() | site.safety.model_dump()
         self._standing: dict[tuple[EventName, str], tuple[Event, float]] = {}
         self._told: dict[tuple[EventName, str], Event] = {}
@@ -130,9 +134,9 @@ class Supervisor:
 
     def decide(self, inputs: Inputs, seen: Events, writing: bool = False, reverting: bool = False) -> Decision:
         """Control begins later while an inverter is `reverting`, since all join more gently together than in turn."""
-        now, wanted = inputs.now, inputs.orders.mode or self._usual
+        now, wanted = inputs.now, wanted_mode(self._site, inputs)
         if not self._listed:
-            wanted, seen = "shadow", (*seen, _UNLISTED)
+            seen = (*seen, _UNLISTED)
         leaving = wanted == "shadow" and self._mode is Mode.FALLBACK and writing
         if not (seen or self._standing or self._told) and self._mode is Mode.CONTROL and wanted == "control":
             return _ALL_WELL

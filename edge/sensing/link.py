@@ -56,9 +56,11 @@ class Link:
         at_rest = read_at > self._read_at or abs(self.in_force - plate.fallback) < plate.rating / 100
         self.engaged = self.available and last is not None
         self.ready = self.engaged or (self.available and at_rest and not self.reverting)
-        # A stall's time counts toward the inverter's ramp only with the first reading after it.
-        if read_at != self._read_at or not self._stall_s < now - self._followed_at < math.inf:
-            self._followed_at, self._read_at = now if self._met else -math.inf, read_at
+        # A stall's time counts toward the inverter's ramp only once a reading from after it has been followed.
+        stalled = self._stall_s < now - self._followed_at < math.inf
+        if not stalled or (sent is None and read_at > self._followed_at + self._stall_s):
+            self._followed_at = now if self._met else -math.inf
+        self._read_at = read_at
 
     def _check(self, status: InverterStatus, silent_s: float) -> bool:
         """Say whether it is offline. It has not acknowledged a setpoint for `silent_s`."""

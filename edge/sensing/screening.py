@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from edge.sensing.inputs import Sample
 from edge.sensing.monitor import Board, Monitors
+from edge.sensing.polled import stale_after_s
 from edge.site import guards
 from edge.site.events import EventName
 from edge.site.file import Der, Site
@@ -77,6 +78,7 @@ class Clock:
 class Screen:
     def __init__(self, site: Site, place: Der | Meter, board: Board) -> None:
         self._name, self._board, self._nominal_hz = place.name, board, site.nominal_hz
+        self._site = site
         self._period_s, self._stale_s = site.control.period_s, site.safety.stale_s
         self._base_v, self._base_va = place.voltage_v / math.sqrt(3), site.base_va
         self._rating = 1000 * place.rating_kva / site.base_va if isinstance(place, Der | GensetMeter) else math.inf
@@ -97,7 +99,7 @@ class Screen:
         stepped_s = sample.time_s - previous.time_s if sample and previous else 0.0
         age_s, oldest_s, polled = math.inf, self._stale_s, sample and sample.resolution
         if sample and polled:
-            age_s, oldest_s = now - sample.arrived_at, oldest_s + max(polled.refresh_s, self._period_s)
+            age_s, oldest_s = now - sample.arrived_at, stale_after_s(self._site, polled)
         elif sample:
             age_s = self._clock.age_s(now, sample, stepped_s)
         self.late = age_s > guards.TRANSIENT_S / 2 and not polled

@@ -30,3 +30,10 @@ def test_the_first_setpoint_continues_from_where_the_ramp_has_got_to(kind, durat
     assert (first > 0.011).all()
     assert first.max() < 0.055  # one period of the gentle start is 0.03, and the inverter's delay adds 0.01
     assert outcome.trace.frequency_hz[-1] == pytest.approx(60, abs=0.05)
+
+
+@pytest.mark.parametrize("start_s", [1.5, 1.57])  # the second comes after a poll that no cycle has seen
+def test_control_resumes_as_soon_after_a_long_stall_whenever_the_last_poll_was(start_s):
+    stall = {"kind": "controller-stall", "start_s": start_s, "duration_s": 3.0}
+    outcome = bench.run(bench.scenario("four-bus-load-step", duration_s=6.2, control_start_s=0.4, fault=[stall]))
+    assert 3.0 < [change.time_s for change in outcome.changes if change.name == "control"][-1] - start_s < 3.7
