@@ -38,21 +38,21 @@ The CSV has these columns:
 
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from rich.console import Console
 from rich.progress import track
 
 from akooc._files.errors import InputError
-from akooc._files.tables import parse_settings, with_settings
+from akooc._files.tables import parse_settings
 from akooc._files.text import printable
 from edge.recording.export import CsvExport, utc
-from edge.recording.reader import RecordedFile, earlier_files, open_recording
+from edge.recording.reader import earlier_files, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
 from edge.site.file import Site
 from edge.site.laws import short_name
@@ -85,21 +85,17 @@ def command(
     if law is not None:
         changes["control.law"] = law
 
-    def change(tables: Mapping[str, Any]) -> Mapping[str, Any]:
-        control = tables.get("control", {})
-        if isinstance(control, dict) and changes.get("control.law", control.get("law")) != control.get("law"):
-            tables = {**tables, "control": {**control, "options": {}}}  # they were the other law's
-        return with_settings(tables, changes)
-
     files = open_recording(recording, _warn)
-    sites = [recorded_site(file, change) for file in files]
-    recorded_laws = {short_name(str(file.header.site.get("control", {}).get("law"))) for file in files}
-    what_if = bool(settings) or (law is not None and recorded_laws != {short_name(law)})
+    sites = [recorded_site(file, changes) for file in files]
+    what_if = bool(settings) or (law is not None and any(short_name(file.law) != short_name(law) for file in files))
     stretches: list[Stretch] = []
     earlier = earlier_files(files[0], _warn) if run_up else []
     unlisted = {file.path for file in earlier}
+    progress = track(
+        [*earlier, *files], "Replaying", console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    )
     with _export(csv, sites) as export:
-        for step in replay(_with_progress([*earlier, *files]), _warn, change):
+        for step in replay(progress, _warn, changes):
             if not stretches or step.stretch is not stretches[-1]:
                 stretches.append(step.stretch)
             if export and step.file.path not in unlisted:
@@ -118,11 +114,6 @@ def command(
 
 def _warn(message: str) -> None:
     print(f"akooc: {message}", file=sys.stderr)
-
-
-def _with_progress(files: Sequence[RecordedFile]) -> Iterator[RecordedFile]:
-    console = Console(stderr=True)
-    yield from track(files, "Replaying", console=console, transient=True, disable=not console.is_terminal)
 
 
 @contextmanager
@@ -144,10 +135,10 @@ def _export(path: Path | None, sites: Sequence[Site]) -> Iterator[CsvExport | No
 
 
 def _describe(stretch: Stretch, what_if: bool) -> Iterator[str]:
-    first, last, header = stretch.first, stretch.last, stretch.header
+    first, last, header = stretch.first, stretch.last, stretch.file.header
     cycles = last.cycle - first.cycle + 1
     yield (
-        f"{stretch.site.name}, run {header.run}, from {stretch.path.name} at {utc(first.wall_s)}: "
+        f"{stretch.site.name}, run {header.run}, from {stretch.file.path.name} at {utc(first.wall_s)}: "
         f"cycles {first.cycle} to {last.cycle}, {last.now - first.now:.1f} s, {stretch.with_setpoints} with setpoints"
     )
     if stretch.missing_before and stretch.missing_before == first.cycle:

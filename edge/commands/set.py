@@ -55,7 +55,7 @@ def command(
     der.NAME.in_service=false   Unload an inverter, and hold it at zero
     der.NAME.p_kw=20            A fixed power
     der.NAME.share=2            A weight in the sharing
-    resync=true                 Steer into step with the far side of a breaker
+    resync=true                 Synchronise to the far side of a breaker
     KEY=default, all=default    Take one order back, or all
 
     Exits 0 once they are in force and saved, 1 if they are in force but not saved,

@@ -1,8 +1,7 @@
 """`akooc status`.
 
-Given a site file with no `[status]`, it asks through the order socket, and exits 2 if no controller runs on that file.
-It also tries that socket if the site file's page does not answer.
-The status server answers these paths:
+Given a site file, it asks through the order socket, and then at `status.listen`. With no `[status]`, it exits 2 if no
+controller runs on that file. The status server answers these paths:
 
 - `/`: The page, with the last 40 changes. It loads nothing from elsewhere. The files that it loads, `/page.*`, are its
   own and may change.
@@ -34,24 +33,22 @@ connections (a new one displaces the oldest), gives each 10 s, takes at most 200
 renders each path at most four times a second.
 """
 
-import http.client
 import json
+import os
+import socket
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.text import printable
 from akooc._files.toml import read_toml, validate
-from edge.orders.client import NoControllerError, ask
+from edge.orders.client import MAX_REPLY_BYTES, NoControllerError, ask
 from edge.site.service_tables import DEFAULT_LISTEN, StatusSettings, split_address
 
 _TIMEOUT_S = 5.0
-_MAX_BYTES = 10_000_000
 _RECENT = 8
 _FIGURES = {  # by their heading: the key, and its format
     "Loading": ("loading_pu", ".0%"),
@@ -72,103 +69,83 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print the whole status as JSON.")] = False,
 ) -> None:
     """Show what a running controller is doing. Exits 1 if it is not healthy, and 3 if it does not answer."""
-    address = _address(where)
     try:
-        status, healthy, parts = _read(address or Path(where))
-    except LinkError as failure:
-        if not (address and Path(where).is_file()):
-            raise
-        try:  # the page may have lost its port, and the status then says so
-            status, healthy, parts = _read(Path(where))
-        except (InputError, LinkError):
-            raise failure from None
-    if as_json:
-        print(json.dumps(status))
-    else:
-        console = Console()
-        for part in parts:
-            console.print(part, soft_wrap=isinstance(part, Text))
+        status = _of_site(Path(where)) if where.endswith(".toml") or os.path.isfile(where) else _at_address(where)
+        healthy = status["healthy"]
+        # Names come from files and devices, so they must carry no terminal codes.
+        lines = [json.dumps(status)] if as_json else [printable(line, limit=1000) for line in _lines(status)]
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise LinkError(f"{where} answers, but not with the status of a controller of this version of akooc") from None
+    print("\n".join(lines))
     if not healthy:
         raise typer.Exit(1)
 
 
-def _read(source: str | Path) -> tuple[dict[str, Any], bool, list[Text | Table]]:
-    """From the page's address, or through the order socket of a site file."""
+def _of_site(path: Path) -> Any:
     try:
-        status = json.loads(_fetch(source)) if isinstance(source, str) else _by_socket(source)
-        return status, status["healthy"], _parts(status)
-    except InputError:
+        return ask(path, {})["status"]
+    except LinkError as error:
+        if "status" in (tables := read_toml(path)):
+            return _at_address(validate(StatusSettings, tables["status"], f"{path} [status]").listen)
+        if isinstance(error, NoControllerError):
+            raise InputError(f"{path}: has no [status] table, and no controller runs on it on this machine") from None
         raise
-    except (ValueError, LookupError, TypeError, RecursionError, http.client.HTTPException):
-        raise LinkError(f"{source} answers, but not with the status of an akooc controller") from None
 
 
-def _address(where: str) -> str | None:
-    """None for a site without a status page."""
-    address = where.removeprefix("http://").rstrip("/")
+def _at_address(where: str) -> Any:
     try:
-        split_address(address)
+        host, port = split_address(address := where.removeprefix("http://").rstrip("/"))
+        with socket.create_connection((_LOOPBACK_OF.get(host, host), port), _TIMEOUT_S) as connection:
+            connection.sendall(f"GET /status.json HTTP/1.0\r\nHost: {address}\r\n\r\n".encode())
+            with connection.makefile("rb") as stream:
+                reply = stream.read(MAX_REPLY_BYTES)
     except ValueError as error:
-        if not where.endswith(".toml") and not Path(where).is_file():
-            raise InputError(f"{error}, and is not a site file") from None
-    else:
-        return address
-    if "status" not in (tables := read_toml(Path(where))):
-        return None
-    return validate(StatusSettings, tables["status"], f"{where} [status]").listen
-
-
-def _by_socket(site_file: Path) -> Any:
-    try:
-        return ask(site_file, {})["status"]
-    except NoControllerError:
-        raise InputError(f"{site_file}: has no [status] table, and no controller runs on it on this machine") from None
-
-
-def _fetch(address: str) -> bytes:
-    host, port = split_address(address)
-    try:
-        connection = http.client.HTTPConnection(_LOOPBACK_OF.get(host, host), port, timeout=_TIMEOUT_S)
-        try:
-            connection.request("GET", "/status.json")
-            return connection.getresponse().read(_MAX_BYTES)
-        finally:
-            connection.close()
+        raise InputError(f"{error}, and is not a site file") from None
     except OSError as error:
         raise LinkError(
             f"no controller answers at {address} ({error.strerror or error}). "
             "Is it running, with a [status] table in its site file?"
         ) from None
+    return json.loads(reply.partition(b"\r\n\r\n")[2])
 
 
-def _parts(status: dict[str, Any]) -> list[Text | Table]:
-    lines = [f"STALE: no cycle for {status['cycle_age_s']:.0f} s, so these values are old"] if status["stale"] else []
+def _lines(status: dict[str, Any]) -> Iterator[str]:
+    if status["stale"]:
+        yield f"STALE: no cycle for {status['cycle_age_s']:.0f} s, so these values are old"
     reason = f" ({status['reason']})" if status["reason"] else ""
-    qualifier = f", {status['qualifier']}" if status.get("qualifier") else ""
-    mode = "standing by" if status.get("standing_by") and not qualifier else status["mode"]
-    lines += [
-        f"{status['site']}: {mode} for {status['mode_age_s']:.0f} s{qualifier}{reason}",
-        f"{_shown(status['frequency_hz'], '.3f')} Hz, {_shown(status['voltage_pu'], '.3f')} pu",
-    ]
-    ders, gensets, meters = (status.get(kind, []) for kind in ("ders", "gensets", "meters"))
-    measured = [member for member in (*ders, *gensets, *meters) if member.get("measurement")]
-    tables = (map(_der_row, ders), map(_genset_row, gensets), map(_meter_row, meters), map(_measurement_row, measured))
-    return [*map(_text, lines), *(_table(rows) for rows in map(list, tables) if rows), *map(_text, _notes(status))]
+    qualifier = f", {status['qualifier']}" if status["qualifier"] else ""
+    mode = "standing by" if status["standing_by"] and not qualifier else status["mode"]
+    yield f"{status['site']}: {mode} for {status['mode_age_s']:.0f} s{qualifier}{reason}"
+    yield "{Hz} Hz, {V pu} pu".format_map(_figures(status, "Hz", "V pu"))
+    ders, gensets, meters = status["ders"], status["gensets"], status["meters"]
+    yield from _table([_der_row(der) for der in ders])
+    yield from _table([_genset_row(genset) for genset in gensets])
+    yield from _table([{"Place": m["name"], "Role": m["role"], **_figures(m, "V pu", "Hz")} for m in meters])
+    yield from _table([_measurement_row(member) for member in (*ders, *gensets, *meters) if member["measurement"]])
+    yield from (f"Order: {order['text']}" for order in status["orders"])
+    yield from (f"{der['name']}: {note}" for der in ders for note in der["notes"])
+    yield from (f"Step response: {finding}" for finding in (status["model"]["findings"] if status["model"] else ()))
+    for event in status["events"]:
+        yield f"Now: {_event(event)}"
+        yield "     [{level}] {cause} Next step: {next_step}".format_map(event)
+    for change in status["recent"][:_RECENT]:
+        yield f"{change['age_s']:6.0f} s ago  {change['kind']} {_event(change)}"
 
 
-def _table(rows: list[dict[str, str]]) -> Table:
+def _table(rows: list[dict[str, str]]) -> Iterator[str]:
     """Each row is by heading."""
-    table = Table(box=None, pad_edge=False, collapse_padding=True)
-    for heading in rows[0]:
-        figure = heading in _FIGURES
-        table.add_column(heading, justify="right" if figure else "left", no_wrap=figure, overflow="fold")
+    rows = [{heading: heading for heading in rows[0]}, *rows] if rows else []
+    widths = [max(map(len, column)) for column in zip(*(row.values() for row in rows), strict=True)]
     for row in rows:
-        table.add_row(*map(_text, row.values()))
-    return table
+        cells = zip(row.items(), widths, strict=True)
+        yield "  ".join(f"{text:{'>' if head in _FIGURES else '<'}{width}}" for (head, text), width in cells).rstrip()
 
 
 def _figures(member: dict[str, Any], *headings: str) -> dict[str, str]:
-    return {heading: _shown(member.get(_FIGURES[heading][0]), _FIGURES[heading][1]) for heading in headings}
+    values = {heading: member[_FIGURES[heading][0]] for heading in headings}
+    return {heading: "-" if value is None else format(value, _FIGURES[heading][1]) for heading, value in values.items()}
 
 
 def _der_row(der: dict[str, Any]) -> dict[str, str]:
@@ -177,16 +154,9 @@ def _der_row(der: dict[str, Any]) -> dict[str, str]:
 
 
 def _genset_row(genset: dict[str, Any]) -> dict[str, str]:
-    return {
-        "Genset": genset["name"],
-        "State": genset["state"],
-        **_figures(genset, "Loading", "kW", "kvar"),
-        "Holds": ", ".join(axis for axis, held in genset["holds"].items() if held) or "nothing",
-    }
-
-
-def _meter_row(meter: dict[str, Any]) -> dict[str, str]:
-    return {"Place": meter["name"], "Role": meter["role"], **_figures(meter, "V pu", "Hz")}
+    holds = ", ".join(axis for axis, held in genset["holds"].items() if held) or "nothing"
+    figures = _figures(genset, "Loading", "kW", "kvar")
+    return {"Genset": genset["name"], "State": genset["state"], **figures, "Holds": holds}
 
 
 def _measurement_row(member: dict[str, Any]) -> dict[str, str]:
@@ -200,26 +170,5 @@ def _measurement_row(member: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def _notes(status: dict[str, Any]) -> list[str]:
-    lines = [f"Order: {order['text']}" for order in status.get("orders", ())]  # an older controller takes none
-    lines += [f"{der['name']}: {note}" for der in status["ders"] for note in der.get("notes", ())]
-    lines += [f"Response: {finding}" for finding in (status["model"] or {}).get("findings", ())]
-    for event in status["events"]:
-        lines.append(f"Now: {_event(event)}")
-        if "cause" in event:  # an older controller gives none
-            lines.append("     [{level}] {cause} Next step: {next_step}".format(**event))
-    lines += [f"{c['age_s']:6.0f} s ago  {c['kind']} {_event(c)}" for c in status["recent"][:_RECENT]]
-    return lines
-
-
 def _event(event: dict[str, Any]) -> str:
     return ": ".join(filter(None, (" at ".join(filter(None, (event["name"], event["der"]))), event["detail"])))
-
-
-def _shown(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)
-
-
-def _text(line: str) -> Text:
-    """Names come from files and devices, so they carry no markup or terminal codes."""
-    return Text(printable(line, limit=1000))

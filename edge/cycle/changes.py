@@ -1,14 +1,12 @@
 """What changed in a cycle, as the log, the page and the bench tell it."""
 
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from edge.cycle.result import Cycle
 from edge.site.orders import DEFAULT, NO_ORDERS, Orders, spelled
 
 
-@dataclass(frozen=True, slots=True)
-class Change:
+class Change(NamedTuple):
     at: float  # on the controller's monotonic clock
     kind: Literal["mode", "raised", "cleared", "order"]
     name: str

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from edge.cycle.result import Cycle
 from edge.site.events import EventName
+from edge.site.file import Site
 from edge.site.guards import LASTING_S
 
 GENSET_STATES = {True: "running", False: "stopped", None: "unknown"}
@@ -34,15 +35,15 @@ class Stated(NamedTuple):
     last_known: dict[str, float]  # the controller still keeps to these
 
 
-def stated_figures(cycle: Cycle, names: list[str]) -> Iterator[Stated]:
+def stated_figures(site: Site, cycle: Cycle) -> Iterator[Stated]:
     """For each DER. A figure stays current through a gap that is too short to raise `limits-missing`."""
     missing = {event.der for event in cycle.events if event.name == EventName.LIMITS_MISSING}
-    for name, believed, inverter in zip(names, cycle.stated, cycle.inputs.inverters, strict=True):
+    for der, believed, inverter in zip(site.ders, cycle.stated, cycle.inputs.inverters, strict=True):
         raw, stated = inverter.capability, Stated({}, {})
         lately = raw if raw and cycle.inputs.now - raw.at <= LASTING_S else None
-        for shown, (field, scale, _) in FIGURES.items():
+        for shown, (field, scale, _) in FIGURES.items() if believed else ():
             if _is_given(believed, field):
-                current = inverter.online and (name not in missing or _is_given(lately, field))
+                current = inverter.online and (der.name not in missing or _is_given(lately, field))
                 (stated.current if current else stated.last_known)[shown] = getattr(believed, field) / scale
         yield stated
 

@@ -16,7 +16,7 @@ FORMAT = 1
 MAX_REQUEST_BYTES = 200_000
 TAKEN_WITHIN_S = 3.0  # later than this, the controller discards a request: its sender may have given up
 IN_FORCE_WITHIN_S = 4.0  # two of the longest periods
-_MAX_REPLY_BYTES = 10_000_000
+MAX_REPLY_BYTES = 10_000_000
 
 
 class NoControllerError(LinkError):
@@ -65,7 +65,7 @@ def _exchange(connection: socket.socket, place: Place, request: Mapping[str, Any
     try:
         connection.sendall(line)
         with connection.makefile("rb") as stream:
-            reply = dict(json.loads(stream.readline(_MAX_REPLY_BYTES)))
+            reply = dict(json.loads(stream.readline(MAX_REPLY_BYTES)))
     except (OSError, ValueError, TypeError, RecursionError):
         raise LinkError(
             f"the controller at {place.socket} gave no answer. See what stands with `akooc status`"

@@ -7,19 +7,20 @@ import pwd
 import socket
 import struct
 import time
-from collections.abc import Callable
+from collections.abc import Generator
 from contextlib import suppress
 from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
 
 from akooc._files.errors import InputError
-from edge.cycle.lull import Lull
+from edge.cycle.result import Cycle
 from edge.orders.client import IN_FORCE_WITHIN_S, MAX_REQUEST_BYTES
-from edge.orders.desk import Desk
+from edge.orders.handler import OrderHandler
 from edge.orders.places import Place
-from edge.status.bounded import BoundedServer, Client
-from edge.status.summary import Summary, orders_told
+from edge.site.events import EventName, Mode
+from edge.status.bounded import NEXT_PASS, Client, Server, Steps
+from edge.status.summary import Status, orders_told
 
 _log = logging.getLogger("akooc")
 
@@ -32,39 +33,37 @@ class _Request(BaseModel, extra="forbid"):
     set: dict[str, str] | None = None  # None asks for the status
 
 
-class LocalServer(BoundedServer):
-    def __init__(self, desk: Desk, summary: Callable[[float], Summary], lull: Lull) -> None:
-        super().__init__("order socket", lull)
-        self._desk, self._summary = desk, summary
+class LocalServer(Server):
+    def __init__(self, orders: OrderHandler, status: Status) -> None:
+        super().__init__()
+        self._orders, self._status = orders, status
 
-    def __exit__(self, *_: object) -> None:
-        if self._desk.place:
-            with suppress(OSError):
-                self._desk.place.socket.unlink()
-        super().__exit__()
-
-    def _open(self) -> socket.socket:
+    def open(self) -> socket.socket:
         reasons = []
-        for place in self._desk.places:
+        for place in self._orders.places:
             try:
                 listener = _listener(place)
             except OSError as error:
                 reasons.append(f"{place.folder}: {error.strerror or error}")
                 continue
-            self._desk.place = place
+            self._orders.place = place
             if place.spare:
                 _log.warning("orders are kept in %s, which may be tidied away; set orders.directory", place.folder)
             return listener
         raise OSError(f"cannot make the socket in {'; '.join(reasons)}")
 
-    def _reply(self, client: Client) -> bytes | None:
-        line, whole, _ = client.request.partition(b"\n")
-        if len(line) > MAX_REQUEST_BYTES:
-            raise ConnectionAbortedError
-        if not whole:
-            return None
+    def close(self) -> None:
+        if self._orders.place:
+            with suppress(OSError):
+                self._orders.place.socket.unlink()
+        super().close()
+
+    def converse(self, client: Client) -> Steps:
+        yield from client.receive(MAX_REQUEST_BYTES + 1, b"\n")
+        if len(line := client.received.partition(b"\n")[0]) > MAX_REQUEST_BYTES:
+            return
         try:
-            reply = self._answer(_Request.model_validate_json(line), client)
+            reply = yield from self._answer(_Request.model_validate_json(line), client)
         except ValidationError:
             reply = {"failed": "the controller does not understand this request; use its own version of akooc"}
         except InputError as error:
@@ -72,17 +71,34 @@ class LocalServer(BoundedServer):
         except Exception as error:  # a request must not be able to end control
             _log.exception("orders: an internal error spoilt an answer. Control goes on")
             reply = {"failed": f"an internal error of the controller: {error!r}"}
-        return json.dumps(reply).encode() + b"\n"
+        yield from client.send(json.dumps(reply).encode() + b"\n")
 
-    def _answer(self, request: _Request, client: Client) -> dict[str, Any]:
-        now, desk = time.monotonic(), self._desk
+    def _answer(self, request: _Request, client: Client) -> Generator[int, None, dict[str, Any]]:
+        """An order is answered once a cycle has taken it in, and it is on the disk or `unsaved` says why not."""
+        now, orders, history = time.monotonic(), self._orders, self._status.history
         if request.set is None:
-            return {"status": self._summary(now)}
+            return {"status": self._status.summary(now)}
         if not now <= request.expires_at:
             return {"failed": "the controller was too busy to take the order in time, so nothing has changed"}
-        if not desk.give(request.set, _origin(client.connection), now + IN_FORCE_WITHIN_S):
+        orders.change(orders.table.give(request.set, _origin(client.connection)), urgent=True)
+        serial, orders.dropped = orders.table.standing.serial, None
+        while min(orders.in_force.serial, orders.tried_serial) < serial and time.monotonic() < now + IN_FORCE_WITHIN_S:
+            yield NEXT_PASS
+        if orders.tried_serial < serial:
+            orders.give_up_waiting()
+        if orders.in_force.serial < serial or not history.latest:
             return {"failed": "the controller has taken the order, but runs no cycle. It acts if the cycles resume"}
-        return {"orders": orders_told(desk.book.standing), "waiting": desk.waiting, "unsaved": desk.unsaved}
+        told = orders_told(orders.table.standing)
+        return {"orders": told, "waiting": _waiting(history.latest), "unsaved": orders.unsaved}
+
+
+def _waiting(cycle: Cycle) -> list[str]:
+    """Why standing orders cannot act just now."""
+    orders = cycle.inputs.orders
+    if cycle.mode is Mode.SHADOW:
+        return ["shadow mode writes no setpoint"] if orders.values.keys() - {"mode"} else []
+    ordered = {EventName.FREQUENCY_HELD: orders.frequency_hz, EventName.VOLTAGE_HELD: orders.voltage_pu}
+    return list(dict.fromkeys(event.detail for event in cycle.events if ordered.get(event.name)))
 
 
 def _listener(place: Place) -> socket.socket:

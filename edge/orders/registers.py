@@ -1,6 +1,6 @@
 """The SCADA map: the state and the orders as 16-bit registers. docs/scada.md has it as tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from akooc._files.errors import InputError
@@ -8,7 +8,7 @@ from edge.site.events import EventName, Mode
 from edge.site.file import Site
 from edge.site.meters import AXES, GensetMeter
 from edge.site.orders import DEFAULT, DerOrders, Orders, Resync, Value
-from edge.status.summary import Summary
+from edge.status.members import Summary
 
 VERSION = 1
 DER_STATE_AT, DER_STATE_SIZE = 100, 20
@@ -117,20 +117,18 @@ class OrderRegisters:
             words[at : at + 3] = [int(key in values), *_pair(values.get(key, self.written_kw.get(key, 0.0)))]
         return words
 
-    def powers(self, first: int, words: Sequence[int]) -> dict[str, float]:
+    def powers(self, written: Mapping[int, int]) -> dict[str, float]:
         """Those that a write holds, in kW. A `LookupError` says that it splits a pair."""
-        written = dict(enumerate(words, first))
         return {
             key: (((written[at + 1] << 16 | written[at + 2]) ^ 2**31) - 2**31) / 1000
             for at, key in self._powers.items()
             if at + 1 in written or at + 2 in written
         }
 
-    def settings(self, first: int, words: Sequence[int], values: Mapping[str, Any]) -> dict[str, Value]:
+    def settings(self, written: Mapping[int, int], values: Mapping[str, Any]) -> dict[str, Value]:
         """What a write would order, given the `values` that the master has ordered. It changes nothing."""
-        powers = self.powers(first, words)
+        powers, settings = self.powers(written), {}
         known_kw = self.written_kw | powers
-        written, settings = dict(enumerate(words, first)), {}
         for at in written.keys() & self._plain.keys():
             key, coding = self._plain[at]
             settings[key] = _decoded(key, written[at], coding)

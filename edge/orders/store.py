@@ -14,13 +14,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from pydantic import BaseModel, Field
 
 from akooc._files.errors import InputError
 from akooc._files.text import printable, read_text
-from edge.orders.book import Book
 from edge.orders.places import Place, spare_folder
+from edge.orders.table import OrderTable
+from edge.recording.rotation import sync_directory
 from edge.site.file import Site
 from edge.site.orders import NO_ORDERS, Order, Value, allowed, restored
 
@@ -38,7 +40,7 @@ class _Kept(BaseModel, extra="forbid"):
     overruled: dict[str, Value] = {}
 
 
-class Store:
+class OrderFile:
     def __init__(self, places: Sequence[Place]) -> None:
         self._places = places
         spare = Place(spare_folder(), places[-1].name, spare=True)
@@ -46,7 +48,7 @@ class Store:
         self._spoilt: list[Path] = []  # files that were not taken in whole, which are set aside and never overwritten
         self._serial = 0  # of the orders on the disk
 
-    def load(self, site: Site) -> tuple[Book, list[str]]:
+    def load(self, site: Site) -> tuple[OrderTable, list[str]]:
         """The newest orders, as far as the site allows them, and what had to be left out. Any doubt stops writing."""
         found, doubts = self._read_all()
         nothing = _Kept(format=FORMAT, serial=0, local=[], scada=[]), self._places[0].file
@@ -55,34 +57,29 @@ class Store:
         if marked > kept.serial:
             doubts.append("an order could not be saved before the restart")
             kept.serial = marked
-        book, dropped = _fitted(site, kept) if kept.serial or found else (Book(site), [])
+        table, dropped = _fitted(site, kept) if kept.serial or found else (OrderTable(site), [])
         if dropped:
             self._spoilt.append(path)
         for order in kept.local:
-            if order.key not in book.local.values and _may_restrain(order):
+            if order.key not in table.local.values and _may_restrain(order):
                 doubts.append(f"{path}: {order.key} does not fit the site file")
         if doubts:
-            book = book.doubted(printable("; ".join(doubts), _MAX_REASON))
-        return book, [f"{path}: {problem}" for problem in dropped]
+            table = table.doubted(printable("; ".join(doubts), _MAX_REASON))
+        return table, [f"{path}: {problem}" for problem in dropped]
 
-    def save(self, book: Book, place: Place) -> None:
-        layers = {"local": book.local, "scada": book.scada}
-        kept = {"format": FORMAT, "serial": book.standing.serial}
+    def save(self, table: OrderTable, place: Place) -> None:
+        layers = {"local": table.local, "scada": table.scada}
+        kept = {"format": FORMAT, "serial": table.standing.serial}
         given = {name: [*map(asdict, orders.given)] for name, orders in layers.items()}
-        overruled = {"overruled": book.overruled} if book.overruled else {}
-        fresh = place.file.with_suffix(".new")
-        fresh.unlink(missing_ok=True)
-        with open(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o640), "w", encoding="ascii") as file:
-            file.write(json.dumps(kept | given | overruled, indent=1) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
+        overruled = {"overruled": table.overruled} if table.overruled else {}
+        fresh = write_beside(place.file, kept | given | overruled)
         if place.file in self._spoilt and os.path.lexists(place.file):
-            _mark(place, book.standing.serial)  # for a moment there is no file, which must not look like a first start
+            _mark(place, table.standing.serial)  # for a moment there is no file, which must not look like a first start
             _set_aside(place.file)
         fresh.replace(place.file)
         elsewhere, self._spoilt = set(self._spoilt) - {place.file}, []
-        _sync(place.folder)
-        self._serial = book.standing.serial
+        sync_directory(place.folder)
+        self._serial = table.standing.serial
         for path in elsewhere:
             with suppress(OSError):
                 _set_aside(path)
@@ -91,9 +88,9 @@ class Store:
                 with suppress(OSError):
                     path.unlink()
 
-    def mark_unsaved(self, book: Book) -> None:
+    def mark_unsaved(self, table: OrderTable) -> None:
         """In every folder that takes it, and the spare one first, since the orders' own disk may hang."""
-        if book.standing.serial > (saved := self._serial):
+        if table.standing.serial > (saved := self._serial):
             for place in reversed(self._mark_places):
                 with suppress(OSError):
                     place.prepare()
@@ -124,17 +121,29 @@ class Store:
         return marks
 
 
-def _fitted(site: Site, kept: _Kept) -> tuple[Book, list[str]]:
+def write_beside(path: Path, fields: dict[str, Any]) -> Path:
+    """A new file of JSON, which is on the disk and ready to replace `path`."""
+    fresh = path.with_suffix(".new")
+    fresh.unlink(missing_ok=True)
+    with open(os.open(fresh, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o640), "w", encoding="ascii") as file:
+        file.write(json.dumps(fields, indent=1) + "\n")
+        file.flush()
+        os.fsync(file.fileno())
+    return fresh
+
+
+def _fitted(site: Site, kept: _Kept) -> tuple[OrderTable, list[str]]:
     local, dropped = restored(site, kept.local, kept.serial, _ORIGIN)
     scada, more = restored(site, kept.scada, kept.serial, _ORIGIN)
-    keys = allowed(site)
-    book = Book(site, overruled={key: value for key, value in kept.overruled.items() if key in keys})
+    takes_scada = site.scada and site.scada.writers
+    keys = allowed(site) if takes_scada else {}
+    table = OrderTable(site, overruled={key: value for key, value in kept.overruled.items() if key in keys})
     try:
-        if scada.given and not (site.scada and site.scada.writers):
+        if scada.given and not takes_scada:
             raise InputError("the site file no longer takes orders from SCADA")
-        return book.of(local, scada, _ORIGIN), dropped + more
+        return table.of(local, scada, _ORIGIN), dropped + more
     except InputError as error:
-        return book.of(local, NO_ORDERS, _ORIGIN), [*dropped, str(error)]
+        return table.of(local, NO_ORDERS, _ORIGIN), [*dropped, str(error)]
 
 
 def _may_restrain(order: Order) -> bool:
@@ -187,17 +196,9 @@ def _read(path: Path) -> _Kept:
 def _mark(place: Place, serial: int) -> None:
     with suppress(FileExistsError):
         (place.folder / f"{place.name}.unsaved-{serial}").touch(0o640, exist_ok=False)
-    _sync(place.folder)
+    sync_directory(place.folder)
 
 
 def _set_aside(path: Path) -> None:
     names = (path.with_suffix(f".old-{number}" if number > 1 else ".old") for number in itertools.count(1))
     path.rename(next(name for name in names if not os.path.lexists(name)))
-
-
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -4,14 +4,14 @@ import json
 import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
 from akooc._files.errors import InputError
-from edge.recording.columns import unpack
-from edge.recording.layout import FORMAT, Header, Row, numbered_files
+from edge.recording.columns import Decoder
+from edge.recording.layout import FORMAT, GZIP, Header, Row, numbered_files
 
 MAX_BYTES = 256_000_000  # of a file, and of a block once unpacked; the recorder's files are 16 MB at most
 MAX_UNPACKED_BYTES = 2_000_000_000  # of all the blocks of a file
@@ -20,18 +20,21 @@ _LINE = re.compile(rb"[^\r\n\t ][^\r\n]{0,%d}" % _MAX_LINE_BYTES)
 _MAX_FALSE_STARTS = 200  # while looking for the next sound block in one file
 _CHUNK_BYTES = 1 << 14
 _MAGIC = b"\x1f\x8b\x08"
-_GZIP = 31
 
 _HEADER = TypeAdapter(Header)
-_ROW = TypeAdapter(Row)
+_ROWS = Decoder(Row)
 
 Warn = Callable[[str], None]
 
 
-@dataclass(frozen=True, slots=True)
-class RecordedFile:
+class RecordedFile(NamedTuple):
     path: Path
     header: Header
+
+    @property
+    def law(self) -> str:
+        control = self.header.site.get("control")
+        return str(control.get("law", "")) if isinstance(control, dict) else ""
 
     def rows(self, warn: Warn) -> Iterator[Row]:
         """Every cycle that can be read."""
@@ -41,57 +44,51 @@ class RecordedFile:
             if len(line) > _MAX_LINE_BYTES:
                 raise InputError(f"{self.path}: line {number} is longer than the limit of {_MAX_LINE_BYTES:,} bytes")
             try:
-                found = json.loads(line)
-                yield from map(_ROW.validate_python, unpack(found) if isinstance(found, dict) else [found])
-            except (ValueError, RecursionError):
+                yield from _ROWS.unpack(line)
+            except (ValueError, TypeError, OverflowError, RecursionError):
                 raise InputError(f"{self.path}: line {number} is not a cycle in format {self.header.format}") from None
 
 
 def open_recording(paths: Sequence[Path], warn: Warn) -> list[RecordedFile]:
     """The files that `paths` name, with each directory's in their order."""
-    files = []
-    for path in paths:
-        if not path.is_dir():
-            files.append(RecordedFile(path, _header(path)))
-            continue
-        before = len(files)
-        for member in _listed(path):
-            try:
-                files.append(RecordedFile(member, _header(member)))
-            except InputError as error:
-                warn(f"{error}; skipped")
-        if len(files) == before:
-            raise InputError(f"{path}: holds no recording that can be read (files named akooc-NUMBER.jsonl.gz)")
-    return files
+    return [file for path in paths for file in (_in_directory(path, warn) if path.is_dir() else [_opened(path)])]
 
 
 def earlier_files(file: RecordedFile, warn: Warn) -> list[RecordedFile]:
     """Those of the same run that precede it in its directory."""
-    beside = open_recording([file.path.parent], warn)
+    beside = _in_directory(file.path.parent, warn)
     if (place := next((k for k, other in enumerate(beside) if other.path.name == file.path.name), None)) is None:
         raise InputError(f"{file.path}: it has been renamed, so its place among the recorder's files is not known")
     return [other for other in beside[:place] if other.header.run == file.header.run]
 
 
-def _listed(directory: Path) -> list[Path]:
+def _in_directory(directory: Path, warn: Warn) -> list[RecordedFile]:
     try:
-        return [path for _, path in numbered_files(directory)]
+        numbered, files = numbered_files(directory), []
     except OSError as error:
         raise InputError(f"{directory}: {error.strerror}") from None
+    for _, path in numbered:
+        try:
+            files.append(_opened(path))
+        except InputError as error:
+            warn(f"{error}; skipped")
+    if not files:
+        raise InputError(f"{directory}: holds no recording that can be read (files named akooc-NUMBER.jsonl.gz)")
+    return files
 
 
-def _header(path: Path) -> Header:
+def _opened(path: Path) -> RecordedFile:
     start = _read(path, _MAX_LINE_BYTES)
     try:
         if start.startswith(_MAGIC):
-            start = zlib.decompressobj(_GZIP).decompress(start, _MAX_LINE_BYTES)
+            start = zlib.decompressobj(GZIP).decompress(start, _MAX_LINE_BYTES)
         fields = json.loads(start.partition(b"\n")[0])
         if isinstance(fields, dict) and isinstance(found := fields.get("format"), int) and not 0 < found <= FORMAT:
             raise InputError(f"{path}: is in format {found}, and this version of akooc reads up to {FORMAT}")
-        return _HEADER.validate_python(fields)
+        return RecordedFile(path, _HEADER.validate_python(fields))
     except InputError:
         raise
-    except (ValidationError, ValueError, RecursionError, zlib.error):
+    except (ValueError, RecursionError, zlib.error):
         raise InputError(f"{path}: is not a recording from akooc, or its header is damaged") from None
 
 
@@ -137,7 +134,7 @@ def _blocks(path: Path, warn: Warn) -> Iterator[bytes | bytearray]:
 
 def _unpack(data: bytes, position: int, block: bytearray, path: Path) -> int | None:
     """Fill `block` from the gzip member at `position`. Where that ends, or None unless it is whole and sound."""
-    unpacker = zlib.decompressobj(_GZIP)
+    unpacker = zlib.decompressobj(GZIP)
     block.clear()
     while not unpacker.eof:
         chunk = data[position : position + _CHUNK_BYTES]

@@ -1,57 +1,64 @@
-"""The operator's log: one line for each change, written off the cycle's path."""
+"""The operator's log: one line for each change."""
 
 import json
-import queue
-import threading
+import logging
 import time
-from dataclasses import asdict
+from collections import deque
+from functools import partial
 from typing import TextIO
 
 from akooc._files.text import one_line
-from edge.cycle.changes import Change, changes
-from edge.cycle.result import Cycle
+from edge.cycle.changes import Change
+from edge.service.worker import Job, Worker
 from edge.status.advice import ADVICE, Advice
+
+_MAX_WAITING = 4096  # lines
 
 
 class Log:
-    """An observer. A reader that stops reading costs lines, never a cycle."""
+    """A reader that stops reading costs lines and nothing else, so warnings go by the same thread while it is open."""
 
     def __init__(self, stream: TextIO, as_json: bool) -> None:
         self._stream, self._as_json = stream, as_json
-        self._previous: Cycle | None = None
-        self._lines: queue.Queue[str | None] = queue.Queue(maxsize=4096)
+        self._logger = logging.getLogger("akooc")
+        self._waiting: deque[Job] = deque(maxlen=_MAX_WAITING)
         self.problem: str | None = None
-        self.thread = threading.Thread(target=self._write, name="log", daemon=True)
-        self.thread.start()
+        self.worker = Worker("the log", self._write)
+        self._logger.addFilter(self._defer)
 
-    def __call__(self, cycle: Cycle) -> None:
-        for change in changes(cycle, self._previous):
+    def tell(self, changes: list[Change]) -> None:
+        for change in changes:
             advice = ADVICE[change.name] if change.kind == "raised" else None
             self.say((_object if self._as_json else _sentence)(change, advice))
-        self._previous = cycle
 
-    def say(self, line: str | None) -> None:
-        try:
-            self._lines.put_nowait(line)
-        except queue.Full:
-            self.problem = "its reader is not keeping up"
+    def say(self, line: str) -> None:
+        self._queue(partial(print, line, file=self._stream, flush=True))
 
     def close(self) -> None:
-        self.say(None)
-        self.thread.join(timeout=1.0)
+        self._logger.removeFilter(self._defer)
+        self.worker.close()
+
+    def _defer(self, record: logging.LogRecord) -> bool:
+        self._queue(partial(self._logger.callHandlers, record))
+        return False
+
+    def _queue(self, write: Job) -> None:
+        if len(self._waiting) == _MAX_WAITING:
+            self.problem = "its reader is not keeping up"
+        self._waiting.append(write)
+        self.worker.ask()
 
     def _write(self) -> None:
-        while (line := self._lines.get()) is not None:
+        while self._waiting:
             try:
-                print(line, file=self._stream, flush=True)
+                self._waiting.popleft()()
+                self.problem = None
             except (OSError, ValueError) as error:
                 self.problem = f"cannot write the log: {error}"
-            else:
-                self.problem = None
 
 
 def _object(change: Change, advice: Advice | None) -> str:
-    return json.dumps(asdict(change) | (advice._asdict() if advice else {}))
+    return json.dumps(change._asdict() | (advice._asdict() if advice else {}))
 
 
 def _sentence(change: Change, advice: Advice | None) -> str:

@@ -3,17 +3,17 @@
 import json
 import logging
 import os
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from akooc._files.errors import InputError
-from edge.cycle.result import Cycle
-from edge.estimation.model import Model
 from edge.laws.registry import make_law
+from edge.orders.handler import OrderHandler
 from edge.orders.places import Place
+from edge.orders.store import write_beside
 from edge.site.file import Site
+from edge.status.history import History
 from edge.status.learned import responses
 
 FORMAT, MAX_BYTES, SAVE_S = 1, 1 << 20, 60.0
@@ -43,47 +43,24 @@ def recall(site: Site, places: Sequence[Place]) -> Site:
         options = {**control.options, "known": saved["known"]}
         make_law(control.law, site.fleet(), options)
     except (OSError, ValueError, KeyError, TypeError, RecursionError, InputError) as error:
-        _log.warning("warning: %s: not used, so the law learns afresh: %s", path, error)
+        _log.warning("warning: %s: not used, so the controller learns afresh: %s", path, error)
         return site
     return site.model_copy(update={"control": control.model_copy(update={"options": options})})
 
 
-class Memory:
-    """Saves from a thread of its own, since the cycle never waits for a disk."""
+class ModelFile:
+    """It lies beside the kept orders."""
 
-    def __init__(self, site: Site, place: Callable[[], Place | None]) -> None:
-        self._site, self._place, self._stop = site, place, threading.Event()
-        self._model: Model | None = None
+    def __init__(self, site: Site, history: History, orders: OrderHandler) -> None:
+        self._site, self._history, self._orders = site, history, orders
         self._saved: list[dict[str, Any]] = []
-        self._thread = threading.Thread(target=self._run, name="memory", daemon=True)
-        self._thread.start()
 
-    def observe(self, cycle: Cycle) -> None:
-        if cycle.proposal and cycle.proposal.model:
-            self._model = cycle.proposal.model
-
-    def close(self) -> None:
-        self._stop.set()
-        self._thread.join(2.0)
-
-    def _run(self) -> None:
-        while not self._stop.wait(SAVE_S):
-            self._save()
-        self._save()
-
-    def _save(self) -> None:
-        period_s = self._site.control.period_s
-        known = [dict(response) for response in responses(self._model, period_s)] if self._model else []
-        if not known or known == self._saved or not (place := self._place()):
-            return
-        fresh = _path(place).with_suffix(".new")
-        try:
-            fresh.unlink(missing_ok=True)
-            with fresh.open("x", encoding="ascii") as file:
-                json.dump(_identity(self._site) | {"known": known}, file, indent=1)
-                file.flush()
-                os.fsync(file.fileno())
-            fresh.replace(_path(place))
-            self._saved = known
-        except OSError as error:
-            _log.warning("warning: %s: cannot save what was learned: %s", _path(place), error.strerror)
+    def save(self) -> None:
+        model, place = self._history.model, self._orders.place
+        known = list(map(dict, responses(model, self._site.control.period_s))) if model else []
+        if place and known and known != self._saved:
+            try:
+                write_beside(_path(place), _identity(self._site) | {"known": known}).replace(_path(place))
+                self._saved = known
+            except OSError as error:
+                _log.warning("warning: %s: cannot save what was learned: %s", _path(place), error.strerror)

@@ -6,7 +6,6 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,8 +18,8 @@ _MCL_CURRENT, _MCL_FUTURE, _MCL_ONFAULT = 1, 2, 4
 _CAP_IPC_LOCK = 14
 
 
-def apply_process_settings(settings: ProcessSettings, side_threads: Collection[threading.Thread] = ()) -> None:
-    """Apply `settings` to every thread. Threads that start later inherit them."""
+def apply_process_settings(settings: ProcessSettings) -> None:
+    """Call it from the loop's thread. It acts on every thread, and those that start later inherit the settings."""
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     if sys.platform != "linux":
         if settings.priority or settings.cpus or settings.lock_memory:
@@ -29,7 +28,7 @@ def apply_process_settings(settings: ProcessSettings, side_threads: Collection[t
     if settings.cpus:
         _pin(set(settings.cpus))
     if settings.priority:
-        _raise_priority(settings.priority, side_threads)
+        _raise_priority(settings.priority)
     if settings.lock_memory and (refusal := _lock_memory()):
         _log.warning(
             "process.lock_memory: %s; running with memory unlocked. "
@@ -50,12 +49,12 @@ def _pin(cpus: set[int]) -> None:
         )
 
 
-def _raise_priority(priority: int, side_threads: Collection[threading.Thread]) -> None:
-    # Side threads share Python's lock with the cycle. At an ordinary priority, any other program could suspend one
+def _raise_priority(priority: int) -> None:
+    # Other threads share Python's lock with the cycle. At an ordinary priority, any other program could suspend one
     # while it holds the lock, so they run just below the cycle.
     try:
         for thread in threading.enumerate():
-            level = max(priority - 1, 1) if thread in side_threads else priority
+            level = priority if thread is threading.current_thread() else max(priority - 1, 1)
             with suppress(ProcessLookupError):  # it has just ended
                 os.sched_setscheduler(thread.native_id or 0, os.SCHED_FIFO, os.sched_param(level))
     except OSError as error:

@@ -3,9 +3,7 @@
 from enum import StrEnum
 from typing import Literal, NamedTuple
 
-from edge.cycle.result import Cycle
-from edge.protection.supervisor import EVENT_CLASSES, Severity
-from edge.site.events import EventName, Mode
+from edge.site.events import EventName
 
 
 class Trouble(StrEnum):
@@ -143,7 +141,7 @@ ADVICE: dict[str, Advice] = {
     ),
     EventName.TRIAL: Advice(
         "normal",
-        "The inverters' power creeps, so the controller tests whether an unlisted source holds the frequency.",
+        "The inverters' power creeps, so the controller shifts the frequency a little, to test for an unlisted source.",
         "Nothing. A load that ramps causes this too.",
     ),
     EventName.FREQUENCY_HELD: Advice(
@@ -203,7 +201,7 @@ ADVICE: dict[str, Advice] = {
     EventName.LAW_FAILED: Advice(
         "critical",
         "The control algorithm gave no usable result.",
-        "If the law is your own, correct it. Otherwise keep the log and the recording, and report it as a bug.",
+        "If it is your own, correct it. Otherwise keep the log and the recording, and report it as a bug.",
     ),
     EventName.STOPPING: Advice("normal", "The controller is ramping out to exit.", "None. The site runs on droop."),
     Trouble.RECORDER_FAILING: Advice(
@@ -248,11 +246,3 @@ ADVICE: dict[str, Advice] = {
         "critical", "A part of the program failed, so it ramps out and exits to be restarted.", _REPORT
     ),
 }
-
-
-def standing_by(cycle: Cycle) -> bool:
-    """Whether the grid, and nothing else, keeps the controller from controlling."""
-    keeping = {
-        e.name for e in cycle.events if e.name in EVENT_CLASSES and EVENT_CLASSES[e.name].severity >= Severity.BLIND
-    }
-    return cycle.mode in (Mode.WAITING, Mode.FALLBACK) and keeping == {EventName.GRID_TIED}

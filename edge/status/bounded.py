@@ -1,150 +1,170 @@
-"""A socket server whose work is bounded, whatever its clients do.
+"""Socket servers whose work is bounded, whatever their clients do. One thread makes limited passes over them all.
 
-One thread makes a limited pass over a limited number of sockets, in the lull between cycles. The standard library's
-servers take a thread for each client, and pymodbus's answers as fast as it is asked. Both would compete with the
-cycle for Python's lock.
+The standard library's servers take a thread for each client. Those of asyncio and pymodbus answer as fast as they are
+asked, and cannot be held back while a cycle runs. Both would compete with the cycle for Python's lock.
 """
 
-import selectors
+import select
 import socket
 import threading
 import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
 
-from edge.cycle.lull import Lull
 from edge.site.service_tables import split_address
 
-MAX_CLIENTS = 32
-_READ_BYTES = 16_385
+MAX_CLIENTS = 32  # of each server
 _ACCEPTS_PER_PASS = 4
-_PAUSE_S = 0.02  # between passes, which caps the rate at 200 connections a second, and 50 requests on each
+_PASS_S = 0.02  # from one to the next, which caps the rate at 200 connections a second, and 50 requests on each
 _RETRY_S = 1.0  # for a port that is taken, or an address that is not yet up
 
+NEXT_PASS = 0
+Steps = Iterator[int]  # each time that it has to wait, it yields for what: POLLIN, POLLOUT or NEXT_PASS
 
-@dataclass(slots=True)
+
 class Client:
-    connection: socket.socket
-    address: Any
-    favoured: bool  # it is the last to make room for another
-    since: float  # it connected, or was last answered
-    request: bytes = b""
-    reply: memoryview | None = None
-    pipelined: bool = False  # `request` may hold the next one already
+    def __init__(self, connection: socket.socket, address: Any, converse: Callable[["Client"], Steps]) -> None:
+        connection.setblocking(False)
+        self.connection, self.address = connection, address
+        self.since = time.monotonic()  # it connected, or was last answered
+        self.received = b""
+        self.steps, self.awaits = converse(self), NEXT_PASS
+
+    def receive(self, size: int, *endings: bytes) -> Steps:
+        """Until it has so many bytes, or one of the endings."""
+        while len(self.received) < size and not any(ending in self.received for ending in endings):
+            try:
+                if not (more := self.connection.recv(16_385)):
+                    raise ConnectionResetError
+                self.received += more
+            except BlockingIOError:
+                yield select.POLLIN
+
+    def send(self, reply: bytes) -> Steps:
+        left = memoryview(reply)
+        while left:
+            try:
+                left = left[self.connection.send(left) :]
+            except BlockingIOError:
+                yield select.POLLOUT
+        self.since = time.monotonic()
 
 
-class BoundedServer(ABC):
-    timeout_s: ClassVar[float] = 10.0
-    persistent: ClassVar[bool] = False  # whether a connection outlasts its first reply
+class Server(ABC):
+    timeout_s = 10.0  # for each client
+    sleep_s = 1.0  # the longest time between its passes
+    problem: str | None = None
+    listener: socket.socket | None = None
 
-    def __init__(self, name: str, lull: Lull) -> None:
-        self._listener: socket.socket | None = None
-        self._lull = lull
-        self._clients: dict[socket.socket, Client] = {}
-        self._selector = selectors.DefaultSelector()
-        self._stop = threading.Event()
-        self.problem: str | None = None
-        self.thread = threading.Thread(target=self._run, name=name, daemon=True)
+    def __init__(self) -> None:
+        self.clients: list[Client] = []
 
     @abstractmethod
-    def _open(self) -> socket.socket:
+    def open(self) -> socket.socket:
         """The listening socket. An `OSError` says all that is wrong in its text."""
 
     @abstractmethod
-    def _reply(self, client: Client) -> bytes | None:
-        """None until the request is whole, which must be within a limit of size. An `OSError` hangs up."""
+    def converse(self, client: Client) -> Steps:
+        """Its end, or an `OSError`, hangs up."""
 
-    def _favours(self, address: Any) -> bool:
+    def favours(self, client: Client) -> bool:
+        """Whether it is among the last to make room for another."""
         return False
 
-    def __enter__(self) -> Self:
-        self._listen()
-        self.thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stop.set()
-        self.thread.join(2.0)
-
-    def _listen(self) -> None:
+    def listen(self) -> bool:
         try:
-            listener = self._open()
+            listener = self.open()
         except OSError as error:
             self.problem = str(error)
-            return
+            return False
         listener.setblocking(False)
-        self._selector.register(listener, selectors.EVENT_READ)
-        self._listener, self.problem = listener, None
+        self.listener, self.problem = listener, None
+        return True
 
-    def _run(self) -> None:
-        while self._listener is None:
-            if self._stop.wait(_RETRY_S):
-                self._selector.close()
-                return
-            self._listen()
-        with self._listener, self._selector:
-            while not self._stop.is_set():
-                ready: set[object] = {each for each, client in self._clients.items() if client.pipelined}
-                ready |= {key.fileobj for key, _ in self._selector.select(0 if ready else 0.25)}
-                if self._listener in ready:
-                    ready |= set(self._accept(self._listener))
-                for connection, client in list(self._clients.items()):
-                    if connection in ready and not self._stop.is_set():
-                        self._lull.wait()
-                        self._serve(client)
-                    if connection in self._clients and time.monotonic() - client.since > self.timeout_s:
-                        self._drop(client)
-                if ready:
-                    time.sleep(_PAUSE_S)
-            for client in list(self._clients.values()):
+    def serve(self, ready: set[int], pause: Callable[[], None]) -> None:
+        if self.listener and self.listener.fileno() in ready:
+            with suppress(OSError):  # as when no more are waiting
+                for _ in range(_ACCEPTS_PER_PASS):
+                    client = Client(*self.listener.accept(), self.converse)
+                    if len(self.clients) >= MAX_CLIENTS:  # idle clients must not lock out a health check, or an order
+                        self._drop(min(self.clients, key=lambda other: (self.favours(other), other.since)))
+                    self.clients.append(client)
+        for client in self.clients.copy():
+            try:
+                if client.awaits == NEXT_PASS or client.connection.fileno() in ready:
+                    pause()
+                    client.awaits = next(client.steps)
+                if time.monotonic() - client.since > self.timeout_s:
+                    raise TimeoutError
+            except (StopIteration, OSError):
                 self._drop(client)
 
-    def _accept(self, listener: socket.socket) -> list[socket.socket]:
-        self._lull.wait()
-        accepted = []
-        for _ in range(_ACCEPTS_PER_PASS):
-            try:
-                connection, address = listener.accept()
-            except OSError:
-                break
-            if len(self._clients) >= MAX_CLIENTS:  # idle clients must not lock out a health check, or an order
-                self._drop(min(self._clients.values(), key=lambda client: (client.favoured, client.since)))
-            connection.setblocking(False)
-            self._clients[connection] = Client(connection, address, self._favours(address), time.monotonic())
-            self._selector.register(connection, selectors.EVENT_READ)
-            accepted.append(connection)
-        return accepted
-
-    def _serve(self, client: Client) -> None:
-        connection, pipelined, client.pipelined = client.connection, client.pipelined, False
-        try:
-            if client.reply is None:
-                if not pipelined:
-                    if not (received := connection.recv(_READ_BYTES)):
-                        return self._drop(client)
-                    client.request += received
-                if (reply := self._reply(client)) is None:
-                    return None
-                client.reply = memoryview(reply)
-                self._selector.modify(connection, selectors.EVENT_WRITE)
-            client.reply = client.reply[connection.send(client.reply) :]
-        except BlockingIOError:
-            return None
-        except OSError:
-            return self._drop(client)
-        if client.reply:
-            return None
-        if not self.persistent:
-            return self._drop(client)
-        client.reply, client.since, client.pipelined = None, time.monotonic(), bool(client.request)
-        self._selector.modify(connection, selectors.EVENT_READ)
-        return None
+    def close(self) -> None:
+        for client in self.clients.copy():
+            self._drop(client)
+        if self.listener:
+            self.listener.close()
 
     def _drop(self, client: Client) -> None:
-        self._selector.unregister(client.connection)
-        del self._clients[client.connection]
+        self.clients.remove(client)
         client.connection.close()
+        del client.steps  # which refer to it in turn
+
+
+class Poller:
+    """Waits on all the servers at once. Any thread may `wake` or `stop` it."""
+
+    def __init__(self, servers: Sequence[Server]) -> None:
+        self._servers, self.stopped = servers, threading.Event()
+        self._waker, self._woken = socket.socketpair()
+        self._waker.setblocking(False)
+        self._ready: set[int] = set()
+        self._next_pass_at = 0.0
+        for server in servers:
+            if not server.listen():  # a dead disk or name server would hold up this thread at each try
+                threading.Thread(target=self._retry, args=(server,), daemon=True).start()
+
+    def wait(self, until: float) -> None:
+        """Sleep until the next pass is due."""
+        poll, sleep_s = select.poll(), min(until - time.monotonic(), *(server.sleep_s for server in self._servers))
+        poll.register(self._woken, select.POLLIN)
+        for server in self._servers:
+            if server.listener:
+                poll.register(server.listener, select.POLLIN)
+            for client in server.clients:
+                poll.register(client.connection, client.awaits)
+                sleep_s = 0.0 if client.awaits == NEXT_PASS else sleep_s
+        self._ready = {descriptor for descriptor, _ in poll.poll(max(1000 * sleep_s, 0))}
+        if self._woken.fileno() in self._ready:
+            self._woken.recv(4096)
+        if (early_s := self._next_pass_at - time.monotonic()) > 0:
+            time.sleep(early_s)
+
+    def serve(self, pause: Callable[[], None]) -> None:
+        """One pass. `pause` is called before each client, so that a cycle can go first."""
+        for server in self._servers:
+            server.serve(self._ready, pause)
+        self._next_pass_at = time.monotonic() + _PASS_S
+
+    def wake(self) -> None:
+        with suppress(BlockingIOError):
+            self._waker.send(b".")
+
+    def stop(self) -> None:
+        self.stopped.set()
+        self.wake()
+
+    def close(self) -> None:
+        for server in self._servers:
+            server.close()
+        self._waker.close()
+        self._woken.close()
+
+    def _retry(self, server: Server) -> None:
+        while not (self.stopped.wait(_RETRY_S) or server.listen()):
+            pass
 
 
 def tcp_listener(address: str) -> socket.socket:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from edge.cycle.result import Cycle
+from edge.protection.supervisor import EVENT_CLASSES, Severity
 from edge.site.events import EventName, Mode
 from edge.site.file import Site
 from edge.site.meters import AXES, Genset
-from edge.status.advice import standing_by
 
 _WORKING = (Mode.SHADOW, Mode.CONTROL, Mode.DEGRADED)
 _LIMITING = (EventName.DER_LIMITED, EventName.BATTERIES_LOW)
@@ -18,6 +18,14 @@ class Condition(NamedTuple):
     healthy: bool = False
     standing_by: bool = False  # the grid or running gensets leave it nothing to regulate
     limited: bool = False  # it would be healthy, but for a device's limit or state of charge
+
+
+def standing_by(cycle: Cycle) -> bool:
+    """Whether the grid, and nothing else, keeps the controller from controlling."""
+    keeping = (
+        e.name for e in cycle.events if e.name in EVENT_CLASSES and EVENT_CLASSES[e.name].severity >= Severity.BLIND
+    )
+    return cycle.mode in (Mode.WAITING, Mode.FALLBACK) and set(keeping) == {EventName.GRID_TIED}
 
 
 def condition(site: Site, cycle: Cycle | None, islands: list[int]) -> Condition:
@@ -38,7 +46,7 @@ def condition(site: Site, cycle: Cycle | None, islands: list[int]) -> Condition:
     if limit := next((event for event in cycle.events if event.name in _LIMITING), None):
         return Condition(limit.describe(), "limited", limited=True)
     if cycle.trial and cycle.mode is Mode.CONTROL:
-        reason = "a trial moves the frequency by 30 mHz for some seconds, to see whether something else holds it"
+        reason = "testing whether an unlisted source holds the frequency, by moving it 30 mHz for some seconds"
         return Condition(reason, healthy=True)
     return Condition(cycle.reason, healthy=True)
 

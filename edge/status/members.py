@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 from edge.cycle.result import Cycle
@@ -11,12 +12,13 @@ from edge.sensing.meters import Metered
 from edge.site.events import EventName
 from edge.site.file import Site
 from edge.site.meters import AXES, GensetMeter, Measurement
-from edge.status.tally import Measured
+from edge.status.history import Measured, hertz
 from firmware_bridge.modbus.inverters import Resolution
 
 Summary = dict[str, Any]
 
 _NO_DATA = Metered("no data yet")
+_UNKNOWN = Resolution(math.nan, math.nan, math.nan, math.nan)
 
 
 class Members:
@@ -25,14 +27,25 @@ class Members:
         self._meters, self._frequency_meters = site.meters, site.frequency_meters
         self._roles = {bus.name: "load bus" for bus in site.load_buses}
         self._roles |= {side.name: "tie" for side in (site.tie.sides() if site.tie else ())}
+        self._measured_by = [
+            _named(der.measurement) + (f", frequency by {_named(der.frequency)}" if der.frequency else "")
+            for der in site.ders
+        ]
 
     def summary(self, cycle: Cycle, measured: Sequence[Measured | None]) -> Summary:
-        site = self._site
         rejected = {event.der: event.detail for event in cycle.events if event.name == EventName.METER_UNUSABLE}
-        stated = stated_figures(cycle, [der.name for der in site.ders])
-        ders = [self._der(i, cycle, *each, rejected) for i, each in enumerate(zip(measured, stated, strict=True))]
-        places = {meter.name: self._place(i, cycle, rejected) for i, meter in enumerate(self._meters)}
-        return {"ders": ders, "gensets": list(self._gensets(cycle, places)), "meters": list(self._others(places))}
+        each_der = enumerate(zip(measured, stated_figures(self._site, cycle), strict=True))
+        of_gensets, meters = {}, []
+        for index, meter in enumerate(self._meters):
+            metered, measurement = self._place(index, cycle, rejected)
+            if isinstance(meter, GensetMeter):
+                of_gensets[meter.name] = metered, measurement
+                continue
+            about = {"name": meter.name, "role": self._roles.get(meter.name, "source of frequency")}
+            values = self._bus(metered.frequency, metered.voltage, meter.voltage_v)
+            meters.append(about | values | {"measurement": measurement})
+        ders = [self._der(index, cycle, values, stated, rejected) for index, (values, stated) in each_der]
+        return {"ders": ders, "gensets": list(self._gensets(cycle, of_gensets)), "meters": meters}
 
     def _der(
         self, index: int, cycle: Cycle, measured: Measured | None, stated: Stated, rejected: dict[str, str]
@@ -43,24 +56,21 @@ class Members:
         if not (measured or problem) and inverter.readings and not inverter.readings.running:
             problem = "its inverter is not running"
         link = _link(inputs.now, sample, measured is not None, problem)
-        shared = self._frequency_meters[index]
-        frequency_sample = sample if shared is None else _sample(cycle, shared)
+        of_frequency = sample if (shared := self._frequency_meters[index]) is None else _sample(cycle, shared)
+        resolutions = (each.resolution if each else None for each in (sample, of_frequency))
         told = {
             "name": der.name,
             **self._bus(values.frequency, values.voltage_pu, der.voltage_v),
             **self._power(values.p_pu, values.q_pu, math.hypot(values.p_pu, values.q_pu), der.rating_kva),
-            **{name: number(stated.current.get(name, math.nan), 1) for name in FIGURES},
+            **dict.fromkeys(FIGURES),
+            **{name: number(value, 1) for name, value in stated.current.items()},
             "last_known": {name: number(value, 1) for name, value in stated.last_known.items()},
             "notes": _notes(stated, der.rating_kva),
             "p_set_kw": setpoint and number(setpoint.p_w / 1000),
             "q_set_kvar": setpoint and number(setpoint.q_var / 1000),
-            "measurement": link | _instrument(der.measurement, sample, der.frequency, frequency_sample),
+            "measurement": link | _instrument(self._measured_by[index], *resolutions),
             "inverter": {
-                "online": inverter.online,
-                "problem": inverter.problem,
-                "writes": inverter.writes,
-                "failures": inverter.failures,
-                "restarts": inverter.restarts,
+                key: getattr(inverter, key) for key in ("online", "problem", "writes", "failures", "restarts")
             },
         }
         return told | {"pmu": link} if der.measurement.pmu else told
@@ -79,25 +89,13 @@ class Members:
                 "measurement": measurement,
             }
 
-    def _others(self, places: dict[str, tuple[Metered, Summary]]) -> Iterator[Summary]:
-        for meter in self._meters:
-            if not isinstance(meter, GensetMeter):
-                metered, measurement = places[meter.name]
-                yield {
-                    "name": meter.name,
-                    "role": self._roles.get(meter.name, "source of frequency"),
-                    **self._bus(metered.frequency, metered.voltage, meter.voltage_v),
-                    "measurement": measurement,
-                }
-
     def _place(self, index: int, cycle: Cycle, rejected: dict[str, str]) -> tuple[Metered, Summary]:
         """The values of one of `Site.meters`, unless the controller rejects them, and its measurement."""
         meter, sample = self._meters[index], _sample(cycle, index)
-        metered = cycle.meters[index] if cycle.meters else _NO_DATA
+        metered, resolution = cycle.meters[index] if cycle.meters else _NO_DATA, sample.resolution if sample else None
         usable = meter.name not in rejected and not (math.isnan(metered.voltage) and math.isnan(metered.p))
-        problem = metered.problem or rejected.get(meter.name, "")
-        link = _link(cycle.inputs.now, sample, usable, problem or None)
-        return metered if usable else _NO_DATA, link | _instrument(meter.measurement, sample, None, sample)
+        link = _link(cycle.inputs.now, sample, usable, metered.problem or rejected.get(meter.name) or None)
+        return metered if usable else _NO_DATA, link | _instrument(_named(meter.measurement), resolution, resolution)
 
     def _bus(self, frequency: float, voltage_pu: float, nominal_v: float) -> Summary:
         return {
@@ -113,11 +111,6 @@ class Members:
             "q_kvar": number(q_pu * self._base_kva),
             "loading_pu": number(apparent_pu * self._base_kva / rating_kva),
         }
-
-
-def hertz(site: Site, frequency: float) -> float:
-    """From the controller's own unit, rad/s from nominal."""
-    return site.nominal_hz + frequency / math.tau
 
 
 def number(value: float, digits: int = 4) -> float | None:
@@ -144,21 +137,19 @@ def _link(now: float, sample: Sample | None, usable: bool, problem: str | None) 
     return {"usable": usable, "age_s": sample and number(now - sample.arrived_at), "problem": problem}
 
 
-def _instrument(
-    point: Measurement, sample: Sample | None, frequency: Measurement | None, frequency_sample: Sample | None
-) -> Summary:
+@lru_cache(maxsize=1024)
+def _instrument(name: str, own: Resolution | None, of_frequency: Resolution | None) -> Summary:
     """What measures a place, and how coarsely. A PMU has no refresh time or steps, and a float's step is zero."""
-    unknown = Resolution(math.nan, math.nan, math.nan, math.nan)
-    own, of_frequency = ((each and each.resolution) or unknown for each in (sample, frequency_sample))
-    steps = {"Hz": of_frequency.step_hz, "V": own.step_v, "W": own.step_va}
+    own, step_hz = own or _UNKNOWN, (of_frequency or _UNKNOWN).step_hz
+    steps = {"Hz": step_hz, "V": own.step_v, "W": own.step_va}
     parts = [f"new every {own.refresh_s:g} s"] if own.refresh_s > 0 else []
     if coarse := [f"{float(f'{step:.2g}'):g} {unit}" for unit, step in steps.items() if step > 0]:
         parts.append(f"steps of {', '.join(coarse)}")
     return {
-        "by": _named(point) + (f", frequency by {_named(frequency)}" if frequency else ""),
+        "by": name,
         "resolution": "; ".join(parts),
         "refresh_s": number(own.refresh_s),
-        "step_hz": number(of_frequency.step_hz, 6),
+        "step_hz": number(step_hz, 6),
         "step_v": number(own.step_v),
         "step_va": number(own.step_va),
     }

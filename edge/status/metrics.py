@@ -13,25 +13,24 @@ counters of the table, there are:
 - `akooc_event_advice`, the same with `level`, `cause` and `next_step`, as text for an alert.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from itertools import accumulate
-from typing import Any
-
-from prometheus_client import Metric, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from edge.site.events import EventName, Mode
-from edge.status.advice import ADVICE, Advice
-from edge.status.summary import Summary
-from edge.status.tally import CYCLE_BUCKETS_S, Tally
+from edge.status.advice import ADVICE
+from edge.status.history import CYCLE_BUCKETS_S, History
+from edge.status.members import Summary
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_LINES_AT_ONCE = 300  # a few ms of work
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
 
-@dataclass(frozen=True, slots=True)
-class _Row:
+class _Row(NamedTuple):
     name: str
     key: str  # dotted, in the summary
     meaning: str
@@ -70,13 +69,13 @@ _PROCESS = (
 _SITE = (
     _Row("standing_by", "standing_by", "1 while the grid or running gensets leave it nothing to regulate"),
     _Row("limited", "limited", "1 while it would be healthy, but for a device's limit or state of charge"),
-    _Row("trial", "trial", "1 while a trial moves the target frequency by 30 mHz"),
+    _Row("trial", "trial", "1 while it tests for an unlisted source, by moving the frequency 30 mHz"),
     _Row("frequency_hertz", "frequency_hz", "Mean frequency over the measured DERs"),
     _Row("voltage_ratio", "voltage_pu", "Mean voltage over the measured DERs, per unit"),
     _Row("model_learned", "model.learned", "1 while the learned model is in use"),
     _Row("model_prediction_error", "model.prediction_error", "One-step prediction error of the model"),
     _Row("model_no_change_error", "model.no_change_error", "Error of the prediction that nothing changes"),
-    _Row("model_spectral_radius", "model.spectral_radius", "Of the model's closed loop; stable below 1"),
+    _Row("model_spectral_radius", "model.spectral_radius", "Largest pole of the model's closed loop; stable below 1"),
     _Row("model_gain_margin_low_ratio", "model.margins.gain_low", "Least input gain that keeps the model stable"),
     _Row("model_gain_margin_high_ratio", "model.margins.gain_high", "Greatest input gain that keeps it stable"),
     _Row("model_phase_margin_degrees", "model.margins.phase_deg", "Input phase shift that keeps it stable"),
@@ -108,68 +107,63 @@ _METER = (*_bus("meter"), *_measurement("meter"))  # load buses, sources of freq
 MEMBERS = {"der": _DER, "genset": _GENSET, "meter": _METER}  # by their label
 
 
-class Metrics:
-    def __init__(self, tally: Tally, pause: Callable[[], None]) -> None:
-        """`pause` lets a cycle go first, since a large site's metrics take longer than a lull."""
-        self._tally, self._pause = tally, pause
-        self._process = ProcessCollector(registry=None)
-        self._summary: Summary = {}
-
-    def render(self, summary: Summary) -> bytes:
-        self._summary = summary
-        return generate_latest(self)
-
-    def collect(self) -> Iterator[Metric]:
-        summary, tally = self._summary, self._tally
-        info = GaugeMetricFamily("akooc_info", "What is running", labels=["site", "law", "version"])
-        info.add_metric([summary["site"], summary["law"], summary["version"]], 1)
-        yield info
-        yield from (_family(row, [], [([], summary)]) for row in _PROCESS)
-        bounds = [*map(str, CYCLE_BUCKETS_S), "+Inf"]
-        buckets = list(zip(bounds, accumulate(tally.cycle_counts.copy()), strict=True))
-        yield HistogramMetricFamily("akooc_cycle_seconds", "Time that a cycle took", buckets, tally.cycle_sum_s)
-        raised = CounterMetricFamily("akooc_events", "Times that each event was raised", labels=["event"])
-        with_pmus = any("pmu" in der for der in summary["ders"])  # only a DER's PMU has events of its own
-        for name in map(str, ADVICE):
-            if with_pmus or not name.startswith(("pmu-", EventName.TIME_SYNC_LOST)):
-                raised.add_metric([name], tally.raised[name])
-        yield raised
-        yield from self._process.collect()
-        if not summary["stale"]:
-            lines = 0
-            for family in (family for family in _live(summary) if family.samples):
-                yield family
-                if (lines := lines + len(family.samples)) >= _LINES_AT_ONCE:
-                    lines = 0
-                    self._pause()
+def metrics(summary: Summary, history: History) -> str:
+    """In the text format. Prometheus's own library takes ten times the CPU to write it, and 3 MB of memory."""
+    about = _labels(law=summary["law"], site=summary["site"], version=summary["version"])
+    with_pmus = any("pmu" in der for der in summary["ders"])  # only a DER's PMU has events of its own
+    events = [name for name in ADVICE if with_pmus or not name.startswith(("pmu-", EventName.TIME_SYNC_LOST))]
+    raised = {f'{{event="{name}"}}': history.raised[name] for name in events}
+    buckets = zip((*CYCLE_BUCKETS_S, "+Inf"), accumulate(history.cycle_counts), strict=True)
+    cycles: dict[str, float] = {f'_bucket{{le="{bound}"}}': count for bound, count in buckets}
+    cycles |= {"_count": sum(history.cycle_counts), "_sum": history.cycle_sum_s}
+    families = [
+        _family("akooc_info", "What is running", {about: 1}),
+        *_families(_PROCESS, {"": summary}),
+        _family("akooc_cycle_seconds", "Time that a cycle took", cycles, "histogram"),
+        _family("akooc_events_total", "Times that each event was raised", raised),
+        *(_family(f"process_{name}", meaning, {"": value}) for name, meaning, value in _of_the_process(history)),
+    ]
+    return "".join(families if summary["stale"] else [*families, *_live(summary)])
 
 
-def _live(summary: Summary) -> Iterator[Metric]:
-    modes = GaugeMetricFamily("akooc_mode", "1 for the present mode", labels=["mode"])
-    for mode in Mode:
-        modes.add_metric([mode.value], summary["mode"] == mode)
-    yield modes
-    active = GaugeMetricFamily("akooc_event_active", "1 for each event that holds now", labels=["event", "der"])
-    advised = GaugeMetricFamily(
-        "akooc_event_advice", "The same, with what an alert needs", labels=["event", "der", *Advice._fields]
-    )
-    for name, der in dict.fromkeys((event["name"], event["der"]) for event in summary["events"]):
-        active.add_metric([name, der], 1)
-        advised.add_metric([name, der, *ADVICE[name]], 1)
-    yield from (active, advised)
-    yield from (_family(row, [], [([], summary)]) for row in _SITE)
+def _live(summary: Summary) -> Iterator[str]:
+    yield _family("akooc_mode", "1 for the present mode", {_labels(mode=m): m == summary["mode"] for m in Mode})
+    events = [(event["name"], event["der"]) for event in summary["events"]]
+    active = {_labels(der=der, event=name): 1 for name, der in events}
+    advised = {_labels(der=der, event=name, **ADVICE[name]._asdict()): 1 for name, der in events}
+    yield _family("akooc_event_active", "1 for each event that holds now", active)
+    yield _family("akooc_event_advice", "The same, with what an alert needs", advised)
+    yield from _families(_SITE, {"": summary})
     for label, rows in MEMBERS.items():
-        members = [([member["name"]], member) for member in summary[f"{label}s"]]
-        yield from (_family(row, [label], members) for row in rows)
+        yield from _families(rows, {_labels(**{label: member["name"]}): member for member in summary[f"{label}s"]})
 
 
-def _family(row: _Row, labels: list[str], sources: list[tuple[list[str], Summary]]) -> Metric:
-    kind = CounterMetricFamily if row.name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"akooc_{row.name}", row.meaning, labels=labels)
-    for values, source in sources:
-        value: Any = source
+def _of_the_process(history: History) -> Iterator[tuple[str, str, float]]:
+    yield "cpu_seconds_total", "User and system CPU time", time.process_time()
+    yield "start_time_seconds", "Unix time of the start", history.started_unix_s
+    yield "max_fds", "The most file descriptors that may be open", os.sysconf("SC_OPEN_MAX")
+    with suppress(OSError):  # these are on Linux only
+        yield "open_fds", "Open file descriptors", len(os.listdir("/proc/self/fd"))
+        virtual, resident = Path("/proc/self/statm").read_bytes().split()[:2]
+        yield "virtual_memory_bytes", "Virtual memory", int(virtual) * os.sysconf("SC_PAGESIZE")
+        yield "resident_memory_bytes", "Resident memory", int(resident) * os.sysconf("SC_PAGESIZE")
+
+
+def _families(rows: Iterable[_Row], members: dict[str, Summary]) -> Iterator[str]:
+    """`members` are by their labels."""
+    for row in rows if members else ():
+        values: dict[str, Any] = members
         for key in row.key.split("."):
-            value = value and value.get(key)
-        if value is not None:
-            family.add_metric(values, round(value * row.scale, 9))
-    return family
+            values = {labels: value[key] for labels, value in values.items() if value.get(key) is not None}
+        yield _family(f"akooc_{row.name}", row.meaning, {labels: row.scale * value for labels, value in values.items()})
+
+
+def _family(name: str, meaning: str, samples: Mapping[str, float], kind: str = "") -> str:
+    """`samples` are by what follows the name."""
+    kind = kind or ("counter" if name.endswith("_total") else "gauge")
+    lines = "".join([f"{name}{labels} {value:.14g}\n" for labels, value in samples.items()])
+    return lines and f"# HELP {name} {meaning}\n# TYPE {name} {kind}\n{lines}"
+
+
+def _labels(**labels: str) -> str:
+    return "{" + ",".join(f'{name}="{text.translate(_ESCAPES)}"' for name, text in labels.items()) + "}"

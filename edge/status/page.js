@@ -176,7 +176,7 @@ function changeRow(change) {
   return node("li", "", when, node("span", tone, verb + describe(change), ...advice));
 }
 
-function draw(status) {
+function draw({ status, trend, responses }) {
   const onGrid = status.standing_by && !status.qualifier;
   const [tone, meaning] = onGrid ? STANDING_BY : QUALIFIED[status.qualifier] ?? MODES[status.mode];
   const mode = onGrid ? "standing by" : [status.mode, status.qualifier].filter(Boolean).join(", ");
@@ -196,15 +196,14 @@ function draw(status) {
   fill("frequency", fixed(status.frequency_hz, 3, "Hz"));
   fill("voltage", fixed(status.voltage_pu, 3, "pu"));
   const ordered = Object.fromEntries(status.orders.map((order) => [order.key, order.value]));
-  drawTrend("frequency-trend", status.trend.map(([age, hz]) => [age, hz]), ordered.frequency_hz ?? status.nominal_hz, 0.1);
-  drawTrend("voltage-trend", status.trend.map(([age, , pu]) => [age, pu]), ordered.voltage_pu ?? 1, 0.02);
+  drawTrend("frequency-trend", trend.map(([at, hz]) => [status.uptime_s - at, hz]), ordered.frequency_hz ?? status.nominal_hz, 0.1);
+  drawTrend("voltage-trend", trend.map(([at, , pu]) => [status.uptime_s - at, pu]), ordered.voltage_pu ?? 1, 0.02);
   fillSection("orders", status.orders.map((order) => node("li", "", node("b", "", `${order.key} = ${order.value}`), " ",
     node("span", "quiet", `from ${order.origin}${order.key === "resync" ? `: ${RESYNC[status.resync] ?? status.resync}` : ""}`))));
   const withBattery = status.ders.some((der) => der.soc_pct !== null || der.notes.length);
   drawTable("ders", status.ders.map((der) => derCells(der, withBattery)));
   drawTable("gensets", status.gensets.map(gensetCells));
   drawTable("meters", status.meters.map(meterCells));
-  const { responses } = status;
   fillSection("responses", responses ? status.ders.map((der, i) => responseCard(der, responses.filter((each) => each.der === i))) : []);
   fill("recent", ...status.recent.map(changeRow));
 }
@@ -226,9 +225,9 @@ function markStale() {
 async function poll() {
   try {
     const response = await fetch("page.json", { signal: AbortSignal.timeout(2 * SILENT_MS) });
-    const status = await response.json();
-    draw(status);
-    [latest, heardAt] = [status, Date.now()];
+    const page = await response.json();
+    draw(page);
+    [latest, heardAt] = [page.status, Date.now()];
   } catch {
     // Silence is reported by markStale.
   }

@@ -1,10 +1,14 @@
 """Cycles from the real core, for tests of what observes them."""
 
+import io
 import math
 import socket
 import time
+from contextlib import closing, contextmanager
 
 from edge.cycle.controller import Controller
+from edge.service.log import Log
+from edge.service.observers import start_observers
 from tests.edge.sites import inputs, sample
 
 ODD_NAME = '<b>"Süd"</b> [red]\\'  # means something in HTML, rich markup and a metric's label
@@ -31,3 +35,10 @@ def eventually(condition, within_s=20.0):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
     return result
+
+
+@contextmanager
+def observing(site, path, law=None):
+    """All that `akooc run` starts beside its loop. Yields what the loop calls with each cycle."""
+    with closing(Log(io.StringIO(), as_json=False)) as log, start_observers(site, path, log, law) as observers:
+        yield observers

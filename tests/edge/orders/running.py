@@ -1,19 +1,18 @@
-"""The real cycle, desk and servers on steady inputs, in a thread."""
+"""The real cycle and servers on steady inputs, in a thread."""
 
 import json
 import threading
 import time
+from collections import deque
 from contextlib import contextmanager
 from dataclasses import replace
 
 import tomli_w
 
 from edge.cycle.controller import Controller
-from edge.orders.desk import Desk
-from edge.orders.places import places
-from edge.service.observers import start_observers
 from edge.site.file import load_site
 from tests.cli import akooc
+from tests.edge.cycles import observing
 from tests.edge.sites import inputs, site_tables
 
 
@@ -35,17 +34,18 @@ def events(path):
 def running(path):
     """Yields the list of cycles so far."""
     site, cycles, stop = load_site(path), [], threading.Event()
-    desk, controller = Desk(site, places(path, site.orders.directory)), Controller(site)
+    controller, delivered = Controller(site), deque(maxlen=1)
 
     def step():
-        cycles.append(controller.step(replace(inputs(time.monotonic()), orders=desk.book.standing)))
+        cycles.append(controller.step(replace(inputs(time.monotonic()), orders=delivered[0])))
         observe(cycles[-1])
 
     def loop():
         while not stop.wait(site.control.period_s):
             step()
 
-    with start_observers(site, path, lambda: None, desk) as observe:
+    with observing(site, path) as observe:
+        observe.orders.deliver_to(delivered.append)
         step()
         (thread := threading.Thread(target=loop)).start()
         try:

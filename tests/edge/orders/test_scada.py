@@ -8,6 +8,7 @@ import signal
 import socket
 import struct
 import subprocess
+import threading
 import time
 from contextlib import contextmanager
 
@@ -153,3 +154,22 @@ def test_every_frame_of_a_burst_of_nonsense_is_answered_in_turn(tmp_path, caplog
             for n, body in enumerate(bodies):
                 assert struct.unpack(">HHHBB", replies.read(9)[:8]) == (n, 0, 3, 1, body[1] | 0x80)
         assert scada.read(0) == [1] and "internal error" not in caplog.text
+
+
+def test_orders_and_scada_go_on_while_the_recorders_disk_and_the_logs_reader_hang(tmp_path, monkeypatch):
+    hung, mended, address = threading.Semaphore(0), threading.Event(), free_address()
+
+    def hang(*_, **__):
+        hung.release()
+        mended.wait(60)
+
+    monkeypatch.setattr("edge.recording.rotation.RotatingFiles.append", hang)
+    monkeypatch.setattr("edge.service.log.print", hang, raising=False)
+    path = site_file(tmp_path, scada={"listen": address, "writers": ["127.0.0.1"]}, recorder={"flush_s": 0.1})
+    with running(path) as cycles:
+        assert hung.acquire(timeout=20) and hung.acquire(timeout=20)
+        scada = Master(path, int(address.partition(":")[2]), cycles)
+        assert "illegal data value" in scada.write(10_000, 1, 7)  # which is logged
+        assert not scada.write(10_002, 50_200) and akooc("set", path, "voltage_pu=1.01")[0] == 0
+        assert scada.finds({"frequency_hz": 50.2, "voltage_pu": 1.01})
+        mended.set()

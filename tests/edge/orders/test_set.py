@@ -1,7 +1,9 @@
 import os
+import re
 import socket
 import stat
-import threading
+import subprocess
+import sys
 
 import pytest
 
@@ -107,8 +109,14 @@ def test_the_status_comes_through_the_socket_while_the_page_has_lost_its_port(tm
     with socket.create_server(("127.0.0.1", 0)) as other:
         address = f"127.0.0.1:{other.getsockname()[1]}"
         path = site_file(tmp_path, status={"listen": address})
-        threading.Thread(target=lambda: other.accept()[0].close(), daemon=True).start()
         with running(path):
-            assert "status-failing" in events(path)
+            eventually(lambda: "status-failing" in events(path))
     code, output = akooc("status", path)
     assert code == 3 and address in output
+
+
+def test_the_commands_load_neither_the_site_files_checks_nor_numpy_while_a_controller_answers(tmp_path):
+    with running(path := site_file(tmp_path)):
+        for words in (["status", path], ["set", path, "voltage_pu=1.01"]):
+            done = subprocess.run([sys.executable, "-X", "importtime", "-m", "edge", *words], capture_output=True)
+            assert done.stdout and not re.search(rb"edge.site.file|numpy|rich", done.stderr)

@@ -31,10 +31,10 @@ def place_of(path):
 def restarted(path):
     """The orders of a start, which it also saves."""
     site = load_site(path)
-    kept = store.Store(places.places(path, site.orders.directory))
-    book, _ = kept.load(site)
-    kept.save(book, place_of(path))
-    return book
+    kept = store.OrderFile(places.places(path, site.orders.directory))
+    table, _ = kept.load(site)
+    kept.save(table, place_of(path))
+    return table
 
 
 def test_with_a_damaged_file_it_writes_nothing_over_any_restart_until_it_is_told_to(tmp_path):
@@ -63,8 +63,8 @@ def test_every_kind_of_damage_stops_writing_and_every_damaged_file_is_kept(tmp_p
     damaged = [b"", b"\0" * 99, b"[" * 10**5, b"{}", whole[:60], *(whole.replace(*edit) for edit in edits)]
     for content in damaged:
         file.write_bytes(content)
-        for book in (restarted(path), restarted(path)):
-            assert book.standing.mode == "shadow" and file.name in book.unknown
+        for table in (restarted(path), restarted(path)):
+            assert table.standing.mode == "shadow" and file.name in table.unknown
     assert sorted(each.read_bytes() for each in tmp_path.glob("*.orders.old*")) == sorted(damaged)
     file.write_bytes(b"\xef\xbb\xbf" + whole.replace(b"\n", b"\r\n"))
     assert not restarted(path).unknown
@@ -90,10 +90,10 @@ def test_an_order_that_cannot_be_saved_acts_exits_1_and_keeps_a_restart_out_of_c
 def test_an_order_that_waits_for_a_hung_disk_leaves_a_mark(tmp_path, monkeypatch):
     mended = threading.Event()
     monkeypatch.setattr(local, "IN_FORCE_WITHIN_S", 0.5)
-    monkeypatch.setattr(store.Store, "save", lambda *_: mended.wait(20))
+    monkeypatch.setattr(store.OrderFile, "save", lambda *_: mended.wait(20))
     with running(path := site_file(tmp_path)):
         assert akooc("set", path, "mode=shadow")[0] in (1, 3)
-        assert eventually(lambda: store.Store([place_of(path)]).load(load_site(path))[0].unknown)
+        assert eventually(lambda: store.OrderFile([place_of(path)]).load(load_site(path))[0].unknown)
         mended.set()
 
 
@@ -121,7 +121,7 @@ def test_a_disk_that_turned_read_only_under_the_last_run_stops_writing_and_one_t
     start = (
         "import sys; from pathlib import Path; from edge.orders import places, store; "
         "from edge.site.file import load_site; paths = map(Path, sys.argv[1:]); "
-        "print(*(store.Store(places.places(p, '../disk')).load(load_site(p))[0].standing.mode for p in paths))"
+        "print(*(store.OrderFile(places.places(p, '../disk')).load(load_site(p))[0].standing.mode for p in paths))"
     )
     mount = ["unshare", "-rm", "sh", "-c", 'mount --bind -o ro "$0" "$0" && exec "$@"', disk]
     said = subprocess.run([*mount, sys.executable, "-c", start, fresh, used], capture_output=True, text=True)

@@ -1,3 +1,4 @@
+import copy
 import errno
 import gzip
 import json
@@ -7,27 +8,27 @@ import random
 import resource
 import shutil
 import threading
+from contextlib import closing
 from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pydantic import TypeAdapter
 
-from edge.recording.layout import Row, inputs_of, row_of, to_line
+from edge.recording.columns import Decoder, pack, stored_fields
+from edge.recording.layout import DerRow, EventRow, MeterRow, OrdersRow, Row, inputs_of, row_of
 from edge.recording.recorder import Recorder
 from edge.sensing.inputs import Inputs, Sample
-from edge.service.observers import start_observers
-from edge.site.orders import NO_ORDERS, Orders
+from edge.service.worker import Worker
+from edge.site.orders import NO_ORDERS, Order, Orders
 from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Resolution, Setpoint
-from tests.edge.cycles import eventually, run_core
+from tests.edge.cycles import eventually, observing, run_core
 from tests.edge.recording.recordings import BLOCK, feed, read, record
 from tests.edge.sites import make_site
 
 SITE = make_site(recorder={"max_mb": 1, "flush_s": 0.1})
 CYCLES = run_core(SITE, 100)
-ROW = TypeAdapter(Row)
 
 
 def bulky(count):
@@ -51,20 +52,48 @@ st.register_type_strategy(Orders, st.just(NO_ORDERS))  # they need their site, a
 
 @given(
     every_field(Inputs),
-    st.lists(st.tuples(st.from_type(Sample | None), st.none() | st.text(), st.from_type(InverterStatus)), max_size=2),
+    st.lists(
+        st.tuples(st.from_type(Sample | None), st.none() | st.text(), st.from_type(InverterStatus)),
+        min_size=1,
+        max_size=2,
+    ),
 )
 def test_every_field_of_the_inputs_comes_back_bit_for_bit(inputs, ders):
-    """A field that is added to the inputs, and not to the layout, fails here."""
     samples, problems, inverters = (tuple(der[i] for der in ders) for i in range(3))
     inputs = replace(inputs, samples=samples, pmu_problems=problems, inverters=inverters)
-    line = to_line(row_of(0, 0.0, replace(CYCLES[0], inputs=inputs, setpoints=(None,) * len(ders))))
-    assert repr(inputs_of(ROW.validate_python(json.loads(line)))) == repr(inputs)
+    row = row_of(0, 0.0, replace(CYCLES[0], inputs=inputs, setpoints=(None,) * len(ders)))
+    for rows in ([row], [row, copy.deepcopy(row)]):  # as one value, and as columns
+        assert {repr(inputs_of(each)) for each in Decoder(Row).unpack(pack(rows, lambda: None))} == {repr(inputs)}
+
+
+FORMAT_3 = {
+    Row: "cycle wall_s now late_s stopping signals ders mode reason events sent orders meters",
+    DerRow: "sample pmu_problem inverter setpoint",
+    EventRow: "name der detail",
+    MeterRow: "sample problem",
+    OrdersRow: "serial origin given",
+    Order: "key value origin serial",
+    Setpoint: "p_w q_var",
+    Resolution: "refresh_s step_hz step_v step_va",
+    Readings: "at p_w q_var frequency_hz voltage_v running resolution",
+    Sample: "time_s arrived_at voltage_v.real voltage_v.imag current_a.real current_a.imag frequency_hz valid "
+    "synchronised configuration resolution",
+    InverterStatus: "online problem setpoint written_at readings pace_s restarts writes failures lacks "
+    "foreign_writes capability",
+    Capability: "charge_w discharge_w absorb_var inject_var apparent_va soc_pct soc_min_pct soc_max_pct energy_wh "
+    "at problem",
+}
+
+
+def test_the_stored_fields_keep_their_places():
+    """Users' recordings depend on it. Add a field only at the end, with a default, and as a new format."""
+    assert {kind: " ".join(stored_fields(kind)) for kind in FORMAT_3} == FORMAT_3
 
 
 def test_numpy_scalars_are_recorded_as_plain_values(tmp_path):
     cycle = replace(CYCLES[0], sent=np.True_, setpoints=(Setpoint(np.float32(1.5), np.int64(2)),) * 4)
     (row,), _ = read(record(SITE, tmp_path, [cycle]))
-    assert (row.sent, row.ders[0].setpoint) == (True, (1.5, 2.0))
+    assert (row.sent, row.ders[0].setpoint) == (True, Setpoint(1.5, 2.0))
 
 
 def test_a_file_is_plain_gzip_and_json_that_holds_the_site(tmp_path):
@@ -104,7 +133,7 @@ def test_rotation_and_order_ignore_the_wall_clock(tmp_path, monkeypatch):
 
 
 def test_cycles_reach_the_disk_while_the_controller_runs_and_the_last_at_its_stop(tmp_path):
-    with start_observers(SITE, tmp_path / "site.toml", lambda: None) as observe:
+    with observing(SITE, tmp_path / "site.toml") as observe:
         for number, cycle in enumerate(CYCLES):
             if number == 50:
                 eventually(lambda: any(path.stat().st_size for path in tmp_path.glob("recordings/*")))
@@ -177,15 +206,15 @@ def test_recording_goes_on_after_somebody_empties_the_directory(tmp_path):
 def test_a_disk_that_hangs_neither_blocks_the_cycle_nor_fills_the_memory(tmp_path, monkeypatch):
     hanging, released = threading.Event(), threading.Event()
     monkeypatch.setattr("os.fsync", lambda _: (hanging.set(), released.wait(30)))
-    with Recorder(SITE, tmp_path / "site.toml") as recorder:
-        recorder.observe(CYCLES[0])
+    recorder = Recorder(SITE, tmp_path / "site.toml")
+    recorder.observe(CYCLES[0])
+    with closing(Worker("the recorder", recorder.flush, 0.01, recorder.close)):
         assert hanging.wait(30)
         for _ in range(5000):
             recorder.observe(CYCLES[-1])
         assert recorder.problem == "the disk is not keeping up"
         released.set()
         eventually(lambda: recorder.problem is None and recorder.lost_cycles)
-    recorder.thread.join()
     backlog = math.ceil(10.1 / 0.06)
     assert numbers(tmp_path / "recordings") == [0, *range(5001 - backlog, 5001)]
     assert recorder.lost_cycles == 5000 - backlog

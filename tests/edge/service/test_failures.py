@@ -81,9 +81,9 @@ def controller(folder, tables, method="edge.service.log:Log.say", how="raises", 
     [
         ("firmware_bridge.modbus.client:Client.glance", "raises", "stopped: ZeroDivisionError"),
         ("firmware_bridge.modbus.client:Client.glance", "hangs", "is stuck"),
-        ("edge.service.log:Log.__call__", "raises", "the log failed: ZeroDivisionError"),
-        ("edge.recording.store:Store.append", "raises", "the thread of the recorder stopped"),
-        ("selectors:DefaultSelector.select", "raises", "the thread of the (status page|order socket) stopped"),
+        ("edge.service.log:Log.tell", "raises", "the log failed: ZeroDivisionError"),
+        ("edge.recording.rotation:RotatingFiles.append", "raises", "the recorder failed: ZeroDivisionError"),
+        ("edge.status.bounded:Poller.serve", "raises", "the service thread failed: ZeroDivisionError"),
     ],
     ids=["modbus-dies", "modbus-hangs", "log", "recorder", "servers"],
 )

@@ -11,4 +11,4 @@ def test_a_log_that_cannot_be_written_says_so_and_lives_on():
     with suppress(BrokenPipeError), open(writing, "w") as stream, closing(Log(stream, as_json=False)) as log:
         log.say("a line")
         assert "Broken pipe" in eventually(lambda: log.problem)
-        assert log.thread.is_alive()
+        assert not log.worker.failure

@@ -2,12 +2,10 @@ import json
 import os
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 
 from akooc._files.errors import InputError
-from edge.cycle.lull import Lull
 from tests.edge.sites import make_site
 
 # In a process of its own, since these settings cannot be undone.
@@ -24,7 +22,7 @@ if sys.argv[2] == "unprivileged":
     resource.setrlimit(resource.RLIMIT_MEMLOCK, (65536, 65536))
     if os.geteuid() == 0:
         os.setuid(65534)
-apply_process_settings(ProcessSettings(**json.loads(sys.argv[1])), [side])
+apply_process_settings(ProcessSettings(**json.loads(sys.argv[1])))
 threads = (0, side.native_id)
 print(json.dumps({
     "cpus": [sorted(os.sched_getaffinity(thread)) for thread in threads],
@@ -86,28 +84,3 @@ def test_memory_is_locked():
 def test_a_bad_setting_is_named(table, key, value):
     with pytest.raises(InputError, match=rf"{table}\.{key}"):
         make_site(**{table: {key: value}})
-
-
-@pytest.mark.parametrize(
-    ("took_ms", "after_ms", "wait_ms"),
-    [
-        (3, 5, 7),
-        (3, 13, 0),
-        (3, 32, 0),
-        (3, 34, 38),
-        (3, 59, 13),
-        (3, 6020, 0),
-        (3, 6050, 22),
-        (22, 42, 0),
-        (50, 58, 27.5),
-        (3, 80, 6),
-    ],
-)
-def test_side_work_waits_until_the_setpoints_have_left_and_stops_well_before_the_next_cycle(
-    took_ms, after_ms, wait_ms, monkeypatch
-):
-    lull = Lull(0.06)
-    with monkeypatch.context() as patch:
-        patch.setattr("time.monotonic", lambda: 100.0 + took_ms / 1000)
-        lull.observe(SimpleNamespace(inputs=SimpleNamespace(now=100.0)))
-    assert lull.delay_s(100.0 + after_ms / 1000) == pytest.approx(wait_ms / 1000)

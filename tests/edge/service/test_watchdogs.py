@@ -6,11 +6,10 @@ from dataclasses import replace
 import pytest
 
 from akooc._files.errors import InputError, LinkError
-from edge.service.observers import start_observers
-from tests.edge.cycles import run_core
+from tests.edge import cycles as core
 from tests.edge.sites import make_site
 
-CYCLES = run_core(make_site(), 50)  # 2.94 s from first to last
+CYCLES = core.run_core(make_site(), 50)  # 2.94 s from first to last
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +41,7 @@ def systemd(request, tmp_path, monkeypatch):
 
 
 def observing(tmp_path, **process):
-    return start_observers(make_site(process=process), tmp_path / "site.toml", lambda: None)
+    return core.observing(make_site(process=process), tmp_path / "site.toml")
 
 
 def show(observe, cycles):

@@ -4,10 +4,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from edge.cycle.lull import Lull
-from edge.service.observers import start_observers
-from edge.site.service_tables import StatusSettings
-from tests.edge.cycles import ODD_NAME, free_address, run_core
+from edge.service.ring import CycleRing
+from edge.site.service_tables import ScadaSettings, StatusSettings
+from tests.edge.cycles import ODD_NAME, free_address, observing, run_core
 from tests.edge.sites import der_table, make_site
 
 
@@ -15,11 +14,13 @@ class Served:
     """A status server, fed with cycles by the test."""
 
     def __init__(self, stack, folder, site=None):
-        self.address = free_address()
+        self.address, self.scada = free_address(), free_address()
         site = site or make_site(["A", "B", der_table(ODD_NAME)], name="Harbour <i>")
-        self.site = site.model_copy(update={"status": StatusSettings(listen=self.address)})
-        self.design = None
-        self._observe = stack.enter_context(start_observers(self.site, folder / "site.toml", lambda: self.design))
+        self.site = site.model_copy(
+            update={"status": StatusSettings(listen=self.address), "scada": ScadaSettings(listen=self.scada)}
+        )
+        self.design = None  # it stands in for the law
+        self._observe = stack.enter_context(observing(self.site, folder / "site.toml", law=self))
         self.stop = stack.close
 
     def cycles(self, ending_in_s=60.0):
@@ -41,14 +42,13 @@ class Served:
 
 
 @pytest.fixture
-def served(tmp_path):
+def serve(tmp_path, monkeypatch):
+    """No cycle runs meanwhile, so the server need not wait for the end of one."""
+    monkeypatch.setattr(CycleRing, "busy_for_s", lambda *_: 0.0)
     with ExitStack() as stack:
-        yield Served(stack, tmp_path)
+        yield lambda site=None: Served(stack, tmp_path, site)
 
 
 @pytest.fixture
-def serve(tmp_path, monkeypatch):
-    """For a site of the test's own. No cycle runs meanwhile, so the server need not wait for the end of one."""
-    monkeypatch.setattr(Lull, "delay_s", lambda *_: 0.0)
-    with ExitStack() as stack:
-        yield lambda site: Served(stack, tmp_path, site)
+def served(serve):
+    return serve()

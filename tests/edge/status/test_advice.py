@@ -11,9 +11,11 @@ import pytest
 import typer
 
 from edge.commands.status import command
+from edge.cycle.changes import changes
 from edge.service.log import Log
 from edge.site.events import Event, EventName, Mode
-from edge.status.advice import ADVICE, Trouble, standing_by
+from edge.status.advice import ADVICE, Trouble
+from edge.status.health import standing_by
 from tests.edge.cycles import run_core
 from tests.edge.sites import make_site
 from tests.edge.status.test_views import scrape
@@ -39,7 +41,7 @@ def test_every_event_is_told_in_the_log_the_command_and_a_metric(served, capsys)
         command(served.address)
     for stream in (text, lines):
         with closing(Log(stream, as_json=stream is lines)) as log:
-            log(cycle)
+            log.tell(changes(cycle, None))
     printed, metrics = capsys.readouterr().out, scrape(served)
     logged = {entry["name"]: entry for entry in map(json.loads, lines.getvalue().splitlines())}
     for name in EventName:

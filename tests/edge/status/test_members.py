@@ -16,19 +16,15 @@ from pymodbus.client import ModbusTcpClient
 from edge.commands.replay import command as replay
 from edge.commands.status import command
 from edge.cycle.controller import Controller
-from edge.cycle.lull import Lull
-from edge.orders.desk import Desk
-from edge.orders.places import places
-from edge.orders.scada import ScadaServer
 from edge.sensing.inputs import Inputs
 from edge.sensing.polled import sample_of
 from edge.site.file import site_from
-from edge.site.service_tables import RecorderSettings, ScadaSettings
-from edge.status.summary import Summariser
-from edge.status.tally import Tally
+from edge.site.service_tables import RecorderSettings
+from edge.status.history import History
+from edge.status.summary import Status
 from firmware_bridge.modbus.inverters import Capability, InverterStatus, Readings, Resolution, Setpoint
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
-from tests.edge.cycles import ODD_NAME, eventually, free_address
+from tests.edge.cycles import ODD_NAME, eventually
 from tests.edge.recording.recordings import record
 from tests.edge.sites import der_table
 from tests.edge.status.test_views import scrape
@@ -86,20 +82,15 @@ def run(site, seconds=2, battery=lambda _: SOUND, genset_kva=96 + 28j, bus_v=396
 
 
 def summary(site, cycles):
-    tally = Tally(PERIOD_S, site.safety.stale_s)
+    history = History(site)
     for cycle in cycles:
-        tally.observe(cycle)
-    status = Summariser(site, tally, lambda: None, None).summary(cycles[-1].inputs.now)
-    return json.loads(json.dumps(status, allow_nan=False))
+        history.observe(cycle, cycle.inputs.now)
+    return json.loads(json.dumps(Status(site, history).summary(cycles[-1].inputs.now), allow_nan=False))
 
 
-def registers(site, status, folder, *reads):
+def registers(served, *reads):
     """Through the SCADA server. None for a read that is refused."""
-    address, desk = free_address(), Desk(site, places(folder / "site.toml", None))
-    with (
-        ScadaServer(site, ScadaSettings(listen=address), desk, lambda _: status, Lull(PERIOD_S)),
-        ModbusTcpClient("127.0.0.1", port=int(address.partition(":")[2]), timeout=20) as master,
-    ):
+    with ModbusTcpClient("127.0.0.1", port=int(served.scada.partition(":")[2]), timeout=20) as master:
         return [master.read_holding_registers(first, count=count).registers or None for first, count in reads]
 
 
@@ -126,15 +117,16 @@ def test_gensets_meters_and_instruments_are_in_the_json_the_metrics_and_the_tabl
     assert not re.search("pmu", printed + served.get("/status.json")[1] + served.get("/metrics")[1], re.IGNORECASE)
 
 
-def test_scada_reads_them_and_knows_nothing_once_the_cycles_stop(tmp_path):
-    site = metered_site({"governor": "isochronous", "regulator": "droop"})
-    status = summary(site, run(site))
+def test_scada_reads_them_and_knows_nothing_once_the_cycles_stop(serve):
+    served = serve(metered_site({"governor": "isochronous", "regulator": "droop"}))
+    *_, last = cycles = run(served.site)
+    served.show(*cycles)
     reads = (11, 2), (100, 2), (12_000, 12), (15_000, 3), (140, 1), (11_000, 1), (12_020, 1), (15_020, 1)
-    counts, der, gensets, bus, *outside = registers(site, status, tmp_path, *reads)
+    counts, der, gensets, bus, *outside = registers(served, *reads)
     assert (counts, der, bus, outside) == ([2, 2], [0b111, 600], [1, 49_980, 9900], [None] * 4)
     assert gensets == [0b11, 1, *divmod(96_000, 65_536), 0, 28_000, 500, 0, 0, 0, 0, 65_535]
-    stale = registers(site, status | {"stale": True}, tmp_path, (12_000, 4), (15_000, 3))
-    assert stale == [[0, 65_535, 0x8000, 0], [0, 65_535, 65_535]]
+    served.show(replace(last, inputs=replace(last.inputs, now=time.monotonic() - 5)))
+    eventually(lambda: registers(served, (12_000, 4), (15_000, 3)) == [[0, 65_535, 0x8000, 0], [0, 65_535, 65_535]])
 
 
 @pytest.mark.parametrize(
@@ -170,15 +162,14 @@ def test_a_batterys_figure_is_screened_and_is_not_current_once_missing(later, se
     assert ((der["soc_pct"], der["discharge_limit_kw"]), der["last_known"]) == (shown, last_known)
 
 
-def test_a_false_limit_of_zero_is_not_healthy(serve, tmp_path, capsys):
+def test_a_false_limit_of_zero_is_not_healthy(serve, capsys):
     served = serve(metered_site())
     served.show(*run(served.site, battery=lambda _: replace(SOUND, discharge_w=0.0)))
     assert (served.get("/health")[0], scrape(served)["akooc_limited",]) == (503, 1)
     with pytest.raises(typer.Exit):
         command(served.address)
     assert "limited (der-limited at A: it says that it can give only 0 kW)" in capsys.readouterr().out
-    status = json.loads(served.get("/status.json")[1])
-    assert registers(served.site, status, tmp_path, (4, 1), (114, 1), (134, 1)) == [[0b100000], [1], [0]]
+    assert registers(served, (4, 1), (114, 1), (134, 1)) == [[0b100000], [1], [0]]
 
 
 @pytest.mark.parametrize(

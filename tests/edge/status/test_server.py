@@ -5,12 +5,12 @@ from contextlib import ExitStack
 
 import pytest
 
-from edge.cycle.lull import Lull
 from edge.site.service_tables import split_address
-from edge.status.bounded import MAX_CLIENTS
-from edge.status.server import MAX_REQUEST_BYTES, Response, Server
-from edge.status.summary import Summariser
-from tests.edge.cycles import eventually, free_address
+from edge.status.bounded import MAX_CLIENTS, Server
+from edge.status.server import MAX_REQUEST_BYTES
+from edge.status.summary import Status
+from tests.cli import akooc
+from tests.edge.cycles import eventually, observing
 
 
 def connect(address):
@@ -53,39 +53,44 @@ def test_idle_clients_are_capped_and_do_not_lock_out_the_next(served):
         assert [connection.recv(1) for connection in idle[:6]] == [b""] * 6
 
 
-def test_a_client_that_does_not_read_holds_up_nobody_and_still_gets_all():
-    address, body = free_address(), bytes(range(256)) * 40_000
-    with (
-        Server(address, lambda path: Response(body if path == "/big" else b"ok"), Lull(0.06)),
-        connect(address) as slow,
-    ):
-        slow.sendall(b"GET /big HTTP/1.1\r\n\r\n")
-        assert exchange(address, b"GET / HTTP/1.1\r\n\r\n").endswith(b"\r\n\r\nok")
+def test_a_client_that_does_not_read_holds_up_nobody_and_still_gets_all(served, monkeypatch):
+    body = "0123456789" * 1_000_000
+    monkeypatch.setattr(Status, "for_the_page", lambda *_: body)
+    with connect(served.address) as slow:
+        slow.sendall(b"GET /page.json HTTP/1.1\r\n\r\n")
+        assert served.get("/health") == (503, "waiting\n")
         with slow.makefile("rb") as reply:
-            assert reply.read().partition(b"\r\n\r\n")[2] == body
+            assert reply.read().partition(b"\r\n\r\n")[2] == body.encode()
+
+
+def test_a_silent_client_is_hung_up_on(served, monkeypatch):
+    monkeypatch.setattr(Server, "timeout_s", 0.0)
+    with connect(served.address) as silent:
+        assert silent.recv(1) == b""
 
 
 def test_many_viewers_share_a_few_renderings_a_second(served, monkeypatch):
-    rendered_at, summary = [], Summariser.summary
-    monkeypatch.setattr(Summariser, "summary", lambda self, now: (rendered_at.append(now), summary(self, now))[1])
+    rendered_at, summary = [], Status.summary
+    monkeypatch.setattr(Status, "summary", lambda self, now: (rendered_at.append(now), summary(self, now))[1])
     with ThreadPoolExecutor(12) as pool:
         assert {code for code, _ in pool.map(served.get, ["/status.json"] * 60)} == {200}
     assert len(rendered_at) - 1 <= 4 * (rendered_at[-1] - rendered_at[0])
 
 
 def test_an_error_in_one_answer_does_not_end_the_server(served, monkeypatch, caplog):
-    monkeypatch.setattr(Summariser, "summary", lambda *_: 1 / 0)
+    monkeypatch.setattr(Status, "summary", lambda *_: 1 / 0)
     assert [served.get(path)[0] for path in ("/status.json", "/metrics", "/health")] == [500, 500, 503]
-    assert caplog.text.count("Control goes on") == 1
+    assert eventually(lambda: caplog.text.count("Control goes on")) == 1
     monkeypatch.undo()
     served.show(served.cycles()[-1])
     assert '"name":"status-failing"' in served.get("/status.json")[1]
 
 
-def test_a_port_in_use_is_named_and_is_taken_once_it_is_free(served):
-    with Server(served.address, lambda _: Response(b"second"), Lull(0.06)) as second:
-        assert second.problem == f"cannot listen on {served.address}: Address already in use"
+def test_a_port_in_use_is_named_and_is_taken_once_it_is_free(served, tmp_path):
+    (path := tmp_path / "second.toml").write_text("format = 1\n")
+    with observing(served.site.model_copy(update={"name": "second"}), path) as observe:
+        observe(served.cycles()[-1])
+        assert f"cannot listen on {served.address}: Address already in use" in akooc("status", path)[1]
         served.get("/")
         served.stop()
-        eventually(lambda: second.problem is None)
-        assert served.get("/") == (200, "second")
+        eventually(lambda: akooc("status", served.address)[1].startswith("second"))

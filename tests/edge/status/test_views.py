@@ -7,18 +7,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import typer
+from prometheus_client import ProcessCollector
 from prometheus_client.parser import text_string_to_metric_families
 
 from akooc._files.errors import InputError, LinkError
 from edge.commands.status import command
-from edge.cycle.lull import Lull
 from edge.laws.lqr import Design
-from edge.orders.book import Book
+from edge.orders.table import OrderTable
 from edge.site.events import Event, EventName, Mode
-from edge.status.metrics import Metrics
-from edge.status.server import Response, Server
-from edge.status.summary import Summariser
-from edge.status.tally import Tally
+from edge.status.summary import Status
 from firmware_bridge.modbus.inverters import Capability, InverterStatus
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
 from tests.edge.cycles import ODD_NAME, eventually, free_address, run_core
@@ -66,7 +63,7 @@ def troubled(served):
 
 
 def test_an_inverter_that_is_out_of_service_is_left_out_of_the_sites_voltage(served):
-    orders = Book(served.site).give({"der.B.in_service": False}, "a test").standing
+    orders = OrderTable(served.site).give({"der.B.in_service": False}, "a test").standing
     for cycle in served.cycles()[-10:]:
         seen = replace(cycle.observation, voltage=np.array([1.01, 0.9, 0.99]))
         served.show(replace(cycle, inputs=replace(cycle.inputs, orders=orders), observation=seen))
@@ -133,15 +130,19 @@ def test_metrics_are_in_base_units_and_leave_out_what_is_unknown(troubled):
     assert metrics["akooc_cycle_seconds_count",] == 20
 
 
-def test_metrics_include_resident_memory(troubled):
+def test_the_process_metrics_are_those_of_prometheuss_own_library(troubled):
     if resident_pages("self") == 0:
         pytest.skip("/proc/self/stat holds no memory figure here, as under qemu-user")
-    assert scrape(troubled)["process_resident_memory_bytes",] > 1e7
+    ours = scrape(troubled)
+    for family in ProcessCollector(registry=None).collect():
+        (sample,) = family.samples
+        if "start_time" not in sample.name:
+            assert ours[sample.name,] == pytest.approx(sample.value, rel=0.2, abs=5)
 
 
 def test_the_command_finds_the_controller_by_its_site_file(troubled, tmp_path, capsys):
-    (tmp_path / "site.toml").write_text(f'[status]\nlisten = "{troubled.address}"\n')
-    command(str(tmp_path / "site.toml"))
+    (tmp_path / "copy.toml").write_text(f'[status]\nlisten = "{troubled.address}"\n')
+    command(str(tmp_path / "copy.toml"))
     out = capsys.readouterr().out
     for expected in ("Harbour <i>: degraded", "49.950 Hz, 1.000 pu", ODD_NAME, "44%", "offline", "PMU B"):
         assert expected in out
@@ -151,15 +152,16 @@ def test_the_command_finds_the_controller_by_its_site_file(troubled, tmp_path, c
     assert json.loads(capsys.readouterr().out)["mode"] == "degraded"
 
 
-def test_the_command_says_why_it_has_no_status(tmp_path):
+def test_the_command_says_why_it_has_no_status(served, tmp_path, monkeypatch):
     address = free_address()
     with pytest.raises(LinkError, match=f"no controller answers at {address}"):
         command(address)
-    with Server(address, lambda _: Response(b"{}"), Lull(0.06)), pytest.raises(LinkError, match="not with the status"):
-        command(address)
-    (tmp_path / "site.toml").write_text("format = 1\n")
+    monkeypatch.setattr(Status, "summary", lambda *_: {})
+    with pytest.raises(LinkError, match="not with the status"):
+        command(served.address)
+    (tmp_path / "copy.toml").write_text("format = 1\n")
     with pytest.raises(InputError, match=r"has no \[status\] table"):
-        command(str(tmp_path / "site.toml"))
+        command(str(tmp_path / "copy.toml"))
     with pytest.raises(InputError, match="is not HOST:PORT"):
         command("9480")
 
@@ -202,16 +204,12 @@ def test_the_page_is_live_fits_a_phone_and_turns_stale(served):
         screenshot(page, "status-stale")
 
 
-@pytest.mark.parametrize(("ders", "gives_way"), [(4, False), (100, True)])
-def test_a_large_sites_metrics_give_way_to_the_cycle_and_are_whole(ders, gives_way):
-    tables = [der_table(f"D{unit}", inverter={"url": "tcp://127.0.0.1:5020", "unit": unit}) for unit in range(ders)]
-    site, pauses = make_site(tables), []
-    tally = Tally(site.control.period_s, site.safety.stale_s)
-    for cycle in run_core(site, 3):
-        tally.observe(cycle)
-    text = Metrics(tally, lambda: pauses.append(1)).render(Summariser(site, tally, lambda: None, None).summary(0.2))
-    assert bool(pauses) == gives_way
-    assert text.count(b"akooc_der_power_watts{") == text.count(b"akooc_inverter_restarts_total{") == ders
+def test_a_large_sites_metrics_are_whole(serve):
+    tables = [der_table(f"D{unit}", inverter={"url": "tcp://127.0.0.1:5020", "unit": unit}) for unit in range(100)]
+    served = serve(make_site(tables))
+    served.show(*run_core(served.site, 3, time.monotonic() + 60))
+    text = served.get("/metrics")[1]
+    assert text.count("akooc_der_power_watts{") == text.count("akooc_inverter_restarts_total{") == 100
 
 
 def test_the_default_law_has_no_spectral_radius_or_margins(served):
@@ -224,5 +222,5 @@ def test_a_trial_is_told_in_place_of_all_is_well(served, capsys):
     *cycles, last = served.cycles()
     served.show(*cycles, replace(last, mode=Mode.CONTROL, trial=True))
     command(served.address)
-    assert "(a trial moves the frequency by 30 mHz" in capsys.readouterr().out
+    assert "(testing whether an unlisted source holds the frequency" in capsys.readouterr().out
     assert scrape(served)["akooc_trial",] == 1

@@ -13,11 +13,11 @@ _MAX_FILE_BYTES = 16_000_000
 _KEPT_ON_A_FULL_DISK = 2  # files; another program that fills the disk must not cost the whole history
 
 
-class Store:
-    def __init__(self, directory: Path, max_bytes: int, header: bytes) -> None:
-        self._directory = directory
+class RotatingFiles:
+    def __init__(self, directory: Path, max_bytes: int) -> None:
+        self.directory = directory
         self._max_bytes = max_bytes
-        self._header = header
+        self.header = b""  # with which each file begins
         self._file: FileIO | None = None
         self._room = 0
 
@@ -28,7 +28,7 @@ class Store:
                 return self._append(block)
             except OSError as error:
                 full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-                if not full or len(files := numbered_files(self._directory)) <= _KEPT_ON_A_FULL_DISK:
+                if not full or len(files := numbered_files(self.directory)) <= _KEPT_ON_A_FULL_DISK:
                     raise
                 files[0][1].unlink(missing_ok=True)
 
@@ -41,7 +41,7 @@ class Store:
     def _append(self, block: bytes) -> None:
         # A file that somebody has deleted has no links.
         if self._file is None or len(block) > self._room or os.fstat(self._file.fileno()).st_nlink == 0:
-            block = self._header + block
+            block = self.header + block
             self._file = self._next_file(len(block))
         file, start = self._file, self._file.tell()
         try:
@@ -64,24 +64,24 @@ class Store:
         if first_bytes > self._max_bytes:
             raise OSError(errno.EFBIG, "one write is larger than recorder.max_mb")
         room = max(min(self._max_bytes // _FILES_IN_CAP, _MAX_FILE_BYTES), first_bytes)
-        self._directory.mkdir(parents=True, exist_ok=True)
-        files = numbered_files(self._directory)
+        self.directory.mkdir(parents=True, exist_ok=True)
+        files = numbered_files(self.directory)
         total = room
         for _, path in reversed(files):
             total += path.stat().st_size
             if total > self._max_bytes:
                 path.unlink(missing_ok=True)
-        file = FileIO(self._directory / file_name(files[-1][0] + 1 if files else 1), "x")
+        file = FileIO(self.directory / file_name(files[-1][0] + 1 if files else 1), "x")
         self._room = room
-        _sync_directory(self._directory)
+        with suppress(OSError):  # not every file system allows it
+            sync_directory(self.directory)
         return file
 
 
-def _sync_directory(directory: Path) -> None:
-    """Make a new file's name survive a power cut, on the file systems that allow it."""
-    with suppress(OSError):
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def sync_directory(directory: Path) -> None:
+    """Make a new file's name survive a power cut."""
+    descriptor = os.open(directory, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -25,8 +25,8 @@ _UNKNOWN = "the controller, which does not know its last orders: "
 
 
 @dataclass(frozen=True, slots=True)
-class Book:
-    """Each change gives a new book, or else raises an `InputError`."""
+class OrderTable:
+    """Each change gives a new table, or else raises an `InputError`."""
 
     site: Site
     local: Orders = NO_ORDERS
