@@ -29,7 +29,8 @@ groups:
         annotations:
           summary: "{{ $labels.event }} {{ $labels.der }}: {{ $labels.cause }} Next step: {{ $labels.next_step }}"
 
-      # A short event falls between two scrapes, but is counted. Any load that ramps causes trials.
+      # A short event falls between two scrapes, but is counted. "trial" is a test for an unlisted source, which any
+      # load that ramps sets off.
       - alert: AkoocEventRecurs
         expr: increase(akooc_events_total{event!~"grid-tied|trial"}[1h]) > 10
         labels: { severity: warning }

@@ -1,20 +1,23 @@
-"""Upgrade an install in place, with its site file and recordings, roll it back, and upgrade it again.
+"""Upgrade an install in place, with its site file, orders, saved model and recordings, roll it back, and upgrade again.
 
 python benchmarks/deployed/upgrade.py [OLD [NEW]]
 
-OLD and NEW are git revisions: the first release and HEAD. Needs git and a package index, but not root.
+OLD and NEW are git revisions: 0.2.0 and HEAD. Needs git and a package index, but not root.
 """
 
 import csv
+import gzip
 import json
+import re
 import sys
 import time
 import zipfile
 
 from stand import INSTALLED, SCRATCH, bench, bundle, check, controller, finish, fresh, run
 
-FIRST_RELEASE = "5e2f7d4"
+LAST_RELEASE = "688bd6c"
 PACKAGES = ("akooc", "configs", "edge", "firmware_bridge", "hil")
+PROBE_S = 15.0  # so that the old release has learned something to save
 WHERE = "import edge, firmware_bridge, json; print(json.dumps([edge.__file__, firmware_bridge.__file__]))"
 
 
@@ -40,17 +43,23 @@ class Board:
         if wrong:
             finish()
 
-    def control(self, name, *orders):
-        """Control for a while and stop. Returns the orders that stood."""
+    def control(self, name, *orders, mode="control", duration_s=2):
+        """Run for a while and stop. Returns the orders that stood at the start, and the events."""
         with controller([self.venv / "bin/akooc"], self.site, self.folder / f"{name}.log", env=INSTALLED) as running:
             process, log = running
-            check(log.reaches("control"), "it takes control")
+            check(log.reaches(mode), f"it reaches the mode {mode}")
+            stood = {change["name"]: change["detail"].partition(",")[0] for change in log.changes("order")}
             if orders:
-                check(self.akooc("set", self.site, *orders).returncode == 0, "it takes an order")
-            time.sleep(2)
+                check(self.akooc("set", self.site, *orders).returncode == 0, "it takes orders")
+            time.sleep(duration_s)
             process.terminate()
             check(process.wait(30) == 0, "it stops cleanly")
-            return log.changes("order")
+            doubts = [event for event in log.raised() if event.startswith("orders")]
+            check(not doubts and "warning:" not in log.path.read_text(), "it finds no fault with what was kept")
+            return stood, log.raised()
+
+    def saved_model(self):
+        return next((json.loads(path.read_text())["known"] for path in self.folder.glob("*.model.json")), None)
 
     def recordings(self):
         return {path: path.read_bytes() for path in sorted((self.folder / "recordings").iterdir())}
@@ -66,40 +75,50 @@ def _folders():
     return tuple(f"{package}/" for package in PACKAGES)
 
 
-def main(old_revision=FIRST_RELEASE, new_revision="HEAD"):
+def main(old_revision=LAST_RELEASE, new_revision="HEAD"):
     folder = fresh("upgrade")
     old, new, board = bundle(folder / "old", old_revision), bundle(folder / "new", new_revision), Board(folder)
     with bench(folder / "bench", 600, "--pmu-port", "0", "--modbus-port", "0") as served:
-        listed = served.site + "\n[recorder]\n"
-        unlisted = listed.replace("all_sources_listed = true\n", "")  # as the old release needs it
-        board.site.write_text(unlisted)
+        # The old release knows neither of these keys. The upgrade adds the one that docs/upgrading.md asks for.
+        listed = re.sub(r"refresh_s = .*\n", "", served.site) + "\n[recorder]\n"
+        unlisted = listed.replace("all_sources_listed = true\n", "")
         print("The old release")
         board.install(old)
-        board.control("old")
-        before = board.recordings()
+        board.site.write_text(unlisted.replace("[control.options]\n", "[control.options]\nprobe = true\n"))
+        orders = {"frequency_hz": "60.05", "der.DER2.share": "1.2"}
+        board.control("old", *(f"{key}={value}" for key, value in orders.items()), duration_s=PROBE_S)
+        before, learned = board.recordings(), board.saved_model()
+        check(learned, "it has saved what it learned")
         cycles = board.measurements(first := next(iter(before)))
 
-        print("Upgraded")
+        print("Upgraded, with the site file as it was")
         board.install(new)
-        board.site.write_text(listed)
         origins = json.loads(run(board.venv / "bin/python", "-P", "-c", WHERE, env=INSTALLED).stdout)
         check(origins == [None, None], "no __init__.py hides the namespace packages")
         check(cycles and board.measurements(first) == cycles, f"it reads all {len(cycles)} cycles of the old recording")
-        board.control("new", "frequency_hz=60.05")
-        second = list(board.recordings())[-1]
+        stood, events = board.control("unlisted", mode="shadow")
+        check(stood == orders and "sources-unlisted" in events, "it has the old orders, and asks for the sources")
+        with gzip.open(second := list(board.recordings())[-1]) as recording:
+            options = json.loads(recording.readline())["site"]["control"]["options"]
+        check(learned and options.get("known") == learned, "it began from the old release's model")
+
+        print("With the sources listed")
+        board.site.write_text(listed)
+        check(board.control("new", "voltage_pu=1.01")[0] == orders, "the old orders stand")
+        orders["voltage_pu"] = "1.01"
 
         print("Rolled back")
         board.install(old)
         board.site.write_text(unlisted)
-        check(not board.control("back"), "it obeys no order")
+        check(board.control("back")[0] == orders, "the orders of both releases stand")
         refusal = board.akooc("replay", second)
-        check(refusal.returncode == 2 and "is in format 2" in refusal.stdout, "it refuses the new recording by name")
+        check(refusal.returncode == 2 and "is in format 3" in refusal.stdout, "it refuses the new recording by name")
         check(board.akooc("replay", first.parent).stdout.count("Reproduced") == 2, "it replays its own two beside it")
 
         print("Upgraded again")
         board.install(new)
         board.site.write_text(listed)
-        check(board.control("again"), "the order stands again")
+        check(board.control("again")[0] == orders, "the orders still stand")
     after = board.recordings()
     check(before.items() <= after.items() and all(map(board.measurements, after)), f"all {len(after)} recordings open")
     finish()

@@ -66,7 +66,7 @@ _BEYOND_REPLAY = re.compile(
 
 def command(
     recording: Annotated[list[Path], typer.Argument(help="The recorder's directory, or files from it.")],
-    law: Annotated[str | None, typer.Option(help="Show what this control law would have sent.")] = None,
+    law: Annotated[str | None, typer.Option(help="Show what this control algorithm would have sent.")] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the recorded site. May be repeated."),

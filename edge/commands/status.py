@@ -25,8 +25,8 @@ Each member's `measurement` says what it is measured `by`, whether that is `usab
 counts from the last frame or reply, and a Modbus device's values may be older by `refresh_s`.
 
 A learned response "follows in" its time constant, "after" its dead time. The JSON's `model` also has figures for
-studying a control law: its errors of prediction, and for the paper's laws a spectral radius and margins. They describe
-the model, not the plant.
+studying an algorithm: its errors of prediction, and for the paper's, the size of the largest pole (`spectral_radius`)
+and margins. They describe the model, not the plant.
 
 The server is read-only, and has no TLS or password. One thread serves all clients, and only between cycles. It holds 32
 connections (a new one displaces the oldest), gives each 10 s, takes at most 200 requests a second of 16 kB each, and

@@ -47,26 +47,8 @@ def to_line(value: object) -> bytes:
 
 def pack(rows: Sequence[Any], pause: Callable[[], None]) -> bytes:
     """`pause` is called often, so that a cycle can go first."""
-    of_floats: list[dict[str, Any]] = []  # which are worked out all at once
-
-    def column(values: Sequence[Any]) -> dict[str, Any]:
-        first = values[0]
-        if all(map(is_, values, repeat(first))):
-            return {"same": first}
-        kind = type(first) if len(set(map(type, values))) == 1 else object
-        if issubclass(kind, float):
-            of_floats.append({"floats": values})
-            return of_floats[-1]
-        if issubclass(kind, tuple) and len(set(map(len, values))) == 1:
-            pause()
-            return {"parts": list(map(column, zip(*values, strict=True)))}
-        if is_dataclass(kind):
-            return {"parts": list(map(column, zip(*map(_getter(first.__class__), values), strict=True)))}
-        if kind is not object and values.count(first) == len(values):
-            return {"same": first}
-        return {"counts": [first, *map(sub, values[1:], values)]} if kind is int else {"values": values}
-
-    columns = column(rows)
+    of_floats: list[dict[str, Any]] = []
+    columns = _column(rows, of_floats, pause)
     bits = np.array([each["floats"] for each in of_floats]).reshape(-1, len(rows)).view(np.int64)
     steps = np.diff(bits)
     used = np.bitwise_or.reduce(steps, axis=1, keepdims=True)
@@ -76,6 +58,24 @@ def pack(rows: Sequence[Any], pause: Callable[[], None]) -> bytes:
         each |= {"floats": floats} if any(floats[2:]) else {"same": values[0]}
     pause()
     return to_line({"rows": len(rows), "columns": columns})
+
+
+def _column(values: Sequence[Any], of_floats: list[dict[str, Any]], pause: Callable[[], None]) -> dict[str, Any]:
+    """A column of floats is left unfinished and added to `of_floats`, since they are quicker done all at once."""
+    first = values[0]
+    if all(map(is_, values, repeat(first))):
+        return {"same": first}
+    kind = type(first) if len(set(map(type, values))) == 1 else object
+    if issubclass(kind, float):
+        of_floats.append({"floats": values})
+        return of_floats[-1]
+    if is_dataclass(kind) or (issubclass(kind, tuple) and len(set(map(len, values))) == 1):
+        pause()
+        lists = values if isinstance(first, tuple) else map(_getter(first.__class__), values)
+        return {"parts": [_column(part, of_floats, pause) for part in zip(*lists, strict=True)]}
+    if kind is not object and values.count(first) == len(values):
+        return {"same": first}
+    return {"counts": [first, *map(sub, values[1:], values)]} if kind is int else {"values": values}
 
 
 class Decoder:

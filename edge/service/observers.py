@@ -37,7 +37,7 @@ from edge.status.history import History
 from edge.status.server import StatusServer
 from edge.status.summary import Status
 
-_MAX_GARBAGE = 5000  # objects
+COLLECT_GARBAGE_S = 30.0
 
 
 @contextmanager
@@ -46,8 +46,7 @@ def start_observers(site: Site, site_path: Path, log: Log, law: Law | None = Non
     with ExitStack() as stack:
         observers = stack.enter_context(closing(Observers(site, site_path, log, law)))
         apply_process_settings(site.process)
-        gc.freeze()  # so that a collection never walks all that was imported
-        gc.disable()  # so that none falls within a cycle
+        gc.disable()  # so that no collection falls within a cycle
         stack.callback(gc.unfreeze)
         stack.callback(gc.enable)
         if os.environ.get("NOTIFY_SOCKET"):
@@ -91,6 +90,8 @@ class Observers:
     def __call__(self, cycle: Cycle) -> None:
         self._ring.append(cycle)
         if cycle.raised or cycle.cleared or cycle.mode != self._mode:  # the log should not wait for the next batch
+            if self._mode is None:
+                gc.freeze()  # so that a collection never walks all that the start has made
             self._mode = cycle.mode
             self._poller.wake()
         for watchdog in self.watchdogs:
@@ -113,6 +114,7 @@ class Observers:
 
     def _serve(self) -> None:
         flush_at = time.monotonic() + self._flush_s if self._recorder else math.inf
+        collect_at = time.monotonic() + COLLECT_GARBAGE_S
         while not self._poller.stopped.is_set():
             self._poller.wait(until=flush_at)
             self._ring.wait_for_idle_time()
@@ -124,7 +126,9 @@ class Observers:
             if now >= flush_at:
                 flush_at = now + self._flush_s
                 self._flusher.ask()
-            if gc.get_count()[0] > _MAX_GARBAGE:
+            if now >= collect_at:
+                collect_at = now + COLLECT_GARBAGE_S
+                self._ring.wait_for_idle_time()
                 gc.collect()
 
     def _drain(self) -> None:

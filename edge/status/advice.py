@@ -28,9 +28,8 @@ class Trouble(StrEnum):
     SCADA_FAILING = "scada-failing"  # The SCADA server's port is taken. Control goes on. The port is tried again.
     # The master's heartbeat stopped while it had orders. They have expired. The next heartbeat clears it.
     SCADA_SILENT = "scada-silent"
-    # The log, the recorder, a server or a Modbus thread has died. It ramps out and exits with code 3, leaving the
-    # hardware watchdog armed. The inverters of a thread that hangs go offline within a second, plus their timeouts, and
-    # after 60 s it counts as dead.
+    # An error has ended the log, the recorder, the servers or a Modbus link. It ramps out and exits with code 3,
+    # leaving the hardware watchdog armed.
     INTERNAL_ERROR = "internal-error"
 
 

@@ -9,6 +9,7 @@ import sys
 import tomllib
 import urllib.request
 from contextlib import contextmanager
+from dataclasses import astuple
 
 import pytest
 import tomli_w
@@ -101,7 +102,7 @@ def test_a_failed_part_ends_in_a_ramp_out_with_the_watchdog_armed(tmp_path, tabl
     if "recorder" not in words:
         rows, _ = read(tmp_path / "recordings")
         assert "internal-error" in [event.name for event in rows[-1].events]
-        sent = [der.setpoint for der in [row for row in rows if row.sent][-1].ders if der.setpoint]
+        sent = [astuple(der.setpoint) for der in [row for row in rows if row.sent][-1].ders if der.setpoint]
         own = {(1000 * der.get("fallback_p_kw", 0), 1000 * der.get("fallback_q_kvar", 0)) for der in tables["der"]}
         assert sent and all(any(setpoint == pytest.approx(one) for one in own) for setpoint in sent)
 

@@ -1,4 +1,5 @@
 import gc
+import socket
 import time
 import weakref
 from types import SimpleNamespace
@@ -6,7 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from edge.service.ring import CycleRing
-from tests.edge.cycles import eventually, observing, run_core
+from edge.site.service_tables import split_address
+from tests.edge.cycles import eventually, free_address, observing, run_core
 from tests.edge.recording.recordings import read
 from tests.edge.sites import make_site
 
@@ -16,16 +18,34 @@ class Knot:
         self.itself = self
 
 
-def test_garbage_is_left_to_the_service_thread_and_then_goes(tmp_path):
-    site = make_site()
-    with observing(site, tmp_path / "site.toml") as observe:
-        first = weakref.ref(Knot())
-        for _ in range(10_000):
-            Knot()
+def test_garbage_is_left_to_the_service_thread_and_then_goes(tmp_path, monkeypatch):
+    monkeypatch.setattr("edge.service.observers.COLLECT_GARBAGE_S", 0.0)
+    with observing(make_site(), tmp_path / "site.toml"):
+        knot = weakref.ref(Knot())
         assert not gc.isenabled()
-        observe(*run_core(site, 1))
-        eventually(lambda: first() is None)
+        eventually(lambda: knot() is None)
     assert gc.isenabled()
+
+
+def test_recording_and_serving_leave_no_garbage_to_collect(tmp_path):
+    site = make_site(recorder={"flush_s": 0.1}, status={"listen": (address := free_address())})
+    first, *cycles = run_core(site, 30, time.monotonic() + 60)
+
+    def show(some):
+        for cycle in some:
+            observe(cycle)
+        for path in ("page.json", "metrics"):
+            with socket.create_connection(split_address(address), 20) as viewer, viewer.makefile("rb") as reply:
+                viewer.sendall(f"GET /{path} HTTP/1.0\n\n".encode())
+                assert reply.read().startswith(b"HTTP/1.1 200")
+
+    with observing(site, tmp_path / "site.toml") as observe:
+        show([first])
+        eventually(lambda: any(path.stat().st_size for path in tmp_path.glob("recordings/*")))
+        gc.collect()
+        show(cycles)
+        eventually(lambda: len(read(tmp_path / "recordings")[0]) == 30)
+        assert gc.collect() == 0
 
 
 def test_a_service_thread_that_stands_still_costs_the_oldest_cycles_and_the_recording_shows_the_gap(

@@ -97,3 +97,13 @@ def test_prometheus_alerts_on_an_outage_and_not_on_standing_by(tmp_path):
     (tmp_path / "test.yml").write_text(json.dumps({"rule_files": [str(RULES)], "tests": [test]}))
     done = subprocess.run(["promtool", "test", "rules", tmp_path / "test.yml"], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_prometheus_finds_no_fault_in_the_metrics(served):
+    if not shutil.which("promtool"):
+        pytest.skip("promtool is not on PATH")
+    served.show(with_events(served.cycles()[-1], "degraded", *EventName))
+    done = subprocess.run(
+        ["promtool", "check", "metrics"], input=served.get("/metrics")[1], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
