@@ -28,7 +28,7 @@ class Trouble(StrEnum):
     SCADA_FAILING = "scada-failing"  # The SCADA server's port is taken. Control goes on. The port is tried again.
     # The master's heartbeat stopped while it had orders. They have expired. The next heartbeat clears it.
     SCADA_SILENT = "scada-silent"
-    # An error has ended the log, the recorder, the servers or a Modbus link. It ramps out and exits with code 3,
+    # The log, the recorder, a server or the driver of a Modbus link has failed. It ramps out and exits with code 3,
     # leaving the hardware watchdog armed.
     INTERNAL_ERROR = "internal-error"
 
