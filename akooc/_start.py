@@ -7,7 +7,7 @@ from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
 _NEEDS = {
-    "hil": ("numba", "matplotlib", "jinja2", "tomli_w"),
+    "hil": ("numba", "jinja2", "tomli_w", "pymodbus"),
     "cluster": ("dask", "distributed"),
     "andes": ("andes",),
     "dpsim": ("dpsimpy",),

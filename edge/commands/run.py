@@ -23,18 +23,14 @@ from akooc._files.errors import InputError
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
 from edge.laws.registry import make_law
-from edge.orders.desk import Desk
 from edge.orders.places import places
-from edge.service.garbage import collecting_after_cycles
 from edge.service.lock import only_controller
 from edge.service.log import Log
 from edge.service.loop import run_loop
-from edge.service.memory import Memory, recall
+from edge.service.memory import recall
 from edge.service.observers import start_observers
 from edge.service.start_check import StartCheck
 from edge.site.file import Site, load_site
-from edge.site.laws import is_own
-from edge.status.advice import Trouble
 from firmware_bridge.modbus.links import Links
 from firmware_bridge.pmu.sources import open_source
 
@@ -51,7 +47,6 @@ def command(
     """Run the controller until SIGTERM or Ctrl-C."""
     logging.basicConfig(format="akooc: %(message)s")
     logger.setLevel(logging.INFO)
-    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # or a SCADA master's bad frames could flood the log
     site = load_site(site_file)
     site = recall(site, places(site_file, site.orders.directory))
     try:
@@ -60,31 +55,25 @@ def command(
         raise InputError(f"{site_file}: control: {error}") from None
     _warn(site)
     start_check, tally = StartCheck(site, str(site_file), connect_timeout), _Tally()
-    with ExitStack() as stack:
-        stack.enter_context(only_controller(site_file))
-        desk = Desk(site, places(site_file, site.orders.directory))
-        design = partial(getattr, None if is_own(site.control.law) else law, "design", None)
-        caretaker = stack.enter_context(start_observers(site, site_file, design, desk))
-        log = stack.enter_context(closing(Log(sys.stdout, log_json)))
-        sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
-        links = stack.enter_context(closing(Links(site.buses())))
+    with closing(Log(sys.stdout, log_json)) as log:
+        with ExitStack() as stack:
+            stack.enter_context(only_controller(site_file))
+            observers = stack.enter_context(start_observers(site, site_file, log, law))
+            sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
+            links = stack.enter_context(closing(Links(site.buses())))
 
-        def observe(cycle: Cycle) -> None:
-            caretaker(cycle)
-            tally(cycle)
-            start_check.watch(scheduler, cycle)
-            if caretaker.failure:
-                scheduler.stop()
+            def observe(cycle: Cycle) -> None:
+                observers(cycle)
+                tally(cycle)
+                start_check.watch(scheduler, cycle)
+                observers.fail(links.lost())
+                if observers.failure:
+                    scheduler.stop()
 
-        scheduler = Scheduler(site, sources, links, [observe], law)
-        desk.deliver_to(partial(setattr, scheduler, "orders"))
-        caretaker.add("the memory", stack.enter_context(closing(Memory(site, lambda: desk.place))).observe)
-        caretaker.add("the log", log, log.thread)
-        caretaker.watch(Trouble.LOG_FAILING, lambda: log.problem)
-        caretaker.watch(Trouble.INTERNAL_ERROR, links.lost)
-        _stop_on_signals(scheduler)
-        caretaker.add("the collector", stack.enter_context(collecting_after_cycles(len(site.ders))))
-        run_loop(scheduler, sources, links)
+            scheduler = Scheduler(site, sources, links, [observe], law)
+            observers.orders.deliver_to(partial(setattr, scheduler, "orders"))
+            _stop_on_signals(scheduler)
+            run_loop(scheduler, sources, links)
         if not start_check.error:
             log.say(tally.summary(log_json))
     if start_check.error:  # outside, since a refusal to start is an orderly stop, which disarms the watchdog

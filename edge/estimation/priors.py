@@ -56,7 +56,7 @@ def prior(period_s: float, taps: int, stated_lag_s: tuple[float, float]) -> Prio
         return np.array([dice.uniform(low, high) for _ in range(DRAWS)])
 
     def draw(chance: float, low_s: float, high_s: float) -> Floats:
-        return (uniform(0, 1) < chance) * np.exp(uniform(np.log(low_s), np.log(high_s)))
+        return np.where(uniform(0, 1) < chance, np.exp(uniform(np.log(low_s), np.log(high_s))), 0.0)
 
     delay_s, first_s, second_s, own_s = (draw(*each) for each in (DELAY, FIRST_LAG, SECOND_LAG, DROOP_LAG))
     droop, scale, lag_error = np.reshape([dice.gauss(1, SPREAD) for _ in range(3 * DRAWS)], (3, -1))

@@ -15,7 +15,7 @@ from edge.cycle.changes import changes
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
 from edge.laws.protocol import Law
-from edge.orders.book import Book
+from edge.orders.table import OrderTable
 from edge.recording.recorder import Recorder
 from edge.site.file import Site
 from edge.site.fleet import Fleet
@@ -67,7 +67,7 @@ class Lockstep:
         self._wake_at, self._offset_s, self._suspended = math.inf, 0.0, False
         self._changes: list[Change] = []
         self._health = array("d")
-        self._book, self._to_order = Book(site), deque(rig.scenario.orders)  # they outlast a restart
+        self._book, self._to_order = OrderTable(site), deque(rig.scenario.orders)  # they outlast a restart
         self._crash: str | None = None
         self._controlled = rig.context.measuring = controlled
         if controlled:

@@ -10,7 +10,7 @@ from pydantic import NonNegativeFloat
 from akooc._files.errors import InputError
 from akooc._files.tables import Tables
 from akooc._files.toml import Section, validate
-from edge.orders.book import Book
+from edge.orders.table import OrderTable
 from edge.site.file import Site
 from edge.site.orders import DEFAULT, UnmeetableError
 from hil.scenario.equipment import dotted, within
@@ -40,21 +40,21 @@ class TimedOrder:
     via: Via
     settings: Tables
 
-    def entered(self, book: Book) -> Book:
+    def entered(self, book: OrderTable) -> OrderTable:
         """The same book if the order is refused as one that this site cannot meet."""
         try:
             return self._given(book)
         except UnmeetableError:
             return book
 
-    def is_unmeetable(self, book: Book) -> bool:
+    def is_unmeetable(self, book: OrderTable) -> bool:
         try:
             self._given(book)
         except UnmeetableError:
             return True
         return False
 
-    def _given(self, book: Book) -> Book:
+    def _given(self, book: OrderTable) -> OrderTable:
         if self.via == "modbus":  # the bench's master means each order as a new one, so it writes 0 first
             book = book.give_by_scada(dict.fromkeys(self.settings.keys() & book.overruled.keys(), DEFAULT), "")
         return (book.give_by_scada if self.via == "modbus" else book.give)(self.settings, f"the scenario ({self.via})")
@@ -71,12 +71,12 @@ def timed_order(table: Tables, number: int, path: Path, duration_s: float, via: 
     return TimedOrder(number, when.at_s, when.via or via, settings)
 
 
-def books_after(timed: Sequence[TimedOrder], site: Site, path: Path) -> list[Book]:
+def books_after(timed: Sequence[TimedOrder], site: Site, path: Path) -> list[OrderTable]:
     """The orders that stand after each, with resync only in the one that gives it.
 
     An order that is wrong is an error of the file.
     """
-    books = [Book(site)]
+    books = [OrderTable(site)]
     for order in timed:
         with within(f"{path}: order[{order.number}]"):
             ended = books[-1].give({"resync": DEFAULT}, "") if books[-1].standing.resync else books[-1]

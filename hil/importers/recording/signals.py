@@ -6,23 +6,27 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from akooc._files.errors import InputError
 from edge.protection.supervisor import CONNECTING_S
-from edge.recording.layout import DerRow, Row, SampleRow
+from edge.recording.layout import DerRow, Row
 from edge.recording.reader import RecordedFile, Warn
 from edge.recording.replay import recorded_site
+from edge.sensing.inputs import Sample
 from edge.site.events import Mode
 from edge.site.file import Site
 from edge.site.fleet import Flags, Floats
 from edge.site.signals import Signal
+from firmware_bridge.modbus.inverters import Capability
 
 MAX_DER_CYCLES = 2_000_000
 MAX_DOWN_S = 300.0  # a controller that was away for longer knows too little of the load meanwhile
 LEAST_S = 2.0
+_FIGURES = attrgetter(*Capability.__match_args__[:9])
 
 # Each is NaN where the device gave none. Flags are 0 or 1.
 SAMPLE = np.dtype(
@@ -178,16 +182,11 @@ def _step(last_file: RecordedFile, last: Row, file: RecordedFile, row: Row) -> t
     return (step_s, True) if restarted else (0.02, False)
 
 
-def _sample(sample: SampleRow | None, problem: str | None, offset_s: float) -> tuple[Any, ...]:
+def _sample(sample: Sample | None, problem: str | None, offset_s: float) -> tuple[Any, ...]:
     if (s := sample) is None:
         return *[math.nan] * (len(SAMPLE.names or ()) - 1), problem or ""
-    volts = complex(s.voltage_real_v, s.voltage_imag_v)
-    if s.resolution:  # a complex product would lose the P of a device that gives no Q
-        power = complex(volts.real * s.current_real_a, -volts.real * s.current_imag_a)
-    else:
-        power = volts * complex(s.current_real_a, -s.current_imag_a)
     state = s.valid, s.synchronised, s.configuration, s.resolution.refresh_s if s.resolution else 0.0
-    values = volts * math.sqrt(3), 0.003 * power.real, 0.003 * power.imag
+    values = s.voltage_v * math.sqrt(3), s.power_va.real / 1000, s.power_va.imag / 1000
     return s.arrived_at + offset_s, s.time_s, s.frequency_hz, *state, *values, problem or ""
 
 
@@ -195,9 +194,9 @@ def _inverter(der: DerRow, sent: bool, offset_s: float) -> tuple[Any, ...]:
     status, readings, battery = der.inverter, (math.nan,) * 7, (math.nan, math.nan, 0.0)
     if own := status.readings:
         values = own.frequency_hz, own.voltage_v, own.p_w / 1000, own.q_var / 1000
-        readings = own.read_at + offset_s, *values, own.running, own.resolution.refresh_s
+        readings = own.at + offset_s, *values, own.running, own.resolution.refresh_s
     if said := status.capability:
-        lacking = any(figure is not None and math.isnan(figure) for figure in said[:9])
+        lacking = any(figure is not None and math.isnan(figure) for figure in _FIGURES(said))
         battery = math.nan if said.soc_pct is None else said.soc_pct, said.discharge_w / 1000, lacking
     sent_kw = der.setpoint.p_w / 1000 if sent and der.setpoint else math.nan
     problems = status.problem or "", (said and said.problem) or ""

@@ -13,8 +13,8 @@ from pymodbus.exceptions import ModbusException
 
 from akooc._files.errors import LinkError
 from akooc._files.tables import Tables, merged
-from edge.orders.book import Book
 from edge.orders.registers import ORDERS_AT, OrderRegisters
+from edge.orders.table import OrderTable
 from edge.site.file import Site
 from edge.site.orders import EVERY, spelled
 from edge.site.service_tables import split_address
@@ -58,7 +58,7 @@ class Operator:
     async def work(self, timeline: Timeline) -> None:
         """Until it is cancelled."""
         orders = self._scenario.orders
-        books = [Book(self._site), *books_after(orders, self._site, self._scenario.path)]
+        books = [OrderTable(self._site), *books_after(orders, self._site, self._scenario.path)]
         try:
             for order, before, after in zip(orders, books, books[1:], strict=False):
                 if order.is_unmeetable(before):
@@ -90,7 +90,7 @@ class Operator:
                 raise LinkError(child.communicate()[1].strip())
         return child.returncode == 0
 
-    async def _write(self, order: TimedOrder, before: Book, after: Book) -> bool:
+    async def _write(self, order: TimedOrder, before: OrderTable, after: OrderTable) -> bool:
         """The keys go in one write, with what lies between them as it was, unless they lie too far apart."""
         registers = OrderRegisters(self._site)
         keys = (order.settings.keys() - {EVERY}) | (before.scada.values.keys() - after.scada.values.keys())

@@ -13,8 +13,8 @@ from edge.cycle.controller import Controller
 from edge.orders.places import Place
 from edge.recording.reader import open_recording
 from edge.recording.replay import recorded_site
-from edge.service.memory import Memory, recall
-from edge.status.learned import explain, responses
+from edge.service.memory import ModelFile, recall
+from edge.status.learned import explain, responses, step_responses
 from firmware_bridge.modbus.inverters import InverterStatus
 from tests.edge.recording.recordings import record
 from tests.edge.sites import inputs, sample
@@ -50,7 +50,7 @@ def test_load_steps_teach_it_the_lag_and_halve_the_settling():
     assert (np.abs(learned) > 0.05).sum() <= (np.abs(unlearned) > 0.05).sum() / 2
     lags_s = [each.lag_s + each.droop_lag_s for each in responses(last.model, 0.06) if each.axis == "frequency"]
     assert lags_s == pytest.approx([0.5, 0.5], abs=0.12)
-    assert explain(last.model, ["B1", "B2"], 0.06)[0].startswith("B1 frequency: follows in 0.")
+    assert explain(step_responses(last.model, 0.06), ["B1", "B2"])[0].startswith("B1 frequency: follows in 0.")
 
 
 def test_the_probe_is_small_and_brief_and_off_unless_stated():
@@ -68,9 +68,7 @@ def test_the_probe_waits_until_shadow_mode_ends():
 
 def test_what_was_learned_serves_the_same_site_only(tmp_path, caplog):
     last, place = run([0.2, 0.35, 0.2])[1], Place(tmp_path, "site")
-    memory = Memory(SITE, lambda: place)
-    memory.observe(SimpleNamespace(proposal=last))
-    memory.close()
+    ModelFile(SITE, SimpleNamespace(model=last.model), SimpleNamespace(place=place)).save()
     recalled = recall(SITE, [place])
     options = recalled.control.options
     assert options["known"] == [dict(each) for each in responses(last.model, 0.06)] != []
@@ -91,6 +89,6 @@ def test_a_saved_model_is_the_starting_point_and_what_is_not_known_is_said():
     model = law.step(seen).model
     (found,) = responses(model, 0.06)
     assert (found.delay_s, found.lag_s + found.droop_lag_s) == pytest.approx((0.12, 0.45), abs=0.04)
-    told, unknown = explain(model, ["B1", "B2"], 0.06)
+    told, unknown = explain(step_responses(model, 0.06), ["B1", "B2"])
     assert told.endswith("; its droop is 1.7 times the site file's")
     assert unknown == "not yet known: B1 voltage, B2 frequency, B2 voltage"

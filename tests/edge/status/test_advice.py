@@ -11,9 +11,11 @@ import pytest
 import typer
 
 from edge.commands.status import command
+from edge.cycle.changes import changes
 from edge.service.log import Log
 from edge.site.events import Event, EventName, Mode
-from edge.status.advice import ADVICE, Trouble, standing_by
+from edge.status.advice import ADVICE, Trouble
+from edge.status.health import standing_by
 from tests.edge.cycles import run_core
 from tests.edge.sites import make_site
 from tests.edge.status.test_views import scrape
@@ -39,7 +41,7 @@ def test_every_event_is_told_in_the_log_the_command_and_a_metric(served, capsys)
         command(served.address)
     for stream in (text, lines):
         with closing(Log(stream, as_json=stream is lines)) as log:
-            log(cycle)
+            log.tell(changes(cycle, None))
     printed, metrics = capsys.readouterr().out, scrape(served)
     logged = {entry["name"]: entry for entry in map(json.loads, lines.getvalue().splitlines())}
     for name in EventName:
@@ -94,4 +96,14 @@ def test_prometheus_alerts_on_an_outage_and_not_on_standing_by(tmp_path):
     }
     (tmp_path / "test.yml").write_text(json.dumps({"rule_files": [str(RULES)], "tests": [test]}))
     done = subprocess.run(["promtool", "test", "rules", tmp_path / "test.yml"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_prometheus_finds_no_fault_in_the_metrics(served):
+    if not shutil.which("promtool"):
+        pytest.skip("promtool is not on PATH")
+    served.show(with_events(served.cycles()[-1], "degraded", *EventName))
+    done = subprocess.run(
+        ["promtool", "check", "metrics"], input=served.get("/metrics")[1], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout + done.stderr

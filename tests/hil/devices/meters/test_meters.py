@@ -214,6 +214,6 @@ def test_akooc_run_reads_meters_and_bits_over_sockets_and_a_line(tmp_path):
     meters = {"by": "sunspec-meter", "refresh_s": 0.2, "gensets": "deif-agc-150", "der": {"G": {"transport": "rtu"}}}
     loaded = scenario(meters, folder=tmp_path, duration_s=1.5, site={"recorder": {}, "control": {"mode": "shadow"}})
     run_scenario(loaded, clock="realtime")
-    whole = [row for row in read(tmp_path / "recordings")[0] if row.signals == [True, True] and row.meters[0].sample]
+    whole = [row for row in read(tmp_path / "recordings")[0] if row.signals == (True, True) and row.meters[0].sample]
     samples = [der.sample for der in whole[-1].ders] + [whole[-1].meters[0].sample]
-    assert sum(3 * each.voltage_real_v * each.current_real_a for each in samples) == pytest.approx(170e3, rel=0.05)
+    assert sum(3 * each.voltage_v.real * each.current_a.real for each in samples) == pytest.approx(170e3, rel=0.05)

@@ -125,9 +125,6 @@ def test_the_controller_reads_synchrophasors_server(tmp_path):
         with started("akooc", "run", tmp_path / "site.toml", "--connect-timeout", 0):
             samples = wait_for(lambda: recorded_samples(tmp_path / "recordings", 10), 40)
     last = samples[-1]
-    voltage, current = (
-        complex(last.voltage_real_v, last.voltage_imag_v),
-        complex(last.current_real_a, last.current_imag_a),
-    )
+    voltage, current = last.voltage_v, last.current_a
     assert (abs(voltage), last.frequency_hz) == pytest.approx((230.94, 49.8), abs=0.01)
     assert 3 * voltage * current.conjugate() == pytest.approx(34641, rel=0.001)
