@@ -54,9 +54,10 @@ class Dispatch:
         """Every move starts from the setpoint that the inverter has. A shadow's go on from its own."""
         self._seconds, self._sent_at = min(sensed.inputs.now - self._sent_at, 2 * self._period_s), sensed.inputs.now
         for out, der in zip(self.outputs, sensed.ders, strict=True):
-            out.engaged = der.link.engaged
-            if not (out.engaged and mode is Mode.SHADOW):
-                out.setpoint = der.link.in_force
+            out.engaged, in_force = der.link.engaged, der.link.in_force
+            if in_force != out.setpoint and not (out.engaged and mode is Mode.SHADOW):
+                # What was read back may be sent again, so it is held to the limits like anything else.
+                out.setpoint = self._limits.clip(out.index, in_force) if out.engaged else in_force
 
     def follow(self, sensed: Sensed, findings: list[Finding], courses: list[Course], load_jumped: bool) -> None:
         """A DER that is taken over keeps to the site's ramp until it has caught up, or a real step in load comes.

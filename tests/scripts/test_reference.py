@@ -9,6 +9,7 @@ from pydantic import Field
 from akooc._files.toml import Section
 from edge.site.events import EventName
 from edge.status.advice import Trouble
+from hil.devices.meters.settings import Instrument
 from hil.faults import KINDS
 from hil.metrics.figures import METRICS
 from scripts.reference.keys import Keys
@@ -70,6 +71,7 @@ def test_no_key_of_a_users_file_is_left_out():
         ("edge.orders.", "edge.service."),
     )  # files that only the controller writes
     models = [m for m in descendants(Section) if m.__module__.startswith(ours) and not m.__module__.startswith(unseen)]
+    models.remove(Instrument)  # it is worked out from a table, and read from no file
     keys = {field.alias or name for model in models for name, field in model.model_fields.items()}
     text = "".join(PAGES.values())
     assert [key for key in keys - set(METRICS) if f"| `{key}` |" not in text] == []

@@ -201,6 +201,17 @@ def test_no_input_gives_a_setpoint_that_is_not_finite_or_is_above_the_rating(gar
         assert cycle.observation is None or np.isfinite(cycle.observation.model.settled).all()
 
 
+def test_a_read_back_beyond_the_rating_is_not_sent_again_in_a_hold():
+    core = Controller(make_site(control={"mode": "control", "start_after_s": 0.0}))
+    for step in range(14):
+        time_s, samples = 0.06 * step, [sample(0.06 * min(step, 9))] * 4
+        inverters = [status(time_s)] * 4
+        if step > 9:
+            inverters[0] = InverterStatus(False, "no reply", Setpoint(150_000.0, 0.0), written_at=0.5)
+        sent = core.step(inputs(time_s, samples, inverters)).setpoints[0]
+    assert sent and math.hypot(sent.p_w, sent.q_var) == pytest.approx(100_000)
+
+
 def test_a_stall_shorter_than_a_long_period_is_still_a_stall():
     site = make_site(control={"mode": "control", "law": "tracking", "period_s": 1.0})
     cycles = play(lambda t: replace(inputs(t), late_s=0.5), until_s=1.1, site=site)
