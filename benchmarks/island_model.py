@@ -101,7 +101,7 @@ class WithIslands(Akooc):
         deviation, power = np.array([[seen.angle_step / seen.elapsed_s, seen.voltage - 1], [seen.p, seen.q]])
         in_force, horizon = np.array([seen.p_set, seen.q_set]), model.coming.shape[-1]
         # The deviations that the baseline would leave if the load lasted.
-        expected = ((in_force - power + model.power_noise) * self._scale)[..., None] + model.coming + model.passing
+        expected = ((in_force - power + model.power_error) * self._scale)[..., None] + model.coming + model.passing
         expected += model.responses[:, :, 0, :horizon] * ((baseline - in_force) * self._scale)[..., None]
         changes = np.zeros_like(expected)
         for group, weights in enumerate(self._baseline.weights.swapaxes(0, 1)):

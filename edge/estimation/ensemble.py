@@ -33,6 +33,7 @@ EVIDENCE_S = 60.0  # over which a member's evidence fades, so that another can t
 REMEMBERED = 0.2  # of the prior's covariance, for figures that were saved: the equipment may have changed since
 REVISION = 0.1  # the change in θ, about 1 % of a response, at which the responses and the law's gains are revised
 LOAD_JUMP = 0.04  # of the ratings, from one sample's change to the next; above noise, and above any ramp
+UNSHOWN = 0.5  # of a step in load that meters have just shown; their means over a window have about so much to come
 _PASSING, _OFFSET = RANK, RANK + 1  # their places in a member's state, after θ
 
 T = TypeVar("T")
@@ -64,7 +65,7 @@ class Ensemble:
         self._theta: Floats = np.full((2 * count, RANK), np.inf)  # that the responses stand for
         self._channels: list[Channel] = []
         self._rise = [0.0] * count  # of each DER's P and Q together, fading like the disturbance
-        self._load_change, self._calm_s = 0j, math.inf
+        self._load_change, self._calm_s, self._step_s = 0j, math.inf, math.inf
 
     def update(
         self, elapsed_s: float, ders: list[Measured], setpoints: list[complex], usable: list[bool], on_droop: list[bool]
@@ -83,7 +84,9 @@ class Ensemble:
             channel.innovation = innovations[k] if der.fresh else channel.innovation
             if channel.turns_useless(innovations[k], heeded[k], seconds, self._calm_s):
                 self._forget(k)
-        return self._model(weights, lifted, innovations)
+        # What follows the first readings of a step may answer our own move, and to lead that would feed a swing.
+        unshown = UNSHOWN * (self._step_s < max([der.refresh_s for der in ders]))
+        return self._model(weights, lifted, innovations, unshown)
 
     def _take(self, ders: list[Measured], setpoints: list[complex], elapsed_s: float, periods: int) -> list[Channel]:
         samples = [(der.frequency, der.power.real, each.real) for der, each in zip(ders, setpoints, strict=True)]
@@ -94,8 +97,8 @@ class Ensemble:
         for k, der in enumerate(2 * ders):
             if der.disputed:  # it may have been learned from while its instrument was wrong
                 self._forget(k)
-        each = zip(self._channels, samples, strict=True)
-        self._lift.push([channel.take(sample, elapsed_s, periods) for channel, sample in each], periods)
+        each = zip(self._channels, samples, 2 * ders, strict=True)
+        self._lift.push([one.take(sample, elapsed_s, periods, der.refresh_s) for one, sample, der in each], periods)
         return self._channels
 
     def _forget(self, k: int) -> None:
@@ -156,7 +159,7 @@ class Ensemble:
             channel.adapt(surprised if counted else 1.0, seconds)
         return weights, list(map(mul, np.vecdot(weights, innovation).tolist(), heeded))
 
-    def _model(self, weights: Floats, lifted: Floats, innovations: list[float]) -> Model:
+    def _model(self, weights: Floats, lifted: Floats, innovations: list[float], unshown: float) -> Model:
         state, channels, shape = (weights[:, None] @ self._state)[:, 0], self._channels, (2, len(self._ratings), -1)
         learned = state[:, :RANK] - self._theta  # since the responses were last revised; it counts as offset
         if np.abs(learned).max() > REVISION:
@@ -168,7 +171,7 @@ class Ensemble:
         ends = (state[:, _OFFSET] + np.vecdot(learned, lifted[:, 1:]) + ahead[:, -1]).tolist()
         settled = [end + each.rest - (each.u - each.d) for end, each in zip(ends, channels, strict=True)]
         return Model(
-            power_noise=self._by_axis([each.power_noise for each in channels]),
+            power_error=self._by_axis([each.power_noise - unshown * each.rising for each in channels]),
             innovation=self._by_axis([each.innovation for each in channels]),
             settled=self._by_axis(settled),
             coming=ahead.reshape(shape)[..., :-1],
@@ -188,6 +191,7 @@ class Ensemble:
 
     def _watch_load(self, change: complex, elapsed_s: float) -> None:
         jumped = abs(change - self._load_change) > LOAD_JUMP * sum(self._ratings)
+        self._step_s = 0.0 if jumped and self._calm_s > guards.SETTLE_S else self._step_s + elapsed_s
         self._load_change, self._calm_s = change, 0.0 if jumped else self._calm_s + elapsed_s
 
     def _by_axis(self, channels: list[T]) -> list[list[T]]:

@@ -18,7 +18,7 @@ class Model(NamedTuple):
     now stay as they are.
     """
 
-    power_noise: Rows  # what it takes for noise in the measured P and Q, in their own unit
+    power_error: Rows  # of the measured P and Q, in their own unit: noise, and what a meter's mean has yet to show
     innovation: Rows  # how far the last new sample was from its prediction
     settled: Rows  # the residual in the end
     coming: Floats  # by how much it differs from that at each step, without the passing disturbance

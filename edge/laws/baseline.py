@@ -44,9 +44,9 @@ class Baseline:
         self._key = ()
 
     def setpoints(self, seen: Observation, model: Model) -> Rows:
-        """It leaves `power`, which is without its noise, and `in_force`."""
+        """It leaves `power`, which is without its error, and `in_force`."""
         self.in_force = [seen.p_set.tolist(), seen.q_set.tolist()]
-        self.power = entrywise(sub, [seen.p.tolist(), seen.q.tolist()], model.power_noise)
+        self.power = entrywise(sub, [seen.p.tolist(), seen.q.tolist()], model.power_error)
         if (key := (seen.island.tobytes(), seen.controlled.tobytes(), seen.measured.tobytes())) != self._key:
             self._key, shares = key, self._regroup(seen)
         else:
