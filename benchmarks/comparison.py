@@ -2,6 +2,13 @@
 
 All of them take about 14 minutes of CPU, shared among the cores. They are lockstep runs, so load does not change them.
 
+Every law gets the same checked measurements, limits and supervisor. The rivals work within each island, take over
+without a bump, ignore stand-ins for a missing PMU, and do not wind up. configs/tuning has their gains, and the commands
+that found them; better ones may exist. On the feeder they were tuned for the paper's index. "Pass" counts the seeds
+within the scenario's limits.
+
+The page's "Harder cases" quotes the tables `targets` and `other-cases`, and --update does not rewrite it.
+
 Name tables to make only those, as in `python benchmarks/comparison.py load-step`. Those that no page has are only
 printed. The rivals have gains of their own for the stiff and the steep plant, and otherwise keep those of the load
 step, as at a site that has changed. Ambient noise alone leaves the settling band, so settling means little there.

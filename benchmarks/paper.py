@@ -1,6 +1,15 @@
 """Draws the paper's figures 5 to 14 into docs/paper, and rewrites the tables of docs/paper.md.
 
-It takes about 2 minutes of CPU. The figures show seed 0, and the tables the median over the seeds.
+It takes about 2 minutes of CPU. The figures show seed 0, and the tables the median of five seeds, or of three on the
+feeder. We had the paper's text, but not its figures, code or models, so the plants `four-bus` and `feeder-34` fill its
+gaps with our own choices.
+
+`koopman-ensemble` keeps the embedding (12), the ensemble (26)-(30), the LQR (31)-(33) with the costs of Tables II and
+III, and the saturation (34). The linear and the full basis get the same repairs. The paper has no supervisor, so the
+printed method runs without the guards that would slow or stop it. All other laws run with every guard.
+
+Much of the feeder's mean index comes just after the fault. DER26 is then overloaded, and until the split is found, that
+holds back the restoring of each DER's own voltage in both islands, under every law.
 """
 
 import os
