@@ -167,14 +167,14 @@ class Ensemble:
             self._responses = (basis[:, :1] + self._theta.reshape(shape) @ basis[:, 1:]).reshape(*shape[:2], 2, -1)
             self._lift.revise(self._responses)
             learned[:] = 0.0
-        ahead = self._lift.ahead()
-        ends = (state[:, _OFFSET] + np.vecdot(learned, lifted[:, 1:]) + ahead[:, -1]).tolist()
+        caused, coming = self._lift.ahead()
+        ends = (state[:, _OFFSET] + np.vecdot(learned, lifted[:, 1:]) + caused).tolist()
         settled = [end + each.rest - (each.u - each.d) for end, each in zip(ends, channels, strict=True)]
         return Model(
             power_error=self._by_axis([each.power_noise - unshown * each.rising for each in channels]),
             innovation=self._by_axis([each.innovation for each in channels]),
             settled=self._by_axis(settled),
-            coming=ahead.reshape(shape)[..., :-1],
+            coming=coming.reshape(shape),
             passing=((weights * self._state[..., _PASSING]) @ self._fading).reshape(shape),
             responses=self._responses,
             doubt=self._doubt,

@@ -6,6 +6,7 @@ In these coordinates a DER's deviation is linear in the model's weights.
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from edge.estimation.priors import RANK, prior
@@ -26,7 +27,10 @@ class Lift:
         self.basis = np.array([each.basis for each in self.priors])  # by axis, function and tap
         # By channel, signal and tap, newest first. The channels are the DERs' frequencies, and then their voltages.
         self._changes = np.zeros((2 * len(fleet.rating), 2, self.taps))
-        self._flat = self._changes.reshape(-1, 1, 2 * self.taps)
+        self._by_der = self._changes.reshape(2, -1, 1, 2 * self.taps)
+        # Where each response ends, and how far it is from there at each later period, seen from each step ahead.
+        self._ends, self._rests = self._changes.copy(), np.pad(self._changes, ((0, 0), (0, 0), (0, self.horizon - 1)))
+        self._delayed = sliding_window_view(self._rests, self.taps, axis=-1)
         self._period_s, self._owed = period_s, 0.0
         self._windows_s: list[float] = []
 
@@ -55,21 +59,21 @@ class Lift:
     def lifted(self, windows_s: list[float]) -> Floats:
         """By channel and basis function. A meter that shows means over a window shows a new setpoint gradually."""
         if windows_s != self._windows_s:
-            shown = np.array([_averaging(self.taps, round(each / self._period_s)) for each in windows_s])
+            each = windows_s if len(set(windows_s)) > 1 else windows_s[:1]
+            shown = np.array([_averaging(self.taps, round(window_s / self._period_s)) for window_s in each])
             of_setpoint, of_power = np.split(self.basis.mT[:, None].repeat(len(shown), axis=1), 2, axis=2)
-            both = np.concatenate([shown @ of_setpoint, of_power], axis=2)
-            self._windows_s, self._shown = windows_s, both.reshape(-1, *both.shape[2:])
-        return (self._flat @ self._shown)[:, 0]
+            self._windows_s, self._shown = windows_s, np.concatenate([shown @ of_setpoint, of_power], axis=2)
+        return (self._by_der @ self._shown).reshape(len(self._changes), -1)
 
     def revise(self, responses: Floats) -> None:
-        later = np.minimum(np.arange(1, self.horizon + 1) + np.arange(self.taps)[:, None], self.taps - 1)
-        end = responses[..., -1:, None].repeat(self.taps, axis=-2)
-        delayed = np.concatenate([responses[..., later] - end, end], axis=-1)
-        self._delayed = delayed.reshape(len(self._flat), 2 * self.taps, -1)
+        responses = responses.reshape(self._changes.shape)
+        self._ends[:] = responses[..., -1:]
+        self._rests[..., : self.taps - 1] = responses[..., 1:] - responses[..., -1:]
 
-    def ahead(self) -> Floats:
-        """What the changes so far will have caused: at each step of the horizon less the end, and last in the end."""
-        return (self._flat @ self._delayed)[:, 0]
+    def ahead(self) -> tuple[Floats, Floats]:
+        """What the changes so far will have caused in the end, and how each step of the horizon differs from that."""
+        coming = np.vecdot(self._changes[:, :, None], self._delayed)
+        return np.vecdot(self._by_der, self._ends.reshape(self._by_der.shape)).ravel(), coming[:, 0] + coming[:, 1]
 
 
 @cache
