@@ -24,7 +24,7 @@ from comparison import BY_METRIC, Row, markdown, update
 from scipy.linalg import expm
 
 from edge.estimation.ensemble import EVIDENCE_S, OUTLIER
-from edge.estimation.model import BAND, Model
+from edge.estimation.model import BAND, Model, Rows
 from edge.laws.default import Akooc
 from edge.laws.protocol import Observation
 from edge.laws.settings import Settings
@@ -97,26 +97,28 @@ class WithIslands(Akooc):
         super().__init__(fleet, settings)
         self._islands: dict[bytes, Island] = {}
 
-    def _shift(self, seen: Observation, model: Model, baseline: Floats) -> Floats:
+    def _shift(self, seen: Observation, model: Model, baseline: Rows) -> None:
         deviation, power = np.array([[seen.angle_step / seen.elapsed_s, seen.voltage - 1], [seen.p, seen.q]])
-        in_force, horizon = np.array([seen.p_set, seen.q_set]), model.coming.shape[-1]
+        in_force, horizon, scale = np.array([seen.p_set, seen.q_set]), model.coming.shape[-1], np.array(self._scale)
         # The deviations that the baseline would leave if the load lasted.
-        expected = ((in_force - power + model.power_error) * self._scale)[..., None] + model.coming + model.passing
-        expected += model.responses[:, :, 0, :horizon] * ((baseline - in_force) * self._scale)[..., None]
+        settled = (in_force - power + model.power_error) * scale + model.settled
+        expected = settled[..., None] + model.coming + model.passing
+        expected += model.responses[:, :, 0, :horizon] * ((baseline - in_force) * scale)[..., None]
         changes = np.zeros_like(expected)
-        for group, weights in enumerate(self._baseline.weights.swapaxes(0, 1)):
-            rated = np.vecdot(weights, self._scale * self._fleet.rating)
-            loading = np.vecdot(weights, self._scale * power) / rated
+        for group in self._baseline.groups:
+            weights = np.array([[each.get(i, 0.0) for i in range(len(seen.p))] for each in group.weights])
+            rated = np.vecdot(weights, scale * self._fleet.rating)
+            loading = np.vecdot(weights, scale * power) / rated
             if (key := weights.tobytes()) not in self._islands:
                 self._islands[key] = Island(self._fleet.period_s, loading)
             self._islands[key].update(np.vecdot(weights, deviation), loading)
-            coming = self._islands[key].coming(BAND * np.vecdot(weights[:, None], expected.mT)) * rated[:, None]
-            changes[:, self._baseline.group == group] = coming[:, None]
+            coming = self._islands[key].coming(np.c_[list(BAND)] * np.vecdot(weights[:, None], expected.mT))
+            changes[:, group.members] = (coming * rated[:, None])[:, None]
         # Each change moves the deviation through the droop, and a period later through the baseline that follows it.
         apart = np.arange(horizon)[:, None] - np.arange(horizon)
         effect = model.responses[:, :, 0, apart - 1] * (apart > 0) - model.responses[:, :, 1, apart] * (apart >= 0)
         coming = model.coming + np.vecdot(effect, changes[:, :, None])
-        return super()._shift(seen, model._replace(coming=coming), baseline)
+        super()._shift(seen, model._replace(coming=coming), baseline)
 
 
 MACHINES = {"andes-machine": "machine", "andes-large-machine": "machine", "andes-ieee14-machine": "machine1"}

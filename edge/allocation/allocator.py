@@ -25,9 +25,9 @@ midway between the highest and the lowest.
 """
 
 from edge.allocation.course import PARTS, Course, parts_unless
-from edge.allocation.home import Home, Lines, lower
+from edge.allocation.home import Home, Lines
 from edge.allocation.island import ROOM, Island, Member, Room
-from edge.allocation.relief import FULL_LOAD, Rise, give_way
+from edge.allocation.relief import FULL_LOAD, Rise, give_way, hold_for_a_jump
 from edge.allocation.sharing import Sharing, paced
 from edge.allocation.targets import Targets
 from edge.estimation.model import Model
@@ -68,15 +68,15 @@ class Allocator:
 
     def rest(self, sensed: Sensed, findings: list[Finding]) -> None:
         """Out of control, or in a short circuit. A target that will be steered starts where the setpoints put it."""
-        seen, faulted = sensed.snapshot, sensed.fault_current
+        seen, faulted, orders = sensed.snapshot, sensed.fault_current, sensed.inputs.orders
         has_room, self._idle = not faulted and (not seen or max(self._loadings(seen)) < FULL_LOAD), False
         for ders in sensed.islands.members:
-            start = seen and self.targets.start(self._island(ders, ders, sensed, seen, findings), sensed.inputs.orders)
+            start = seen and self.targets.start(self._island(ders, ders, sensed, seen, findings), orders)
             for i in ders:
                 course = self.courses[i]
                 course.target, course.shift, course.offset = start or course.target, 0.0, 0.0
                 course.parts = parts_unless(findings[i].held, [float(not faulted)] * PARTS)
-                course.allowed, course.overloaded = PARTS * has_room, False
+                course.allowed, course.overloaded, course.starting = PARTS * has_room, False, [orders, orders]
 
     def in_service(self, sensed: Sensed, findings: list[Finding]) -> list[bool]:
         """The DERs that the law is to move. The last ones left in an island follow the load, whatever their orders."""
@@ -89,8 +89,8 @@ class Allocator:
     def allocate(self, sensed: Sensed, seen: Snapshot, model: Model, findings: list[Finding], law: Proposal) -> None:
         self._take(sensed, findings, law)
         loadings, hindered = self._loadings(seen), any(any(each.held) or not each.controlled for each in findings)
-        feared = self._rise.feared(loadings, seen)
-        if self._idle and not (self._always or sensed.inputs.orders.given or hindered or max(feared) > ROOM):
+        feared, steered = self._rise.feared(loadings, seen), self._always or sensed.inputs.orders.given
+        if self._idle and not (steered or hindered or max(feared) > ROOM):
             for plate, course in zip(self._plates, self.courses, strict=True):
                 course.wanted += course.shift / plate.droop[0]
             return
@@ -101,7 +101,7 @@ class Allocator:
             fullest = max(ders, key=loadings.__getitem__)
             reactive = abs(seen.ders[fullest].power.imag) / self._plates[fullest].rating
             allowed, overloaded, parts = give_way(island, loadings[fullest], reactive, self._board)
-            target = self.targets.advance(sensed, island)
+            target = self.targets.advance(sensed, island, self.courses)
             for i in ders:
                 course = self.courses[i]
                 course.restoring &= parts[0] > 1 / 2 and abs(target[0] - course.target[0]) < STILL / island.seconds
@@ -109,10 +109,8 @@ class Allocator:
                 course.let_go = overloaded and self.homes[i].raised and not any(parts)
             self._sharing.move_offsets(island, model)
             self._blend(island)
-            if sum([feared[der.index] * der.rating for der in island.members]) > FULL_LOAD * island.rating:
-                for der in island.members:
-                    der.course.wanted = lower(der.course.wanted, der.in_force)
-        self._idle = all(map(_is_at_rest, self.courses, self._rooms))
+            hold_for_a_jump(island, loadings, feared)
+        self._idle = not steered and all(map(_is_at_rest, self.courses, self._rooms))
         for course in self.courses if self._idle else ():
             course.target, course.offset, course.allowed, course.parts = (0.0, 0.0), 0.0, PARTS, (1.0,) * PARTS
 
@@ -142,9 +140,12 @@ class Allocator:
             fixed = i, order, _is_free(order), plate.rating, (1 / plate.droop[0], 1 / plate.droop[1])
             setpoints = sensed.ders[i].link.in_force, self.homes[i].setpoint
             members.append(Member(*fixed, seen.ders[i], *setpoints, self._rooms[i], self.courses[i]))
-        left_out = sum([1 / self._plates[i].droop[0] for i in set(of).difference(ders) if sensed.ders[i].link.running])
-        refresh_s = max([seen.refresh_s, *[each.refresh_s for each in sensed.meters]])
-        return Island(members, left_out, findings[ders[0]].held, seen.elapsed_s, refresh_s)
+        # One that is ordered out of service may well be switched off, and a silent link does not show that.
+        others = [
+            i for i in set(of).difference(ders) if sensed.ders[i].link.running and (not orders or orders[i].in_service)
+        ]
+        left_out = sum([1 / self._plates[i].droop[0] for i in others])
+        return Island(members, left_out, findings[ders[0]].held, seen)
 
     def _blend(self, island: Island) -> None:
         """From home toward the proposal, by the parts that are restored."""

@@ -1,8 +1,9 @@
 """Where the allocator steers one DER. Those of one island have the same target and parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from edge.sensing.nameplate import Pair
+from edge.site.orders import Orders
 
 PARTS = 3  # that can be restored: the frequency, the mean voltage, and each DER's own voltage
 
@@ -10,6 +11,8 @@ PARTS = 3  # that can be restored: the frequency, the mean voltage, and each DER
 @dataclass(slots=True)
 class Course:
     target: Pair = (0.0, 0.0)  # the frequency in rad/s and the voltage, from nominal
+    # For each axis, the orders under which its target began, for as long as it is on its first way to their goal.
+    starting: list[Orders | None] = field(default_factory=lambda: [None, None])
     shift: float = 0.0  # of that frequency, which holds islands apart or is a trial's nudge
     offset: float = 0.0  # the active power that it carries on top of what the law gives it
     allowed: float = PARTS  # how many of the parts the ratings allow

@@ -119,6 +119,7 @@ class Dispatch:
 
     def _let_go(self, out: Output, der: DerState, finding: Finding, adrift: bool) -> None:
         """One that is out of sight is held for a moment, unless it has been cut off."""
+        out.setpoint = self._limits.clip(out.index, out.setpoint)
         out.unseen_s = 0.0 if der.in_sight else out.unseen_s + self._seconds
         at_once = adrift or finding.gain != (1, 1)
         if der.in_sight or at_once or out.unseen_s > self._hold_s:

@@ -52,6 +52,7 @@ class GensetRange:
         genset, load, gain = self.place, self._load, GIVE_WAY * self._nominal
         if genset.governor != "droop" or self._stopped:
             self._lightest, self._sound_at, self._risen_to = math.inf, None, 0.0
+            self._monitors.raised.pop(guards.LIGHT_LOAD, None)
             return []
         if self._sound_at is None or load > -guards.MISWIRED.limit:
             self._sound_at = target

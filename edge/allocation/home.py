@@ -40,10 +40,10 @@ class Lines:
         for i, (der, command, last) in enumerate(zip(sensed.ders, sent.ders, self._highest, strict=True)):
             raw, in_force = der.unchecked, der.link.in_force
             shown = der.plate.setpoint(raw.power, raw.frequency, raw.voltage - 1)
-            faded = last + self._fading * (lower(last, shown) - last)
+            faded = last + self._fading * (_lower(last, shown) - last)
             self._highest[i] = _higher(_higher(faded, command.setpoint), in_force)
             if giving_way[i] and math.isfinite(shown.real):
-                acting[i] = _higher(lower(self._highest[i], shown), in_force)
+                acting[i] = _higher(_lower(self._highest[i], shown), in_force)
         if not any(giving_way):
             self._lagging_s.clear()
             return self._droop_alone
@@ -81,7 +81,7 @@ class Lines:
         return homes
 
 
-def lower(one: complex, other: complex) -> complex:
+def _lower(one: complex, other: complex) -> complex:
     """In P and in Q. Where the other is NaN, it is the one."""
     return complex(min(one.real, other.real), min(one.imag, other.imag))
 

@@ -3,7 +3,7 @@
 import math
 
 from edge.allocation.course import Course
-from edge.sensing.measured import Measured
+from edge.sensing.measured import Measured, Snapshot
 from edge.sensing.monitor import Board, Monitors
 from edge.sensing.nameplate import Pair, clip
 from edge.site import guards
@@ -78,12 +78,10 @@ class Member:
 class Island:
     """Its members in one cycle, and their totals."""
 
-    def __init__(
-        self, members: list[Member], left_out: float, held: tuple[bool, bool], elapsed_s: float, refresh_s: float
-    ) -> None:
+    def __init__(self, members: list[Member], left_out: float, held: tuple[bool, bool], seen: Snapshot) -> None:
         self.left_out = left_out  # the stiffness in frequency of the DERs that run in it and take no setpoints
-        self.held, self.seconds = held, min(elapsed_s, guards.CLEAR_S)  # a longer step would overshoot
-        self.haste = guards.CLEAR_S / (guards.CLEAR_S + refresh_s)  # loops over slow readings must be as much slower
+        self.held, self.seconds = held, min(seen.elapsed_s, guards.CLEAR_S)  # a longer step would overshoot
+        self.haste = haste(seen.refresh_s)
         self.members, self.free = members, [der for der in members if der.free]
         self.rating, self.power = sum([der.rating for der in members]), sum([der.seen.power for der in members], 0j)
         self.stiffness = sum([der.stiffness[0] for der in members]), sum([der.stiffness[1] for der in members])
@@ -100,3 +98,8 @@ class Island:
         """What is left of each active power, once their sum is taken out in the shares that the droops give."""
         level = sum(powers) / self.stiffness[0]
         return [power - level * der.stiffness[0] for power, der in zip(powers, self.members, strict=True)]
+
+
+def haste(refresh_s: float) -> float:
+    """A loop that is closed over slow readings must be as much slower."""
+    return guards.CLEAR_S / (guards.CLEAR_S + refresh_s)

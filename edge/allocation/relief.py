@@ -38,6 +38,20 @@ class Rise:
         return [self._guarded * max(now, 2 * now - before) for now, before in zip(loadings, befores, strict=True)]
 
 
+def hold_for_a_jump(island: Island, loadings: list[float], feared: list[float]) -> None:
+    """No setpoint moves further from home the way that the power flows."""
+    now, most = (sum([each[der.index] * der.rating for der in island.members]) for each in (loadings, feared))
+    if most <= max(FULL_LOAD * island.rating, now + (1 - ROOM) * island.rating):
+        return
+
+    def held(wanted: float, home: float, in_force: float, power: float) -> float:
+        return min(wanted, max(home, in_force)) if power > 0 else max(wanted, min(home, in_force))
+
+    for der in island.members:
+        each = der.course.wanted, der.home, der.in_force, island.power
+        der.course.wanted = complex(held(*[value.real for value in each]), held(*[value.imag for value in each]))
+
+
 def give_way(island: Island, loading: float, reactive: float, board: Board) -> tuple[float, bool, tuple[float, ...]]:
     """A course's `allowed`, `overloaded` and `parts`, for the current and the Q of the fullest DER, of its rating."""
     members, held, guarded = island.members, island.held, guards.OVERLOADED.guard not in board.disabled

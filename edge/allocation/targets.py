@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable
 from statistics import fmean
 
+from edge.allocation.course import Course
 from edge.allocation.gensets import FULL, GIVE_WAY, REACH, Bound, GensetRange
-from edge.allocation.island import ROOM, Island
+from edge.allocation.island import ROOM, Island, haste
 from edge.allocation.resync import REACH_PU, Attempt, FarSide
 from edge.estimation.model import BAND
 from edge.protection.stage import Finding
@@ -30,13 +31,11 @@ class Targets:
         self._buses: list[tuple[Place, float]] = []
         self._monitors = Monitors(board)
         self._missed = ""
-        self._starting: set[tuple[int, int]] = set()  # the DERs and axes whose target is on its way from the start
         self._far_side = site.tie and FarSide(site, site.tie, board)
         self.attempt: Attempt | None = None
 
-    def start(self, island: Island, orders: Orders, axes: tuple[int, ...] = (0, 1)) -> Pair:
+    def start(self, island: Island, orders: Orders) -> Pair:
         """Where control would begin with no step. A target that is not steered begins at nominal."""
-        self._starting.update((der.index, k) for der in island.members for k in axes)
         frequency, voltage = island.deviations(sum([der.in_force for der in island.members]))
         return frequency * bool(orders.frequency_hz or self._loads_gensets), voltage * bool(orders.voltage_pu)
 
@@ -70,7 +69,7 @@ class Targets:
         (near, far), hindrance = sensed.meters[-2:], next((why for why, holds in hindrances.items() if holds), "")
         self.attempt.update(sensed.inputs, near, far, self._far_side, hindrance)
 
-    def advance(self, sensed: Sensed, island: Island) -> Pair:
+    def advance(self, sensed: Sensed, island: Island, courses: list[Course]) -> Pair:
         """The target of a held axis keeps to where control would start, so that taking it back is no step."""
         target = [fmean([der.course.target[k] for der in island.members]) for k in (0, 1)]
         labels, orders, first = sensed.islands.labels, sensed.inputs.orders, island.members[0].index
@@ -87,16 +86,19 @@ class Targets:
         frequency_speed, cause = self._frequency_speed(island, gensets, attempt, target[0], goal[0])
         gap = attempt.voltage_gap if attempt else bus_gap
         speeds = frequency_speed, self._voltage_speed(island, [] if attempt else gensets, gap, target[1], goal[1])
-        moved, held = [], island.held
+        moved, held, slowest = [], island.held, min([island.haste, *[haste(each.refresh_s) for each in sensed.meters]])
         for k in (0, 1):
-            speed = clip(island.haste * speeds[k], -RAMP[k], RAMP[k])
+            speed, starting = (
+                clip(slowest * speeds[k], -RAMP[k], RAMP[k]),
+                island.members[0].course.starting[k] is orders,
+            )
             if held[k]:
-                speed = (self.start(island, orders, (k,))[k] - target[k]) / guards.CLEAR_S
-            elif (first, k) in self._starting and speed * (goal[k] - target[k]) > 0:
+                speed = (self.start(island, orders)[k] - target[k]) / guards.CLEAR_S
+            elif starting := starting and speed * (goal[k] - target[k]) > 0:
                 # The load may have changed since the start. No ramp is a reason to be worse off than on droop alone.
                 target[k] = clip(target[k], *sorted((island.on_droop_alone[k], goal[k])))
-            elif self._starting:
-                self._starting -= {(der.index, k) for der in island.members}
+            for i in sensed.islands.members[labels[first]]:
+                courses[i].starting[k] = orders if held[k] or starting else None
             moved.append(target[k] + island.seconds * speed)
 
         frequency_off = not (held[0] or attempt) and abs(moved[0] - goal[0]) > BAND[0] / 2

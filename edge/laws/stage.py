@@ -22,6 +22,7 @@ from edge.site.events import EventName
 from edge.site.file import Site
 
 FAR = math.tau * 0.25  # rad/s from the target; no sound law overshoots so much
+ABSURD = 1e100  # a setpoint beyond this would overflow in what follows
 
 
 def observe(sensed: Sensed, seen: Snapshot, model: Model, controlled: list[bool], shadow: bool) -> Observation:
@@ -50,7 +51,7 @@ class Proposer:
                 self._law.reset(seen)
             proposal = self._law.step(seen)
             each = zip(proposal.p.tolist(), proposal.q.tolist(), seen.controlled.tolist(), strict=True)
-            if not all(math.isfinite(p + q) for p, q, controlled in each if controlled):
+            if not all(abs(p) + abs(q) < ABSURD for p, q, controlled in each if controlled):
                 raise FloatingPointError("a setpoint is not finite")
         except Exception as error:  # whatever a law does, the microgrid must be handed back in order
             self._board.report(EventName.LAW_FAILED, detail=f"{type(error).__name__}: {error}{_place(error)}")

@@ -60,7 +60,8 @@ class Monitors:
             return False
         over, raised, now = statistic > rule.limit, rule in self.raised, self._board.now
         since, last = self._differs.pop(rule, (now, now))
-        since = now if over and now - last > self._board.gap_s else since  # time that was not watched proves nothing
+        if over and now - last > self._board.gap_s:
+            since += now - last  # time that was not watched proves nothing
         if over == raised or now - since >= (rule.raise_s + longer_s if over else self.wait_s(rule)):
             if over and not raised and rule.backs_off:
                 self._backoffs.setdefault(rule, Backoff(rule.clear_s)).start(now)

@@ -1,5 +1,7 @@
 """The ratings come first, judged by the plant's true values."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -42,3 +44,10 @@ def test_one_small_inverter_does_not_take_on_the_step_of_all_the_others():
     away = [{"kind": "inverter-silent", "target": name, "start_s": 0} for name in ("DER1", "DER2", "DER3")]
     trace = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=7, fault=[step, *away])).trace
     assert trace.p_kw[trace.time_s > 3.5, 3].max() < 0.8 * 34
+
+
+def test_an_overload_by_charging_raises_the_frequency_so_that_pv_backs_off():
+    plant = str(Path(__file__).with_name("plants") / "two-and-pv.toml")
+    fall = {"kind": "load-ramp", "target": "load", "start_s": 2, "ramp_s": 3, "p_kw": -100, "q_kvar": 0}
+    trace = bench.run(bench.scenario(plant=plant, duration_s=16, fault=[fall])).trace
+    assert trace.p_kw[-100:].min() > -103  # of 100 kVA, where the PV alone would make it 115

@@ -230,3 +230,17 @@ def test_the_frequency_is_not_lowered_for_a_set_that_is_taking_up_load_by_itself
     trace = bench.run(bench.scenario(plant="fishing-village", duration_s=26, fault=[step, start])).trace
     assert trace.plant["G2.p_kw"][-1] > 120
     assert trace.frequency_hz[trace.time_s > 10].min() > 49.9
+
+
+def test_an_order_is_ramped_however_the_target_began():
+    orders = [{"at_s": 0, "frequency_hz": 60.3}, {"at_s": 6, "frequency_hz": 59.7}]
+    trace = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=8, pmus=QUIET, order=orders)).trace
+    assert trace.frequency_hz[trace.time_s < 7][-1].mean() == pytest.approx(60.3 - 0.15, abs=0.05)
+
+
+def test_an_inverter_that_was_unloaded_before_is_not_said_to_be_so_while_it_carries_load():
+    orders = [{"at_s": at_s, "der": {"DER1": {"in_service": on}}} for at_s, on in ((1, False), (6, True), (9, False))]
+    outcome = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=13, pmus=QUIET, order=orders))
+    said_s = [change.time_s for change in outcome.changes if (change.kind, change.name) == ("raised", "der-unloaded")]
+    assert len(said_s) == 2
+    assert all(abs(np.interp(at_s, outcome.trace.time_s, outcome.trace.p_kw[:, 0])) < 0.06 * 45 for at_s in said_s)

@@ -14,4 +14,4 @@ def raised_at(times_s):
 
 def test_time_in_which_a_monitor_saw_nothing_does_not_count_toward_raising_it():
     assert raised_at(k / 16 for k in range(40)) == 0.5
-    assert raised_at(k / 16 for k in (0, 1, *range(20, 40))) == 1.75
+    assert raised_at(k / 16 for k in (0, 1, *range(20, 40))) == 27 / 16
