@@ -239,8 +239,10 @@ def test_an_order_is_ramped_however_the_target_began():
 
 
 def test_an_inverter_that_was_unloaded_before_is_not_said_to_be_so_while_it_carries_load():
-    orders = [{"at_s": at_s, "der": {"DER1": {"in_service": on}}} for at_s, on in ((1, False), (6, True), (9, False))]
-    outcome = bench.run(bench.scenario(plant="four-bus", fidelity="phasor", duration_s=13, pmus=QUIET, order=orders))
+    orders = [
+        {"at_s": at_s, "der": {"pier bank": {"in_service": on}}} for at_s, on in ((1, False), (6, True), (9, False))
+    ]
+    outcome = bench.run(bench.scenario(plant="fish-farm", duration_s=13, pmus=QUIET, order=orders, fault=[PIER]))
     said_s = [change.time_s for change in outcome.changes if (change.kind, change.name) == ("raised", "der-unloaded")]
     assert len(said_s) == 2
-    assert all(abs(np.interp(at_s, outcome.trace.time_s, outcome.trace.p_kw[:, 0])) < 0.06 * 45 for at_s in said_s)
+    assert all(abs(np.interp(at_s, outcome.trace.time_s, outcome.trace.p_kw[:, 2])) < 0.06 * 100 for at_s in said_s)

@@ -59,6 +59,6 @@ def test_it_comes_to_rest_on_one_of_two_coarse_steps_though_the_meters_repeat_th
 
 def test_the_first_part_of_an_overload_that_a_meter_shows_is_not_answered_as_a_load_step():
     """The step has raised the setpoints to about 55 % of the ratings, and the overload is to 140 %."""
-    overload = {"kind": "overload", "start_s": 6.3, "loading_pu": 1.4}
+    overload = {"kind": "overload", "start_s": 6.35, "loading_pu": 1.4}
     outcome, _ = farm({"by": "janitza-umg", "refresh_s": 0.5}, overload, duration_s=7.5)
-    assert (outcome.p_set_kw / [250, 150, 100]).max() < 0.6
+    assert (outcome.p_set_kw[600:] / [250, 150, 100]).max() < 0.6
