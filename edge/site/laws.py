@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from akooc._files.hints import nearest
+from akooc._files.own_code import why_malformed
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,13 +43,10 @@ def short_name(law: str) -> str:
 
 def why_no_law(law: str) -> str:
     """Empty if the name is well formed. Nothing is imported."""
-    if not is_own(law):
-        known = f"The laws are: {', '.join(LAWS)}, or your own as module:Class"
-        return "" if law in LAWS else f"no control law is named '{law}'. {known}{nearest(law, LAWS)}"
-    module, _, name = short_name(law).partition(":")
-    if module.endswith(".py") or not all(word.isidentifier() for word in (*module.split("."), name)):
-        return f"'{law}' is not of the form module:Class; for my_law.py, write my_law:Class"
-    return ""
+    if is_own(law):
+        return why_malformed(law, "my_law")
+    known = f"The laws are: {', '.join(LAWS)}, or your own as module:Class"
+    return "" if law in LAWS else f"no control law is named '{law}'. {known}{nearest(law, LAWS)}"
 
 
 def found_in(folder: Path, law: str) -> str:

@@ -1,14 +1,13 @@
 """What a worker does with one case: run it whatever goes wrong, and put it into a result and a report."""
 
 import io
-import traceback
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from akooc._files.errors import InputError, LinkError
+from akooc._files.own_code import raised
 from edge.site.laws import short_name
 from hil.campaign.cases import Case
 from hil.plant.protocol import Trace
@@ -84,9 +83,7 @@ def attempt(case: Case) -> Attempt:
     except Exception as crash:
         if isinstance(crash, InputError) or (needs_others and isinstance(crash, LinkError)):
             raise
-        place = traceback.extract_tb(crash.__traceback__)[-1]
-        where = f"{Path(place.filename).name}, line {place.lineno}"
-        return not_run(case, scenario, f"{type(crash).__name__}: {crash} ({where})")
+        return not_run(case, scenario, raised(crash))
     if needs_others and outcome.error and not (outcome.stopped_by or outcome.timing["wall_s"]):
         raise LinkError(outcome.error)
     return Attempt(case, scenario, outcome)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from akooc._files.errors import InputError, LinkError
+from akooc._files.own_code import raised
 from edge.site.fleet import Flags, Floats
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
@@ -21,7 +22,6 @@ from hil.plant.meters import MAX_WINDOW_S
 from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
 from hil.plant.spec import PlantSpec
 from hil.simulators.protocol import Drive, Phasors, Setup, SimulatorBuilder
-from hil.simulators.registry import raised
 
 STEP_S = 0.005
 DIVERGED_PU = 10.0

@@ -51,6 +51,15 @@ def test_it_runs_from_beside_the_file_with_its_options(folder, clock):
     assert outcome.controller == "my_law:Raise" and f"{folder}/my_law:Raise" in repeat_command(scenario, outcome)
 
 
+def test_each_folder_s_law_gets_the_helper_beside_it(tmp_path):
+    fleet = akooc.make_fleet(rating=[1.0], frequency_droop=1, voltage_droop=1)
+    for to in (1, 2):
+        (folder := tmp_path / str(to)).mkdir()
+        (folder / "helper.py").write_text(f"TO = {to}")
+        (folder / "my_law.py").write_text(LAW.replace("self.q = to", "import helper; self.q = helper.TO"))
+    assert [akooc.make_law(f"{tmp_path}/{to}/my_law:Raise", fleet).q[0] for to in (1, 2, 1)] == [1, 2, 1]
+
+
 def test_a_recording_runs_no_code_until_the_law_is_named(folder, monkeypatch):
     bench.run(folder / "own.toml")
     theirs = folder.rename(folder.with_name(f"{folder.name}-theirs"))

@@ -158,7 +158,7 @@ def test_a_plant_file_names_an_installed_simulator(example, tmp_path, monkeypatc
     plant = tmp_path / "mine.toml"
     plant.write_text(builtin_files("plants")["four-bus"].read_text() + '\n[simulator]\nname = "one-bus"\n')
     scenario = bench.scenario(plant=str(plant), duration_s=0.3)
-    with pytest.raises(InputError, match=r"simulator.name: no simulator is named 'one-bus'; there are: andes"):
+    with pytest.raises(InputError, match=r"simulator.name: .*no simulator is named 'one-bus'; there are: andes"):
         bench.run(scenario)
     (tmp_path / "one_bus.py").write_text(EXAMPLE)
     (info := tmp_path / "one_bus-1.dist-info").mkdir()
@@ -187,6 +187,17 @@ def test_each_plant_file_gets_the_modules_beside_it_and_so_does_its_saved_copy(t
         assert bench.run(case, controller="none").trace.frequency_hz[0, 0] == hz
 
 
+def test_a_module_with_the_name_of_one_of_python_s_hides_nothing_and_is_not_hidden(tmp_path):
+    assert np.ptp(bench.run(naming(tmp_path, "json:OneBus", json=EXAMPLE)).trace.voltage_pu, axis=1).max() == 0
+    assert not hasattr(sys.modules["json"], "OneBus")
+
+
+def test_a_module_beside_another_plant_file_does_not_pass_for_an_installed_one(tmp_path):
+    bench.run(naming(tmp_path / "one", "model:OneBus", model=EXAMPLE), controller="none")
+    with pytest.raises(InputError, match=r"there is no model.py in .*other, and no installed module"):
+        bench.run(naming(tmp_path / "other", "model:OneBus"))
+
+
 def test_a_plant_file_names_a_class_in_an_installed_module(tmp_path, monkeypatch):
     (tmp_path / "lab_models").mkdir()
     (tmp_path / "lab_models" / "bus.py").write_text(EXAMPLE)
@@ -210,7 +221,6 @@ def test_a_campaign_s_workers_find_the_module_from_another_folder(tmp_path):
         ("model.py:OneBus", {"model": EXAMPLE}, "for my_plant.py, write my_plant:Class"),
         ("model:Onebus", {"model": EXAMPLE}, "no class 'Onebus' with step and sample; did you mean 'OneBus'"),
         ("math:sqrt", {}, "math has no class 'sqrt'"),
-        ("json:OneBus", {"json": EXAMPLE}, "json in .* is hidden by Python's module"),
         ("model:OneBus", {"model": "class OneBus"}, r"cannot be loaded: .* \(model.py, line 1\)"),
         ("model:OneBus", {"model": "\n1 / 0"}, r"ZeroDivisionError: .* \(model.py, line 2\)"),
         ("model:OneBus", {"model": "raise SystemExit(0)"}, "SystemExit"),
