@@ -20,6 +20,8 @@ import json
 import os
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from akooc._files.errors import InputError
@@ -81,6 +83,25 @@ def read_text(path: Path, max_mb: int = 8) -> str:
         raise InputError(f"{path}: this is not a text file")
     text = unicodedata.normalize("NFC", text)  # macOS may store ü as u and two dots
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def writing(place: object) -> Iterator[None]:
+    """What the system refuses meanwhile is bad input, since the user chose the place."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{place}: cannot be written: {error.strerror}") from None
+
+
+def write_text(path: Path, text: str, *, whole: bool = False) -> None:
+    """With `whole`, it goes through a draft, so that nobody ever finds half of it."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}") if whole else path
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_text(text, "utf-8", errors="replace")
+        if whole:
+            draft.replace(path)
 
 
 def is_legacy(text: str) -> bool:

@@ -22,7 +22,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from akooc._files.case import lower_keys, respelled
-from akooc._files.errors import MAX_PROBLEMS, InputError, refusal
+from akooc._files.errors import MAX_PROBLEMS, InputError, refusal, refuse
 from akooc._files.problems import Location, explain, key_of
 from akooc._files.text import LEGACY_ADVICE, is_legacy, printable, read_text
 
@@ -84,8 +84,7 @@ def _tables(text: str, path: Path) -> dict[str, Any]:
         unfit = [f"{key_of(where, tables)}: {cause}" for where, cause in _unfit(tables, ())]
     except RecursionError:
         raise InputError(f"{path}: {_TOO_DEEP}") from None
-    if unfit:
-        raise refusal(path, unfit)
+    refuse(path, unfit)
     if not tables:
         raise InputError(f"{path}: the file is empty")
     return lower_keys(tables)

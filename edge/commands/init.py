@@ -28,7 +28,7 @@ import typer
 
 from akooc._files.builtin import builtin_files, locate
 from akooc._files.errors import InputError
-from akooc._files.text import one_line
+from akooc._files.text import one_line, writing
 from akooc._files.toml import validate
 from edge.commissioning.draft import BY_ORDER, DerDraft, Draft, MeterDraft, discover
 from edge.commissioning.questions import ask_for_sources, genset_from
@@ -223,11 +223,8 @@ def _write(text: str, site_file: Path) -> None:
             site_from(tomllib.loads(text), site_file)
         except InputError as error:
             raise InputError(f"{error}\nNo file was written.") from None
-    try:
-        with site_file.open("x", encoding="utf-8", errors="replace") as file:
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"{site_file}: cannot be written: {error.strerror}") from None
+    with writing(site_file), site_file.open("x", encoding="utf-8", errors="replace") as file:
+        file.write(text)
     check = f"akooc check {shlex.quote(str(site_file))}"
     if missing:
         typer.echo("\n  ".join([f"Wrote {site_file}, in shadow mode. Fill in these lines, then run {check}", *missing]))

@@ -26,6 +26,7 @@ from rich.console import Console
 from rich.live import Live
 
 from akooc._files.errors import InputError
+from akooc._files.text import writing
 from akooc._files.toml import validate
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.pmu.saved import read_saved
@@ -105,16 +106,12 @@ def _saving(source: StreamSource, path: Path | None) -> Iterator[None]:
     if path is None:
         yield
         return
-    try:
+    with writing(f"--save {path}"):
         file = path.open("xb", buffering=0)
-    except OSError as error:
-        raise InputError(f"--save {path}: {str(error.strerror).lower()}") from None
 
     def keep(data: bytes) -> None:
-        try:
+        with writing(f"--save {path}"):
             file.write(data)
-        except OSError as error:
-            raise InputError(f"--save {path}: {str(error.strerror).lower()}") from None
 
     source.tap = keep
     with file:

@@ -36,6 +36,7 @@ The CSV has these columns:
   `.apparent_limit_kva`: What the inverter states, as screened; empty if it states none, or that has gone missing.
 """
 
+import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -50,7 +51,7 @@ from rich.progress import track
 
 from akooc._files.errors import InputError
 from akooc._files.tables import parse_settings
-from akooc._files.text import printable
+from akooc._files.text import printable, writing
 from edge.recording.export import CsvExport, utc
 from edge.recording.reader import earlier_files, open_recording
 from edge.recording.replay import Stretch, recorded_site, replay
@@ -121,17 +122,14 @@ def _export(path: Path | None, sites: Sequence[Site]) -> Iterator[CsvExport | No
     if path is None:
         yield None
         return
-    try:
-        with path.open("x", newline="", encoding="utf-8") as file:
-            try:
-                yield CsvExport(file, sites)
-            except BaseException:
-                path.unlink()  # half a file would pass for the whole recording
-                raise
-    except FileExistsError:
-        raise InputError(f"--csv {path}: exists already; remove it or choose another name") from None
-    except OSError as error:
-        raise InputError(f"--csv {path}: {error.strerror}") from None
+    if os.path.lexists(path):
+        raise InputError(f"--csv {path}: exists already; remove it or choose another name")
+    with writing(f"--csv {path}"), path.open("x", newline="", encoding="utf-8") as file:
+        try:
+            yield CsvExport(file, sites)
+        except BaseException:
+            path.unlink()  # half a file would pass for the whole recording
+            raise
 
 
 def _describe(stretch: Stretch, what_if: bool) -> Iterator[str]:

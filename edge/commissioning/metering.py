@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edge.sensing.channels import Binding
-from edge.site.fleet import Floats
+from edge.site.fleet import Floats, Phasors
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.modbus.inverters import Readings
-
-Phasors = NDArray[np.complex128]
 
 # Two meters agree within the sum of these. It is tighter than what the running controller puts up with.
 POWER_OF_RATING = 0.02

@@ -9,9 +9,10 @@ import numpy as np
 
 from edge.commissioning.findings import Finding, failed, passed, skipped, warned
 from edge.commissioning.listen import Heard
-from edge.commissioning.metering import LIGHT_LOAD, Metered, Phasors, from_pmu, phases
+from edge.commissioning.metering import LIGHT_LOAD, Metered, from_pmu, phases
 from edge.sensing.channels import AbsentChannelError, Binding, bind
 from edge.site.file import Der, Site
+from edge.site.fleet import Phasors
 from edge.site.meters import GensetMeter, Meter
 from firmware_bridge.c37118.frames import DataFrame
 from firmware_bridge.pmu.health import why_unusable

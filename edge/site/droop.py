@@ -43,6 +43,9 @@ class Droop(Section):
             return math.tau * self.hz_per_kw * rating_kva
         return math.tau * nominal_hz * (self.frequency_pct or 0) / 100
 
+    def rated_hz(self, rating_kva: float, nominal_hz: float) -> float:
+        return self.rated_rad_s(rating_kva, nominal_hz) / math.tau
+
     def rated_pu(self, rating_kva: float, nominal_v: float) -> float:
         """The steady fall in voltage at rated reactive power."""
         return self.v_per_kvar * rating_kva / nominal_v if self.v_per_kvar else (self.voltage_pct or 0) / 100
@@ -51,7 +54,7 @@ class Droop(Section):
         """Refuse a droop so steep or so flat that its unit is probably wrong."""
         if self.unusual:
             return
-        frequency_pct = 100 * self.rated_rad_s(rating_kva, nominal_hz) / (math.tau * nominal_hz)
+        frequency_pct = 100 * self.rated_hz(rating_kva, nominal_hz) / nominal_hz
         voltage_pct = 100 * self.rated_pu(rating_kva, nominal_v)
         # A droop that acts through a time constant is steep by design.
         checks = (

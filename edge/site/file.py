@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
 from akooc._files.builtin import builtin_files, locate
-from akooc._files.errors import InputError, refusal
+from akooc._files.errors import InputError, refuse
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.droop import Droop
@@ -126,8 +126,8 @@ class Der(Section):
 
     def droop_pu(self, nominal_hz: float) -> tuple[float, float]:
         """The falls in frequency and in voltage at rated power, per unit of nominal."""
-        rad_s = self.droop.rated_rad_s(self.rating_kva, nominal_hz)
-        return rad_s / math.tau / nominal_hz, self.droop.rated_pu(self.rating_kva, self.voltage_v)
+        hz = self.droop.rated_hz(self.rating_kva, nominal_hz)
+        return hz / nominal_hz, self.droop.rated_pu(self.rating_kva, self.voltage_v)
 
     @field_validator("droop")
     @classmethod
@@ -261,7 +261,7 @@ class Site(Section):
                 rating_va=1000 * der.rating_kva,
                 nominal_hz=self.nominal_hz,
                 nominal_v=der.voltage_v,
-                hz_per_w=der.droop.rated_rad_s(der.rating_kva, self.nominal_hz) / math.tau / (1000 * der.rating_kva),
+                hz_per_w=der.droop.rated_hz(der.rating_kva, self.nominal_hz) / (1000 * der.rating_kva),
                 v_per_var=der.droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v / (1000 * der.rating_kva),
                 fallback=Setpoint(1000 * der.fallback_p_kw, 1000 * der.fallback_q_kvar),
                 lowest=Setpoint(1000 * der.p_range_kw[0], 1000 * der.q_range_kvar[0]),
@@ -318,8 +318,7 @@ def site_from(tables: Mapping[str, Any], path: Path) -> Site:
             profiles[meter.name] = load_meter_profile(meters[meter.name].profile)
         except InputError as error:
             problems += [f"meter[{meter.name}].profile: {line}" for line in str(error).splitlines()]
-    if problems := [*problems, *_reference_problems(site), *_instrument_problems(site, profiles)]:
-        raise refusal(path, problems)
+    refuse(path, [*problems, *_reference_problems(site), *_instrument_problems(site, profiles)])
     gensets = tuple(_with_state(genset, meters, profiles) for genset in site.gensets)
     site = site.model_copy(update={"modbus_meters": tuple(meters.values()), "gensets": gensets})
     if "period_s" in site.control.model_fields_set or not (meters or any(der.measurement.own for der in site.ders)):

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Labels = NDArray[np.intp]
-Powers = NDArray[np.complex128]  # P + jQ
+Phasors = NDArray[np.complex128]
+Powers = Phasors  # P + jQ
 
 
 @dataclass(frozen=True, slots=True)

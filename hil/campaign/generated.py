@@ -9,7 +9,7 @@ from typing import Self
 import tomli_w
 from pydantic import Field, model_validator
 
-from akooc._files.errors import InputError
+from akooc._files.text import write_text
 from akooc._files.toml import Section
 from hil.campaign.cases import digest
 from hil.plant.generate import MAX_EQUIPPED_DERS, generate, is_sound, load_step
@@ -41,13 +41,7 @@ def write_plants(settings: Generated, folder: Path) -> Iterator[Path]:
     for number in range(settings.plants):
         text = _plant_text(settings, number)
         path = folder.absolute() / PLANTS / f"plant-{number + 1:03}-{digest(text)[:8]}.toml"
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if not path.exists():
-                (draft := path.with_suffix(".part")).write_text(text, "utf-8")
-                draft.replace(path)
-        except OSError as error:
-            raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
+        write_text(path, text, whole=True)
         yield path
 
 

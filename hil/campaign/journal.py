@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from akooc._files.errors import InputError
+from akooc._files.text import write_text
 from hil.campaign.cases import digest
 from hil.campaign.worker import Done, Result
 from hil.report.folder import prepare_folder
@@ -59,8 +60,7 @@ class Journal:
         for suffix, field in _FILES.items():
             path = self._folder / RUNS / f"{stem}.{suffix}"
             if suffix in done.files:
-                path.parent.mkdir(exist_ok=True)
-                path.write_text(done.files[suffix], "utf-8")
+                write_text(path, done.files[suffix])
                 result[field] = f"{RUNS}/{path.name}"
             else:
                 path.unlink(missing_ok=True)

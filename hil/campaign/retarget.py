@@ -211,10 +211,9 @@ def _closed(spec: PlantSpec) -> list[str]:
 
 def parts_without(spec: PlantSpec, opened: Sequence[str]) -> list[set[str]]:
     """The buses of each island."""
-    index = {bus.name: k for k, bus in enumerate(spec.buses)}
-    links = [(index[b.from_bus], index[b.to_bus]) for b in spec.branches if b.closed and b.name not in opened]
+    links = spec.ends(branch for branch in spec.branches if branch.closed and branch.name not in opened)
     parts: dict[int, set[str]] = {}
-    for name, label in zip(index, islands(len(index), links).tolist(), strict=True):
+    for name, label in zip(spec.names("bus"), islands(len(spec.buses), links).tolist(), strict=True):
         parts.setdefault(label, set()).add(name)
     return list(parts.values())
 

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import Field
 
 from akooc._files.builtin import CONFIGS, builtin_files, locate
-from akooc._files.errors import InputError, refusal
+from akooc._files.errors import InputError, refuse
 from akooc._files.hints import nearest
 from akooc._files.tables import merged
 from akooc._files.toml import Section, read_toml, validate
@@ -117,15 +117,15 @@ def load_suite(
                 suite.cases += _cases(file, first, scenario, point, laws)
         except InputError as error:
             problems.append(str(error))
-    _refuse(path, problems)
+    refuse(path, problems)
     if not suite.cases:
-        _refuse(path, [f"{test} does not apply to this plant: {why}" for test, why in suite.not_applicable.items()])
+        refuse(path, [f"{test} does not apply to this plant: {why}" for test, why in suite.not_applicable.items()])
     # What is known of the suite as it stands excuses nothing on another plant, or with other settings or laws.
     if seed is None and changes.keys() <= {"random"}:
         suite.known_failures = known = {failure.case: failure for failure in file.known_failures}
         names = [case.name for case in suite.cases]
         unknown = [] if file.random else [each for each in known if each not in names]
-        _refuse(path, [f"known_failures: no run is named '{each}'{nearest(each, names)}" for each in unknown])
+        refuse(path, [f"known_failures: no run is named '{each}'{nearest(each, names)}" for each in unknown])
     return suite
 
 
@@ -168,7 +168,7 @@ def _points(file: _File, path: Path, scenarios: int, laws: int, folder: Path) ->
     generated, mixes = None if "plant" in file.set | file.sweep else file.generated, file.random and file.random.mixes
     size = scenarios * math.prod(map(len, file.sweep.values())) * (generated.plants if generated else 1)
     if size > MAX_POINTS or size * laws * file.seeds * (mixes or 1) > MAX_RUNS:
-        _refuse(path, [f"a suite has at most {MAX_RUNS:,} runs, and {MAX_POINTS:,} scenarios times sweep points"])
+        refuse(path, [f"a suite has at most {MAX_RUNS:,} runs, and {MAX_POINTS:,} scenarios times sweep points"])
     plants = [{"plant": str(plant)} for plant in write_plants(generated, folder)] if generated else [{}]
     grid = [dict(zip(file.sweep, values, strict=True)) for values in itertools.product(*file.sweep.values())]
     return [
@@ -231,7 +231,7 @@ def _sources(file: _File, path: Path) -> dict[str, str]:
             found += _matches(entry, path)
         except InputError as error:
             problems.append(f"scenarios: {error}")
-    _refuse(path, problems)
+    refuse(path, problems)
     sources, used = {}, Counter[str]()
     for source, stem in {source_of(each): each.stem for each in found}.items():
         label = stem
@@ -262,9 +262,3 @@ def _dotted(tables: Mapping[str, Any], folder: Path, prefix: str = "") -> Iterat
             yield from _dotted(value, folder, f"{prefix}{key}.")
         else:
             yield prefix + key, found_from(folder, prefix + key, value)
-
-
-def _refuse(path: Path, problems: list[str]) -> None:
-    if problems:
-        lines = (line.removeprefix(f"{path}: ") for problem in problems for line in problem.splitlines())
-        raise refusal(path, [*dict.fromkeys(lines)])

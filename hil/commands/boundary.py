@@ -33,7 +33,7 @@ from hil.campaign.boundary import STRESSES, Stress, find_boundary, setting
 from hil.campaign.cases import Case, source_of
 from hil.campaign.pool import Pool
 from hil.campaign.progress import counting
-from hil.commands.run import Settings
+from hil.commands.run import Cluster, Settings, Workers
 from hil.scenario.file import load_scenario
 
 _NAMED = {stress.name: stress for stress in STRESSES}
@@ -49,8 +49,8 @@ def command(
     controller: Annotated[str | None, typer.Option(help="Default: the scenario's own.")] = None,
     settings: Settings = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print what each seed found, as JSON.")] = False,
-    workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
 ) -> None:
     """Find how much delay, noise or loss a scenario takes and still meets its limits."""
     stresses = list({stress.name: stress for stress in map(_stress, of or _NAMED)}.values())

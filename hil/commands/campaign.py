@@ -75,7 +75,7 @@ from hil.campaign.suite import against, default_folder, load_suite
 from hil.campaign.worker import Result
 from hil.commands import outside
 from hil.commands.console import batch_progress, typed_command
-from hil.commands.run import Clock, Settings
+from hil.commands.run import Clock, Cluster, Fresh, Settings, Workers
 from hil.report.acceptance import MAX_SHEETS, remarks
 from hil.report.campaign import headline, reasons
 from hil.run.results import EXIT_CODES
@@ -108,9 +108,9 @@ def command(
         Reports | None, typer.Option(help=f"Which runs get a report. Default: all, up to {MAX_SHEETS} runs.")
     ] = None,
     clock: Annotated[Clock, typer.Option(help="Real-time runs go one by one.")] = Clock.LOCKSTEP,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
-    workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    fresh: Fresh = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
     resume: outside.Resume = False,
     name: outside.Name = None,
     start: outside.Command = None,
@@ -134,10 +134,8 @@ def command(
             raise InputError("--without-guard switches off akooc's own guards, so it does not go with --outside")
         loaded, clock = against(loaded, other), Clock.REALTIME
     pool = Pool(outside.workers_for(loaded.scenarios(), clock, other, workers, cluster), cluster)
-    batch, guards = (
-        Batch(folder, typed_command(), pool, loaded.known_failures, fresh, resume),
-        _guards(without_guard or []),
-    )
+    batch = Batch(folder, typed_command(), pool, loaded.known_failures, fresh, resume)
+    guards = _guards(without_guard or [])
     report = reports is Reports.ALL if reports else len(loaded.cases) <= MAX_SHEETS
     for test, why in loaded.not_applicable.items():
         print(f"NOT APPLICABLE {test}: {why}")

@@ -20,19 +20,18 @@ import typer
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
-from akooc._files.text import one_line
+from akooc._files.text import one_line, write_text
 from edge.site.laws import LAWS
 from hil.campaign.plants import one_for_each_plant
 from hil.campaign.pool import Pool
 from hil.campaign.progress import counting
-from hil.commands.console import print_table, typed_command
-from hil.commands.run import Settings
+from hil.commands.console import typed_command
+from hil.commands.run import Cluster, Settings, Workers
 from hil.compare.overall import conclusions, overall
 from hil.compare.page import write_comparison
 from hil.compare.runs import plan, run_all
 from hil.compare.summary import by_scenario, comparison_json, scenario_tables
 from hil.compare.variants import DEFAULT, parse_variants
-from hil.report import page
 from hil.report.folder import prepare_folder
 from hil.scenario.file import vary
 from hil.scenario.gains import load_tunings
@@ -55,8 +54,8 @@ def command(
     tuning: Annotated[Path | None, typer.Option(help="The rivals' gains: a file or folder from `tune`.")] = None,
     out: Annotated[Path, typer.Option(help="The folder for the page and the results.")] = Path("out/compare"),
     as_json: Annotated[bool, typer.Option("--json", help="Print comparison.json in place of the tables.")] = False,
-    workers: Annotated[int | None, typer.Option(help="Runs at once. Default: one for each core.")] = None,
-    cluster: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
 ) -> None:
     """Run controllers side by side on the same seeds, with a table and plots."""
     variants, changes = parse_variants(controller or ()), parse_settings(settings or ())
@@ -78,16 +77,16 @@ def command(
     described = {each.law: LAWS[each.law].summary if each.law in LAWS else "Droop alone" for each in variants}
     tables = comparison_json(entries, seed_range) | ({"overall": asdict(found)} if found else {})
     text = json.dumps(tables, indent=2, allow_nan=False)
-    page.save(out / "comparison.json", text + "\n")
+    write_text(out / "comparison.json", text + "\n")
     write_comparison(entries, described, typed_command(), out / "comparison.html")
     if as_json:
         print(text)
     else:
         print(*(f"{name}: {words}" for name, words in described.items()), sep="\n")
         for table in (table for group in by_scenario(entries) for table in scenario_tables(group)):
-            print_table(table)
+            table.print()
         if found:
-            print_table(found.table())
+            found.table().print()
         print(f"\nPlots and runs: {out / 'comparison.html'}", *map(one_line, conclusions(entries)), sep="\n")
     if broken := [run.result for entry in entries for run in entry.runs if run.result["verdict"] == "error"]:
         raise LinkError(f"{len(broken)} runs gave no verdict. The first: {broken[0]['repeat']}: {broken[0]['error']}")

@@ -12,7 +12,6 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
 from rich.progress import Progress as Bar
-from rich.table import Table
 from rich.text import Text
 
 from akooc._files.text import one_line
@@ -93,7 +92,7 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
     with stops_deferred():
         write_results(scenario, outcome, folder)
     if not outcome.error or outcome.stopped_by:
-        print_table(metrics_table(outcome, dict.fromkeys((*HEADLINES, *scenario.limits.metrics))))
+        metrics_table(outcome, dict.fromkeys((*HEADLINES, *scenario.limits.metrics))).print()
     lines = [f"failed: {shortened(str(check))}" for check in outcome.failures if not outcome.stopped_by]
     if (cause := cause_of(outcome)) and not outcome.error:
         lines.append(f"cause: {cause.title}. {cause.change}")
@@ -107,14 +106,3 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
     where = f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it"
     Console().print(*map(Text, ("", *lines)), verdict, Text(where), sep="\n", soft_wrap=True)
     raise typer.Exit(128 + outcome.stopped_by if outcome.stopped_by else EXIT_CODES[outcome.verdict])
-
-
-def print_table(table: page.Table) -> None:
-    shown = Table(box=None, pad_edge=False, collapse_padding=True)
-    for place, heading in enumerate(table.header):
-        shown.add_column(Text(page.as_text(heading)), justify="right" if place else "left", overflow="fold")
-    for row in table.rows:
-        shown.add_row(*(Text(page.as_text(cell)) for cell in row))
-    if table.rows:
-        parts = filter(None, (Text(table.title, "bold"), shown, Text(table.note, "yellow")))
-        Console(width=None if sys.stdout.isatty() else 160).print("", *parts, sep="\n")

@@ -30,7 +30,7 @@ import typer
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
-from akooc._files.text import one_line
+from akooc._files.text import one_line, writing
 from edge.recording.reader import open_recording
 from hil.importers.recording.files import FILES, SCENARIO, imported
 from hil.importers.recording.signals import read_signals
@@ -56,10 +56,8 @@ def command(
         if not force:
             raise InputError(f"{target} exists; choose another --out, or replace it with --force")
     found = imported(read_signals(open_recording(recording, _warn), start_s, duration_s, _warn), path)
-    try:
+    with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{out}: cannot be written: {error.strerror}") from None
     for name in FILES:
         save(found.files[name], out / name, replace=force)
     scenario = load_scenario(out / SCENARIO)

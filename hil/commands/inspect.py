@@ -35,10 +35,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich import box
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from akooc._files.builtin import locate
 from akooc._files.errors import InputError
@@ -89,25 +86,22 @@ def command(
     except InputError as error:
         problem = error
 
+    tables = [page.Table(each.header, each.rows, each.title, text_columns=each.text_columns) for each in listings]
     if out:
         blocks = [page.banner("fail", str(problem)) if problem else page.banner("pass", summary)]
         blocks += [page.heading("One-line diagram"), one_line_svg(spec, state)]
-        for listing in listings:
-            numeric = range(listing.text_columns, len(listing.header))
-            blocks += [page.heading(listing.title), page.table(listing.header, listing.rows, numeric=numeric)]
-        page.write_page(out, spec.name, blocks)
+        page.write_page(out, spec.name, [*blocks, *(table.html() for table in tables)])
     console = Console(markup=False, highlight=False, emoji=False)
     diagram = one_line(spec).translate(TO_ASCII if console.options.ascii_only else {})
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     console.print(f"{spec.name}: {spec.description}" if spec.description else spec.name, style="bold")
-    console.print(f"\n{diagram}\n", soft_wrap=True)
-    for listing in listings:
-        console.print(listing.title, style="bold")
-        console.print(_table(listing))
+    console.print(f"\n{diagram}", soft_wrap=True)
+    for table in tables:
+        table.print()
     if problem:
         raise problem
-    console.print(summary, soft_wrap=True)
+    console.print(f"\n{summary}", soft_wrap=True)
 
 
 def _measurements(spec: PlantSpec, path: Path) -> Listing:
@@ -133,12 +127,3 @@ def _on_silence(devices: Devices, der: str) -> str:
     inverter = devices.inverters.of(der)
     by_profile = load_profile(inverter.profile).silence
     return by_profile if by_profile == "hold" or inverter.on_timeout == "revert" else inverter.on_timeout
-
-
-def _table(listing: Listing) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for k, heading in enumerate(listing.header):
-        table.add_column(heading, justify="left" if k < listing.text_columns else "right", overflow="fold")
-    for row in listing.rows:
-        table.add_row(*map(Text, row))
-    return table

@@ -69,6 +69,9 @@ class Clock(StrEnum):
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in name, or a file.")]
 Seed = Annotated[int, typer.Option(metavar="N", help="For all noise and random faults.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="For the results.  [default: out/SCENARIO]")]
+Workers = Annotated[int | None, typer.Option(help="How many run at once. Default: one for each core.")]
+Cluster = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key of the scenario, such as duration_s=10. Repeatable."),

@@ -29,9 +29,10 @@ import typer
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import parse_settings
+from akooc._files.text import writing
 from hil.campaign.plants import is_suite, one_for_each_plant
 from hil.campaign.pool import Pool
-from hil.commands.run import Settings
+from hil.commands.run import Settings, Workers
 from hil.metrics.figures import METRICS
 from hil.scenario.file import Scenario, vary
 from hil.scenario.gains import TunedLaw, kept_laws, save_tuning
@@ -61,7 +62,7 @@ def command(
         typer.Option(help="Default: PLANT.tuning.toml, or for a suite the folder tuning. Other gains are kept."),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace gains that the file already has.")] = False,
-    workers: Annotated[int | None, typer.Option(help="Searches at once. Default: one for each core.")] = None,
+    workers: Workers = None,
 ) -> None:
     """Search for the PI and consensus gains that do best on a scenario."""
     laws = list(dict.fromkeys(controller or TUNABLE))
@@ -102,8 +103,6 @@ def _files_in(folder: Path, scenarios: list[Scenario]) -> dict[str, Path]:
     files = {each.spec.name: folder / f"{each.plant_path.stem}.toml" for each in scenarios}
     if len(set(files.values())) < len(files):
         raise InputError(f"{folder}: two of the plants' files have the same name, so their gains would share a file")
-    try:
+    with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: this cannot be a folder for a suite's gains: {error.strerror}") from None
     return files

@@ -73,7 +73,7 @@ from hil.campaign.worker import Result
 from hil.commands import outside
 from hil.commands.console import batch_progress, typed_command
 from hil.commands.inspect import PlantName
-from hil.commands.run import Clock
+from hil.commands.run import Clock, Cluster, Fresh, Workers
 from hil.run.results import EXIT_CODES
 from hil.run.stopping import stops_deferred
 from hil.scenario.outside import HOST, MODBUS_PORT, PMU_PORT
@@ -94,9 +94,9 @@ def command(
         list[str] | None, typer.Option(metavar="TEST", help="Report this test's failure, but pass. May be repeated.")
     ] = None,
     only: Annotated[list[str] | None, typer.Option(metavar="TEST", help="Run just this test. May be repeated.")] = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Reuse no earlier result.")] = False,
-    workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
-    cluster: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    fresh: Fresh = False,
+    workers: Workers = None,
+    cluster: Cluster = None,
     seed: Annotated[int, typer.Option(min=0, max=2**32, metavar="N", help="For the noise in every test.")] = 0,
     controller: Annotated[
         str | None, typer.Option(metavar="NAME", help="In place of the site's, such as your own module:Class.")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from akooc._files.errors import InputError
 from akooc._files.json_text import holds_keys
+from akooc._files.text import write_text, writing
 from hil.report.run import report_html
 from hil.run.results import result_tables, write_plant, write_trace
 from hil.scenario.file import Scenario
@@ -21,13 +22,11 @@ _SIGNS = {  # the file and its keys by which earlier results are known
 
 def prepare_folder(folder: Path, names: Sequence[str] = FILES, kind: str = "run") -> None:
     """Make sure, before a run, that its results can go there and will replace nothing but earlier results."""
-    try:
+    with writing(folder):
         existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
         if not existing.is_dir():
             raise InputError(f"{existing} is a file, not a folder; choose another --out")
         tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise InputError(f"{folder}: results cannot be written there: {error.strerror}") from None
     taken = [name for name in names if (folder / name).exists()]
     record, *keys = _SIGNS[kind]
     if taken and not holds_keys(folder / record, "format", *keys):
@@ -37,13 +36,8 @@ def prepare_folder(folder: Path, names: Sequence[str] = FILES, kind: str = "run"
 
 
 def write_results(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        text = json.dumps(result_tables(scenario, outcome), indent=2, allow_nan=False)
-        (folder / "result.json").write_text(text + "\n", encoding="utf-8")
-        for name, write in (("trace.csv", write_trace), ("plant.csv", write_plant)):
-            with (folder / name).open("w", encoding="utf-8", newline="") as file:
-                write(outcome, file)
-        (folder / "report.html").write_text(report_html(scenario, outcome), "utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"{error.filename or folder}: results cannot be written: {error.strerror}") from None
+    write_text(folder / "result.json", json.dumps(result_tables(scenario, outcome), indent=2, allow_nan=False) + "\n")
+    for name, write in (("trace.csv", write_trace), ("plant.csv", write_plant)):
+        with writing(folder / name), (folder / name).open("w", encoding="utf-8", newline="") as file:
+            write(outcome, file)
+    write_text(folder / "report.html", report_html(scenario, outcome))

@@ -7,16 +7,20 @@ nothing to show is empty, and so is a section of such blocks.
 import html
 import math
 import re
+import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
+import rich.table
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
+from rich.console import Console
+from rich.text import Text
 
-from akooc._files.errors import InputError
+from akooc._files.text import write_text
 from hil.verdict.outcome import Verdict
 
 _TEMPLATES = Environment(
@@ -32,15 +36,7 @@ def page_html(title: str, blocks: Iterable[str]) -> str:
 
 
 def write_page(path: Path, title: str, blocks: Iterable[str]) -> None:
-    save(path, page_html(title, blocks))
-
-
-def save(path: Path, text: str) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text, "utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    write_text(path, page_html(title, blocks))
 
 
 def render(template: str, **values: object) -> Markup:
@@ -115,9 +111,20 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
     title: str = ""
     note: str = ""
+    text_columns: int = 1  # the rest are numbers
+
+    def print(self) -> None:
+        shown = rich.table.Table(box=None, pad_edge=False, collapse_padding=len(self.header) > 6)
+        for k, words in enumerate(map(as_text, self.header)):
+            shown.add_column(Text(words), justify="left" if k < self.text_columns else "right", overflow="fold")
+        for row in self.rows:
+            shown.add_row(*(Text(as_text(cell)) for cell in row))
+        if self.rows:
+            parts = filter(None, (Text(self.title, "bold"), shown, Text(self.note, "yellow")))
+            Console(width=None if sys.stdout.isatty() else 160).print("", *parts, sep="\n")
 
     def html(self) -> Markup:
-        shown = table(self.header, self.rows, range(1, len(self.header)), stacked=len(self.header) > 7)
+        shown = table(self.header, self.rows, range(self.text_columns, len(self.header)), len(self.header) > 7)
         return shown and tag("h3", self.title) + shown + note(self.note)
 
 

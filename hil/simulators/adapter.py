@@ -11,7 +11,7 @@ import numpy as np
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.own_code import raised
-from edge.site.fleet import Flags, Floats
+from edge.site.fleet import Flags, Floats, Phasors
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
 from hil.faults.plant import LoadChange, Overload
@@ -21,7 +21,7 @@ from hil.plant.graph import islands
 from hil.plant.meters import MAX_WINDOW_S
 from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
 from hil.plant.spec import PlantSpec
-from hil.simulators.protocol import Drive, Phasors, Setup, SimulatorBuilder
+from hil.simulators.protocol import Drive, Setup, SimulatorBuilder
 
 STEP_S = 0.005
 DIVERGED_PU = 10.0
@@ -186,8 +186,7 @@ class ExternalPlant:
     def _islands(self, row: _Row) -> tuple[list[int], list[bool]]:
         spec, index = self._spec, {bus.name: k for k, bus in enumerate(self._spec.buses)}
         closed = {name for name, switch in self._switches.items() if row.others.get(*switch)}
-        links = [(index[b.from_bus], index[b.to_bus]) for b in spec.branches if b.name in closed]
-        labels = islands(len(index), links).tolist()
+        labels = islands(len(index), spec.ends(b for b in spec.branches if b.name in closed)).tolist()
         fed = {labels[index[grid.bus]] for grid in spec.grids if grid.name in closed}
         of_ders = [labels[index[der.bus]] for der in spec.ders]
         return [of_ders.index(label) for label in of_ders], [label in fed for label in of_ders]
@@ -229,7 +228,7 @@ def _with_droop_gains(spec: PlantSpec) -> PlantSpec:
     for der in spec.ders:
         droop, kva, gains = der.droop, der.rating_kva, {}
         if droop.frequency_pct:
-            gains["hz_per_kw"] = droop.rated_rad_s(kva, spec.nominal_hz) / math.tau / kva
+            gains["hz_per_kw"] = droop.rated_hz(kva, spec.nominal_hz) / kva
         if droop.voltage_pct:
             gains["v_per_kvar"] = droop.rated_pu(kva, der.voltage_v) * der.voltage_v / kva
         ders.append(der.model_copy(update={"droop": droop.model_copy(update=gains)}))

@@ -1,8 +1,7 @@
-"""The part of a plant file that a simulator builds its own model from, and the refusal of the rest."""
+"""The part of a plant file that a simulator builds its own model from, and what is wrong with the rest."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from hil.plant.spec import TABLES, PlantSpec, label
 
@@ -17,12 +16,6 @@ PLAIN = {
     "loads": "bus p_kw q_kvar profile",
     "ders": f"bus rating_kva voltage_v droop coupling p_kw q_kvar start_voltage_pu {_LIMITS}",
 }
-
-
-def refuse(origin: str, problems: Iterable[str]) -> None:
-    """Raise InputError with the first of them, if there are any."""
-    if lines := [f"{origin}: {problem}" for problem in dict.fromkeys(problems)]:
-        raise InputError("\n".join(lines[:20]))
 
 
 def not_played(spec: PlantSpec, played: Mapping[str, str], simulator: str) -> Iterator[str]:

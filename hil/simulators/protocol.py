@@ -29,13 +29,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from edge.site.fleet import Phasors
 from hil.faults.base import Fault
 from hil.plant.spec import PlantSpec
-
-Phasors = NDArray[np.complex128]
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from akooc._files.errors import InputError
 from akooc._files.tables import Tables
+from akooc._files.text import write_text
 from hil.campaign.batches import Batch, Job
 from hil.campaign.cases import Case, file_digests
 from hil.campaign.known import counts_against
@@ -20,8 +21,7 @@ from hil.validate.plan import Plan, not_judged
 
 def write_scenarios(plan: Plan) -> None:
     for test in plan.tests.values():
-        (path := Path(test.case.source)).parent.mkdir(exist_ok=True)
-        path.write_text("# Written by akooc-hil validate, which replaces it.\n" + test.text, "utf-8")
+        write_text(Path(test.case.source), "# Written by akooc-hil validate, which replaces it.\n" + test.text)
 
 
 def run_tests(plan: Plan, batch: Batch) -> list[Job]:

@@ -47,7 +47,7 @@ def scales_of(subject: Subject) -> Scales:
     for der, claimed in zip(spec.ders, site.ders, strict=True):
         device, model = devices[der.name], base.inverters.of(der.name)
         source = frequency_place(claimed, subject.measured)
-        droop_hz = der.droop.rated_rad_s(der.rating_kva, spec.nominal_hz) / math.tau
+        droop_hz = der.droop.rated_hz(der.rating_kva, spec.nominal_hz)
         droop_pu = der.droop.rated_pu(der.rating_kva, der.voltage_v)
         ramps = (
             (100, model.ramp_pct_per_s),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from akooc._files.builtin import builtin_files
-from akooc._files.errors import InputError, refusal
+from akooc._files.errors import InputError, refuse
 from akooc._files.hints import nearest
 from akooc._files.tables import Tables, merged
 from akooc._files.toml import read_toml
@@ -107,9 +107,8 @@ def _matched(site: Site, spec: PlantSpec, path: Path) -> Site:
     try:
         make_law(site.control.law, site.fleet(), site.control.options)
     except InputError as error:
-        problems += str(error).splitlines()
-    if problems:
-        raise refusal(path, problems)
+        problems.append(str(error))
+    refuse(path, problems)
     return site.model_copy(update={"ders": tuple(ours[name] for name in theirs)})
 
 

@@ -1,8 +1,8 @@
 """The three ways to fit (11) to a window: the ensemble (26)-(30), the linear basis, and the full basis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.linalg import norm, pinv
@@ -30,9 +30,8 @@ class Window:
         return np.asarray(np.linalg.solve(damped, rows).T, float)
 
 
-class Basis(Protocol):
-    def fit(self, data: Window, b: Floats) -> tuple[Floats, Floats]:
-        """A_C and B_C of (11), for all of χ or for its first rows. `b` is B of (9)."""
+# From a window and B of (9) to A_C and B_C of (11), for all of χ or for its first rows.
+Basis = Callable[[Window, Floats], tuple[Floats, Floats]]
 
 
 class Ensemble:
@@ -70,20 +69,16 @@ class Ensemble:
         return np.block([[a_e, c_m @ a_em], [c_m_pinv @ a_e, a_em]]), np.vstack([b_x, b_z])  # (30)
 
 
-class LinearBasis:
+def fit_linear(data: Window, b: Floats) -> tuple[Floats, Floats]:
     """C_M = 0, so that (28) gives A_E = (X′ − BU) X† in its first pass."""
-
-    def fit(self, data: Window, b: Floats) -> tuple[Floats, Floats]:
-        return (data.x_next - b @ data.u) @ data.inverse(data.x), b
+    return (data.x_next - b @ data.u) @ data.inverse(data.x), b
 
 
-class FullBasis:
+def fit_full(data: Window, b: Floats) -> tuple[Floats, Floats]:
     """One least-squares fit of (11) on all of χ, without the ensemble.
 
     B_C is [B; C_M† B], from (9) and (16). It is not fitted, because under feedback U is a function of χ.
     """
-
-    def fit(self, data: Window, b: Floats) -> tuple[Floats, Floats]:
-        b_c = np.vstack([b, pinv(data.x @ pinv(data.z)) @ b])
-        chi, chi_next = np.vstack([data.x, data.z]), np.vstack([data.x_next, data.z_next])
-        return (chi_next - b_c @ data.u) @ data.inverse(chi), b_c
+    b_c = np.vstack([b, pinv(data.x @ pinv(data.z)) @ b])
+    chi, chi_next = np.vstack([data.x, data.z]), np.vstack([data.x_next, data.z_next])
+    return (chi_next - b_c @ data.u) @ data.inverse(chi), b_c

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError, norm
 
 from edge.laws.lqr import Design
 from edge.laws.paper.baseline import Baseline
-from edge.laws.paper.bases import Basis, Ensemble, FullBasis, LinearBasis
+from edge.laws.paper.bases import Basis, Ensemble, fit_full, fit_linear
 from edge.laws.paper.embedding import History
 from edge.laws.paper.learning import Learner, Model
 from edge.laws.paper.regulator import Regulator
@@ -62,7 +62,7 @@ class PaperLaw:
 
 def build(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
     settings = paper_settings(fleet, options)
-    return PaperLaw(fleet, settings, Ensemble(settings))
+    return PaperLaw(fleet, settings, Ensemble(settings).fit)
 
 
 def build_repaired(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
@@ -70,8 +70,8 @@ def build_repaired(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
 
 
 def build_linear(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
-    return PaperLaw(fleet, paper_settings(fleet, options), LinearBasis())
+    return PaperLaw(fleet, paper_settings(fleet, options), fit_linear)
 
 
 def build_full(fleet: Fleet, options: Mapping[str, Any]) -> PaperLaw:
-    return PaperLaw(fleet, paper_settings(fleet, options), FullBasis())
+    return PaperLaw(fleet, paper_settings(fleet, options), fit_full)

@@ -50,6 +50,6 @@ class Learner:
             residual = residual - offset[:, None]
 
         x, z = slice(len(u)), slice(len(u), None)
-        a, b = self._basis.fit(Window(before[x], residual[x], before[z], residual[z], u, ridge), self._b)
+        a, b = self._basis(Window(before[x], residual[x], before[z], residual[z], u, ridge), self._b)
         rows = slice(len(a))
         return Model(self._known_a[rows, rows] + a, self._known_b[rows] + b, offset)

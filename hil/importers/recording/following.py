@@ -66,7 +66,7 @@ def _delay_and_lag(signals: Signals, index: int, seeing_s: float, sound: Flags) 
     if len(time_s) < 50:
         return None
     hz = np.angle(volts[good[1:]] / volts[good[:-1]]) / math.tau / np.diff(seen_s)
-    hz_per_kw = der.droop.rated_rad_s(der.rating_kva, site.nominal_hz) / math.tau / der.rating_kva
+    hz_per_kw = der.droop.rated_hz(der.rating_kva, site.nominal_hz) / der.rating_kva
     y = _passed(np.interp(time_s, (seen_s[1:] + seen_s[:-1]) / 2, hz / hz_per_kw))
     p_kw = _passed(np.interp(time_s, seen_s, power[good]))
     held = np.maximum(np.searchsorted(signals.time_s, time_s, side="right") - 1, 0)

@@ -49,7 +49,7 @@ def ignored_setpoints(draft: Draft, index: int, seen: Believed) -> None:
     """Only where the droop shows that the setpoint in force stood still, so a false alarm is not made true."""
     signals = draft.signals
     der, time_s, nominal_hz = signals.site.ders[index], signals.time_s, signals.site.nominal_hz
-    hz_per_pu = der.droop.rated_rad_s(der.rating_kva, nominal_hz) / math.tau
+    hz_per_pu = der.droop.rated_hz(der.rating_kva, nominal_hz)
     shown = held(seen.kw[:, index] / der.rating_kva + (seen.hz[:, index] - nominal_hz) / hz_per_pu)
     sent = held(signals.inverters["sent_kw"][:, index]) / der.rating_kva
     blamed, misread = signals.stood([EventName.INVERTER_NOT_ACTING], der.name), draft.misread(der.name)

@@ -22,6 +22,7 @@ from edge.site.file import Site
 from edge.site.fleet import Flags, Floats
 from edge.site.signals import Signal
 from firmware_bridge.modbus.inverters import Capability
+from hil.metrics.spans import stretches
 
 MAX_DER_CYCLES = 2_000_000
 MAX_DOWN_S = 300.0  # a controller that was away for longer knows too little of the load meanwhile
@@ -81,7 +82,7 @@ class Signals:
     def spans(self, holds: Flags, bridge_s: float = 0.0) -> list[Span]:
         """When something held. Breaks of up to `bridge_s` do not end a span."""
         time_s, spans = np.append(self.time_s, math.inf), list[Span]()
-        for first, last in np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2).tolist():
+        for first, last in stretches(holds):
             joined = spans and time_s[first] - spans[-1].end_s <= bridge_s
             first = spans.pop().rows.start if joined else first
             spans.append(Span(slice(first, last), float(time_s[first]), float(time_s[last])))

@@ -60,7 +60,7 @@ def network(draft: Draft, seen: Believed) -> Network:
     states, state = np.unique([tied, *(closed[b.name] for b in moving)], axis=1, return_inverse=True)
     fixed = [b for b in spec.branches if b.closed and b.name not in closed]
     links = [[*fixed, *(b for b, on in zip(moving, column[1:], strict=True) if on)] for column in states.T]
-    labels = [islands(len(index), ((index[b.from_bus], index[b.to_bus]) for b in each)) for each in links]
+    labels = [islands(len(index), spec.ends(each)) for each in links]
     return Network(index, np.array(labels), state.ravel(), tied)
 
 

@@ -4,10 +4,11 @@ from typing import Literal
 
 from pydantic import Field
 
+from akooc._files.errors import refuse
 from akooc._files.toml import Section, validate
 from edge.site.meters import Name
 from hil.plant.spec import PlantSpec
-from hil.simulators.played import PLAIN, misnamed, not_played, refuse
+from hil.simulators.played import PLAIN, misnamed, not_played
 
 Model = Literal["REGF1", "REGF2", "REGF3", "REGCV2"]
 

@@ -14,7 +14,6 @@ The models keep ANDES's default settings, with these exceptions:
 
 import fcntl
 import logging
-import math
 import sys
 from contextlib import redirect_stdout
 from typing import Any
@@ -150,7 +149,7 @@ class _Builder:
         self._add("Bus", bus)
         self._link(der.name, bus, der.bus, der.coupling.per_unit(self._ohms[der.bus] / size) / size)
         self._add_source(der.name, bus, voltage_pu)
-        frequency = der.droop.rated_rad_s(der.rating_kva, hz) / (math.tau * hz) / size
+        frequency = der.droop.rated_hz(der.rating_kva, hz) / hz / size
         voltage = der.droop.rated_pu(der.rating_kva, der.voltage_v) / size
         model, (p_factor, q_factor) = self._options.model_of(der.name), factors(self._options, der)
         droops: dict[str, Any] = {"wdrp": frequency / p_factor, "Qdrp": voltage / q_factor}

@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from akooc._files.errors import refuse
 from akooc._files.toml import Section, validate
 from edge.site.meters import Name
 from hil.plant.spec import PlantSpec, label
-from hil.simulators.played import PLAIN, misnamed, not_played, refuse
+from hil.simulators.played import PLAIN, misnamed, not_played
 
 MAX_DERS, MAX_LOADS, MAX_BUSES = 16, 30, 100  # DPsim takes 64 switches, and a load is two of them
 

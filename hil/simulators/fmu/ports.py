@@ -4,12 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from akooc._files.errors import InputError
+from akooc._files.errors import InputError, refuse
 from akooc._files.hints import nearest
 from hil.faults.base import Fault
 from hil.plant.spec import PlantSpec
 from hil.simulators.fmu.options import FAULTS, INPUTS, OUTPUTS, PER_UNIT, REQUIRED, UNITS, Variable
-from hil.simulators.played import refuse
 
 _QUANTITIES = INPUTS | OUTPUTS
 _NUMBERS = ("Real", "Float64", "Float32")

@@ -5,14 +5,13 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from akooc._files.errors import LinkError
+from akooc._files.errors import LinkError, refuse
 from akooc._files.toml import validate
 from hil.plant.simulator_files import beside
 from hil.simulators.adapter import DIVERGED_PU
 from hil.simulators.fmu.instance import Instance, describe
 from hil.simulators.fmu.options import FAULTS, OUTPUTS, Options
 from hil.simulators.fmu.ports import Key, find_ports
-from hil.simulators.played import refuse
 from hil.simulators.protocol import Drive, Sample, Setup
 
 HEADINGS = {"p": "p_kw", "q": "q_kvar", "voltage": "voltage_pu"}  # in plant.csv

@@ -51,12 +51,12 @@ def run_linear(law, steps, start=(0.05, 0.03)):
 
 
 def test_the_linear_basis_recovers_the_system():
-    a, _ = bases.LinearBasis().fit(samples(10, B), B)
+    a, _ = bases.fit_linear(samples(10, B), B)
     assert a == pytest.approx(A)
 
 
 def test_the_full_basis_predicts_fresh_samples_exactly():
-    a, b = bases.FullBasis().fit(samples(10, B), B)
+    a, b = bases.fit_full(samples(10, B), B)
     fresh = samples(25, B)
     assert predicted(a, b, fresh) == pytest.approx(fresh.x_next)
 
