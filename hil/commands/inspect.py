@@ -90,7 +90,8 @@ def command(
     if out:
         blocks = [page.banner("fail", str(problem)) if problem else page.banner("pass", summary)]
         blocks += [page.heading("One-line diagram"), one_line_svg(spec, state)]
-        page.write_page(out, spec.name, [*blocks, *(table.html() for table in tables)])
+        blocks.append(page.section("In figures", *(table.html() for table in tables)))
+        page.write_page(out, spec.name, blocks)
     console = Console(markup=False, highlight=False, emoji=False)
     diagram = one_line(spec).translate(TO_ASCII if console.options.ascii_only else {})
     if isinstance(sys.stdout, io.TextIOWrapper):

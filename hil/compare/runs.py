@@ -10,9 +10,8 @@ import numpy as np
 from edge.site.fleet import Floats
 from hil.campaign.pool import Pool
 from hil.compare.variants import Variant
-from hil.metrics.columns import der_mean
+from hil.metrics.columns import restored_means
 from hil.metrics.figures import WINDOW_S
-from hil.plant.protocol import Trace
 from hil.report.folder import write_results
 from hil.run.results import result_tables
 from hil.run.runner import prepare, run_scenario
@@ -75,7 +74,8 @@ def _run(job: tuple[int, Entry, int]) -> tuple[int, int, Run]:
         write_results(scenario, outcome, entry.folder)
     result = {key: value for key, value in result_tables(scenario, outcome).items() if key not in _BULKY}
     result |= {"label": variant.label, "prediction": _prediction(outcome, scenario.event_s)}
-    return place, seed, Run(result, _means(outcome.trace, scenario.event_s))
+    means = restored_means(outcome.trace, scenario.event_s - 0.1 * WINDOW_S, scenario.event_s + WINDOW_S)
+    return place, seed, Run(result, means)
 
 
 def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
@@ -92,9 +92,3 @@ def _prediction(outcome: Outcome, event_s: float) -> dict[str, float] | None:
         "no_change_median": float(np.median(no_change)),
         "learned_fraction": float(model.learned[valid].mean()),
     }
-
-
-def _means(trace: Trace, event_s: float) -> Floats:
-    near = (trace.time_s >= event_s - 0.1 * WINDOW_S) & (trace.time_s <= event_s + WINDOW_S)
-    means = (der_mean(values, trace.running) for values in (trace.frequency_hz, trace.voltage_pu))
-    return np.array([trace.time_s, *means])[:, near]

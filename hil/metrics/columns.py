@@ -44,6 +44,12 @@ def der_mean(values: Floats, running: Flags) -> Floats:
     return np.einsum("ij->i", np.where(running, values, 0.0)) / np.where(count, count, np.nan)
 
 
+def restored_means(trace: Trace, from_s: float, until_s: float = np.inf) -> Floats:
+    """A row of times, and rows of the running DERs' mean frequency and voltage."""
+    means = (der_mean(values, trace.running) for values in (trace.frequency_hz, trace.voltage_pu))
+    return np.array([trace.time_s, *means])[:, (trace.time_s >= from_s) & (trace.time_s <= until_s)]
+
+
 def islands(trace: Trace) -> list[Flags]:
     """For each island that there ever is, its DERs at each row."""
     island = trace.island

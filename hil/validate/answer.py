@@ -120,10 +120,6 @@ def _cautions(tables: Tables) -> Iterator[Finding]:
         yield Finding("A margin is thin", evidence, margin["change"], fails=False)
 
 
-def label_of(entry: Tables) -> str:
-    return str(entry["label"])
-
-
 def amount(margin: Tables, key: str) -> str:
     return page.number(margin[key], margin["unit"], digits=3 if margin["unit"] == "kW" else 2)
 

@@ -16,6 +16,7 @@ from hil.faults import KINDS
 from hil.faults.base import ALL
 from hil.metrics.figures import WINDOW_S
 from hil.plant.elements import Inverter
+from hil.report.procedure import happening
 from hil.scenario.equipment import fault_targets
 from hil.validate.scales import RESUME_S, Scales, held_axes
 from hil.validate.subject import Subject, frequency_place
@@ -202,8 +203,7 @@ class _Bench:
             tables["expect"] += [expired] if alike else [expired | {"der": name} for name in scales.reverting]
         if warning := _WARNINGS.get(kind + variant):
             tables["expect"].append({"event": warning, "within_s": scales.hold_s})
-        where = "" if model.aimed_at == "site" else " at every inverter" if target == ALL else f" at {target}"
-        return Test(kind + variant + place, kind + variant + where, DEVICES, tables)
+        return Test(kind + variant + place, happening(model.model_construct(**fault)), DEVICES, tables)
 
     def _targets(self, kind: str) -> dict[str, str]:
         """By what each adds to the test's name. Each sort of Modbus instrument is struck, as each has other checks."""

@@ -11,7 +11,7 @@ from hil.report.acceptance import Tables, first_few, named, write_acceptance
 from hil.report.charts import Chart, Interval, Series, charts
 from hil.report.plots import MEANS
 from hil.report.winner import FIGURES
-from hil.validate.answer import amount, label_of
+from hil.validate.answer import amount
 
 
 def write_validation(tables: Tables, folder: Path) -> None:
@@ -52,7 +52,7 @@ def _allowances(limits: Tables) -> str:
 
 
 def _comparison(tables: Tables) -> Iterator[str]:
-    entries = {label_of(entry): entry for entry in tables["comparison"]}
+    entries = {entry["label"]: entry for entry in tables["comparison"]}
     sketches = {label: entry["sketch"] for label, entry in entries.items()}
     moves = [Interval(*move) for sketch in sketches.values() for move in sketch["moves"]]
     lines = {key: [Series(n, np.array(s["time_s"]), np.array(s[key])) for n, s in sketches.items()] for key in MEANS}

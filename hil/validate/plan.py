@@ -19,14 +19,13 @@ from hil.plant.powerflow import UnsoundPlantError
 from hil.plant.spec import PlantSpec, load_plant
 from hil.plant.view.tables import profile_facts
 from hil.report.causes import KINDS, Cause
-from hil.report.procedure import happening
 from hil.run.lockstep import refuse_real_devices
 from hil.run.results import equipment_words
 from hil.run.runner import prepare
 from hil.run.serve import for_a_batch
 from hil.run.unjudged import not_reported
 from hil.scenario.file import Scenario, scenario_from
-from hil.validate.derive import DEVICES, derive
+from hil.validate.derive import derive
 from hil.validate.differences import Difference, differences
 from hil.validate.scales import held_axes, scales_of
 from hil.validate.subject import read_subject
@@ -116,9 +115,9 @@ def plan_validation(
         else:
             path = (folder / "scenarios" / f"validate-{test.name}.toml").resolve()
             scenario = scenario_from(subject.base.tables | test.tables, path)
-            title = happening(scenario.faults[-1]) if test.group == DEVICES else test.title
-            case = replace(how, source=str(path), name=test.name, summary=title, inputs=inputs_digest(scenario))
-            plan.tests[test.name] = Planned(case, test.group, tomli_w.dumps(scenario.tables | {"description": title}))
+            case = replace(how, source=str(path), name=test.name, summary=test.title, inputs=inputs_digest(scenario))
+            text = tomli_w.dumps(scenario.tables | {"description": test.title})
+            plan.tests[test.name] = Planned(case, test.group, text)
     return plan
 
 

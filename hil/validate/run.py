@@ -37,7 +37,7 @@ def run_tests(plan: Plan, batch: Batch) -> list[Job]:
         return []
     step = plan.tests[LOAD_STEP].case
     stresses = margins.MARGINS if batch.results[LOAD_STEP]["verdict"] == "pass" else ()
-    jobs = [Job(f"compare:{law}", step.key, partial(rivals.run_entry, law, step)) for law in rivals.laws_for(step)]
+    jobs = [Job(f"compare:{law}", step.key, partial(rivals.run_rival, law, step)) for law in rivals.laws_for(step)]
     return jobs + [Job(f"margin:{name}", step.key, partial(margins.find_margin, name, step)) for name in stresses]
 
 
@@ -48,7 +48,7 @@ def _run_test(case: Case) -> Done:
         if case.scenario().spec.simulator is None:
             raise
         return Done(not_judged(case.name, case.summary, f"not judged: {refusal}".replace(f"{case.source}: ", "")))
-    return Done(run.result(), run.drawings())
+    return Done(run.result() | ({"compared": rivals.entries_of(run)} if case.name == LOAD_STEP else {}), run.drawings())
 
 
 def judged(plan: Plan, batch: Batch) -> Tables:
@@ -58,7 +58,7 @@ def judged(plan: Plan, batch: Batch) -> Tables:
     groups = {name: test.group for name, test in plan.tests.items()}
     return (tables | asdict(plan.facts)) | {
         "skipped": len(tables["not_applicable"]),
-        "runs": [run | {"group": groups.get(run["name"], "The files")} for run in tables["runs"]],
+        "runs": [_without("compared", run) | {"group": groups.get(run["name"], "The files")} for run in tables["runs"]],
         "not_applicable": plan.not_applicable + tables["not_applicable"],
         "not_run": tables["not_run"] + plan.left_out,
         "files": plan.facts.files | file_digests(Path(test.case.source) for test in plan.tests.values()),
@@ -68,11 +68,17 @@ def judged(plan: Plan, batch: Batch) -> Tables:
 def save(tables: Tables, batch: Batch, further: Sequence[Job]) -> Tables:
     """Add what is done of the `further` jobs, and the answer, and write the report."""
     done = [result for job in further if (result := batch.results.get(job.name)) and result["verdict"] == "pass"]
-    compared = sorted((each for each in done if "law" in each), key=lambda r: (r["law"] != rivals.OWN, r["law"]))
+    compared = batch.results[LOAD_STEP].get("compared", []) if further else []
+    compared = compared + [each for each in done if "law" in each]
     tables = tables | {"margins": [each for each in done if "stress" in each], "comparison": compared}
     tables["unfinished"] = (batch.cut_short or "not finished") if len(done) < len(further) else None
     tables["answer"] = answer(tables)
     write_validation(tables, batch.folder)
-    tables["comparison"] = [{key: value for key, value in each.items() if key != "sketch"} for each in compared]
+    tables["comparison"] = [_without("sketch", each) for each in compared]
     batch.save(tables)
     return tables
+
+
+def _without(key: str, result: Tables) -> Tables:
+    """What only the journal and the report need is kept out of result.json."""
+    return {name: value for name, value in result.items() if name != key}

@@ -3,6 +3,7 @@
 import pytest
 
 from hil.campaign.cases import Case
+from hil.campaign.worker import attempt
 from hil.commands import inspect
 from hil.run.runner import prepare, run_scenario
 from hil.scenario.file import scenario_from
@@ -138,7 +139,7 @@ def test_a_metered_site_passes_with_its_reason_beside_the_verdict_and_is_compare
     code, output, result = validate("--site", "site.toml", "--only", "load-step", "--seed", 3)
     assert code == 0 and "readings of B, which are renewed only every 0.3 s" in output.partition("PASS:")[2]
     step = Case("out/scenarios/validate-load-step.toml", seed=3)
-    compared = rivals.run_entry(rivals.OWN, step).result
+    compared = rivals.entries_of(attempt(step))[0]
     assert compared["metrics"]["frequency_rms_hz"] == pytest.approx(result["runs"][1]["metrics"]["frequency_rms_hz"])
     assert "--seed 3" in compared["repeat"]
 

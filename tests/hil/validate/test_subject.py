@@ -105,7 +105,7 @@ def test_a_source_that_begins_off_is_started_and_not_tripped_or_faulted(files):
     subject = read_subject(files({"inverter.A.running": False, "load.1.p_kw": 40})[0], None)
     tests = {test.name: test for test in derive(subject, scales_of(subject)) if not isinstance(test.tables, str)}
     assert "start-of-a" in tests and not {"loss-of-a", "loss-of-b"} & tests.keys()
-    assert tests["inverter-silent"].title == "inverter-silent at B"
+    assert tests["inverter-silent"].title == "Modbus requests to B get no answer"
 
 
 def test_ders_are_matched_by_name(files):

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 from akooc._files.builtin import builtin_files
 from hil.campaign.cases import Case
+from hil.tuning.search import Found
 from hil.validate.derive import LOAD_STEP, derive
 from hil.validate.margins import MARGINS, find_margin
 from tests.browser import DESKTOP, PHONE, fits, open_page, screenshot
@@ -32,7 +33,8 @@ def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(fil
     assert all(run["seed"] == 4 and "--seed 4" in run["repeat"] for run in result["runs"][1:])
     page = Path("out/report.html").read_text()
     assert "noise 4" in page and "3. The controller is stopped without warning" in page and page.count("<figure>") == 6
-    assert "Nothing." not in page and "link-loss" in page.partition("Not tested</h2>")[2]
+    assert "Nothing." not in page
+    assert "link-loss: PMU frames from A are lost" in page.partition("Not tested</h2>")[2]
     assert re.search(f"Sign-off.*Partial pass.*leaves out {len(left)} of", page, re.DOTALL)
     for name in ("plant.toml", "site.toml", "out/scenarios/validate-load-step.toml"):
         assert hashlib.sha256(Path(name).read_bytes()).hexdigest()[:16] in page
@@ -58,14 +60,18 @@ def test_the_verdict_comes_before_the_comparison_and_outlasts_a_stop_in_it(files
     early = []
     monkeypatch.setattr("hil.validate.plan.derive", lambda *given: [t for t in derive(*given) if t.name == LOAD_STEP])
     monkeypatch.setattr("hil.validate.margins.MARGINS", {})
-    monkeypatch.setattr("hil.validate.rivals.RIVALS", {})
+    monkeypatch.setattr("hil.validate.rivals.RIVALS", {"pi": "a tuned PI"})
+    monkeypatch.setattr("hil.validate.rivals.tune", lambda search: Found(search, {"frequency_ki": 2.0}, 0.0, 0.0))
     with monkeypatch.context() as patch:
-        patch.setattr("hil.validate.rivals.run_entry", stop)
+        patch.setattr("hil.validate.rivals.tune", stop)
         code, output, result = validate()
     assert (early, code, result["verdict"], result["unfinished"]) == (["pass"], 0, "pass", "interrupted")
     assert output.index("PASS: Go to the field") < output.index("Ctrl-C keeps this verdict")
     code, output, result = validate()
-    assert (code, result["unfinished"], [each["law"] for each in result["comparison"]]) == (0, None, ["own", "none"])
+    own, alone, rival = result["comparison"]
+    assert (code, result["unfinished"], own["law"], alone["law"], rival["law"]) == (0, None, "own", "none", "pi")
+    assert "frequency_ki=2.0" in rival["repeat"] and "--controller none" in alone["repeat"]
+    assert own["metrics"].items() <= result["runs"][0]["metrics"].items() and "sketch" not in str(result)
     assert "Against droop alone" in Path("out/report.html").read_text()
 
 

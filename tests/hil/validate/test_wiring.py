@@ -75,5 +75,6 @@ def test_faults_strike_the_pmu_with_the_most_behind_it(files):
     ratings = {"A": 150, "B": 100, "C": 100}
     plant = {"inverter": [{"name": n, "bus": "hall", "rating_kva": kva, "droop": droop} for n, kva in ratings.items()]}
     subject = read_subject(files(plant | {f"pmus.der.{name}.station": "shared" for name in "BC"})[0], None)
-    titles = {test.title for test in derive(subject, scales_of(subject))}
-    assert {"pmu-dropout at B", "link-delay at B", "inverter-silent at A"} <= titles
+    tests = {test.name: test for test in derive(subject, scales_of(subject))}
+    struck = [tests[kind].tables["fault"][-1]["target"] for kind in ("pmu-dropout", "link-delay", "inverter-silent")]
+    assert struck == ["B", "B", "A"]
