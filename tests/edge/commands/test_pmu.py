@@ -92,7 +92,7 @@ def test_an_unreachable_device_is_named_and_no_file_is_lost_or_left(tmp_path, mo
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         url = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        with pytest.raises(InputError, match=r"old\.bin: file exists"):
+        with pytest.raises(InputError, match=r"old\.bin: cannot be written: File exists"):
             command(url, save=tmp_path / "old.bin")
         with pytest.raises(LinkError, match=f"{url}: connection refused"):
             command(url, save=tmp_path / "new.bin", timeout=0.1)
