@@ -239,10 +239,10 @@ def test_an_order_is_ramped_however_the_target_began():
 
 
 def test_an_inverter_that_was_unloaded_before_is_not_said_to_be_so_while_it_carries_load():
-    orders = [
-        {"at_s": at_s, "der": {"pier bank": {"in_service": on}}} for at_s, on in ((1, False), (6, True), (9, False))
-    ]
-    outcome = bench.run(bench.scenario(plant="fish-farm", duration_s=13, pmus=QUIET, order=orders, fault=[PIER]))
+    orders = [{"at_s": at_s, "der": {"B2": {"in_service": on}}} for at_s, on in ((1, False), (11, True), (15, False))]
+    light = {"kind": "load-step", "target": "treatment", "start_s": 0, "p_kw": -140, "q_kvar": -60}
+    site = {"control": {"period_s": 0.1}}
+    outcome = bench.run(bench.scenario(plant="waterworks", duration_s=25, fault=[light], order=orders, site=site))
     said_s = [change.time_s for change in outcome.changes if (change.kind, change.name) == ("raised", "der-unloaded")]
     assert len(said_s) == 2
-    assert all(abs(np.interp(at_s, outcome.trace.time_s, outcome.trace.p_kw[:, 2])) < 0.06 * 100 for at_s in said_s)
+    assert all(abs(np.interp(at_s, outcome.trace.time_s, outcome.trace.p_kw[:, 1])) < 0.06 * 250 for at_s in said_s)
