@@ -52,10 +52,9 @@ class Context:
 
     def measure(self, terminal: int, window_s: float) -> Values:
         """The true means over a time that ends now."""
-        true = self.plant.terminals(window_s)
-        voltage = true.voltage_v.item(terminal)
-        power = 3 * voltage * true.current_a.item(terminal).conjugate()
-        return Values(power.real, power.imag, true.frequency_hz.item(terminal), math.sqrt(3) * abs(voltage))
+        voltage, current, frequency = self.plant.terminals(window_s).item(terminal)
+        power = 3 * voltage * current.conjugate()
+        return Values(power.real, power.imag, frequency, math.sqrt(3) * abs(voltage))
 
     def faults_of(self, kind: type[F], *names: str) -> list[F]:
         """Those that hit any of these."""

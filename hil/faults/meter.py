@@ -1,15 +1,16 @@
 """Faults of a Modbus measurement. They are aimed at what is measured, and act from the device's next refresh."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 from pydantic import Field, NonNegativeFloat
 
+from firmware_bridge.value import value
 from hil.faults.base import Fault
 
 
-@dataclass(frozen=True, slots=True)
+@value
 class Values:
     """What a device is about to show: W, var, Hz, and volts between lines."""
 

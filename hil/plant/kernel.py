@@ -5,19 +5,22 @@ and b = 2h/3. That turns each element into an admittance and a known current, so
 second order, and unlike the trapezoidal rule it does not ring after a switching. The phasor model is the same network
 with 1/b = 0. Droops, governors and loads are slow, and are stepped explicitly.
 
-numba compiles every function here whose name begins with `_` into `run`. They are all in this one file, because its
-cache does not notice a change in another.
+numba compiles all that `run` and `measure` call into them. It is all in this one file, because numba's cache does not
+notice a change in another.
 """
 
 import cmath
 import math
 from collections.abc import Callable
+from inspect import isfunction
 from typing import Any
 
 import numpy as np
 
 Array = Any  # of the records in records.py, or of numbers
 
+SLACK = 1e-4  # of a step, so that a time which rounding put just short of a step still reaches it
+ARRIVED = 1e-7  # how near its aim a lagging setpoint stops
 AMBIENT_CORRELATION_S = 0.06
 LOWEST_RECOVERY_PU = 0.7  # below it, every load is an impedance
 PV_CEASES_PU = 0.5
@@ -54,8 +57,8 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     if function not in _compiled:
         import numba.extending
 
-        for name, inner in globals().items():
-            if name.startswith("_") and callable(inner) and not _compiled:
+        for inner in globals().values():
+            if isfunction(inner) and inner not in (isfunction, compiled, run, measure) and not _compiled:
                 numba.extending.register_jitable(forceinline=True, **_OPTIONS)(inner)
         _compiled[function] = numba.njit(function, cache=True, **_OPTIONS).compile(tuple(map(numba.typeof, arguments)))
     return _compiled[function]
@@ -99,26 +102,58 @@ def run(until: int, tables: Array, solver: Array, instruments: Array) -> int:
 
 
 def measure(window_s: float, late_s: float, means: Array, clocks: Array, meters: Array, history: Array) -> None:
-    """Fill `means` with voltage, current and frequency, over a window that ends `late_s` after the last step."""
+    """Fill each row of `means` for one window. They follow one another, and the last ends `late_s` after this step."""
     clock = clocks[0]
     steps = min(max(round(window_s / clock.step_s), 1), len(history) - 1)
     span = steps * clock.step_s
-    new, old = history[clock.head], history[clock.head - steps]
-    voltage, current, frequency = means[0], means[1], means[2]
-    for k in range(len(meters)):
-        slip = (new[k, 2].real - old[k, 2].real) / span
+    for row in range(len(means)):
+        ago_s = (len(means) - 1 - row) * window_s - late_s
+        back = min(max(math.ceil(ago_s / clock.step_s - SLACK), 0), len(history) - 1 - steps)
+        new, old = history[clock.head - back], history[clock.head - back - steps]
         # The mean of a turning phasor is too short by sin(x)/x. Its centre also lies up to a step from the window's.
-        x = min(abs(slip) * span / 2, 1.0) + 1e-9
-        scale = cmath.rect(x / math.sin(x) / steps, slip * (late_s + (span - clock.step_s - window_s) / 2))
-        voltage[k] = (new[k, 0] - old[k, 0]) * scale * meters[k].base_v
-        current[k] = (new[k, 1] - old[k, 1]) * scale * meters[k].base_a
-        frequency[k] = (clock.nominal_rad_s + slip) / math.tau
+        early_s = back * clock.step_s - ago_s + (span - clock.step_s - window_s) / 2
+        for k in range(len(meters)):
+            mean, slip = means[row, k], (new[k, 2].real - old[k, 2].real) / span
+            x = min(abs(slip) * span / 2, 1.0) + 1e-9
+            scale = cmath.rect(x / math.sin(x) / steps, slip * early_s)
+            mean.voltage_v = (new[k, 0] - old[k, 0]) * scale * meters[k].base_v
+            mean.current_a = (new[k, 1] - old[k, 1]) * scale * meters[k].base_a
+            mean.frequency_hz = (clock.nominal_rad_s + slip) / math.tau
+
+
+def follow(h: float, der: Array) -> complex:
+    """The setpoint P + jQ passes a ramp and two lags on its way to the droop. Returns its mean there over `h`."""
+    p, p_mean = _ramp(der.ramped.real, der.aim.real, h * der.p_rate)
+    q, q_mean = _ramp(der.ramped.imag, der.aim.imag, h * der.q_rate)
+    der.ramped = complex(p, q)
+    der.lagged, mean = _trail(der.lagged, complex(p_mean, q_mean), h, der.first_lag_s)
+    der.followed, mean = _trail(der.followed, mean, h, der.second_lag_s)
+    der.moving = _square(der.lagged - der.aim) + _square(der.followed - der.aim) > ARRIVED * ARRIVED
+    return mean if der.moving else der.aim
+
+
+def _ramp(value: float, aim: float, reach: float) -> tuple[float, float]:
+    """Where it gets to, if it can go as far as `reach`, and its mean on the way."""
+    gap = aim - value
+    if abs(gap) <= reach:
+        return aim, aim - gap / (2 * reach) * abs(gap)
+    step = math.copysign(reach, gap)
+    return value + step, value + step / 2
+
+
+def _trail(value: complex, aim: complex, h: float, lag_s: float) -> tuple[complex, complex]:
+    """The same for a lag. Its mean follows from output = input - lag × d(output)/dt."""
+    change = _times(min(h / (lag_s + h / 2), 1.0), aim - value)
+    return value + change, aim - _times(lag_s / h, change)
 
 
 def _step_droops(clock: Array, inverters: Array) -> None:
     """dθ/dt = -θ/τθ - σω (P - P*) and τV dV/dt = 1 - V - σV (Q - Q*), on filtered powers: (1) and (4) in one."""
     h = clock.slow_s
     for der in inverters:
+        if der.moving:
+            setpoint = follow(h, der)
+            der.p_set, der.q_set = setpoint.real, setpoint.imag
         power = der.v * der.i.conjugate()
         weight = _lag(h * der.filter_rate)
         der.p += weight * (power.real - der.p)

@@ -1,26 +1,34 @@
 """What the bench needs from a running plant. Arrays have one entry for each DER, in the plant file's order."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edge.site.fleet import Flags, Floats, Labels
 from firmware_bridge.modbus.inverters import Setpoint
-from firmware_bridge.value import value
 
 TRACE_STEP_S = 0.01
 
+# Noise-free positive-sequence RMS phasors, against a reference that turns at nominal frequency. The voltage is line to
+# neutral, and the current flows out of the DER.
+TERMINAL = np.dtype([("voltage_v", complex), ("current_a", complex), ("frequency_hz", float)])
+Terminals = NDArray[np.void]
 
-@value
-class Terminals:
-    """Noise-free positive-sequence RMS phasors at the DERs, against a reference that turns at nominal frequency."""
 
-    voltage_v: NDArray[np.complex128]  # line to neutral
-    current_a: NDArray[np.complex128]  # out of the DER
-    frequency_hz: Floats
+class Course(NamedTuple):
+    """How a droop gets to a new setpoint: through a ramp, and then two first-order lags."""
+
+    w_per_s: float = math.inf
+    var_per_s: float = math.inf
+    first_lag_s: float = 0.0
+    second_lag_s: float = 0.0
+
+
+AT_ONCE = Course()
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,11 +81,11 @@ class Plant(Protocol):
     def advance(self, until_s: float) -> None:
         """Run to the last step at or before `until_s`, playing the plant's faults. Cheap if there is no such step."""
 
-    def command(self, der: int, setpoint: Setpoint) -> None:
+    def command(self, der: int, setpoint: Setpoint, course: Course = AT_ONCE) -> None:
         """Change one droop's P* and Q* from now on."""
 
-    def terminals(self, window_s: float) -> Terminals:
-        """The mean over the last `window_s`, which is at most 0.5 s."""
+    def terminals(self, window_s: float, count: int = 1) -> Terminals:
+        """A row of means for each of the last `count` windows, the oldest first. They cover at most 0.5 s."""
 
     def take_trace(self) -> Trace:
         """The rows since the last call."""

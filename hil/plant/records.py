@@ -69,10 +69,12 @@ def load_settings(load: Load) -> Fields:
 
 
 # loops: it has the inner loops of the dq model. p_over to q_under are the integrals of the limit loops.
+# While it is `moving`, P* and Q* go to `aim`, through ramped, lagged and followed.
 # stopped: its own firmware holds it off. shares: it has no stated P*. The last line is only for the trace.
 INVERTER = _record(
     whole="bus",
     real="running stopped tripped limited loops shares start_voltage "
+    "moving p_rate q_rate first_lag_s second_lag_s "
     "p_set q_set p q frequency_droop voltage_droop angle_leak voltage_rate filter_rate "
     "angle angle_set slip magnitude angle_noise voltage_noise current_limit virtual "
     "filter_r filter_x capacitor_b damping_r voltage_kp voltage_ki current_kp current_ki "
@@ -81,7 +83,7 @@ INVERTER = _record(
     "p_min p_max q_min q_max p_kp p_ki q_kp q_ki p_low p_high p_over p_under q_over q_under "
     "soc soc_min soc_max soc_rate taper charge discharge efficiency "
     "hz voltage island tied",
-    phasor="coupling reference v demand i i_old inductor inductor_old capacitor capacitor_old "
+    phasor="aim ramped lagged followed coupling reference v demand i i_old inductor inductor_old capacitor capacitor_old "
     "voltage_sum voltage_sum_old current_sum current_sum_old "
     "y series divider cap_y cap_z from_i from_v emf order drive rest supplied",
 )

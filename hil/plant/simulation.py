@@ -14,13 +14,11 @@ from hil.plant import kernel
 from hil.plant.circuit import Circuit, fill
 from hil.plant.disturbances import Disturbances
 from hil.plant.meters import Meters
-from hil.plant.protocol import Terminals, Trace
+from hil.plant.protocol import AT_ONCE, TERMINAL, Course, Terminals, Trace
 from hil.plant.recorder import Recorder
 from hil.plant.relays import relay_table
 from hil.plant.settings import check_change
 from hil.plant.spec import PlantSpec
-
-_SLACK = 1e-4  # of a step, so that a time which rounding put just short of a step still reaches it
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +39,9 @@ class Simulation:
         fill(circuit.clock, ambient=ambient, random=random)
         self._step_s, self._step, self._asked_s = circuit.step_s, 0, 0.0
         self._settled, self._alarm = settled, circuit.clock["alarm"]
-        self._p_set, self._q_set = circuit.inverters["p_set"], circuit.inverters["q_set"]
+        ders, own = circuit.inverters, circuit.inverters["p_set"] + 1j * circuit.inverters["q_set"]
+        fill(ders, ramped=own, lagged=own, followed=own)
+        self._orders = ders[["moving", "aim", "p_rate", "q_rate", "first_lag_s", "second_lag_s"]]
         self._closed, self._base_w = circuit.branches["closed"], 1000 * circuit.base_kva
         self._relays, self._meters, self._recorder = relay_table(circuit), Meters(circuit), Recorder(circuit, faults)
         self._disturbances = Disturbances(circuit, faults)
@@ -71,7 +71,7 @@ class Simulation:
         if until_s <= self._asked_s:
             return
         self._asked_s = until_s
-        last = int(until_s / self._step_s + _SLACK)
+        last = int(until_s / self._step_s + kernel.SLACK)
         while self._step < last:
             goal = min(last, self._disturb_at)
             reached = self._run(goal, *self._arguments)
@@ -84,16 +84,16 @@ class Simulation:
             if reached == self._disturb_at or self._alarm[0]:
                 self._disturb()
 
-    def command(self, der: int, setpoint: Setpoint) -> None:
+    def command(self, der: int, setpoint: Setpoint, course: Course = AT_ONCE) -> None:
         if not math.isfinite(setpoint.p_w + setpoint.q_var):
             raise LinkError(f"{self.circuit.spec.ders[der].name} was given a setpoint that is not finite: {setpoint}")
-        self._p_set[der] = setpoint.p_w / self._base_w
-        self._q_set[der] = setpoint.q_var / self._base_w
+        base_w, (p_rate, q_rate, *lags_s) = self._base_w, course
+        self._orders[der] = 1, complex(setpoint.p_w, setpoint.q_var) / base_w, p_rate / base_w, q_rate / base_w, *lags_s
 
-    def terminals(self, window_s: float) -> Terminals:
-        means = np.empty((3, len(self._meters.table)), dtype=complex)
+    def terminals(self, window_s: float, count: int = 1) -> Terminals:
+        means = np.empty((count, len(self._meters.table)), TERMINAL)
         self._measure(float(window_s), self._asked_s - self._step * self._step_s, means, *self._metering)
-        return Terminals(means[0], means[1], means[2].real)
+        return means
 
     def meter(self, bus: str, diesel: str | None = None) -> int:
         """Add a bus, with the current of a set there, to `terminals` before the first step. Return its index."""
@@ -149,8 +149,8 @@ class Simulation:
         return len(self._meters.table) - 1
 
     def _disturb(self) -> None:
-        again_s = self._disturbances.apply((self._step + _SLACK) * self._step_s)
-        self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - _SLACK), self._step + 1)
+        again_s = self._disturbances.apply((self._step + kernel.SLACK) * self._step_s)
+        self._disturb_at = max(math.ceil(min(again_s / self._step_s, 2.0**62) - kernel.SLACK), self._step + 1)
         self._running = self.circuit.inverters["running"] == 1
 
     def _bind(self) -> None:
@@ -160,4 +160,4 @@ class Simulation:
         self._arguments = (*self.circuit.kernel_arguments(), instruments)
         self._metering = self.circuit.clock, meters.table, meters.history
         self._run = kernel.compiled(kernel.run, 0, *self._arguments)
-        self._measure = kernel.compiled(kernel.measure, 0.0, 0.0, np.empty((3, 0), complex), *self._metering)
+        self._measure = kernel.compiled(kernel.measure, 0.0, 0.0, np.empty((1, 0), TERMINAL), *self._metering)

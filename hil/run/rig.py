@@ -61,7 +61,7 @@ class Rig:
     def _enter(self, now: float, stage: Stage) -> None:
         self.pmus.retune(stage.pmus, now)
         for emulator in self.inverters.emulators:
-            emulator.stage.retune(stage.inverters.of(emulator.stage.inverter.name), now)
+            emulator.stage.retune(stage.inverters.of(emulator.stage.inverter.name))
         self.meters.retune(stage.instruments, now)
         if stage.spec:
             assert isinstance(self.plant, Simulation)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -15,17 +16,17 @@ from edge.site.fleet import Flags, Floats, Phasors
 from firmware_bridge.modbus.inverters import Setpoint
 from hil.faults.base import Fault
 from hil.faults.plant import LoadChange, Overload
+from hil.plant import kernel
 from hil.plant.build import initial_setpoints, steady_state
 from hil.plant.disturbances import Disturbances
 from hil.plant.graph import islands
 from hil.plant.meters import MAX_WINDOW_S
-from hil.plant.protocol import TRACE_STEP_S, Terminals, Trace
+from hil.plant.protocol import AT_ONCE, TERMINAL, TRACE_STEP_S, Course, Terminals, Trace
 from hil.plant.spec import PlantSpec
 from hil.simulators.protocol import Drive, Setup, SimulatorBuilder
 
 STEP_S = 0.005
 DIVERGED_PU = 10.0
-_SLACK = 1e-4  # of a step
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,8 +51,11 @@ class ExternalPlant:
         self._title = f"{spec.origin}: the simulator {getattr(build, '__name__', type(build).__name__)}"
         self._ders, self._loads = spec.names("der"), _Loads(spec, faults)
         self._setpoints = np.array([complex(own.p_w, own.q_var) / 1000 for own in initial_setpoints(spec)])
-        self._unfelt = np.zeros(count, complex)  # of the setpoints that changed within this step
-        self._step, self._asked_s, self._rows_taken = 0, 0.0, 0
+        self._stages = [  # as `kernel.follow` takes them, in kVA
+            SimpleNamespace(moving=False, aim=own, ramped=own, lagged=own, followed=own)
+            for own in self._setpoints.tolist()
+        ]
+        self._step, self._asked_s, self._followed_s, self._rows_taken = 0, 0.0, 0.0, 0
         self._base_v = np.array([der.voltage_v for der in spec.ders]) / math.sqrt(3)
         # The column that shows each switch, and its position if the simulator reports none.
         self._switches = {b.name: (f"{b.name}.closed", b.closed) for b in spec.branches}
@@ -100,33 +104,41 @@ class ExternalPlant:
         if self._broke:
             raise self._broke
         self._asked_s = max(until_s, self._asked_s)
-        while self._step < int(until_s / self._step_s + _SLACK):
-            drive = Drive(self._setpoints - self._unfelt, self._loads.at((self._step + 0.5) * self._step_s))
-            self._unfelt[:], before = 0, self._now.voltage_pu
+        while self._step < int(until_s / self._step_s + kernel.SLACK):
+            self._follow((self._step + 1) * self._step_s)
+            drive = Drive(self._setpoints.copy(), self._loads.at((self._step + 0.5) * self._step_s))
+            before = self._now.voltage_pu
             with self._watched():
                 self._simulator.step(drive)
             self._step += 1
             self._read()
             self._remember(before, self._now.voltage_pu)
 
-    def command(self, der: int, setpoint: Setpoint) -> None:
+    def command(self, der: int, setpoint: Setpoint, course: Course = AT_ONCE) -> None:
         if not math.isfinite(setpoint.p_w + setpoint.q_var):
             raise LinkError(f"{self._spec.ders[der].name} was given a setpoint that is not finite: {setpoint}")
-        kva = complex(setpoint.p_w, setpoint.q_var) / 1000
-        self._unfelt[der] += (kva - self._setpoints[der]) * (self._asked_s / self._step_s - self._step)
-        self._setpoints[der] = kva
+        self._follow(self._asked_s)
+        stage = self._stages[der]
+        stage.moving, stage.aim = True, complex(setpoint.p_w, setpoint.q_var) / 1000
+        stage.p_rate, stage.q_rate = course.w_per_s / 1000, course.var_per_s / 1000
+        stage.first_lag_s, stage.second_lag_s = course.first_lag_s, course.second_lag_s
 
-    def terminals(self, window_s: float) -> Terminals:
+    def terminals(self, window_s: float, count: int = 1) -> Terminals:
         steps = min(max(round(window_s / self._step_s), 1), len(self._sums) - 1)
-        span = max(steps, 1) * self._step_s
-        voltage, current, angle = self._sums[-1] - self._sums[-1 - steps]
-        slip = angle.real / span
-        # Turn the mean from the middle of its samples to that of the window, and undo its shortening by the turning.
-        ahead_s = self._asked_s - self.time_s + (span - self._step_s - window_s) / 2
-        x = np.minimum(np.abs(slip) * span / 2, 1.0) + 1e-9
-        scale = np.exp(1j * ahead_s * slip) * (np.sin(x * self._step_s / span) / np.sin(x))
-        volts, amps = voltage * scale * self._base_v, current * scale * (1000 / 3) / self._base_v
-        return Terminals(volts, amps, self._spec.nominal_hz + slip / math.tau)
+        span, means = max(steps, 1) * self._step_s, np.empty((count, len(self._ders)), TERMINAL)
+        for later, mean in enumerate(means[::-1]):
+            ago_s = later * window_s - (self._asked_s - self.time_s)
+            back = min(max(math.ceil(ago_s / self._step_s - kernel.SLACK), 0), len(self._sums) - 1 - steps)
+            voltage, current, angle = self._sums[-1 - back] - self._sums[-1 - back - steps]
+            slip = angle.real / span
+            # Turn the mean from the middle of its samples to the window's, and undo its shortening by the turning.
+            ahead_s = back * self._step_s - ago_s + (span - self._step_s - window_s) / 2
+            x = np.minimum(np.abs(slip) * span / 2, 1.0) + 1e-9
+            scale = np.exp(1j * ahead_s * slip) * (np.sin(x * self._step_s / span) / np.sin(x))
+            mean["voltage_v"] = voltage * scale * self._base_v
+            mean["current_a"] = current * scale * (1000 / 3) / self._base_v
+            mean["frequency_hz"] = self._spec.nominal_hz + slip / math.tau
+        return means
 
     def take_trace(self) -> Trace:
         rows, self._rows, first = self._rows, [], self._rows_taken
@@ -156,6 +168,13 @@ class ExternalPlant:
             raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {error}") from None
         except (Exception, SystemExit) as error:
             raise LinkError(f"{self._title} failed at {self.time_s:.3f} s: {raised(error)}") from error
+
+    def _follow(self, until_s: float) -> None:
+        """Make `_setpoints` the mean of what the droops are given, from the start of this step until then."""
+        if (span_s := until_s - self._followed_s) > 0:
+            means = [kernel.follow(span_s, stage) if stage.moving else stage.aim for stage in self._stages]
+            self._setpoints += (means - self._setpoints) * (span_s / (until_s - self.time_s))
+            self._followed_s = until_s
 
     def _read(self) -> None:
         with self._watched():

@@ -35,6 +35,7 @@ class Meter:
             if status
         }
         self._stored: Values | None = None
+        self._stored_live: bool | None = None
         registers = self._registers = {first_address(read) + i: 0 for read in found.poll for i in range(read.size)}
         if profile.sunspec:
             common = (_COMMON.id, _COMMON.length, *[0] * _COMMON.length)
@@ -60,8 +61,10 @@ class Meter:
             return Answer(ILLEGAL_FUNCTION)
         if request.size > self._profile.largest_read and request.function not in BIT_READS:
             return Answer(ILLEGAL_VALUE)
-        for flag in self.flags.values():
-            set_flag(flag, self._live(), self._registers)
+        if self.flags and (live := self._live()) != self._stored_live:
+            self._stored_live = live
+            for flag in self.flags.values():
+                set_flag(flag, live, self._registers)
         if (values := self._sensor.read()) is not self._stored:
             self._stored = values
             for name, point in self._points.items():

@@ -33,7 +33,8 @@ class _Sampling:
 
     rate: float
     window_s: float
-    number: int  # of the next frame
+    first: int  # the number of the first frame with a whole window behind it
+    number: int  # of the next frame; those before the first only fill the filter
     filter: Filter | None
     streams: list[Stream] = field(default_factory=list)
 
@@ -132,30 +133,31 @@ class PmuBank:
         for stream in self.streams:
             rate, window_s, kind = key = stream.framer.rate, stream.device.window(hz), stream.device.filter
             if (sampling := self._samplings.get(key) or old.get(key)) is None:
-                first = math.ceil(rate * (now + window_s / 2) - 1e-9)  # the first with a whole window behind it
+                first = math.ceil(rate * (now + window_s / 2) - 1e-9)
                 filtered = None if kind == "mean" else Filter(kind, hz, rate, len(self._context.places))
-                sampling = _Sampling(rate, window_s, first, filtered)
-                self._await_frame(sampling, filtered.blocks if filtered else 0)
+                filling = (filtered.blocks - 1) // filtered.new_blocks if filtered else 0
+                sampling = _Sampling(rate, window_s, first, first - filling, filtered)
+                self._await_frame(sampling)
             self._samplings[key] = sampling
             sampling.streams.append(stream)
 
-    def _await_frame(self, sampling: _Sampling, blocks: int) -> None:
-        """A filter takes this many new blocks first, and the last of them ends with the window."""
-        context, ends_at = self._context, sampling.number / sampling.rate + sampling.window_s / 2
-        if filtered := sampling.filter:
-            for left in reversed(range(blocks)):
-                context.timeline.schedule(ends_at - left * filtered.block_s, filtered.add, context.plant)
-        context.timeline.schedule(ends_at, self._measure, sampling)
+    def _await_frame(self, sampling: _Sampling) -> None:
+        ends_at = sampling.number / sampling.rate + sampling.window_s / 2
+        self._context.timeline.schedule(ends_at, self._measure, sampling)
 
     def _measure(self, now: float, sampling: _Sampling) -> None:
-        context, plant, filtered = self._context, self._context.plant, sampling.filter
-        if not (sampling.streams and context.measuring):
+        if not (sampling.streams and self._context.measuring):
             return
-        if filtered:
-            truth = filtered.output()
-        else:
-            true = plant.terminals(sampling.window_s)
-            truth = list(zip(true.voltage_v.tolist(), true.current_a.tolist(), true.frequency_hz.tolist(), strict=True))
+        if sampling.filter:
+            sampling.filter.add(self._context.plant)
+        if sampling.number >= sampling.first:
+            self._send_frames(now, sampling)
+        sampling.number += 1
+        self._await_frame(sampling)
+
+    def _send_frames(self, now: float, sampling: _Sampling) -> None:
+        context, plant = self._context, self._context.plant
+        truth = sampling.filter.output() if sampling.filter else plant.terminals(sampling.window_s).tolist()[0]
         # The far side is the near one while the breaker is closed, and dead until the grid is back.
         if context.places[-1].kind == "far" and isinstance(plant, Simulation) and not plant.grid_waits:
             truth[-1] = truth[-2] if plant.grid_tied else (0j, 0j, context.spec.nominal_hz)
@@ -165,8 +167,6 @@ class PmuBank:
         digitals = tuple(words)
         for stream in sampling.streams:
             stream.measure(sampling.number, now, truth, digitals)
-        sampling.number += 1
-        self._await_frame(sampling, filtered.new_blocks if filtered else 0)
 
     def _deliver(self, now: float, peers: Sequence[Peer], data: bytes) -> None:
         for peer in peers:

@@ -16,7 +16,7 @@ from typing import Literal
 import numpy as np
 
 from edge.site.fleet import Floats
-from hil.plant.protocol import Plant
+from hil.plant.protocol import TERMINAL, Plant
 
 SAMPLES_PER_CYCLE = 16
 P_ORDER = 2 * (SAMPLES_PER_CYCLE - 1)
@@ -64,23 +64,20 @@ class Filter:
         sample_edges = window_s + sample_s * (np.arange(-len(weights), 1) + 0.5)
         block_edges = np.r_[-math.inf, window_s + self.block_s * np.arange(1 - self.blocks, 0), math.inf]
         shares = np.diff(np.interp(block_edges, sample_edges, np.r_[0, np.cumsum(weights)])) / weights.sum()
-        self._weights = np.tile(shares, 2)  # twice, so that each turn of the ring is one slice
-        self._kind, self._nominal_hz = kind, nominal_hz
-        means = np.zeros((self.blocks, places, 3), complex)  # a ring
-        self._rows, self._flat = [tuple(row.T) for row in means], means.reshape(self.blocks, -1).view(float)
-        self._oldest = 0
+        self._weights, self._kind, self._nominal_hz = shares, kind, nominal_hz
+        self._means = np.zeros((self.blocks, places), TERMINAL).view(float)  # the oldest first
 
-    def add(self, now: float, plant: Plant) -> None:
-        block = plant.terminals(self.block_s)
-        voltage, current, frequency = self._rows[self._oldest]
-        voltage[:], current[:], frequency[:] = block.voltage_v, block.current_a, block.frequency_hz
-        self._oldest = (self._oldest + 1) % self.blocks
+    def add(self, plant: Plant) -> None:
+        """Take the blocks since the last frame."""
+        means, new = self._means, self.new_blocks
+        means[:-new] = means[new:]
+        means[-new:] = plant.terminals(self.block_s, new).view(float)
 
     def output(self) -> Truth:
-        weights, truth = self._weights[self.blocks - self._oldest : 2 * self.blocks - self._oldest], []
-        for voltage, current, frequency in weights.dot(self._flat).view(complex).reshape(-1, 3).tolist():
+        truth = []
+        for voltage, current, frequency in self._weights.dot(self._means).view(TERMINAL).tolist():
             # For P class, the standard makes up for the triangle's droop off nominal frequency.
-            off = min(abs(frequency.real / self._nominal_hz - 1), 0.2) if self._kind == "P" else 0.0
+            off = min(abs(frequency / self._nominal_hz - 1), 0.2) if self._kind == "P" else 0.0
             droop = math.cos(1.625 * math.pi / 2 * off)
-            truth.append((voltage / droop, current / droop, frequency.real))
+            truth.append((voltage / droop, current / droop, frequency))
         return truth

@@ -82,10 +82,10 @@ def test_a_tripped_der_returns_without_a_surge_and_on_its_initial_setpoints(fide
     plant = start("four-bus", DerTrip(target="DER2", start_s=0.2, duration_s=1), fidelity=fidelity)
     plant.command(1, Setpoint(30_000, 5_000))
     plant.advance(1.1)
-    seen = plant.terminals(0.03)
+    (seen,) = plant.terminals(0.03)
     assert plant.running.tolist() == [True, False, True, True]
-    assert seen.current_a[1] == 0
-    assert seen.frequency_hz[1] == pytest.approx(seen.frequency_hz[0], abs=1e-3)
+    assert seen["current_a"][1] == 0
+    assert seen["frequency_hz"][1] == pytest.approx(seen["frequency_hz"][0], abs=1e-3)
     plant.advance(2.5)
     trace = plant.take_trace()
     assert np.flatnonzero(~trace.running[:, 1])[[0, -1]].tolist() == [row(0.21), row(1.2)]

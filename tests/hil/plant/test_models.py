@@ -143,12 +143,22 @@ def test_terminals_are_rms_phasors_at_the_middle_of_the_window(fidelity):
     plant, angles = start(tables, fidelity=fidelity), []
     for time_s in (0, 1 / 60, 0.25 + 1 / 60):
         plant.advance(time_s)
-        seen = plant.terminals(1 / 30)
-        assert abs(seen.voltage_v[0]) == pytest.approx(400 / math.sqrt(3), rel=1e-4)
-        assert 3 * seen.voltage_v[0] * seen.current_a[0].conjugate() == pytest.approx(40_000, rel=2e-4)
-        assert seen.frequency_hz[0] == pytest.approx(49, abs=1e-3)
-        angles.append(np.angle(seen.voltage_v[0] * np.exp(1j * math.tau * (time_s - 1 / 60))))
+        (seen,) = plant.terminals(1 / 30)
+        assert abs(seen["voltage_v"][0]) == pytest.approx(400 / math.sqrt(3), rel=1e-4)
+        assert 3 * seen["voltage_v"][0] * seen["current_a"][0].conjugate() == pytest.approx(40_000, rel=2e-4)
+        assert seen["frequency_hz"][0] == pytest.approx(49, abs=1e-3)
+        angles.append(np.angle(seen["voltage_v"][0] * np.exp(1j * math.tau * (time_s - 1 / 60))))
     assert angles == pytest.approx([0] * 3, abs=3e-4)
+
+
+@both
+def test_earlier_windows_are_those_that_were_seen_when_they_ended(fidelity):
+    plant, seen = start("four-bus", LoadRamp(start_s=0.1, ramp_s=0.6), fidelity=fidelity), []
+    for end_s in 0.5 + np.arange(-3, 4) / 240:  # the plant's history wraps at 0.5 s
+        plant.advance(end_s)
+        seen += plant.terminals(1 / 240).tolist()
+    assert np.array(plant.terminals(1 / 240, 7).tolist()) == pytest.approx(np.array(seen), rel=1e-9)
+    assert abs(seen[-1][0][1] / seen[-2][0][1] - 1) > 1e-4
 
 
 @both

@@ -62,10 +62,10 @@ def test_meters_read_a_diesel_set_and_both_sides_of_a_breaker(fidelity):
     plant = start(everything(), LineOpen(target="CB", start_s=0.1), fidelity=fidelity)
     points = (("c", "genset"), ("b",), ("c",), ("e",))
     genset, near, far, village = (plant.meter(*point) for point in points)
-    seen = plant.terminals(0.5)
-    kva = 3 * seen.voltage_v * seen.current_a.conj() / 1000
+    (seen,) = plant.terminals(0.5)
+    kva = 3 * seen["voltage_v"] * seen["current_a"].conj() / 1000
     assert kva[[genset, village]] == pytest.approx([40 + 10j, 0], abs=1e-3)
-    assert abs(seen.voltage_v[village]) == pytest.approx(plant.load_voltage_pu[-1] * 11000 / 3**0.5)
+    assert abs(seen["voltage_v"][village]) == pytest.approx(plant.load_voltage_pu[-1] * 11000 / 3**0.5)
     plant.advance(4)
     hz = plant.take_trace().frequency_hz[-1]
-    assert plant.terminals(0.04).frequency_hz[[near, far]] == pytest.approx(hz, abs=1e-3) and np.ptp(hz) > 0.02
+    assert plant.terminals(0.04)["frequency_hz"][0, [near, far]] == pytest.approx(hz, abs=1e-3) and np.ptp(hz) > 0.02

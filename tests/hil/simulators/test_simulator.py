@@ -15,6 +15,7 @@ import pytest
 from akooc import InputError, bench
 from akooc._files.builtin import builtin_files
 from firmware_bridge.modbus.inverters import Setpoint
+from hil.plant.protocol import Course
 from hil.simulators.adapter import ExternalPlant
 
 EXAMPLE = (Path(__file__).parents[3] / "examples" / "one_bus.py").read_text()
@@ -145,13 +146,19 @@ def test_meters_read_a_turning_phasor_at_the_middle_of_their_window_and_a_step_g
     plant = ExternalPlant(Turning, bench.scenario(**SHORT).spec, (), seed=0)
     for now in (0.0, 0.1213):
         plant.advance(now)
-        read = plant.terminals(1 / 30)
-        assert read.frequency_hz == pytest.approx(62)
-        assert read.voltage_v == pytest.approx(480 / 3**0.5 * np.exp(2j * np.pi * 2.0 * (now - 1 / 60)))
-        assert 3 * read.voltage_v * read.current_a.conj() == pytest.approx(30e3 + 10e3j)
+        (read,) = plant.terminals(1 / 30)
+        assert read["frequency_hz"] == pytest.approx(62)
+        assert read["voltage_v"] == pytest.approx(480 / 3**0.5 * np.exp(2j * np.pi * 2.0 * (now - 1 / 60)))
+        assert 3 * read["voltage_v"] * read["current_a"].conj() == pytest.approx(30e3 + 10e3j)
     plant.command(0, Setpoint(0, 0))
     plant.advance(0.13)
     assert [drive.setpoint_kva[0] for drive in drives[-2:]] == pytest.approx([0.26 * drives[0].setpoint_kva[0], 0])
+    angles = 2 * np.pi * 2.0 * (0.13 - np.array([2.5, 1.5, 0.5]) * 0.004)
+    assert np.angle(plant.terminals(0.004, 3)["voltage_v"][:, 0]) == pytest.approx(angles)
+    plant.command(0, Setpoint(10e3, 10e3), Course(var_per_s=20e3, second_lag_s=0.1))
+    plant.advance(0.33)
+    rise, middle_s = 1 - np.exp(-1.975), 0.1975
+    assert drives[-1].setpoint_kva[0] == pytest.approx(complex(10 * rise, 20 * (middle_s - 0.1 * rise)), rel=1e-3)
 
 
 def test_a_plant_file_names_an_installed_simulator(example, tmp_path, monkeypatch):

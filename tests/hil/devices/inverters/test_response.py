@@ -12,26 +12,32 @@ HZ_PER_W, V_PER_VAR = 0.054113e-3, 1.2247e-3
 
 
 class Watched(Bench):
-    """`given` holds (time, setpoint) for each change of DER1's droop."""
+    """`given` holds (time, setpoint) of DER1's droop for every 10 ms, and `first_s` is when it was first told one."""
 
     def __init__(self, *faults, **inverters):
         super().__init__(*faults, **{"delay_sigma_s": 0} | inverters)
-        self.given, command = [], self.plant.command
+        self.given, self.first_s, command = [], math.inf, self.plant.command
 
-        def watched(der, setpoint):
+        def watched(der, setpoint, course):
             if der == 0:
-                self.given.append((self.plant.time_s, setpoint))
-            command(der, setpoint)
+                self.first_s = min(self.first_s, self.plant.time_s)
+            command(der, setpoint, course)
 
         self.plant.command = watched
+        self._sample(0.0)
+
+    def _sample(self, now):
+        der, base_w = self.plant.circuit.inverters[0], 1000 * self.plant.circuit.base_kva
+        self.given.append((now, Setpoint(der["p_set"] * base_w, der["q_set"] * base_w)))
+        self.rig.timeline.schedule(now + 0.01, self._sample)
 
     def shares(self, axis="p_w"):
-        """(Time since the first command, share of the way to WANTED) in the middle of each hold."""
-        own, start = getattr(self.own[0], axis), self.given[0][0]
+        """(Time since the first command, share of the way to WANTED)."""
+        own = getattr(self.own[0], axis)
         return [
-            ((at + until) / 2 - start, (getattr(setpoint, axis) - own) / (getattr(WANTED, axis) - own))
-            for (at, setpoint), (until, _) in zip(self.given, self.given[1:], strict=False)
-            if until - at > 0.009
+            (at - self.first_s, (getattr(setpoint, axis) - own) / (getattr(WANTED, axis) - own))
+            for at, setpoint in self.given
+            if at > self.first_s
         ]
 
 
@@ -45,7 +51,7 @@ class Watched(Bench):
 )
 def test_lags_follow_their_step_response_after_the_delay(lags_s, closed_form):
     bench = Watched(lags_s=lags_s, delay_s=0.15).run(0.3).run(1.5, WANTED)
-    assert bench.given[0][0] == pytest.approx(bench.writes(address=100)[0][0] + 0.15, abs=0.001)
+    assert bench.first_s == pytest.approx(bench.writes(address=100)[0][0] + 0.15, abs=0.001)
     for axis in ("p_w", "q_var"):
         shares = bench.shares(axis)
         assert len(shares) > 60 and all(share == pytest.approx(closed_form(t), abs=0.002) for t, share in shares)

@@ -17,7 +17,7 @@ from hil.devices.context import Context
 from hil.devices.pmus.bank import PmuBank
 from hil.devices.pmus.settings import PmuBench
 from hil.faults import KINDS
-from hil.plant.protocol import Terminals
+from hil.plant.protocol import TERMINAL
 from hil.plant.spec import load_plant
 
 VOLTS = (277.0, 276.0, 275.0, 274.0)
@@ -39,9 +39,13 @@ class SteadyPlant:
     def closed(self, branch):
         return branch not in self.open
 
-    def terminals(self, window_s):
-        turn = cmath.rect(1, math.tau * (HZ - 60) * (self.time_s - window_s / 2))
-        return Terminals(np.array(VOLTS) * turn, np.full(4, cmath.rect(AMPS, -LAG_RAD) * turn), np.full(4, HZ))
+    def terminals(self, window_s, count=1):
+        ends_s = [self.time_s - later * window_s for later in reversed(range(count))]
+        return np.array([self.means(end_s - window_s, end_s) for end_s in ends_s], TERMINAL)
+
+    def means(self, start_s, end_s):
+        turn = cmath.rect(1, math.tau * (HZ - 60) * (start_s + end_s) / 2)
+        return [(volts * turn, cmath.rect(AMPS, -LAG_RAD) * turn, HZ) for volts in VOLTS]
 
 
 @dataclass

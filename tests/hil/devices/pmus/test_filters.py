@@ -8,7 +8,6 @@ import pytest
 
 from akooc import bench
 from akooc._files.errors import InputError
-from hil.plant.protocol import Terminals
 from tests.hil.devices.pmus.rig import AMPS, HZ, LAG_RAD, VOLTS, Rig, four_bus
 
 
@@ -16,12 +15,12 @@ def playing(signal, nominal_hz=60, **settings):
     """PMUs on a plant whose voltage phasor is `signal(times)`."""
     rig = Rig(spec=four_bus().model_copy(update={"nominal_hz": nominal_hz}), latency_s=0, **settings)
 
-    def terminals(window_s):
-        edges = np.linspace(rig.plant.time_s - window_s, rig.plant.time_s, 41)
+    def means(start_s, end_s):
+        edges = np.linspace(start_s, end_s, 41)
         mean, turn = signal((edges[1:] + edges[:-1]) / 2).mean(), np.angle(signal(edges[-1]) / signal(edges[0]))
-        return Terminals(np.full(4, mean), np.ones(4, complex), np.full(4, nominal_hz + turn / math.tau / window_s))
+        return [(mean, 1, nominal_hz + turn / math.tau / (end_s - start_s))] * 4
 
-    rig.plant.terminals = terminals
+    rig.plant.means = means
     return rig
 
 
