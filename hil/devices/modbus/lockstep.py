@@ -91,6 +91,8 @@ class _Wire:
         if self._segment is None:
             refused = f"cannot connect to {self._bus.endpoint}: {os.strerror(errno.ECONNREFUSED)}"
             self._outcome, self._due_at = Failure("broken", refused), now
+        elif not (self._line or self._segment.quirks):  # then nothing can hold a request up
+            self._answered(exchange, self._segment.answer(exchange.unit, exchange.request, now))
         elif not self._garbled:
             arrives_at = now + self._line.request_s(exchange.request) if self._line else now
             sent = exchange.unit, exchange.request, arrives_at - self._connected_at, partial(self._answered, exchange)
