@@ -6,7 +6,7 @@ second order, and unlike the trapezoidal rule it does not ring after a switching
 with 1/b = 0. Droops, governors and loads are slow, and are stepped explicitly.
 
 numba compiles all that `run` and `measure` call into them. It is all in this one file, because numba's cache does not
-notice a change in another.
+notice a change in another. An external simulator's adapter calls `measure` and `follow` as plain Python.
 """
 
 import cmath
@@ -110,15 +110,15 @@ def measure(window_s: float, late_s: float, means: Array, clocks: Array, meters:
         ago_s = (len(means) - 1 - row) * window_s - late_s
         back = min(max(math.ceil(ago_s / clock.step_s - SLACK), 0), len(history) - 1 - steps)
         new, old = history[clock.head - back], history[clock.head - back - steps]
-        # The mean of a turning phasor is too short by sin(x)/x. Its centre also lies up to a step from the window's.
+        # The mean of a turning phasor is too short. Its centre also lies up to a step from the window's.
         early_s = back * clock.step_s - ago_s + (span - clock.step_s - window_s) / 2
         for k in range(len(meters)):
             mean, slip = means[row, k], (new[k, 2].real - old[k, 2].real) / span
             x = min(abs(slip) * span / 2, 1.0) + 1e-9
-            scale = cmath.rect(x / math.sin(x) / steps, slip * early_s)
-            mean.voltage_v = (new[k, 0] - old[k, 0]) * scale * meters[k].base_v
-            mean.current_a = (new[k, 1] - old[k, 1]) * scale * meters[k].base_a
-            mean.frequency_hz = (clock.nominal_rad_s + slip) / math.tau
+            scale = cmath.rect(math.sin(x / steps) / math.sin(x), slip * early_s)
+            mean["voltage_v"] = (new[k, 0] - old[k, 0]) * scale * meters[k].base_v
+            mean["current_a"] = (new[k, 1] - old[k, 1]) * scale * meters[k].base_a
+            mean["frequency_hz"] = (clock.nominal_rad_s + slip) / math.tau
 
 
 def follow(h: float, der: Array) -> complex:

@@ -83,10 +83,9 @@ INVERTER = _record(
     "p_min p_max q_min q_max p_kp p_ki q_kp q_ki p_low p_high p_over p_under q_over q_under "
     "soc soc_min soc_max soc_rate taper charge discharge efficiency "
     "hz voltage island tied",
-    phasor="aim ramped lagged followed "
-    "coupling reference v demand i i_old inductor inductor_old capacitor capacitor_old "
+    phasor="coupling reference v demand i i_old inductor inductor_old capacitor capacitor_old "
     "voltage_sum voltage_sum_old current_sum current_sum_old "
-    "y series divider cap_y cap_z from_i from_v emf order drive rest supplied",
+    "y series divider cap_y cap_z from_i from_v emf order drive rest aim ramped lagged followed supplied",
 )
 
 

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from akooc._files.errors import LinkError
 from edge.site.fleet import Flags
-from firmware_bridge.modbus.inverters import Setpoint
+from firmware_bridge.modbus.inverters import Capability, Setpoint
 from hil.faults.base import Fault
 from hil.plant import kernel
 from hil.plant.circuit import Circuit, fill
@@ -19,15 +18,6 @@ from hil.plant.recorder import Recorder
 from hil.plant.relays import relay_table
 from hil.plant.settings import check_change
 from hil.plant.spec import PlantSpec
-
-
-@dataclass(frozen=True, slots=True)
-class Storage:
-    """A battery now. Both limits are positive, and are at the inverter's terminals."""
-
-    soc_pct: float
-    charge_kw: float
-    discharge_kw: float
 
 
 class Simulation:
@@ -111,12 +101,18 @@ class Simulation:
     def grid_waits(self) -> bool:
         return bool(self.circuit.utility["waiting"])
 
-    def storage(self, der: int) -> Storage | None:
-        if not self.circuit.spec.ders[der].battery:
+    def storage(self, der: int) -> Capability | None:
+        """A DER's battery now. Both limits are positive, and are at the inverter's terminals."""
+        if not (rated := self.circuit.spec.ders[der].battery):
             return None
-        record, base_kva = self.circuit.inverters[der], self.circuit.base_kva
-        return Storage(
-            float(record["soc"]), float(0.0 - record["p_low"] * base_kva), float(record["p_high"] * base_kva)
+        record = self.circuit.inverters[der]
+        return Capability(
+            charge_w=float(0.0 - record["p_low"] * self._base_w),
+            discharge_w=float(record["p_high"] * self._base_w),
+            soc_pct=float(record["soc"]),
+            soc_min_pct=rated.min_soc_pct,
+            soc_max_pct=rated.max_soc_pct,
+            energy_wh=1000 * rated.energy_kwh,
         )
 
     def trip(self, der: int, tripped: bool) -> None:

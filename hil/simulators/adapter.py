@@ -2,7 +2,6 @@
 
 import cmath
 import math
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -56,7 +55,9 @@ class ExternalPlant:
             for own in self._setpoints.tolist()
         ]
         self._step, self._asked_s, self._followed_s, self._rows_taken = 0, 0.0, 0.0, 0
-        self._base_v = np.array([der.voltage_v for der in spec.ders]) / math.sqrt(3)
+        volts = [der.voltage_v / math.sqrt(3) for der in spec.ders]
+        self._meters = [SimpleNamespace(base_v=base_v, base_a=1000 / (3 * base_v)) for base_v in volts]
+        self._clock = SimpleNamespace(step_s=self._step_s, nominal_rad_s=math.tau * spec.nominal_hz, head=0)
         # The column that shows each switch, and its position if the simulator reports none.
         self._switches = {b.name: (f"{b.name}.closed", b.closed) for b in spec.branches}
         self._switches |= {grid.name: (f"{grid.name}.closed", grid.closed) for grid in spec.grids}
@@ -64,7 +65,7 @@ class ExternalPlant:
         self._rows: list[_Row] = []
         self._broke: LinkError | None = None
         # Running sums of voltage, current and angle gained, so that a mean over any window is one difference.
-        self._sums = deque([np.zeros((3, count), complex)], maxlen=math.ceil(MAX_WINDOW_S / self._step_s) + 1)
+        self._sums = np.zeros((math.ceil(MAX_WINDOW_S / self._step_s) + 1, count, 3), complex)
         dead = np.zeros(count, complex)
         self._now = _Row(dead, dead, dead.real, np.zeros(count, bool), {})
 
@@ -124,20 +125,8 @@ class ExternalPlant:
         stage.first_lag_s, stage.second_lag_s = course.first_lag_s, course.second_lag_s
 
     def terminals(self, window_s: float, count: int = 1) -> Terminals:
-        steps = min(max(round(window_s / self._step_s), 1), len(self._sums) - 1)
-        span, means = max(steps, 1) * self._step_s, np.empty((count, len(self._ders)), TERMINAL)
-        for later, mean in enumerate(means[::-1]):
-            ago_s = later * window_s - (self._asked_s - self.time_s)
-            back = min(max(math.ceil(ago_s / self._step_s - kernel.SLACK), 0), len(self._sums) - 1 - steps)
-            voltage, current, angle = self._sums[-1 - back] - self._sums[-1 - back - steps]
-            slip = angle.real / span
-            # Turn the mean from the middle of its samples to the window's, and undo its shortening by the turning.
-            ahead_s = back * self._step_s - ago_s + (span - self._step_s - window_s) / 2
-            x = np.minimum(np.abs(slip) * span / 2, 1.0) + 1e-9
-            scale = np.exp(1j * ahead_s * slip) * (np.sin(x * self._step_s / span) / np.sin(x))
-            mean["voltage_v"] = voltage * scale * self._base_v
-            mean["current_a"] = current * scale * (1000 / 3) / self._base_v
-            mean["frequency_hz"] = self._spec.nominal_hz + slip / math.tau
+        means = np.empty((count, len(self._ders)), TERMINAL)
+        kernel.measure(window_s, self._asked_s - self.time_s, means, [self._clock], self._meters, self._sums)
         return means
 
     def take_trace(self) -> Trace:
@@ -194,7 +183,8 @@ class ExternalPlant:
 
     def _remember(self, before: Phasors, voltage: Phasors) -> None:
         current = (self._now.power_kva / (voltage + 1e-30)).conj()
-        self._sums.append(self._sums[-1] + (voltage, current, np.angle(voltage * before.conj())))
+        head = self._clock.head = (self._clock.head + 1) % len(self._sums)
+        self._sums[head] = self._sums[head - 1] + np.transpose((voltage, current, np.angle(voltage * before.conj())))
 
     def _start_history(self) -> None:
         """Give the plant a steady past, so that the first window is whole."""

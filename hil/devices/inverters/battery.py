@@ -14,17 +14,8 @@ from hil.plant.simulation import Simulation
 
 def battery_of(stage: PowerStage) -> Capability | None:
     """An external simulator tells nothing of its batteries."""
-    plant, rated = stage.context.plant, stage.context.spec.ders[stage.index].battery
-    if not (rated and isinstance(plant, Simulation) and (now := plant.storage(stage.index))):
-        return None
-    return Capability(
-        charge_w=1000 * now.charge_kw,
-        discharge_w=1000 * now.discharge_kw,
-        soc_pct=now.soc_pct,
-        soc_min_pct=rated.min_soc_pct,
-        soc_max_pct=rated.max_soc_pct,
-        energy_wh=1000 * rated.energy_kwh,
-    )
+    plant = stage.context.plant
+    return plant.storage(stage.index) if isinstance(plant, Simulation) else None
 
 
 def endless_battery(rating_va: float) -> Capability:

@@ -1,8 +1,6 @@
 """What an emulated inverter does with a read or a write. It follows the same profile as the controller."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache
 
 from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Setpoint
@@ -17,7 +15,6 @@ from firmware_bridge.modbus.messages import (
     Words,
 )
 from firmware_bridge.modbus.points import first_address, put
-from firmware_bridge.modbus.register_map import Limit
 from hil.devices.inverters.battery import battery_of, endless_battery, show_battery
 from hil.devices.inverters.drive import Drive
 from hil.devices.inverters.image import AXES, DERATED, build_image
@@ -42,7 +39,9 @@ class Firmware:
         self._gap_s = device.request_gap_s
         self._most = DERATED * device.inverter.rating_va if "derated" in self._quirks else math.inf
         self._fed_by_reads = bool(device.profile.reversion and device.profile.reversion.fed_by_reads)
-        self._live_in = lru_cache(maxsize=64)(self._find_live)
+        self._reading_at = addresses(*self.map.readings.values())
+        self._gauged = addresses(*(limit.factors[0] for limit in image.gauges))
+        self._left_at = addresses(*(image.controls.get(f"{name}RvrtRem") for name in AXES))
         self._flash = addresses(*(setting.point for setting in self.map.startup if setting.flash))
         self._timers = addresses(*(axis.timer for axis in self.map.axes))
         self._commands = [addresses(axis.command) for axis in self.map.axes]
@@ -70,14 +69,12 @@ class Firmware:
         start, inner = first_address(request), self._image.inner
         if "whole-points" in self._quirks and (start in inner or start + request.size in inner):
             return ILLEGAL_ADDRESS
-        self._refresh(now)
-        shows, gauges = self._live_in(start, request.size)
-        for show in shows:
-            show(now)
-        if self._battery and gauges:
+        asked = range(start, start + request.size)
+        self._refresh(now, asked)
+        if self._battery and _covers(asked, self._gauged):
             if fault and fault.reads == "refused":
                 return DEVICE_FAILURE
-            show_battery(battery_of(self._stage) or self._battery, fault, gauges, self.registers)
+            show_battery(battery_of(self._stage) or self._battery, fault, self._image.gauges, self.registers)
         if self._fed_by_reads and self._drive.commanded:
             for axis, timeout_s in enumerate(self._timeouts_s):
                 self._drive.feed(axis, now + timeout_s)
@@ -201,56 +198,41 @@ class Firmware:
                     axis.in_force.store(held, self.registers)
             self._shown = list(self._drive.held)
 
-    def _refresh(self, now: float) -> None:
-        """What any read brings about."""
-        if not self._stage.running and tuple(self._drive.held) != self._drive.own:
-            self._drive.reset(now)
-        self._show_held()
-        if "moving-scale-factors" in self._quirks:
-            self._reads, self._stored = self._reads + 1, None
-            for address in (point.scale_factor for point in self.map.readings.values() if point.scale_factor):
-                self.registers[address] = (self._image.registers[address] + self._reads % 2) & 0xFFFF
-
-    def _find_live(self, start: int, size: int) -> tuple[list[Callable[[float], None]], list[Limit]]:
-        """What renews the registers of such a read, and its battery's gauges. No others are worked out for it."""
-        found, asked = self.map, set(range(start, start + size))
-        timers = [] if "no-reversion" in self._quirks else [self._image.controls.get(f"{a}RvrtRem") for a in AXES]
-        points = {
-            self._show_readings: addresses(*found.readings.values()),
-            self._show_state: addresses(*(flag.point for flag in found.running)),
-            self._show_islanded: addresses(found.islanded and found.islanded.point),
-            self._show_uptime: addresses(found.uptime),
-            self._show_time_left: addresses(*timers),
-        }
-        gauges = [gauge for gauge in self._image.gauges if asked & addresses(gauge.factors[0])]
-        return [show for show, own in points.items() if asked & own], gauges
-
-    def _show_readings(self, now: float) -> None:
-        if (measured := self._stage.readings()) is not self._stored:
-            self._stored = measured
-            for name, point in self.map.readings.items():
-                point.store(math.nan if "no-readings" in self._quirks else getattr(measured, name), self.registers)
-
-    def _show_state(self, now: float) -> None:
-        flags, quirks, running = self.map.running, self._quirks, self._stage.running
+    def _show_state(self, running: bool) -> None:
+        flags, quirks = self.map.running, self._quirks
         if len(flags) > 1:  # model 701's InvSt, St and ConnSt
             tells = 1 if "trip-in-st" in quirks else 2 if "trip-in-connst" in quirks else None
             for index, (flag, on) in enumerate(zip(flags, (3, 1, 1), strict=True)):
                 self.registers[flag.point.address] = on if running or tells not in (None, index) else 0
-        else:
+        elif flags:
             set_flag(flags[0], running, self.registers)
         for flag in flags if "no-state" in quirks else ():
             flag.point.store(math.nan, self.registers)
 
-    def _show_islanded(self, now: float) -> None:
-        assert self.map.islanded
-        set_flag(self.map.islanded, not self._stage.context.plant.grid_tied, self.registers)
+    def _refresh(self, now: float, asked: range) -> None:
+        """The dearer figures are worked out only for a read that covers them."""
+        found, registers, drive, stage = self.map, self.registers, self._drive, self._stage
+        if not stage.running and tuple(drive.held) != drive.own:
+            drive.reset(now)
+        self._show_held()
+        if "moving-scale-factors" in self._quirks:
+            self._reads, self._stored = self._reads + 1, None
+            for address in (point.scale_factor for point in found.readings.values() if point.scale_factor):
+                registers[address] = (self._image.registers[address] + self._reads % 2) & 0xFFFF
+        if _covers(asked, self._reading_at) and (measured := stage.readings()) is not self._stored:
+            self._stored = measured
+            for name, point in found.readings.items():
+                point.store(math.nan if "no-readings" in self._quirks else getattr(measured, name), registers)
+        self._show_state(stage.running)
+        if found.islanded:
+            set_flag(found.islanded, not stage.context.plant.grid_tied, registers)
+        if found.uptime:
+            put(registers, found.uptime.address, found.uptime.words(int(now - self._booted_at)))
+        if _covers(asked, self._left_at) and "no-reversion" not in self._quirks:
+            for name, deadline in zip(AXES, drive.deadlines, strict=True):
+                left_s = 0 if deadline == math.inf else math.ceil(deadline - now)
+                self._image.controls[f"{name}RvrtRem"].store(left_s, registers)
 
-    def _show_uptime(self, now: float) -> None:
-        assert self.map.uptime
-        put(self.registers, self.map.uptime.address, self.map.uptime.words(int(now - self._booted_at)))
 
-    def _show_time_left(self, now: float) -> None:
-        for name, deadline in zip(AXES, self._drive.deadlines, strict=True):
-            left_s = 0 if deadline == math.inf else math.ceil(deadline - now)
-            self._image.controls[f"{name}RvrtRem"].store(left_s, self.registers)
+def _covers(asked: range, places: set[int]) -> bool:
+    return any(map(asked.__contains__, places))

@@ -2,8 +2,6 @@
 
 from asyncio import Future
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
-from operator import itemgetter
 from typing import Any, Literal, NamedTuple, Protocol
 
 from firmware_bridge.modbus.messages import (
@@ -60,17 +58,11 @@ class Panel:
 
 
 def read_from(registers: Registers, request: Request) -> Words | int:
+    first = first_address(request)
     try:
-        return _picker(request)(registers)
+        return tuple(map(registers.__getitem__, range(first, first + request.size)))
     except KeyError:
         return ILLEGAL_ADDRESS
-
-
-@lru_cache(maxsize=256)
-def _picker(request: Request) -> Callable[[Registers], Words]:
-    """A client repeats a few reads for ever, and `itemgetter` takes their words in less than half the time."""
-    places = range(first_address(request), first_address(request) + request.size)
-    return itemgetter(*places) if len(places) > 1 else lambda registers: tuple(registers[place] for place in places)
 
 
 def addresses(*points: Point | None) -> set[int]:

@@ -87,7 +87,7 @@ def test_a_battery_counts_its_energy_with_its_losses(p_kw, gained_pct):
 @pytest.mark.parametrize(("sign", "end_pct", "limit"), [(1, 5, "discharge"), (-1, 95, "charge")])
 def test_an_empty_or_full_battery_stops_whatever_its_setpoint(sign, end_pct, limit):
     plant = start(pair(battery={"energy_kwh": 1, "soc_pct": end_pct + sign * 4}))
-    assert getattr(plant.storage(0), f"{limit}_kw") == pytest.approx(80) and plant.storage(1) is None
+    assert getattr(plant.storage(0), f"{limit}_w") == pytest.approx(80e3) and plant.storage(1) is None
     plant.command(0, Setpoint(sign * 100_000, 0))
     plant.advance(20)
     trace = plant.take_trace()

@@ -164,7 +164,7 @@ def test_the_quirks_refuse_function_6_and_a_read_that_cuts_a_point():
 def test_what_an_earlier_controller_left_in_model_704_never_acts():
     bench = Bench(profile="sunspec", quirks=["stale-timer"], delay_s=0, delay_sigma_s=0)
     commands, plant_command = [], bench.plant.command
-    bench.plant.command = lambda der, setpoint, course: (commands.append(setpoint), plant_command(der, setpoint))
+    bench.plant.command = lambda der, aim, course: (commands.append(aim), plant_command(der, aim, course))
     bench.run(0.3).run(0.6, WANTED).run(2.4)
     assert bench.bank.in_force[0] == WANTED
     assert near(bench.run(3.6).bank.in_force[0], bench.own[0])
