@@ -24,6 +24,7 @@ class Fault(Section):
     aimed_at: ClassVar[
         Literal["der", "load", "bus", "branch", "tie", "diesel", "pv", "motor", "reading", "meter", "site"]
     ]
+    words: ClassVar[str]  # what happens, as a step of a report, with {} for the target
     severity: ClassVar[dict[str, tuple[float, float]]] = {}  # the range of each setting in random mixes
     drawn: ClassVar[bool] = True  # whether random mixes can make one up
 
@@ -32,10 +33,11 @@ class Fault(Section):
     start_s: NonNegativeFloat  # when it begins
     duration_s: PositiveFloat | None = None  # by default, it lasts to the end of the run
 
-    def __init_subclass__(cls, kind: str | None = None) -> None:
+    def __init_subclass__(cls, kind: str | None = None, words: str = "") -> None:
         """A subclass that names its `kind` is one that users can give. Its docstring's first line describes it."""
         if kind:
             cls.__annotations__["kind"], cls.kind = Literal[kind], kind
+            cls.words = words
 
     @property
     def end_s(self) -> float:

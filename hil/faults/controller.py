@@ -14,18 +14,18 @@ class ControllerFault(Fault):
     aimed_at = "site"
 
 
-class Kill(ControllerFault, kind="controller-kill"):
+class Kill(ControllerFault, kind="controller-kill", words="The controller is stopped without warning"):
     """The controller gets SIGKILL. A new one starts when the fault ends.
 
     A new controller starts with its modules already loaded, so put your board's start-up time into `duration_s`.
     """
 
 
-class Stall(ControllerFault, kind="controller-stall"):
+class Stall(ControllerFault, kind="controller-stall", words="The controller hangs"):
     """The controller gets SIGSTOP, and SIGCONT when the fault ends."""
 
 
-class Restart(ControllerFault, kind="controller-restart"):
+class Restart(ControllerFault, kind="controller-restart", words="The controller is shut down and restarted"):
     """The controller gets SIGTERM. A new one starts as soon as it has gone, but not before `duration_s`."""
 
     @property
@@ -33,7 +33,7 @@ class Restart(ControllerFault, kind="controller-restart"):
         return self.start_s + (self.duration_s or 0.0)
 
 
-class ClockStep(ControllerFault, kind="clock-step"):
+class ClockStep(ControllerFault, kind="clock-step", words="The controller's clock jumps"):
     """The controller's wall clock jumps by `step_s`, and back when the fault ends."""
 
     severity: ClassVar = {"step_s": (-86_400.0, 86_400.0)}

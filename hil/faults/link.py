@@ -27,7 +27,7 @@ class LinkFault(Fault):
         return []
 
 
-class Delay(LinkFault, kind="link-delay"):
+class Delay(LinkFault, kind="link-delay", words="PMU frames from {} come late"):
     """Every frame arrives later."""
 
     severity: ClassVar = {"delay_s": (0.01, 0.5)}
@@ -38,7 +38,7 @@ class Delay(LinkFault, kind="link-delay"):
         return [replace(parcel, delay_s=parcel.delay_s + self.delay_s)]
 
 
-class Jitter(LinkFault, kind="link-jitter"):
+class Jitter(LinkFault, kind="link-jitter", words="PMU frames from {} come unevenly"):
     """Each frame is delayed by a random time up to `jitter_s`. Frames keep their order."""
 
     severity: ClassVar = {"jitter_s": (0.005, 0.2)}
@@ -61,25 +61,25 @@ class _Occasional(LinkFault):
         return []
 
 
-class Loss(_Occasional, kind="link-loss"):
+class Loss(_Occasional, kind="link-loss", words="PMU frames from {} are lost"):
     """Frames are lost at random."""
 
 
-class Duplicate(_Occasional, kind="link-duplicate"):
+class Duplicate(_Occasional, kind="link-duplicate", words="PMU frames from {} come twice"):
     """Frames arrive twice."""
 
     def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return [parcel, parcel]
 
 
-class Reorder(_Occasional, kind="link-reorder"):
+class Reorder(_Occasional, kind="link-reorder", words="PMU frames from {} come out of order"):
     """Frames are overtaken by the next one to three."""
 
     def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
         return [replace(parcel, overtaken_s=(dice.randint(1, 3) + 0.5) * interval_s)]
 
 
-class Corrupt(_Occasional, kind="link-corrupt"):
+class Corrupt(_Occasional, kind="link-corrupt", words="PMU frames from {} are corrupted"):
     """One byte of a frame is wrong, be it in the sync word, the size, the data or the CRC."""
 
     def _strike(self, parcel: Parcel, dice: random.Random, interval_s: float) -> list[Parcel]:
@@ -88,5 +88,5 @@ class Corrupt(_Occasional, kind="link-corrupt"):
         return [replace(parcel, data=bytes(data))]
 
 
-class Disconnect(LinkFault, kind="link-disconnect"):
+class Disconnect(LinkFault, kind="link-disconnect", words="The link to the PMU of {} is down"):
     """The link is down: connections are reset and refused, and nothing passes either way."""

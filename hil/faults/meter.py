@@ -28,11 +28,11 @@ class MeterFault(Fault):
         return values
 
 
-class Frozen(MeterFault, kind="meter-frozen"):
+class Frozen(MeterFault, kind="meter-frozen", words="The readings of {} freeze"):
     """A meter, or an inverter that measures itself, goes on answering with the same values."""
 
 
-class Late(MeterFault, kind="meter-late"):
+class Late(MeterFault, kind="meter-late", words="The readings of {} come late"):
     """It answers on time, but shows each value delay_s late."""
 
     severity: ClassVar = {"delay_s": (0.1, 3.0)}
@@ -40,7 +40,7 @@ class Late(MeterFault, kind="meter-late"):
     delay_s: float = Field(1.0, gt=0, le=60)  # how late
 
 
-class NoValue(MeterFault, kind="meter-no-value"):
+class NoValue(MeterFault, kind="meter-no-value", words='The readings of {} say "no value"'):
     """Its registers hold the count that means "no value"."""
 
     channel: Literal["all", "voltage", "power", "frequency"] = "all"  # which values
@@ -50,14 +50,14 @@ class NoValue(MeterFault, kind="meter-no-value"):
         return replace(values, **dict.fromkeys(names, math.nan))
 
 
-class WrongSign(MeterFault, kind="meter-wrong-sign"):
+class WrongSign(MeterFault, kind="meter-wrong-sign", words="The power of {} is read with the wrong sign"):
     """Its P and Q have the wrong sign, as with reversed current transformers."""
 
     def distort(self, values: Values) -> Values:
         return replace(values, p=-values.p, q=-values.q)
 
 
-class WrongScale(MeterFault, kind="meter-wrong-scale"):
+class WrongScale(MeterFault, kind="meter-wrong-scale", words="The readings of {} have a ratio error"):
     """Its current or its voltage is off by a factor, as with a wrong transformer ratio. The powers follow both."""
 
     severity: ClassVar = {"gain": (0.5, 1.5)}
@@ -70,7 +70,7 @@ class WrongScale(MeterFault, kind="meter-wrong-scale"):
         return Values(self.gain * values.p, self.gain * values.q, values.frequency, voltage)
 
 
-class Silent(MeterFault, kind="meter-silent"):
+class Silent(MeterFault, kind="meter-silent", words="The meter of {} does not answer"):
     """A meter or a genset's controller does not answer."""
 
     aimed_at = "meter"
@@ -79,7 +79,7 @@ class Silent(MeterFault, kind="meter-silent"):
     probability: float = Field(1.0, gt=0, le=1)  # the chance for each request
 
 
-class ContactsSilent(Fault, kind="contacts-silent"):
+class ContactsSilent(Fault, kind="contacts-silent", words="The module that gives the status bits does not answer"):
     """The I/O module that gives the status bits of a site without PMUs does not answer."""
 
     where = "meter"

@@ -43,11 +43,11 @@ class LoadChange(PlantFault):
         return float(self.active(time_s)), 0.0
 
 
-class LoadStep(LoadChange, kind="load-step"):
+class LoadStep(LoadChange, kind="load-step", words="Load step at {}"):
     """A load grows or shrinks at once, by p_kw and q_kvar or by pct."""
 
 
-class LoadRamp(LoadChange, kind="load-ramp"):
+class LoadRamp(LoadChange, kind="load-ramp", words="Load ramp at {}"):
     """A load changes steadily for ramp_s, and stays there until the fault ends."""
 
     severity: ClassVar = {**LoadChange.severity, "ramp_s": (0.2, 3.0)}
@@ -63,7 +63,7 @@ class LoadRamp(LoadChange, kind="load-ramp"):
         return self.start_s, self.start_s + self.ramp_s, self.end_s
 
 
-class LoadPulse(LoadChange, kind="load-pulse"):
+class LoadPulse(LoadChange, kind="load-pulse", words="Pulsed load at {}"):
     """A load change is switched on and off, once in each period_s."""
 
     severity: ClassVar = {"pct": (10.0, 100.0), "period_s": (0.1, 1.5)}
@@ -83,7 +83,7 @@ class LoadPulse(LoadChange, kind="load-pulse"):
         return began + self.period_s * self.duty_pct / 100, began + self.period_s
 
 
-class Overload(PlantFault, kind="overload"):
+class Overload(PlantFault, kind="overload", words="All loads rise, to a share of the sources' rating"):
     """All loads grow, until at nominal voltage they ask for loading_pu of the sources' total rating."""
 
     aimed_at = "site"
@@ -92,7 +92,7 @@ class Overload(PlantFault, kind="overload"):
     loading_pu: float = Field(1.2, gt=0, le=10)  # of the inverters' and diesel sets' rating together
 
 
-class DerTrip(PlantFault, kind="der-trip"):
+class DerTrip(PlantFault, kind="der-trip", words="Trip of {}"):
     """A DER drops off. At the end it synchronises, closes and restarts on its initial setpoints.
 
     Meanwhile its PMU sees its bus.
@@ -101,14 +101,14 @@ class DerTrip(PlantFault, kind="der-trip"):
     aimed_at = "der"
 
 
-class DerStart(PlantFault, kind="der-start"):
+class DerStart(PlantFault, kind="der-start", words="Start of {}"):
     """A DER that begins switched off synchronises, and closes on its initial setpoints. At the end it drops off."""
 
     aimed_at = "der"
     drawn = False
 
 
-class LineOpen(PlantFault, kind="line-open"):
+class LineOpen(PlantFault, kind="line-open", words="Opening of {}"):
     """A branch opens. At the end it closes again, once its two sides are within max_angle_deg.
 
     The target is a line, a transformer, a breaker or the grid. Between two live islands it may never close.
@@ -119,7 +119,7 @@ class LineOpen(PlantFault, kind="line-open"):
     max_angle_deg: float = Field(20.0, ge=1, le=180)  # the most that it closes at; 180 closes at once
 
 
-class ShortCircuit(PlantFault, kind="short-circuit"):
+class ShortCircuit(PlantFault, kind="short-circuit", words="Three-phase short circuit at {}"):
     """A three-phase short circuit at a bus, cleared at the end.
 
     In the dq model it clears over 8 ms.
@@ -131,7 +131,7 @@ class ShortCircuit(PlantFault, kind="short-circuit"):
     resistance_pu: float = Field(0.02, ge=1e-4, le=100)  # to ground, on the mean rating of the DERs
 
 
-class GridTie(PlantFault, kind="grid-tie"):
+class GridTie(PlantFault, kind="grid-tie", words="The grid closes onto {}"):
     """The utility closes onto a bus, in phase, and opens at the end.
 
     Without a target it closes at the grid's bus, or else the first. It takes no notice of a `sync_check`.
@@ -146,7 +146,7 @@ class GridTie(PlantFault, kind="grid-tie"):
     short_circuit_kva: float | None = Field(None, gt=0, le=1e9)
 
 
-class LineClose(PlantFault, kind="line-close"):
+class LineClose(PlantFault, kind="line-close", words="Closing of {}, once in step"):
     """A tie or a grid that is open at the start closes, once its two sides are in step, and opens at the end."""
 
     aimed_at = "tie"
@@ -164,36 +164,36 @@ class DieselEvent(PlantFault):
     drawn = False
 
 
-class DieselStart(DieselEvent, kind="diesel-start"):
+class DieselStart(DieselEvent, kind="diesel-start", words="Start of {}"):
     """A diesel set cranks, synchronises and takes up load. At the end it unloads and stops.
 
     This also resets its relay. Of overlapping events on one set, the last to begin holds.
     """
 
 
-class DieselStop(DieselEvent, kind="diesel-stop"):
+class DieselStop(DieselEvent, kind="diesel-stop", words="Unloading and stop of {}"):
     """A diesel set unloads and opens its breaker. At the end it starts again."""
 
 
-class DieselTrip(DieselEvent, kind="diesel-trip"):
+class DieselTrip(DieselEvent, kind="diesel-trip", words="Trip of {}"):
     """A diesel set's breaker opens under load. At the end the set starts again."""
 
 
-class PvTrip(PlantFault, kind="pv-trip"):
+class PvTrip(PlantFault, kind="pv-trip", words="Trip of {}"):
     """A PV inverter drops off. At the end it returns, by the rules of its ride_through if it has one."""
 
     aimed_at = "pv"
     drawn = False
 
 
-class PvStart(PlantFault, kind="pv-start"):
+class PvStart(PlantFault, kind="pv-start", words="Start of {}"):
     """A PV inverter that begins switched off enters service, as it would after a trip. At the end it drops off."""
 
     aimed_at = "pv"
     drawn = False
 
 
-class MotorStart(PlantFault, kind="motor-start"):
+class MotorStart(PlantFault, kind="motor-start", words="Direct-on-line start of {}"):
     """A motor starts on line, and stops at the end."""
 
     aimed_at = "motor"

@@ -46,14 +46,14 @@ class PmuFault(Fault):
         raise NotImplementedError
 
 
-class Dropout(PmuFault, kind="pmu-dropout"):
+class Dropout(PmuFault, kind="pmu-dropout", words="The PMU of {} sends no data"):
     """The PMU sends no data. A concentrator marks it as absent."""
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         reading.missing = True
 
 
-class Frozen(PmuFault, kind="pmu-frozen"):
+class Frozen(PmuFault, kind="pmu-frozen", words="The PMU of {} repeats old values"):
     """The values repeat while the time stamps go on."""
 
     def distort(self, reading: Reading, episode: Episode) -> None:
@@ -61,7 +61,7 @@ class Frozen(PmuFault, kind="pmu-frozen"):
         reading.voltage_v, reading.current_a, reading.frequency_hz = episode.held
 
 
-class Bias(PmuFault, kind="pmu-bias"):
+class Bias(PmuFault, kind="pmu-bias", words="The PMU of {} reads with an offset"):
     """An offset on the voltage, the current or the frequency; with none given, 0.1 pu on the voltage."""
 
     severity: ClassVar = {"voltage_pu": (-0.2, 0.2), "current_pu": (-0.3, 0.3), "frequency_hz": (-1.0, 1.0)}
@@ -77,7 +77,7 @@ class Bias(PmuFault, kind="pmu-bias"):
         reading.frequency_hz += self.frequency_hz or 0
 
 
-class Gain(PmuFault, kind="pmu-gain"):
+class Gain(PmuFault, kind="pmu-gain", words="The PMU of {} reads with a ratio error"):
     """A factor on the voltage or the current; with neither given, 0.9 on the voltage."""
 
     severity: ClassVar = {"voltage_gain": (0.7, 1.3), "current_gain": (0.5, 1.5)}
@@ -94,7 +94,7 @@ class Gain(PmuFault, kind="pmu-gain"):
             reading.voltage_v *= 0.9
 
 
-class Noise(PmuFault, kind="pmu-noise"):
+class Noise(PmuFault, kind="pmu-noise", words="The PMU of {} is noisy"):
     """More noise: `sigma` on relative magnitudes and on angles in rad, and `frequency_hz` on the frequency."""
 
     severity: ClassVar = {"sigma": (0.005, 0.08), "frequency_hz": (0.03, 0.5)}
@@ -110,7 +110,7 @@ class Noise(PmuFault, kind="pmu-noise"):
         reading.frequency_hz += gauss(0, derived_hz if self.frequency_hz is None else self.frequency_hz)
 
 
-class Spikes(PmuFault, kind="pmu-spikes"):
+class Spikes(PmuFault, kind="pmu-spikes", words="The PMU of {} sends spikes"):
     """Single frames are far off, up or down, in voltage, current and frequency."""
 
     severity: ClassVar = {"probability": (0.02, 0.3), "size_pu": (0.1, 1.0), "size_hz": (0.5, 8.0)}
@@ -127,7 +127,7 @@ class Spikes(PmuFault, kind="pmu-spikes"):
             reading.frequency_hz += sign * self.size_hz
 
 
-class NotANumber(PmuFault, kind="pmu-nan"):
+class NotANumber(PmuFault, kind="pmu-nan", words="The PMU of {} leaves values out"):
     """Values are absent (NaN, or 0x8000 in integers) under a good STAT."""
 
     severity: ClassVar = {"probability": (0.05, 1.0)}
@@ -146,7 +146,7 @@ class NotANumber(PmuFault, kind="pmu-nan"):
             reading.frequency_hz = math.nan
 
 
-class PhaseJump(PmuFault, kind="pmu-phase-jump"):
+class PhaseJump(PmuFault, kind="pmu-phase-jump", words="The angles jump in the PMU of {}"):
     """The angles of voltage and current step together, and step back at the end."""
 
     severity: ClassVar = {"angle_deg": (-180.0, 180.0)}
@@ -157,7 +157,7 @@ class PhaseJump(PmuFault, kind="pmu-phase-jump"):
         _turn(reading, math.radians(self.angle_deg))
 
 
-class SyncLost(PmuFault, kind="pmu-sync-lost"):
+class SyncLost(PmuFault, kind="pmu-sync-lost", words="The PMU of {} loses its time source"):
     """The PMU reports that it has lost its time source, and its clock drifts."""
 
     severity: ClassVar = {"drift_us_per_s": (-500.0, 500.0)}
@@ -168,7 +168,7 @@ class SyncLost(PmuFault, kind="pmu-sync-lost"):
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, flagged=True)
 
 
-class SyncDrift(PmuFault, kind="pmu-sync-drift"):
+class SyncDrift(PmuFault, kind="pmu-sync-drift", words="The clock drifts in the PMU of {}"):
     """The PMU's clock drifts, which turns its angles, while STAT says nothing unless `flagged`."""
 
     severity: ClassVar = {"drift_us_per_s": (-2000.0, 2000.0)}
@@ -180,14 +180,14 @@ class SyncDrift(PmuFault, kind="pmu-sync-drift"):
         _drift(reading, episode, self.drift_us_per_s, reading.time_s - self.start_s, self.flagged)
 
 
-class ReversedCurrent(PmuFault, kind="pmu-reversed-current"):
+class ReversedCurrent(PmuFault, kind="pmu-reversed-current", words="The current is reversed in the PMU of {}"):
     """The current's polarity is reversed."""
 
     def distort(self, reading: Reading, episode: Episode) -> None:
         reading.current_a = -reading.current_a
 
 
-class Reconfigure(PmuFault, kind="pmu-reconfigure"):
+class Reconfigure(PmuFault, kind="pmu-reconfigure", words="The PMU of {} rearranges its channels"):
     """The channels change their order, scale and notation at the same frame size, and change back at the end.
 
     STAT bit 10 is set in between, so one change comes with its rising edge and one with its falling edge.
@@ -201,7 +201,7 @@ class Reconfigure(PmuFault, kind="pmu-reconfigure"):
             reading.stat |= STAT_CONFIGURATION_CHANGE
 
 
-class Invalid(PmuFault, kind="pmu-invalid"):
+class Invalid(PmuFault, kind="pmu-invalid", words="The PMU of {} flags its data as bad"):
     """STAT reports an error, and the values are wrong by a plausible amount."""
 
     severity: ClassVar = {"error_pu": (-0.3, 0.3), "error_hz": (-2.0, 2.0)}

@@ -7,7 +7,7 @@ from pydantic import Field
 from hil.faults.base import Fault
 
 
-class SettingChange(Fault, kind="setting-change"):
+class SettingChange(Fault, kind="setting-change", words="The equipment's settings change"):
     """Settings of the plant or its devices change, as after a firmware update; `set` takes the keys of --set.
 
     They change back at the end, and the site file keeps the old values. A run takes up to 100, and a later one wins.

@@ -11,62 +11,6 @@ from hil.scenario.orders import TimedOrder
 
 MAX_STEPS = 100  # that are put into words
 
-# By kind, with a place for the target.
-_HAPPENINGS = {
-    "load-step": "Load step at {}",
-    "load-ramp": "Load ramp at {}",
-    "load-pulse": "Pulsed load at {}",
-    "overload": "All loads rise, to a share of the sources' rating",
-    "motor-start": "Direct-on-line start of {}",
-    "short-circuit": "Three-phase short circuit at {}",
-    "line-open": "Opening of {}",
-    "line-close": "Closing of {}, once in step",
-    "grid-tie": "The grid closes onto {}",
-    **dict.fromkeys(("der-trip", "diesel-trip", "pv-trip"), "Trip of {}"),
-    **dict.fromkeys(("der-start", "diesel-start", "pv-start"), "Start of {}"),
-    "diesel-stop": "Unloading and stop of {}",
-    "setting-change": "The equipment's settings change",
-    "pmu-dropout": "The PMU of {} sends no data",
-    "pmu-frozen": "The PMU of {} repeats old values",
-    "pmu-bias": "The PMU of {} reads with an offset",
-    "pmu-gain": "The PMU of {} reads with a ratio error",
-    "pmu-noise": "The PMU of {} is noisy",
-    "pmu-spikes": "The PMU of {} sends spikes",
-    "pmu-nan": "The PMU of {} leaves values out",
-    "pmu-phase-jump": "The angles jump in the PMU of {}",
-    "pmu-sync-lost": "The PMU of {} loses its time source",
-    "pmu-sync-drift": "The clock drifts in the PMU of {}",
-    "pmu-reversed-current": "The current is reversed in the PMU of {}",
-    "pmu-reconfigure": "The PMU of {} rearranges its channels",
-    "pmu-invalid": "The PMU of {} flags its data as bad",
-    "link-delay": "PMU frames from {} come late",
-    "link-jitter": "PMU frames from {} come unevenly",
-    "link-loss": "PMU frames from {} are lost",
-    "link-duplicate": "PMU frames from {} come twice",
-    "link-reorder": "PMU frames from {} come out of order",
-    "link-corrupt": "PMU frames from {} are corrupted",
-    "link-disconnect": "The link to the PMU of {} is down",
-    "meter-frozen": "The readings of {} freeze",
-    "meter-late": "The readings of {} come late",
-    "meter-no-value": 'The readings of {} say "no value"',
-    "meter-wrong-sign": "The power of {} is read with the wrong sign",
-    "meter-wrong-scale": "The readings of {} have a ratio error",
-    "meter-silent": "The meter of {} does not answer",
-    "contacts-silent": "The module that gives the status bits does not answer",
-    "battery-figures": "The figures for the battery of {} go wrong",
-    "inverter-silent": "Modbus requests to {} get no answer",
-    "inverter-late": "Modbus answers from {} come late",
-    "inverter-exception": "Modbus requests to {} are refused",
-    "inverter-reset": "The Modbus connection to {} is reset",
-    "inverter-half-write": "Only the P setpoint acts in {}",
-    "inverter-ignores": "Setpoints are acknowledged by {}, but ignored",
-    "inverter-other-writer": "A second Modbus client writes to {}",
-    "inverter-reboot": "The communications card of {} reboots",
-    "controller-kill": "The controller is stopped without warning",
-    "controller-stall": "The controller hangs",
-    "controller-restart": "The controller is shut down and restarted",
-    "clock-step": "The controller's clock jumps",
-}
 _WITHOUT_SETTINGS = {"pmu-bias": "voltage 0.1 pu", "pmu-gain": "voltage gain 0.9"}
 _EVERY = {"der": "every inverter", "bus": "the site", "diesel": "every diesel set", "pv": "all PV"}
 _EVERY |= dict.fromkeys(("reading", "meter"), "every measured place")
@@ -93,7 +37,7 @@ def procedure(scenario: Scenario) -> list[str]:
 def happening(fault: Fault) -> str:
     every = _EVERY.get(fault.aimed_at, f"every {fault.aimed_at}")
     target = every if fault.target == ALL else ", ".join((fault.target, *getattr(fault, "also", ())))
-    return _HAPPENINGS[fault.kind].format(target)
+    return fault.words.format(target)
 
 
 def _step_words(start_s: float, end_s: float, what: Fault | TimedOrder) -> str:

@@ -1,16 +1,15 @@
 """The simulated clock: it jumps from one event to the next, so a seed always gives the same run."""
 
 import math
-import traceback
 from array import array
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from akooc._files.errors import InputError, LinkError
+from akooc._files.own_code import raised
 from edge.cycle.changes import changes
 from edge.cycle.result import Cycle
 from edge.cycle.scheduler import Scheduler
@@ -173,9 +172,7 @@ class Lockstep:
             self._ended()
 
     def _crashed(self, now: float, error: Exception) -> None:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        where = f"{Path(place.filename).name}, line {place.lineno}"
-        self._crash = self._crash or f"at {now:.2f} s: {type(error).__name__}: {error} ({where})"
+        self._crash = self._crash or f"at {now:.2f} s: {raised(error)}"
         self.kill(now)
 
     def _observe(self, cycle: Cycle) -> None:

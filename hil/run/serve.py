@@ -3,7 +3,6 @@
 import asyncio
 import hashlib
 import math
-import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -13,7 +12,7 @@ from pathlib import Path
 
 from akooc._files.errors import InputError, LinkError
 from akooc._files.tables import Tables
-from akooc._files.text import read_bytes
+from akooc._files.text import read_bytes, write_text
 from akooc._files.toml import MAX_MB
 from hil.run.realtime.clock import WallClock
 from hil.run.realtime.command import CommandProcess
@@ -113,19 +112,9 @@ async def _serve(
 
     async with clock.serving(outside.host, (outside.pmu_port, outside.modbus_port)):
         tables = matching_tables(scenario, rig.banks, law, {})
-        _write(outside.folder / REGISTERS, rig.inverters.register_list())
-        _write(outside.folder / SITE, site_text(scenario, tables))
+        write_text(outside.folder / REGISTERS, rig.inverters.register_list(), whole=True)
+        write_text(outside.folder / SITE, site_text(scenario, tables), whole=True)
         if opened:
             opened()
         process = CommandProcess(outside.words, outside.folder / LOG)
         return await play_against(clock, replace(run, site=tables), process, ready, outside.wait_s, progress)
-
-
-def _write(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}")  # so that whoever waits for the file never reads half of it
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

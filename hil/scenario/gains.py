@@ -8,6 +8,7 @@ import tomli_w
 
 from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError
+from akooc._files.text import write_text
 from akooc._files.toml import Section, load_toml
 
 HEADER = "# Written by `akooc-hil tune`. Each law's options also go under [control.options] in a site file.\n"
@@ -66,7 +67,4 @@ def kept_laws(path: Path, plant_name: str, laws: list[str], force: bool) -> dict
 
 def save_tuning(path: Path, plant_name: str, laws: Mapping[str, TunedLaw]) -> None:
     tables = Tuning(format=1, plant=plant_name, law=dict(sorted(laws.items()))).model_dump()
-    try:
-        path.write_text(HEADER + tomli_w.dumps(tables), "utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    write_text(path, HEADER + tomli_w.dumps(tables))

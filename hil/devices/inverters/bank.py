@@ -1,6 +1,5 @@
 """All of a run's emulated inverters, on the network that the meters then join."""
 
-import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache, partial
@@ -44,7 +43,7 @@ class InverterBank(Network):
                 rating_va=rating_va,
                 nominal_hz=spec.nominal_hz,
                 nominal_v=der.voltage_v,
-                hz_per_w=der.droop.rated_rad_s(der.rating_kva, spec.nominal_hz) / math.tau / rating_va,
+                hz_per_w=der.droop.rated_hz(der.rating_kva, spec.nominal_hz) / rating_va,
                 v_per_var=der.droop.rated_pu(der.rating_kva, der.voltage_v) * der.voltage_v / rating_va,
                 fallback=own,
             )
