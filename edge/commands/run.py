@@ -55,25 +55,28 @@ def command(
         raise InputError(f"{site_file}: control: {error}") from None
     _warn(site)
     start_check, tally = StartCheck(site, str(site_file), connect_timeout), _Tally()
+    sources, links = [open_source(pmu) for pmu in site.pmus], Links(site.buses())  # the loop opens their connections
+
+    def observe(cycle: Cycle) -> None:
+        observers(cycle)
+        tally(cycle)
+        start_check.watch(scheduler, cycle)
+        observers.fail(links.lost())
+        if observers.failure:
+            scheduler.stop()
+
+    scheduler = Scheduler(site, sources, links, [observe], law)
+    _stop_on_signals(scheduler)  # before the watchdog is armed, or an early signal would reset the board
     with closing(Log(sys.stdout, log_json)) as log:
         with ExitStack() as stack:
             stack.enter_context(only_controller(site_file))
             observers = stack.enter_context(start_observers(site, site_file, log, law))
-            sources = [stack.enter_context(closing(open_source(pmu))) for pmu in site.pmus]
-            links = stack.enter_context(closing(Links(site.buses())))
-
-            def observe(cycle: Cycle) -> None:
-                observers(cycle)
-                tally(cycle)
-                start_check.watch(scheduler, cycle)
-                observers.fail(links.lost())
-                if observers.failure:
-                    scheduler.stop()
-
-            scheduler = Scheduler(site, sources, links, [observe], law)
+            for each in (*sources, links):
+                stack.callback(each.close)
             observers.orders.deliver_to(partial(setattr, scheduler, "orders"))
-            _stop_on_signals(scheduler)
             run_loop(scheduler, sources, links)
+            for name in links.left_raised():
+                logger.warning("warning: the inverter of '%s' could not be ramped to its fallback setpoints", name)
         if not start_check.error:
             log.say(tally.summary(log_json))
     if start_check.error:  # outside, since a refusal to start is an orderly stop, which disarms the watchdog

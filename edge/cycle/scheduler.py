@@ -112,6 +112,6 @@ class Scheduler:
         if self.aligner.starts_cycles:
             self._frame_s = min(self.aligner.frame_interval_s or self._period_s, self._period_s)
         self.wake_at = self._deadline + self._frame_s + self._jitter_s
-        self.stopped = cycle.inputs.stopping and not cycle.sent
+        self.stopped = cycle.inputs.stopping and not cycle.sent and self._inverters.hand_back(cycle.inputs.now)
         for observer in self._observers:
             observer(cycle)

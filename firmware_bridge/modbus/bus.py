@@ -22,6 +22,7 @@ from firmware_bridge.modbus.profile import load_profile
 from firmware_bridge.modbus.reader import Reader
 from firmware_bridge.modbus.session import Session
 from firmware_bridge.modbus.unit import POLL_SLACK_S, READ, Unit
+from firmware_bridge.modbus.watchdog import LONGEST_STOP_S, TAKEOVER_S
 
 BIT_LIFE_S = 0.4  # beyond the time between polls
 POLL_LEAD_S = 0.01  # by which a measurement is to be in before its cycle
@@ -116,7 +117,7 @@ class Buses:
         self_measured: Collection[str] = (),
     ) -> None:
         """`self_measured` names the inverters whose own readings the cycle runs on."""
-        self._period_s = period_s
+        self._period_s, self._stopping_since = period_s, math.inf
         self._buses: dict[Endpoint, Bus] = {}
         profiles = {name: load_profile(name) for name in {inverter.settings.profile for inverter in inverters}}
         self.inverters: list[Unit] = []
@@ -165,6 +166,20 @@ class Buses:
             unit.offer(setpoint, now)
         for bus in self._measuring:
             bus.expect_cycle(now, self._period_s)
+
+    def hand_back(self, now: float) -> bool:
+        self._stopping_since, over = min(self._stopping_since, now), True
+        for unit in self.inverters:
+            if unit.session and unit.session.owes_fallback:
+                unit.session.watchdog.hurry(now)
+                writable = unit.status(now).online and not unit.session.lacks
+                over &= now - self._stopping_since > (LONGEST_STOP_S if writable else TAKEOVER_S)
+        return over
+
+    def left_raised(self) -> list[str]:
+        """The names of the inverters that have not been handed back."""
+        sessions = [unit.session for unit in self.inverters if unit.session]
+        return [session.device.inverter.name for session in sessions if session.owes_fallback]
 
     def status(self, now: float) -> tuple[InverterStatus, ...]:
         return tuple([unit.status(now) for unit in self.inverters])

@@ -126,6 +126,9 @@ class Inverters(Protocol):
         kind, and one whose controller stalls reverts. One that would hold or trip is ramped to its fallback instead.
         """
 
+    def hand_back(self, now: float) -> bool:
+        """For a stop, after each offer: ramp out those that would hold or trip, and say whether that is over."""
+
     def status(self, now: float) -> tuple[InverterStatus, ...]: ...
 
     def bits(self, now: float) -> tuple[bool | None, ...]:

@@ -25,6 +25,7 @@ class Links:
     def __init__(self, buses: Buses) -> None:
         self._buses = buses
         self.status, self.meter_status, self.bits = buses.status, buses.meter_status, buses.bits
+        self.hand_back, self.left_raised = buses.hand_back, buses.left_raised
         self._wires = [_Wire(bus) for bus in buses.buses]
         self._epoll = select.epoll()
         self._by_descriptor: dict[int, _Wire] = {}

@@ -56,6 +56,7 @@ class Session(Reader):
         self._wrong_plate: str | None = None  # how its nameplate contradicts the site file; it is then sent nothing
         self._forming = True
         self.wanted = False  # it has been offered a setpoint
+        self._standing_by = False
         self.writes = self.restarts = 0
         self.authorship = Authorship(device.inverter.rating_va, device.inverter.fallback)
         self.limits, self.watchdog = CapabilityReader(), Watchdog(device)
@@ -106,10 +107,16 @@ class Session(Reader):
                 self._offer, self._offer_until, self._switching_off = setpoint, now + self._shelf_life_s, False
                 return
         self._offer, self._offer_until = None, -math.inf
-        if setpoint is STAND_BY and self._identified and self._forming:
+        self._standing_by = setpoint is STAND_BY
+        if self._standing_by and self._identified and self._forming:
             self.watchdog.stand_by(now)
         if self._switched_on and self.watchdog.in_charge and self.watchdog.landed:
             self._switching_off = True
+
+    @property
+    def owes_fallback(self) -> bool:
+        """Whether an exit now might leave it on a setpoint for which this controller answers."""
+        return self.watchdog.stays_raised and (self.watchdog.in_charge or (self._standing_by and not self._identified))
 
     def write_at(self, now: float) -> float:
         """When the pending setpoint may go; infinite if there is none, or if it would be stale by then."""

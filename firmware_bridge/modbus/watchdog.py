@@ -14,6 +14,9 @@ The ramp is 50 % of the rating a second, and at most 10 % in one write. A contro
 for what an earlier one left, even while it cannot take control. It feeds a tripping inverter at once, and begins the
 ramp after 3 s. An inverter that has no read-back then goes to the fallback in one step.
 
+A stop begins these ramps at once, and waits up to 20 s for them, or 3 s for an inverter that does not answer. A warning
+names each inverter that it has to leave.
+
 A controller that starts in shadow mode writes nothing. Once another Modbus client has written to an inverter, the
 driver leaves it to that client until the cycle takes control again. If it was feeding a tripping one, it goes on, but
 only by repeating that client's setpoint once that has stood for a third of `time_s`.
@@ -21,6 +24,7 @@ only by repeating that client's setpoint once that has stood for a third of `tim
 
 import math
 
+from firmware_bridge.modbus.authorship import FINEST_PU
 from firmware_bridge.modbus.device import Device
 from firmware_bridge.modbus.inverters import Setpoint
 
@@ -28,6 +32,7 @@ RAMP_PU_PER_S = 0.5  # of the rating, to the fallback
 LARGEST_STEP_PU = 0.1
 PATIENCE_S = 1.0  # before that ramp, like the shortest timer of an inverter that reverts
 TAKEOVER_S = 3.0  # the same after a start, since control that begins in that time needs no ramp
+LONGEST_STOP_S = 20.0  # within the time that the systemd unit allows for a stop
 SPARE = 1.25  # a silence lasts this many reversion times
 NEAR_PU = 0.005
 
@@ -62,6 +67,17 @@ class Watchdog:
         if self._silence == "trip" or (self._silence == "hold" and not self._near_fallback(self._last)):
             self.in_charge, self._ramp_at = True, now + TAKEOVER_S
             self.feed_at = now if self._silence == "trip" else self._ramp_at
+
+    def hurry(self, now: float) -> None:
+        """The controller is stopping, so no setpoint of the cycle's is worth waiting for."""
+        if self.in_charge:
+            self._ramp_at, self.feed_at = min(self._ramp_at, now), min(self.feed_at, now + self._interval_s)
+
+    @property
+    def stays_raised(self) -> bool:
+        """It may be off its fallback, and no timer of its own would take it there."""
+        there = self._last is not None and self._distance(self._last) <= FINEST_PU * self._rating_va
+        return self._silence != "revert" and not there
 
     def commanded(self, now: float) -> None:
         self.in_charge, self._has_rival = True, False

@@ -69,6 +69,16 @@ def test_unreachable_devices_are_named_and_the_papers_law_draws_a_warning(tmp_pa
     assert f"the inverter of 'A' cannot be used: cannot connect to {url}" in output
 
 
+def test_a_stop_names_a_holding_inverter_that_it_could_not_reach(tmp_path):
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        url = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        ders = [der_table("A", inverter={"url": url, "profile": "riaps-imcp"})]
+        (site := tmp_path / "site.toml").write_text(tomli_w.dumps(site_tables(ders, pmu=[{"name": "A", "url": url}])))
+        _, output = ended(site, "--connect-timeout", 0.1)
+    assert "the inverter of 'A' could not be ramped to its fallback" in output
+
+
 def test_a_missing_site_file_is_one_line(tmp_path):
     code, output = ended(tmp_path / "absent.toml")
     assert (code, output.count("\n")) == (2, 1)

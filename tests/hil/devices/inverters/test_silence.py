@@ -144,6 +144,38 @@ def test_a_new_controller_with_no_pmus_still_brings_them_back(kind):
     assert outcome.p_set_kw[-1] == pytest.approx(outcome.p_set_kw[0], abs=0.01)
 
 
+@pytest.mark.parametrize("after_s", [0.0, 0.2, 3.3])
+def test_a_stop_soon_after_a_restart_leaves_none_on_the_earlier_runs_setpoint(after_s):
+    kill, stop = fault("controller-kill", 2.0, 0.2, "all"), fault("controller-restart", 2.201 + after_s, 9.0, "all")
+    outcome = whole_loop(HOLD, kill, stop, fault("pmu-dropout", 2.1, target="all"))
+    assert outcome.p_set_kw[210].sum() > outcome.p_set_kw[0].sum() + 20
+    assert outcome.p_set_kw[-1] == pytest.approx(outcome.p_set_kw[0], abs=0.01)
+
+
+def stopped(bench):
+    while not bench.run(bench.now + 0.06, STAND_BY).inverters.hand_back(bench.now):
+        pass
+    return bench.wait(0.3)
+
+
+@both_kinds
+def test_a_stop_ramps_out_one_whose_link_has_only_just_come_back(kind):
+    bench = stopped(one(kind, fault("inverter-silent", 0.6, 0.8)).run(0.9, RAISED))
+    assert came_back_gently(bench, 0.9)
+
+
+@pytest.mark.parametrize(("kind", "waits_s"), [(HOLD, 3.0), ({"profile": "akooc"}, 0.0)], ids=["hold", "revert"])
+def test_a_stop_gives_up_on_one_that_does_not_answer(kind, waits_s):
+    bench = stopped(one(kind, fault("inverter-silent", 0.6)).run(0.9, RAISED))
+    assert bench.now - 1.2 == pytest.approx(waits_s, abs=0.2)
+
+
+def test_the_stop_of_a_shadow_writes_nothing():
+    bench = one(HOLD).run(0.6, RAISED).restart().run(0.9)
+    assert bench.inverters.hand_back(bench.now)
+    assert bench.wait(1.0).writes()[-1][0] < 0.6
+
+
 @pytest.mark.parametrize(("stall_s", "survives"), [(1.5, True), (2.5, False)])
 def test_a_stall_that_outlasts_the_timer_trips_them(stall_s, survives):
     assert whole_loop(TRIP, fault("controller-stall", 2.0, stall_s, "all")).trace.running.all() == survives
