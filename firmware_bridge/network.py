@@ -30,20 +30,19 @@ class Resolver:
         self._numeric = self._current = bool(self.addresses)
 
     def address(self) -> Address | None:
-        """None while a look-up runs."""
+        """None while the first look-up runs."""
         if not self._current:
             self._lookup = self._lookup or in_background(self._look_up)
-            if not self._lookup.done():
-                return None
+        if self._lookup and self._lookup.done():
             lookup, self._lookup = self._lookup, None
             if not (self.addresses and lookup.exception()):
                 self.addresses = lookup.result()
             self._current = True
-        return self.addresses[self.turn % len(self.addresses)]
+        return self.addresses[self.turn % len(self.addresses)] if self.addresses else None
 
     def doubt(self) -> None:
         """Look the name up again, and take its next address."""
-        self.turn += self._current
+        self.turn += bool(self.addresses)
         self._current = self._numeric
 
     def _look_up(self) -> list[Address]:

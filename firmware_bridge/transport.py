@@ -34,7 +34,7 @@ def is_ready(descriptor: int, event: int, wait_s: float = 0.0) -> bool:
 
 
 def in_background(call: Callable[[], T]) -> Future[T]:
-    """For the calls of which the system has only a blocking form: a name's look-up, and opening or closing a port."""
+    """For the calls of which the system has only a blocking form, such as a name's look-up or the opening of a port."""
     future = Future[T]()
 
     def run() -> None:
@@ -43,5 +43,5 @@ def in_background(call: Callable[[], T]) -> Future[T]:
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, name="link", daemon=True).start()
+    threading.Thread(target=run, daemon=True).start()
     return future

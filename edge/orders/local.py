@@ -8,7 +8,9 @@ import socket
 import struct
 import time
 from collections.abc import Generator
+from concurrent.futures import Future
 from contextlib import suppress
+from functools import cache
 from typing import Any, Literal
 
 from pydantic import BaseModel, ValidationError
@@ -21,10 +23,12 @@ from edge.orders.places import Place
 from edge.site.events import EventName, Mode
 from edge.status.bounded import NEXT_PASS, Client, Server, Steps
 from edge.status.summary import Status, orders_told
+from firmware_bridge.transport import in_background
 
 _log = logging.getLogger("akooc")
 
 _CREDENTIALS = struct.Struct("iII")  # process, user and group
+_LOOK_UP_S = 0.2  # after which a user goes by number
 
 
 class _Request(BaseModel, extra="forbid"):
@@ -75,12 +79,13 @@ class LocalServer(Server):
 
     def _answer(self, request: _Request, client: Client) -> Generator[int, None, dict[str, Any]]:
         """An order is answered once a cycle has taken it in, and it is on the disk or `unsaved` says why not."""
-        now, orders, history = time.monotonic(), self._orders, self._status.history
+        orders, history = self._orders, self._status.history
         if request.set is None:
-            return {"status": self._status.summary(now)}
-        if not now <= request.expires_at:
+            return {"status": self._status.summary(time.monotonic())}
+        origin = yield from _origin(client.connection)
+        if not (now := time.monotonic()) <= request.expires_at:
             return {"failed": "the controller was too busy to take the order in time, so nothing has changed"}
-        orders.change(orders.table.give(request.set, _origin(client.connection)), urgent=True)
+        orders.change(orders.table.give(request.set, origin), urgent=True)
         serial, orders.dropped = orders.table.standing.serial, None
         while min(orders.in_force.serial, orders.tried_serial) < serial and time.monotonic() < now + IN_FORCE_WITHIN_S:
             yield NEXT_PASS
@@ -118,13 +123,16 @@ def _listener(place: Place) -> socket.socket:
     return listener
 
 
-def _origin(connection: socket.socket) -> str:
+def _origin(connection: socket.socket) -> Generator[int, None, str]:
     """The kernel says who is calling."""
-    if not hasattr(socket, "SO_PEERCRED"):
-        return "akooc set"
     pid, uid, _ = _CREDENTIALS.unpack(connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size))
-    try:
-        user = pwd.getpwuid(uid).pw_name
-    except KeyError:
-        user = str(uid)
-    return f"akooc set (user {user}, pid {pid})"
+    name, until = _name_of(uid), time.monotonic() + _LOOK_UP_S
+    while not name.done() and time.monotonic() < until:
+        yield NEXT_PASS
+    return f"akooc set (user {name.result() if name.done() and not name.exception() else uid}, pid {pid})"
+
+
+@cache
+def _name_of(uid: int) -> Future[str]:
+    """It may come from a directory server, which an island has lost."""
+    return in_background(lambda: pwd.getpwuid(uid).pw_name)

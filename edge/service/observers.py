@@ -108,9 +108,9 @@ class Observers:
         self._poller.stop()
         self._service.close()
         self._drain()
-        self._poller.close()
         for worker in self._workers:
             worker.close()
+        self._poller.close()  # last, since removing the socket waits for its disk
 
     def _serve(self) -> None:
         flush_at = time.monotonic() + self._flush_s if self._recorder else math.inf

@@ -156,6 +156,20 @@ def test_every_frame_of_a_burst_of_nonsense_is_answered_in_turn(tmp_path, caplog
         assert scada.read(0) == [1] and "internal error" not in caplog.text
 
 
+def test_a_masters_order_that_waits_for_a_hung_disk_is_told_and_marked_by_one_thread(tmp_path, monkeypatch):
+    mended, marks = threading.Event(), []
+    monkeypatch.setattr("edge.orders.handler.IN_FORCE_WITHIN_S", 0.0)
+    monkeypatch.setattr("edge.orders.handler._SAVE_EVERY_S", 0.0)
+    monkeypatch.setattr("edge.orders.store.OrderFile.save", lambda *_: mended.wait(20))
+    monkeypatch.setattr("edge.orders.store.OrderFile.mark_unsaved", lambda _, t: marks.append(t) or mended.wait(20))
+    with master(tmp_path, writers=["127.0.0.1"], heartbeat_s=600) as scada:
+        assert not scada.write(10_000, 1) and not scada.write(10_002, 50_200)
+        eventually(lambda: "orders-failing" in events(tmp_path / "site.toml"))
+        assert scada.finds({"frequency_hz": 50.2}) and scada.read(10_002) == [50_200]
+        assert [table.standing.values for table in marks] == [{"frequency_hz": 50.2}]
+        mended.set()
+
+
 def test_orders_and_scada_go_on_while_the_recorders_disk_and_the_logs_reader_hang(tmp_path, monkeypatch):
     hung, mended, address = threading.Semaphore(0), threading.Event(), free_address()
 

@@ -4,10 +4,12 @@ import socket
 import stat
 import subprocess
 import sys
+import threading
+from types import SimpleNamespace
 
 import pytest
 
-from edge.orders import places
+from edge.orders import local, places
 from tests.cli import akooc
 from tests.edge.cycles import eventually
 from tests.edge.orders.running import events, running, site_file, standing
@@ -103,6 +105,16 @@ def test_a_slow_garbled_or_late_request_orders_nothing_and_blocks_nobody(tmp_pat
         other.sendall(line)
         assert akooc("set", path, "voltage_pu=1.01")[0] == 0
         assert standing(cycles) == {"voltage_pu": 1.01}
+
+
+def test_an_order_does_not_wait_for_a_directory_server_to_name_its_user(tmp_path, monkeypatch):
+    mended = threading.Event()
+    monkeypatch.setattr(local, "pwd", SimpleNamespace(getpwuid=lambda _: mended.wait(60)))
+    monkeypatch.setattr(local, "_name_of", local._name_of.__wrapped__)
+    with running(path := site_file(tmp_path)) as cycles:
+        assert akooc("set", path, "voltage_pu=1.01")[0] == 0
+        mended.set()
+    assert cycles[-1].inputs.orders.origin == f"akooc set (user {os.getuid()}, pid {os.getpid()})"
 
 
 def test_the_status_comes_through_the_socket_while_the_page_has_lost_its_port(tmp_path):

@@ -16,6 +16,8 @@ from firmware_bridge.modbus.addresses import RegisterBit
 from firmware_bridge.modbus.bus import Buses
 from firmware_bridge.modbus.inverters import Setpoint
 from firmware_bridge.modbus.links import Links
+from firmware_bridge.network import Resolver
+from tests.edge.cycles import eventually
 from tests.firmware_bridge.modbus.peers import inverter, pymodbus_server, scripted_server
 from tests.firmware_bridge.modbus.test_profile import PLAIN
 
@@ -96,6 +98,15 @@ def test_a_name_server_or_a_serial_adapter_that_hangs_takes_only_its_own_devices
         "cannot open serial:///dev/no-such-port: timed out",
         None,
     ]
+
+
+def test_a_name_server_that_has_gone_silent_does_not_hold_up_a_reconnection(monkeypatch, hang):
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: [(socket.AF_INET, 0, 0, "", ("127.0.0.1", 502))])
+    resolver = Resolver("inverter", 502)
+    eventually(resolver.address)
+    monkeypatch.setattr(socket, "getaddrinfo", hang)
+    resolver.doubt()
+    assert resolver.address() == ("127.0.0.1", 502)
 
 
 def test_a_connect_that_gets_no_answer_times_out(stack, links_to):
