@@ -8,10 +8,13 @@ import itertools
 import math
 import time
 from collections import deque
+from contextlib import suppress
+from dataclasses import replace
 
 from edge.cycle.result import Cycle
 
 _BACKLOG_S = 10.0
+_DER_MODELS_KEPT = 100  # past this only the newest cycle keeps its model, which can be ten times all the rest
 _OVERDUE_S = 0.25  # a cycle that is later than this is not waited for, so that the status can say so
 
 
@@ -25,6 +28,10 @@ class CycleRing:
         self._newest = -math.inf, -math.inf  # when it began and ended
 
     def append(self, cycle: Cycle) -> None:
+        if len(self._entries) * len(cycle.setpoints) >= _DER_MODELS_KEPT:
+            with suppress(IndexError):  # the service thread may take it at any moment
+                number, ended_at, earlier = self._entries[-1]
+                self._entries[-1] = number, ended_at, _without_model(earlier)
         ended_at = time.monotonic()
         self._newest = min(cycle.inputs.now, ended_at), ended_at
         self._entries.append((next(self._numbers), ended_at, cycle))
@@ -45,3 +52,8 @@ class CycleRing:
         give_up_at = time.monotonic() + self._period_s + _OVERDUE_S
         while (now := time.monotonic()) < give_up_at and (busy_s := self.busy_for_s(now)):
             time.sleep(busy_s)
+
+
+def _without_model(cycle: Cycle) -> Cycle:
+    seen = cycle.observation and replace(cycle.observation, model=None)
+    return replace(cycle, observation=seen, proposal=cycle.proposal and replace(cycle.proposal, model=None))

@@ -88,7 +88,7 @@ class Status:
         if not (self.history.measured and (proposal := self.history.measured.proposal)):
             return None
         if now >= self._learned_due_at:
-            began_s, model, period_s = time.thread_time(), proposal.model, self._site.control.period_s
+            began_s, model, period_s = time.thread_time(), self.history.model, self._site.control.period_s
             responses = step_responses(model, period_s) if model else None
             findings = [] if responses is None else explain(responses, [der.name for der in self._site.ders])
             self._learned, self._responses = {"margins": self._margins(), "findings": findings}, to_json(responses)

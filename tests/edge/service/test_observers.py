@@ -63,6 +63,17 @@ def test_a_service_thread_that_stands_still_costs_the_oldest_cycles_and_the_reco
     assert rows[-1].wall_s == pytest.approx(time.time(), abs=60)
 
 
+def test_a_backlog_keeps_the_newest_model_and_few_others():
+    ring, cycles = CycleRing(0.06), run_core(make_site(control={"law": "akooc"}), 150)
+    arrays = [weakref.ref(cycle.proposal.model.coming) for cycle in cycles if cycle.proposal]
+    for cycle in cycles:
+        ring.append(cycle)
+    del cycles
+    assert len(arrays) > 130
+    assert arrays[-1]() is not None
+    assert sum(array() is not None for array in arrays) <= 50
+
+
 @pytest.mark.parametrize(
     ("took_ms", "after_ms", "wait_ms"),
     [(3, 5, 7), (3, 13, 0), (3, 32, 0), (3, 34, 38), (3, 59, 13), (3, 80, 6), (3, 6020, 0), (22, 30, 0), (50, 55, 0)],
@@ -73,5 +84,5 @@ def test_other_work_waits_until_the_setpoints_have_left_and_stops_well_before_th
     ring = CycleRing(0.06)
     with monkeypatch.context() as patch:
         patch.setattr("time.monotonic", lambda: 100.0 + took_ms / 1000)
-        ring.append(SimpleNamespace(inputs=SimpleNamespace(now=100.0)))
+        ring.append(SimpleNamespace(inputs=SimpleNamespace(now=100.0), setpoints=()))
     assert ring.busy_for_s(100.0 + after_ms / 1000) == pytest.approx(wait_ms / 1000)
