@@ -84,13 +84,15 @@ def scenario_of(ders, duration_s, address, folder):
     from hil.plant.generate import generate, load_step, write_scenario
 
     site = {"status": {"listen": address}, "recorder": {}}
-    if ders == 4:
-        step = {"kind": "load-step", "target": "load3", "p_kw": 10, "duration_s": 10}
-        steps = [step | {"start_s": at_s} for at_s in range(10, int(duration_s) - 10, 20)]
-        return bench.scenario("four-bus-steady", duration_s=duration_s, fault=steps, site=site)
-    tables = generate(1, ders)
-    path = write_scenario(tables, load_step(1, tables), folder)
-    return bench.scenario(path, duration_s=duration_s, fidelity="phasor", site=site, pmus={"concentrator": True})
+    scenario, step, keys = "four-bus-steady", {"kind": "load-step", "target": "load3", "p_kw": 10}, {}
+    if ders != 4:
+        tables, keys = generate(1, ders), {"fidelity": "phasor", "pmus": {"concentrator": True}}
+        step = load_step(1, tables)
+        # So long a network collapses under the whole step, and a controller that has fallen back does little work.
+        step |= {key: step[key] / 10 for key in ("p_kw", "q_kvar")}
+        scenario = write_scenario(tables, step, folder)
+    steps = [step | {"start_s": at_s, "duration_s": 10} for at_s in range(10, int(duration_s) - 10, 20)]
+    return bench.scenario(scenario, duration_s=duration_s, fault=steps, site=site, **keys)
 
 
 async def play(bare, ders, duration_s, folder):
@@ -146,6 +148,7 @@ def figures(used, folder, bare):
     import numpy as np
 
     from edge.recording.reader import open_recording
+    from edge.site.events import IN_CONTROL
 
     at, cpu_s, heap_mb, peak_mb = np.array(used).T
     notes = np.fromfile(folder / "notes").reshape(-1, 2 if bare else 5)
@@ -163,7 +166,9 @@ def figures(used, folder, bare):
         thread, step, observers = (100 * np.ptp(each) / np.ptp(woke_at) for each in parts_s)
         found |= {"CPU of Controller.step, %": step, "CPU of the rest of the loop, %": thread - step - observers}
         files = open_recording([folder / "recordings"], print)
-        now, late_s = np.array([(row.now, row.late_s) for file in files for row in file.rows(print)]).T
+        rows = (row for file in files for row in file.rows(print))
+        now, late_s, idle = np.array([(row.now, row.late_s, row.mode not in IN_CONTROL) for row in rows]).T
+        found["cycles out of control"] = idle[(at[0] < now) & (now < at[-1])].sum()
         size_mb = sum(path.stat().st_size for path in (folder / "recordings").iterdir()) / 1e6
         found["recording, MB an hour"] = size_mb * 3600 / np.ptp(now)
         late_s = late_s[now > at[0]]
@@ -190,7 +195,7 @@ def main():
         jobs = [pool.submit(measure, name == "floor", ders, each, folder / name) for name, each in lengths.items()]
         ours, floor = (job.result() for job in jobs)
     broke = [cause for cause in (ours.pop("broke"), floor.pop("broke")) if cause]
-    targets = {"cycles over 5 ms late": 0}
+    targets = {"cycles over 5 ms late": 0, "cycles out of control": 0}
     if floor:
         targets["CPU, % of a core"] = 4 * floor["CPU, % of a core"]
     if arguments.ders == 4 and floor:
