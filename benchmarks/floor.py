@@ -168,7 +168,7 @@ def figures(used, folder, bare):
         files = open_recording([folder / "recordings"], print)
         rows = (row for file in files for row in file.rows(print))
         now, late_s, idle = np.array([(row.now, row.late_s, row.mode not in IN_CONTROL) for row in rows]).T
-        found["cycles out of control"] = idle[(at[0] < now) & (now < at[-1])].sum()
+        found["cycles out of control"] = idle[(now[idle.argmin()] < now) & (now < at[-1])].sum()  # once it began
         size_mb = sum(path.stat().st_size for path in (folder / "recordings").iterdir()) / 1e6
         found["recording, MB an hour"] = size_mb * 3600 / np.ptp(now)
         late_s = late_s[now > at[0]]
