@@ -10,7 +10,6 @@ with one of kind `timing`.
 import json
 import logging
 import signal
-import sys
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -25,7 +24,7 @@ from edge.cycle.scheduler import Scheduler
 from edge.laws.registry import make_law
 from edge.orders.places import places
 from edge.service.lock import only_controller
-from edge.service.log import Log
+from edge.service.log import Log, standard_streams
 from edge.service.loop import run_loop
 from edge.service.memory import recall
 from edge.service.observers import start_observers
@@ -45,7 +44,7 @@ def command(
     log_json: Annotated[bool, typer.Option("--log-json", help="Log one JSON object for each change.")] = False,
 ) -> None:
     """Run the controller until SIGTERM or Ctrl-C."""
-    logging.basicConfig(format="akooc: %(message)s")
+    stream = standard_streams()
     logger.setLevel(logging.INFO)
     site = load_site(site_file)
     site = recall(site, places(site_file, site.orders.directory))
@@ -67,12 +66,13 @@ def command(
 
     scheduler = Scheduler(site, sources, links, [observe], law)
     _stop_on_signals(scheduler)  # before the watchdog is armed, or an early signal would reset the board
-    with closing(Log(sys.stdout, log_json)) as log:
+    with closing(Log(stream, log_json)) as log:
         with ExitStack() as stack:
             stack.enter_context(only_controller(site_file))
             observers = stack.enter_context(start_observers(site, site_file, log, law))
-            for each in (*sources, links):
-                stack.callback(each.close)
+            for source in sources:
+                stack.callback(source.close)
+            stack.callback(links.close)
             observers.orders.deliver_to(partial(setattr, scheduler, "orders"))
             run_loop(scheduler, sources, links)
             for name in links.left_raised():

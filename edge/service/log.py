@@ -1,7 +1,10 @@
 """The operator's log: one line for each change."""
 
+import atexit
+import io
 import json
 import logging
+import sys
 import time
 from collections import deque
 from functools import partial
@@ -13,6 +16,23 @@ from edge.service.worker import Job, Worker
 from edge.status.advice import ADVICE, Advice
 
 _MAX_WAITING = 4096  # lines
+
+
+def standard_streams() -> TextIO:
+    """Send warnings to standard error, and give the stream for the log.
+
+    At exit, Python waits for the locks of its buffers and handlers, which a write to a stalled reader would hold.
+    """
+    logging.basicConfig(format="akooc: %(message)s", stream=_unbuffered(sys.stderr))
+    atexit.unregister(logging.shutdown)
+    return _unbuffered(sys.stdout)
+
+
+def _unbuffered(stream: TextIO) -> TextIO:
+    try:
+        return io.TextIOWrapper(io.FileIO(stream.fileno(), "w", closefd=False), stream.encoding, stream.errors)
+    except (AttributeError, OSError):  # it is closed, or is no file
+        return stream
 
 
 class Log:
