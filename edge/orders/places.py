@@ -49,7 +49,7 @@ class Place:
         if len(os.fsencode(self.socket)) <= _MAX_ADDRESS_BYTES:
             yield str(self.socket)
             return
-        folder = os.open(self.folder, getattr(os, "O_PATH", os.O_RDONLY))
+        folder = os.open(self.folder, os.O_PATH)
         try:
             yield f"/proc/self/fd/{folder}/{self.socket.name}"
         finally:

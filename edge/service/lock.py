@@ -5,7 +5,6 @@ import fcntl
 import hashlib
 import os
 import socket
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -23,9 +22,8 @@ def only_controller(site_file: Path) -> Iterator[None]:
     with ExitStack() as stack:
         try:
             fcntl.flock(stack.enter_context(site_file.open("rb")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if sys.platform == "linux":
-                name = hashlib.sha256(os.fsencode(site_file.resolve())).hexdigest()
-                stack.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0akooc-{name}")
+            name = hashlib.sha256(os.fsencode(site_file.resolve())).hexdigest()
+            stack.enter_context(socket.socket(socket.AF_UNIX)).bind(f"\0akooc-{name}")
         except OSError as error:
             if error.errno not in (errno.EWOULDBLOCK, errno.EADDRINUSE):
                 raise InputError(f"{site_file}: it cannot be locked: {error.strerror}") from None

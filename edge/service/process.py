@@ -4,6 +4,7 @@ import ctypes
 import logging
 import os
 import re
+import resource
 import sys
 import threading
 from contextlib import suppress
@@ -21,10 +22,6 @@ _CAP_IPC_LOCK = 14
 def apply_process_settings(settings: ProcessSettings) -> None:
     """Call it from the loop's thread. It acts on every thread, and those that start later inherit the settings."""
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
-    if sys.platform != "linux":
-        if settings.priority or settings.cpus or settings.lock_memory:
-            _log.warning("process: priority, cpus and lock_memory work on Linux only; running without them")
-        return
     if settings.cpus:
         _pin(set(settings.cpus))
     if settings.priority:
@@ -67,8 +64,6 @@ def _raise_priority(priority: int) -> None:
 
 def _lock_memory() -> str | None:
     """Returns the reason if it is not allowed."""
-    import resource  # absent on Windows
-
     limit, _ = resource.getrlimit(resource.RLIMIT_MEMLOCK)
     # Under a finite limit the lock could succeed now and make some later allocation fail, in the middle of control.
     if limit != resource.RLIM_INFINITY and not _may_exceed_the_lock_limit():

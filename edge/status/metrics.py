@@ -142,7 +142,7 @@ def _of_the_process(history: History) -> Iterator[tuple[str, str, float]]:
     yield "cpu_seconds_total", "User and system CPU time", time.process_time()
     yield "start_time_seconds", "Unix time of the start", history.started_unix_s
     yield "max_fds", "The most file descriptors that may be open", os.sysconf("SC_OPEN_MAX")
-    with suppress(OSError):  # these are on Linux only
+    with suppress(OSError):  # /proc may be hidden
         yield "open_fds", "Open file descriptors", len(os.listdir("/proc/self/fd"))
         virtual, resident = Path("/proc/self/statm").read_bytes().split()[:2]
         yield "virtual_memory_bytes", "Virtual memory", int(virtual) * os.sysconf("SC_PAGESIZE")
