@@ -23,6 +23,7 @@ class LockstepInverters:
     def __init__(self, site: Site, segments: Iterable[Segment], timeline: Timeline) -> None:
         buses = self._buses = site.buses()
         self.status, self.meter_status, self.bits = buses.status, buses.meter_status, buses.bits
+        self.hand_back = buses.hand_back
         served = {parse_endpoint(segment.url): segment for segment in segments}
         self._wires = [_Wire(bus, served.get(bus.endpoint), timeline) for bus in buses.buses]
         self._timeline = timeline
