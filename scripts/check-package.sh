@@ -52,7 +52,8 @@ demo_from() {
   "$python" -m venv "$1"
   "$1/bin/pip" install --quiet "$2"
   mkdir "$1-demo"
-  (cd "$1-demo" && "../$1/bin/akooc-hil" demo) || fail "the demo did not pass"
+  TIMEFORMAT="Its first run took %0R s, with %0U s of CPU"
+  time (cd "$1-demo" && "../$1/bin/akooc-hil" demo) || fail "the demo did not pass"
   [ -n "$(find "$1-demo" -name report.html)" ] || fail "the demo wrote no report"
 }
 

@@ -53,9 +53,10 @@ if [ "$wanted" = "$(cat "$venv/installed" 2> /dev/null)" ]; then
 else
   # Some of the controller's tests talk to the bench, or to these two peers, which are pure Python.
   mapfile -t peers < <(grep -oE '(pysunspec2|synchrophasor)==[^"]+' "$repository/pyproject.toml")
-  pip wheel --no-deps --wheel-dir "$scratch/wheels/peers" "${peers[@]}"
+  pip wheel --no-deps --use-pep517 --wheel-dir "$scratch/wheels/peers" "${peers[@]}"
   rm -rf "$packages"
-  install --requirement "$repository/deploy/requirements.txt" "${wheel}[hil]" "$scratch"/wheels/peers/* pytest hypothesis
+  install --requirement "$repository/deploy/requirements.txt" "${wheel}[hil]" "$scratch"/wheels/peers/* \
+    pytest hypothesis prometheus-client
   echo "$wanted" > "$venv/installed"
 fi
 for command in akooc:main akooc-hil:bench_main; do
