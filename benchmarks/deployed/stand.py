@@ -144,8 +144,9 @@ class Bench:
         return result
 
     def frequency(self):
-        """The times of the trace, and the frequency at the first DER."""
-        return np.loadtxt(self.folder / "trace.csv", delimiter=",", skiprows=1, usecols=(0, 1), unpack=True)
+        """The times of the trace, and a row of the DERs' frequencies for each."""
+        trace = np.genfromtxt(self.folder / "trace.csv", delimiter=",", names=True)
+        return trace["time_s"], np.column_stack([trace[key] for key in trace.dtype.names if key.endswith("_hz")])
 
 
 @contextmanager
