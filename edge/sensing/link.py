@@ -35,7 +35,7 @@ class Link:
         self.answering = False  # it is available, and online or has only just acknowledged a setpoint
         self.engaged = False  # it is available, and got a setpoint in the last cycle; in shadow mode, would have
         self.ready = False  # it is engaged, or can be taken over now without a bump
-        self.reverting = False  # it is on a ramp of its own
+        self.reverting = False  # it is on a ramp of its own, and no reading has yet shown the end of that
         self.certain = False  # of its setpoint in force
 
     def update(self, status: InverterStatus, last: Command | None, written: bool, seen: Measured | None) -> None:
@@ -43,7 +43,7 @@ class Link:
         now, readings, sent = self._board.now, status.readings, last.setpoint if last and written else None
         acknowledged_at = -math.inf if sent is None or status.written_at is None else status.written_at
         offline = self._check(status, now - acknowledged_at)
-        known, plate = status.setpoint, self._plate
+        known, plate, was_reverting = status.setpoint, self._plate, self.reverting
         possible = known and math.hypot(known.p_w, known.q_var) < 2 * plate.rating * self._base_va
         read_back = complex(known.p_w, known.q_var) / self._base_va if known and possible else ABSENT
         if sent is None:
@@ -54,6 +54,7 @@ class Link:
         self.certain, read_at = not (offline or self.reverting), readings.at if readings else now
         # A ramp may have begun unseen, unless it has just been read or is at its fallback.
         at_rest = read_at > self._read_at or abs(self.in_force - plate.fallback) < plate.rating / 100
+        self.reverting |= was_reverting and sent is None and not at_rest  # it has only caught up with an old reading
         self.engaged = self.available and last is not None
         self.ready = self.engaged or (self.available and at_rest and not self.reverting)
         # A stall's time counts toward the inverter's ramp only once a reading from after it has been followed.

@@ -37,3 +37,12 @@ def test_control_resumes_as_soon_after_a_long_stall_whenever_the_last_poll_was(s
     stall = {"kind": "controller-stall", "start_s": start_s, "duration_s": 3.0}
     outcome = bench.run(bench.scenario("four-bus-load-step", duration_s=6.2, control_start_s=0.4, fault=[stall]))
     assert 3.0 < [change.time_s for change in outcome.changes if change.name == "control"][-1] - start_s < 3.7
+
+
+@pytest.mark.parametrize("duration_s", [0.7, 0.85])
+def test_all_join_together_although_their_ramps_are_read_less_often_than_the_cycle_runs(duration_s):
+    faults = [LOAD, {"kind": "controller-kill", "start_s": 3.0, "duration_s": duration_s}]
+    outcome = bench.run(bench.scenario(plant="four-bus", duration_s=6.5, control_start_s=0.5, fault=faults))
+    rises = np.diff(outcome.p_set_kw, axis=0)[outcome.trace.time_s[1:] > 3.1] / RATING_KVA > 0.011
+    assert rises.any(axis=0).all()
+    assert np.ptp(outcome.trace.time_s[rises.argmax(axis=0)]) < 0.15  # one poll
