@@ -68,11 +68,13 @@ class GensetRange:
         self._lightest = line if self._lightest == math.inf or above > 0 else self._lightest
         unmoved = self._monitors.check(guards.UNMOVED, self._lightest - line, longer_s=2 * self._refresh_s)
         floor = (min(island.on_droop_alone[0], 0.0) - target) / guards.CLEAR_S if unmoved else -math.inf
-        least = Event(EventName.GENSET_LIMIT, genset.name, "it is at its minimum load")
-        most = Event(EventName.GENSET_LIMIT, genset.name, "it is at its greatest load")
+        # A bound also slows a target that is far from it, which is no news.
+        beyond, near = load - ROOM * genset.max_load_pct / 100, 1 - ROOM
+        least = Event(EventName.GENSET_LIMIT, genset.name, "it is at its minimum load") if above < near else None
+        most = Event(EventName.GENSET_LIMIT, genset.name, "it is at its greatest load") if beyond > -near else None
         return [
             Bound(LIGHT, high=max(gain * (above if light else max(above, 0.0)), floor), cause=least),
-            Bound(HEAVY, low=gain * (load - ROOM * genset.max_load_pct / 100), cause=most),
+            Bound(HEAVY, low=gain * beyond, cause=most),
             Bound(REVERSE, high=max(2 * gain * (load - (1 - ROOM)), floor), cause=least),
         ]
 

@@ -90,7 +90,7 @@ LIGHT_LOAD = Rule("", None, 0, "", SETTLE_S, SETTLE_S)  # a set that has just cl
 # Of its rating, that it lacks after a fall in frequency; above a meter's noise.
 UNMOVED = Rule("", Name.GENSET_LIMIT, 0.01, "its load does not follow the frequency", SETTLE_S, LASTING_S, True)
 UNMET = Rule("", Name.ORDER_UNMET, 0, "{}", LASTING_S)
-UNLOADED = Rule("", Name.DER_UNLOADED, 0, "it may be switched off", CLEAR_S)
+UNLOADED = Rule("", Name.DER_UNLOADED, 0, "it may be switched off", SETTLE_S)  # its power may only be passing zero
 UNSOUND = Rule("", None, 0, "", CLEAR_S)  # the tie's far side; a few lost frames do not begin its time anew
 UNFIT = Rule("", None, 0, "", RETRY_S)  # to resynchronise
 IN_WINDOW = Rule("", Name.IN_SYNC, 0, "", TRANSIENT_S)

@@ -246,3 +246,10 @@ def test_an_inverter_that_was_unloaded_before_is_not_said_to_be_so_while_it_carr
     said_s = [change.time_s for change in outcome.changes if (change.kind, change.name) == ("raised", "der-unloaded")]
     assert len(said_s) == 2
     assert all(abs(np.interp(at_s, outcome.trace.time_s, outcome.trace.p_kw[:, 1])) < 0.06 * 250 for at_s in said_s)
+
+
+def test_a_set_that_is_well_above_its_minimum_load_raises_no_alarm_while_the_frequency_is_restored():
+    step = {"kind": "load-step", "target": "homes", "start_s": 0, "p_kw": 170, "q_kvar": 40}
+    outcome = bench.run(bench.scenario(plant="fishing-village", duration_s=10, control_start_s=2, fault=[step]))
+    assert outcome.trace.plant["G1.p_kw"].min() > 0.4 * 400  # its minimum is 30 %
+    assert "genset-limit" not in raised(outcome)
