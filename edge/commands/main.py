@@ -13,6 +13,8 @@ import typer
 from akooc._files.errors import InputError, LinkError
 
 COMMANDS = ("run", "set", "init", "check", "pmu", "scan", "status", "replay", "benchmark")
+_RUNNING = ("demo", "validate", "run", "serve", "compare", "campaign", "boundary", "tune")
+BENCH_COMMANDS = (*_RUNNING, "inspect", "site", "import-pandapower", "import-recording", "list")
 
 
 def main() -> None:
@@ -42,6 +44,9 @@ def dispatch(program: str, summary: str, package: str, commands: Sequence[str]) 
     try:
         if chosen in commands:
             app.command(chosen)(import_module(f"{package}.{chosen.replace('-', '_')}").command)
+        elif chosen in (*COMMANDS, *BENCH_COMMANDS):
+            other = "akooc" if chosen in COMMANDS else "akooc-hil"
+            raise InputError(f"'{chosen}' is a command of {other}; run `{other} {chosen}`")
         else:
             for name in commands:
                 app.command(name, help=_help(package, name.replace("-", "_")))(lambda: None)

@@ -12,6 +12,7 @@ from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, mode
 from akooc._files.builtin import builtin_files, locate
 from akooc._files.errors import InputError, refuse
 from akooc._files.hints import nearest
+from akooc._files.kinds import refuse_other_kind
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.droop import Droop
 from edge.site.fleet import Fleet, Floats
@@ -310,6 +311,7 @@ def site_from(tables: Mapping[str, Any], path: Path) -> Site:
 
     The site has all that the cycle needs of the profiles, so that a recording replays without them.
     """
+    refuse_other_kind("site file", tables, path)
     site = validate(Site, tables, path, path=path, nominal_hz=tables.get("nominal_hz"))
     meters, profiles, problems = {}, {}, []
     for meter in site.modbus_meters:

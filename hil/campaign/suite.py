@@ -14,6 +14,7 @@ from pydantic import Field
 from akooc._files.builtin import CONFIGS, builtin_files, locate
 from akooc._files.errors import InputError, refuse
 from akooc._files.hints import nearest
+from akooc._files.kinds import refuse_other_kind
 from akooc._files.tables import merged
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.laws import LAWS, found_in, is_own, short_name, why_no_law
@@ -143,6 +144,7 @@ def _changed(path: Path, changes: Mapping[str, Any], seed: int | None) -> dict[s
     tables = read_toml(path)
     if "scenarios" not in tables and tables.keys() & {"plant", "based_on"}:
         tables = {"format": 1, "scenarios": [source_of(path)]}
+    refuse_other_kind("suite", tables, path)
     for key in ("set", "sweep"):
         if isinstance(own := tables.get(key, {}), dict):
             tables[key] = dict([*_dotted(own, path.parent), *_dotted(changes.get(key, {}), Path())])

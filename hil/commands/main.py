@@ -3,10 +3,9 @@
 import signal
 import sys
 
-from edge.commands.main import dispatch
+from edge.commands.main import BENCH_COMMANDS, dispatch
 
-_RUNNING = ("demo", "validate", "run", "serve", "compare", "campaign", "boundary", "tune")
-COMMANDS = (*_RUNNING, "inspect", "site", "import-pandapower", "import-recording", "list")
+COMMANDS = BENCH_COMMANDS
 
 
 def main() -> None:

@@ -9,6 +9,7 @@ from pydantic import Field, PrivateAttr, StringConstraints, model_validator
 
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
+from akooc._files.kinds import refuse_other_kind
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.file import MAX_DERS
 from edge.site.meters import Name
@@ -211,8 +212,7 @@ def load_plant(path: Path) -> PlantSpec:
 
 def plant_from(tables: Mapping[str, Any], path: Path = Path("plant")) -> PlantSpec:
     """Check a plant's tables. `path` names them in messages, and CSV profiles are found beside it."""
-    if "bus" not in tables and tables.keys() & {"plant", "based_on"}:
-        raise InputError(f"{path}: this is a scenario; give the plant file that it names")
+    refuse_other_kind("plant file", tables, path)
     spec = validate(PlantSpec, _completed({"name": path.stem[:100], **tables}, path), path)
     spec._origin = str(path)
     spec._curves = read_curves((*spec.loads, *spec.pvs), path)

@@ -12,6 +12,7 @@ from pydantic import Field, NonNegativeFloat, ValidationError, create_model
 from akooc._files.builtin import CONFIGS, locate
 from akooc._files.errors import InputError, refusal
 from akooc._files.hints import nearest
+from akooc._files.kinds import refuse_other_kind
 from akooc._files.tables import Tables, merged, with_settings
 from akooc._files.toml import Section, read_toml, validate
 from edge.site.file import Control, Safety, Site
@@ -181,8 +182,7 @@ def vary(scenario: Scenario, settings: Mapping[str, Any]) -> Scenario:
 
 def scenario_from(tables: Mapping[str, Any], path: Path) -> Scenario:
     """Check a scenario's tables and report all their errors at once. Other files are found beside `path`."""
-    if "bus" in tables and not tables.keys() & {"plant", "based_on"}:
-        raise InputError(f'{path}: this is a plant file; write a scenario with plant = "{path.name}" and a duration_s')
+    refuse_other_kind("scenario", tables, path)
     flat = _flattened(tables, path, ())
     problems: list[str] = []
 

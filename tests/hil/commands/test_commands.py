@@ -9,7 +9,9 @@ import sys
 import pytest
 
 from akooc import bench
+from akooc._files.builtin import builtin_files
 from hil.commands.main import main
+from tests.cli import akooc, akooc_hil
 from tests.hil.processes import result_in
 
 QUICK = ("four-bus-load-step", "--set", "duration_s=3.5")
@@ -119,3 +121,20 @@ def test_the_fixture_fails_a_test_with_the_reasons_and_a_report(akooc_bench, tmp
     with pytest.raises(pytest.fail.Exception, match=r"(?s)settling_s: no value; max .*report\.html"):
         akooc_bench("four-bus-load-step", **keys)
     assert list(tmp_path.glob("*/report.html"))
+
+
+@pytest.mark.parametrize(
+    ("program", "words", "kind", "message"),
+    [
+        (akooc, ["check"], "plants", "this is a plant file, not a site file; `akooc-hil validate`"),
+        (akooc, ["run"], "scenarios", "this is a scenario, not a site file; `akooc-hil run`"),
+        (akooc_hil, ["validate"], "sites", "this is a site file, not a plant file; `akooc check`"),
+        (akooc_hil, ["run"], "suites", "this is a suite, not a scenario; `akooc-hil campaign`"),
+        (akooc_hil, ["campaign"], "sites", "this is a site file, not a suite"),
+        (akooc, ["validate"], "plants", "run `akooc-hil validate`"),
+        (akooc_hil, ["check"], "sites", "run `akooc check`"),
+    ],
+)
+def test_the_wrong_kind_of_file_or_the_wrong_program_gets_one_line(program, words, kind, message):
+    code, output = program(*words, min(builtin_files(kind).values()))
+    assert (code, len(output.splitlines())) == (2, 1) and message in output, output
