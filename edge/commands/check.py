@@ -2,6 +2,7 @@
 
 A check passes, warns, fails, or is skipped because it cannot be judged. They find:
 
+- Site file, nominal_hz: 60 Hz where the devices read 50, or the reverse. It comes first, and only if it fails.
 - Stream, reachability, identity: A wrong address, port, baud rate or stream id.
 - Stream, rate: Too few frames for the control period; over 2 % lost; bytes in no good frame.
 - Stream, latency: Over 120 ms; over 100 ms behind the other streams; jitter. Absolute latency needs this machine's
@@ -216,7 +217,7 @@ def _step(site: Site, site_file: Path, found: Survey, findings: dict[str, list[F
 
 
 def _announce(what: str) -> None:
-    typer.echo(one_line(f"Stepping {what}. Ctrl-C restores."), err=True)
+    typer.echo(one_line(f"{what}. Ctrl-C restores."), err=True)
 
 
 def _show(findings: dict[str, list[Finding]]) -> None:

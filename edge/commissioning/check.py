@@ -3,20 +3,23 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from statistics import median
 
+from akooc._files.errors import LinkError
 from edge.commissioning.comparison import Comparison
 from edge.commissioning.findings import COARSE_HZ, Finding, any_failed, failed, passed, skipped, warned
 from edge.commissioning.gensets import check_genset
 from edge.commissioning.inverters import NAMEPLATE_FIRST, check_inverter, implausible
 from edge.commissioning.meters import check_meter, is_dead
 from edge.commissioning.streams import check_stream
-from edge.commissioning.survey import Survey
+from edge.commissioning.survey import Polled, Survey
 from edge.commissioning.traces import read_signal
 from edge.commissioning.wiring import check_wiring
 from edge.sensing.alignment import Aligner
 from edge.site.file import LIST_THE_SOURCES, Breaker, Der, Site
 from edge.site.meters import AXES, GensetMeter, Meter
 from edge.site.signals import RunningBit
+from firmware_bridge.modbus.meter_probe import MeterProbe
 from firmware_bridge.modbus.probe import Probe
 
 _ALONE = (
@@ -61,7 +64,12 @@ class Check:
         apart = {d.frequency.name for d in site.ders if d.frequency and not any(map(d.frequency.is_at, checked))}
         for bus in (*site.load_buses, *(meter for meter in site.meters if meter.name in apart)):
             findings[f"bus {bus.name}"] = self._instrument(bus)[0]
-        return findings | {"site": [*_sources(site), *self._signals()]}
+        findings["site"] = [*_sources(site), *self._signals()]
+        if wrong := _wrong_nominal(site, found):
+            for each in findings.values():
+                each[:] = [skipped(f.check, "put nominal_hz right first") if f.check == "droop" else f for f in each]
+            return {"site file": [wrong]} | findings
+        return findings
 
     def _instrument(self, place: Der | Meter) -> tuple[list[Finding], complex | None]:
         """With the power there, if it is known."""
@@ -93,7 +101,7 @@ class Check:
 
     def _resolution(self, step_hz: float) -> Finding:
         """Of the frequency that a DER is steered on."""
-        detail = f"its frequency comes in steps of {step_hz:g} Hz" if step_hz else "its frequency comes as a float"
+        detail = "its frequency is read " + (f"in steps of {step_hz:g} Hz" if step_hz else "at full resolution")
         if step_hz < COARSE_HZ:
             return passed("resolution", detail)
         detail += ", which is too coarse to steer on. The controller then restores by the power alone, and cannot"
@@ -130,6 +138,17 @@ class Check:
             fix = "unless the site can never be tied to a grid, add [permissive]"
             detail = "there is none, so nothing stops control while the site is tied to the grid"
             yield warned("permissive", detail, fix)
+
+
+def _wrong_nominal(site: Site, found: Survey) -> Finding | None:
+    polled: list[Polled[Probe] | Polled[MeterProbe]] = [*found.inverters, *found.meters]
+    read = [each.metered.frequency_hz for each in polled if not isinstance(each.probe, LinkError)]
+    read += [each.frequency_hz for heard in found.streams if heard.frames for each in heard.frames[-1].stations]
+    live, other = [hz for hz in read if hz > 0], 60 if site.nominal_hz == 50 else 50
+    if not live or abs(median(live) / other - 1) > 0.05:
+        return None
+    detail = f"the file has {site.nominal_hz} Hz, and the devices read {median(live):.1f} Hz"
+    return failed("nominal_hz", detail, f"set nominal_hz = {other}, and check again before you change anything else")
 
 
 def _sources(site: Site) -> Iterator[Finding]:

@@ -74,7 +74,8 @@ class Comparison:
             fix = "check that both are on the same bus, the frequency's scale in each profile, and a PMU's clock"
             return failed("frequency", f"{hz:.3f} Hz, but the inverter reads {witness.frequency_hz:.3f} Hz", fix)
         if not abs(hz / self._site.nominal_hz - 1) < 0.05:
-            return failed("frequency", f"{hz:.3f} Hz", "check nominal_hz, and the load on the island")
+            detail = f"{hz:.3f} Hz, but nominal_hz is {self._site.nominal_hz}"
+            return failed("frequency", detail, "check nominal_hz, and the load on the island")
         if not witness and self._live and all(differs(other) for _, other in self._live):
             der, other = self._live[0]
             fix = "unless the site is split or this set is off the bus, check the frequency's scale in its profile"

@@ -157,6 +157,8 @@ def _droop(site: Site, der: Der, found: Probe, own: Metered, commanded: bool) ->
         gross = site.control.mode == "control" and (beyond > GROSS * der.rating_kva).any()
         detail = f"{says}, which is not on the droop line through the fallback setpoints"
         fix = f"look both up in the inverter. If the droop is right and no controller runs, set {values}"
+        if math.hypot(*np.where(beyond > 0, implied, fallback)) > der.rating_kva:
+            fix = f"no setpoint within its {der.rating_kva:g} kVA explains that; check droop, voltage_v and nominal_hz"
         return (failed if gross else warned)("droop", detail, fix)
     if abs(off_hz) < 2 * meter_hz:
         return skipped("droop", f"no frequency droop shows at nominal frequency, though {says}; try another load")

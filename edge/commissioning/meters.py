@@ -27,8 +27,8 @@ def check_meter(polled: Polled[MeterProbe], swing_hz: float) -> Iterator[Finding
         yield from check_reach(found, table)
         return
     yield from check_reach(polled.unreached, table)
-    known = "it says that it is" if found.signed else "it has no signature, and is read as"
-    yield passed("identity", f"{known}: {found.profile.description or 'what its profile describes'}")
+    known = "it matches its profile" if found.signed else "no register confirms its profile"
+    yield passed("identity", f"{known} ({found.profile.description})" if found.profile.description else known)
     yield check_latency(found, polled.dropped, table)
     if not polled.readings:
         return

@@ -38,12 +38,13 @@ class SourceTest(Stepper):
         """Rest and step in turn, until the verdict is clear of the load's own changes."""
         self._check_ours(axis, self._wires.now())
         steps = self._steps(axis)
-        longest_s = (2 * RULES[axis].most_steps + 1) * PARTS * self._part_s(axis)
-        begins(f"the {AXES[axis]} of all inverters, for up to {longest_s:.0f} s")
+        most, hold_s = RULES[axis].most_steps, PARTS * self._part_s(axis)
+        begins(f"Looking for an unlisted source that holds the {AXES[axis]}, for up to {(2 * most + 1) * hold_s:.0f} s")
         for trial in self.trials:
             trial.taken_at = trial.stepped_at = self._wires.now()
         holds = [self._measure(axis, 0 * steps)]
         while True:
+            begins(f"  Step {(len(holds) + 1) // 2} of at most {most}, of all inverters, takes {2 * hold_s:.0f} s")
             holds += [self._measure(axis, steps), self._measure(axis, 0 * steps)]
             if finding := judge_holds(self._site, axis, steps, self._unrounded(axis, steps, np.array(holds))):
                 return finding

@@ -220,10 +220,9 @@ class StepTest(Stepper):
         for index, (der, trial, probe) in enumerate(zip(self._site.ders, self.trials, self._probes, strict=True)):
             trial.skipped = halt or _unfit(der, probe)
             if trial.skipped is None:
-                begins(der.name)
                 try:
                     with self._taking([index]):
-                        self._step(der, trial, probe)
+                        self._step(der, trial, probe, begins)
                         if trial.step and probe.reversion_s <= LONGEST_REVERSION_S:
                             self._leave_to_timer(index, trial)
                 except (StopError, Failure) as cause:
@@ -235,7 +234,7 @@ class StepTest(Stepper):
     def _step_s(self) -> float:
         return self._hold_s + self._pace_s + HOLD_SAMPLES * self._refresh_s
 
-    def _step(self, der: Der, trial: Trial, probe: Probe) -> None:
+    def _step(self, der: Der, trial: Trial, probe: Probe, begins: Callable[[str], None]) -> None:
         now = self._wires.now
         if self._refresh_s > SLOWEST_S:
             trial.skipped = f"its values come every {self._refresh_s:g} s, and a step needs them every {SLOWEST_S:g} s"
@@ -244,6 +243,10 @@ class StepTest(Stepper):
         if not trial.step:
             trial.skipped = f"its limits and the steps of its setpoints leave no room for {100 * LEAST_STEP:g} %"
             return
+        takes_s = 3 * self._rest_s + 2 * self._step_s
+        if probe.reversion_s <= LONGEST_REVERSION_S:  # a second step, and the timer runs out twice
+            takes_s += 2 * (self._rest_s + self._step_s + probe.reversion_s)
+        begins(f"Stepping {der.name}, for about {takes_s:.0f} s")
         self._mark()
         trial.taken_at = now()
         self._hold([0j], self._rest_s + 3 * probe.pace_s, self._watch)

@@ -41,7 +41,7 @@ def findings(
     found = Probe(profile="akooc", readings=readings, **unknown | usual | probe)
     inverters = [Polled(found, False, **driven), Polled(LinkError("silent"), False)]
     judged = Check(site, Survey(streams, inverters, [], [])).findings()
-    devices = ("stream north", "inverter BESS1", "measurement BESS1")
+    devices = (next(iter(judged)), "stream north", "inverter BESS1", "measurement BESS1")
     return {f"{d.split()[0]} {f.check}": f"{f.result}: {f.detail}: {f.fix}" for d in devices for f in judged[d]}
 
 
@@ -73,6 +73,10 @@ def findings(
         ({"hz": 49.8, "mode": "control"}, "inverter droop", "fail: its readings imply p_kw = 30.0"),
         ({"hz": 49.6, "mode": "control"}, "inverter droop", "warn: its readings imply p_kw = 10.0"),
         ({"hz": 49.5, "switched_on": ("WSetEna",)}, "inverter droop", "write 0 to WSetEna"),
+        ({"hz": 59.9}, "site nominal_hz", "fail: the file has 50 Hz, and the devices read 59.9 Hz"),
+        ({"hz": 59.9}, "inverter droop", "skip: put nominal_hz right first"),
+        ({"hz": 59.9}, "measurement frequency", "fail: 59.900 Hz, but nominal_hz is 50"),
+        ({"hz": 48.0}, "inverter droop", "setpoints: no setpoint within its 100 kVA explains that"),
         ({"forming": False}, "inverter control", "fail: it says that it is grid following"),
         ({"latches": True}, "inverter control", "warn: it latches a fault"),
         ({"switched_on": ("PFWInjEna",)}, "inverter control", "warn: PFWInjEna is on"),

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -130,3 +131,12 @@ def test_a_wandering_load_neither_accuses_a_sound_site_nor_hides_a_source(axis):
 
 def test_inverters_that_do_not_move_are_not_taken_for_a_held_axis():
     assert one_bus(0, obeys=0.1) == "warn"
+
+
+def test_each_stage_is_announced_with_about_the_time_that_it_takes():
+    stepped, said = village(SOUND, True, {"site.control.regulate": "frequency"}), []
+    active_findings(stepped.site, stepped.wires, stepped.probes, 1.0, lambda what: said.append((stepped.now, what)))
+    assert [what.split()[0] for _, what in said[:5]] == ["Stepping", "Stepping", "Looking", "Step", "Step"]
+    for (at, what), (next_at, _) in pairwise(said):
+        if "up to" not in what:
+            assert next_at - at == pytest.approx(float(what.split()[-2]), rel=0.25), what
