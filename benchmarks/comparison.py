@@ -7,7 +7,7 @@ without a bump, ignore stand-ins for a missing PMU, and do not wind up. configs/
 that found them; better ones may exist. On the feeder they were tuned for the paper's index. "Pass" counts the seeds
 within the scenario's limits.
 
-The page's "Harder cases" quotes the tables `targets` and `other-cases`, and --update does not rewrite it.
+The page's "Harder cases" quotes the tables `key-figures` and `other-cases`, and --update does not rewrite it.
 
 Name tables to make only those, as in `python benchmarks/comparison.py load-step`. Those that no page has are only
 printed. The rivals have gains of their own for the stiff and the steep plant, and otherwise keep those of the load
@@ -102,41 +102,38 @@ def figures(labels: Row, rows: Iterable[tuple[Row, Entry]], metrics: Sequence[st
         yield [*names, *cells, f"{passes(entry)}/{len(entry.runs)}"]
 
 
-def targets(runs: Runs) -> Iterator[Row]:
-    def row(case: str, what: str, value: float, limit: float, unit: str = "") -> Row:
-        return case, what, f"≤ {limit:g}{unit}", f"{value:.3g}{unit}", "met" if value <= limit else "**missed**"
+def key_figures(runs: Runs) -> Iterator[Row]:
+    def row(case: str, what: str, value: float, unit: str = "") -> Row:
+        return case, what, f"{value:.3g}{unit}"
 
-    def against(case: str, scenario: str, metric: str, rivals: Sequence[str], limit: float) -> Row:
+    def against(case: str, scenario: str, metric: str, rivals: Sequence[str]) -> Row:
         best = min(rivals, key=lambda rival: mid(runs(scenario, rival), metric))
         ratio = mid(runs(scenario, "akooc"), metric) / mid(runs(scenario, best), metric)
         what = f"{BY_METRIC[metric].title} over `{best}`" + ", the best rival" * (len(rivals) > 1)
-        return row(case, what, ratio, limit)
+        return row(case, what, ratio)
 
-    yield "Case", "Figure of `akooc`", "Target", "Measured", ""
+    yield "Case", "Figure of `akooc`", "Measured"
     step = runs(STEP, "akooc")
-    yield row("Load step", "Settling", mid(step, SETTLING), 0.25, " s")
-    for metric, limit in ((SETTLING, 1), (F_RMS, 0.9), (V_RMS, 0.8)):
-        yield against("", STEP, metric, ["pi"], limit)
-    yield from (against("", STEP, metric, ["pi-tracking"], 1.05) for metric in (F_RMS, V_RMS))
-    yield row("", "Sharing error", 100 * mid(step, SHARING), 2, " %")
+    yield row("Load step", "Settling", mid(step, SETTLING), " s")
+    yield from (against("", STEP, metric, ["pi"]) for metric in (SETTLING, F_RMS, V_RMS))
+    yield from (against("", STEP, metric, ["pi-tracking"]) for metric in (F_RMS, V_RMS))
+    yield row("", "Sharing error", 100 * mid(step, SHARING), " %")
     for case, scenario in list(CASES.items())[:4]:
-        yield row(case, "Steady f", 1000 * mid(runs(scenario, "akooc"), STEADY_F), 20, " mHz")
-        yield row("", "Steady V", 100 * mid(runs(scenario, "akooc"), STEADY_V), 0.5, " %")
+        yield row(case, "Steady f", 1000 * mid(runs(scenario, "akooc"), STEADY_F), " mHz")
+        yield row("", "Steady V", 100 * mid(runs(scenario, "akooc"), STEADY_V), " %")
         if scenario.endswith("bias"):
-            yield from (against("", scenario, metric, ["tracking"], 0.5) for metric in (STEADY_F, STEADY_V))
+            yield from (against("", scenario, metric, ["tracking"]) for metric in (STEADY_F, STEADY_V))
     for case, scenario in list(CASES.items())[4:6]:
-        yield against(case, scenario, F_RMS, [*RIVALS, "tracking", "koopman-linear"], 1.05)
-        yield against("", scenario, V_RMS, [*RIVALS, "tracking", "koopman-linear"], 1.05)
+        yield against(case, scenario, F_RMS, [*RIVALS, "tracking", "koopman-linear"])
+        yield against("", scenario, V_RMS, [*RIVALS, "tracking", "koopman-linear"])
         ours = runs(scenario, "akooc")
-        yield row(
-            "", 'Prediction error over "no change"', predicted(ours, "mean") / predicted(ours, "no_change_mean"), 1
-        )
+        yield row("", 'Prediction error over "no change"', predicted(ours, "mean") / predicted(ours, "no_change_mean"))
     stiff = runs("four-bus-stiff", "akooc")
-    yield row("Stiff plant", "Highest steady loading", 100 * mid(stiff, "steady_loading_pu"), 100, " %")
-    yield row("", "Error of the mean voltage", 100 * mid(stiff, "steady_mean_voltage_error_pu"), 1, " %")
+    yield row("Stiff plant", "Highest steady loading", 100 * mid(stiff, "steady_loading_pu"), " %")
+    yield row("", "Error of the mean voltage", 100 * mid(stiff, "steady_mean_voltage_error_pu"), " %")
     feeder = runs(FEEDER, "akooc")
-    yield row("34-bus feeder", "Seeds that fail the scenario", len(feeder.runs) - passes(feeder), 0)
-    yield from (against("", FEEDER, INDEX, [rival], 1) for rival in ("pi-tracking", "consensus"))
+    yield row("34-bus feeder", "Seeds that fail the scenario", len(feeder.runs) - passes(feeder))
+    yield from (against("", FEEDER, INDEX, [rival]) for rival in ("pi-tracking", "consensus"))
 
 
 def load_step(runs: Runs) -> Iterator[Row]:
@@ -197,7 +194,7 @@ def ablation(runs: Runs) -> Iterator[Row]:
     return figures(["Case", "Variant"], rows, [F_RMS, V_RMS, STEADY_F, STEADY_V, INDEX])
 
 
-OF_COMPARISON = (targets, load_step, other_cases, feeder, gains)
+OF_COMPARISON = (key_figures, load_step, other_cases, feeder, gains)
 OF_PAPER = (readings, ablation)
 TABLES = {table.__name__.replace("_", "-"): table for table in (*OF_COMPARISON, *OF_PAPER)}
 

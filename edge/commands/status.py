@@ -154,9 +154,9 @@ def _der_row(der: dict[str, Any]) -> dict[str, str]:
 
 
 def _genset_row(genset: dict[str, Any]) -> dict[str, str]:
-    holds = ", ".join(axis for axis, held in genset["holds"].items() if held) or "nothing"
+    holds = ", ".join(axis for axis, held in genset["holds"].items() if held) or "neither"
     figures = _figures(genset, "Loading", "kW", "kvar")
-    return {"Genset": genset["name"], "State": genset["state"], **figures, "Holds": holds}
+    return {"Genset": genset["name"], "State": genset["state"], **figures, "Holds f or V": holds}
 
 
 def _measurement_row(member: dict[str, Any]) -> dict[str, str]:

@@ -151,7 +151,7 @@ function gensetCells(genset) {
     Genset: nameCell(genset.name, `${genset.rating_kva} kVA`),
     State: cell(genset.state, { running: "good", stopped: "quiet", unknown: "warn" }[genset.state], genset.running === null && "taken to be running"),
     ...sourceCells(genset),
-    Holds: cell(held || "nothing", "", ...modes),
+    "Holds f or V": cell(held || "neither", "", ...modes),
     Measurement: measurementCell(genset.measurement),
   };
 }

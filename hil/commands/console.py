@@ -24,7 +24,7 @@ from hil.report.causes import cause_of
 from hil.report.criteria import shortened
 from hil.report.folder import FILES, write_results
 from hil.report.run import metrics_table, notes
-from hil.run.results import EXIT_CODES
+from hil.run.results import EXIT_CODES, controller_name
 from hil.run.rig import Progress
 from hil.run.stopping import stops_deferred
 from hil.scenario.file import Scenario
@@ -101,8 +101,9 @@ def finish(scenario: Scenario, outcome: Outcome, folder: Path) -> None:
         p99 = outcome.timing["frame_to_setpoint_p99_ms"]
         lines.append(f"PMU frame to setpoint: median {median:.1f} ms, p99 {p99:.1f} ms")
     why = outcome.error or f"{len(outcome.checks) - len(outcome.failures)} of {len(outcome.checks)} checks passed"
-    how = f"{scenario.name}, {outcome.controller}, {outcome.clock}, seed {outcome.seed}"
-    verdict = Text.assemble((outcome.verdict.upper(), f"bold {_COLOURS[outcome.verdict]}"), f"  {how}: {why}")
+    how = f"{scenario.name}, {controller_name(outcome)}, {outcome.clock}, seed {outcome.seed}"
+    word = "STOPPED" if outcome.stopped_by else outcome.verdict.upper()
+    verdict = Text.assemble((word, f"bold {_COLOURS[outcome.verdict]}"), f"  {how}: {why}")
     where = f"{folder / FILES[0]}, with {', '.join(FILES[1:-1])} and {FILES[-1]} beside it"
     Console().print(*map(Text, ("", *lines)), verdict, Text(where), sep="\n", soft_wrap=True)
     raise typer.Exit(128 + outcome.stopped_by if outcome.stopped_by else EXIT_CODES[outcome.verdict])

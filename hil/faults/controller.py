@@ -21,7 +21,7 @@ class Kill(ControllerFault, kind="controller-kill", words="The controller is sto
     """
 
 
-class Stall(ControllerFault, kind="controller-stall", words="The controller hangs"):
+class Stall(ControllerFault, kind="controller-stall", words="The controller pauses"):
     """The controller gets SIGSTOP, and SIGCONT when the fault ends."""
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from edge.site.laws import LAWS
 from edge.status.advice import ADVICE
 from hil.report.criteria import excess, finding_words
+from hil.run.results import controller_name
 from hil.verdict.expectations import NOT_BACK
 from hil.verdict.judge import LAW_FAILED
 from hil.verdict.outcome import Change, Check, Outcome, periods
@@ -142,7 +143,7 @@ def cause_of(outcome: Outcome) -> Cause | None:
     if name not in ("bug", "weak") and (collapse := _collapse(outcome)):
         return collapse
     if outcome.outside and name not in _OF_THE_PLANT:
-        change = f"See the run's report, and check the settings of {outcome.controller} against registers.csv."
+        change = f"See the run's report, and check the settings of {controller_name(outcome)} against registers.csv."
     if outcome.real_devices and name not in ("bug", "weak", "collapse", "stuck"):
         change = f"Repeat it with emulated inverters. If that passes, the cause is in a real device. If not: {change}"
     if name in _ADVISED and not outcome.real_devices and (event := _complaint(outcome)):

@@ -68,8 +68,8 @@ def folded(summary: str, *blocks: str) -> Markup:
     return tag("details", tag("summary", summary), *blocks) if any(blocks) else Markup()
 
 
-def banner(verdict: Verdict, summary: str) -> Markup:
-    return paragraph(tag("strong", _WORDS[verdict]), " ", tag("span", summary), class_=f"banner {verdict}")
+def banner(verdict: Verdict, summary: str, words: str = "") -> Markup:
+    return paragraph(tag("strong", words or _WORDS[verdict]), " ", tag("span", summary), class_=f"banner {verdict}")
 
 
 def badge(verdict: Verdict, words: str = "") -> Markup:

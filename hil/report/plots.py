@@ -12,6 +12,7 @@ from hil.plant.protocol import Trace
 from hil.report.charts import COLOURS, Chart, Interval, Series
 from hil.report.moves import own_moves
 from hil.report.procedure import timeline
+from hil.run.results import controller_name
 from hil.scenario.file import Scenario
 from hil.verdict.limits import RANGE_A_PU, watched
 from hil.verdict.outcome import Outcome, periods
@@ -51,7 +52,7 @@ def whole_run(scenario: Scenario, outcome: Outcome, of_ders: bool) -> Iterator[l
         lines, bands = _lines(scenario, outcome.trace, quantity, of_ders), [*_bands(scenario, quantity, of_ders)]
         if outcome.droop_alone:
             alone = _lines(scenario, outcome.droop_alone.trace, quantity, of_ders)
-            ours = Chart(f"{title}, with {outcome.controller}", lines, bands, marked, beside=alone)
+            ours = Chart(f"{title}, with {controller_name(outcome)}", lines, bands, marked, beside=alone)
             yield [ours, Chart(f"{title}, on droop alone", alone, bands, steps, beside=lines)]
         else:
             yield [Chart(title, lines, bands, marked)]

@@ -61,7 +61,8 @@ def report_html(scenario: Scenario, outcome: Outcome) -> str:
 
 
 def metrics_table(outcome: Outcome, names: Iterable[str]) -> page.Table:
-    runs = {outcome.controller: outcome} | ({"droop alone": outcome.droop_alone} if outcome.droop_alone else {})
+    runs = {results.controller_name(outcome): outcome}
+    runs |= {"droop alone": outcome.droop_alone} if outcome.droop_alone else {}
     limits, rows = {check.name: allowed(check) for check in outcome.checks}, []
     for name in names:
         absent, values = "never" if name == "settling_s" else "–", (run.metrics[name] for run in runs.values())
@@ -97,7 +98,7 @@ def _answer(scenario: Scenario, outcome: Outcome) -> Iterator[str]:
         facts["Nearest limit"] = finding_words(nearest)
     # Better figures do not make up for harm, so a run that does harm is not said to win.
     if alone and not (outcome.error or alone.error or outcome.harms):
-        facts["Compared"] = against(outcome.controller, outcome.metrics, "droop alone", alone.metrics)
+        facts["Compared"] = against(results.controller_name(outcome), outcome.metrics, "droop alone", alone.metrics)
     facts |= {"Site": results.plant_words(scenario), "Plant model": results.model_words(scenario)}
     facts |= profile_facts(scenario.spec) | {"Device under test": results.device_under_test(outcome)}
     yield page.facts(

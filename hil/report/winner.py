@@ -22,10 +22,10 @@ def against(name: str, ours: Figures, rival: str, theirs: Figures) -> str:
         return f"{name} and {rival} each win in part: the first on {first}, the second on {second}."
     winner, loser = (name, rival) if won else (rival, name)
     gains = [
-        f"its {words} is {100 * (1 - ratio):.0f} % lower" if ratio else f"it alone has a {words}"
+        f"its {words} is {100 * (1 - ratio):.0f} % lower" if ratio else f"{loser} has no {words}"
         for words, ratio in (won or lost).items()
     ]
-    return f"{winner} beats {loser}: {listed(gains).replace('has a settling time', 'settles')}."
+    return f"{winner} beats {loser}: {listed(gains).replace('has no settling time', 'never settles')}."
 
 
 def strongest(rivals: Mapping[str, Figures]) -> str:

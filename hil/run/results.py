@@ -47,6 +47,10 @@ def device_under_test(outcome: Outcome) -> str:
     return "; ".join((_controller_words(outcome), *outcome.real_devices))
 
 
+def controller_name(outcome: Outcome) -> str:
+    return "the outside controller" if outcome.controller == EXTERNAL else outcome.controller
+
+
 def _controller_words(outcome: Outcome) -> str:
     if outcome.outside:
         named = f"{outcome.controller}, an" if outcome.controller != EXTERNAL else "An"

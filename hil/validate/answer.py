@@ -62,7 +62,7 @@ def _headline(tables: Tables, findings: tuple[Finding, ...]) -> str:
     if tables["verdict"] == "fail":
         return f"Do not go to the field yet. {findings[0].title}."
     if tables["partial"]:
-        return "The chosen tests passed. Only a whole validation says whether to go to the field."
+        return f"This is partial: {_passed(tables)}. Only a whole validation says whether to go to the field."
     accepted = sum("known_failure" in run for run in tables["runs"])
     but = f", with {accepted} accepted failure{'s' * (accepted > 1)}" if accepted else ""
     if tables["outside"]:
@@ -70,12 +70,16 @@ def _headline(tables: Tables, findings: tuple[Finding, ...]) -> str:
     return f"Go to the field{but}: start with akooc check and shadow mode."
 
 
+def _passed(tables: Tables) -> str:
+    total, which = len(tables["runs"]), " that ran" * bool(tables["not_run"])
+    return f"{tables['counts']['pass']} of the {total} test{'s' * (total != 1)}{which} passed"
+
+
 def _tested(tables: Tables) -> str:
-    total = len(tables["runs"]) + len(tables["not_run"])
     site = f"the site file {tables['site']}" if tables["site"] else "the site file that follows from the plant"
     under = f", under {tables['law']}" + f" with {site}" * (not tables["outside"])
     text = f"{tables['suite']}: {tables['plant']}{under if tables['law'] else ''}."
-    text += f" {tables['counts']['pass']} of {total} test{'s' * (total != 1)} passed."
+    text += f" {_passed(tables)}."
     reasons = Counter(each["reason"] for each in tables["not_run"])
     return text + "".join(f" Not run: {count} ({reason})." for reason, count in reasons.items())
 

@@ -28,7 +28,10 @@ def write_validation(tables: Tables, folder: Path) -> None:
 
 def _answer(tables: Tables) -> Iterator[str]:
     answer, runs = tables["answer"], {run["name"]: run for run in tables["runs"]}
-    yield page.banner(tables["verdict"], answer["headline"])
+    if tables["partial"] and tables["verdict"] == "pass":
+        yield page.banner("error", answer["headline"], "Partial pass")
+    else:
+        yield page.banner(tables["verdict"], answer["headline"])
     yield from map(page.paragraph, (*answer["caveats"], answer["tested"]))
     for finding in (findings := answer["findings"]):
         links = first_few([named(runs[name]) for name in finding["tests"] if "report" in runs[name]])

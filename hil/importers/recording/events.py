@@ -7,12 +7,14 @@ from akooc._files.tables import Tables
 from edge.site.events import EventName as Name
 from edge.site.fleet import Flags
 from edge.site.guards import RETRY_S, SETTLE_S
+from edge.status.advice import Trouble
 from hil.importers.recording.draft import Draft, end_of
 from hil.importers.recording.instruments import DOUBTS
 from hil.importers.recording.signals import Signals, Span
 
 # These depend on the machine or on the controller's own timetable. A failed law fails any run.
 NOT_COMPARED = (Name.CYCLE_LATE, Name.TRIAL, Name.SOURCES_UNLISTED, Name.LAW_FAILED)
+_OF_THE_PROCESS = "it comes from the controller's machine or its SCADA link, so the scenario does not expect it"
 
 _DEVICES = ("pmu-", "link-", "meter-", "inverter-", "der-", "controller-")
 # The events that no sound plant raises by itself, and how the kinds of fault begin that can lead to each.
@@ -36,7 +38,8 @@ def expectations(draft: Draft, end_s: float) -> list[Tables]:
         for span in signals.spans(holds, slack_s):
             what = f"{name}{f' at {subject}' * bool(subject)}, from {span.start_s:.1f} s"
             if name not in tuple(Name):
-                draft.missed.append(f"The event {what}: this version has no such event.")
+                why = _OF_THE_PROCESS if name in tuple(Trouble) else "this version has no such event"
+                draft.missed.append(f"The event {what}: {why}.")
                 continue
             if not _has_cause(name, subject, span, draft):
                 detail = next(e.detail for e in signals.cycles["events"][span.rows.start] if e[:2] == (name, subject))

@@ -40,7 +40,7 @@ def fit_following(draft: Draft, index: int, seeing_s: float, running: Flags) -> 
     if np.isnan(signals.inverters["sent_kw"][:, index]).all():
         why = "it was sent nothing"
     elif not signals.site.points[index].pmu:  # a Modbus value has no angle, and its age is less sure than the delay
-        why = "it has no PMU to time it"
+        why = "only a PMU shows how quickly it follows, and it has none"
     elif found := _delay_and_lag(signals, index, seeing_s, running & ~troubled):
         delay_s, lag_s = found
         draft.plant = merged(draft.plant, {"inverters": {"der": {name: {"delay_s": delay_s, "lags_s": [lag_s]}}}})
@@ -48,7 +48,7 @@ def fit_following(draft: Draft, index: int, seeing_s: float, running: Flags) -> 
         return
     else:
         why = "its setpoints were too few or too calm to show how it follows"
-    draft.notes.append(f"{name}: {why}, so it stays as it was. akooc check --active measures it.")
+    draft.notes.append(f"{name} keeps the plant file's delay and lag: {why}. akooc check --active measures them.")
 
 
 def _delay_and_lag(signals: Signals, index: int, seeing_s: float, sound: Flags) -> tuple[float, float] | None:

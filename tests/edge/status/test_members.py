@@ -107,7 +107,7 @@ def test_gensets_meters_and_instruments_are_in_the_json_the_metrics_and_the_tabl
     command(served.address)
     printed = " ".join(capsys.readouterr().out.split())
     for expected in (
-        "DG1 running 50% 96.0 28.0 nothing",
+        "DG1 running 50% 96.0 28.0 neither",
         "mill load bus 0.990 49.980",
         "A: limits: discharge up to 80",
     ):

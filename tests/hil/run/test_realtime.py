@@ -120,6 +120,7 @@ def test_not_even_a_stopped_controller_outlives_the_bench(tmp_path, ending, code
     if ending != signal.SIGKILL:
         kept = result_in(tmp_path / "out/four-bus-steady")
         assert kept["verdict"] == "error" and f"stopped by {ending.name}" in kept["error"]
+        assert "STOPPED" in output and "ERROR" not in output
         assert kept["metrics"]["frequency_min_hz"] == pytest.approx(60, abs=0.1)
     wait_for(lambda: not any(map(state, controllers)), timeout_s=5)
     assert ending == signal.SIGKILL or not list(tmp_path.glob("akooc-hil-*"))
@@ -146,6 +147,7 @@ def test_serve_waits_for_a_controller_and_judges_it_from_the_plant(tmp_path):
 
     output, code, result = with_a_verdict(serve, lambda run: run[2]["verdict"])
     assert (code, result["controller"], result["changes"]) == (0, "external", []), output
+    assert "four-bus-load-step, the outside controller, realtime" in output
     assert result["not_judged"] == ["mode control after 0 s"]
     assert 0 < result["timing"]["frame_to_setpoint_median_ms"] < 1000 / 60
 

@@ -27,13 +27,13 @@ def test_a_sound_site_passes_resumes_and_leaves_tests_that_run_by_themselves(fil
     assert [run["name"] for run in result["runs"]] == ["site-file", "load-step", "controller-kill"]
     assert result["runs"][1]["droop_alone"]["metrics"]["steady_mean_frequency_error_hz"] > 0.15
     assert {"name": "grid", "reason": "the plant has no [[grid]]"}.items() <= result["not_applicable"][-1].items()
-    assert "link-loss" in [each["name"] for each in left] and f"3 of {3 + len(left)} tests passed" in output
+    assert "link-loss" in [each["name"] for each in left] and "partial: 3 of the 3 tests that ran passed" in output
     assert len(ElementTree.parse("out/junit.xml").findall(".//testcase")) == 3 + len(left + result["not_applicable"])
     assert "Reused 2 results" in validate(*arguments)[1] and "(250 kVA in all)" in output
     assert all(run["seed"] == 4 and "--seed 4" in run["repeat"] for run in result["runs"][1:])
     page = Path("out/report.html").read_text()
     assert "noise 4" in page and "3. The controller is stopped without warning" in page and page.count("<figure>") == 6
-    assert "Nothing." not in page
+    assert "Nothing." not in page and "<strong>Partial pass" in page and "banner pass" not in page
     assert "link-loss: PMU frames from A are lost" in page.partition("Not tested</h2>")[2]
     assert re.search(f"Sign-off.*Partial pass.*leaves out {len(left)} of", page, re.DOTALL)
     for name in ("plant.toml", "site.toml", "out/scenarios/validate-load-step.toml"):
@@ -119,7 +119,7 @@ def test_a_widened_limit_and_what_was_not_tested_stand_beside_the_verdict(files)
     assert wiring.startswith("Not tested as it is wired: the bit of the permissive")
     assert [line.strip() for line in output.splitlines()[-1 - len(caveats) : -1]] == caveats
     page = Path("out/report.html").read_text()
-    assert page.index(widened) < page.index("tests passed.", page.index(widened)) < page.index("<h2")
+    assert page.index(widened) < page.index("that ran passed.", page.index(widened)) < page.index("<h2")
 
 
 def test_what_a_simulator_does_not_report_or_play_is_not_judged(files, tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """An incident is recorded on the bench and imported. The faults that made it are the expected values."""
 
+import gzip
 import shutil
 import tomllib
 from pathlib import Path
@@ -56,12 +57,20 @@ def test_a_trip_a_dropout_and_an_open_feeder_come_again(silence, meters, tmp_pat
     first = record(tmp_path, 9, faults, meters=meters)
     output, scenario = take(tmp_path)
     assert_same(scenario["fault"], faults)
-    assert ("no PMU to time it" in output) == bool(meters)
+    assert ("only a PMU shows" in output) == bool(meters)
     load_kw = np.loadtxt(tmp_path / "o/load.csv", delimiter=",", skiprows=1)[:, 1]
     assert load_kw == pytest.approx(280 + 260, abs=15)  # the trip is not taken for load
     second = again(tmp_path)
     assert second.verdict == "pass" and raised(second) == raised(first) and len(raised(first)) == 2
     assert second.metrics["frequency_min_hz"] == pytest.approx(first.metrics["frequency_min_hz"], abs=0.01)
+
+
+def test_an_event_of_the_process_is_not_called_unknown(tmp_path):
+    record(tmp_path, 3, [fault("pmu-dropout", "BESS2", 2)])
+    (path,) = (tmp_path / "recordings").glob("*.gz")
+    path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes()).replace(b"pmu-missing", b"scada-silent")))
+    output, _ = take(tmp_path)
+    assert "scada-silent" in output and "its SCADA link" in output and "no such event" not in output
 
 
 def test_faults_of_devices_are_told_apart(tmp_path):
