@@ -23,6 +23,7 @@ NUDGE = math.tau * 0.03  # rad/s; within the settling band, and more than most g
 CREEP = 0.03  # of the ratings; a third of what counts as harm
 SCALES = (1, 4, 12)  # blocks in one mean: for the grid, and for a quick and a slow governor
 BEARABLE = 0.8  # of the ratings in active power; beyond it, reactive power may overload them
+SWING = 0.1  # of the ratings; a real overload stays within this while control gives way
 MEANS = 4  # in one look at the creep, and in each half of a trial
 
 
@@ -54,6 +55,7 @@ class SafetyNet:
 
     def update(self, now: float, frequency: float, target: float, power: float, restoring: bool, calm_s: float) -> None:
         """A trial needs the controller to be `restoring` the frequency, to a target that stands still."""
+        restoring |= self._scale == 1 and not self.nudge and abs(power) > BEARABLE  # a quick creep ends at the ratings
         if self._scale and (not restoring or (self._scale > 1 and not calm_s)):
             self._scale, self.nudge = 0, 0.0
         self._samples.append((frequency, power))
@@ -79,7 +81,7 @@ class SafetyNet:
         errors = (frequencies - target) * -np.sign(powers.mean())
         far = errors.min() > NUDGE / 2 and errors.mean() > 2 * NUDGE
         rise, fall = (np.max(each - np.minimum.accumulate(each)) for each in (powers, -powers))
-        return bool(far and np.abs(powers).max() > BEARABLE and min(rise, fall) > 1 - BEARABLE)
+        return bool(far and np.abs(powers).max() > BEARABLE and min(rise, fall) > SWING)
 
     def _hold(self, now: float, frequency: float) -> None:
         self.held_at, self._left_at, self._scale, self.nudge = frequency, math.inf, 0, 0.0

@@ -40,9 +40,9 @@ def test_it_does_no_harm_and_names_the_cause(name, word):
     assert any(word in change.detail for change in raised(outcome))
 
 
-@pytest.mark.parametrize("law", ["pi", "tracking"])
-def test_any_law_gives_back_what_it_moved_against_the_grid(law):
-    tie = {"kind": "grid-tie", "start_s": 2, "offset_hz": -0.04}
+@pytest.mark.parametrize(("law", "offset_hz"), [("pi", -0.04), ("tracking", -0.04), ("akooc", -0.04), ("akooc", 0.1)])
+def test_any_law_gives_back_what_it_moved_against_the_grid(law, offset_hz):
+    tie = {"kind": "grid-tie", "start_s": 2, "offset_hz": offset_hz}
     outcome = farm(8, law, fault=[tie], site={"permissive": False})
     assert outcome.p_set_kw[-1] == pytest.approx(outcome.p_set_kw[0], abs=0.5)
     assert outcome.trace.voltage_pu[-1].mean() == pytest.approx(1, abs=0.006)  # the other axis is still served
