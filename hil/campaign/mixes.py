@@ -1,14 +1,15 @@
-"""Random mixes of faults: a suite's `[random]` table, and drawing from it."""
+"""Random mixes of faults and orders: a suite's `[random]` table, and drawing from it."""
 
 import random
 from collections.abc import Sequence
 from typing import Any, Literal, Self, get_args, get_origin
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, model_validator
 
 from akooc._files.errors import InputError
 from akooc._files.hints import nearest
 from akooc._files.toml import Section, validate
+from edge.site.service_tables import OrderSettings
 from hil import faults as fault_kinds
 from hil.faults.base import ALL, Fault
 from hil.scenario.equipment import fault_targets
@@ -25,12 +26,16 @@ class Mixes(Section):
     All faults of a mix overlap in time. The first takes each kind in turn, so even a short campaign covers them all. A
     fault of a PMU, a link, a meter or an inverter hits them all one time in five. Each mix has its own seed for noise,
     and does not depend on how many are drawn.
+
+    An order sets the frequency, the voltage, shadow mode, or a DER's service, power or share. It is given within
+    `start_s`, and stands to the end. Its value is any that a site allows by default, and a share is from ¼ to 4.
     """
 
     mixes: int = Field(ge=1, le=MAX_MIXES)  # how many
     seed: int = Field(0, ge=0)  # another seed gives other mixes
     kinds: tuple[str, ...] = ()  # the kinds of fault; by default, all that the plant has a target for
     faults: tuple[int, int] = (1, 4)  # how many in a mix, up to 12
+    orders: tuple[NonNegativeInt, NonNegativeInt] = (0, 0)  # how many orders besides, up to 12
     start_s: tuple[NonNegativeFloat, NonNegativeFloat] = (1.0, 1.5)  # when each begins
     overlap_s: tuple[PositiveFloat, PositiveFloat] = (0.05, 2.0)  # how long each lasts after the last one has begun
     permanent: float = Field(0.25, ge=0, le=1)  # the chance that a fault lasts to the end of the run
@@ -40,11 +45,13 @@ class Mixes(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         kinds = fault_kinds.KINDS
-        ranges: dict[str, tuple[float, float]] = {k: getattr(self, k) for k in ("faults", "start_s", "overlap_s")}
+        ranges = {key: getattr(self, key) for key in ("faults", "orders", "start_s", "overlap_s")}
         ranges |= {f"severity.{kind}.{k}": pair for kind, own in self.severity.items() for k, pair in own.items()}
         problems = [f"{key}: write [least, most]" for key, (low, high) in ranges.items() if low > high]
         if self.faults[0] < 1 or self.faults[1] > MAX_FAULTS_IN_A_MIX:
             problems.append(f"faults: a mix has from 1 to {MAX_FAULTS_IN_A_MIX} faults")
+        if self.orders[1] > MAX_FAULTS_IN_A_MIX:
+            problems.append(f"orders: a mix has at most {MAX_FAULTS_IN_A_MIX} orders")
         problems += [
             f"{key}: no fault is named '{name}'{nearest(name, kinds)}"
             for key, names in (("kinds", self.kinds), ("severity", self.severity))
@@ -102,6 +109,28 @@ def draw_mixes(settings: Mixes, scenario: Scenario, numbers: range) -> list[list
         return tables
 
     return [draw(number) for number in numbers]
+
+
+def draw_orders(settings: Mixes, scenario: Scenario, number: int) -> list[dict[str, Any]]:
+    """The `[[order]]` tables of one mix. One DER gets none, since one must be left to follow the load."""
+    rng, spec, allowed = random.Random(f"{settings.seed}/{number}/orders"), scenario.spec, OrderSettings()
+    ders, tables = rng.sample(spec.ders, len(spec.ders) - 1), []
+    for _ in range(rng.randint(*settings.orders)):
+        choices: dict[str, Any] = {
+            "frequency_hz": round(rng.uniform(*allowed.frequency_range_hz(spec.nominal_hz)), 2),
+            "voltage_pu": round(rng.uniform(allowed.voltage_min_pu, allowed.voltage_max_pu), 3),
+            "mode": "shadow",
+        }
+        if ders:
+            der = rng.choice(ders)
+            low = -der.rating_kva if der.p_min_kw is None else der.p_min_kw
+            high = der.rating_kva if der.p_max_kw is None else der.p_max_kw
+            choices[f"der.{der.name}.in_service"] = False
+            choices[f"der.{der.name}.p_kw"] = min(max(round(rng.uniform(low, high), 1), low), high)
+            choices[f"der.{der.name}.share"] = round(4 ** rng.uniform(-1, 1), 2)
+        key = rng.choice(list(choices))
+        tables.append({"at_s": round(rng.uniform(*settings.start_s), 3), key: choices[key]})
+    return tables
 
 
 def _draw_settings(kind: type[Fault], own: dict[str, tuple[float, float]], rng: random.Random) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from edge.site.laws import LAWS, found_in, is_own, short_name, why_no_law
 from hil.campaign.cases import Case, file_digests, inputs_digest, source_of
 from hil.campaign.generated import Generated, write_plants
 from hil.campaign.known import KnownFailure
-from hil.campaign.mixes import Mixes, draw_mixes
+from hil.campaign.mixes import Mixes, draw_mixes, draw_orders
 from hil.campaign.retarget import NotApplicableError, retargeted
 from hil.plant.spec import load_plant
 from hil.run.runner import NO_CONTROLLER, check_size
@@ -193,7 +193,10 @@ def _cases(file: _File, first: Case, scenario: Scenario, point: _Point, laws: Se
             name += f"-mix-{count:04}"
             settings = {key: value for key, value in settings.items() if key.partition(".")[0] != "fault"}
             settings["fault"] = [*scenario.tables.get("fault", ()), *mix]
-        summary = "; ".join(filter(None, (point.words, ", ".join(fault["kind"] for fault in mix))))
+        if orders := draw_orders(file.random, scenario, number) if file.random else []:
+            settings["order"] = [*scenario.tables.get("order", ()), *orders]
+        kinds = [fault["kind"] for fault in mix] + [key for order in orders for key in order if key != "at_s"]
+        summary = "; ".join(filter(None, (point.words, ", ".join(kinds))))
         first_seed = file.first_seed + number * file.seeds  # each mix has noise of its own
         for seed, law in itertools.product(range(first_seed, first_seed + file.seeds), laws):
             ending = f"-{short_name(law or '')}" * (len(laws) > 1) + f"-seed-{seed}" * (file.seeds > 1)

@@ -7,6 +7,7 @@ from akooc._files.builtin import builtin_files
 from akooc._files.errors import InputError
 from hil.campaign.suite import load_suite
 from hil.faults import KINDS
+from hil.run.runner import prepare
 
 STEP = 'format = 1\nscenarios = ["four-bus-load-step"]\n'
 
@@ -31,6 +32,19 @@ def test_the_random_suite_has_1000_valid_mixes_of_overlapping_faults_of_every_ki
         assert all(low <= getattr(f, key) <= high for f in faults for key, (low, high) in f.severity.items())
     assert cases[0].scenario().limits.no_worse_than_droop
     assert load_suite("random", {"random": {"mixes": 5}}).cases == cases[:5]
+
+
+def test_a_mix_gets_orders_of_every_kind_that_the_site_accepts_and_keeps_its_faults():
+    plain = load_suite("random", {"random": {"mixes": 40}}).cases
+    ordered = load_suite("random", {"random": {"mixes": 40, "orders": [1, 12]}}).cases
+    assert [case.settings["fault"] for case in ordered] == [case.settings["fault"] for case in plain]
+    assert not any(case.scenario().orders for case in plain)
+    orders = [order for case in ordered for order in case.scenario().orders]
+    keys = {key.rpartition(".")[2] for order in orders for key in order.settings}
+    assert keys == {"frequency_hz", "voltage_pu", "mode", "in_service", "p_kw", "share"}
+    assert all(0.8 <= order.at_s <= 1.4 for order in orders)
+    for case in ordered:
+        prepare(case.scenario(), None, None, 0)  # it refuses an order that the controller would
 
 
 def test_a_seed_draws_other_mixes_and_other_plants(tmp_path):
