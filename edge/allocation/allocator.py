@@ -15,8 +15,12 @@ for their ratings and charges, for orders, and last for even shares. On slow rea
 - `frequency_hz`, `voltage_pu`: The target moves at 0.15 Hz/s or 1.5 %/s, as far as the setpoints have room. At a droop
   of 1 %, a target of +0.4 % takes 40 % of the rating.
 - `in_service`: P and Q go to the other inverters of its island, at up to 25 % of a rating each second. `der-unloaded`
-  says when it may be switched off. It keeps what Q its voltage needs to stay within `steering.der_voltage_pct`.
+  says when it may be switched off. It keeps what Q its voltage needs to stay within `steering.der_voltage_pct`,
+  less 1 % for the error of its instrument.
 - `p_kw`, `share`: Active power moves at that rate, and Q stays with the law. The others are loaded to 90 % at most.
+
+An order of frequency, service, power or share slows as the fullest inverter nears its rating, and goes back if that
+inverter is overloaded.
 
 For each 1 % that a battery is above the mean state of charge, it gives 5 % more than its share or takes 5 % less, up to
 twice its share, and less so while any DER's Q is over 45 % of its rating. Its power tapers to zero over the last 5 %
@@ -164,7 +168,8 @@ class Allocator:
             q = min(lift.imag, 0.0) if off > self._most_pu else max(q, 0.0) if off < -self._most_pu else q
             der.course.wanted = der.home + complex(p, q)
         if out:
-            moves = paced(self._sharing.reactive_moves(island, out[0].course.target[1]), out, island.seconds)
+            voltage = out[0].course.target[1] * (not island.held[1])
+            moves = paced(self._sharing.reactive_moves(island, voltage), out, island.seconds)
             for der, move in zip(out, moves, strict=True):
                 der.course.wanted = complex(der.course.wanted.real, der.in_force.imag + move)
 

@@ -82,6 +82,7 @@ class Island:
         self.left_out = left_out  # the stiffness in frequency of the DERs that run in it and take no setpoints
         self.held, self.seconds = held, min(seen.elapsed_s, guards.CLEAR_S)  # a longer step would overshoot
         self.haste = haste(seen.refresh_s)
+        self.spare = 0.0  # of a rating: how much further orders may go. Where it is negative, they go back
         self.members, self.free = members, [der for der in members if der.free]
         self.rating, self.power = sum([der.rating for der in members]), sum([der.seen.power for der in members], 0j)
         self.stiffness = sum([der.stiffness[0] for der in members]), sum([der.stiffness[1] for der in members])
@@ -93,6 +94,11 @@ class Island:
     @property
     def on_droop_alone(self) -> Pair:
         return self.deviations(sum([der.home for der in self.members]))
+
+    def toward(self, ordered: float, now: float, plain: float, rating: float) -> float:
+        """The next stop on the way from the `plain` value to the one ordered, in whatever unit a `rating` moves it."""
+        side = math.copysign(1.0, ordered - plain)
+        return plain + side * clip(side * (now - plain) + self.spare * rating, 0.0, abs(ordered - plain))
 
     def beyond_shares(self, powers: list[float]) -> list[float]:
         """What is left of each active power, once their sum is taken out in the shares that the droops give."""

@@ -3,6 +3,9 @@
 Restoring adds load, takes load off gensets and hides an overload from load shedding. So it gives way first. One
 integrator undoes it in turn: the evening out of the voltages, then their mean, which sheds load, and last the
 frequency. That goes only if the island as a whole is short, since the offsets see to one DER's P.
+
+Orders go on only while the fullest DER has room, and go back once more than the evening out has been undone. No plan
+could stand in for that: moving P makes Q circulate, and an inverter may be stuck.
 """
 
 from statistics import fmean
@@ -18,6 +21,7 @@ from edge.site.events import EventName
 
 FULL_LOAD = 0.98  # of a rating, above which restoring gives way; the rest allows for sensor error
 RELIEF = 20.0  # parts a second, for a whole rating too much; so a tenth too much undoes the voltage in a second
+PART = 0.1  # of a rating: about what undoing one part relieves the fullest DER of
 ENOUGH = 1 / 3  # of an island, by droop. Fewer restore less, since they would take on the load of all the others
 
 
@@ -53,7 +57,10 @@ def hold_for_a_jump(island: Island, loadings: list[float], feared: list[float]) 
 
 
 def give_way(island: Island, loading: float, reactive: float, board: Board) -> tuple[float, bool, tuple[float, ...]]:
-    """A course's `allowed`, `overloaded` and `parts`, for the current and the Q of the fullest DER, of its rating."""
+    """A course's `allowed`, `overloaded` and `parts`, for the current and the Q of the fullest DER, of its rating.
+
+    It sets the island's `spare`.
+    """
     members, held, guarded = island.members, island.held, guards.OVERLOADED.guard not in board.disabled
     worst = guarded * loading - FULL_LOAD
     together = guarded * sum([abs(der.seen.power) for der in members]) / island.rating
@@ -66,6 +73,7 @@ def give_way(island: Island, loading: float, reactive: float, board: Board) -> t
     allowed = max(allowed + steps[0], min(allowed + steps[1], kept))
     most = clip(1 - RELIEF / 2 * (together - FULL_LOAD), 0.0, 1.0)  # a sudden overload is never answered as a step
     allowed = max(min(allowed, most * (1 if held[1] else PARTS)), float(held[0]))
+    island.spare = PART * (allowed - (1 if held[1] else 2)) - worst
     frequency, *voltages = parts_unless(held, [clip(allowed - k, 0.0, most) for k in range(PARTS)])
     if any(der.room.left[1] < 1 for der in members):
         drained = (island.power.real - sum([der.room.sparing[1] for der in members])) / island.rating

@@ -35,6 +35,8 @@ class Sharing:
             # An order is met more exactly by what the model knows of each inverter's own error.
             error, most = model.settled[0][der.index] * BAND[0] * der.stiffness[0], (1 - BY_ORDER) * der.rating
             gaps.append(power - own - offset - by_order * clip(error, -most, most))
+            if by_order:
+                self._tell(der)
         moves = paced(island.beyond_shares(gaps), members, island.haste * island.seconds)
         for der, offset, move in zip(members, offsets, moves, strict=True):
             der.course.offset = offset + move
@@ -44,10 +46,16 @@ class Sharing:
 
         `uneven` is what the setpoints of droop alone still leave of their own split, and `frequency` the target.
         """
-        members, total, by_order = island.members, island.power.real, len(island.free) < len(island.members)
-        ordered = {der.index: self._ordered(der) for der in members if not der.free}
+        members, total = island.members, island.power.real
+        by_order = len(island.free) < len(members) and island.spare > 0
+        plain = total / sum([self._weights[der.index] for der in members])
+
+        def toward(der: Member, power: float) -> float:
+            return island.toward(power, der.seen.power.real, plain * self._weights[der.index], der.rating)
+
+        ordered = {der.index: toward(der, self._ordered(der)) for der in members if not der.free}
         shares = self._shares(island, total - sum(ordered.values()))
-        plain = abs(total) / sum([self._weights[der.index] for der in members])
+        shares |= {der.index: toward(der, shares[der.index]) for der in island.free if der.order.share != 1}
         powers, turns = [], []
         for der, own, coming in zip(members, uneven, _handed_over(island), strict=True):
             (low, high), lift, q = der.room.most, der.stiffness[0] * frequency, der.seen.power.imag
@@ -58,9 +66,8 @@ class Sharing:
             if by_order:  # reactive power moves the more slowly, so room is kept for what has yet to come
                 most = _beside(max(abs(q), abs(q + coming)), BY_ORDER, der)
                 ready = _within(-most, most, fits)
-                self._tell(der)
             # To spare one battery takes another beyond its plain share only as far as its own Q leaves room.
-            at_ease = max(_beside(q, BY_ORDER, der), plain * self._weights[der.index])
+            at_ease = max(_beside(q, BY_ORDER, der), abs(plain) * self._weights[der.index])
             sparing = _within(*_within(*der.room.sparing, (-at_ease, at_ease)), ready)
             powers.append(clip(shares[der.index] + own, *sparing) if der.free else clip(ordered[der.index], *fits))
             turns.append((sparing, ready, None, able if by_order else None) if der.free else (None, None, able, None))
@@ -91,13 +98,18 @@ class Sharing:
         return {i: power * weight / whole for i, weight in weights.items()}
 
     def reactive_moves(self, island: Island, voltage: float) -> list[float]:
-        """How the Q of each DER that is out of service has yet to change, without a brown-out of the loads near it."""
-        band = min(voltage, 0.0) - self._most_pu, max(voltage, 0.0) + self._most_pu
-        return [
-            clip(move, *((edge - der.seen.voltage) * der.stiffness[1] for edge in band))
-            for der, move in zip(island.members, _handed_over(island), strict=True)
-            if not der.order.in_service
-        ]
+        """How the Q of each DER that is out of service has yet to change, without a brown-out of the loads near it.
+
+        Its voltage is taken no further than the site allows from nominal, or from the target `voltage`.
+        """
+        most, moves = max(self._most_pu - BAND[1], 0.0), []  # an instrument may be off by that band
+        band = min(max(voltage, 0.0) - most, voltage), max(min(voltage, 0.0) + most, voltage)
+        for der, move in zip(island.members, _handed_over(island), strict=True):
+            if not der.order.in_service:
+                now = der.in_force.imag
+                move = clip(move, *((edge - der.seen.voltage) * der.stiffness[1] for edge in band))
+                moves.append(island.toward(now + move, now, der.home.imag, der.rating) - now)
+        return moves
 
     def _tell(self, der: Member) -> None:
         monitors, power, order = self._monitors[der.index], der.seen.power / der.rating, der.order

@@ -121,6 +121,8 @@ class Targets:
         reach = _reach(limits, max(nominal * widest, abs(goal)))
         if attempt:
             goal = attempt.frequency(island.power.real > 0, *reach)
+        plain = clip(island.on_droop_alone[0], *sorted((0.0, goal)))
+        goal = island.toward(goal, target, plain, island.rating / island.stiffness[0])
         bounds = [bound for genset in gensets for bound in genset.frequency_bounds(island, target)]
         if any(der.room.left[0] < 1 for der in free):  # a surplus raises the frequency, so that PV backs off
             surplus = sum([der.room.sparing[0] - der.seen.power.real for der in free])

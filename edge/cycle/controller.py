@@ -68,7 +68,7 @@ class Controller:
             return None, None
         in_service = self._allocator.in_service(sensed, findings)
         observation = observe(sensed, sensed.snapshot, model, in_service, mode is Mode.SHADOW)
-        return observation, self._proposer.propose(observation, self._sent) if computing else None
+        return observation, self._proposer.propose(observation, sensed.snapshot, self._sent) if computing else None
 
     def _allocate(
         self, sensed: Sensed, model: Model | None, findings: list[Finding], mode: Mode, proposal: Proposal | None

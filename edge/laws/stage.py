@@ -39,12 +39,15 @@ class Proposer:
     def __init__(self, site: Site, law: Law, board: Board) -> None:
         self._law, self._board, self._plates = law, board, nameplates(site)
         self._pause_s, self._proposed_at = site.safety.stale_s + site.control.period_s, -math.inf
+        self._shown = [0.0] * len(site.ders)  # each DER's offset when its reading was new
 
     def pause(self) -> None:
         self._proposed_at = -math.inf
 
-    def propose(self, seen: Observation, sent: Sent) -> Proposal | None:
-        if any(der.offset or der.target != (0, 0) for der in sent.ders):
+    def propose(self, seen: Observation, snapshot: Snapshot, sent: Sent) -> Proposal | None:
+        if any(der.offset or der.target != (0, 0) for der in sent.ders) or any(self._shown):
+            ders = zip(sent.ders, snapshot.ders, self._shown, strict=True)
+            self._shown = [der.offset if reading.fresh else shown for der, reading, shown in ders]
             seen = self._from_the_targets(seen, sent)
         try:
             if self._board.now - self._proposed_at > self._pause_s:
@@ -60,10 +63,11 @@ class Proposer:
         return _braked(proposal, seen)
 
     def _from_the_targets(self, seen: Observation, sent: Sent) -> Observation:
+        """A meter that repeats itself shows no new offset. To take one off would look like a change in load."""
         rows = []
-        for plate, der in zip(self._plates, sent.ders, strict=True):
+        for plate, der, shown in zip(self._plates, sent.ders, self._shown, strict=True):
             moved = plate.setpoint(der.offset, *der.target)
-            rows.append((der.target[0] * seen.elapsed_s, der.target[1], der.offset, moved.real, moved.imag))
+            rows.append((der.target[0] * seen.elapsed_s, der.target[1], shown, moved.real, moved.imag))
         values = np.array([seen.angle_step, seen.voltage, seen.p, seen.p_set, seen.q_set])
         angle_step, voltage, p, p_set, q_set = values - np.array(rows).T
         return replace(seen, angle_step=angle_step, voltage=voltage, p=p, p_set=p_set, q_set=q_set)

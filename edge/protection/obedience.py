@@ -99,6 +99,11 @@ class Obedience:
         self._conclude(snapshot, self._trusted or model)
         self._watching = p.off or q.off or self.released
 
+    def acquit(self) -> None:
+        """What its instrument showed before it was contradicted does not count toward a release."""
+        for rule in {guards.STUCK, guards.ASTRAY}.difference(self._monitors.raised):
+            self._monitors.check(rule, 0.0)
+
     def _conclude(self, snapshot: Snapshot, model: Model) -> None:
         p, q = self._axes
         k = 0 if p.astray or (p.stuck and not q.astray) else 1

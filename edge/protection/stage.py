@@ -54,6 +54,8 @@ class Protection:
                 judged = judged and not self._at_limit(der, seen.power.real)
                 obedience.update(snapshot, model, der.link.in_force, judged)
                 self._monitors[i].check(guards.OVERLOADED, abs(seen.power) / der.plate.rating)
+            elif der.disputed:
+                obedience.acquit()
             controlled, (frequency, voltage) = der.link.ready and der.in_sight, sensed.holds.reasons[i]
             released, held = obedience.released, (bool(frequency), bool(voltage))
             findings.append(Finding(controlled and not released, released, obedience.gain, held, 0.0))

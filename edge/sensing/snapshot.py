@@ -64,6 +64,9 @@ class Measurements:
         latency_s = max([reading.latency_s for reading in readings])
         return Snapshot(ders, elapsed_s, latency_s, max([der.refresh_s for der in ders]), latency_s * self._skewed)
 
+    def disputed(self, i: int) -> bool:
+        return self._witnesses[i].disputed
+
     def unchecked(self, i: int) -> Raw:
         """A DER's newest values before the cross-checks, which are known even in a short circuit."""
         return UNKNOWN if self._witnesses[i].disputed or self._screens[i].late else self._screens[i].raw

@@ -30,6 +30,7 @@ class DerState:
     link: Link
     stated: Capability | None  # what is believed of its limits and its battery
     unchecked: Raw  # its newest values, which are not cross-checked; NaN if unknown
+    disputed: bool  # its instrument has been contradicted
     in_sight: bool  # some instrument in its island is usable
     apart: float  # how far from its target its frequency is to be held, in rad/s
 
@@ -65,7 +66,8 @@ class Sensing:
         for i, status in enumerate(inputs.inverters):
             sighted = snapshot is not None and labels[i] in in_sight and not snapshot.ders[i].adrift
             fixed, stated = (self._plates[i], status, self._links[i]), self._batteries[i].check(status)
-            ders.append(DerState(*fixed, stated, measurements.unchecked(i), sighted, islands.apart(labels[i])))
+            measured = measurements.unchecked(i), measurements.disputed(i), sighted
+            ders.append(DerState(*fixed, stated, *measured, islands.apart(labels[i])))
         holds, all_stated = self._sources.update(inputs.signals, meters, labels), tuple([der.stated for der in ders])
         return Sensed(inputs, ders, snapshot, measurements.fault_current, islands.layout, holds, meters, all_stated)
 

@@ -109,7 +109,8 @@ def test_the_last_inverter_left_follows_the_load_at_once_though_it_was_out_of_se
 
 def test_an_inverter_that_needs_its_lowest_q_setpoint_to_be_unloaded_is_not_wound_up():
     heavy = {"kind": "load-step", "target": "pumping", "start_s": 2, "p_kw": 70, "q_kvar": 40}
-    keys = {"order": [{"at_s": 4, "der": {"B2": {"in_service": False}}}], "site": {"control": {"period_s": 0.1}}}
+    site = {"control": {"period_s": 0.1}, "steering": {"der_voltage_pct": 6}}
+    keys = {"order": [{"at_s": 4, "der": {"B2": {"in_service": False}}}], "site": site}
     outcome = bench.run(
         bench.scenario(plant="waterworks", duration_s=20, fault=[heavy], limits={"no_harm": True}, **keys)
     )

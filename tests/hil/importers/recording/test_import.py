@@ -68,7 +68,7 @@ def test_a_recording_under_control_gives_the_load_and_the_inverters(tmp_path):
 def test_shadow_mode_gives_the_load_alone_and_nothing_is_replaced(tmp_path):
     recording = recorded(tmp_path, "shadow", 7)
     code, output = take(tmp_path, recording, "--start-s", 1)
-    assert code == 0 and "A: it was sent nothing" in output
+    assert code == 0 and "A keeps the plant file's delay and lag: it was sent nothing" in output
     time_s, load_kw = np.loadtxt(tmp_path / "out/load.csv", delimiter=",", skiprows=1).T
     assert np.interp([1, 5.5], time_s, load_kw) == pytest.approx([90, 140], abs=3)
     assert "inverters" not in tomllib.loads((tmp_path / "out/plant.toml").read_text())
