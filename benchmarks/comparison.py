@@ -7,7 +7,7 @@ without a bump, ignore stand-ins for a missing PMU, and do not wind up. configs/
 that found them; better ones may exist. On the feeder they were tuned for the paper's index. "Pass" counts the seeds
 within the scenario's limits.
 
-The page's "Harder cases" quotes the tables `key-figures` and `other-cases`, and --update does not rewrite it.
+The page's "Harder cases" quotes the table `key-figures`, and --update does not rewrite it.
 
 Name tables to make only those, as in `python benchmarks/comparison.py load-step`. Those that no page has are only
 printed. The rivals have gains of their own for the stiff and the steep plant, and otherwise keep those of the load

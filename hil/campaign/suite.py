@@ -115,7 +115,10 @@ def load_suite(
                     continue
                 suite.files |= file_digests((scenario.plant_path, scenario.path))
                 first = Case(source, clock=clock, name=label + point.name, inputs=inputs_digest(scenario))
-                suite.cases += _cases(file, first, scenario, point, laws)
+                metered = scenario.instruments.keys() & scenario.spec.names("der")
+                unfit = [law for law in laws if metered and law in LAWS and LAWS[law].needs_angles]
+                suite.not_applicable |= {f"{first.name} with {law}": "it needs a PMU at each DER" for law in unfit}
+                suite.cases += [c for c in _cases(file, first, scenario, point, laws) if c.controller not in unfit]
         except InputError as error:
             problems.append(str(error))
     refuse(path, problems)

@@ -47,6 +47,14 @@ def test_a_mix_gets_orders_of_every_kind_that_the_site_accepts_and_keeps_its_fau
         prepare(case.scenario(), None, None, 0)  # it refuses an order that the controller would
 
 
+def test_a_law_that_needs_angles_is_left_out_of_the_scenarios_on_meters():
+    suite = load_suite("faults", {"controllers": ["koopman-ensemble", "pi"]})
+    names = {case.name for case in suite.cases}
+    assert {"meter-fault-free-pi", "der-trip-pi", "der-trip-koopman-ensemble"} <= names
+    assert "meter-fault-free-koopman-ensemble" not in names
+    assert "PMU" in suite.not_applicable["meter-fault-free with koopman-ensemble"]
+
+
 def test_a_seed_draws_other_mixes_and_other_plants(tmp_path):
     def drawn(seed):
         (case,) = load_suite("generated", small, folder=tmp_path, seed=seed).cases
