@@ -52,7 +52,7 @@ def test_each_built_in_plant_has_gains_for_every_rival_from_seeds_that_are_not_r
     assert tuning.law.keys() == TUNABLE.keys()
     for law, tuned in tuning.law.items():
         make_law(law, mixed_site(2).fleet(), tuned.options)
-        assert "--seed 1000" in tuned.command
+        assert int(tuned.command.split("--seed ")[1].split()[0]) >= 1000  # the comparison's seeds count from 0
 
 
 def test_each_field_plant_has_gains_for_both_pi_laws():
