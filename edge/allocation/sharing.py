@@ -107,7 +107,10 @@ class Sharing:
         for der, move in zip(island.members, _handed_over(island), strict=True):
             if not der.order.in_service:
                 now = der.in_force.imag
-                move = clip(move, *((edge - der.seen.voltage) * der.stiffness[1] for edge in band))
+                low, high = ((edge - der.seen.voltage) * der.stiffness[1] for edge in band)
+                # What a slow inverter has yet to follow of its setpoint counts against the room that is left.
+                ahead = now - der.seen.power.imag - der.seen.voltage * der.stiffness[1]
+                move = clip(move, max(low, min(low - ahead, 0.0)), min(high, max(high - ahead, 0.0)))
                 moves.append(island.toward(now + move, now, der.home.imag, der.rating) - now)
         return moves
 

@@ -117,8 +117,8 @@ class Targets:
     ) -> tuple[float, Event | None]:
         nominal, free = math.tau * self._site.nominal_hz, island.free
         widest = max(self._site.steering.frequency_pct / 100, REACH_PU if attempt else 0.0)
-        limits = [(der.room.most, der.seen.power.real, der.stiffness[0]) for der in free]
-        reach = _reach(limits, max(nominal * widest, abs(goal)))
+        limits = [(der.room.most, der.in_force.real, der.stiffness[0]) for der in free]
+        reach = _reach(limits, target, max(nominal * widest, abs(goal)))
         if attempt:
             goal = attempt.frequency(island.power.real > 0, *reach)
         plain = clip(island.on_droop_alone[0], *sorted((0.0, goal)))
@@ -147,17 +147,18 @@ class Targets:
                 bounds.append(Bound(0, min(VOLTAGE_GAIN * low, back), max(VOLTAGE_GAIN * high, back)))
         for der in island.free:
             beside_p = math.sqrt(max(der.rating**2 - der.in_force.real**2, 0.0))
-            limits.append(((-beside_p, beside_p), der.seen.power.imag, der.stiffness[1]))
-        return _bounded(speed, bounds, target, _reach(limits, max(most, abs(goal))))[0]
+            limits.append(((-beside_p, beside_p), der.in_force.imag, der.stiffness[1]))
+        return _bounded(speed, bounds, target, _reach(limits, target, max(most, abs(goal))))[0]
 
 
-def _reach(ders: list[tuple[Pair, float, float]], most: float) -> Pair:
+def _reach(ders: list[tuple[Pair, float, float]], target: float, most: float) -> Pair:
     """The lowest and the highest target for which the setpoints have room, within `most` of nominal.
 
-    Each DER has its limits, its power and its stiffness.
+    Each DER has its limits, its setpoint at the present `target`, and its stiffness. The room is counted from that
+    setpoint, which has in it any error of the site file's droop and of the instrument.
     """
-    limits, powers, stiffnesses = zip(*ders, strict=True)
-    low, high = ((ROOM * sum(ends) - sum(powers)) / sum(stiffnesses) for ends in zip(*limits, strict=True))
+    limits, setpoints, stiffnesses = zip(*ders, strict=True)
+    low, high = (target + (ROOM * sum(ends) - sum(setpoints)) / sum(stiffnesses) for ends in zip(*limits, strict=True))
     return clip(low, -most, 0.0), clip(high, 0.0, most)
 
 

@@ -128,6 +128,25 @@ def test_an_inverter_keeps_the_reactive_power_that_holds_its_bus_within_five_per
     assert "its voltage" in raised(outcome)["order-unmet"]
 
 
+def test_unloading_does_not_run_ahead_of_an_inverter_with_a_slow_ramp():
+    step = {"kind": "load-step", "target": "load3", "start_s": 1, "p_kw": 50, "q_kvar": 30}
+    order = {"at_s": 1.5, "der": {"DER2": {"in_service": False}}}
+    keys = {"inverters": {"ramp_pct_per_s": 8}, "site": {"steering": {"der_voltage_pct": 4}}, "fidelity": "phasor"}
+    outcome = bench.run(
+        bench.scenario(plant="four-bus", duration_s=25, fault=[step], order=[order], pmus=QUIET, **keys)
+    )
+    assert outcome.trace.voltage_pu[300:, 1].min() > 0.96
+    assert np.ptp(outcome.trace.voltage_pu[-500:, 1]) < 0.002
+
+
+def test_an_order_of_frequency_leaves_the_setpoints_room_though_the_site_file_overstates_the_droop():
+    site = {"der": {"all": {"p_min_kw": -15}}}
+    keys = {"order": [{"at_s": 1, "frequency_hz": 59.4}], "site_droop_factor": 1.2, "site": site}
+    outcome = bench.run(bench.scenario(plant="four-bus-stiff", duration_s=15, fidelity="phasor", **keys))
+    assert raised(outcome)["order-unmet"] == "the target frequency cannot be reached"
+    assert last(outcome.p_set_kw).mean() == pytest.approx(0.95 * -15, abs=0.3)
+
+
 def test_shadow_is_reached_by_a_ramp_and_left_again():
     orders = [{"at_s": 2, "mode": "shadow"}, {"at_s": 5, "mode": "control"}]
     limits = {"bumpless": [{"after_s": 1.9, "max_jump_pu": 0.06}]}
