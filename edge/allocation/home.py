@@ -41,7 +41,7 @@ class Lines:
             raw, in_force = der.unchecked, der.link.in_force
             shown = der.plate.setpoint(raw.power, raw.frequency, raw.voltage - 1)
             faded = last + self._fading * (_lower(last, shown) - last)
-            self._highest[i] = _higher(_higher(faded, command.setpoint), in_force)
+            self._highest[i] = _higher(_higher(in_force, command.setpoint), faded)  # which may be NaN
             if giving_way[i] and math.isfinite(shown.real):
                 acting[i] = _higher(_lower(self._highest[i], shown), in_force)
         if not any(giving_way):
@@ -76,7 +76,8 @@ class Lines:
         homes = []
         for i in members:
             plate, beyond = ders[i].plate, lags[i] - self._tolerances[i]
-            lift = level / plate.droop[0] * (i not in behind) + added * max(0.0, ders[i].unchecked.power.real)
+            power = min(max(0.0, ders[i].unchecked.power.real), guards.POWER_RANGE.limit * plate.rating)
+            lift = level / plate.droop[0] * (i not in behind) + added * power
             homes.append(Home(plate.fallback + lift, beyond.real > 0 or beyond.imag > 0))
         return homes
 
@@ -87,4 +88,5 @@ def _lower(one: complex, other: complex) -> complex:
 
 
 def _higher(one: complex, other: complex) -> complex:
+    """Likewise."""
     return complex(max(one.real, other.real), max(one.imag, other.imag))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from edge.cycle.controller import Controller
@@ -185,7 +185,11 @@ GARBAGE = st.tuples(
     st.booleans(),
 )
 
+SILENT = Readings(1.0, 0.0, 0.0, 0.0, 0.0, True), Setpoint(0.0, 0.0), False
+SHORTED = 0, {"voltage_v": 0j, "current_a": 145j}, *SILENT
 
+
+@example([(0, {}, *SILENT)] * 9 + [(0, {"voltage_v": 1j, "current_a": complex(0, -math.inf)}, *SILENT), SHORTED])
 @given(st.lists(GARBAGE, min_size=1, max_size=12))
 def test_no_input_gives_a_setpoint_that_is_not_finite_or_is_above_the_rating(garbage):
     core = Controller(make_site(control={"mode": "control", "start_after_s": 0.0}))
