@@ -8,6 +8,13 @@ The rival is the better of `pi` and `pi-tracking`, by the tuner's cost. Ratios a
 medians over seeds. Every case has three load steps from which a law may learn, and is judged on a fourth.
 `--first-seed` draws the generated plants, and `--first-noise-seed` the runs of every group. In the group `one-set`, the
 rival is one law with one set of gains for all plants, which one_set.py found.
+
+The rivals run behind the controller's guards, on the same readings, and are tuned for the judged step on other seeds.
+The field plants are invented, but for one from MIT Lincoln Laboratory's Banshee. The village is left out, since a
+governor holds its frequency. In `quick-meters` and `slow-meters` a meter stands in for each PMU, with values that are
+means over 0.2 s and refresh out of step. This searches the field plants' stored gains again, and keeps the better:
+
+    akooc-hil tune field --controller pi --controller pi-tracking --out configs/tuning/field --force
 """
 
 import argparse

@@ -7,9 +7,10 @@ The rival on each case is the better of `pi` and `pi-tracking`, by the tuner's c
 the cases of the medians over seeds. `judge` keeps each run in its file, so give it a new one when the code changes,
 or `--again akooc` to drop that law's runs.
 
-The stored gains come from three rounds of 28 sets on each case and delay, each for the rival that started the better.
+The stored gains come from four rounds of 28 sets on each case and delay, each for the rival that started the better.
 Prefer `tune` here to `akooc-hil tune`, which at its default effort found nothing better than the default gains of
-`pi-tracking` there.
+`pi-tracking` there. The search is short, so better gains may exist. On `andes-labelled`, whose site file has a wrong
+droop, the default law never settles.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""What the tape and the step of 5 ms change in a controlled run of an ANDES case, and what each way costs."""
+"""What the tape and the step of 5 ms change in a controlled run of an ANDES case, and what each way costs.
+
+The tape should change nothing. The step moves single samples just after a jump, and RMS errors by a few percent.
+"""
 
 import sys
 import time

@@ -4,7 +4,8 @@
 
 FOLDER keeps the runs, so it resumes. `--again` drops the default law's runs, after a change to it. The rival and the
 ratios are those of against_pi.py. Each file in configs/tuning/dpsim has the command that found its gains. There the
-load step comes early, since a PI learns nothing from waiting.
+load step comes early, since a PI learns nothing from waiting. On `dpsim-virtual`, virtual impedances sag the voltage by
+more than the law's `bound` lets it correct.
 """
 
 import argparse

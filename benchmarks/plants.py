@@ -1,4 +1,8 @@
-"""How the plant models compare with references, how fast they run, and how their cost grows with the network."""
+"""How the plant models compare with references, how fast they run, and how their cost grows with the network.
+
+The tests in tests/hil/plant also compare the models with closed forms, hand calculations, and the figures of IEEE 1547
+and DEIF's reverse-power relay.
+"""
 
 import os
 

@@ -11,7 +11,7 @@ The same days run on droop alone, and each half hour is judged against them by `
 from 03:00, in a run of three days or more. Exits with 1 on harm, drift or growth, or if a battery is lost for good.
 
 A day's weather and faults follow from its number, so the week can be split or resumed with `--first-day` and `--days`.
-Each part starts with a new controller and the plant file's charge. A day takes about half an hour of CPU, and 0.7 GB.
+Each part starts with a new controller and the plant file's charge. A day takes about 15 minutes of CPU, and 0.7 GB.
 A smaller `--slot-s` shortens every half hour and shrinks the batteries alike, for a quick look. The loads and the sun
 then change faster than real ones do.
 """
