@@ -62,17 +62,18 @@ class Dispatch:
     def follow(self, sensed: Sensed, findings: list[Finding], courses: list[Course], load_jumped: bool) -> None:
         """A DER that is taken over keeps to the site's ramp until it has caught up, or a real step in load comes.
 
-        So does its P in an overload, where a sudden fall would take the frequency below that of droop alone.
+        So do the others of its island, which would otherwise jump to make up for it. So does P in an overload, where a
+        sudden fall would take the frequency below that of droop alone.
         """
         self._faulted = False
         self._limits.narrow(sensed.stated)
         for members in sensed.islands.members:
-            moves = {}
+            moves, following = {}, {i for i in members if findings[i].controlled and not courses[i].let_go}
+            joins = not all([self.outputs[i].engaged for i in following])
             for i in members:
                 out, der, finding, course = self.outputs[i], sensed.ders[i], findings[i], courses[i]
-                following = finding.controlled and not course.let_go
-                self._watch_arrival(out, finding.held, following and der.status.online, load_jumped)
-                if following:
+                self._watch_arrival(out, finding.held, i in following and der.status.online and not joins, load_jumped)
+                if i in following:
                     rate = out.ramp if out.arrived_s < guards.TRANSIENT_S else out.slew
                     rates = (
                         complex(out.ramp, min(SOONER * out.ramp, rate)) if course.overloaded else complex(rate, rate)

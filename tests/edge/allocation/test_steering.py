@@ -147,6 +147,15 @@ def test_an_order_of_frequency_leaves_the_setpoints_room_though_the_site_file_ov
     assert last(outcome.p_set_kw).mean() == pytest.approx(0.95 * -15, abs=0.3)
 
 
+@pytest.mark.parametrize("silent_s", [(2, 2, 2), (2, 2.3, 2.6)])
+def test_the_last_inverter_in_control_does_not_jump_when_the_others_come_back(silent_s):
+    faults = [{"kind": "load-step", "target": "load3", "start_s": 0.7, "p_kw": 40, "q_kvar": 20}] + [
+        {"kind": "inverter-silent", "target": f"DER{i + 1}", "start_s": 2, "duration_s": duration_s}
+        for i, duration_s in enumerate(silent_s)
+    ]
+    run("four-bus", 8, fault=faults, fidelity="phasor", limits={"bumpless": [{"after_s": 3.6, "max_jump_pu": 0.06}]})
+
+
 def test_shadow_is_reached_by_a_ramp_and_left_again():
     orders = [{"at_s": 2, "mode": "shadow"}, {"at_s": 5, "mode": "control"}]
     limits = {"bumpless": [{"after_s": 1.9, "max_jump_pu": 0.06}]}

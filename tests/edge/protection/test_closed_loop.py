@@ -111,7 +111,7 @@ def test_a_pulsing_load_is_borne_once_it_has_gone_on_without_the_controller():
     assert np.mean(outcome.trace.frequency_hz[-160:]) == pytest.approx(60, abs=0.01)
 
 
-@pytest.mark.parametrize(("scale", "start_s"), [(8, 1.9), pytest.param(8, 2.1, marks=WRONG_SCALE), (4, 2.5)])
+@pytest.mark.parametrize(("scale", "start_s"), [(8, 1.9), (8, 2.1), (4, 2.5)])
 def test_a_wrong_scale_does_no_harm_when_control_starts_in_a_load_step(scale, start_s):
     outcome = bench.run(bench.scenario("harm-wrong-scale", control_start_s=start_s, inverters={"p_scale": scale}))
     assert not [check for check in outcome.failures if check.name.startswith("no harm")]
