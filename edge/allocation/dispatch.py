@@ -69,7 +69,7 @@ class Dispatch:
         self._limits.narrow(sensed.stated)
         for members in sensed.islands.members:
             moves, following = {}, {i for i in members if findings[i].controlled and not courses[i].let_go}
-            joins = not all([self.outputs[i].engaged for i in following])
+            joins = not all(self.outputs[i].engaged for i in following)
             for i in members:
                 out, der, finding, course = self.outputs[i], sensed.ders[i], findings[i], courses[i]
                 self._watch_arrival(out, finding.held, i in following and der.status.online and not joins, load_jumped)

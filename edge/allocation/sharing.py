@@ -58,10 +58,11 @@ class Sharing:
         shares |= {der.index: toward(der, shares[der.index]) for der in island.free if der.order.share != 1}
         powers, turns = [], []
         for der, own, coming in zip(members, uneven, _handed_over(island), strict=True):
-            (low, high), lift, q = der.room.most, der.stiffness[0] * frequency, der.seen.power.imag
-            fits = _within(low - lift, high - lift, (low, high))  # it is the setpoint that must fit
+            lift, q = der.stiffness[0] * frequency, der.seen.power.imag
             # Reactive power beyond a DER's share gives way first, unless an order has put it there.
-            most = _beside(q if by_order else island.power.imag * der.stiffness[1] / island.stiffness[1], ROOM, der)
+            kept = q if by_order else island.power.imag * der.stiffness[1] / island.stiffness[1]
+            (low, high), most = setpoint_room(kept, der), _beside(kept, ROOM, der)
+            fits = _within(low - lift, high - lift, der.room.most)  # it is the setpoint that must fit
             able = ready = _within(-most, most, fits)
             if by_order:  # reactive power moves the more slowly, so room is kept for what has yet to come
                 most = _beside(max(abs(q), abs(q + coming)), BY_ORDER, der)
@@ -132,6 +133,12 @@ def paced(changes: list[float], ders: list[Member], seconds: float) -> list[floa
     largest = max([abs(change) / der.rating for change, der in zip(changes, ders, strict=True)])
     part = min(seconds / guards.CLEAR_S, 1 / 2, MOVE * seconds / largest if largest else 0.0)
     return [change * part for change in changes]
+
+
+def setpoint_room(q: float, der: Member) -> Pair:
+    """The range of its P setpoint that leaves its Q setpoint room for `q`. The limits would cut Q first."""
+    most = _beside(q, 1.0, der)
+    return _within(-most, most, der.room.most)
 
 
 def _within(low: float, high: float, bounds: Pair) -> Pair:

@@ -8,6 +8,7 @@ from edge.allocation.course import Course
 from edge.allocation.gensets import FULL, GIVE_WAY, REACH, Bound, GensetRange
 from edge.allocation.island import ROOM, Island, haste
 from edge.allocation.resync import REACH_PU, Attempt, FarSide
+from edge.allocation.sharing import setpoint_room
 from edge.estimation.model import BAND
 from edge.protection.stage import Finding
 from edge.sensing.monitor import Board, Monitors
@@ -117,7 +118,7 @@ class Targets:
     ) -> tuple[float, Event | None]:
         nominal, free = math.tau * self._site.nominal_hz, island.free
         widest = max(self._site.steering.frequency_pct / 100, REACH_PU if attempt else 0.0)
-        limits = [(der.room.most, der.in_force.real, der.stiffness[0]) for der in free]
+        limits = [(setpoint_room(der.seen.power.imag, der), der.in_force.real, der.stiffness[0]) for der in free]
         reach = _reach(limits, target, max(nominal * widest, abs(goal)))
         if attempt:
             goal = attempt.frequency(island.power.real > 0, *reach)
