@@ -156,6 +156,16 @@ def test_the_last_inverter_in_control_does_not_jump_when_the_others_come_back(si
     run("four-bus", 8, fault=faults, fidelity="phasor", limits={"bumpless": [{"after_s": 3.6, "max_jump_pu": 0.06}]})
 
 
+def test_an_order_of_frequency_leaves_each_inverter_room_for_its_reactive_setpoint():
+    step = {"kind": "load-step", "target": "load3", "start_s": 0.7, "p_kw": 40, "q_kvar": 40}
+    orders = [{"at_s": 1, "frequency_hz": 60.6}]
+    scenario = bench.scenario(plant="four-bus-stiff", duration_s=12, fault=[step], order=orders, fidelity="phasor")
+    outcome = bench.run(scenario)
+    # Beside a P setpoint of 95 %, a Q setpoint has only 31 % of the rating, and DER3's load needs more than half.
+    assert last(outcome.q_set_kvar)[2] > 34 / 2
+    assert 60.1 < last(outcome.trace.frequency_hz)[0] < 60.6
+
+
 def test_shadow_is_reached_by_a_ramp_and_left_again():
     orders = [{"at_s": 2, "mode": "shadow"}, {"at_s": 5, "mode": "control"}]
     limits = {"bumpless": [{"after_s": 1.9, "max_jump_pu": 0.06}]}
