@@ -102,7 +102,7 @@ def _measured_rows(found: Probe | MeterProbe) -> dict[str, str]:
         "Q": _shown(readings.q_var, "kvar", 1000),
         "Frequency": _shown(readings.frequency_hz, "Hz") + coarse * (readings.resolution.step_hz >= COARSE_HZ),
         "Voltage": _shown(readings.voltage_v, "V"),
-        "Answers in": f"{1000 * found.round_trip_s:.1f} ms, beyond any time on a serial line",
+        "Answers in": f"{1000 * found.round_trip_s:.1f} ms, plus the time on the wire if the line is serial",
     }
 
 

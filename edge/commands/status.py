@@ -104,10 +104,7 @@ def _at_address(where: str) -> Any:
     except ValueError as error:
         raise InputError(f"{error}, and is not a site file") from None
     except OSError as error:
-        raise LinkError(
-            f"no controller answers at {address} ({error.strerror or error}). "
-            "Is it running, with a [status] table in its site file?"
-        ) from None
+        raise LinkError(f"no controller answers at {address} ({error.strerror or error}). Is it running?") from None
     return json.loads(reply.partition(b"\r\n\r\n")[2])
 
 

@@ -135,7 +135,7 @@ def _judge(site: Site, der: Der, axis: int, step: float, hold_s: float, response
         measured["droop_pct"] = pct = Estimate(site_pct * droop.value, site_pct * droop.error)
         words.append(f"droop {pct.value:.3g} ± {pct.error:.2g} %")
     else:
-        words.append("if the droop is the site file's, which did not show")
+        words.append("taking the site file's droop, which could not be measured")
     detail = f"{step / 1000:+.3g} {('kW', 'kvar')[axis]}: {', '.join(words)}"
     longer = "check again under a steady load, with more --seconds"
     profile = f"the profile's {name} or {quantity} setpoint"

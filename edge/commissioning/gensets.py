@@ -40,6 +40,10 @@ def check_genset(genset: Genset, bit: bool | None, power_va: complex | None) -> 
         yield skipped("load", "its power is not known, so nothing keeps it within its load limits")
     elif running:
         pct = 100 * power_va.real / (1000 * genset.rating_kva)
-        kept = f"; control keeps it from {genset.min_load_pct:g} to {genset.max_load_pct:g} %"
-        detail = f"{power_words(power_va)}, or {pct:.0f} % of its rating"
+        low, high = (each / 100 * genset.rating_kva for each in (genset.min_load_pct, genset.max_load_pct))
+        kept = f"; control keeps it from {low:g} to {high:g} kW"
+        detail = f"{power_words(power_va)}, or {pct:.0f} % of its kVA"
         yield passed("load", detail + kept if genset.governor == "droop" else detail)
+    if genset.governor == "droop" and genset.measurement and "max_load_pct" not in genset.model_fields_set:
+        fix = "set max_load_pct to the engine's kW over rating_kva, which for most sets is 80"
+        yield warned("engine", f"the site file lets control load it to {genset.rating_kva:g} kW", fix)

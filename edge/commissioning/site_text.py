@@ -101,7 +101,8 @@ def _meters(draft: Draft) -> Iterator[str]:
 def _gensets(draft: Draft) -> Iterator[str]:
     if not (draft.gensets or draft.controllers):
         yield "\n# Each genset needs a table, even one on standby."
-        yield '# [[genset]]\n# name = "G1"\n# rating_kva = 250\n# governor = "isochronous"\n# regulator = "droop"'
+        yield '# [[genset]]\n# name = "G1"\n# rating_kva = 250\n# max_load_pct = 80'
+        yield '# governor = "isochronous"\n# regulator = "droop"'
     for genset, controller in zip_longest(draft.gensets, draft.controllers):
         yield from _genset(draft, genset, controller)
 
@@ -110,6 +111,7 @@ def _genset(draft: Draft, genset: Genset | None, controller: MeterDraft | None) 
     yield "\n[[genset]]"
     yield _key("name", genset.name if genset else controller and f"genset at {controller.name}")
     yield _key("rating_kva", genset and genset.rating_kva, None if genset else "from the set's nameplate")
+    yield _key("max_load_pct", 80, "the engine's kW, over rating_kva; most sets are rated at a power factor of 0.8")
     for key, kind, axis in (("governor", Governor, "frequency"), ("regulator", Regulator, "voltage")):
         unstated = f"# Until {key} is one of {', '.join(get_args(kind))}, the {axis} is left to this set."
         yield _key(key, mode) if (mode := genset and getattr(genset, key)) else unstated

@@ -113,8 +113,8 @@ class Genset(Section):
     # A DER that is always in the same island. Without one, the set may hold any island during a split, and its load
     # limits are not used then.
     beside: Name | None = None
-    min_load_pct: float = Field(30.0, ge=0, le=80)  # the frequency is lowered to keep it above this load
-    max_load_pct: float = Field(100.0, ge=20, le=100)  # and raised to keep it below this one
+    min_load_pct: float = Field(30.0, ge=0, le=80)  # the frequency is lowered to keep its P above this % of its kVA
+    max_load_pct: float = Field(100.0, ge=20, le=100)  # and raised to keep it below this: its engine's kW
 
     @property
     def may_hold(self) -> tuple[bool, bool]:

@@ -202,7 +202,9 @@ ADVICE: dict[str, Advice] = {
         "The control algorithm gave no usable result.",
         "If it is your own, correct it. Otherwise keep the log and the recording, and report it as a bug.",
     ),
-    EventName.STOPPING: Advice("normal", "The controller is ramping out to exit.", "None. The site runs on droop."),
+    EventName.STOPPING: Advice(
+        "normal", "The controller is stopping, after any ramp out.", "None. The site runs on droop."
+    ),
     Trouble.RECORDER_FAILING: Advice(
         "warning",
         "Cycles are not being recorded. Control goes on.",

@@ -1,6 +1,7 @@
 """`akooc-hil site`."""
 
 from akooc._files.builtin import locate
+from edge.site.service_tables import DEFAULT_LISTEN
 from hil.commands.inspect import PlantName
 from hil.plant.saving import Force, Out, save
 from hil.run.rig import Rig
@@ -22,5 +23,6 @@ def command(plant: PlantName, out: Out = None, force: Force = False) -> None:
     scenario = scenario_from({"format": 1, "plant": str(path.absolute()), "duration_s": 1}, path)
     tables = matching_tables(scenario, Rig(scenario, seed=0).banks, DEFAULT_LAW, {})
     checked_site(scenario, tables)
-    text = site_text(scenario, {**tables, "control": {"all_sources_listed": True, "mode": "shadow"}})
+    service = {"recorder": {"directory": "recordings"}, "status": {"listen": DEFAULT_LISTEN}}
+    text = site_text(scenario, {**tables, "control": {"all_sources_listed": True, "mode": "shadow"}, **service})
     save(HEADER + text.removeprefix(SITE_HEADER), out, replace=force)

@@ -60,9 +60,8 @@ def _genset(diesel: Diesel, spec: PlantSpec) -> dict[str, Any]:
         "rating_kva": diesel.rating_kva,
         "governor": "base-load" if diesel.base_load else governor,
         "regulator": "constant-var" if diesel.constant_var else regulator,
+        "max_load_pct": 100 * diesel.power_factor,
     }
-    if diesel.power_factor < 1:
-        table["max_load_pct"] = 100 * diesel.power_factor
     # Any branch can open, so only a DER at the same bus is always in its island.
     beside = next((der.name for der in spec.ders if der.bus == diesel.bus), None)
     return {**table, "beside": beside} if beside else table

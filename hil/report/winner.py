@@ -23,7 +23,7 @@ def against(name: str, ours: Figures, rival: str, theirs: Figures) -> str:
     winner, loser = (name, rival) if won else (rival, name)
     gains = [
         f"its {words} is {100 * (1 - ratio):.0f} % lower" if ratio else f"{loser} has no {words}"
-        for words, ratio in (won or lost).items()
+        for words, ratio in sorted((won or lost).items(), key=lambda each: not each[1])  # "its" follows the winner
     ]
     return f"{winner} beats {loser}: {listed(gains).replace('has no settling time', 'never settles')}."
 

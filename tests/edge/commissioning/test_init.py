@@ -147,6 +147,7 @@ def test_gensets_come_from_options_and_nothing_is_stated_unasked(tmp_path):
         ("G1", "isochronous", None, True),
         ("G2", "isochronous", None, False),
     ]
+    assert [genset.max_load_pct for genset in site.gensets] == [80, 80]
     code, output = akooc("check", path, "--active")
     assert code == 2 and "all_sources_listed = true" in output
     for wrong in (sets[:2], sets[4:], (*sets, *bits[:2]), (*sets, "--regulator", "isochronous")):

@@ -243,3 +243,10 @@ def test_a_lightly_loaded_set_is_not_unloaded_further():
 def test_an_unlisted_set_is_found_on_slow_or_coarse_readings(meters, diesel, result):
     stepped = village(diesel, settings={"meters": meters, "site.control.regulate": "frequency"})
     assert search(stepped)["frequency"].result == result
+
+
+@pytest.mark.parametrize(("keys", "most_kw", "warns"), [({}, 250, True), ({"max_load_pct": 80}, 200, False)])
+def test_a_set_whose_engine_is_not_stated_is_pointed_out(keys, most_kw, warns):
+    genset = Genset(name="G", rating_kva=250, governor="droop", voltage_v=400, measurement={"meter": "M"}, **keys)
+    found = {each.check: each for each in check_genset(genset, None, 100e3 + 0j)}
+    assert f"from 75 to {most_kw} kW" in found["load"].detail and ("engine" in found) == warns

@@ -13,6 +13,7 @@ def figures(*values):
         ((1, 0.02, 0.01), (2, 0.02, 0.01), "a beats b: its settling time is 50 % lower."),
         ((1, 0.04, 0.01), (1, 0.03, 0.01), "b beats a: its frequency error is 25 % lower."),
         ((1, 0.02, 0.01), (None, 0.02, 0.01), "a beats b: b never settles."),
+        ((1, 0.01, 0.01), (None, 0.02, 0.01), "a beats b: its frequency error is 50 % lower and b never settles."),
         ((None, 0.02, 0.01), (None, 0.0204, 0.01), "a and b tie: no figure differs by over 5 %."),
         ((0, 0.02, 0.01), (0.05, 0.02, 0.01), "a and b tie: no figure differs by over 5 %."),
         (
