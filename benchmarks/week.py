@@ -53,6 +53,7 @@ TIMETABLE = (  # from which hour, and for how many
     ("diesel-start", "G2", 18.35, 2),
     ("motor-start", "water maker", 10.85, 4),
 )
+RECHARGE = ("diesel-start", "G2", 5.35, 6)  # after an overcast day, or the morning's load would black out the site
 ORDERS = {  # by the hour of the day
     0.2: {"der": {"B2": {"in_service": False}}},
     1.2: {"der": {"B2": {"in_service": "default"}}},
@@ -118,7 +119,7 @@ def scenario_of(folder, days, slot_s, seed):
     for k, day in enumerate(days):
         planned = [
             {"kind": kind, "target": target, "start_s": hour * hour_s, "duration_s": hours * hour_s}
-            for kind, target, hour, hours in TIMETABLE
+            for kind, target, hour, hours in (*TIMETABLE, *[RECHARGE] * (SUN[day - 1] <= OVERCAST))
             if kind != "diesel-stop" or SUN[day] > OVERCAST
         ]
         for fault in (*planned, *random_faults(base, day, slot_s, seed)):
@@ -173,15 +174,17 @@ def run_days(scenario, days, slot_s, seed):
         events.update(change.name for change in record.changes if change.kind == "raised")
         hour += [figures(scenario, record)] if slot in COMPARED else []
         charges.append((charge_pct(record.trace), charge_pct(alone)))
+        when = f"Day {day}, from {slot // 2:02}:{slot % 2 * 30:02}"
         if missed:
             harmed += 1
             faults = [f.model_dump(exclude_unset=True) for f in scenario.faults if start_s < f.start_s < end_s]
             charged = "batteries at {:.0f} %, and {:.0f} % on droop alone".format(*charges[-1])
-            print(f"Day {day}, from {slot // 2:02}:{slot % 2 * 30:02}, {charged}, with {faults}:")
+            print(f"{when}, {charged}, with {faults}:")
             print(*(f"  {check.name}: {check.detail}" for check in missed), sep="\n", flush=True)
         for name in scenario.spec.names("der"):
-            if record.trace.plant[f"{name}.tripped"][-1] or alone.plant[f"{name}.tripped"][-1]:
-                sys.exit(f"{name} has tripped for good on day {day}, so the rest would not be this site's week")
+            runs = {"under control": record.trace, "on droop alone": alone}
+            if how := " and ".join(key for key, trace in runs.items() if trace.plant[f"{name}.tripped"][-1]):
+                sys.exit(f"{when}: {name} has tripped for good {how}, so the rest would not be this site's week")
         if slot == SLOTS - 1:
             rows.append([*(np.mean(each, axis=0) for each in zip(*hour, strict=True)), heap_mb()])
             shown = "; ".join(f"{name} {np.ravel(value)[0]:.3f}" for name, value in zip(ALLOWED, rows[-1], strict=True))
