@@ -100,7 +100,8 @@ def test_an_ordered_frequency_waits_for_the_set_to_stop_and_gives_way_when_it_st
     outcome = village(
         19,
         pmus,
-        plant_set={"diesel.G1": {"p_kw": 40, "ramp_s": 2, "start_delay_s": 1}},
+        # With the ice plant's own Q, the inverters' setpoints have no room for the order.
+        plant_set={"diesel.G1": {"p_kw": 40, "ramp_s": 2, "start_delay_s": 1}, "load.ice plant": {"q_kvar": 0}},
         order=[{"at_s": 1, "frequency_hz": 50.1}],
         fault=[
             {"kind": "diesel-stop", "target": "G1", "start_s": 2, "duration_s": 7},
